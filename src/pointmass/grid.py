@@ -1,0 +1,116 @@
+"""An even rectangular grid."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pointmass.compute import Array
+from pointmass.errors import InputError
+
+MAX_NODES = 20_000_000
+
+
+def as_floats(name: str, value: object) -> Array:
+    """A float copy of a user's argument."""
+    try:
+        if np.iscomplexobj(value):  # type: ignore[call-overload]
+            raise TypeError("it is complex")
+        return np.array(value, dtype=float, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a real number or a regular array of them ({error})") from None
+
+
+def read_only(array: Array) -> Array:
+    array.flags.writeable = False
+    return array
+
+
+def require_size(what: str, nodes: int, ndim: int) -> None:
+    if nodes > MAX_NODES:
+        # A prediction holds the points, their images and about six arrays of values.
+        gigabytes = nodes * 8 * (2 * ndim + 6) / 1e9
+        raise InputError(
+            f"{what} has {nodes:,} nodes and a prediction on it would need about {gigabytes:,.1f} GB of "
+            f"memory; the limit is {MAX_NODES:,} nodes, so use fewer nodes an axis"
+        )
+
+
+class Grid:
+    """Evenly spaced nodes from `lower` to `upper`, both included. Each node is the centre of its cell.
+
+    Scalars make a 1-D grid and sequences a d-D one; a scalar beside sequences holds for every axis.
+    """
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike, shape: ArrayLike) -> None:
+        parts = [as_floats(*named) for named in (("lower", lower), ("upper", upper), ("shape", shape))]
+        lengths = {part.size for part in parts if part.ndim}
+        if len(lengths) > 1 or 0 in lengths or any(part.ndim > 1 for part in parts):
+            raise InputError("lower, upper and shape must be scalars or flat sequences of one length")
+        lows, highs, counts = (np.atleast_1d(part).tolist() for part in np.broadcast_arrays(*parts))
+        if not all(count >= 2 and count.is_integer() for count in counts):
+            raise InputError(f"shape must be whole numbers of at least 2 nodes an axis, not {shape!r}")
+        if not all(0 < high - low < math.inf for low, high in zip(lows, highs, strict=True)):
+            raise InputError(f"lower and upper must be finite with lower < upper, not {lows} and {highs}")
+        self._lay_out(lows, highs, tuple(int(count) for count in counts))
+
+    @classmethod
+    def trusted(cls, lower: list[float], upper: list[float], shape: tuple[int, ...]) -> "Grid":
+        """A grid from bounds that the package computed, without the cost of parsing them."""
+        grid = cls.__new__(cls)
+        grid._lay_out(lower, upper, shape)
+        return grid
+
+    def _lay_out(self, lower: list[float], upper: list[float], shape: tuple[int, ...]) -> None:
+        self.shape = shape
+        self.ndim = len(shape)
+        self.size = math.prod(shape)
+        require_size(f"a grid of shape {shape}", self.size, self.ndim)
+        steps = [(high - low) / (count - 1) for low, high, count in zip(lower, upper, shape, strict=True)]
+        self.lower, self.upper, self.steps = read_only(np.array([lower, upper, steps]))
+        self.cell_volume = math.prod(steps)
+        # Plain floats: a compiled kernel takes them several times faster than array elements.
+        self.first_axis = (lower[0], steps[0], shape[0])
+
+    @cached_property
+    def axes(self) -> tuple[Array, ...]:
+        """The nodes along each axis."""
+        return tuple(
+            read_only(self.lower[axis] + self.steps[axis] * np.arange(count))
+            for axis, count in enumerate(self.shape)
+        )
+
+    @cached_property
+    def points(self) -> Array:
+        """All nodes as (n, d), in C order."""
+        points = np.empty((*self.shape, self.ndim))
+        for axis, nodes in enumerate(self.axes):
+            points[..., axis] = along(nodes, axis, self.ndim)
+        return read_only(points.reshape(-1, self.ndim))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Grid) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _key(self) -> tuple[object, ...]:
+        return (*self.lower, *self.upper, self.shape)
+
+    def __repr__(self) -> str:
+        return f"Grid({self.lower.tolist()}, {self.upper.tolist()}, {list(self.shape)})"
+
+
+def along(vector: Array, axis: int, ndim: int) -> Array:
+    """`vector` shaped to broadcast along one axis of an `ndim`-dimensional array."""
+    return vector.reshape((1,) * axis + (-1,) + (1,) * (ndim - axis - 1))
+
+
+def lines(values: Array, axis: int) -> Array:
+    """`values` as (before, along, after), the form in which compiled kernels walk one axis."""
+    return values.reshape(math.prod(values.shape[:axis]), values.shape[axis], -1)
+
+
+def with_length(shape: tuple[int, ...], axis: int, length: int) -> tuple[int, ...]:
+    return (*shape[:axis], length, *shape[axis + 1 :])

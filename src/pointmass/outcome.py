@@ -1,0 +1,65 @@
+"""What a prediction returns."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from pointmass.compute import Array
+from pointmass.density import Density
+from pointmass.dynamics import Transition
+from pointmass.errors import InputError
+from pointmass.grid import Grid
+
+
+class Prediction:
+    """`values` is the rule's raw output on `grid`, and `rule` names the rule that served.
+
+    The other attributes are computed when first read.
+    """
+
+    choices: Array | None = None
+    """For a selecting model, the name of the rule that served each node."""
+
+    def __init__(
+        self,
+        prior: Density,
+        transition: Transition,
+        grid: Grid,
+        values: Array,
+        rule: str,
+        bound: Callable[[], Array] | None = None,
+    ) -> None:
+        self._prior, self._transition, self._bound = prior, transition, bound
+        self.grid, self.values, self.rule = grid, values, rule
+
+    @cached_property
+    def density(self) -> Density:
+        """The prediction made non-negative and normalised."""
+        peak = self.values.max()
+        if not peak > 0:
+            raise InputError(
+                "the prediction is zero at every node: move grid to where f takes the prior, "
+                "or use rule='auto' if the noise is far narrower than a cell"
+            )
+        return Density.trusted(self.grid, np.maximum(self.values, 0) / peak)
+
+    @cached_property
+    def error(self) -> Array | None:
+        """For each node, a 95% bound on |exact − values|; None where the rule has none."""
+        return self._bound() if self._bound else None
+
+    @cached_property
+    def lost_mass(self) -> float:
+        """The probability that the next state falls outside the grid's cells, taking the axes as independent."""
+        masses = self._prior.values.ravel() * self._prior.grid.cell_volume
+        heavy = masses > 1e-18
+        images, noise = self._transition.images(self._prior.grid)[heavy], self._transition.noise
+        inside = np.ones(len(images))
+        for axis, (low, high, step) in enumerate(zip(self.grid.lower, self.grid.upper, self.grid.steps, strict=True)):
+            below = noise.axis_cdf(axis, low - step / 2 - images[:, axis])
+            inside *= noise.axis_cdf(axis, high + step / 2 - images[:, axis]) - below
+        return float(masses[heavy] @ (1 - inside))
+
+    def __repr__(self) -> str:
+        return f"Prediction(rule={self.rule!r}, grid={self.grid!r})"

@@ -1,0 +1,24 @@
+import numpy as np
+
+from pointmass.compute import Array
+from pointmass.density import Density
+from pointmass.dynamics import Transition
+from pointmass.grid import Grid
+from pointmass.rules.base import NodeRule
+from pointmass.transport import transport
+
+
+class Midpoint(NodeRule):
+    """Σᵢ p_w(y − f(xᵢ)) p(xᵢ) Δ.
+
+    Second order in general, and exponentially convergent once the grid resolves both the density and the
+    kernel. The cheapest rule; it fails when the noise is narrower than about 0.6 cells.
+    """
+
+    name = "midpoint"
+
+    def weights(self, shape: tuple[int, ...]) -> Array:
+        return np.ones(shape)
+
+    def integrate(self, prior: Density, transition: Transition, target: Grid) -> Array:
+        return transport(transition, prior.grid, prior.values, target)
