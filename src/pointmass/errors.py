@@ -22,8 +22,9 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
     """The error for a name that is not among `known`, with the nearest one as a hint."""
     choices = sorted(known)
     nearest = difflib.get_close_matches(str(name), choices, n=1)
-    hint = f"did you mean {nearest[0]!r}? " if nearest else ""
-    return InputError(f"unknown {kind} {name!r}: {hint}(choose from {', '.join(choices)})")
+    hint = f"; did you mean {nearest[0]!r}?" if nearest else ""
+    listing = f" (choose from {', '.join(choices)})" if 0 < len(choices) <= 20 else ""
+    return InputError(f"unknown {kind} {name!r}{hint}{listing}")
 
 
 def require_integer(name: str, value: object, least: int) -> None:

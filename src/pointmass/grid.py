@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pointmass.compute import Array
+from pointmass.compute import Array, compiled
 from pointmass.errors import InputError
 
 MAX_NODES = 20_000_000
@@ -66,24 +66,38 @@ class Grid:
         self.shape = shape
         self.ndim = len(shape)
         self.size = math.prod(shape)
-        require_size(f"a grid of shape {shape}", self.size, self.ndim)
-        steps = [(high - low) / (count - 1) for low, high, count in zip(lower, upper, shape, strict=True)]
-        self.lower, self.upper, self.steps = read_only(np.array([lower, upper, steps]))
-        self.cell_volume = math.prod(steps)
-        # Plain floats: a compiled kernel takes them several times faster than array elements.
-        self.first_axis = (lower[0], steps[0], shape[0])
+        if self.size > MAX_NODES:
+            require_size(f"a grid of shape {shape}", self.size, self.ndim)
+        # Plain floats beside the arrays: small steps spend most of their time on such overheads.
+        self.bounds = (lower, upper)
+        self.spacing = [(high - low) / (count - 1) for low, high, count in zip(lower, upper, shape, strict=True)]
+        self.cell_volume = math.prod(self.spacing)
+        self.first_axis = (lower[0], self.spacing[0], shape[0])
+
+    @cached_property
+    def lower(self) -> Array:
+        return read_only(np.array(self.bounds[0]))
+
+    @cached_property
+    def upper(self) -> Array:
+        return read_only(np.array(self.bounds[1]))
+
+    @cached_property
+    def steps(self) -> Array:
+        return read_only(np.array(self.spacing))
 
     @cached_property
     def axes(self) -> tuple[Array, ...]:
         """The nodes along each axis."""
         return tuple(
-            read_only(self.lower[axis] + self.steps[axis] * np.arange(count))
-            for axis, count in enumerate(self.shape)
+            read_only(_nodes(low, high, count)) for low, high, count in zip(*self.bounds, self.shape, strict=True)
         )
 
     @cached_property
     def points(self) -> Array:
         """All nodes as (n, d), in C order."""
+        if self.ndim == 1:
+            return self.axes[0][:, None]
         points = np.empty((*self.shape, self.ndim))
         for axis, nodes in enumerate(self.axes):
             points[..., axis] = along(nodes, axis, self.ndim)
@@ -100,6 +114,11 @@ class Grid:
 
     def __repr__(self) -> str:
         return f"Grid({self.lower.tolist()}, {self.upper.tolist()}, {list(self.shape)})"
+
+
+@compiled
+def _nodes(low: float, high: float, count: int) -> Array:
+    return np.linspace(low, high, count)
 
 
 def along(vector: Array, axis: int, ndim: int) -> Array:

@@ -18,9 +18,6 @@ class Prediction:
     The other attributes are computed when first read.
     """
 
-    choices: Array | None = None
-    """For a selecting model, the name of the rule that served each node."""
-
     def __init__(
         self,
         prior: Density,

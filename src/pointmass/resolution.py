@@ -5,19 +5,29 @@ Sharpness is one over a width in cells. On a Gaussian of sharpness q, midpoint e
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from pointmass.compute import Array, compiled, compiled_reordering
+from pointmass.density import Density
 from pointmass.dynamics import LinearTransition, Transition
 from pointmass.grid import Grid, lines
-from pointmass.interpolation import MAX_CURVATURE
+from pointmass.interpolation import MAX_CURVATURE, Scheme, split_cells
 
 # Refinement aims at this share of the mass as its quadrature error.
 TOLERANCE = 1e-8
-# The most sub-cells that a refined grid may have, in all and along one axis of a cell.
+# The most sub-cells that a refined grid may have: in all, and along one axis of a cell in 1-D, 2-D, 3-D and beyond.
 MAX_REFINED_NODES = 2_000_000
-MAX_FACTOR = 256
+MAX_FACTORS = (256, 16, 8, 4)
+
+
+class Resolution(NamedTuple):
+    """The kernel along one axis: its typical sharpness, midpoint's error from it, and the refinement that cures it."""
+
+    sharpness: float
+    error: float
+    factor: float
 
 
 @compiled
@@ -27,27 +37,24 @@ def aliasing(sharpness: float) -> float:
 
 
 @compiled
-def factor_needed(sharpness: float, share: float) -> float:
+def factor_needed(sharpness: float, share: float, tolerance: float) -> float:
     """The refinement that brings the error of this share of the mass down to the tolerance."""
-    return sharpness * math.sqrt(max(math.log(2 * share / TOLERANCE), 0.0) / (2 * math.pi**2))
+    return sharpness * math.sqrt(max(math.log(2 * share / tolerance), 0.0) / (2 * math.pi**2))
 
 
-def kernel_resolution(grid: Grid, values: Array, transition: Transition) -> list[tuple[float, float, float]]:
-    """For each axis: the kernel's typical sharpness, the error that it causes, and the refinement that cures it."""
+def kernel_resolution(grid: Grid, values: Array, transition: Transition, tolerance: float = TOLERANCE) -> list[Resolution]:
     if isinstance(transition, LinearTransition):
-        steps = grid.steps.tolist()
-        return [_uniform_resolution(slope * step) for slope, step in zip(transition.sharpness, steps, strict=True)]
-    whitened = np.dot(transition.images(grid), transition.noise.sharpness.T)
-    return [_varying_resolution(lines(values, axis), whitened) for axis in range(grid.ndim)]
+        return [_uniform_resolution(slope * step, tolerance) for slope, step in zip(transition.sharpness, grid.spacing, strict=True)]
+    images, sharpness = transition.images(grid), transition.noise.sharpness
+    return [Resolution(*_varying_resolution(lines(values, axis), images, sharpness, tolerance)) for axis in range(grid.ndim)]
+
+
+def _uniform_resolution(sharpness: float, tolerance: float) -> Resolution:
+    return Resolution(sharpness, aliasing(sharpness), factor_needed(sharpness, 1.0, tolerance))
 
 
 @compiled
-def _uniform_resolution(sharpness: float) -> tuple[float, float, float]:
-    return sharpness, aliasing(sharpness), factor_needed(sharpness, 1.0)
-
-
-@compiled
-def _varying_resolution(values: Array, whitened: Array) -> tuple[float, float, float]:
+def _varying_resolution(values: Array, images: Array, whitening: Array, tolerance: float) -> tuple[float, float, float]:
     before, count, after = values.shape
     total = values.sum()
     typical, error, factor, weight = 0.0, 0.0, 0.0, 0.0
@@ -59,35 +66,39 @@ def _varying_resolution(values: Array, whitened: Array) -> tuple[float, float, f
                     continue
                 node = (line * count + cell) * after + column
                 squared = 0.0
-                for axis in range(whitened.shape[1]):
-                    squared += (whitened[node + after, axis] - whitened[node, axis]) ** 2
+                for row in range(len(whitening)):
+                    distance = 0.0
+                    for axis in range(len(whitening)):
+                        distance += whitening[row, axis] * (images[node + after, axis] - images[node, axis])
+                    squared += distance**2
                 sharpness = math.sqrt(squared)
                 weight += share
                 typical += share * sharpness
                 error += share * aliasing(sharpness)
                 if sharpness > factor:
-                    factor = max(factor, factor_needed(sharpness, share))
+                    factor = max(factor, factor_needed(sharpness, share, tolerance))
     return typical / weight, error / weight, factor
 
 
 @compiled
-def peak_refinement(values: Array) -> float:
-    """The refinement that the density's sharpest peak along the lines needs, from its log-curvature."""
+def peak_resolution(values: Array, tolerance: float) -> tuple[float, float]:
+    """From the log-curvature along the lines: midpoint's error on the peaks, and the refinement that cures it."""
     before, count, after = values.shape
     total = values.sum()
-    factor = 0.0
+    error, factor = 0.0, 0.0
     for line in range(before):
         for node in range(1, count - 1):
             for column in range(after):
                 left, value = values[line, node - 1, column], values[line, node, column]
                 right = values[line, node + 1, column]
-                if value < total * TOLERANCE or min(left, right) <= 0:
+                if value < total * tolerance or min(left, right) <= 0:
                     continue
                 ratio = (left / value) * (right / value)
                 if ratio < 0.6:
-                    curvature = min(-math.log(ratio), MAX_CURVATURE)
-                    factor = max(factor, factor_needed(math.sqrt(curvature), value / total))
-    return factor
+                    sharpness = math.sqrt(min(-math.log(ratio), MAX_CURVATURE))
+                    error += value / total * aliasing(sharpness)
+                    factor = max(factor, factor_needed(sharpness, value / total, tolerance))
+    return error, factor
 
 
 @compiled_reordering
@@ -118,7 +129,20 @@ def roughness(values: Array) -> float:
 
 def affordable(grid: Grid, factors: Sequence[float]) -> list[int]:
     """Whole refinement factors, with the largest cut until the refined grid is within its limit."""
-    whole = [max(math.ceil(min(factor, MAX_FACTOR)), 1) for factor in factors]
+    whole = [max(math.ceil(min(factor, MAX_FACTORS[min(grid.ndim, 4) - 1])), 1) for factor in factors]
     while grid.size * math.prod(whole) > MAX_REFINED_NODES and max(whole) > 1:
         whole[whole.index(max(whole))] -= 1
     return whole
+
+
+def refine(prior: Density, transition: Transition, scheme: Scheme, least: Sequence[float], tolerance: float) -> Density:
+    """The prior on sub-cells: at least `least` an axis, and as many as the kernel needs and the limits allow."""
+    grid, fine, factors, wanted = prior.grid, prior, [1] * prior.grid.ndim, least
+    # A finer grid can show a steeper slope of f, so look again after refining.
+    for _ in range(3):
+        needs = kernel_resolution(fine.grid, fine.values, transition, tolerance)
+        wanted = [max(floor, done * need.factor) for floor, done, need in zip(wanted, factors, needs, strict=True)]
+        if (allowed := affordable(grid, wanted)) == factors:
+            break
+        fine, factors = Density.trusted(*split_cells(grid, prior.values, allowed, scheme)), allowed
+    return fine

@@ -1,7 +1,7 @@
 from pointmass.density import Density
 from pointmass.grid import lines
 from pointmass.interpolation import Scheme, log_cubic
-from pointmass.resolution import peak_refinement
+from pointmass.resolution import TOLERANCE, peak_resolution
 from pointmass.rules.subcell import SubcellRule
 
 
@@ -20,4 +20,4 @@ class SubcellLog(SubcellRule):
 
     def least_splits(self, prior: Density) -> list[float]:
         least = super().least_splits(prior)
-        return [max(splits, peak_refinement(lines(prior.values, axis))) for axis, splits in enumerate(least)]
+        return [max(splits, peak_resolution(lines(prior.values, axis), TOLERANCE)[1]) for axis, splits in enumerate(least)]

@@ -1,0 +1,2 @@
+_target_: pointmass.learned.features.analytical.Analytical
+grid_points: false

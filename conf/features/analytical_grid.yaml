@@ -1,0 +1,2 @@
+defaults: [analytical, _self_]
+grid_points: true

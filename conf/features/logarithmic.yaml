@@ -1,0 +1,1 @@
+_target_: pointmass.learned.features.logarithmic.Logarithmic

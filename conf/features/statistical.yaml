@@ -1,0 +1,2 @@
+_target_: pointmass.learned.features.statistical.Statistical
+moments: 4

@@ -1,0 +1,2 @@
+_target_: pointmass.training.heads.RatioRegressor
+rmse_weight: 1.0

@@ -1,0 +1,3 @@
+defaults: [paper, _self_]
+widths: [192, 192]
+activation: silu

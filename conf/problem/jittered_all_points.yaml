@@ -1,0 +1,2 @@
+defaults: [jittered, _self_]
+point: null

@@ -1,0 +1,3 @@
+from pointmass.cli.main import main
+
+raise SystemExit(main())

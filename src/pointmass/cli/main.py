@@ -1,0 +1,93 @@
+"""The `pointmass` command: picks the subcommand, and turns any failure into one line."""
+
+import importlib
+import os
+import re
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from pointmass.errors import InputError, unknown_name
+from pointmass.interrupts import Interrupted, interruptible
+
+COMMANDS = {
+    "filter": "Filter a file of measurements with your own system.",
+    "predict": "Push a density in a file through your system's dynamics.",
+    "train": "Train a learned rule; -m sweeps, and -m search=structure searches.",
+    "evaluate": "Score a saved model, by path or MLflow run, on any problem.",
+    "reproduce": "Run the paper's experiments, as tables and an HTML report.",
+    "resume": "Go on with an interrupted training run.",
+    "repeat": "Run a finished job again and say whether the metrics match.",
+    "ui": "Open the MLflow UI on this project's store, on 127.0.0.1.",
+}
+USAGE = "\n".join(
+    [
+        "usage: pointmass COMMAND [arguments]",
+        "",
+        "Grid-based state prediction and filtering with learned integration rules.",
+        "",
+        *(f"  {name:<11}{summary}" for name, summary in COMMANDS.items()),
+        "",
+        "`pointmass COMMAND --help` says more. POINTMASS_DEBUG=1 shows the traceback of an error.",
+    ]
+)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if command in ("-h", "--help", "help"):
+        print(USAGE)
+        return 0
+    if command == "--version":
+        from importlib.metadata import version
+
+        print(f"pointmass {version('pointmass')}")
+        return 0
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")  # tables use signs that some consoles lack
+    try:
+        with interruptible(), warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            if command not in COMMANDS:
+                raise unknown_name("command", command, COMMANDS)
+            return importlib.import_module(f"pointmass.cli.{command}").main(rest) or 0
+    except Interrupted as stop:
+        print(f"pointmass: {stop}", file=sys.stderr)
+        return 128 + stop.number
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except Exception as error:
+        if os.environ.get("POINTMASS_DEBUG"):
+            raise
+        print(f"pointmass: error: {one_line(error)}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+
+
+def one_line(error: BaseException) -> str:
+    library = type(error).__module__.partition(".")[0]
+    text = str(error)
+    if library in ("hydra", "omegaconf"):
+        text = re.split(r"\n\s*(?:Config search path|full_key|See https)", text)[0]
+        text = re.sub(r"\n\t", " ", text).replace("\nTo append to your config use", " It is not a known option; to add it, use")
+    elif isinstance(error, OSError) and error.filename:
+        text = f"{error.filename}: {error.strerror}"
+    elif not isinstance(error, InputError):
+        text = f"{type(error).__name__}: {text}{_place_in_user_code(error)}"
+    return " ".join(text.split())
+
+
+def _place_in_user_code(error: BaseException) -> str:
+    ours = (Path(__file__).parents[2], Path(sys.prefix), Path(sys.base_prefix))
+    for frame in reversed(traceback.extract_tb(error.__traceback__)):
+        file = Path(frame.filename)
+        if file.is_file() and not any(file.is_relative_to(folder) for folder in ours):
+            return f" (in {frame.name}, {file.name} line {frame.lineno})"
+    return ""
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"pointmass: warning: {message}", file=sys.stderr)

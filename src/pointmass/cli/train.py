@@ -1,0 +1,9 @@
+"""`pointmass train`. Its help text is in conf/hydra/help/."""
+
+from collections.abc import Sequence
+
+from pointmass.training.app import train
+
+
+def main(arguments: Sequence[str]) -> None:
+    train(arguments)

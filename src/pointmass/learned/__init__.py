@@ -1,0 +1,1 @@
+"""Trained rules: their features, their file format and their inference. Nothing here imports torch."""

@@ -1,0 +1,139 @@
+"""`rule="auto"`: a small local network selects between midpoint and a compensated sub-cell rule."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from pointmass.compute import Array
+from pointmass.density import Density
+from pointmass.dynamics import Transition
+from pointmass.errors import InputError
+from pointmass.grid import Grid, lines, with_length
+from pointmass.interpolation import linear, log_cubic
+from pointmass.learned.bound import at_nodes, carried, crude_doubt
+from pointmass.learned.model import Model
+from pointmass.learned.resolved import resolved_sum, spectral_sum
+from pointmass.learned.survey import survey
+from pointmass.learned.windows import FEATURE_COUNT, MIDPOINT_ERROR, OWN_ERROR
+from pointmass.noise import GaussianNoise
+from pointmass.outcome import Prediction
+from pointmass.resolution import TOLERANCE, Resolution, kernel_resolution, peak_resolution, roughness
+from pointmass.rules import Rule
+from pointmass.rules.spectral import Spectral
+from pointmass.transport import transport
+
+SHIPPED_MODEL = Path(__file__).with_name("auto.npz")
+
+# Below this roughness the grid resolves the density, and the network has nothing to add.
+SMOOTH = 1e-4
+# Below this error from the kernel, midpoint has converged: where the network could judge, and where it cannot.
+CONVERGED, CONVERGED_UNAIDED = 1e-8, 1e-6
+# The network runs while the doubled grid has at most this many nodes.
+NETWORK_NODES = 600_000
+# Evaluating a SciPy density at more pairs than this takes seconds.
+SAMPLED_PAIRS = 5e7
+# With more of the mass than this in windows unlike those of training, the network is not used.
+UNFAMILIAR_SHARE = 0.3
+# Quadrature need only be this much better than the interpolation that it sums.
+QUADRATURE_SHARE = 0.01
+
+
+class Survey(NamedTuple):
+    doubled: Array
+    errors: Array
+    own_error: float
+    midpoint_error: float
+    unfamiliar: float
+
+
+class AutoRule(Rule, listed=False):
+    """`Prediction.rule` is "midpoint", "compensated", "spectral", "subcell_log" or "subcell_linear"."""
+
+    name = "auto"
+
+    def __init__(self, model: Model) -> None:
+        settings = model.settings
+        self.switch, self.bound_factors = float(settings["switch"]), dict(settings["bound_factors"])
+        envelope = np.array(settings["envelope"], np.float32)
+        sizes = model.network.sizes
+        if (sizes[0], sizes[-1], *envelope.shape) != (FEATURE_COUNT, 3, FEATURE_COUNT + 1, FEATURE_COUNT):
+            raise InputError("the model is damaged: its network does not fit the local features")
+        self._network = (*model.network.packed, envelope)
+
+    def survey(self, values: Array, axis: int, sharpness: float) -> Survey:
+        return Survey(*survey(lines(values, axis), sharpness, *self._network))
+
+    def integrate(self, prior: Density, transition: Transition, target: Grid) -> Array:
+        return self.predict(prior, transition, target).values
+
+    def predict(self, prior: Density, transition: Transition, target: Grid) -> Prediction:
+        kernel = kernel_resolution(prior.grid, prior.values, transition)
+        served, values = self._serve(prior, transition, target, kernel)
+        bound: Callable[[], Array] = lambda: self._bound(prior, transition, target, kernel, served, values)  # noqa: E731
+        return Prediction(prior, transition, target, values, served, bound)
+
+    def _serve(self, prior: Density, transition: Transition, target: Grid, kernel: list[Resolution]) -> tuple[str, Array]:
+        grid, values, axes = prior.grid, prior.values, range(target.ndim)
+        kernel_error = sum([axis.error for axis in kernel])
+        slow = grid.size * target.size > SAMPLED_PAIRS and not isinstance(transition.noise, GaussianNoise)
+        large = slow or grid.size << grid.ndim > NETWORK_NODES
+        if large or all(roughness(lines(values, axis)) < SMOOTH for axis in axes):
+            converged = kernel_error < (CONVERGED_UNAIDED if large else CONVERGED)
+            if (slow or not converged) and (large or grid.ndim > 1) and Spectral.accepts(transition):
+                return "spectral", spectral_sum(prior, transition, target)
+            if converged:
+                return "midpoint", transport(transition, grid, values, target)
+            if large:
+                return "subcell_log", resolved_sum(prior, transition, target, log_cubic, [1.0] * grid.ndim, CONVERGED_UNAIDED)
+
+        surveys = [self.survey(values, axis, kernel[axis].sharpness) for axis in axes]
+        if max([found.unfamiliar for found in surveys]) > UNFAMILIAR_SHARE:
+            if kernel_error < 1e-3:
+                return "midpoint (fallback)", transport(transition, grid, values, target)
+            return "subcell_linear (fallback)", resolved_sum(prior, transition, target, linear, [1.0] * grid.ndim, 1e-4)
+        worthwhile = [
+            axis for axis in axes if surveys[axis].midpoint_error + kernel[axis].error > self.switch * surveys[axis].own_error
+        ]
+        if not worthwhile:
+            return "midpoint", transport(transition, grid, values, target)
+        return "compensated", self.compensated(prior, transition, target, kernel, surveys, worthwhile)
+
+    def compensated(
+        self,
+        prior: Density,
+        transition: Transition,
+        target: Grid,
+        kernel: list[Resolution],
+        surveys: list[Survey],
+        axes: list[int],
+    ) -> Array:
+        """Doubles the nodes along `axes` with the network's values, then refines as far as the integrand needs."""
+        values = prior.values
+        for axis in axes:
+            found = surveys[axis] if values is prior.values else self.survey(values, axis, kernel[axis].sharpness)
+            values = found.doubled.reshape(with_length(values.shape, axis, -1))
+        doubled = Density.trusted(Grid.trusted(*prior.grid.bounds, values.shape), values)
+        tolerance = max(TOLERANCE, QUADRATURE_SHARE * sum([found.own_error for found in surveys]))
+        least = [peak_resolution(lines(values, axis), tolerance)[1] for axis in range(values.ndim)]
+        return resolved_sum(doubled, transition, target, log_cubic, least, tolerance)
+
+    def _bound(
+        self, prior: Density, transition: Transition, target: Grid, kernel: list[Resolution], served: str, values: Array
+    ) -> Array:
+        if served.endswith("(fallback)"):
+            return carried(prior, transition, target, values, crude_doubt(prior.values), 0.0)
+        by_midpoint = served == "midpoint"
+        doubt, kind = np.zeros(prior.grid.shape), MIDPOINT_ERROR if by_midpoint else OWN_ERROR
+        for axis, resolution in enumerate(kernel):
+            doubt += at_nodes(self.survey(prior.values, axis, resolution.sharpness).errors[kind - 1], doubt.shape, axis)
+        kernel_error = sum(axis.error for axis in kernel) if by_midpoint else 0.0
+        bound = carried(prior, transition, target, values, doubt, kernel_error)
+        if served == "spectral":  # the network knows nothing of ringing, whose size the smallest kept value shows
+            bound += values[values > 0].min(initial=values.max()) * (values == 0).any()
+        return self.bound_factors["midpoint" if by_midpoint else "compensated"] * bound
+
+
+def shipped_rule() -> AutoRule:
+    return AutoRule(Model.load(SHIPPED_MODEL))

@@ -1,0 +1,92 @@
+"""What the local network sees: for the gap between two nodes, a window of eight log-values around it.
+
+Every feature is dimensionless, so nothing depends on N, position or scale. Each window is described in both
+directions and the network's two answers are averaged, which makes the rule symmetric under reflection.
+"""
+
+import math
+
+import numpy as np
+
+from pointmass.compute import Array, compiled
+
+WIDTH = 8
+FEATURE_COUNT = 28
+# The outputs: a correction to the log-density in the middle of the gap, and the logarithms of two errors.
+CORRECTION, OWN_ERROR, MIDPOINT_ERROR = range(3)
+# The columns of a window's scales: what multiplies each of those outputs, and the uncorrected value.
+BASE = 3
+# The kernel's sharpness as the network sees it. Wider kernels act alike, and narrower ones are refined for.
+SHARPNESS_RANGE = (0.6, 1.25)
+# Windows below this share of the peak cannot matter, and are left to the mathematical rule.
+NEGLIGIBLE = 1e-7
+LOG_OF_ZERO = -800.0
+
+
+@compiled
+def safe_logs(values: Array) -> Array:
+    logs = np.empty(values.shape)
+    flat, flat_logs = values.ravel(), logs.ravel()
+    for index in range(flat.size):
+        flat_logs[index] = math.log(flat[index]) if flat[index] > 0 else LOG_OF_ZERO
+    return logs
+
+
+@compiled
+def describe_gaps(
+    values: Array, logs: Array, middles: Array, sharpness: float, floor: float, start: int, stop: int
+) -> tuple[Array, Array, Array]:
+    """Of gaps `start` to `stop` of `middles`, those above `floor`: flat indices, features (M, 2, F), scales (M, 4)."""
+    count, after = values.shape[1], values.shape[2]
+    gaps = np.empty(stop - start, np.int64)
+    features, scales = np.empty((stop - start, 2, FEATURE_COUNT), np.float32), np.empty((stop - start, 4))
+    window, level, bends = np.empty(WIDTH), np.empty(WIDTH), np.empty(WIDTH - 2)
+    kernel = min(max(sharpness, SHARPNESS_RANGE[0]), SHARPNESS_RANGE[1])
+    kept = 0
+    line, rest = divmod(start, (count - 1) * after)
+    gap, column = divmod(rest, after)
+    for flat in range(start, stop):
+        top, top_log = 0.0, LOG_OF_ZERO
+        for slot in range(WIDTH):
+            node = min(max(gap - 3 + slot, 0), count - 1)
+            window[slot], level[slot] = values[line, node, column], logs[line, node, column]
+            top, top_log = max(top, window[slot]), max(top_log, level[slot])
+        if top > floor:
+            for slot in range(WIDTH):
+                level[slot] = max(level[slot] - top_log, -600.0)
+                _put(features, kept, 0, 8, slot, 1 / (1 - level[slot] / 3), 1.0)
+            for slot in range(WIDTH - 2):
+                bends[slot] = level[slot] - 2 * level[slot + 1] + level[slot + 2]
+                _put(features, kept, 8, 6, slot, window[slot + 1] / top, 1.0)
+                _put(features, kept, 14, 6, slot, bends[slot] / (6 + abs(bends[slot])), 1.0)
+            # Third differences vanish on a Gaussian, where the cubic is exact: their size scales the correction.
+            departure = (bends[3] - bends[2]) ** 2
+            departure += 0.25 * ((bends[2] - bends[1]) ** 2 + (bends[4] - bends[3]) ** 2)
+            departure = math.sqrt(departure + 0.01 * ((bends[1] - bends[0]) ** 2 + (bends[5] - bends[4]) ** 2))
+            for slot in range(WIDTH - 3):
+                twist = bends[slot + 1] - bends[slot]
+                _put(features, kept, 20, 5, slot, twist / (2 * departure + abs(twist) + 1e-6), -1.0)
+            slope = level[4] - level[3]
+            _put(features, kept, 25, 1, 0, slope / (3 + abs(slope)), -1.0)
+            _put(features, kept, 26, 1, 0, math.log(min(departure, 100.0) + 1e-6), 1.0)
+            _put(features, kept, 27, 1, 0, kernel, 1.0)
+            base = middles[line, gap, column]
+            scales[kept, CORRECTION] = 0.25 * departure / (1 + departure / 4)
+            scales[kept, OWN_ERROR] = max(window[3], window[4], base)
+            scales[kept, MIDPOINT_ERROR] = max(top, base)
+            scales[kept, BASE] = base
+            gaps[kept] = flat
+            kept += 1
+        column += 1
+        if column == after:
+            column, gap = 0, gap + 1
+            if gap == count - 1:
+                gap, line = 0, line + 1
+    return gaps[:kept], features[:kept], scales[:kept]
+
+
+@compiled
+def _put(features: Array, row: int, first: int, length: int, slot: int, value: float, parity: float) -> None:
+    """Sets one feature of a group, and its mirror image."""
+    features[row, 0, first + slot] = value
+    features[row, 1, first + length - 1 - slot] = parity * value

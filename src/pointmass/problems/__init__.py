@@ -1,0 +1,1 @@
+"""Monte Carlo families of prediction problems with exact or converged answers."""

@@ -1,0 +1,30 @@
+from dataclasses import dataclass
+
+from pointmass.compute import Array
+from pointmass.density import Density
+from pointmass.dynamics import Transition
+from pointmass.errors import require_number
+from pointmass.grid import Grid, lines
+from pointmass.resolution import TOLERANCE, kernel_resolution, peak_resolution
+from pointmass.rules.base import Rule
+from pointmass.rules.midpoint import Midpoint
+from pointmass.rules.subcell_log import SubcellLog
+
+
+@dataclass(frozen=True)
+class Switch(Rule):
+    """Midpoint while its error, estimated from the kernel's width and the log-curvature, is below `threshold`.
+
+    Otherwise `subcell_log`. This is `auto` without a network: use it where nothing learned is allowed.
+    """
+
+    name = "switch"
+    threshold: float = 1e-3
+
+    def __post_init__(self) -> None:
+        require_number("the threshold of switch", self.threshold, above=0)
+
+    def integrate(self, prior: Density, transition: Transition, target: Grid) -> Array:
+        error = sum(axis.error for axis in kernel_resolution(prior.grid, prior.values, transition))
+        error += sum(peak_resolution(lines(prior.values, axis), TOLERANCE)[0] for axis in range(target.ndim))
+        return (Midpoint() if error < self.threshold else SubcellLog()).integrate(prior, transition, target)

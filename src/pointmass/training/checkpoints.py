@@ -1,0 +1,52 @@
+"""Versioned checkpoints that are written atomically and read without unpickling anything but tensors."""
+
+import pickle
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.plugins import CheckpointIO
+
+from pointmass.errors import InputError
+from pointmass.files.archive import UNREADABLE, require_version
+from pointmass.files.atomic import remove_partials, replacing
+
+CHECKPOINT_VERSION = 1
+
+
+class SafeCheckpointIO(CheckpointIO):
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        with replacing(Path(path)) as partial:
+            torch.save(checkpoint | {"format_version": CHECKPOINT_VERSION}, partial)
+
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
+        try:
+            with zipfile.ZipFile(path) as archive:  # torch does not check the checksums itself
+                if broken := archive.testzip():
+                    raise ValueError(f"wrong checksum in {broken}")
+            checkpoint = dict(torch.load(path, map_location="cpu", weights_only=True))
+        except (*UNREADABLE, pickle.UnpicklingError) as error:
+            cause = str(error).partition("\n")[0][:80]
+            raise InputError(f"the checkpoint {path} is damaged ({cause}); delete it to train from the start") from None
+        require_version(f"the checkpoint {path}", checkpoint.get("format_version"), CHECKPOINT_VERSION)
+        return checkpoint
+
+    def remove_checkpoint(self, path: Any) -> None:
+        Path(path).unlink(missing_ok=True)
+
+
+class EveryEpoch(lightning.Callback):
+    """Saves only between epochs: a job stopped within one replays it, and so ends with the same weights."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        remove_partials(self.path)
+        if not self.path.exists():
+            trainer.save_checkpoint(self.path, weights_only=False)
+
+    def on_train_epoch_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        trainer.save_checkpoint(self.path, weights_only=False)
