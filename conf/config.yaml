@@ -11,6 +11,7 @@ defaults:
   - experiment: null
   - search: null
   - override hydra/help: pointmass
+  - override hydra/sweeper: pointmass
 
 task: selection
 seed: 0
@@ -47,6 +48,9 @@ hydra:
     dir: ${paths.outputs}/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
   sweep:
     dir: ${paths.outputs}/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}-sweep
+  hydra_logging:
+    root:
+      level: WARNING
   job_logging:
     root:
       level: WARNING

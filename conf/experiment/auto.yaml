@@ -12,16 +12,21 @@ defaults:
 task: interpolation
 
 families:
-  mixtures: {function: "pointmass.problems.families:mixtures", weight: 5}
+  mixtures: {function: "pointmass.problems.families:mixtures", weight: 6}
   skewed: {function: "pointmass.problems.families:skewed", weight: 1}
   heavy_tailed: {function: "pointmass.problems.families:heavy_tailed", weight: 1}
   truncated: {function: "pointmass.problems.families:truncated", weight: 1}
+  tapered: {function: "pointmass.problems.families:tapered", weight: 1}
+  wavy: {function: "pointmass.problems.families:wavy", weight: 1}
   posteriors: {function: "pointmass.problems.posteriors:random_system", weight: 2}
 
 data:
-  samples: 120000
+  samples: 100000
   nodes: [15, 200]
-  calibration_samples: 7000
+  calibration_samples: 9800
+
+trainer:
+  max_epochs: 30
 
 test:
   samples: 3500

@@ -1,2 +1,2 @@
 _target_: pointmass.training.heads.RatioRegressor
-rmse_weight: 1.0
+rmse_weight: 0.25

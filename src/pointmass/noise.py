@@ -70,9 +70,12 @@ class GaussianNoise:
         variances, directions = np.linalg.eigh(_correlation(self.cov + np.diag(floor)))
         return directions.T / np.sqrt(np.maximum(variances, 1e-10))[:, None] / np.sqrt(self.sd**2 + floor)
 
+    @cached_property
+    def log_normaliser(self) -> float:
+        return float(np.log(np.diag(self.cholesky) * math.sqrt(2 * math.pi)).sum())
+
     def pdf(self, offsets: Array) -> Array:
-        normaliser = np.prod(np.diag(self.cholesky) * math.sqrt(2 * math.pi))
-        return np.exp(-0.5 * np.square((offsets - self.mean) @ self.sharpness.T).sum(axis=-1)) / normaliser
+        return np.exp(-0.5 * np.square((offsets - self.mean) @ self.sharpness.T).sum(axis=-1) - self.log_normaliser)
 
     def axis_pdf(self, axis: int, offsets: Array) -> Array:
         """One factor of the density of noise with independent axes."""

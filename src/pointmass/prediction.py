@@ -6,6 +6,7 @@ from pointmass.density import Density
 from pointmass.dynamics import Dynamics
 from pointmass.errors import InputError, unknown_name
 from pointmass.grid import Grid
+from pointmass.learned.auto import shipped_rule
 from pointmass.outcome import Prediction
 from pointmass.rules import RULES, Rule
 
@@ -19,8 +20,6 @@ def as_rule(rule: str | Rule) -> Rule:
         return rule
     if rule not in _named_rules:
         if rule == "auto":
-            from pointmass.learned.auto import shipped_rule
-
             _named_rules[rule] = shipped_rule()
         elif rule in RULES.names():
             _named_rules[rule] = RULES.build(rule)

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from pointmass.evaluation.figures import new_figure, plain
+from pointmass.figures import new_figure, plain
 from pointmass.evaluation.metrics import Outcome
 
 STYLES = {"best": {"color": "black", "linestyle": ":"}}

@@ -18,6 +18,10 @@ from pointmass.rules import Rule
 SIGNIFICANT = 0.01
 
 
+def sizes_between(low: int, high: int) -> list[int]:
+    return sorted({round(size) for size in np.geomspace(low, high, 7)})
+
+
 def case_generators(name: str, nodes: int, count: int, seed: int, stream: str) -> Iterator[np.random.Generator]:
     for number in range(count):
         yield generator(seed, stream, zlib.crc32(name.encode()), nodes, number)

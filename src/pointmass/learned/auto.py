@@ -36,6 +36,9 @@ NETWORK_NODES = 600_000
 SAMPLED_PAIRS = 5e7
 # With more of the mass than this in windows unlike those of training, the network is not used.
 UNFAMILIAR_SHARE = 0.3
+# A rule with less weight than this is left out, and so is midpoint once the kernel alone makes it this wrong.
+DECIDED = 0.1
+BLENDED_KERNEL_ERROR = 0.02
 # Quadrature need only be this much better than the interpolation that it sums.
 QUADRATURE_SHARE = 0.01
 
@@ -93,14 +96,21 @@ class AutoRule(Rule, listed=False):
             if kernel_error < 1e-3:
                 return "midpoint (fallback)", transport(transition, grid, values, target)
             return "subcell_linear (fallback)", resolved_sum(prior, transition, target, linear, [1.0] * grid.ndim, 1e-4)
-        worthwhile = [
-            axis for axis in axes if surveys[axis].midpoint_error + kernel[axis].error > self.switch * surveys[axis].own_error
-        ]
-        if not worthwhile:
+        trust = [self._trust(found, resolution) for found, resolution in zip(surveys, kernel, strict=True)]
+        share = max(trust)
+        if share < DECIDED:
             return "midpoint", transport(transition, grid, values, target)
-        return "compensated", self.compensated(prior, transition, target, kernel, surveys, worthwhile)
+        result = self._compensated(prior, transition, target, kernel, surveys, [axis for axis in axes if trust[axis] >= DECIDED])
+        if share < 1 - DECIDED and kernel_error < BLENDED_KERNEL_ERROR:
+            result = share * result + (1 - share) * transport(transition, grid, values, target)
+        return "compensated", result
 
-    def compensated(
+    def _trust(self, found: Survey, kernel: Resolution) -> float:
+        """The weight of the compensated rule against midpoint: inverse to their squared expected errors."""
+        plain, learned = (found.midpoint_error + kernel.error) ** 2, (self.switch * found.own_error) ** 2
+        return plain / (plain + learned + 1e-300)
+
+    def _compensated(
         self,
         prior: Density,
         transition: Transition,

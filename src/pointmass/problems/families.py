@@ -71,6 +71,23 @@ def truncated(rng: np.random.Generator) -> Scenario:
     return [replace(whole, lower=lower), replace(whole, upper=upper), Scenario(whole.pdf, lower, upper)][rng.integers(3)]
 
 
+def tapered(rng: np.random.Generator) -> Scenario:
+    """Truncated mixtures that fall to zero at the cuts, as a power of the distance."""
+    cut, power, length = truncated(rng), rng.uniform(0.5, 6), _log_uniform(rng, 0.5, 10)[0]
+
+    def pdf(x: Array) -> Array:
+        return cut.pdf(x) * (np.tanh((x - cut.lower) / length) * np.tanh((cut.upper - x) / length)) ** power
+
+    return replace(cut, pdf=pdf)
+
+
+def wavy(rng: np.random.Generator) -> Scenario:
+    """A wide Gaussian times the exponential of three random waves: smooth shapes that are no mixture."""
+    rates, phases = _log_uniform(rng, 0.3, 2.5, 3)[:, None], rng.uniform(0, 2 * math.pi, (3, 1))
+    heights = rng.normal(0, _log_uniform(rng, 0.3, 4)[0], (3, 1)) / np.maximum(rates, 0.5)
+    return Scenario(lambda x: np.exp((heights * np.sin(rates * x + phases)).sum(axis=0) - x * x / 8), -20.0, 20.0)
+
+
 def laplace(rng: np.random.Generator) -> Scenario:
     """Mixtures of densities with a cusp."""
     return _mixture(rng, lambda z: np.exp(-np.abs(z)), 4, _log_uniform(rng, 0.3, 1.5), 25)
@@ -90,6 +107,16 @@ def beta(rng: np.random.Generator) -> Scenario:
 def flat_topped(rng: np.random.Generator) -> Scenario:
     """Mixtures of exp(−z⁴)."""
     return _mixture(rng, lambda z: np.exp(-((z * z) ** 2)), 3, _log_uniform(rng, 0.8, 3), 4)
+
+
+def triangular(rng: np.random.Generator) -> Scenario:
+    """Mixtures of triangles."""
+    return _mixture(rng, lambda z: np.maximum(1 - np.abs(z), 0), 4, _log_uniform(rng, 1, 4), 1)
+
+
+def hyperbolic(rng: np.random.Generator) -> Scenario:
+    """Mixtures of 1 / cosh: smooth, with exponential tails."""
+    return _mixture(rng, lambda z: np.exp(-np.logaddexp(z, -z)), 6, _log_uniform(rng, 0.2, 1), 25)
 
 
 def paper(rng: np.random.Generator) -> Scenario:

@@ -15,7 +15,7 @@ from pointmass.progress import progress
 SPLITS = 8
 # The Gaussian window under which midpoint's local error is measured reaches this many cells each way.
 REACH = 11
-ROWS_A_CASE = 16
+ROWS_A_CASE = 20
 SMALLEST_ERROR = 1e-9
 
 

@@ -49,9 +49,9 @@ def train(arguments: Sequence[str]) -> None:
         sys.argv = original
 
 
-def compose(overrides: Sequence[str]) -> DictConfig:
+def compose(overrides: Sequence[str], folder: Path | None = None) -> DictConfig:
     allow_local_imports()
-    if folder := user_config_folder():
-        overrides = [*overrides, f"hydra.searchpath=['file://{folder}']"]
+    if folder := folder or user_config_folder():
+        overrides = [*overrides, f"hydra.searchpath=['file://{folder.resolve()}']"]
     with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
         return hydra.compose("config", list(overrides))

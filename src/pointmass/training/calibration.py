@@ -6,16 +6,19 @@ from dataclasses import replace
 import numpy as np
 
 from pointmass.compute import Array
-from pointmass.evaluation.transfer import draw_cases, tally
+from pointmass.evaluation.transfer import Tally, draw_cases, tally
 from pointmass.learned.auto import AutoRule
 from pointmass.learned.model import Model
 from pointmass.problems.cases import Case, Family
 from pointmass.progress import progress
+from pointmass.resolution import kernel_resolution
 
-COVERAGE = 0.95
+COVERAGE, POOLED_COVERAGE = 0.95, 0.9
+# With a smaller error than this from the kernel, it is not obvious whether to leave midpoint.
+CONTESTED = 1e-3
 # The share of the training windows that count as familiar.
 FAMILIAR = 0.995
-SWITCHES = np.geomspace(0.01, 3, 11)
+SWITCHES = np.geomspace(0.1, 3.2, 11)
 # Errors below this are all equally good, and a loss against midpoint weighs this much more than a gain.
 NEGLIGIBLE_L1, LOSS_WEIGHT = 3e-7, 20
 
@@ -30,26 +33,45 @@ def envelope(features: Array) -> Array:
 
 
 def calibrate(model: Model, families: Mapping[str, Family], sizes: Sequence[int], count: int, seed: int) -> Model:
-    """Sets when to leave midpoint, then scales the error bound to cover 95% in every family."""
     each = max(count // (len(families) * len(sizes)), 1)
     groups: dict[str, list[list[Case]]] = {name: [] for name in families}
     rule, regret = AutoRule(model), np.zeros(SWITCHES.size)
     with progress("calibrating", len(families) * len(sizes), "group") as bar:
         for name, family in families.items():
             for nodes in sizes:
-                groups[name].append(cases := draw_cases(name, family, nodes, each, seed, "calibration"))
-                baseline = np.mean(tally("midpoint", cases).l1) + NEGLIGIBLE_L1
-                for index, rule.switch in enumerate(SWITCHES):  # noqa: B020
-                    change = np.log((np.mean(tally(rule, cases).l1) + NEGLIGIBLE_L1) / baseline)
-                    regret[index] += change * (LOSS_WEIGHT if change > 0 else 1)
+                groups[name].append(draw_cases(name, family, nodes, each, seed, "calibration"))
+                regret += _regrets(rule, groups[name][-1])
                 bar.update()
     rule.switch = float(SWITCHES[regret.argmin()])
+    tallies = [tally(rule, [case for cases in sets for case in cases], bounds=True) for sets in groups.values()]
+    factors = _bound_factors(tallies, list(rule.bound_factors))
+    return replace(model, settings=model.settings | {"switch": rule.switch, "bound_factors": factors})
 
-    factors: dict[str, list[float]] = {served: [] for served in rule.bound_factors}
-    for sets in groups.values():
-        found = tally(rule, [case for cases in sets for case in cases], bounds=True)
-        for served, needed in factors.items():
-            if chosen := [ratios for ratios, by in zip(found.overshoots, found.served, strict=True) if by == served]:
-                needed.append(float(np.quantile(np.concatenate(chosen), COVERAGE)))
-    bound_factors = {served: max(needed, default=1.0) for served, needed in factors.items()}
-    return replace(model, settings=model.settings | {"switch": rule.switch, "bound_factors": bound_factors})
+
+def _regrets(rule: AutoRule, cases: list[Case]) -> Array:
+    """For each switch, the log of the mean error over midpoint's, on the cases where the kernel leaves a real choice."""
+
+    def contested(case: Case) -> bool:
+        transition = case.dynamics.at(1, None, case.k)
+        return kernel_resolution(case.prior.grid, case.prior.values, transition)[0].error < CONTESTED
+
+    regrets, cases = np.zeros(SWITCHES.size), list(filter(contested, cases))
+    if cases:
+        baseline = np.mean(tally("midpoint", cases).l1) + NEGLIGIBLE_L1
+        for index, switch in enumerate(SWITCHES):
+            rule.switch = switch
+            regrets[index] = np.log((np.mean(tally(rule, cases).l1) + NEGLIGIBLE_L1) / baseline)
+    return regrets * np.where(regrets > 0, LOSS_WEIGHT, 1)
+
+
+def _bound_factors(tallies: list[Tally], kinds: list[str]) -> dict[str, float]:
+    """A factor for each serving rule from all cases, then one for both so that every family is covered."""
+    factors = {}
+    for kind in kinds:
+        chosen = [ratios for found in tallies for ratios, by in zip(found.overshoots, found.served, strict=True) if by == kind]
+        factors[kind] = max(float(np.quantile(np.concatenate(chosen), POOLED_COVERAGE)), 1e-3) if chosen else 1.0
+    needed = []
+    for found in tallies:
+        scaled = [ratios / factors.get(by, np.inf) for ratios, by in zip(found.overshoots, found.served, strict=True)]
+        needed.append(float(np.quantile(np.concatenate(scaled), COVERAGE)))
+    return {kind: factor * max(*needed, 1.0) for kind, factor in factors.items()}

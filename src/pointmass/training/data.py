@@ -15,6 +15,7 @@ from pointmass.training.cache import Arrays, cached
 from pointmass.training.configs import Config
 
 VALIDATION_BATCH = 8192
+BATCHES_A_STEP = 32
 
 
 class Batches:
@@ -70,7 +71,7 @@ class GeneratedData(lightning.LightningDataModule, ABC):
             assert self.trainer
             return np.random.default_rng([self.config["seed"], self.trainer.current_epoch]).permutation(self.training_rows)
 
-        return Batches(self.tensors, self.config["trainer"]["batch_size"], order, self.training_rows.size)
+        return Batches(self.tensors, self.config["trainer"]["batch_size"] * BATCHES_A_STEP, order, self.training_rows.size)
 
     def val_dataloader(self) -> Batches:
         return Batches(self.tensors, VALIDATION_BATCH, lambda: self.validation_rows, self.validation_rows.size)

@@ -12,7 +12,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from threadpoolctl import threadpool_limits
 
 from pointmass.compute import thread_count
-from pointmass.errors import require_integer
+from pointmass.errors import require_integer, require_number
 from pointmass.evaluation.metrics import Metrics, prefixed
 from pointmass.learned.network import Network
 from pointmass.progress import progress
@@ -22,7 +22,7 @@ from pointmass.training.task import Task
 
 EpochListener = Callable[[int, Metrics], None]
 # Curves are measured on this many validation rows; the final figures use them all.
-CURVE_ROWS = 20_000
+CURVE_ROWS = 10_000
 
 
 class Curves(lightning.Callback):
@@ -33,8 +33,8 @@ class Curves(lightning.Callback):
         self.bar: Any = None
 
     def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        steps = int(trainer.num_training_batches * (trainer.max_epochs or 0))
-        self.bar = progress(f"training {self.name}", steps, "step", initial=trainer.global_step)
+        total, done = (int(trainer.num_training_batches * epochs) for epochs in (trainer.max_epochs or 0, trainer.current_epoch))
+        self.bar = progress(f"training {self.name}", total, "step", initial=done)
 
     def on_train_batch_end(self, *arguments: Any, **options: Any) -> None:
         self.bar.update()
@@ -50,6 +50,8 @@ def fit(task: Task, checkpoint: Path, name: str, on_start: Callable[[Network], N
     options = task.config["trainer"]
     require_integer("trainer.max_epochs", options["max_epochs"], 1)
     require_integer("trainer.threads", options["threads"], 1)
+    if options["gradient_clip"] is not None:
+        require_number("trainer.gradient_clip", options["gradient_clip"], above=0)
     require_integer("seed", task.config["seed"], 0)
     for library in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(library).setLevel(logging.ERROR)
@@ -65,7 +67,6 @@ def fit(task: Task, checkpoint: Path, name: str, on_start: Callable[[Network], N
             accelerator=options["accelerator"],
             devices=1,
             max_epochs=options["max_epochs"],
-            gradient_clip_val=options["gradient_clip"],
             callbacks=[curves, EveryEpoch(checkpoint)],
             # One job is one process, also on Slurm, where Lightning would otherwise take over the signals.
             plugins=[SafeCheckpointIO(), LightningEnvironment()],

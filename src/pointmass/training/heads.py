@@ -63,7 +63,7 @@ class RatioRegressor(SelectionHead):
     """
 
     output = "log_ratio"
-    rmse_weight: float = 1.0
+    rmse_weight: float = 0.25
 
     def __post_init__(self) -> None:
         require_number("head.rmse_weight", self.rmse_weight, above=-1e-12)

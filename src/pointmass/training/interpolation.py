@@ -9,9 +9,9 @@ from torch.nn import functional
 from pointmass.compute import Array
 from pointmass.errors import InputError, require_integer, require_number
 from pointmass.evaluation.metrics import Metrics
-from pointmass.evaluation.transfer import family_scores, family_table
+from pointmass.evaluation.scoring import Report, score_interpolation
+from pointmass.evaluation.transfer import sizes_between
 from pointmass.files.functions import load_function
-from pointmass.learned.auto import AutoRule
 from pointmass.learned.model import Model
 from pointmass.learned.network import Network
 from pointmass.learned.survey import LOG_ERROR_SCALE, LOG_ERROR_SHIFT, MAX_CORRECTION
@@ -21,7 +21,7 @@ from pointmass.training.cache import Arrays
 from pointmass.training.calibration import calibrate, envelope
 from pointmass.training.configs import Config
 from pointmass.training.data import GeneratedData
-from pointmass.training.task import Task, TestReport
+from pointmass.training.task import Task
 
 # The error outputs learn this quantile.
 QUANTILE = 0.8
@@ -58,10 +58,6 @@ class WindowData(GeneratedData):
     def generate(self) -> Arrays:
         weights = [entry["weight"] for entry in self.entries.values()]
         return generate_windows(list(self.families.values()), weights, self.nodes, self.config["data"]["samples"], self.seed)
-
-
-def sizes_between(low: int, high: int) -> list[int]:
-    return sorted({round(size) for size in np.geomspace(low, high, 7)})
 
 
 def _pinball(outputs: torch.Tensor, logs: torch.Tensor) -> torch.Tensor:
@@ -112,7 +108,6 @@ class InterpolationTask(Task):
         count = self.config["data"]["calibration_samples"]
         return calibrate(Model("interpolation", network, settings), data.families, sizes_between(*data.nodes), count, data.seed)
 
-    def test(self, model: Model) -> TestReport:
+    def test(self, model: Model) -> Report:
         data = self.data
-        metrics = family_scores(AutoRule(model), data.families, sizes_between(*data.nodes), self.config["test"]["samples"], data.seed)
-        return TestReport(metrics, family_table(metrics), {})
+        return score_interpolation(model, data.families, data.nodes, self.config["test"]["samples"], data.seed)

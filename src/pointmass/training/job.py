@@ -8,7 +8,7 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from pointmass.errors import InputError, require_integer, unknown_name
-from pointmass.evaluation.figures import save_figure
+from pointmass.figures import save_figure
 from pointmass.evaluation.metrics import Metrics, prefixed
 from pointmass.files.atomic import write_json
 from pointmass.interrupts import Interrupted
@@ -18,7 +18,7 @@ from pointmass.training.configs import Config, allow_local_imports, flatten, rec
 from pointmass.training.fitting import EpochListener, fit
 from pointmass.training.interpolation import InterpolationTask
 from pointmass.training.provenance import code_version, package_versions
-from pointmass.training.run_folder import CHECKPOINT, CONFIG, MODEL, RECORD, TEST_METRICS, VALIDATION_METRICS, RunFolder
+from pointmass.training.run_folder import CHECKPOINT, CONFIG, MODEL, RECORD, TEST_METRICS, RESULTS, RunFolder
 from pointmass.training.selection import SelectionTask
 from pointmass.training.task import Task
 from pointmass.training.tracking import Run, Store
@@ -37,7 +37,7 @@ def make_task(config: Config) -> Task:
     return TASKS[config["task"]](config)
 
 
-def run_test(task: Task, model: Model, run: Run, folder: Path, *, show: bool) -> None:
+def run_test(task: Task, model: Model, run: Run, folder: Path, *, show: bool) -> Metrics:
     """The one place where the test stream is touched."""
     report = task.test(model)
     metrics = prefixed("test", report.metrics)
@@ -50,6 +50,7 @@ def run_test(task: Task, model: Model, run: Run, folder: Path, *, show: bool) ->
         run.attach(folder / "plots")
     if show:
         report.table.show()
+    return metrics
 
 
 @dataclass
@@ -138,16 +139,15 @@ class Job:
         validation = prefixed("val", task.validate(network)) | cross_validation
         validation |= {"parameters": network.parameter_count, "multiply_adds": network.multiply_adds}
         run.log(validation, step=self.config["trainer"]["max_epochs"] + 1)
-        write_json(self.path / VALIDATION_METRICS, validation)
 
         record = folder.record()
         provenance = {key: record[key] for key in ("run_id", "data_hash", "code", "packages")}
         model = replace(task.model(network), provenance=provenance | {"config": recipe(self.config)})
         model.save(self.path / MODEL)
-        for name in (MODEL, VALIDATION_METRICS):
-            run.attach(self.path / name)
-        if self.config["test"]["enabled"]:
-            run_test(task, model, run, self.path, show=not self.quiet)
+        run.attach(self.path / MODEL)
+        tested = run_test(task, model, run, self.path, show=not self.quiet) if self.config["test"]["enabled"] else {}
+        write_json(self.path / RESULTS, validation | tested)
+        run.attach(self.path / RESULTS)
 
     def _cross_validate(self, run: Run) -> Metrics:
         """With `data.folds` and no `data.fold`, a child job for each fold; their mean and sd."""

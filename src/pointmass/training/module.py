@@ -1,6 +1,7 @@
 """The one LightningModule: any network, with any task's loss."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import lightning
@@ -19,15 +20,20 @@ DIVERGED_LOSS = 1e6
 
 
 class RuleLearner(lightning.LightningModule):
+    """Lightning's own work for a step costs more than a step of the paper's network.
+
+    So it is handed several batches at once, and this module steps the optimiser and sums the losses itself.
+    """
+
     def __init__(self, task: Task) -> None:
         super().__init__()
-        self.task = task
+        self.automatic_optimization = False
+        self.task, self.options = task, task.config["trainer"]
         self.net: Perceptron = build("net", task.config["net"], task.input_mean.size, task.output_scale.size)
         self.epoch_losses: dict[str, float] = {}
-        # Summed here rather than by self.log, which costs more than a step of the paper's network.
         self._sums = {"train": [0.0, 0], "val": [0.0, 0]}
 
-    def _step(self, stage: str, batch: list[torch.Tensor]) -> torch.Tensor:
+    def _loss(self, stage: str, batch: Sequence[torch.Tensor]) -> torch.Tensor:
         loss = self.task.loss(self.net(batch[0]), *batch[1:])
         if not math.isfinite(value := loss.item()):
             raise self._diverged(value)
@@ -38,11 +44,20 @@ class RuleLearner(lightning.LightningModule):
     def _diverged(self, loss: float) -> InputError:
         return InputError(f"the loss diverged to {loss:.3g} in epoch {self.current_epoch + 1}; lower optimizer.lr")
 
-    def training_step(self, batch: list[torch.Tensor], batch_index: int) -> torch.Tensor:
-        return self._step("train", batch)
+    def training_step(self, batches: list[torch.Tensor], index: int) -> None:
+        optimizer, parameters = self.trainer.optimizers[0], list(self.parameters())
+        for batch in zip(*(tensor.split(self.options["batch_size"]) for tensor in batches), strict=True):
+            for parameter in parameters:
+                parameter.grad = None
+            self._loss("train", batch).backward()
+            if self.options["gradient_clip"]:
+                torch.nn.utils.clip_grad_norm_(parameters, self.options["gradient_clip"])
+            optimizer.step()
+            for schedule in self.trainer.lr_scheduler_configs:
+                schedule.scheduler.step()
 
-    def validation_step(self, batch: list[torch.Tensor], batch_index: int) -> None:
-        self._step("val", batch)
+    def validation_step(self, batch: list[torch.Tensor], index: int) -> None:
+        self._loss("val", batch)
 
     def on_validation_epoch_end(self) -> None:
         self.epoch_losses = {f"{stage}/loss": total / count for stage, (total, count) in self._sums.items() if count}
@@ -52,18 +67,17 @@ class RuleLearner(lightning.LightningModule):
 
     def configure_optimizers(self) -> Any:
         optimizer = build("optimizer", self.task.config["optimizer"] | {"_partial_": True})(self.parameters())
-        schedule = self.task.config["trainer"]["schedule"]
+        schedule = self.options["schedule"]
         if schedule not in SCHEDULES:
             raise unknown_name("trainer.schedule", schedule, SCHEDULES)
         if schedule == "constant":
             return optimizer
-        steps = len(self.task.data.train_dataloader()) * self.task.config["trainer"]["max_epochs"]
+        steps = math.ceil(self.task.data.training_rows.size / self.options["batch_size"]) * self.options["max_epochs"]
 
         def factor(step: int) -> float:
             return min((step + 1) / (WARM_UP_SHARE * steps), 0.5 + 0.5 * math.cos(math.pi * step / steps))
 
-        scheduler = {"scheduler": torch.optim.lr_scheduler.LambdaLR(optimizer, factor), "interval": "step"}
-        return {"optimizer": optimizer, "lr_scheduler": scheduler}
+        return [optimizer], [torch.optim.lr_scheduler.LambdaLR(optimizer, factor)]
 
     def network(self) -> Network:
         return self.net.export(self.task.input_mean, self.task.input_scale, self.task.output_scale)

@@ -15,7 +15,8 @@ from pointmass.training.configs import Config, without_password
 
 RUN_VERSION = 1
 CONFIG, RECORD, MODEL, CHECKPOINT = "config.yaml", "run.json", "model.npz", "last.ckpt"
-TEST_METRICS, VALIDATION_METRICS = "metrics.json", "validation.json"
+# The test figures alone, and every final figure of the job.
+TEST_METRICS, RESULTS = "metrics.json", "results.json"
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,5 @@ class RunFolder:
         write_text(self.path / CONFIG, without_password(yaml.safe_dump(config, sort_keys=False)))
 
     def metrics(self) -> Metrics:
-        """Validation and test figures, as far as the job has them."""
-        files = [name for name in (VALIDATION_METRICS, TEST_METRICS) if (self.path / name).exists()]
-        return {key: value for name in files for key, value in self._read(name).items()}
+        """Empty until the job has finished."""
+        return self._read(RESULTS) if (self.path / RESULTS).exists() else {}

@@ -6,9 +6,8 @@ import torch
 
 from pointmass.compute import Array
 from pointmass.errors import InputError, require_number
-from pointmass.evaluation.metrics import DERIVED_METHODS, Metrics, model_outcome, population_scores, scores
-from pointmass.evaluation.plots import outcome_figures
-from pointmass.evaluation.tables import model_table
+from pointmass.evaluation.metrics import DERIVED_METHODS, Metrics, model_outcome, population_scores
+from pointmass.evaluation.scoring import Report, score_selection
 from pointmass.learned.model import Model
 from pointmass.learned.network import Network
 from pointmass.learned.selector import Selector
@@ -19,7 +18,7 @@ from pointmass.training.cache import Arrays
 from pointmass.training.configs import Config, build
 from pointmass.training.data import GeneratedData
 from pointmass.training.heads import SelectionHead
-from pointmass.training.task import Task, TestReport
+from pointmass.training.task import Task
 
 
 class SelectionData(GeneratedData):
@@ -39,11 +38,9 @@ class SelectionData(GeneratedData):
         parts = {name: self.config[name] for name in ("problem", "rules", "features")}
         return parts | {"samples": self.config["data"]["samples"], "seed": self.seed, "beta": self.threshold}
 
-    def draw(self, count: int, stream: str, beta: float | None = None) -> Samples:
-        return generate(self.problem, list(self.rules.values()), self.features, count, self.seed, stream, beta)
-
     def generate(self) -> Arrays:
-        return vars(self.draw(self.config["data"]["samples"], "train", self.threshold))
+        rules, count = list(self.rules.values()), self.config["data"]["samples"]
+        return vars(generate(self.problem, rules, self.features, count, self.seed, "train", self.threshold))
 
     @property
     def samples(self) -> Samples:
@@ -86,8 +83,6 @@ class SelectionTask(Task):
         figures = population_scores(outcome, outcome.hard | True)
         return {key: value for key, value in figures.items() if not key.endswith("_ci")}
 
-    def test(self, model: Model) -> TestReport:
-        options = self.config["test"]
-        outcome = model_outcome(Selector(model), self.data.draw(options["samples"], "test"), self.data.beta, options["gate"])
-        metrics = scores(outcome)
-        return TestReport(metrics, model_table(f"Test on {options['samples']:,} fresh samples", metrics), outcome_figures(outcome))
+    def test(self, model: Model) -> Report:
+        data, options = self.data, self.config["test"]
+        return score_selection(model, data.problem, options["samples"], data.seed, data.beta, options["gate"])

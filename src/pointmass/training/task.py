@@ -1,25 +1,16 @@
 """What a job needs to know about the kind of model that it trains."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
 
 import torch
-from matplotlib.figure import Figure
 
 from pointmass.compute import Array
 from pointmass.evaluation.metrics import Metrics
-from pointmass.evaluation.tables import Table
+from pointmass.evaluation.scoring import Report
 from pointmass.learned.model import Model
 from pointmass.learned.network import Network
 from pointmass.training.configs import Config
 from pointmass.training.data import GeneratedData, column_moments
-
-
-@dataclass(frozen=True)
-class TestReport:
-    metrics: Metrics
-    table: Table
-    figures: dict[str, Figure]
 
 
 class Task(ABC):
@@ -55,5 +46,5 @@ class Task(ABC):
     def model(self, network: Network) -> Model: ...
 
     @abstractmethod
-    def test(self, model: Model) -> TestReport:
+    def test(self, model: Model) -> Report:
         """Scores on fresh samples of the test stream."""

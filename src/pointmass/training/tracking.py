@@ -114,11 +114,18 @@ class Run:
     def attach(self, path: Path) -> None:
         self.client.log_artifact(self.id, str(path))
 
-    def close_children(self) -> None:
-        """Marks the children that a killed worker left running."""
+    def _children(self, name: str | None, *conditions: str) -> list[str]:
         experiment = self.client.get_run(self.id).info.experiment_id
-        for child in self.client.search_runs([experiment], f"tags.`{PARENT_TAG}` = '{self.id}' and status = 'RUNNING'"):
-            self.client.set_terminated(child.info.run_id, "KILLED")
+        query = [f"tags.`{PARENT_TAG}` = '{self.id}'", *([f"run_name = '{name}'"] if name else []), *conditions]
+        return [child.info.run_id for child in self.client.search_runs([experiment], " and ".join(query))]
+
+    def child(self, name: str) -> str:
+        return next(iter(self._children(name)), name)
+
+    def close_children(self, name: str | None = None) -> None:
+        """Marks the children, or the one of this name, that a killed worker left running."""
+        for child in self._children(name, "status = 'RUNNING'"):
+            self.client.set_terminated(child, "KILLED")
 
     @contextmanager
     def active(self) -> Iterator[None]:

@@ -1,0 +1,2 @@
+_target_: hydra_plugins.pointmass_sweeper.PointmassSweeper
+params: null

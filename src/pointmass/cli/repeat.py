@@ -1,0 +1,52 @@
+"""`pointmass repeat`."""
+
+import argparse
+import tempfile
+from collections.abc import Sequence
+from datetime import datetime
+from pathlib import Path
+
+from pointmass.cli.runs import add_store_options, fetch
+from pointmass.errors import InputError
+
+
+def main(arguments: Sequence[str]) -> int:
+    description = (
+        "Run a finished job again from its recorded config, with freshly generated data, and compare the metrics. "
+        "Exits with 1 if they differ. A config can name Python code, so repeat only runs that you trust."
+    )
+    parser = argparse.ArgumentParser("pointmass repeat", description=description)
+    parser.add_argument("run", help="the run's folder or MLflow id")
+    add_store_options(parser)
+    options = parser.parse_args(arguments)
+
+    from pointmass.training.run_folder import CONFIG, RECORD, RESULTS, RunFolder
+
+    with tempfile.TemporaryDirectory() as scratch:
+        original = RunFolder(fetch(options.run, options, [CONFIG, RECORD, RESULTS], Path(scratch)))
+        config, record, expected = original.config(), original.record(), original.metrics()
+    if not expected:
+        raise InputError(f"{options.run} has not finished, so there is nothing to compare; use pointmass resume")
+
+    from pointmass.training.job import Job
+
+    folder = RunFolder(Path("outputs", datetime.now().strftime("%Y-%m-%d/%H-%M-%S-%f-repeat")).resolve())
+    folder.path.mkdir(parents=True)
+    config["tracking"]["uri"] = options.tracking_uri
+    # A cache would only show that a file can be read twice.
+    with tempfile.TemporaryDirectory(dir=folder.path) as data:
+        config["paths"] = {"data": data, "outputs": str(folder.path.parents[1]), "mlruns": str(options.store.resolve())}
+        found = Job(config, folder.path, f"repeat of {record['name']}", quiet=True).run()
+
+    again = folder.record()
+    print(f"Repeated run {record['run_id']} as {again['run_id']} in {folder.path}")
+    print("The data is bit-identical." if record["data_hash"] == again["data_hash"] else "The data differs.")
+    for section in ("code", "packages"):
+        for name, before in record[section].items():
+            if before != again[section].get(name):
+                print(f"{name} was {before} and is now {again[section].get(name)}")
+    different = [key for key in expected if found.get(key) != expected[key]]
+    for key in different[:10]:
+        print(f"{key}: {expected[key]!r} before, {found.get(key)!r} now")
+    print(f"{len(different)} of {len(expected)} metrics differ." if different else f"All {len(expected)} metrics match exactly.")
+    return 1 if different else 0

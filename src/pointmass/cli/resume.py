@@ -1,0 +1,32 @@
+"""`pointmass resume`."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from pointmass.cli.runs import add_store_options, require_run_id
+from pointmass.errors import InputError
+
+
+def main(arguments: Sequence[str]) -> None:
+    description = "Go on with an interrupted job, in the same folder and MLflow run. It ends as an uninterrupted one would."
+    parser = argparse.ArgumentParser("pointmass resume", description=description)
+    parser.add_argument("run", help="the run's folder or MLflow id")
+    add_store_options(parser)
+    options = parser.parse_args(arguments)
+
+    from pointmass.training.run_folder import RunFolder
+    from pointmass.training.tracking import Store
+
+    path = Path(options.run)
+    if not path.exists():
+        require_run_id(options.run)
+        run = Store(options.tracking_uri, options.store).find(options.run)
+        if not run or not (folder := run.client.get_run(run.id).data.tags.get("folder")):
+            raise InputError(f"the MLflow store has no training run {options.run}")
+        path = Path(folder)
+    config = RunFolder(path).config()
+    config["tracking"]["uri"] = options.tracking_uri or config["tracking"]["uri"]
+    from pointmass.training.job import Job
+
+    Job(config, path.resolve()).run()

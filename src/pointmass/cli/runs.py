@@ -1,0 +1,30 @@
+"""Finding a run that a user names by its folder or its MLflow id."""
+
+import argparse
+import re
+from pathlib import Path
+
+from pointmass.errors import InputError
+
+
+def add_store_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--store", type=Path, default=Path("mlruns"), metavar="FOLDER", help="the MLflow store's folder (default: mlruns)")
+    parser.add_argument("--tracking-uri", metavar="URI", help="another MLflow store or server (default: MLFLOW_TRACKING_URI)")
+
+
+def require_run_id(name: str) -> None:
+    if not re.fullmatch(r"[0-9a-f]{32}", name):
+        raise InputError(f"{name} does not exist, and is not an MLflow run id (32 hexadecimal digits)")
+
+
+def fetch(name: str, options: argparse.Namespace, artifacts: list[str], scratch: Path) -> Path:
+    """`name` if it is a path; otherwise `scratch`, with these artifacts of the MLflow run `name` in it."""
+    if Path(name).exists():
+        return Path(name)
+    require_run_id(name)
+    from pointmass.training.tracking import Store
+
+    store = Store(options.tracking_uri, options.store)
+    for artifact in artifacts:
+        store.download(name, artifact, scratch)
+    return scratch

@@ -1,0 +1,55 @@
+"""`pointmass ui`."""
+
+import argparse
+import os
+import socket
+import sys
+from collections.abc import Sequence
+from urllib.parse import urlencode
+
+from pointmass.cli.runs import add_store_options
+from pointmass.errors import InputError
+
+HOST = "127.0.0.1"
+# MLflow shows no parameter or metric until its columns are chosen, so the printed link chooses them.
+COLUMNS = [
+    "params.`structure`",
+    "metrics.`parameters`",
+    "metrics.`val/selective/rmse`",
+    "metrics.`val/selective/mare`",
+    "metrics.`test/all/selective/rmse`",
+    "metrics.`test/all/selective/mare`",
+]
+
+
+def comparison_link(base: str, experiment_id: str) -> str:
+    query = {"selectedColumns": ",".join(COLUMNS), "orderByKey": COLUMNS[2], "orderByAsc": "true"}
+    return f"{base.rstrip('/')}/#/experiments/{experiment_id}/runs?{urlencode(query)}"
+
+
+def main(arguments: Sequence[str]) -> None:
+    parser = argparse.ArgumentParser("pointmass ui", description=f"Serve the MLflow UI for this project's store on {HOST}.")
+    parser.add_argument("--port", type=int, default=5000, help="default: 5000")
+    add_store_options(parser)
+    options = parser.parse_args(arguments)
+
+    from pointmass.training.tracking import Store
+
+    store = Store(options.tracking_uri, options.store)
+    remote = store.uri.startswith("http")
+    if not remote:
+        try:
+            socket.create_server((HOST, options.port)).close()
+        except (OSError, OverflowError) as error:
+            raise InputError(f"port {options.port} cannot be used ({error}); choose another with --port") from None
+    base = store.uri if remote else f"http://{HOST}:{options.port}"
+    experiments = [found for found in store.client.search_experiments() if found.name != "Default"]
+    for experiment in experiments:
+        print(f"{experiment.name}: {comparison_link(base, experiment.experiment_id)}", flush=True)
+    if not experiments:
+        print(f"The store has no runs yet. Serving it at {base}", flush=True)
+    if not remote:
+        server = ["server", "--backend-store-uri", store.uri, "--host", HOST, "--port", str(options.port), "--workers", "1"]
+        # Background job workers serve features that this project does not use, and cost a gigabyte.
+        environment = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false", **os.environ}
+        os.execve(sys.executable, [sys.executable, "-m", "mlflow", *server, "--no-serve-artifacts"], environment)
