@@ -121,6 +121,10 @@ def _nodes(low: float, high: float, count: int) -> Array:
     return np.linspace(low, high, count)
 
 
+def axis_names(ndim: int) -> list[str]:
+    return ["x"] if ndim == 1 else [f"x{axis + 1}" for axis in range(ndim)]
+
+
 def along(vector: Array, axis: int, ndim: int) -> Array:
     """`vector` shaped to broadcast along one axis of an `ndim`-dimensional array."""
     return vector.reshape((1,) * axis + (-1,) + (1,) * (ndim - axis - 1))

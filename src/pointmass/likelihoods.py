@@ -31,7 +31,7 @@ class Measurement:
 
     def __call__(self, z: ArrayLike, x: Array, k: int) -> Array:
         z = np.ravel(z)
-        expected = self._expected(x, k)
+        expected = self.expected(x, k)
         if expected.size != len(x) * z.size:
             raise InputError(f"h gives {expected.size / len(x):g} number(s) a state, but the measurement has {z.size}")
         seen = ~np.isnan(z)
@@ -44,7 +44,7 @@ class Measurement:
         whitened = np.clip(np.dot(residuals - noise.mean, noise.sharpness.T), -1e150, 1e150)
         return -0.5 * np.einsum("ij,ij->i", whitened, whitened) - noise.log_normaliser
 
-    def _expected(self, x: Array, k: int) -> Array:
+    def expected(self, x: Array, k: int) -> Array:
         if callable(self.h):
             return as_floats("the result of h", self.h(x, k))
         if self.h.ndim == 0:

@@ -22,13 +22,13 @@ def coverage_depth(shape: tuple[int, ...]) -> float:
     return min(max(math.sqrt(1.1 * (min(shape) - 1)), 4.0), 7.0)
 
 
-def place_grid(prior: Density, transition: Transition, shape: tuple[int, ...] | None = None) -> Grid:
+def place_grid(prior: Density, transition: Transition, shape: tuple[int, ...] | None = None, depth: float | None = None) -> Grid:
     """A grid of `shape` (by default the prior's) over every mode of the prediction."""
     shape = shape or prior.grid.shape
     grid, values = prior.grid, prior.values
     if transition.matrix is None and grid.size <= PROBED_NODES:
         grid, values = split_cells(grid, values, [4] if grid.ndim == 1 else [2] * grid.ndim, log_cubic)
-    depth = coverage_depth(shape)
+    depth = depth or coverage_depth(shape)
     noise_limit: Array | None = None
     if not isinstance(transition.noise, GaussianNoise):
         # Heavy tails would otherwise take all the nodes.

@@ -10,10 +10,7 @@ from numpy.typing import ArrayLike
 from pointmass.density import Density
 from pointmass.estimates import Estimates
 from pointmass.figures import new_figure, plain
-
-
-def state_names(names: Sequence[str] | None, ndim: int) -> list[str]:
-    return list(names or (["x"] if ndim == 1 else [f"x{axis + 1}" for axis in range(ndim)]))
+from pointmass.grid import axis_names
 
 
 def draw_density(panel: Any, density: Density, names: Sequence[str], **style: Any) -> None:
@@ -33,7 +30,7 @@ def densities_figure(densities: dict[str, Density], names: Sequence[str] | None 
     figure, panels = new_figure(1, 1 if ndim == 1 else len(densities), size=(5.6, 4), sharex=True, sharey=True)
     for index, (label, density) in enumerate(densities.items()):
         panel = panels[min(index, len(panels) - 1)]
-        draw_density(panel, density, state_names(names, ndim), label=plain(label), marker="." if density.grid.size < 100 else "")
+        draw_density(panel, density, names or axis_names(ndim), label=plain(label), marker="." if density.grid.size < 100 else "")
         if ndim == 1:
             panel.legend(frameon=False)
         else:
@@ -47,7 +44,7 @@ def estimates_figure(
 ) -> Figure:
     """Each state over time, with its outer quantiles, or its densities if they were kept; in 2-D, also the plane."""
     steps, ndim = estimates.means.shape
-    names, times = state_names(names, ndim), np.arange(steps) if times is None else np.asarray(times)
+    names, times = names or axis_names(ndim), np.arange(steps) if times is None else np.asarray(times)
     true_states = None if truth is None else np.reshape(truth, (steps, ndim))
     figure = Figure(figsize=(9 + 4 * (ndim == 2), 1.6 + 2.1 * ndim), layout="constrained")
     panels: Any = figure.subplot_mosaic([[f"{axis}", f"{axis}", "plane"][: 2 + (ndim == 2)] for axis in range(ndim)])

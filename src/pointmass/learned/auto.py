@@ -82,7 +82,8 @@ class AutoRule(Rule, listed=False):
         kernel_error = sum([axis.error for axis in kernel])
         slow = grid.size * target.size > SAMPLED_PAIRS and not isinstance(transition.noise, GaussianNoise)
         large = slow or grid.size << grid.ndim > NETWORK_NODES
-        if large or all(roughness(lines(values, axis)) < SMOOTH for axis in axes):
+        smooth = not large and all(roughness(lines(values, axis)) < SMOOTH for axis in axes)
+        if large or smooth:
             converged = kernel_error < (CONVERGED_UNAIDED if large else CONVERGED)
             if (slow or not converged) and (large or grid.ndim > 1) and Spectral.accepts(transition):
                 return "spectral", spectral_sum(prior, transition, target)
@@ -92,7 +93,7 @@ class AutoRule(Rule, listed=False):
                 return "subcell_log", resolved_sum(prior, transition, target, log_cubic, [1.0] * grid.ndim, CONVERGED_UNAIDED)
 
         surveys = [self.survey(values, axis, kernel[axis].sharpness) for axis in axes]
-        if max([found.unfamiliar for found in surveys]) > UNFAMILIAR_SHARE:
+        if not smooth and max([found.unfamiliar for found in surveys]) > UNFAMILIAR_SHARE:
             if kernel_error < 1e-3:
                 return "midpoint (fallback)", transport(transition, grid, values, target)
             return "subcell_linear (fallback)", resolved_sum(prior, transition, target, linear, [1.0] * grid.ndim, 1e-4)

@@ -1,0 +1,43 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/installed
+
+.PHONY: run quick install test lint model benchmark services
+
+run: $(INSTALLED)  ## The paper's experiments at full size
+	$(BIN)/pointmass reproduce
+
+quick: $(INSTALLED)  ## The same, small
+	$(BIN)/pointmass reproduce --quick
+
+install: $(INSTALLED)
+
+test: $(INSTALLED)
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+model: $(INSTALLED)  ## Rebuild the model behind rule="auto"
+	folder=outputs/auto-$$(date +%Y%m%d-%H%M%S) && \
+	$(BIN)/pointmass train experiment=auto hydra.run.dir=$$folder && \
+	cp $$folder/model.npz src/pointmass/learned/auto.npz
+
+benchmark: $(INSTALLED) .venv-particles/installed  ## Speed and accuracy beside the peers
+	$(BIN)/python -m benchmarks
+
+services: $(INSTALLED)  ## Try a tracking server, PostgreSQL and submitit on loopback
+	bash tests/services.sh
+
+$(INSTALLED): pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install -c constraints.txt -e '.[dev]'
+	touch $@
+
+# particles needs NumPy 1, so it has an environment of its own.
+.venv-particles/installed:
+	$(PYTHON) -m venv .venv-particles
+	.venv-particles/bin/pip install particles==0.4
+	touch $@

@@ -1,0 +1,64 @@
+"""Named columns, whichever kind of file they came from."""
+
+import unicodedata
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from pointmass.compute import Array
+from pointmass.errors import InputError, unknown_name
+
+# Columns with these names say when a row was taken, so they are never taken for a measurement unasked.
+LABEL_NAMES = frozenset(
+    ["", "#", "i", "k", "n", "t", "id", "no", "idx", "index", "step", "time", "timestamp", "date", "datetime", "datum"]
+    + ["year", "month", "week", "day", "hour", "unnamed: 0"]
+)
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """What a user may say about a file that does not show it itself."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    blank_rows: str | None = None
+
+
+def folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+class Columns(ABC):
+    path: Path
+    names: list[str]
+    numeric: list[bool]
+
+    @abstractmethod
+    def numbers(self, indices: Sequence[int]) -> Array:
+        """(rows, len(indices)), with NaN where a value is missing."""
+
+    @abstractmethod
+    def cells(self, index: int) -> list[str]:
+        """A column as text, to be carried through."""
+
+    @abstractmethod
+    def place(self, row: int) -> str:
+        """Where a row is, for a message."""
+
+    def find_all(self, name: str | int) -> list[int]:
+        """The columns that a name stands for: one, by name, in any letter case, or by its number from 1."""
+        matches = [index for index, known in enumerate(self.names) if folded(known) == folded(str(name))]
+        exact = [index for index in matches if self.names[index] == name]
+        if len(exact or matches) > 1:
+            raise InputError(f"{self.path} has {len(matches)} columns named {name!r}; rename one, or give its number")
+        if matches:
+            return exact or matches
+        if str(name).isdigit() and 1 <= int(name) <= len(self.names):
+            return [int(name) - 1]
+        raise InputError(f"{self.path}: {unknown_name('column', name, self.names)}")
+
+    def unlabelled(self) -> list[int]:
+        """The numeric columns that are not a time or a row number."""
+        return [index for index, name in enumerate(self.names) if self.numeric[index] and folded(name) not in LABEL_NAMES]

@@ -1,0 +1,68 @@
+"""Writing results: CSV for spreadsheets, or arrays for NumPy and MATLAB."""
+
+import csv
+import io
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pointmass.compute import Array
+from pointmass.errors import InputError, unknown_name
+from pointmass.files.atomic import replacing
+from pointmass.files.cells import is_number
+
+OUTPUT_SUFFIXES = (".csv", ".txt", ".npy", ".npz", ".mat")
+
+Column = tuple[str, Sequence[str] | Array]
+
+
+def require_writable(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
+    """Before the work starts: an output must not take the place of an input."""
+    sources = [path for path in inputs if path and path.exists()]
+    for path in filter(None, outputs):
+        if path.is_dir():
+            raise InputError(f"{path} is a folder; name a file to write")
+        if path.exists() and any(path.samefile(source) for source in sources):
+            raise InputError(f"{path} is one of the inputs; write to another file")
+
+
+def require_output_name(path: Path | None) -> None:
+    if path and path.suffix and path.suffix.lower() not in OUTPUT_SUFFIXES:
+        raise unknown_name("output type", path.suffix, OUTPUT_SUFFIXES)
+
+
+def as_text(cell: str) -> str:
+    """A spreadsheet would run text that starts like a formula."""
+    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) and not is_number(cell) else cell
+
+
+def write_results(path: Path | None, columns: Sequence[Column], arrays: Mapping[str, Any]) -> None:
+    """`arrays` go to .npz and .mat, the numeric `columns` to .npy, and all `columns` to CSV or standard output."""
+    suffix = path.suffix.lower() if path else ""
+    if path is None:
+        sys.stdout.write(_csv(columns))
+        return
+    with replacing(path) as partial, partial.open("wb") as file:
+        if suffix == ".npz":
+            np.savez(file, **arrays)
+        elif suffix == ".mat":
+            from scipy.io import savemat
+
+            savemat(file, arrays, oned_as="column")
+        elif suffix == ".npy":
+            np.save(file, np.column_stack([cells for _, cells in columns if isinstance(cells, np.ndarray)]))
+        else:
+            text = _csv(columns)
+            file.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))  # Excel needs the mark to see UTF-8
+
+
+def _csv(columns: Sequence[Column]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(as_text(name) for name, _ in columns)
+    cells = [map(repr, values.tolist()) if isinstance(values, np.ndarray) else map(as_text, values) for _, values in columns]
+    writer.writerows(zip(*cells, strict=True))
+    return text.getvalue()
