@@ -12,24 +12,32 @@ defaults:
 task: interpolation
 
 families:
-  mixtures: {function: "pointmass.problems.families:mixtures", weight: 6}
+  paper: {function: "pointmass.problems.families:paper", weight: 11}
+  mixtures: {function: "pointmass.problems.families:mixtures", weight: 2}
   skewed: {function: "pointmass.problems.families:skewed", weight: 1}
   heavy_tailed: {function: "pointmass.problems.families:heavy_tailed", weight: 1}
   truncated: {function: "pointmass.problems.families:truncated", weight: 1}
   tapered: {function: "pointmass.problems.families:tapered", weight: 1}
+  flat_topped: {function: "pointmass.problems.families:flat_topped", weight: 2}
   wavy: {function: "pointmass.problems.families:wavy", weight: 1}
   posteriors: {function: "pointmass.problems.posteriors:random_system", weight: 2}
 
 data:
-  samples: 100000
+  samples: 130000
   nodes: [15, 200]
-  calibration_samples: 9800
+  typical_nodes: 31
+  calibration_samples: 9450
 
 trainer:
-  max_epochs: 30
+  max_epochs: 24
+  batch_size: 96
+  gradient_clip: 5.0
+
+optimizer:
+  lr: 0.008
 
 test:
-  samples: 3500
+  samples: 3150
 
 tracking:
   name: auto

@@ -1,4 +1,5 @@
 # @package _global_
+# The winner of a structure search (docs/experiments.md).
 # One pass serves all 30 points. Trained on the whole population, so it can compensate everywhere.
 defaults:
   - override /problem: all_points

@@ -1,3 +1,3 @@
 defaults: [paper, _self_]
-widths: [48, 48]
+widths: [64, 64]
 activation: silu

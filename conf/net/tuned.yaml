@@ -1,3 +1,3 @@
 defaults: [paper, _self_]
-widths: [192, 192]
+widths: [160, 160, 160]
 activation: silu

@@ -1,4 +1,4 @@
 _target_: torch.optim.AdamW
-lr: 0.004
+lr: 0.01357
 weight_decay: 0.01
 fused: true

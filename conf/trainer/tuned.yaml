@@ -1,4 +1,4 @@
 defaults: [paper, _self_]
-max_epochs: 25
-batch_size: 1024
+max_epochs: 11
+batch_size: 256
 schedule: cosine

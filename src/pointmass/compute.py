@@ -1,11 +1,13 @@
 """Compiled kernels and the threads that run them."""
 
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
@@ -23,6 +25,42 @@ def compiled_reordering(function: Kernel) -> Kernel:
     """As `compiled`, but sums may be reordered, which lets the compiler vectorise them."""
     options = {"reassoc", "contract", "nsz", "arcp"}
     return cast(Kernel, numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=options)(function))
+
+
+# NumPy's own reductions take Numba a second each to compile.
+@compiled
+def peak(values: Array) -> float:
+    """The largest of non-negative values."""
+    largest = 0.0
+    for value in values.flat:
+        largest = value if value > largest else largest
+    return largest
+
+
+@compiled_reordering
+def total(values: Array) -> float:
+    result = 0.0
+    for value in values.flat:
+        result += value
+    return result
+
+
+class _FirstUseNotice(event.Listener):
+    """Tells a person at a terminal why the first call is slow. Loading from the cache does not trigger it."""
+
+    shown = False
+
+    def on_start(self, happening: Any) -> None:
+        if not self.shown and happening.data["dispatcher"].py_func.__module__.startswith("pointmass."):
+            self.shown = True
+            if sys.stderr and sys.stderr.isatty():
+                print("pointmass: compiling kernels; they are kept, so this happens only once", file=sys.stderr)
+
+    def on_end(self, happening: Any) -> None:
+        """Nothing to add."""
+
+
+event.register("numba:compile", _FirstUseNotice())
 
 
 def thread_count() -> int:

@@ -1,11 +1,11 @@
 """A probability density known at the nodes of a grid."""
 
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pointmass.compute import Array, compiled
+from pointmass.lazy import lazy
 from pointmass.errors import InputError
 from pointmass.grid import Grid, as_floats, read_only
 from pointmass.noise import as_covariance
@@ -51,15 +51,16 @@ class Density:
 
     def _hold(self, grid: Grid, values: Array) -> None:
         self.grid = grid
-        self.values = read_only(values / (values.sum() * grid.cell_volume))
+        self.values = read_only(values * (1 / (np.add.reduce(values, None) * grid.cell_volume)))
 
-    @cached_property
+    @lazy
     def _moments(self) -> tuple[Array, Array]:
         grid = self.grid
         if grid.ndim == 1:
-            return _line_moments(self.values, *grid.first_axis[:2])
+            centre, variance = _line_moments(self.values, *grid.first_axis[:2])
+            return np.array([centre]), np.array([[variance]])
         mean = np.array([self._masses(axis) @ grid.axes[axis] for axis in range(grid.ndim)])
-        offsets = [nodes - centre for nodes, centre in zip(grid.axes, mean, strict=True)]
+        offsets = [nodes - middle for nodes, middle in zip(grid.axes, mean, strict=True)]
         cov = np.diag([self._masses(axis) @ offsets[axis] ** 2 for axis in range(grid.ndim)])
         for row, column in zip(*np.triu_indices(grid.ndim, 1), strict=True):
             cov[row, column] = cov[column, row] = offsets[row] @ self._masses(row, column) @ offsets[column]
@@ -80,7 +81,7 @@ class Density:
     @property
     def mode(self) -> Array:
         """The highest point (d,), placed between nodes by a parabola through the log-density."""
-        return self.grid.lower + self.grid.steps * _peak(self.values.ravel(), np.array(self.grid.shape))
+        return self.grid.lower + self.grid.steps * _peak(self.values.ravel(), self.grid.counts)
 
     def marginal(self, *axes: int) -> "Density":
         """The density of the given axes, in ascending order, with the others summed out."""
@@ -113,23 +114,26 @@ def as_levels(levels: ArrayLike) -> Array:
 
 
 @compiled
-def _line_moments(values: Array, lower: float, step: float) -> tuple[Array, Array]:
-    index = np.arange(values.size)
-    centre = (values * index).sum() * step
-    variance = (values * (index - centre) ** 2).sum() * step**3
-    return np.full(1, lower + centre * step), np.full((1, 1), variance)
+def _line_moments(values: Array, lower: float, step: float) -> tuple[float, float]:
+    centre, variance = 0.0, 0.0
+    for node in range(values.size):
+        centre += values[node] * step * node
+    for node in range(values.size):
+        variance += values[node] * step * ((node - centre) * step) ** 2
+    return lower + centre * step, variance
 
 
 @compiled
 def _line_quantiles(masses: Array, lower: float, step: float, levels: Array) -> Array:
-    cumulative = np.cumsum(masses)
-    quantiles = np.empty(levels.size)
+    quantiles, whole = np.empty(levels.size), 0.0
+    for mass in masses:
+        whole += mass
     for row in range(levels.size):
-        wanted = max(levels[row], 1e-300) * cumulative[-1]
-        cell = 0
-        while cumulative[cell] < wanted:
+        wanted, cell, cumulative = max(levels[row], 1e-300) * whole, 0, masses[0]
+        while cumulative < wanted:
             cell += 1
-        quantiles[row] = lower + step * (cell + 0.5 - (cumulative[cell] - wanted) / masses[cell])
+            cumulative += masses[cell]
+        quantiles[row] = lower + step * (cell + 0.5 - (cumulative - wanted) / masses[cell])
     return quantiles
 
 
@@ -148,3 +152,10 @@ def _peak(values: Array, shape: Array) -> Array:
             if left + right > 0:
                 position[axis] += 0.5 * (left - right) / (left + right)
     return position
+
+
+@compiled
+def line_summary(values: Array, lower: float, step: float, counts: Array, levels: Array) -> tuple[float, float, float, Array]:
+    """Mean, variance, mode and quantiles of a 1-D density in one call, since a filter wants them at every step."""
+    mean, variance = _line_moments(values, lower, step)
+    return mean, variance, lower + step * _peak(values, counts)[0], _line_quantiles(values, lower, step, levels)

@@ -1,13 +1,13 @@
 """The state equation x' = f(x, u, k) + w."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pointmass.compute import Array
+from pointmass.lazy import lazy
 from pointmass.errors import InputError
 from pointmass.grid import Grid, as_floats
 from pointmass.noise import GaussianNoise, Noise, as_noise
@@ -48,11 +48,11 @@ class LinearTransition(Transition):
     def with_noise(self, noise: Noise) -> "LinearTransition":
         return LinearTransition(self.matrix, self.offset, noise)
 
-    @cached_property
+    @lazy
     def diagonal(self) -> bool:
         return np.count_nonzero(self.matrix) == np.count_nonzero(np.diag(self.matrix))
 
-    @cached_property
+    @lazy
     def sharpness(self) -> list[float]:
         """For each axis, the noise widths that a unit step of the state moves its image."""
         return np.linalg.norm(self.noise.sharpness @ self.matrix, axis=0).tolist()

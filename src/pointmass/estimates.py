@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pointmass.compute import Array
-from pointmass.density import Density
+from pointmass.density import Density, line_summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,12 +40,16 @@ class Estimates:
         return cls(means, covs, modes, levels, quantiles, np.zeros(steps), [] if keep_densities else None, prior)
 
     def record(self, step: int, density: Density, log_likelihood: float = 0.0) -> None:
-        self.means[step], self.covs[step], self.modes[step] = density.mean, density.cov, density.mode
-        self.quantiles[step] = density.quantiles(self.levels)
+        grid = density.grid
+        if grid.ndim == 1:
+            summary = line_summary(density.values, *grid.first_axis[:2], grid.counts, self.levels)
+            self.means[step, 0], self.covs[step, 0, 0], self.modes[step, 0], self.quantiles[step, :, 0] = summary
+        else:
+            self.means[step], self.covs[step], self.modes[step] = density.mean, density.cov, density.mode
+            self.quantiles[step] = density.quantiles(self.levels)
         self.log_likelihoods[step], self.last = log_likelihood, density
         if self.densities is not None:
             # A new grid object, without the cached table of its points.
-            grid = density.grid
             self.densities.append(Density.trusted(type(grid).trusted(*grid.bounds, grid.shape), density.values))
 
     @property

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from pointmass.compute import Array, compiled
+from pointmass.compute import Array, compiled, peak
 from pointmass.dynamics import LinearTransition, Transition
-from pointmass.grid import Grid, lines, with_length
+from pointmass.grid import Grid, lines, read_only, with_length
 from pointmass.noise import GaussianNoise
 
 # A linear map is bounded on a summary of about this many nodes an axis, for 1-D, 2-D and beyond.
@@ -22,8 +22,8 @@ def extent(grid: Grid, values: Array, transition: Transition, depth: float, nois
     noise = transition.noise
     spread = noise.sd if isinstance(noise, GaussianNoise) else np.zeros(grid.ndim)
     if isinstance(transition, LinearTransition):
-        summary, lower, steps = _summarise(grid, values)
-        bounds = _linear_bounds(summary, lower, steps, transition.matrix, transition.offset, spread, depth)
+        summary, counts, lower, steps = _summarise(grid, values)
+        bounds = _linear_bounds(summary, counts, lower, steps, transition.matrix, transition.offset, spread, depth)
     else:
         bounds = _image_bounds(values.ravel(), transition.images(grid), spread, depth)
     if isinstance(noise, GaussianNoise):
@@ -35,15 +35,17 @@ def extent(grid: Grid, values: Array, transition: Transition, depth: float, nois
     return bounds + tails
 
 
-def _summarise(grid: Grid, values: Array) -> tuple[Array, Array, Array]:
-    """The largest value of each block of nodes, with the first block's centre and the block size."""
+def _summarise(grid: Grid, values: Array) -> tuple[Array, Array, Array, Array]:
+    """The largest value of each block of nodes, flat, with their shape, the first block's centre and the block size."""
     wanted = SUMMARY_NODES[min(grid.ndim, 3) - 1]
     if max(grid.shape) < 2 * wanted:
-        return values, grid.lower, grid.steps
-    factors = np.maximum(np.array(grid.shape) // wanted, 1)
+        return values.ravel(), grid.counts, grid.lower, grid.steps
+    factors = np.maximum(grid.counts // wanted, 1)
     for axis, factor in enumerate(factors):
         values = _block_maxima(lines(values, axis), factor).reshape(with_length(values.shape, axis, -1))
-    return values, grid.lower + grid.steps * (factors - 1) / 2, grid.steps * factors
+    lower, steps = grid.lower + grid.steps * (factors - 1) / 2, grid.steps * factors
+    # Read-only like the arrays above, or the kernel would be compiled for both kinds.
+    return read_only(values.ravel()), read_only(np.array(values.shape)), read_only(lower), read_only(steps)
 
 
 @compiled
@@ -62,9 +64,10 @@ def _block_maxima(values: Array, factor: int) -> Array:
 
 @compiled
 def _image_bounds(values: Array, images: Array, spread: Array, depth: float) -> Array:
-    floor = values.max() * math.exp(-0.5 * depth**2)
+    floor = peak(values) * math.exp(-0.5 * depth**2)
     bounds = np.empty((2, spread.size))
-    bounds[0], bounds[1] = np.inf, -np.inf
+    for axis in range(spread.size):
+        bounds[0, axis], bounds[1, axis] = np.inf, -np.inf
     for node in range(values.size):
         if values[node] > floor:
             # The depth that this node has left is what the noise may add to it.
@@ -77,23 +80,25 @@ def _image_bounds(values: Array, images: Array, spread: Array, depth: float) -> 
 
 @compiled
 def _linear_bounds(
-    summary: Array, lower: Array, steps: Array, matrix: Array, offset: Array, spread: Array, depth: float
+    values: Array, shape: Array, lower: Array, steps: Array, matrix: Array, offset: Array, spread: Array, depth: float
 ) -> Array:
-    values = summary.ravel()
-    nodes = np.flatnonzero(values > values.max() * math.exp(-0.5 * depth**2))
-    images = np.empty((nodes.size, lower.size))
-    for row in range(nodes.size):
-        rest = nodes[row]
-        for axis in range(lower.size):
-            images[row, axis] = offset[axis]
-        for source in range(lower.size - 1, -1, -1):
-            rest, index = divmod(rest, summary.shape[source])
-            for axis in range(lower.size):
-                images[row, axis] += matrix[axis, source] * (lower[source] + steps[source] * index)
-    bounds = _image_bounds(values[nodes], images, spread, depth)
-    for axis in range(lower.size):
+    floor = peak(values) * math.exp(-0.5 * depth**2)
+    images = np.empty((values.size, shape.size))
+    for node in range(values.size):
+        if values[node] > floor:
+            rest = node
+            for axis in range(shape.size):
+                images[node, axis] = offset[axis]
+            for source in range(shape.size - 1, -1, -1):
+                rest, index = divmod(rest, shape[source])
+                for axis in range(shape.size):
+                    images[node, axis] += matrix[axis, source] * (lower[source] + steps[source] * index)
+    bounds = _image_bounds(values, images, spread, depth)
+    for axis in range(shape.size):
         # The density crosses the level somewhere between two nodes.
-        margin = 0.5 * math.sqrt(((matrix[axis] * steps) ** 2).sum())
-        bounds[0, axis] -= margin
-        bounds[1, axis] += margin
+        squared_step = 0.0
+        for source in range(shape.size):
+            squared_step += (matrix[axis, source] * steps[source]) ** 2
+        bounds[0, axis] -= 0.5 * math.sqrt(squared_step)
+        bounds[1, axis] += 0.5 * math.sqrt(squared_step)
     return bounds

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pointmass.compute import Array
+from pointmass.compute import Array, total
 from pointmass.density import Density, as_levels
 from pointmass.dynamics import Dynamics, Transition
 from pointmass.errors import GridWarning, InputError, require_integer
@@ -54,7 +54,8 @@ class _Propagator:
         try:
             transition = self.transition(k)
             out = self.rule.predict(density, transition, self.grid or self.rule.place(density, transition, self.shape))
-            if not abs(out.values.sum() * out.grid.cell_volume - 1) < MASS_ERROR and out.density:
+            if not abs(total(out.values) * out.grid.cell_volume - 1) < MASS_ERROR:
+                out.density  # noqa: B018  (raises if nothing is left)
                 if out.lost_mass > MASS_ERROR:
                     self.note("more than 1% of the mass fell off the grid (widen it, or use more nodes)", k + 1)
                 elif self.grid or self.rule.name != "auto":

@@ -32,9 +32,10 @@ class PosteriorSurvey(NamedTuple):
 
 
 def survey_posterior(logs: Array, peak: float, grid: Grid, shape: tuple[int, ...]) -> PosteriorSurvey:
-    ends, sharpness, faces = _survey(logs, peak, np.array(grid.shape), 0.5 * coverage_depth(shape) ** 2)
+    ends, sharpness, faces = _survey(logs, peak, grid.counts, 0.5 * coverage_depth(shape) ** 2)
     levels = faces.tolist()
-    return PosteriorSurvey(*ends.tolist(), sharpness.tolist(), levels, max(map(max, levels)))  # type: ignore[call-arg]
+    first, last = ends.tolist()
+    return PosteriorSurvey(first, last, sharpness.tolist(), levels, max(map(max, levels)))
 
 
 def better_grid(grid: Grid, survey: PosteriorSurvey | None, shape: tuple[int, ...], *, extend: bool, attempt: int) -> Grid | None:
@@ -42,6 +43,8 @@ def better_grid(grid: Grid, survey: PosteriorSurvey | None, shape: tuple[int, ..
     budget = max(NODE_GROWTH * math.prod(shape), FREE_NODES)
     if survey is None:
         return _searching_grid(grid, budget, extend=extend) if attempt < 3 else None
+    if max(survey.sharpness) <= RESOLVED_SHARPNESS and survey.edge_level <= EDGE_LEVEL:
+        return None
     lower, upper, counts = list(grid.bounds[0]), list(grid.bounds[1]), list(grid.shape)
     for axis, (step, count) in enumerate(zip(grid.spacing, grid.shape, strict=True)):
         first, last = max(survey.first[axis] - 0.5, 0), min(survey.last[axis] + 0.5, count - 1)
@@ -78,8 +81,10 @@ def _survey(logs: Array, peak: float, shape: Array, drop: float) -> tuple[Array,
     """
     ndim = shape.size
     ends, faces = np.zeros((2, ndim), np.int64), np.zeros((ndim, 2))
-    ends[0] = shape
-    strides, index = np.ones(ndim, np.int64), np.zeros(ndim, np.int64)
+    for axis in range(ndim):
+        ends[0, axis] = shape[axis]
+    strides, index = np.zeros(ndim, np.int64), np.zeros(ndim, np.int64)
+    strides[-1] = 1
     for axis in range(ndim - 2, -1, -1):
         strides[axis] = strides[axis + 1] * shape[axis + 1]
     bends, sharpest = np.zeros(ndim), np.zeros(ndim)
@@ -103,7 +108,7 @@ def _survey(logs: Array, peak: float, shape: Array, drop: float) -> tuple[Array,
                 for axis in range(ndim):
                     ends[0, axis], ends[1, axis] = min(ends[0, axis], index[axis]), max(ends[1, axis], index[axis])
                     if ridge and reach > math.log(MINOR_PEAK):
-                        sharpest[axis] = max(sharpest[axis], bends[axis])
+                        sharpest[axis] = max(sharpest[axis], math.sqrt(bends[axis]))
                     if index[axis] == 0 or index[axis] == shape[axis] - 1:
                         side = 1 if index[axis] else 0
                         faces[axis, side] = max(faces[axis, side], math.exp(level))
@@ -113,4 +118,4 @@ def _survey(logs: Array, peak: float, shape: Array, drop: float) -> tuple[Array,
             index[axis] = 0
             axis -= 1
             index[axis] += 1
-    return ends, np.sqrt(sharpest), faces
+    return ends, sharpest, faces

@@ -1,12 +1,13 @@
 """An even rectangular grid."""
 
 import math
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pointmass.compute import Array, compiled
+from pointmass.compute import Array
+from pointmass.lazy import lazy
 from pointmass.errors import InputError
 
 MAX_NODES = 20_000_000
@@ -23,7 +24,7 @@ def as_floats(name: str, value: object) -> Array:
 
 
 def read_only(array: Array) -> Array:
-    array.flags.writeable = False
+    array.setflags(write=False)
     return array
 
 
@@ -74,26 +75,31 @@ class Grid:
         self.cell_volume = math.prod(self.spacing)
         self.first_axis = (lower[0], self.spacing[0], shape[0])
 
-    @cached_property
+    @lazy
     def lower(self) -> Array:
         return read_only(np.array(self.bounds[0]))
 
-    @cached_property
+    @lazy
     def upper(self) -> Array:
         return read_only(np.array(self.bounds[1]))
 
-    @cached_property
+    @lazy
     def steps(self) -> Array:
         return read_only(np.array(self.spacing))
 
-    @cached_property
+    @property
+    def counts(self) -> Array:
+        """`shape` as an array."""
+        return _counts(self.shape)
+
+    @lazy
     def axes(self) -> tuple[Array, ...]:
         """The nodes along each axis."""
         return tuple(
-            read_only(_nodes(low, high, count)) for low, high, count in zip(*self.bounds, self.shape, strict=True)
+            read_only(np.arange(count, dtype=float) * step + low) for low, step, count in zip(self.bounds[0], self.spacing, self.shape, strict=True)
         )
 
-    @cached_property
+    @lazy
     def points(self) -> Array:
         """All nodes as (n, d), in C order."""
         if self.ndim == 1:
@@ -116,9 +122,9 @@ class Grid:
         return f"Grid({self.lower.tolist()}, {self.upper.tolist()}, {list(self.shape)})"
 
 
-@compiled
-def _nodes(low: float, high: float, count: int) -> Array:
-    return np.linspace(low, high, count)
+@lru_cache(maxsize=64)
+def _counts(shape: tuple[int, ...]) -> Array:
+    return read_only(np.array(shape))
 
 
 def axis_names(ndim: int) -> list[str]:
@@ -132,6 +138,8 @@ def along(vector: Array, axis: int, ndim: int) -> Array:
 
 def lines(values: Array, axis: int) -> Array:
     """`values` as (before, along, after), the form in which compiled kernels walk one axis."""
+    if axis == 0:
+        return values.reshape(1, len(values), -1)
     return values.reshape(math.prod(values.shape[:axis]), values.shape[axis], -1)
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pointmass.compute import Array, compiled
+from pointmass.compute import Array, compiled, peak
 from pointmass.grid import Grid, lines, with_length
 
 Scheme = Callable[[Array, Array], Array]
@@ -52,8 +52,9 @@ def log_cubic(values: Array, positions: Array) -> Array:
     """Cubic through four log-values, so exact for a Gaussian; linear next to a zero."""
     before, count, after = values.shape
     result = np.empty((before, positions.size, after))
-    logs = np.full(count + 2, np.nan)
-    floor = values.max() * TINY
+    logs = np.empty(count + 2)
+    logs[0] = logs[-1] = np.nan
+    floor = peak(values) * TINY
     for line in range(before):
         for column in range(after):
             for node in range(count):

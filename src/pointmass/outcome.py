@@ -1,13 +1,13 @@
 """What a prediction returns."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
 
 from pointmass.compute import Array
 from pointmass.density import Density
 from pointmass.dynamics import Transition
+from pointmass.lazy import lazy
 from pointmass.errors import InputError
 from pointmass.grid import Grid
 
@@ -30,7 +30,7 @@ class Prediction:
         self._prior, self._transition, self._bound = prior, transition, bound
         self.grid, self.values, self.rule = grid, values, rule
 
-    @cached_property
+    @lazy
     def density(self) -> Density:
         """The prediction made non-negative and normalised."""
         peak = self.values.max()
@@ -41,12 +41,12 @@ class Prediction:
             )
         return Density.trusted(self.grid, np.maximum(self.values, 0) / peak)
 
-    @cached_property
+    @lazy
     def error(self) -> Array | None:
         """For each node, a 95% bound on |exact − values|; None where the rule has none."""
         return self._bound() if self._bound else None
 
-    @cached_property
+    @lazy
     def lost_mass(self) -> float:
         """The probability that the next state falls outside the grid's cells, taking the axes as independent."""
         masses = self._prior.values.ravel() * self._prior.grid.cell_volume

@@ -1,6 +1,7 @@
 """Placing the predictive grid."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from pointmass.noise import GaussianNoise
 PROBED_NODES = 5000
 
 
+@lru_cache(maxsize=64)
 def coverage_depth(shape: tuple[int, ...]) -> float:
     """How many sd a grid should span each way: few nodes are better spent on resolution than on tails."""
     return min(max(math.sqrt(1.1 * (min(shape) - 1)), 4.0), 7.0)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pointmass.compute import Array, compiled, compiled_reordering
+from pointmass.compute import Array, compiled, compiled_reordering, total
 from pointmass.density import Density
 from pointmass.dynamics import LinearTransition, Transition
 from pointmass.grid import Grid, lines
@@ -56,22 +56,26 @@ def _uniform_resolution(sharpness: float, tolerance: float) -> Resolution:
 @compiled
 def _varying_resolution(values: Array, images: Array, whitening: Array, tolerance: float) -> tuple[float, float, float]:
     before, count, after = values.shape
-    total = values.sum()
+    mass = total(values)
     typical, error, factor, weight = 0.0, 0.0, 0.0, 0.0
+    strides = np.empty(count - 1)
     for line in range(before):
-        for cell in range(count - 1):
-            for column in range(after):
-                share = max(values[line, cell, column], values[line, cell + 1, column]) / total
-                if share < TOLERANCE:
-                    continue
-                node = (line * count + cell) * after + column
-                squared = 0.0
+        for column in range(after):
+            for cell in range(count - 1):
+                node, squared = (line * count + cell) * after + column, 0.0
                 for row in range(len(whitening)):
                     distance = 0.0
                     for axis in range(len(whitening)):
                         distance += whitening[row, axis] * (images[node + after, axis] - images[node, axis])
                     squared += distance**2
-                sharpness = math.sqrt(squared)
+                strides[cell] = math.sqrt(squared)
+            for cell in range(count - 1):
+                share = max(values[line, cell, column], values[line, cell + 1, column]) / mass
+                if share < TOLERANCE:
+                    continue
+                # Where the slope changes from cell to cell, it is steeper somewhere within than across.
+                stride, left, right = strides[cell], strides[max(cell - 1, 0)], strides[min(cell + 1, count - 2)]
+                sharpness = stride + max(abs(stride - left), abs(stride - right))
                 weight += share
                 typical += share * sharpness
                 error += share * aliasing(sharpness)
@@ -84,20 +88,20 @@ def _varying_resolution(values: Array, images: Array, whitening: Array, toleranc
 def peak_resolution(values: Array, tolerance: float) -> tuple[float, float]:
     """From the log-curvature along the lines: midpoint's error on the peaks, and the refinement that cures it."""
     before, count, after = values.shape
-    total = values.sum()
+    mass = total(values)
     error, factor = 0.0, 0.0
     for line in range(before):
         for node in range(1, count - 1):
             for column in range(after):
                 left, value = values[line, node - 1, column], values[line, node, column]
                 right = values[line, node + 1, column]
-                if value < total * tolerance or min(left, right) <= 0:
+                if value < mass * tolerance or min(left, right) <= 0:
                     continue
                 ratio = (left / value) * (right / value)
                 if ratio < 0.6:
                     sharpness = math.sqrt(min(-math.log(ratio), MAX_CURVATURE))
-                    error += value / total * aliasing(sharpness)
-                    factor = max(factor, factor_needed(sharpness, value / total, tolerance))
+                    error += value / mass * aliasing(sharpness)
+                    factor = max(factor, factor_needed(sharpness, value / mass, tolerance))
     return error, factor
 
 
@@ -108,23 +112,20 @@ def roughness(values: Array) -> float:
     if count < 9:
         return 1.0
     flat = values.reshape(before, count * after)
-    total = 0.0
+    wiggle = 0.0
     for line in range(before):
         row, length = flat[line], (count - 8) * after
         a, b, c, d, e = row, row[after:], row[2 * after :], row[3 * after :], row[4 * after :]
         f, g, h, i = row[5 * after :], row[6 * after :], row[7 * after :], row[8 * after :]
         for n in range(length):
-            total += abs(a[n] + i[n] - 8 * (b[n] + h[n]) + 28 * (c[n] + g[n]) - 56 * (d[n] + f[n]) + 70 * e[n])
+            wiggle += abs(a[n] + i[n] - 8 * (b[n] + h[n]) + 28 * (c[n] + g[n]) - 56 * (d[n] + f[n]) + 70 * e[n])
         for n in range(after):
             # What happens in the four end nodes is out of the stencil's sight, so it all counts.
             for edge in range(4):
                 near, far = edge * after + n, (count - 1 - edge) * after + n
                 second = row[near] - 2 * row[near + after] + row[near + 2 * after]
-                total += 16 * (abs(second) + abs(row[far] - 2 * row[far - after] + row[far - 2 * after]))
-    mass = 0.0
-    for value in values.ravel():
-        mass += value
-    return total / (256 * mass)
+                wiggle += 16 * (abs(second) + abs(row[far] - 2 * row[far - after] + row[far - 2 * after]))
+    return wiggle / (256 * total(values))
 
 
 def affordable(grid: Grid, factors: Sequence[float]) -> list[int]:

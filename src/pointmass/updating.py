@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pointmass.compute import Array, compiled
+from pointmass.compute import peak as highest
 from pointmass.density import Density
 from pointmass.errors import ImpossibleMeasurementError, InputError
 from pointmass.following import better_grid, survey_posterior
@@ -22,8 +22,7 @@ PriorOn = Callable[[Grid], Array]
 MAX_REGRIDS = 8
 
 
-@dataclass(frozen=True)
-class Update:
+class Update(NamedTuple):
     """The posterior, and log p(z) under the prior."""
 
     density: Density
@@ -81,9 +80,10 @@ def assimilate(
             "check the model, or mark the measurement as missing with NaN"
         )
     grid, logs, peak, survey = found
-    weights = np.exp(logs - peak).reshape(grid.shape)
-    evidence = peak + math.log(weights.sum() * grid.cell_volume)
-    return Update(Density.trusted(grid, weights), evidence, max(survey.sharpness), survey.edge_level)
+    posterior = Density.trusted(grid, np.exp(logs - peak).reshape(grid.shape))
+    # Its highest node was 1 before normalising, and so shows the normaliser.
+    evidence = peak - math.log(highest(posterior.values))
+    return Update(posterior, evidence, max(survey.sharpness), survey.edge_level)
 
 
 def _evaluate(log_likelihood: LogLikelihood, z: Any, grid: Grid, k: int) -> Array:

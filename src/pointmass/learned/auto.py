@@ -11,7 +11,7 @@ from pointmass.density import Density
 from pointmass.dynamics import Transition
 from pointmass.errors import InputError
 from pointmass.grid import Grid, lines, with_length
-from pointmass.interpolation import linear, log_cubic
+from pointmass.interpolation import log_cubic
 from pointmass.learned.bound import at_nodes, carried, crude_doubt
 from pointmass.learned.model import Model
 from pointmass.learned.resolved import resolved_sum, spectral_sum
@@ -22,12 +22,18 @@ from pointmass.outcome import Prediction
 from pointmass.resolution import TOLERANCE, Resolution, kernel_resolution, peak_resolution, roughness
 from pointmass.rules import Rule
 from pointmass.rules.spectral import Spectral
+from pointmass.rules.subcell_log import SubcellLog
 from pointmass.transport import transport
 
 SHIPPED_MODEL = Path(__file__).with_name("auto.npz")
 
 # Below this roughness the grid resolves the density, and the network has nothing to add.
 SMOOTH = 1e-4
+# Over this range of roughness, a density becomes unresolved enough for compensation to pay.
+UNRESOLVED = (0.06, 0.16)
+MARGIN = 3.0
+# The network skips gaps that are this small beside the error at stake.
+MINOR_GAP = 3e-3
 # Below this error from the kernel, midpoint has converged: where the network could judge, and where it cannot.
 CONVERGED, CONVERGED_UNAIDED = 1e-8, 1e-6
 # The network runs while the doubled grid has at most this many nodes.
@@ -35,12 +41,15 @@ NETWORK_NODES = 600_000
 # Evaluating a SciPy density at more pairs than this takes seconds.
 SAMPLED_PAIRS = 5e7
 # With more of the mass than this in windows unlike those of training, the network is not used.
-UNFAMILIAR_SHARE = 0.3
+UNFAMILIAR_SHARE = 0.5
+# On such input, midpoint serves unless the kernel alone makes it this wrong.
+FALLBACK_KERNEL_ERROR = 3e-3
 # A rule with less weight than this is left out, and so is midpoint once the kernel alone makes it this wrong.
 DECIDED = 0.1
 BLENDED_KERNEL_ERROR = 0.02
 # Quadrature need only be this much better than the interpolation that it sums.
 QUADRATURE_SHARE = 0.01
+PEAK_SHARE = 0.5
 
 
 class Survey(NamedTuple):
@@ -52,7 +61,7 @@ class Survey(NamedTuple):
 
 
 class AutoRule(Rule, listed=False):
-    """`Prediction.rule` is "midpoint", "compensated", "spectral", "subcell_log" or "subcell_linear"."""
+    """`Prediction.rule` is "midpoint", "compensated", "spectral", or "subcell_log", with " (fallback)" on unfamiliar input."""
 
     name = "auto"
 
@@ -65,8 +74,8 @@ class AutoRule(Rule, listed=False):
             raise InputError("the model is damaged: its network does not fit the local features")
         self._network = (*model.network.packed, envelope)
 
-    def survey(self, values: Array, axis: int, sharpness: float) -> Survey:
-        return Survey(*survey(lines(values, axis), sharpness, *self._network))
+    def survey(self, values: Array, axis: int, sharpness: float, least: float = 0.0) -> Survey:
+        return Survey(*survey(lines(values, axis), sharpness, least, *self._network))
 
     def integrate(self, prior: Density, transition: Transition, target: Grid) -> Array:
         return self.predict(prior, transition, target).values
@@ -82,22 +91,22 @@ class AutoRule(Rule, listed=False):
         kernel_error = sum([axis.error for axis in kernel])
         slow = grid.size * target.size > SAMPLED_PAIRS and not isinstance(transition.noise, GaussianNoise)
         large = slow or grid.size << grid.ndim > NETWORK_NODES
-        smooth = not large and all(roughness(lines(values, axis)) < SMOOTH for axis in axes)
-        if large or smooth:
-            converged = kernel_error < (CONVERGED_UNAIDED if large else CONVERGED)
-            if (slow or not converged) and (large or grid.ndim > 1) and Spectral.accepts(transition):
-                return "spectral", spectral_sum(prior, transition, target)
-            if converged:
-                return "midpoint", transport(transition, grid, values, target)
-            if large:
-                return "subcell_log", resolved_sum(prior, transition, target, log_cubic, [1.0] * grid.ndim, CONVERGED_UNAIDED)
+        rough = [0.0] if large else [roughness(lines(values, axis)) for axis in axes]
+        smooth, converged = max(rough) < SMOOTH, kernel_error < (CONVERGED_UNAIDED if large else CONVERGED)
+        if smooth and (slow or not converged) and (large or grid.ndim > 1) and Spectral.accepts(transition):
+            return "spectral", spectral_sum(prior, transition, target)
+        if converged and max(rough) < UNRESOLVED[0]:
+            return "midpoint", transport(transition, grid, values, target)
+        if large:
+            return "subcell_log", resolved_sum(prior, transition, target, log_cubic, [1.0] * grid.ndim, CONVERGED_UNAIDED)
 
-        surveys = [self.survey(values, axis, kernel[axis].sharpness) for axis in axes]
+        surveys = [self.survey(values, axis, kernel[axis].sharpness, MINOR_GAP * rough[axis]) for axis in axes]
         if not smooth and max([found.unfamiliar for found in surveys]) > UNFAMILIAR_SHARE:
-            if kernel_error < 1e-3:
+            if kernel_error < FALLBACK_KERNEL_ERROR:
                 return "midpoint (fallback)", transport(transition, grid, values, target)
-            return "subcell_linear (fallback)", resolved_sum(prior, transition, target, linear, [1.0] * grid.ndim, 1e-4)
-        trust = [self._trust(found, resolution) for found, resolution in zip(surveys, kernel, strict=True)]
+            least = SubcellLog().least_splits(prior)
+            return "subcell_log (fallback)", resolved_sum(prior, transition, target, log_cubic, least, CONVERGED_UNAIDED)
+        trust = [self._trust(surveys[axis], kernel[axis], rough[axis]) for axis in axes]
         share = max(trust)
         if share < DECIDED:
             return "midpoint", transport(transition, grid, values, target)
@@ -106,10 +115,16 @@ class AutoRule(Rule, listed=False):
             result = share * result + (1 - share) * transport(transition, grid, values, target)
         return "compensated", result
 
-    def _trust(self, found: Survey, kernel: Resolution) -> float:
-        """The weight of the compensated rule against midpoint: inverse to their squared expected errors."""
-        plain, learned = (found.midpoint_error + kernel.error) ** 2, (self.switch * found.own_error) ** 2
-        return plain / (plain + learned + 1e-300)
+    def _trust(self, found: Survey, kernel: Resolution, rough: float) -> float:
+        """The weight of the compensated rule against midpoint, from their expected errors.
+
+        On a density that is nearly resolved, midpoint's error is too small for the network to judge. There
+        only the kernel's error, which is known by formula, counts, and it must win by a margin.
+        """
+        own = self.switch * found.own_error + 1e-30
+        unresolved = min(max((rough - UNRESOLVED[0]) / (UNRESOLVED[1] - UNRESOLVED[0]), 0.0), 1.0)
+        odds, kernel_odds = ((found.midpoint_error + kernel.error) / own) ** 4, (kernel.error / (MARGIN * own)) ** 4
+        return max(unresolved * odds / (1 + odds), kernel_odds / (1 + kernel_odds))
 
     def _compensated(
         self,
@@ -121,13 +136,17 @@ class AutoRule(Rule, listed=False):
         axes: list[int],
     ) -> Array:
         """Doubles the nodes along `axes` with the network's values, then refines as far as the integrand needs."""
-        values = prior.values
+        values, doubt = prior.values, sum([found.own_error for found in surveys])
         for axis in axes:
-            found = surveys[axis] if values is prior.values else self.survey(values, axis, kernel[axis].sharpness)
+            found = surveys[axis] if values is prior.values else self.survey(values, axis, kernel[axis].sharpness, doubt * MINOR_GAP)
             values = found.doubled.reshape(with_length(values.shape, axis, -1))
         doubled = Density.trusted(Grid.trusted(*prior.grid.bounds, values.shape), values)
-        tolerance = max(TOLERANCE, QUADRATURE_SHARE * sum([found.own_error for found in surveys]))
-        least = [peak_resolution(lines(values, axis), tolerance)[1] for axis in range(values.ndim)]
+        tolerance = max(TOLERANCE, QUADRATURE_SHARE * doubt)
+        # Refining a peak undoes what the network did for it, so that is left to peaks that it is sure of.
+        peaks = [peak_resolution(lines(values, axis), tolerance) for axis in range(values.ndim)]
+        least = [factor if error > PEAK_SHARE * doubt else 1.0 for error, factor in peaks]
+        if transition.matrix is not None and max(least + [axis.factor for axis in kernel]) <= 1:
+            return transport(transition, doubled.grid, doubled.values, target)
         return resolved_sum(doubled, transition, target, log_cubic, least, tolerance)
 
     def _bound(

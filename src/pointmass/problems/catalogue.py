@@ -4,11 +4,13 @@ from pointmass.problems import families, posteriors
 from pointmass.problems.cases import Family
 
 TRAINED: dict[str, Family] = {
+    "paper": families.paper,
     "mixtures": families.mixtures,
     "skewed": families.skewed,
     "heavy_tailed": families.heavy_tailed,
     "truncated": families.truncated,
     "tapered": families.tapered,
+    "flat_topped": families.flat_topped,
     "wavy": families.wavy,
     "posteriors": posteriors.random_system,
 }
@@ -16,7 +18,6 @@ HELD_OUT: dict[str, Family] = {
     "laplace": families.laplace,
     "gumbel": families.gumbel,
     "beta": families.beta,
-    "flat_topped": families.flat_topped,
     "triangular": families.triangular,
     "hyperbolic": families.hyperbolic,
     "non_gaussian_noise": families.non_gaussian_noise,

@@ -105,8 +105,9 @@ def beta(rng: np.random.Generator) -> Scenario:
 
 
 def flat_topped(rng: np.random.Generator) -> Scenario:
-    """Mixtures of exp(−z⁴)."""
-    return _mixture(rng, lambda z: np.exp(-((z * z) ** 2)), 3, _log_uniform(rng, 0.8, 3), 4)
+    """Mixtures of exp(−|z|^p), with p from 1.5 to 6 and often another on each side."""
+    left, right = _log_uniform(rng, 1.5, 6, 2)[[0, rng.integers(2)]]
+    return _mixture(rng, lambda z: np.exp(-(np.abs(z) ** np.where(z < 0, left, right))), 4, _log_uniform(rng, 0.6, 3), 12)
 
 
 def triangular(rng: np.random.Generator) -> Scenario:

@@ -1,4 +1,4 @@
-"""Training rows for the local network: windows of a density, with what lies between their nodes."""
+"""Training rows for the local network: a run of gaps of one density, with what truly lies between the nodes."""
 
 import math
 from collections.abc import Sequence
@@ -7,61 +7,69 @@ import numpy as np
 
 from pointmass.compute import Array
 from pointmass.interpolation import log_cubic
-from pointmass.learned.windows import BASE, MIDPOINT_ERROR, NEGLIGIBLE, OWN_ERROR, SHARPNESS_RANGE, describe_gaps, safe_logs
+from pointmass.learned.windows import FEATURE_COUNT, NEGLIGIBLE, SHARPNESS_RANGE, TOP, describe_gaps, safe_logs
 from pointmass.problems.cases import Family, Sampled
 from pointmass.problems.streams import generator
 from pointmass.progress import progress
 
-SPLITS = 8
-# The Gaussian window under which midpoint's local error is measured reaches this many cells each way.
-REACH = 11
-ROWS_A_CASE = 20
+GAPS = 20
+# Gaps this near to where a run was cut off lack neighbours, so they are not scored.
+MARGIN = 3
+# Midpoint's local error is measured on this many points a cell, this many cells each way.
+SPLITS, REACH = 8, 11
+# It is measured under a kernel no sharper than this; `auto` adds a sharper kernel's own error by formula.
+SHARPEST_PROBE = 1.25
 SMALLEST_ERROR = 1e-9
+# The columns of the targets: the window's scales come first.
+TRUTH, LOG_MIDPOINT_ERROR, SCORED, SHARPNESS = range(3, 7)
 
 
-def draw_node_count(rng: np.random.Generator, nodes: Sequence[int]) -> int:
-    """Log-uniform, then leaning to small grids, where the errors are."""
-    return round(nodes[0] * (nodes[1] / nodes[0]) ** (rng.random() ** 1.5))
+def draw_node_count(rng: np.random.Generator, nodes: Sequence[int], typical: int) -> int:
+    """Log-uniform over `nodes`, or, two times in three, near `typical`: the network has most to learn on small grids."""
+    if rng.random() < 2 / 3:
+        return min(max(round(typical * math.exp(rng.normal(0, 0.15))), nodes[0]), nodes[1])
+    return round(nodes[0] * (nodes[1] / nodes[0]) ** rng.random())
 
 
-def case_rows(sampled: Sampled, rng: np.random.Generator) -> dict[str, Array]:
-    """Values are relative to each window's own scale, as the network's outputs are."""
+def case_row(sampled: Sampled, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Features (GAPS, 2, F) and targets (GAPS, 7), with values relative to the peak, under a random kernel."""
     first, step, count = sampled.grid.first_axis
-    peak = sampled.values.max()
-    values, sharpness = (sampled.values / peak).reshape(1, -1, 1), float(np.clip(rng.uniform(0.3, 1.5), *SHARPNESS_RANGE))
+    values = (sampled.values / sampled.values.max()).reshape(1, -1, 1)
+    sharpness = float(np.clip(math.exp(rng.uniform(math.log(0.4), math.log(4))), *SHARPNESS_RANGE))
+    # The root favours the flanks: in a filter, the next measurement may fall there.
+    chance = np.sqrt(values.ravel()).cumsum()
+    start = max(min(int(np.searchsorted(chance, rng.random() * chance[-1])) - GAPS // 2, count - 1 - GAPS), 0)
+    stop = min(start + GAPS, count - 1)
     middles = log_cubic(values, np.arange(count - 1) + 0.5)
-    gaps, features, scales = describe_gaps(values, safe_logs(values), middles, sharpness, NEGLIGIBLE, 0, count - 1)
-    # Tails are thinned out but kept: in a filter, the next measurement may fall there.
-    chance = np.minimum(scales[:, OWN_ERROR], 1) ** 0.3 + 0.3 * np.minimum(scales[:, MIDPOINT_ERROR], 1) ** 0.5
-    kept = rng.random(gaps.size) < chance * ROWS_A_CASE / chance.sum()
-    gaps, features, scales = gaps[kept], features[kept], scales[kept]
+    gaps, described, scales = describe_gaps(values, safe_logs(values), middles, sharpness, (NEGLIGIBLE, 0.0), start, stop)
 
-    fine = sampled.pdf(first + step * np.arange(-REACH * SPLITS, (count + REACH) * SPLITS) / SPLITS) / peak
+    fine = sampled.pdf(first + step * np.arange((start - REACH) * SPLITS, (stop + REACH) * SPLITS) / SPLITS)
     offsets = np.arange(-REACH * SPLITS, REACH * SPLITS + 1)
-    around = fine[(gaps[:, None] + REACH) * SPLITS + SPLITS // 2 + offsets]
+    around = fine[(gaps[:, None] - start + REACH) * SPLITS + SPLITS // 2 + offsets] / sampled.values.max()
     # Midpoint's error is the integrand's content at one cycle a cell (Poisson summation).
-    probe = np.exp(-0.5 * (offsets / SPLITS * sharpness) ** 2 + 2j * math.pi * offsets / SPLITS)
-    aliasing = 2 * np.abs((around * probe).sum(axis=1)) * sharpness / (SPLITS * math.sqrt(2 * math.pi))
-    own_scale = np.maximum(scales[:, OWN_ERROR], 1e-250)
-    columns = [
-        scales[:, 0],
-        scales[:, BASE] / own_scale,
-        np.minimum(around[:, REACH * SPLITS] / own_scale, 50),
-        np.log(aliasing / scales[:, MIDPOINT_ERROR] + SMALLEST_ERROR),
-        np.minimum(scales[:, OWN_ERROR], 1) ** 0.4,
-    ]
-    return {"features": features, "targets": np.column_stack(columns).astype(np.float32)}
+    width = SPLITS / min(sharpness, SHARPEST_PROBE)
+    probe = np.exp(-0.5 * (offsets / width) ** 2) * np.cos(2 * math.pi * offsets / SPLITS)
+    aliasing = 2 * np.abs((around * probe).sum(axis=1)) / (width * math.sqrt(2 * math.pi))
+    cut_left, cut_right = (values.ravel()[ends].max(initial=0) > 1e-4 for ends in (np.s_[:start], np.s_[stop + 1 :]))
+    scored = (gaps >= start + MARGIN * cut_left) & (gaps < stop - MARGIN * cut_right)
+
+    features, targets = np.zeros((GAPS, 2, FEATURE_COUNT), np.float32), np.zeros((GAPS, 7), np.float32)
+    features[:] = described[0]  # gaps that are too low to describe get a real window, with no weight
+    features[gaps - start] = described
+    truth = np.minimum(around[:, REACH * SPLITS], 20 * scales[:, TOP])
+    targets[gaps - start, :SHARPNESS] = np.column_stack([scales, truth, np.log(aliasing / scales[:, TOP] + SMALLEST_ERROR), scored])
+    targets[:, SHARPNESS] = sharpness
+    return features, targets
 
 
 def generate_windows(
-    families: Sequence[Family], weights: Sequence[float], nodes: Sequence[int], cases: int, seed: int
+    families: Sequence[Family], weights: Sequence[float], nodes: Sequence[int], typical: int, cases: int, seed: int
 ) -> dict[str, Array]:
-    """`features` (M, 2, F), and `targets` (M, 5): correction scale, base, truth, log midpoint error, importance."""
-    shares, parts = np.divide(weights, sum(weights)), []
+    shares, rows = np.divide(weights, sum(weights)), []
     with progress("generating densities", cases, "case") as bar:
         for number in range(cases):
             rng = generator(seed, "train", number)
             family = families[rng.choice(len(families), p=shares)]
-            parts.append(case_rows(Sampled(family, draw_node_count(rng, nodes), rng), rng))
+            rows.append(case_row(Sampled(family, draw_node_count(rng, nodes, typical), rng), rng))
             bar.update()
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return dict(zip(("features", "targets"), map(np.array, zip(*rows, strict=True)), strict=True))

@@ -17,8 +17,8 @@ COVERAGE, POOLED_COVERAGE = 0.95, 0.9
 # With a smaller error than this from the kernel, it is not obvious whether to leave midpoint.
 CONTESTED = 1e-3
 # The share of the training windows that count as familiar.
-FAMILIAR = 0.995
-SWITCHES = np.geomspace(0.1, 3.2, 11)
+FAMILIAR = 0.9995
+SWITCHES = np.geomspace(0.25, 2, 7)
 # Errors below this are all equally good, and a loss against midpoint weighs this much more than a gain.
 NEGLIGIBLE_L1, LOSS_WEIGHT = 3e-7, 20
 

@@ -14,7 +14,7 @@ from pointmass.errors import InputError, require_integer, require_number
 from pointmass.training.cache import Arrays, cached
 from pointmass.training.configs import Config
 
-VALIDATION_BATCH = 8192
+VALIDATION_BATCH = 2048
 BATCHES_A_STEP = 32
 
 
@@ -79,7 +79,7 @@ class GeneratedData(lightning.LightningDataModule, ABC):
 
 def column_moments(array: Array, rows: Array) -> tuple[Array, Array]:
     """Mean and sd of each column over `rows`, without copying them all. A constant column gets an sd of 1."""
-    parts = np.array_split(rows, -(-rows.size // 20_000))
+    parts = np.array_split(rows, -(-rows.size * array[0].size // 1_000_000))
 
     def average(function: Callable[[Array], Array]) -> Array:
         sums = [function(array[part].reshape(-1, array.shape[-1]).astype(float)).mean(axis=0) * part.size for part in parts]

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch.nn import functional
 
 from pointmass.compute import Array
 from pointmass.errors import InputError, require_integer, require_number
@@ -14,25 +13,20 @@ from pointmass.evaluation.transfer import sizes_between
 from pointmass.files.functions import load_function
 from pointmass.learned.model import Model
 from pointmass.learned.network import Network
-from pointmass.learned.survey import LOG_ERROR_SCALE, LOG_ERROR_SHIFT, MAX_CORRECTION
 from pointmass.learned.windows import CORRECTION
-from pointmass.problems.window_samples import SMALLEST_ERROR, generate_windows
+from pointmass.problems.window_samples import SCORED, generate_windows
 from pointmass.training.cache import Arrays
 from pointmass.training.calibration import calibrate, envelope
 from pointmass.training.configs import Config
 from pointmass.training.data import GeneratedData
+from pointmass.training.local_loss import kernel_errors, local_loss
 from pointmass.training.task import Task
 
-# The error outputs learn this quantile.
-QUANTILE = 0.8
-# Residuals count as squares, which gives the conditional mean, up to this many times their expected size.
-HUBER_WIDTH = 3.0
-CORRECTION_WEIGHT = 40.0
-ENVELOPE_ROWS = 200_000
+ENVELOPE_ROWS = 10_000
 
 
 class WindowData(GeneratedData):
-    """Windows of `data.samples` densities, drawn from the config's families in proportion to their weights."""
+    """A run of windows from each of `data.samples` densities, drawn from the config's families in proportion to their weights."""
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
@@ -51,18 +45,15 @@ class WindowData(GeneratedData):
             raise InputError(f"data.nodes must be a range [low, high], not {self.nodes!r}")
         require_integer("the low end of data.nodes", self.nodes[0], 5)
         require_integer("the high end of data.nodes", self.nodes[1], self.nodes[0])
+        self.typical = config["data"]["typical_nodes"]
+        require_integer("data.typical_nodes", self.typical, 5)
 
     def settings(self) -> dict[str, Any]:
-        return {"families": self.entries, "nodes": self.nodes, "samples": self.config["data"]["samples"], "seed": self.seed}
+        return {"families": self.entries, "nodes": [*self.nodes, self.typical], "samples": self.config["data"]["samples"], "seed": self.seed}
 
     def generate(self) -> Arrays:
         weights = [entry["weight"] for entry in self.entries.values()]
-        return generate_windows(list(self.families.values()), weights, self.nodes, self.config["data"]["samples"], self.seed)
-
-
-def _pinball(outputs: torch.Tensor, logs: torch.Tensor) -> torch.Tensor:
-    shortfall = (logs + LOG_ERROR_SHIFT) / LOG_ERROR_SCALE - outputs
-    return torch.maximum(QUANTILE * shortfall, (QUANTILE - 1) * shortfall).mean()
+        return generate_windows(list(self.families.values()), weights, self.nodes, self.typical, self.config["data"]["samples"], self.seed)
 
 
 class InterpolationTask(Task):
@@ -77,31 +68,24 @@ class InterpolationTask(Task):
         return [self.data.arrays["targets"]], np.ones(3, np.float32)
 
     def loss(self, outputs: torch.Tensor, *targets: torch.Tensor) -> torch.Tensor:
-        correction, own_error, midpoint_error = outputs.mean(dim=1).unbind(dim=1)
-        scale, base, truth, log_aliasing, importance = targets[0].unbind(dim=1)
-        residual = base * (scale * correction).clamp(-MAX_CORRECTION, MAX_CORRECTION).exp() - truth
-        expected = (LOG_ERROR_SCALE * own_error.detach() - LOG_ERROR_SHIFT).clamp(max=1).exp() + SMALLEST_ERROR
-        fit = expected * functional.huber_loss(residual / expected, torch.zeros_like(residual), reduction="none", delta=HUBER_WIDTH)
-        # Dividing by the root of the scale keeps nearly resolved windows, whose errors are tiny, in play.
-        fit = (fit * importance / (scale + 0.003).sqrt()).mean()
-        own = _pinball(own_error, (residual.detach().abs() + SMALLEST_ERROR).log())
-        return CORRECTION_WEIGHT * fit + own + _pinball(midpoint_error, log_aliasing)
+        return local_loss(outputs, targets[0])
 
     def validate(self, network: Network, limit: int | None = None) -> Metrics:
-        """The weighted RMSE of the value between two nodes, with and without the network."""
+        """The RMSE under the kernel, relative to the density's peak, with and without the network."""
         rows = self.data.validation_rows[:limit]
-        features, (scale, base, truth, _, importance) = self.data.arrays["features"][rows], self.data.arrays["targets"][rows].T
-        correction = network(features.reshape(2 * len(rows), -1))[:, CORRECTION].reshape(-1, 2).mean(axis=1)
-        estimates = {"subcell_log": base, "compensated": base * np.exp(np.clip(scale * correction, -MAX_CORRECTION, MAX_CORRECTION))}
+        features, targets = self.data.arrays["features"][rows], torch.from_numpy(self.data.arrays["targets"][rows])
+        outputs = network(features.reshape(-1, features.shape[-1]))[:, CORRECTION]
+        correction = torch.from_numpy(outputs.reshape(features.shape[:-1]).mean(axis=2))
         return {
-            f"{method}/rmse": float(np.sqrt(np.average((values - truth) ** 2, weights=importance**4)))
-            for method, values in estimates.items()
+            f"{method}/rmse": float(kernel_errors(weight * correction, targets).square().mean().sqrt())
+            for method, weight in (("subcell_log", 0), ("compensated", 1))
         }
 
     def model(self, network: Network) -> Model:
         data = self.data
+        rows = data.training_rows[:ENVELOPE_ROWS]
         settings = {
-            "envelope": envelope(data.arrays["features"][data.training_rows[:ENVELOPE_ROWS]]).tolist(),
+            "envelope": envelope(data.arrays["features"][rows][data.arrays["targets"][rows, :, SCORED] > 0]).tolist(),
             "switch": 1.0,
             "bound_factors": {"midpoint": 1.0, "compensated": 1.0},
         }

@@ -115,12 +115,15 @@ def _scatter(
     """Walks each source's ellipsoid like an odometer: every axis is a Gaussian given the axes before it."""
     last = shape.size - 1
     count = shape[last]
-    result = np.zeros((shape.prod() // count, count))
-    spacings = steps / np.diag(cholesky)
-    scale = volume / (np.diag(cholesky) * ROOT_TWO_PI).prod()
+    spacings, scale, size = np.zeros(last + 1), volume, 1
+    for axis in range(last + 1):
+        spacings[axis] = steps[axis] / cholesky[axis, axis]
+        scale /= cholesky[axis, axis] * ROOT_TWO_PI
+        size *= shape[axis]
+    result = np.zeros((size // count, count))
     table = bell_table(spacings[last], count, reach)
     firsts, whitened, used = np.zeros(last + 1), np.zeros(last + 1), np.zeros(last + 1)
-    index, stop, rows = np.zeros_like(shape), np.zeros_like(shape), np.zeros_like(shape)
+    index, stop, rows = np.zeros(last + 1, np.int64), np.zeros(last + 1, np.int64), np.zeros(last + 1, np.int64)
     for node in range(values.size):
         if abs(values[node]) <= floor:
             continue

@@ -19,6 +19,10 @@ from pointmass.transport.gaussian import REACH
 
 # A dense matrix beats the chirp z-transform up to about this many nodes or frequencies.
 DENSE_LENGTH = 400
+# How many sd of support and of spectrum are kept in 1-D to 4-D and beyond: each costs more as d grows.
+BAND_LIMITED_DEPTHS = (7.0, 7.0, 6.5, 5.8)
+# At that last depth, single precision loses little more, and halves the time of a large spectrum.
+SINGLE_PRECISION_SIZE = 500_000
 
 
 class SpectralPlan:
@@ -29,7 +33,7 @@ class SpectralPlan:
     ) -> None:
         self.source, self.values, self.target, self.band_limited = source, values, target, band_limited
         noise, ndim = transition.noise, source.ndim
-        depth = REACH if not band_limited else 7.0 if ndim < 3 else 6.0
+        depth = REACH if not band_limited else BAND_LIMITED_DEPTHS[min(ndim, 4) - 1]
         self.order, self.lower_inverse, self.upper = _factorise(
             transition.matrix * source.steps / target.steps[:, None]
         )
@@ -52,7 +56,8 @@ class SpectralPlan:
             matrix, -matrix @ (source.lower + source.upper) / 2, GaussianNoise(np.zeros(ndim), self.noise_cov)
         )
         self.support = extent(source, values, to_cells, depth) + tails
-        self.support += np.outer([-1, 1], np.abs(self.upper).sum(axis=1))  # the interpolant's own reach
+        if not band_limited or ndim < 4:  # a little slack, where it is cheap
+            self.support += np.outer([-1, 1], np.abs(self.upper).sum(axis=1))
         self.shift = self.to_z @ ((target.lower + target.upper) / 2 - centre)
         self.target_reach = np.abs(self.lower_inverse) @ ((np.array(target.shape)[self.order] - 1) / 2)
         # The period keeps the support's copies off the nodes; nodes far outside the support are zeroed instead.
@@ -85,13 +90,15 @@ class SpectralPlan:
         return np.ascontiguousarray(result.transpose(np.argsort(self.order)))
 
     def _forward(self, frequencies: list[Array]) -> Array:
-        array, ndim = self.values, self.source.ndim
+        ndim = self.source.ndim
+        single = self.band_limited and ndim > 3 and self.size > SINGLE_PRECISION_SIZE
+        array = np.multiply(self.values, self.source.cell_volume, out=np.empty(self.source.shape, np.float32 if single else float))
         for axis, count in enumerate(self.source.shape):
             nodes = np.arange(count) - (count - 1) / 2
             earlier = [along(frequencies[done], done - axis + ndim, ndim) for done in range(axis)]
             shear = _combine(self.upper[:axis, axis], earlier)
             if shear is not None:
-                array *= np.exp(-1j * along(nodes, 0, ndim) * shear)
+                _twist(array, nodes, -shear[0])
             own = self.upper[axis, axis] * frequencies[axis]
             array = _fourier_pass(array, nodes, -own)
             if self.band_limited:
@@ -113,15 +120,15 @@ class SpectralPlan:
     def _inverse(self, array: Array, frequencies: list[Array]) -> Array:
         ndim = len(frequencies)
         nodes = [np.arange(count) - (count - 1) / 2 for count in np.array(self.target.shape)[self.order]]
-        scale = self.source.cell_volume / self.target.cell_volume * np.prod(self.spacing / (2 * math.pi))
-        weights = np.where(frequencies[-1] == 0, scale, 2 * scale)
-        array *= weights
+        scale = 2 * np.prod(self.spacing / (2 * math.pi)) / self.target.cell_volume
+        array[..., 0] /= 2  # every other frequency stands for its mirror image too
         for axis in range(ndim):
             earlier = [along(nodes[done], done - axis + ndim, ndim) for done in range(axis)]
             shear = _combine(self.lower_inverse[axis, :axis], earlier)
             if shear is not None:
-                array *= np.exp(1j * along(frequencies[axis], 0, ndim) * shear)
+                _twist(array, frequencies[axis], shear[0])
             array = _fourier_pass(array, frequencies[axis], nodes[axis] + self.shift[axis], real=axis == ndim - 1)
+        array = np.multiply(array, scale, dtype=float)
         mesh = [along(values, axis, ndim) for axis, values in enumerate(nodes)]
         for axis, (low, high) in enumerate((self.support - self.shift).T):
             if low > -self.target_reach[axis] or high < self.target_reach[axis]:
@@ -144,6 +151,15 @@ def _combine(coefficients: Array, mesh: list[Array]) -> Array | None:
     return sum(terms[1:], terms[0]) if terms else None
 
 
+def _twist(array: Array, coordinates: Array, shear: Array) -> None:
+    """array[s] *= exp(i·s·shear) for the evenly spaced coordinates s of the first axis."""
+    phase, turn = np.exp(1j * coordinates[0] * shear), np.exp(1j * (coordinates[1] - coordinates[0]) * shear)
+    phase, turn = phase.astype(array.dtype), turn.astype(array.dtype)
+    for layer in array:
+        layer *= phase
+        phase *= turn
+
+
 def _fourier_pass(array: Array, sources: Array, targets: Array, *, real: bool = False) -> Array:
     """Σ array[s] · exp(i·s·t) over the first axis, with t as the new last axis. Both are evenly spaced."""
     shape, rows = (*array.shape[1:], targets.size), array.reshape(sources.size, -1).T
@@ -151,12 +167,13 @@ def _fourier_pass(array: Array, sources: Array, targets: Array, *, real: bool = 
     if min(sources.size, targets.size) > DENSE_LENGTH or pairs > max(1e5, array.size + math.prod(shape)):
         result = _chirp_pass(rows, sources, targets)
         return np.ascontiguousarray(result.real if real else result).reshape(shape)
-    waves = _waves(sources, targets)
+    waves = _waves(sources, targets).astype(np.result_type(array, np.complex64), copy=False)
+    floats = waves.real.dtype
     if not np.iscomplexobj(array):
-        return (rows @ waves.view(float)).view(complex).reshape(shape)
+        return (rows @ waves.view(floats)).view(waves.dtype).reshape(shape)
     if real:
-        parts = np.ascontiguousarray(rows).view(float)
-        return (parts @ np.ascontiguousarray(waves.conj().T).view(float).T).reshape(shape)
+        parts = np.ascontiguousarray(rows).view(floats)
+        return (parts @ np.ascontiguousarray(waves.conj().T).view(floats).T).reshape(shape)
     return (rows @ waves).reshape(shape)
 
 

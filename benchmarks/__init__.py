@@ -1,0 +1,1 @@
+"""Accuracy and speed, side by side with the alternatives. Run `make benchmark`."""

@@ -1,0 +1,71 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+# Test processes run side by side, and threads would only get in each other's way.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.pop("MLFLOW_TRACKING_URI", None)
+os.environ.pop("POINTMASS_DEBUG", None)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).parents[1]
+sys.path.append(str(ROOT))
+# Small enough that a job takes about a second.
+TINY = ["experiment=smoke", "data.samples=2000", "test.samples=500", "trainer.max_epochs=1"]
+
+
+def start(*arguments, cwd, **options):
+    command = [sys.executable, "-m", "pointmass", *map(str, arguments)]
+    return subprocess.Popen(command, cwd=cwd, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options)
+
+
+@pytest.fixture(scope="session")
+def empty_store(tmp_path_factory):
+    """Creating MLflow's tables takes seconds, so tests start from a copy."""
+    from pointmass.training.tracking import Store
+
+    folder = tmp_path_factory.mktemp("store")
+    Store(None, folder)
+    return folder / "mlflow.db"
+
+
+@pytest.fixture
+def project(tmp_path, monkeypatch, empty_store):
+    """An empty working folder with a store. Plots are not drawn, which halves a small job."""
+    (tmp_path / "mlruns").mkdir()
+    (tmp_path / "mlruns" / "mlflow.db").write_bytes(empty_store.read_bytes())
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("pointmass.evaluation.scoring.outcome_figures", lambda outcome: {})
+    return tmp_path
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command in this process, checks its exit status, and returns what it printed."""
+    from pointmass.cli.main import main
+
+    def run(*arguments, fails=False):
+        capsys.readouterr()
+        try:
+            status = main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            status = stop.code
+        printed = capsys.readouterr()
+        assert bool(status) == fails, printed.out + printed.err
+        assert "Traceback" not in printed.err
+        return printed.err.strip().splitlines()[-1] if fails and printed.err else printed.out
+
+    return run
+
+
+def runs(folder):
+    from pointmass.training.tracking import Store
+
+    client = Store(None, folder / "mlruns").client
+    return client.search_runs([experiment.experiment_id for experiment in client.search_experiments()])
