@@ -8,7 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import stats
 from stonesoup.functions import grid_creation
-from stonesoup.models.transition.linear import CombinedLinearGaussianTransitionModel, KnownTurnRate, RandomWalk
+from stonesoup.models.transition.linear import (
+    CombinedLinearGaussianTransitionModel,
+    KnownTurnRate,
+    RandomWalk,
+)
 from stonesoup.predictor.pointmass import PointMassPredictor
 from stonesoup.types.array import StateVectors
 from stonesoup.types.state import PointMassState
@@ -36,21 +40,39 @@ def _l1(points: np.ndarray, values: np.ndarray, nodes: int, exact: Any) -> float
     return float(np.abs(values.ravel() / values.sum() - masses).sum() + max(1 - masses.sum(), 0))
 
 
-def _contest(model: Any, mean: np.ndarray, variances: list[float], nodes: int) -> tuple[tuple[float, float], tuple[float, float]]:
+def _contest(
+    model: Any, mean: np.ndarray, variances: list[float], nodes: int
+) -> tuple[tuple[float, float], tuple[float, float]]:
     """Time and L1 error: ours, then Stone Soup's."""
-    matrix, noise, cov = np.asarray(model.matrix(time_interval=STEP)), np.asarray(model.covar(time_interval=STEP)), np.diag(variances)
+    matrix, noise, cov = (
+        np.asarray(model.matrix(time_interval=STEP)),
+        np.asarray(model.covar(time_interval=STEP)),
+        np.diag(variances),
+    )
     exact = stats.multivariate_normal(matrix @ mean, matrix @ cov @ matrix.T + noise)
     theirs = partial(PointMassPredictor(model).predict, stone_soup_prior(mean, cov, nodes), START + STEP)
     prior, dynamics = Density.gaussian(mean, cov, nodes, SPAN), Dynamics(matrix, noise)
     times = race(lambda: predict(prior, dynamics).density, theirs)
     ours, state = predict(prior, dynamics).density, theirs()
-    return (times[0], _l1(ours.grid.points, ours.values, nodes, exact)), (times[1], _l1(np.asarray(state.state_vector).T, state.weight, nodes, exact))
+    return (times[0], _l1(ours.grid.points, ours.values, nodes, exact)), (
+        times[1],
+        _l1(np.asarray(state.state_vector).T, state.weight, nodes, exact),
+    )
 
 
-def _row(name: str, ours: tuple[float, float], theirs: tuple[float, float], speed: float, limit: float, target: str) -> list[str]:
+def _row(
+    name: str, ours: tuple[float, float], theirs: tuple[float, float], speed: float, limit: float, target: str
+) -> list[str]:
     cells = [f"{duration(time)}, L1 {error:.2g}" for time, error in (ours, theirs)]
     ratio = theirs[0] / ours[0]
-    return [name, cells[0], f"Stone Soup: {cells[1]}", f"{ratio:.1f}× faster", target, verdict(ratio >= speed and ours[1] <= limit)]
+    return [
+        name,
+        cells[0],
+        f"Stone Soup: {cells[1]}",
+        f"{ratio:.1f}× faster",
+        target,
+        verdict(ratio >= speed and ours[1] <= limit),
+    ]
 
 
 def turn(curves: dict[str, list[tuple[float, float]]]) -> Iterator[list[str]]:

@@ -26,15 +26,32 @@ def _race_steps(problem: GaussianSum, *rules: object) -> list[float]:
     batch = problem.draw(generator(0, "benchmark"), CASES)
     cases, dynamics = [batch.sample(row) for row in range(CASES)], problem.dynamics
     arrays = [(prior.grid.axes[0], prior.values, target.axes[0]) for prior, target in cases]
-    entrants = [lambda rule=rule: [predict(prior, dynamics, rule, target).values for prior, target in cases] for rule in rules]
-    return [time / CASES for time in race(lambda: [textbook_midpoint(*case, 1.0, 2.0) for case in arrays], *entrants, seconds=2)]
+    entrants = [
+        lambda rule=rule: [predict(prior, dynamics, rule, target).values for prior, target in cases]
+        for rule in rules
+    ]
+    return [
+        time / CASES
+        for time in race(
+            lambda: [textbook_midpoint(*case, 1.0, 2.0) for case in arrays], *entrants, seconds=2
+        )
+    ]
 
 
 def named_rules() -> Iterator[list[str]]:
     for nodes in (30, 60, 200):
-        textbook, *times = _race_steps(replace(PROBLEM, nodes=nodes, shift=0.2, stretch=0.1), "midpoint", "auto")
+        textbook, *times = _race_steps(
+            replace(PROBLEM, nodes=nodes, shift=0.2, stretch=0.1), "midpoint", "auto"
+        )
         for rule, time, limit in zip(("midpoint", "auto"), times, (1, 3), strict=True):
-            yield [f"`predict`, {rule}, N={nodes}", duration(time), f"NumPy midpoint: {duration(textbook)}", f"{time / textbook:.2f}× the time", f"{limit}×", verdict(time <= limit * textbook)]
+            yield [
+                f"`predict`, {rule}, N={nodes}",
+                duration(time),
+                f"NumPy midpoint: {duration(textbook)}",
+                f"{time / textbook:.2f}× the time",
+                f"{limit}×",
+                verdict(time <= limit * textbook),
+            ]
 
 
 def learned_selection(model: Path) -> Iterator[list[str]]:
@@ -43,13 +60,26 @@ def learned_selection(model: Path) -> Iterator[list[str]]:
     x, y = nodes_of(batch.source, 30), nodes_of(batch.target, 30)
 
     def textbook_batch() -> np.ndarray:
-        return np.einsum("bji,bi->bj", normal(y[..., None] - x[:, None], 2.0), batch.values) * batch.source[:, 1:]
+        return (
+            np.einsum("bji,bi->bj", normal(y[..., None] - x[:, None], 2.0), batch.values)
+            * batch.source[:, 1:]
+        )
 
     def learned_batch() -> object:
         features = selector.features(batch.values, feature_grids(PROBLEM, batch))
         return selector.choose(features, rule_estimates(PROBLEM, batch, list(selector.rules.values())))
 
     with threadpool_limits(1):
-        results = {"one `predict`": _race_steps(PROBLEM, load_rule(model)), "in a batch": [time / count for time in race(textbook_batch, learned_batch)]}
+        results = {
+            "one `predict`": _race_steps(PROBLEM, load_rule(model)),
+            "in a batch": [time / count for time in race(textbook_batch, learned_batch)],
+        }
     for how, (textbook, ours) in results.items():
-        yield [f"Tuned selection at 30 points, {how}", duration(ours), f"NumPy midpoint: {duration(textbook)}", f"{ours / textbook:.2f}× the time", "2×", verdict(ours <= 2 * textbook)]
+        yield [
+            f"Tuned selection at 30 points, {how}",
+            duration(ours),
+            f"NumPy midpoint: {duration(textbook)}",
+            f"{ours / textbook:.2f}× the time",
+            "2×",
+            verdict(ours <= 2 * textbook),
+        ]

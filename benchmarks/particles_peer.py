@@ -8,7 +8,9 @@ import particles
 from particles import datasets, state_space_models
 
 returns = datasets.GBP_vs_USD_9798().data
-model = state_space_models.Bootstrap(ssm=state_space_models.StochVol(mu=-1.02, rho=0.9702, sigma=0.178), data=returns)
+model = state_space_models.Bootstrap(
+    ssm=state_space_models.StochVol(mu=-1.02, rho=0.9702, sigma=0.178), data=returns
+)
 
 
 def run(count):
@@ -20,4 +22,11 @@ def run(count):
 
 np.random.seed(0)
 run(100)
-print(json.dumps({"returns": returns.tolist(), "runs": {count: [run(count) for _ in range(6)] for count in (100, 1000, 10000)}}))
+print(
+    json.dumps(
+        {
+            "returns": returns.tolist(),
+            "runs": {count: [run(count) for _ in range(6)] for count in (100, 1000, 10000)},
+        }
+    )
+)

@@ -48,9 +48,23 @@ def generation() -> Iterator[list[str]]:
 
     (ours, memory), (plain, _) = measure("ours", 10**6, None), measure("plain", 10**6, None)
     met = plain / ours >= 8 and memory < 1.5
-    yield ["Generate 10⁶ paper samples", f"{duration(ours)}, {memory:.2f} GB", f"NumPy: {duration(plain)}", f"{plain / ours:.1f}× faster", "8×, under 1.5 GB", verdict(met)]
+    yield [
+        "Generate 10⁶ paper samples",
+        f"{duration(ours)}, {memory:.2f} GB",
+        f"NumPy: {duration(plain)}",
+        f"{plain / ours:.1f}× faster",
+        "8×, under 1.5 GB",
+        verdict(met),
+    ]
     (small, _), (large, memory) = measure("ours", 10**6, 0.01), measure("ours", 10**7, 0.01)
-    yield ["Generate 10⁷, keeping the hard ones", f"{duration(large)}, {memory:.2f} GB", f"10⁶: {duration(small)}", f"{large / small:.1f}× the time", "11×", verdict(large / small <= 11)]
+    yield [
+        "Generate 10⁷, keeping the hard ones",
+        f"{duration(large)}, {memory:.2f} GB",
+        f"10⁶: {duration(small)}",
+        f"{large / small:.1f}× the time",
+        "11×",
+        verdict(large / small <= 11),
+    ]
 
 
 def training(folder: Path) -> Iterator[list[str]]:
@@ -62,8 +76,21 @@ def training(folder: Path) -> Iterator[list[str]]:
     from pointmass.training.job import Job
 
     with tempfile.TemporaryDirectory() as scratch:
-        config = resolve(compose(["experiment=tuned", "trainer.max_epochs=4", "test.enabled=false", f"paths.data={scratch}", f"paths.mlruns={scratch}"]))
-        batch, rows = config["trainer"]["batch_size"], round(config["data"]["samples"] * (1 - config["data"]["validation_share"]))
+        config = resolve(
+            compose(
+                [
+                    "experiment=tuned",
+                    "trainer.max_epochs=4",
+                    "test.enabled=false",
+                    f"paths.data={scratch}",
+                    f"paths.mlruns={scratch}",
+                ]
+            )
+        )
+        batch, rows = (
+            config["trainer"]["batch_size"],
+            round(config["data"]["samples"] * (1 - config["data"]["validation_share"])),
+        )
         net = build("net", config["net"], 64, 30)
         optimizer = build("optimizer", config["optimizer"] | {"_partial_": True})(net.parameters())
         inputs, targets = torch.randn(rows, 64), torch.randn(rows, 30)
@@ -82,11 +109,25 @@ def training(folder: Path) -> Iterator[list[str]]:
 
         Job(config, folder, listener=between_epochs, quiet=True).run()
     ours, plain = rows * len(tracked) / sum(tracked), rows * len(bare) / sum(bare)
-    yield ["Train the tuned recipe", f"{ours:,.0f} samples/s", f"bare PyTorch: {plain:,.0f}", f"{ours / plain:.0%}", "75%", verdict(ours / plain >= 0.75)]
+    yield [
+        "Train the tuned recipe",
+        f"{ours:,.0f} samples/s",
+        f"bare PyTorch: {plain:,.0f}",
+        f"{ours / plain:.0%}",
+        "75%",
+        verdict(ours / plain >= 0.75),
+    ]
 
 
 def start_up() -> Iterator[list[str]]:
     commands = [("-c", "import pointmass"), ("-m", "pointmass", "--help"), ("-c", "import scipy.stats")]
     *ours, scipy = race(*(partial(_python, *command) for command in commands), rounds=5)
     for name, seconds in zip(("`import pointmass`", "`pointmass --help`"), ours, strict=True):
-        yield [name, duration(seconds), f"`import scipy.stats`: {duration(scipy)}", f"{seconds / scipy:.2f}× the time", "1×", verdict(seconds <= scipy)]
+        yield [
+            name,
+            duration(seconds),
+            f"`import scipy.stats`: {duration(scipy)}",
+            f"{seconds / scipy:.2f}× the time",
+            "1×",
+            verdict(seconds <= scipy),
+        ]

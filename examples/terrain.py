@@ -26,14 +26,18 @@ def fly(steps, seed):
     rng = np.random.default_rng(seed)
     heading = 0.3 + 0.9 * np.sin(np.arange(steps) / 18)
     velocities = 110 * np.column_stack([np.cos(heading), np.sin(heading)])
-    moves = np.vstack([rng.normal(START, START_SD), velocities[:-1] + rng.normal(0, DRIFT_SD, (steps - 1, 2))])
+    moves = np.vstack(
+        [rng.normal(START, START_SD), velocities[:-1] + rng.normal(0, DRIFT_SD, (steps - 1, 2))]
+    )
     track = moves.cumsum(axis=0)
     return track, velocities, height(track) + rng.normal(0, SENSOR_SD, steps)
 
 
 def navigate(velocities, heights, nodes, **options):
     prior = Density.gaussian(START, START_SD**2, nodes, span=5)
-    return run_filter(prior, Dynamics(1, DRIFT_SD**2), Measurement(height, SENSOR_SD**2), heights, velocities, **options)
+    return run_filter(
+        prior, Dynamics(1, DRIFT_SD**2), Measurement(height, SENSOR_SD**2), heights, velocities, **options
+    )
 
 
 def main(steps=100, nodes=161, picture="terrain.png"):
@@ -45,7 +49,14 @@ def main(steps=100, nodes=161, picture="terrain.png"):
     plane = figure.axes[1]
     limits = plane.axis()
     edges = PIXEL * HEIGHTS.shape
-    plane.imshow(HEIGHTS.T, origin="lower", extent=(0, edges[0], 0, edges[1]), cmap="gist_earth", alpha=0.6, aspect="auto")
+    plane.imshow(
+        HEIGHTS.T,
+        origin="lower",
+        extent=(0, edges[0], 0, edges[1]),
+        cmap="gist_earth",
+        alpha=0.6,
+        aspect="auto",
+    )
     plane.axis(limits)
     figure.savefig(picture)
     return result, track

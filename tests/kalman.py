@@ -53,8 +53,14 @@ SYSTEMS = {
     "1-D, narrow likelihood": LinearSystem(0.95, 1, 1, 1e-6, 9),
     "2-D": LinearSystem(VELOCITY, 0.3 * WHITE_ACCELERATION, [[1, 0]], 1, np.diag([4, 1])),
     "2-D, singular noise": LinearSystem(VELOCITY, 0.2 * np.outer([0.5, 1], [0.5, 1]), [[1, 0]], 1, np.eye(2)),
-    "2-D, rotation": LinearSystem([[0.8, 0.5], [-0.5, 0.8]], [[1, 0.6], [0.6, 1]], np.eye(2), [[1, 0.3], [0.3, 2]], np.eye(2)),
+    "2-D, rotation": LinearSystem(
+        [[0.8, 0.5], [-0.5, 0.8]], [[1, 0.6], [0.6, 1]], np.eye(2), [[1, 0.3], [0.3, 2]], np.eye(2)
+    ),
 }
 FOUR_D = LinearSystem(
-    np.kron(np.eye(2), VELOCITY), np.kron(np.eye(2), 0.3 * WHITE_ACCELERATION), np.eye(4)[::2], np.eye(2), np.diag([4, 1, 4, 1])
+    np.kron(np.eye(2), VELOCITY),
+    np.kron(np.eye(2), 0.3 * WHITE_ACCELERATION),
+    np.eye(4)[::2],
+    np.eye(2),
+    np.diag([4, 1, 4, 1]),
 )

@@ -35,7 +35,12 @@ def test_shipped_model_is_small_and_is_what_the_recipe_makes():
 
 @pytest.mark.parametrize(
     ("family", "nodes", "count", "least"),
-    [(families.paper, 30, 400, 1.2), (families.narrow_noise, 30, 150, 10), (HELD_OUT["growth_10"], 30, 60, 3), (HELD_OUT["growth_1"], 60, 30, 3)],
+    [
+        (families.paper, 30, 400, 1.2),
+        (families.narrow_noise, 30, 150, 10),
+        (HELD_OUT["growth_10"], 30, 60, 3),
+        (HELD_OUT["growth_1"], 60, 30, 3),
+    ],
 )
 def test_beats_midpoint(family, nodes, count, least):
     assert gain(cases(family, nodes, count)) > least
@@ -70,7 +75,11 @@ def test_independent_of_position_scale_and_direction(seed, shift, scale):
     def mirrored(grid):
         return Grid(scale * (shift - grid.upper), scale * (shift - grid.lower), grid.shape)
 
-    moved = predict(Density(mirrored(case.prior.grid), case.prior.values[::-1]), Dynamics(1, 2 * scale**2), grid=mirrored(case.target))
+    moved = predict(
+        Density(mirrored(case.prior.grid), case.prior.values[::-1]),
+        Dynamics(1, 2 * scale**2),
+        grid=mirrored(case.target),
+    )
     np.testing.assert_allclose(moved.values[::-1] * scale, out.values, atol=1e-5 * out.values.max())
 
 

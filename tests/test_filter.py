@@ -7,7 +7,17 @@ from kalman import FOUR_D, SYSTEMS, LinearSystem
 from scipy import stats
 
 from examples import growth
-from pointmass import Density, Dynamics, Grid, GridWarning, ImpossibleMeasurementError, Measurement, forecast, run_filter, update
+from pointmass import (
+    Density,
+    Dynamics,
+    Grid,
+    GridWarning,
+    ImpossibleMeasurementError,
+    Measurement,
+    forecast,
+    run_filter,
+    update,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::pointmass.GridWarning")
 
@@ -16,7 +26,9 @@ def compare(system, measurements, nodes=64, inputs=None, **options):
     """The worst mean in sd, and the log-likelihood's error."""
     means, covs, log_likelihood = system.filter(measurements, inputs)
     prior = Density.gaussian(np.zeros(len(system.P)), system.P, nodes, span=6 if nodes > 30 else 5)
-    result = run_filter(prior, Dynamics(system.F, system.Q), Measurement(system.H, system.R), measurements, inputs, **options)
+    result = run_filter(
+        prior, Dynamics(system.F, system.Q), Measurement(system.H, system.R), measurements, inputs, **options
+    )
     sds = np.sqrt(covs.diagonal(0, 1, 2))
     np.testing.assert_allclose(result.sds, sds, rtol=0.05)
     return np.abs((result.means - means) / sds).max(), abs(result.log_likelihood - log_likelihood)
@@ -44,7 +56,14 @@ def test_fixed_grid_and_kept_densities():
     system, grid = SYSTEMS["1-D"], Grid(-15, 15, 150)
     measurements = system.simulate(20)
     assert max(compare(system, measurements, grid=grid)) < 1e-4
-    result = run_filter(Density.gaussian(0, 4), Dynamics(0.9, 1), Measurement(1, 0.5), measurements, grid=grid, keep_densities=True)
+    result = run_filter(
+        Density.gaussian(0, 4),
+        Dynamics(0.9, 1),
+        Measurement(1, 0.5),
+        measurements,
+        grid=grid,
+        keep_densities=True,
+    )
     assert [density.grid for density in result.densities] == [grid] * 20
     np.testing.assert_allclose(result.modes, result.means, atol=1e-3)
     np.testing.assert_allclose(result.quantiles[:, 2], result.means + 1.96 * result.sds, atol=0.03)
@@ -92,18 +111,33 @@ def test_far_outlier_gives_no_nan(outlier, name):
     measurements[3] = outlier
     prior = Density.gaussian(np.zeros(len(system.P)), system.P, 32)
     with warnings.catch_warnings(action="ignore", category=GridWarning):
-        result = run_filter(prior, Dynamics(system.F, system.Q), Measurement(system.H, system.R), measurements)
-    assert all(np.isfinite(part).all() for part in (result.means, result.covs, result.quantiles, result.log_likelihood))
+        result = run_filter(
+            prior, Dynamics(system.F, system.Q), Measurement(system.H, system.R), measurements
+        )
+    assert all(
+        np.isfinite(part).all()
+        for part in (result.means, result.covs, result.quantiles, result.log_likelihood)
+    )
 
 
 def test_impossible_measurement_names_its_step():
     with pytest.raises(ImpossibleMeasurementError, match="step 2"):
-        run_filter(Density.gaussian(0, 1), Dynamics(1, 1), Measurement(lambda x, k: np.tanh(x), stats.uniform(-1, 2)), [0, 0, 5, 0])
+        run_filter(
+            Density.gaussian(0, 1),
+            Dynamics(1, 1),
+            Measurement(lambda x, k: np.tanh(x), stats.uniform(-1, 2)),
+            [0, 0, 5, 0],
+        )
     with pytest.raises(ValueError, match=r"NaN.*step 1"):
-        run_filter(Density.gaussian(0, 1), Dynamics(1, 1), lambda z, x, k: x[:, 0] * (np.nan if k else 0), [0, 0])
+        run_filter(
+            Density.gaussian(0, 1), Dynamics(1, 1), lambda z, x, k: x[:, 0] * (np.nan if k else 0), [0, 0]
+        )
 
 
-@pytest.mark.parametrize(("grid", "variance", "cause"), [(Grid(-2, 2, 40), 25, "fell off"), (Grid(-30, 30, 12), 0.01, "too coarse")])
+@pytest.mark.parametrize(
+    ("grid", "variance", "cause"),
+    [(Grid(-2, 2, 40), 25, "fell off"), (Grid(-30, 30, 12), 0.01, "too coarse")],
+)
 def test_one_warning_for_a_poor_grid(grid, variance, cause):
     with pytest.warns(GridWarning, match=cause) as caught:
         run_filter(Density.gaussian(0, 1), Dynamics(1, 1), Measurement(1, variance), np.zeros(20), grid=grid)
@@ -118,8 +152,13 @@ def test_auto_is_nearer_than_midpoint_on_the_growth_model(nodes):
         measurements.append(growth.h(state, k) + rng.normal())
         state = growth.f(state, None, k) + rng.normal(0, 10**0.5)
     model, fine = (Dynamics(growth.f, 10), Measurement(growth.h, 1), measurements), Grid(-45, 45, 1501)
-    converged = run_filter(Density(fine, np.exp(-(fine.axes[0] ** 2) / 10)), *model, rule="midpoint", grid=fine).means
-    errors = [np.abs(run_filter(Density.gaussian(0, 5, nodes), *model, rule=rule).means - converged).mean() for rule in ("auto", "midpoint")]
+    converged = run_filter(
+        Density(fine, np.exp(-(fine.axes[0] ** 2) / 10)), *model, rule="midpoint", grid=fine
+    ).means
+    errors = [
+        np.abs(run_filter(Density.gaussian(0, 5, nodes), *model, rule=rule).means - converged).mean()
+        for rule in ("auto", "midpoint")
+    ]
     assert 2 * errors[0] < errors[1]
 
 
@@ -139,7 +178,9 @@ def test_long_series_neither_drifts_nor_grows():
             held[k] = tracemalloc.get_traced_memory()[0]
         return -0.5 * ((z - x[:, 0]) ** 2 + np.log(2 * np.pi))
 
-    result = run_filter(Density.gaussian(0, 4, 48), Dynamics(0.5, 1), log_likelihood, measurements, progress=False)
+    result = run_filter(
+        Density.gaussian(0, 4, 48), Dynamics(0.5, 1), log_likelihood, measurements, progress=False
+    )
     tracemalloc.stop()
     assert held[steps - 1] - held[steps - 2000] < 20_000
     assert result.log_likelihood == pytest.approx(expected, abs=0.01)

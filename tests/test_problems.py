@@ -19,7 +19,11 @@ from pointmass.problems.streams import generator
 from pointmass.rules import RULES
 
 PAPER_RULES = [RULES.build("midpoint"), RULES.build("richardson")]
-PROBLEMS = [GaussianSum(), GaussianSum(point=None, slope=-0.7, shift=0.2, stretch=0.1), Nonlinear(point=None, nodes=21)]
+PROBLEMS = [
+    GaussianSum(),
+    GaussianSum(point=None, slope=-0.7, shift=0.2, stretch=0.1),
+    Nonlinear(point=None, nodes=21),
+]
 
 
 def mixture_pdf(mixture):
@@ -34,16 +38,26 @@ def test_answers_agree_with_quad(problem):
     for row in range(3):
         (prior, target), pdf = batch.sample(row), mixture_pdf(mixtures[row])
         on_nodes = np.array([pdf(x) for x in prior.grid.axes[0]])
-        np.testing.assert_allclose(prior.values, on_nodes / on_nodes.sum() / prior.grid.cell_volume, rtol=1e-9, atol=1e-200)
+        np.testing.assert_allclose(
+            prior.values, on_nodes / on_nodes.sum() / prior.grid.cell_volume, rtol=1e-9, atol=1e-200
+        )
         column = len(problem.indices) // 2
         y = target.axes[0][problem.indices[column]]
-        exact = integrate.quad(lambda x, y=y, pdf=pdf: pdf(x) * step.noise.pdf(y - step.move(np.array([[x]])))[0], -13, 13, limit=200)[0]
+        exact = integrate.quad(
+            lambda x, y=y, pdf=pdf: pdf(x) * step.noise.pdf(y - step.move(np.array([[x]])))[0],
+            -13,
+            13,
+            limit=200,
+        )[0]
         assert batch.exact[row, column] == pytest.approx(exact, rel=1e-7)
 
 
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_batched_path_gives_the_numbers_of_predict(problem):
-    rules = [RULES.build(name) for name in ("midpoint", "richardson", "trapezoid", "simpson", "cell", "subcell_log")]
+    rules = [
+        RULES.build(name)
+        for name in ("midpoint", "richardson", "trapezoid", "simpson", "cell", "subcell_log")
+    ]
     batch = problem.draw(generator(1, "test"), 8)
     estimates = rule_estimates(problem, batch, rules)
     for row in range(8):
@@ -83,14 +97,18 @@ def test_baselines_match_the_reference_figures():
         "hard/{}/balanced_accuracy": (0.5, 0.5, 1),
     }
     for key, values in reference.items():
-        assert [found[key.format(method)] for method in ("midpoint", "richardson", "best")] == pytest.approx(values, rel=0.05)
+        assert [found[key.format(method)] for method in ("midpoint", "richardson", "best")] == pytest.approx(
+            values, rel=0.05
+        )
 
 
 def test_interval_counts_the_points_of_a_sample_as_one():
     values = np.random.default_rng(0).normal(size=(4000, 1))
     for points in (1, 30):
         tiled = np.tile(values, points)
-        assert mean_and_interval(tiled, np.ones_like(tiled, bool))[1] == pytest.approx(1.96 * stats.sem(values[:, 0]), rel=1e-3)
+        assert mean_and_interval(tiled, np.ones_like(tiled, bool))[1] == pytest.approx(
+            1.96 * stats.sem(values[:, 0]), rel=1e-3
+        )
 
 
 def test_feature_sets():
@@ -102,9 +120,19 @@ def test_feature_sets():
     np.testing.assert_allclose(with_grid[86:], [target.axes[0][14], *prior.grid.axes[0]], rtol=1e-6)
     statistical = FEATURES.build("statistical")(batch.values, grids)[2]
     np.testing.assert_allclose(statistical[[0, 1, 5]], [30, prior.mean[0], prior.cov[0, 0]], rtol=1e-6)
-    logarithmic, masses = FEATURES.build("logarithmic")(batch.values, grids)[2], prior.values * prior.grid.cell_volume
+    logarithmic, masses = (
+        FEATURES.build("logarithmic")(batch.values, grids)[2],
+        prior.values * prior.grid.cell_volume,
+    )
     cells = np.arange(30) - 14.5
-    expected = [*masses, *np.log(masses + 1e-12), *prior.grid.steps, *target.steps, masses @ cells, masses @ cells**2]
+    expected = [
+        *masses,
+        *np.log(masses + 1e-12),
+        *prior.grid.steps,
+        *target.steps,
+        masses @ cells,
+        masses @ cells**2,
+    ]
     np.testing.assert_allclose(logarithmic, expected, rtol=1e-5, atol=1e-7)
 
 

@@ -12,7 +12,7 @@ defaults:
 task: interpolation
 
 families:
-  paper: {function: "pointmass.problems.families:paper", weight: 11}
+  paper: {function: "pointmass.problems.families:paper", weight: 12}
   mixtures: {function: "pointmass.problems.families:mixtures", weight: 2}
   skewed: {function: "pointmass.problems.families:skewed", weight: 1}
   heavy_tailed: {function: "pointmass.problems.families:heavy_tailed", weight: 1}
@@ -20,7 +20,7 @@ families:
   tapered: {function: "pointmass.problems.families:tapered", weight: 1}
   flat_topped: {function: "pointmass.problems.families:flat_topped", weight: 2}
   wavy: {function: "pointmass.problems.families:wavy", weight: 1}
-  posteriors: {function: "pointmass.problems.posteriors:random_system", weight: 2}
+  posteriors: {function: "pointmass.problems.posteriors:random_system", weight: 3}
 
 data:
   samples: 130000

@@ -1,13 +1,12 @@
 """A probability density known at the nodes of a grid."""
 
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pointmass.compute import Array, compiled
-from pointmass.lazy import lazy
 from pointmass.errors import InputError
 from pointmass.grid import Grid, as_floats, read_only
+from pointmass.lazy import lazy
 from pointmass.noise import as_covariance
 
 
@@ -155,7 +154,14 @@ def _peak(values: Array, shape: Array) -> Array:
 
 
 @compiled
-def line_summary(values: Array, lower: float, step: float, counts: Array, levels: Array) -> tuple[float, float, float, Array]:
+def line_summary(
+    values: Array, lower: float, step: float, counts: Array, levels: Array
+) -> tuple[float, float, float, Array]:
     """Mean, variance, mode and quantiles of a 1-D density in one call, since a filter wants them at every step."""
     mean, variance = _line_moments(values, lower, step)
-    return mean, variance, lower + step * _peak(values, counts)[0], _line_quantiles(values, lower, step, levels)
+    return (
+        mean,
+        variance,
+        lower + step * _peak(values, counts)[0],
+        _line_quantiles(values, lower, step, levels),
+    )

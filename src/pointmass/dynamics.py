@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pointmass.compute import Array
-from pointmass.lazy import lazy
 from pointmass.errors import InputError
 from pointmass.grid import Grid, as_floats
+from pointmass.lazy import lazy
 from pointmass.noise import GaussianNoise, Noise, as_noise
 
 StateFunction = Callable[[Array, Any, int], ArrayLike]
@@ -69,7 +69,9 @@ class NonlinearTransition(Transition):
         images = as_floats("the result of f", self.f(points.copy(), self.u, self.k))
         if images.shape != points.shape:
             if images.shape != (points.size,) or points.shape[1] > 1:
-                raise InputError(f"f must return an array of shape {points.shape}, like x, not {images.shape}")
+                raise InputError(
+                    f"f must return an array of shape {points.shape}, like x, not {images.shape}"
+                )
             images = images[:, None]
         if not np.isfinite(images).all():
             where = points[np.argmin(np.isfinite(images).all(axis=1))]

@@ -13,7 +13,9 @@ def one_line(error: BaseException) -> str:
     text = str(error)
     if library in ("hydra", "omegaconf"):
         text = re.split(r"\n\s*(?:Config search path|full_key|See https)", text)[0]
-        text = re.sub(r"\n\t", " ", text).replace("\nTo append to your config use", " It is not a known option; to add it, use")
+        text = re.sub(r"\n\t", " ", text).replace(
+            "\nTo append to your config use", " It is not a known option; to add it, use"
+        )
     elif isinstance(error, OSError) and error.filename:
         text = f"{error.filename}: {error.strerror}"
     elif not isinstance(error, InputError):

@@ -10,7 +10,9 @@ from pointmass.errors import unknown_name
 from pointmass.files.atomic import replacing
 
 
-def new_figure(rows: int = 1, columns: int = 1, size: tuple[float, float] = (5.2, 3.6), **options: Any) -> tuple[Figure, Any]:
+def new_figure(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] = (5.2, 3.6), **options: Any
+) -> tuple[Figure, Any]:
     """A figure and its flat array of axes; `size` is that of one panel, in inches."""
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     panels = np.ravel(figure.subplots(rows, columns, squeeze=False, **options))

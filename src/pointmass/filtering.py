@@ -31,33 +31,65 @@ MASS_ERROR, EDGE_WARNING = 0.01, 0.05
 class _Propagator:
     """Predicts for a filter or forecast, and keeps count of what went wrong so that it can be said once."""
 
-    def __init__(self, prior: Density, dynamics: TimeVaryingDynamics, inputs: Any, rule: str | Rule, grid: Grid | None, first: int, steps: int) -> None:
+    def __init__(
+        self,
+        prior: Density,
+        dynamics: TimeVaryingDynamics,
+        inputs: Any,
+        rule: str | Rule,
+        grid: Grid | None,
+        first: int,
+        steps: int,
+    ) -> None:
         if grid is not None and not (isinstance(grid, Grid) and grid.ndim == prior.grid.ndim):
-            raise InputError(f"grid must be None or a {prior.grid.ndim}-D Grid, like the prior's, not {grid!r}")
-        for name, given in (("inputs", inputs), ("dynamics", dynamics if isinstance(dynamics, Sequence) else None)):
+            raise InputError(
+                f"grid must be None or a {prior.grid.ndim}-D Grid, like the prior's, not {grid!r}"
+            )
+        for name, given in (
+            ("inputs", inputs),
+            ("dynamics", dynamics if isinstance(dynamics, Sequence) else None),
+        ):
             if given is not None and (not hasattr(given, "__len__") or len(given) < steps):
                 raise InputError(f"{name} must have one entry for each of the {steps} predictions")
-        self.dynamics, self.rule, self.grid, self.shape, self.first = dynamics, as_rule(rule), grid, prior.grid.shape, first
+        self.dynamics, self.rule, self.grid, self.shape, self.first = (
+            dynamics,
+            as_rule(rule),
+            grid,
+            prior.grid.shape,
+            first,
+        )
         self.inputs = np.asarray(inputs) if hasattr(inputs, "__array__") else inputs
         self.troubles: dict[str, list[int]] = {}
 
     def transition(self, k: int) -> Transition:
         dynamics = self.dynamics
         if not isinstance(dynamics, Dynamics):
-            dynamics = dynamics[k - self.first] if isinstance(dynamics, Sequence) else dynamics(k) if callable(dynamics) else dynamics
+            dynamics = (
+                dynamics[k - self.first]
+                if isinstance(dynamics, Sequence)
+                else dynamics(k)
+                if callable(dynamics)
+                else dynamics
+            )
         if not isinstance(dynamics, Dynamics):
-            raise InputError(f"dynamics must be a Dynamics, a list of them, or a function of k that returns one, not {dynamics!r}")
+            raise InputError(
+                f"dynamics must be a Dynamics, a list of them, or a function of k that returns one, not {dynamics!r}"
+            )
         return dynamics.at(len(self.shape), None if self.inputs is None else self.inputs[k - self.first], k)
 
     def predict(self, density: Density, k: int) -> tuple[Prediction, Callable[[Grid], Array]]:
         """The prediction from step k, and the same prediction on any other grid."""
         try:
             transition = self.transition(k)
-            out = self.rule.predict(density, transition, self.grid or self.rule.place(density, transition, self.shape))
+            out = self.rule.predict(
+                density, transition, self.grid or self.rule.place(density, transition, self.shape)
+            )
             if not abs(total(out.values) * out.grid.cell_volume - 1) < MASS_ERROR:
                 out.density  # noqa: B018  (raises if nothing is left)
                 if out.lost_mass > MASS_ERROR:
-                    self.note("more than 1% of the mass fell off the grid (widen it, or use more nodes)", k + 1)
+                    self.note(
+                        "more than 1% of the mass fell off the grid (widen it, or use more nodes)", k + 1
+                    )
                 elif self.grid or self.rule.name != "auto":
                     self.note("the grid is too coarse for the prediction (use more nodes)", k + 1)
         except InputError as error:
@@ -69,7 +101,10 @@ class _Propagator:
 
     def warn(self) -> None:
         if self.troubles:
-            parts = [f"{text} at {count} step(s), first at step {first}" for text, (first, count) in self.troubles.items()]
+            parts = [
+                f"{text} at {count} step(s), first at step {first}"
+                for text, (first, count) in self.troubles.items()
+            ]
             warnings.warn("; ".join(parts), GridWarning, stacklevel=3)
 
 
@@ -96,7 +131,10 @@ def run_filter(
         raise InputError(f"prior must be a Density(grid, values), not {type(prior).__name__}")
     if not callable(log_likelihood):
         raise InputError(f"log_likelihood must be a function (z, x, k), not {log_likelihood!r}")
-    series = as_floats("measurements", np.ma.filled(measurements, np.nan) if np.ma.isMaskedArray(measurements) else measurements)
+    series = as_floats(
+        "measurements",
+        np.ma.filled(measurements, np.nan) if np.ma.isMaskedArray(measurements) else measurements,
+    )
     if series.ndim == 0 or series.size == 0:
         raise InputError("measurements must hold one entry for each step, and at least one")
     missing = np.isnan(series.reshape(len(series), -1)).all(axis=1)
@@ -113,7 +151,15 @@ def run_filter(
             if missing[k]:
                 found = Update(current if isinstance(current, Density) else current.density, 0.0)
             else:
-                found = assimilate(current.grid, current.values, None if grid else prior_on, log_likelihood, z, k, extend=k > 0)
+                found = assimilate(
+                    current.grid,
+                    current.values,
+                    None if grid else prior_on,
+                    log_likelihood,
+                    z,
+                    k,
+                    extend=k > 0,
+                )
             if found.sharpness > 1.25 * COARSE_SHARPNESS:
                 steps.note("the grid is too coarse for the posterior (use more nodes)", k)
             elif k and found.edge_level > EDGE_WARNING:
@@ -140,7 +186,9 @@ def forecast(
 ) -> Estimates:
     """The state at steps k + 1 to k + `steps`, given `prior` at step k. `inputs[0]` acts at step k."""
     if not isinstance(prior, Density):
-        raise InputError(f"prior must be a Density, such as a filter's result.last, not {type(prior).__name__}")
+        raise InputError(
+            f"prior must be a Density, such as a filter's result.last, not {type(prior).__name__}"
+        )
     require_integer("steps", steps, 1)
     propagator = _Propagator(prior, dynamics, inputs, rule, grid, k, steps)
     estimates = Estimates.empty(prior, steps, as_levels(levels), keep_densities)

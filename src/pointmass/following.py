@@ -38,7 +38,9 @@ def survey_posterior(logs: Array, peak: float, grid: Grid, shape: tuple[int, ...
     return PosteriorSurvey(first, last, sharpness.tolist(), levels, max(map(max, levels)))
 
 
-def better_grid(grid: Grid, survey: PosteriorSurvey | None, shape: tuple[int, ...], *, extend: bool, attempt: int) -> Grid | None:
+def better_grid(
+    grid: Grid, survey: PosteriorSurvey | None, shape: tuple[int, ...], *, extend: bool, attempt: int
+) -> Grid | None:
     """None if `grid` will do. `survey` is None when the posterior is zero at every node."""
     budget = max(NODE_GROWTH * math.prod(shape), FREE_NODES)
     if survey is None:
@@ -54,7 +56,9 @@ def better_grid(grid: Grid, survey: PosteriorSurvey | None, shape: tuple[int, ..
             first, last = first - out_low * count / 2, last + out_high * count / 2
         elif not (last - first < LOOSE_SHARE * (count - 1) and sharpness > RESOLVED_SHARPNESS):
             if sharpness > COARSE_SHARPNESS:
-                counts[axis] = min(math.ceil(count * min(sharpness, 16)), max(count, budget // (math.prod(counts) // count)))
+                counts[axis] = min(
+                    math.ceil(count * min(sharpness, 16)), max(count, budget // (math.prod(counts) // count))
+                )
             continue
         low, high = lower[axis] + first * step, lower[axis] + last * step
         if high - low > 1e-9 * max(abs(low), abs(high)):
@@ -103,10 +107,16 @@ def _survey(logs: Array, peak: float, shape: Array, drop: float) -> tuple[Array,
                     if left <= logs[node] >= right:
                         bends[axis], ridge = bend, ridge + 1
                 elif level > -1 and not (left > logs[node] - 8 or right > logs[node] - 8):
-                    bends[axis], ridge = 100.0, ridge + 1  # a lone node, with nothing to draw a parabola through
+                    bends[axis], ridge = (
+                        100.0,
+                        ridge + 1,
+                    )  # a lone node, with nothing to draw a parabola through
             if reach > -drop:
                 for axis in range(ndim):
-                    ends[0, axis], ends[1, axis] = min(ends[0, axis], index[axis]), max(ends[1, axis], index[axis])
+                    ends[0, axis], ends[1, axis] = (
+                        min(ends[0, axis], index[axis]),
+                        max(ends[1, axis], index[axis]),
+                    )
                     if ridge and reach > math.log(MINOR_PEAK):
                         sharpest[axis] = max(sharpest[axis], math.sqrt(bends[axis]))
                     if index[axis] == 0 or index[axis] == shape[axis] - 1:

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pointmass.compute import Array
-from pointmass.lazy import lazy
 from pointmass.errors import InputError
+from pointmass.lazy import lazy
 
 MAX_NODES = 20_000_000
 
@@ -71,7 +71,9 @@ class Grid:
             require_size(f"a grid of shape {shape}", self.size, self.ndim)
         # Plain floats beside the arrays: small steps spend most of their time on such overheads.
         self.bounds = (lower, upper)
-        self.spacing = [(high - low) / (count - 1) for low, high, count in zip(lower, upper, shape, strict=True)]
+        self.spacing = [
+            (high - low) / (count - 1) for low, high, count in zip(lower, upper, shape, strict=True)
+        ]
         self.cell_volume = math.prod(self.spacing)
         self.first_axis = (lower[0], self.spacing[0], shape[0])
 
@@ -96,7 +98,8 @@ class Grid:
     def axes(self) -> tuple[Array, ...]:
         """The nodes along each axis."""
         return tuple(
-            read_only(np.arange(count, dtype=float) * step + low) for low, step, count in zip(self.bounds[0], self.spacing, self.shape, strict=True)
+            read_only(np.arange(count, dtype=float) * step + low)
+            for low, step, count in zip(self.bounds[0], self.spacing, self.shape, strict=True)
         )
 
     @lazy

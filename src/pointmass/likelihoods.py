@@ -27,18 +27,25 @@ class Measurement:
         self._noises: dict[bytes, Noise] = {}
         checked = as_noise(noise)
         if not isinstance(checked, GaussianNoise | IndependentNoise) or getattr(checked, "singular", False):
-            raise InputError("the noise of a measurement must have a positive variance in every direction, and be Gaussian or axis-wise")
+            raise InputError(
+                "the noise of a measurement must have a positive variance in every direction, and be Gaussian or axis-wise"
+            )
 
     def __call__(self, z: ArrayLike, x: Array, k: int) -> Array:
         z = np.ravel(z)
         expected = self.expected(x, k)
         if expected.size != len(x) * z.size:
-            raise InputError(f"h gives {expected.size / len(x):g} number(s) a state, but the measurement has {z.size}")
+            raise InputError(
+                f"h gives {expected.size / len(x):g} number(s) a state, but the measurement has {z.size}"
+            )
         seen = ~np.isnan(z)
         residuals = (z - expected.reshape(len(x), z.size))[:, seen]
         noise = self._seen_noise(seen)
         if isinstance(noise, IndependentNoise):
-            return np.sum([part.logpdf(column) for part, column in zip(noise.distributions, residuals.T, strict=True)], axis=0)
+            return np.sum(
+                [part.logpdf(column) for part, column in zip(noise.distributions, residuals.T, strict=True)],
+                axis=0,
+            )
         assert isinstance(noise, GaussianNoise)
         # Clipped so that the square of the wildest outlier is still finite.
         whitened = np.clip(np.dot(residuals - noise.mean, noise.sharpness.T), -1e150, 1e150)
@@ -59,9 +66,13 @@ class Measurement:
             try:
                 whole = as_noise(self.noise, seen.size)
             except InputError as error:
-                raise InputError(f"the measurement has {seen.size} entries, which its noise does not fit: {error}") from None
+                raise InputError(
+                    f"the measurement has {seen.size} entries, which its noise does not fit: {error}"
+                ) from None
             if isinstance(whole, GaussianNoise):
                 self._noises[key] = GaussianNoise(whole.mean[seen], whole.cov[np.ix_(seen, seen)])
             elif isinstance(whole, IndependentNoise):
-                self._noises[key] = IndependentNoise([whole.distributions[index] for index in np.flatnonzero(seen)])
+                self._noises[key] = IndependentNoise(
+                    [whole.distributions[index] for index in np.flatnonzero(seen)]
+                )
         return self._noises[key]

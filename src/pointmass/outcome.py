@@ -7,9 +7,9 @@ import numpy as np
 from pointmass.compute import Array
 from pointmass.density import Density
 from pointmass.dynamics import Transition
-from pointmass.lazy import lazy
 from pointmass.errors import InputError
 from pointmass.grid import Grid
+from pointmass.lazy import lazy
 
 
 class Prediction:
@@ -53,7 +53,9 @@ class Prediction:
         heavy = masses > 1e-18
         images, noise = self._transition.images(self._prior.grid)[heavy], self._transition.noise
         inside = np.ones(len(images))
-        for axis, (low, high, step) in enumerate(zip(self.grid.lower, self.grid.upper, self.grid.steps, strict=True)):
+        for axis, (low, high, step) in enumerate(
+            zip(self.grid.lower, self.grid.upper, self.grid.steps, strict=True)
+        ):
             below = noise.axis_cdf(axis, low - step / 2 - images[:, axis])
             inside *= noise.axis_cdf(axis, high + step / 2 - images[:, axis]) - below
         return float(masses[heavy] @ (1 - inside))

@@ -24,7 +24,9 @@ def coverage_depth(shape: tuple[int, ...]) -> float:
     return min(max(math.sqrt(1.1 * (min(shape) - 1)), 4.0), 7.0)
 
 
-def place_grid(prior: Density, transition: Transition, shape: tuple[int, ...] | None = None, depth: float | None = None) -> Grid:
+def place_grid(
+    prior: Density, transition: Transition, shape: tuple[int, ...] | None = None, depth: float | None = None
+) -> Grid:
     """A grid of `shape` (by default the prior's) over every mode of the prediction."""
     shape = shape or prior.grid.shape
     grid, values = prior.grid, prior.values

@@ -33,7 +33,9 @@ class Update(NamedTuple):
     """The posterior at the edge of its grid, relative to its peak."""
 
 
-def update(prior: Density, log_likelihood: LogLikelihood, z: Any, k: int = 0, *, adapt: bool = True) -> Update:
+def update(
+    prior: Density, log_likelihood: LogLikelihood, z: Any, k: int = 0, *, adapt: bool = True
+) -> Update:
     """Bayes' rule for the measurement `z`. `log_likelihood(z, x, k)` takes x of (n, d) and returns (n,).
 
     With `adapt`, a posterior that is too narrow for the prior's grid gets a finer one. A `z` that is all NaN
@@ -43,7 +45,9 @@ def update(prior: Density, log_likelihood: LogLikelihood, z: Any, k: int = 0, *,
         raise InputError(f"prior must be a Density(grid, values), not {type(prior).__name__}")
     if np.isnan(z := as_floats("z", z)[()]).all():
         return Update(prior, 0.0)
-    return assimilate(prior.grid, prior.values, interpolated(prior) if adapt else None, log_likelihood, z, k, extend=False)
+    return assimilate(
+        prior.grid, prior.values, interpolated(prior) if adapt else None, log_likelihood, z, k, extend=False
+    )
 
 
 def interpolated(prior: Density) -> PriorOn:
@@ -51,7 +55,14 @@ def interpolated(prior: Density) -> PriorOn:
 
 
 def assimilate(
-    grid: Grid, values: Array, prior_on: PriorOn | None, log_likelihood: LogLikelihood, z: Any, k: int, *, extend: bool
+    grid: Grid,
+    values: Array,
+    prior_on: PriorOn | None,
+    log_likelihood: LogLikelihood,
+    z: Any,
+    k: int,
+    *,
+    extend: bool,
 ) -> Update:
     """The update of the prior `values`, moved to better grids while `prior_on` can supply the prior on them.
 
@@ -70,7 +81,11 @@ def assimilate(
         survey = survey_posterior(logs, peak, grid, shape) if peak > -math.inf else None
         if survey:
             found = (grid, logs, peak, survey)
-        better = better_grid(grid, survey, shape, extend=extend, attempt=attempt) if prior_on and attempt < MAX_REGRIDS else None
+        better = (
+            better_grid(grid, survey, shape, extend=extend, attempt=attempt)
+            if prior_on and attempt < MAX_REGRIDS
+            else None
+        )
         if not (better and prior_on):
             break
         grid, values = better, prior_on(better)
@@ -89,7 +104,9 @@ def assimilate(
 def _evaluate(log_likelihood: LogLikelihood, z: Any, grid: Grid, k: int) -> Array:
     logs = np.asarray(log_likelihood(z, grid.points.copy(), k), dtype=float)
     if logs.size != grid.size:
-        raise InputError(f"log_likelihood must return one number a point, shape ({grid.size},), not {logs.shape}")
+        raise InputError(
+            f"log_likelihood must return one number a point, shape ({grid.size},), not {logs.shape}"
+        )
     return logs.ravel()
 
 

@@ -22,7 +22,11 @@ class PointmassSweeper(Sweeper):
     def sweep(self, arguments: list[str]) -> Any:
         from pointmass.training.multirun import Multirun
 
-        multirun = Multirun(self.context, self.multirun_config, [*(f"{key}={value}" for key, value in self.params.items()), *arguments])
+        multirun = Multirun(
+            self.context,
+            self.multirun_config,
+            [*(f"{key}={value}" for key, value in self.params.items()), *arguments],
+        )
         if self.multirun_config.get("search"):
             from pointmass.training.search import Search
 

@@ -20,10 +20,21 @@ def main(arguments: Sequence[str]) -> None:
     description = "Push a density through a system's dynamics. A system file can name Python code, so use only ones that you trust."
     parser = argparse.ArgumentParser("pointmass predict", description=description)
     parser.add_argument("system", type=Path, help="a YAML file with dynamics")
-    parser.add_argument("density", type=Path, nargs="?", help="rows of coordinates and a value (default: the system's prior)")
+    parser.add_argument(
+        "density", type=Path, nargs="?", help="rows of coordinates and a value (default: the system's prior)"
+    )
     parser.add_argument("--steps", type=int, default=1, help="how many steps ahead (default: 1)")
-    parser.add_argument("-u", "--input", type=float, nargs="+", metavar="VALUE", help="the known input, the same at every step")
-    parser.add_argument("-k", "--time", type=int, default=0, metavar="K", help="the time index of the density (default: 0)")
+    parser.add_argument(
+        "-u",
+        "--input",
+        type=float,
+        nargs="+",
+        metavar="VALUE",
+        help="the known input, the same at every step",
+    )
+    parser.add_argument(
+        "-k", "--time", type=int, default=0, metavar="K", help="the time index of the density (default: 0)"
+    )
     add_file_options(parser)
     options = parser.parse_args(arguments)
     require_integer("--steps", options.steps, 1)
@@ -34,13 +45,17 @@ def main(arguments: Sequence[str]) -> None:
     if prior is None:
         raise InputError(f"give a density file, or a prior in {options.system}")
     if system.input_columns and options.input is None:
-        raise InputError(f"the dynamics take the input {', '.join(system.input_columns)}; give it with --input")
+        raise InputError(
+            f"the dynamics take the input {', '.join(system.input_columns)}; give it with --input"
+        )
     names, rule = system.state_names(prior.grid.ndim), system.rule(options.rule)
     inputs = system.inputs(None if options.input is None else np.array([options.input]), 1)
     density, kept = prior, 1.0
     with progress("predicting", options.steps, "step") as bar:
         for k in range(options.time, options.time + options.steps):
-            out = predict(density, system.dynamics, rule, system.grid, None if inputs is None else inputs[0], k)
+            out = predict(
+                density, system.dynamics, rule, system.grid, None if inputs is None else inputs[0], k
+            )
             density, kept = out.density, kept * (1 - out.lost_mass)
             bar.update()
 
@@ -49,13 +64,23 @@ def main(arguments: Sequence[str]) -> None:
     arrays = {"lower": grid.lower, "upper": grid.upper, "values": density.values}
     # A bound covers one step, and says nothing of the errors before it.
     if options.steps == 1 and out.error is not None:
-        columns.append((BOUND_NAME, out.error.ravel()))
         arrays[BOUND_NAME] = out.error
+        if not (
+            options.output and options.output.suffix.lower() == ".npy"
+        ):  # unnamed, it would read back as the density
+            columns.append((BOUND_NAME, out.error.ravel()))
     write_results(options.output, columns, arrays)
     if options.plot:
         from pointmass.figures import save_figure
         from pointmass.plotting import densities_figure
 
-        save_figure(densities_figure({"prior": prior, f"after {options.steps} step(s)": density}, names), options.plot)
-    moments = ", ".join(f"{name} = {mean:.6g} ± {sd:.4g}" for name, mean, sd in zip(names, density.mean, np.sqrt(density.cov.diagonal()), strict=True))
-    print(f"Predicted by {out.rule}: {moments}; {1 - kept:.2g} of the mass fell off the grid", file=sys.stderr)
+        save_figure(
+            densities_figure({"prior": prior, f"after {options.steps} step(s)": density}, names), options.plot
+        )
+    moments = ", ".join(
+        f"{name} = {mean:.6g} ± {sd:.4g}"
+        for name, mean, sd in zip(names, density.mean, np.sqrt(density.cov.diagonal()), strict=True)
+    )
+    print(
+        f"Predicted by {out.rule}: {moments}; {1 - kept:.2g} of the mass fell off the grid", file=sys.stderr
+    )

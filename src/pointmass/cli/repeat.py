@@ -26,7 +26,9 @@ def main(arguments: Sequence[str]) -> int:
         original = RunFolder(fetch(options.run, options, [CONFIG, RECORD, RESULTS], Path(scratch)))
         config, record, expected = original.config(), original.record(), original.metrics()
     if not expected:
-        raise InputError(f"{options.run} has not finished, so there is nothing to compare; use pointmass resume")
+        raise InputError(
+            f"{options.run} has not finished, so there is nothing to compare; use pointmass resume"
+        )
 
     from pointmass.training.job import Job
 
@@ -35,7 +37,11 @@ def main(arguments: Sequence[str]) -> int:
     config["tracking"]["uri"] = options.tracking_uri
     # A cache would only show that a file can be read twice.
     with tempfile.TemporaryDirectory(dir=folder.path) as data:
-        config["paths"] = {"data": data, "outputs": str(folder.path.parents[1]), "mlruns": str(options.store.resolve())}
+        config["paths"] = {
+            "data": data,
+            "outputs": str(folder.path.parents[1]),
+            "mlruns": str(options.store.resolve()),
+        }
         found = Job(config, folder.path, f"repeat of {record['name']}", quiet=True).run()
 
     again = folder.record()
@@ -48,5 +54,9 @@ def main(arguments: Sequence[str]) -> int:
     different = [key for key in expected if found.get(key) != expected[key]]
     for key in different[:10]:
         print(f"{key}: {expected[key]!r} before, {found.get(key)!r} now")
-    print(f"{len(different)} of {len(expected)} metrics differ." if different else f"All {len(expected)} metrics match exactly.")
+    print(
+        f"{len(different)} of {len(expected)} metrics differ."
+        if different
+        else f"All {len(expected)} metrics match exactly."
+    )
     return 1 if different else 0

@@ -15,11 +15,23 @@ MAX_WORKERS = 3
 
 
 def main(arguments: Sequence[str]) -> None:
-    description = "Run the paper's experiments: train five models, print the tables and write one HTML report."
+    description = (
+        "Run the paper's experiments: train five models, print the tables and write one HTML report."
+    )
     parser = argparse.ArgumentParser("pointmass reproduce", description=description)
-    parser.add_argument("overrides", nargs="*", metavar="key=value", help="config values for every job, such as seed=1")
-    parser.add_argument("--quick", action="store_true", help="about a minute instead of ten; the models are undertrained")
-    parser.add_argument("-o", "--output", type=Path, metavar="FOLDER", help="default: a new folder in outputs/. Give it again to resume")
+    parser.add_argument(
+        "overrides", nargs="*", metavar="key=value", help="config values for every job, such as seed=1"
+    )
+    parser.add_argument(
+        "--quick", action="store_true", help="about a minute instead of ten; the models are undertrained"
+    )
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FOLDER",
+        help="default: a new folder in outputs/. Give it again to resume",
+    )
     options = parser.parse_intermixed_args(arguments)
     started, overrides = time.monotonic(), [*(QUICK if options.quick else []), *options.overrides]
     if any(word.startswith(("experiment=", "search=")) for word in overrides):
@@ -34,17 +46,31 @@ def main(arguments: Sequence[str]) -> None:
     from pointmass.training.provenance import code_version
 
     config = resolve(compose(["experiment=paper", *overrides]))
-    folder = options.output or Path(config["paths"]["outputs"], datetime.now().strftime("%Y-%m-%d/%H-%M-%S-reproduce"))
+    folder = options.output or Path(
+        config["paths"]["outputs"], datetime.now().strftime("%Y-%m-%d/%H-%M-%S-reproduce")
+    )
     rules = {label: build(f"rules.{label}", rule) for label, rule in config["rules"].items() if rule}
-    experiments = Experiments(build("problem", config["problem"]), rules, config["data"]["beta"], config["test"]["samples"], config["seed"])
+    experiments = Experiments(
+        build("problem", config["problem"]),
+        rules,
+        config["data"]["beta"],
+        config["test"]["samples"],
+        config["seed"],
+    )
     sections = [experiments.table_1()]
     sections[0].table.show()
 
     print(f"\nTraining {len(RECIPES)} models.", flush=True)
-    launcher = ["hydra/launcher=joblib", f"hydra.launcher.n_jobs={min(thread_count(), MAX_WORKERS)}", "hydra.launcher.batch_size=1"]
+    launcher = [
+        "hydra/launcher=joblib",
+        f"hydra.launcher.n_jobs={min(thread_count(), MAX_WORKERS)}",
+        "hydra.launcher.batch_size=1",
+    ]
     place = "hydra.sweep.dir='" + str(folder.resolve()).replace("'", "\\'") + "'"
     train(["-m", f"experiment={','.join(RECIPES)}", *overrides, *launcher, place])
-    for section in experiments.with_models({name: Model.load(folder / str(number)) for number, name in enumerate(RECIPES)}):
+    for section in experiments.with_models(
+        {name: Model.load(folder / str(number)) for number, name in enumerate(RECIPES)}
+    ):
         section.table.show()
         sections.append(section)
 
@@ -56,5 +82,8 @@ def main(arguments: Sequence[str]) -> None:
         "Code": code_version().get("commit", code_version()["source_hash"]),
     }
     write_report(folder / "report.html", facts, sections)
-    write_text(folder / "tables.md", "".join(f"## {part.table.title}\n\n{part.table.markdown()}\n\n" for part in sections))
+    write_text(
+        folder / "tables.md",
+        "".join(f"## {part.table.title}\n\n{part.table.markdown()}\n\n" for part in sections),
+    )
     print(f"\nDone in {(time.monotonic() - started) / 60:.1f} minutes. Report: {folder / 'report.html'}")

@@ -8,8 +8,16 @@ from pointmass.errors import InputError
 
 
 def add_store_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--store", type=Path, default=Path("mlruns"), metavar="FOLDER", help="the MLflow store's folder (default: mlruns)")
-    parser.add_argument("--tracking-uri", metavar="URI", help="another MLflow store or server (default: MLFLOW_TRACKING_URI)")
+    parser.add_argument(
+        "--store",
+        type=Path,
+        default=Path("mlruns"),
+        metavar="FOLDER",
+        help="the MLflow store's folder (default: mlruns)",
+    )
+    parser.add_argument(
+        "--tracking-uri", metavar="URI", help="another MLflow store or server (default: MLFLOW_TRACKING_URI)"
+    )
 
 
 def require_run_id(name: str) -> None:

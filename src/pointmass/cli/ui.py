@@ -28,7 +28,9 @@ def comparison_link(base: str, experiment_id: str) -> str:
 
 
 def main(arguments: Sequence[str]) -> None:
-    parser = argparse.ArgumentParser("pointmass ui", description=f"Serve the MLflow UI for this project's store on {HOST}.")
+    parser = argparse.ArgumentParser(
+        "pointmass ui", description=f"Serve the MLflow UI for this project's store on {HOST}."
+    )
     parser.add_argument("--port", type=int, default=5000, help="default: 5000")
     add_store_options(parser)
     options = parser.parse_args(arguments)
@@ -41,7 +43,9 @@ def main(arguments: Sequence[str]) -> None:
         try:
             socket.create_server((HOST, options.port)).close()
         except (OSError, OverflowError) as error:
-            raise InputError(f"port {options.port} cannot be used ({error}); choose another with --port") from None
+            raise InputError(
+                f"port {options.port} cannot be used ({error}); choose another with --port"
+            ) from None
     base = store.uri if remote else f"http://{HOST}:{options.port}"
     experiments = [found for found in store.client.search_experiments() if found.name != "Default"]
     for experiment in experiments:
@@ -49,7 +53,19 @@ def main(arguments: Sequence[str]) -> None:
     if not experiments:
         print(f"The store has no runs yet. Serving it at {base}", flush=True)
     if not remote:
-        server = ["server", "--backend-store-uri", store.uri, "--host", HOST, "--port", str(options.port), "--workers", "1"]
+        server = [
+            "server",
+            "--backend-store-uri",
+            store.uri,
+            "--host",
+            HOST,
+            "--port",
+            str(options.port),
+            "--workers",
+            "1",
+        ]
         # Background job workers serve features that this project does not use, and cost a gigabyte.
         environment = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false", **os.environ}
-        os.execve(sys.executable, [sys.executable, "-m", "mlflow", *server, "--no-serve-artifacts"], environment)
+        os.execve(
+            sys.executable, [sys.executable, "-m", "mlflow", *server, "--no-serve-artifacts"], environment
+        )

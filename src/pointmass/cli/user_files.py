@@ -8,9 +8,17 @@ from pointmass.files.output import require_output_name, require_writable
 
 
 def add_file_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("-o", "--output", type=Path, metavar="FILE", help=".csv, .npy, .npz or .mat (default: CSV on standard output)")
+    parser.add_argument(
+        "-o",
+        "--output",
+        type=Path,
+        metavar="FILE",
+        help=".csv, .npy, .npz or .mat (default: CSV on standard output)",
+    )
     parser.add_argument("--plot", type=Path, metavar="FILE", help="a picture: .png, .svg or .pdf")
-    parser.add_argument("--rule", help="auto, a rule's name, or a model.npz (default: the system file's, else auto)")
+    parser.add_argument(
+        "--rule", help="auto, a rule's name, or a model.npz (default: the system file's, else auto)"
+    )
     text = parser.add_argument_group("for a text file that is ambiguous")
     text.add_argument("--encoding", help="a legacy code page such as cp1250")
     text.add_argument("--delimiter", help="one character, or tab, space or none")

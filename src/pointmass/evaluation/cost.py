@@ -36,7 +36,14 @@ def _row(name: str, model: Model) -> list[str]:
     grids = feature_grids(problem, batch)
     rule, rule_text = _microseconds(partial(rule_estimates, problem, batch, [Midpoint()]))
     network, network_text = _microseconds(lambda: model.network(selector.features(batch.values, grids)))
-    return [name, str(len(problem.indices)), f"{model.network.parameter_count:,}", rule_text, network_text, f"{network / rule:.1f}×"]
+    return [
+        name,
+        str(len(problem.indices)),
+        f"{model.network.parameter_count:,}",
+        rule_text,
+        network_text,
+        f"{network / rule:.1f}×",
+    ]
 
 
 def cost_table(models: Mapping[str, Model]) -> Table:
@@ -47,4 +54,9 @@ def cost_table(models: Mapping[str, Model]) -> Table:
         f"Time for one density, in batches of {SAMPLES:,} on one thread; it is the same in both populations. "
         "± is a 95% confidence interval. Midpoint here is compiled and needs no exponential for each node."
     )
-    return Table("Cost of the network beside the rule", header, [*rows, ["published", "1", "19,650", "", "", "about 1×"]], note)
+    return Table(
+        "Cost of the network beside the rule",
+        header,
+        [*rows, ["published", "1", "19,650", "", "", "about 1×"]],
+        note,
+    )

@@ -57,7 +57,11 @@ class Experiments:
             "paper's text under any reading that we know, so ours differ; the hard population comes nearest."
         )
         table = score_table(f"Table 1: the rules at point {self.problem.point}", rows, published.TABLE_1)
-        return Section(table, text, {"One hard sample: the prior on its grid, and each rule's prediction.": self._example()})
+        return Section(
+            table,
+            text,
+            {"One hard sample: the prior on its grid, and each rule's prediction.": self._example()},
+        )
 
     def with_models(self, models: Mapping[str, Model]) -> Iterator[Section]:
         at_point = {name: self._outcome(models[name]) for name in RECIPES if name != "paper_all_points"}
@@ -66,7 +70,9 @@ class Experiments:
         yield self._features(found)
         yield self._all_points(models)
         text = "The paper finds that the network, with its features, costs about as much as the rule."
-        yield Section(cost_table({name: models[name] for name in ("paper", "paper_all_points", "tuned")}), text)
+        yield Section(
+            cost_table({name: models[name] for name in ("paper", "paper_all_points", "tuned")}), text
+        )
         yield self._jittered(models)
 
     def _learned_rows(self, found: Mapping[str, Metrics]) -> Rows:
@@ -84,11 +90,19 @@ class Experiments:
             "reliable on the rest. Read an accuracy against midpoint's, which is the score of never switching."
         )
         figures = {
-            "The paper's regressor: how often each method errs by more than a given amount.": plots.error_distributions(outcome),
-            "The paper's regressor: its estimate of midpoint's error, on all samples.": plots.estimated_against_true(outcome),
+            "The paper's regressor: how often each method errs by more than a given amount.": plots.error_distributions(
+                outcome
+            ),
+            "The paper's regressor: its estimate of midpoint's error, on all samples.": plots.estimated_against_true(
+                outcome
+            ),
             "The paper's regressor: the rule that it chose against the better one.": plots.confusion(outcome),
         }
-        return Section(score_table(f"Table 2: selection at point {self.problem.point}", rows, published.TABLE_2), text, figures)
+        return Section(
+            score_table(f"Table 2: selection at point {self.problem.point}", rows, published.TABLE_2),
+            text,
+            figures,
+        )
 
     def _features(self, found: Mapping[str, Metrics]) -> Section:
         rows = _rows(found["paper"], "midpoint", "best")
@@ -106,32 +120,53 @@ class Experiments:
 
     def _everywhere(self, models: Mapping[str, Model], **changes: float) -> dict[str, Outcome]:
         names = {"paper's network": "paper_all_points", "tuned": "tuned"}
-        return {label: self._outcome(models[name], gate=False, point=None, **changes) for label, name in names.items()}
+        return {
+            label: self._outcome(models[name], gate=False, point=None, **changes)
+            for label, name in names.items()
+        }
 
     def _all_points(self, models: Mapping[str, Model]) -> Section:
         outcomes = self._everywhere(models)
         rows = self._all_point_rows(outcomes)
-        by_nodes = {nodes: self._rule_scores(replace(self.problem, nodes=nodes, point=None)) for nodes in NODE_COUNTS}
-        rows["midpoint with 40 nodes"] = ({key: value for key, value in by_nodes[40].items() if key.startswith("all/")}, "midpoint")
+        by_nodes = {
+            nodes: self._rule_scores(replace(self.problem, nodes=nodes, point=None)) for nodes in NODE_COUNTS
+        }
+        rows["midpoint with 40 nodes"] = (
+            {key: value for key, value in by_nodes[40].items() if key.startswith("all/")},
+            "midpoint",
+        )
         text = "One network pass serves every predictive point. More nodes are the rival, when the density can be had on them."
         figures = {
             "The tuned model at each predictive point.": plots.error_over_points(outcomes["tuned"]),
-            "The tuned model: its estimate of midpoint's error, at all points.": plots.estimated_against_true(outcomes["tuned"]),
-            "RMSE over all points against the number of nodes.": self._against_nodes(by_nodes, rows["tuned, selective"][0]),
+            "The tuned model: its estimate of midpoint's error, at all points.": plots.estimated_against_true(
+                outcomes["tuned"]
+            ),
+            "RMSE over all points against the number of nodes.": self._against_nodes(
+                by_nodes, rows["tuned, selective"][0]
+            ),
         }
         return Section(score_table("All predictive points", rows, published.ALL_POINTS), text, figures)
 
     def _jittered(self, models: Mapping[str, Model]) -> Section:
         names = [name for name in RECIPES if name != "paper_all_points"]
-        found = {name: scores(self._outcome(models[name], gate=False, shift=SHIFT, stretch=STRETCH)) for name in names}
-        rows = self._learned_rows(found) | _rows(found["paper_statistical"], "selective", "compensated", prefix="statistical, ")
-        rows |= self._all_point_rows(self._everywhere(models, shift=SHIFT, stretch=STRETCH), prefix="all points: ")
+        found = {
+            name: scores(self._outcome(models[name], gate=False, shift=SHIFT, stretch=STRETCH))
+            for name in names
+        }
+        rows = self._learned_rows(found) | _rows(
+            found["paper_statistical"], "selective", "compensated", prefix="statistical, "
+        )
+        rows |= self._all_point_rows(
+            self._everywhere(models, shift=SHIFT, stretch=STRETCH), prefix="all points: "
+        )
         text = (
             f"The same models, with each grid shifted by up to {SHIFT:g} sd and stretched by up to {STRETCH:.0%}. "
             "The paper's grids come from exact moments, which a running filter lacks, and the networks lean on that: "
             'this table shows what is left without it. rule="auto" is trained on such grids.'
         )
-        return Section(score_table(f"Jittered grids, at point {self.problem.point} and at all points", rows), text)
+        return Section(
+            score_table(f"Jittered grids, at point {self.problem.point} and at all points", rows), text
+        )
 
     def _example(self) -> Figure:
         problem = replace(self.problem, point=None)
@@ -155,7 +190,13 @@ class Experiments:
             errors = [1e3 * metrics[f"all/{method}/rmse"] for metrics in by_nodes.values()]
             panel.semilogy(list(by_nodes), errors, marker=".", label=method, **plots.STYLES.get(method, {}))
         for method, marker in (("selective", "s"), ("compensated", "*")):
-            panel.plot(self.problem.nodes, 1e3 * tuned[f"all/{method}/rmse"], marker, markersize=9, label=f"tuned, {method}")
+            panel.plot(
+                self.problem.nodes,
+                1e3 * tuned[f"all/{method}/rmse"],
+                marker,
+                markersize=9,
+                label=f"tuned, {method}",
+            )
         panel.set(title="Error against N", xlabel="nodes N", ylabel="RMSE ×10⁻³")
         panel.legend(frameon=False)
         return figure

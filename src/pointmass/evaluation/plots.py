@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from pointmass.figures import new_figure, plain
 from pointmass.evaluation.metrics import Outcome
+from pointmass.figures import new_figure, plain
 
 STYLES = {"best": {"color": "black", "linestyle": ":"}}
 
@@ -13,7 +13,9 @@ STYLES = {"best": {"color": "black", "linestyle": ":"}}
 def error_distributions(outcome: Outcome) -> Figure:
     figure, panels = new_figure(1, 2, sharey=True)
     shares = np.geomspace(1e-3, 1, 200)
-    for panel, population, members in zip(panels, ("all", "hard"), (np.ones_like(outcome.hard), outcome.hard), strict=True):
+    for panel, population, members in zip(
+        panels, ("all", "hard"), (np.ones_like(outcome.hard), outcome.hard), strict=True
+    ):
         for method, errors in outcome.errors.items():
             if members.any():
                 sizes = np.quantile(np.abs(errors[members]), 1 - shares)
@@ -41,11 +43,20 @@ def confusion(outcome: Outcome) -> Figure:
     count, names = len(outcome.rules), [plain(rule) for rule in outcome.rules]
     figure, panels = new_figure(1, 2, size=(3.4 + 0.55 * count, 2.6 + 0.5 * count))
     pairs = outcome.choices["best"] * count + outcome.choices["selective"]
-    for panel, population, chosen in zip(panels, ("all", "hard"), (pairs.ravel(), pairs[outcome.hard]), strict=True):
+    for panel, population, chosen in zip(
+        panels, ("all", "hard"), (pairs.ravel(), pairs[outcome.hard]), strict=True
+    ):
         shares = np.bincount(chosen, minlength=count**2).reshape(count, count) / max(chosen.size, 1)
         panel.imshow(shares, cmap="Blues", vmin=0, vmax=1)
         for (row, column), share in np.ndenumerate(shares):
-            panel.text(column, row, f"{share:.1%}", ha="center", va="center", color="white" if share > 0.5 else "black")
+            panel.text(
+                column,
+                row,
+                f"{share:.1%}",
+                ha="center",
+                va="center",
+                color="white" if share > 0.5 else "black",
+            )
         panel.set_xticks(range(count), names, rotation=30 if count > 2 else 0)
         panel.set_yticks(range(count), names)
         panel.set(title=f"Confusion, {population}", xlabel="chosen rule", ylabel="best rule")
@@ -58,7 +69,9 @@ def error_over_points(outcome: Outcome) -> Figure:
     for method, errors in outcome.errors.items():
         style = {"label": plain(method), **STYLES.get(method, {})}
         absolute.plot(points, 1e3 * np.sqrt(np.square(errors, dtype=float).mean(axis=0)), **style)
-        relative.semilogy(points, 100 * (np.abs(errors) / np.maximum(outcome.exact, 1e-30)).mean(axis=0), **style)
+        relative.semilogy(
+            points, 100 * (np.abs(errors) / np.maximum(outcome.exact, 1e-30)).mean(axis=0), **style
+        )
     absolute.set(title="RMSE over j", xlabel="predictive point j", ylabel="RMSE ×10⁻³")
     relative.set(title="MARE over j", xlabel="predictive point j", ylabel="MARE %")
     absolute.legend(frameon=False)

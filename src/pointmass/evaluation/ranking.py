@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from pointmass.figures import new_figure, plain
 from pointmass.evaluation.metrics import Metrics
 from pointmass.evaluation.tables import Table
+from pointmass.figures import new_figure, plain
 
 # Each column shows the first of its keys that a job has. The first column ranks, so it is never a test figure.
 COLUMNS = {
@@ -43,7 +43,12 @@ def _mean_and_spread(values: list[float]) -> str:
 def ranking_table(title: str, ranking: Ranking) -> Table:
     names = _filled(ranking)
     rows = [
-        [str(place), setting, str(len(columns[names[0]])), *(_mean_and_spread(columns[name]) for name in names)]
+        [
+            str(place),
+            setting,
+            str(len(columns[names[0]])),
+            *(_mean_and_spread(columns[name]) for name in names),
+        ]
         for place, (setting, columns) in enumerate(ranking, start=1)
     ]
     note = (

@@ -28,4 +28,7 @@ def _data_uri(figure: Figure) -> str:
 
 def write_report(path: Path, facts: dict[str, str], sections: list[Section]) -> None:
     environment = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True)
-    write_text(path, environment.get_template("report.html").render(facts=facts, sections=sections, data_uri=_data_uri))
+    write_text(
+        path,
+        environment.get_template("report.html").render(facts=facts, sections=sections, data_uri=_data_uri),
+    )

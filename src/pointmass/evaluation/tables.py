@@ -30,7 +30,9 @@ class Table:
 
         table = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
         for index, name in enumerate(self.header):
-            table.add_column(Text(name), justify="left" if index < self.label_columns else "right", overflow="fold")
+            table.add_column(
+                Text(name), justify="left" if index < self.label_columns else "right", overflow="fold"
+            )
         for row in self.rows:
             table.add_row(*map(Text, row))
         console = Console()
@@ -50,16 +52,28 @@ def methods_of(metrics: Metrics) -> list[str]:
 
 
 def score_table(
-    title: str, methods: Mapping[str, tuple[Metrics, str]], published: Mapping[str, Mapping[str, float]] | None = None, note: str = ""
+    title: str,
+    methods: Mapping[str, tuple[Metrics, str]],
+    published: Mapping[str, Mapping[str, float]] | None = None,
+    note: str = "",
 ) -> Table:
     """One row for each population and label; `methods` maps a label to its scores and its method in them."""
     rows = []
     for population in POPULATIONS:
         for label, (metrics, method) in methods.items():
             if f"{population}/{method}/rmse" in metrics:
-                rows.append([population, label, *(_cell(metrics, f"{population}/{method}/{name}") for name in COLUMNS)])
+                rows.append(
+                    [
+                        population,
+                        label,
+                        *(_cell(metrics, f"{population}/{method}/{name}") for name in COLUMNS),
+                    ]
+                )
     for label, figures in (published or {}).items():
-        cells = [f"{figures[name] * scale:.3g}" if name in figures else "" for name, (_, scale, _) in COLUMNS.items()]
+        cells = [
+            f"{figures[name] * scale:.3g}" if name in figures else ""
+            for name, (_, scale, _) in COLUMNS.items()
+        ]
         rows.append(["published", label, *cells])
     legend = "± is a 95% confidence interval. A rule's accuracy is that of always choosing it."
     header = ["Population", "Method", *(name for name, _, _ in COLUMNS.values())]

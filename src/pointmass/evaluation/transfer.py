@@ -22,7 +22,9 @@ def sizes_between(low: int, high: int) -> list[int]:
     return sorted({round(size) for size in np.geomspace(low, high, 7)})
 
 
-def case_generators(name: str, nodes: int, count: int, seed: int, stream: str) -> Iterator[np.random.Generator]:
+def case_generators(
+    name: str, nodes: int, count: int, seed: int, stream: str
+) -> Iterator[np.random.Generator]:
     for number in range(count):
         yield generator(seed, stream, zlib.crc32(name.encode()), nodes, number)
 
@@ -62,7 +64,9 @@ def tally(rule: str | Rule, cases: Sequence[Case], *, bounds: bool = False) -> T
     return result
 
 
-def family_scores(rule: Rule, families: Mapping[str, Family], sizes: Sequence[int], count: int, seed: int) -> Metrics:
+def family_scores(
+    rule: Rule, families: Mapping[str, Family], sizes: Sequence[int], count: int, seed: int
+) -> Metrics:
     """`<family>/<method>/<metric>` over about `count` cases of the test stream."""
     metrics, each = {}, max(count // (len(families) * len(sizes)), 1)
     with progress("testing", len(families), "family") as bar:
@@ -70,7 +74,10 @@ def family_scores(rule: Rule, families: Mapping[str, Family], sizes: Sequence[in
             cases = [case for nodes in sizes for case in draw_cases(name, family, nodes, each, seed, "test")]
             learned = tally(rule, cases, bounds=True)
             metrics[f"{name}/midpoint/l1"] = float(np.mean(tally("midpoint", cases).l1))
-            metrics |= {f"{name}/auto/l1": float(np.mean(learned.l1)), f"{name}/auto/coverage": learned.coverage}
+            metrics |= {
+                f"{name}/auto/l1": float(np.mean(learned.l1)),
+                f"{name}/auto/coverage": learned.coverage,
+            }
             bar.update()
     return metrics
 
@@ -79,5 +86,15 @@ def family_table(metrics: Metrics) -> Table:
     rows = []
     for name in dict.fromkeys(key.split("/")[0] for key in metrics):
         plain, learned = metrics[f"{name}/midpoint/l1"], metrics[f"{name}/auto/l1"]
-        rows.append([name, f"{plain:.2e}", f"{learned:.2e}", f"{plain / learned:.2f}×", f"{metrics[f'{name}/auto/coverage']:.1%}"])
-    return Table("Mean L1 error on fresh cases", ["Family", "Midpoint", "This model", "Gain", "Bound covers"], rows)
+        rows.append(
+            [
+                name,
+                f"{plain:.2e}",
+                f"{learned:.2e}",
+                f"{plain / learned:.2f}×",
+                f"{metrics[f'{name}/auto/coverage']:.1%}",
+            ]
+        )
+    return Table(
+        "Mean L1 error on fresh cases", ["Family", "Midpoint", "This model", "Gain", "Bound covers"], rows
+    )

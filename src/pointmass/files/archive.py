@@ -15,7 +15,17 @@ from pointmass.errors import InputError
 from pointmass.files.atomic import replacing
 
 # What NumPy and zipfile raise on bytes that are not a whole .npy or .npz file.
-UNREADABLE = (ValueError, KeyError, TypeError, EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error, TokenError)
+UNREADABLE = (
+    ValueError,
+    KeyError,
+    TypeError,
+    EOFError,
+    OSError,
+    RuntimeError,
+    zipfile.BadZipFile,
+    zlib.error,
+    TokenError,
+)
 
 
 class NewerFormatError(InputError):

@@ -26,7 +26,11 @@ def read_arrays(path: Path) -> dict[str, Array]:
         except NotImplementedError:
             raise InputError(f"{path} is a MATLAB v7.3 file; save it with save(name, '-v7')") from None
         except Exception as error:  # SciPy's reader raises many kinds on a damaged file
-            cause = "it holds pickled objects, which are never loaded, or is no array file" if "pickle" in str(error) else error
+            cause = (
+                "it holds pickled objects, which are never loaded, or is no array file"
+                if "pickle" in str(error)
+                else error
+            )
             raise InputError(f"{path} cannot be read: {cause}") from None
     arrays = {}
     for name, value in found.items():
@@ -72,10 +76,14 @@ class ArrayColumns(Columns):
     def numbers(self, indices: Sequence[int]) -> Array:
         lengths = {self.names[index]: len(self._columns[index]) for index in indices}
         if len(set(lengths.values())) > 1 or not all(self.numeric[index] for index in indices):
-            raise InputError(f"{self.path}: these must be numbers of one length, but the lengths are {lengths}")
+            raise InputError(
+                f"{self.path}: these must be numbers of one length, but the lengths are {lengths}"
+            )
         values = np.column_stack([self._columns[index] for index in indices]).astype(float)
         if np.isinf(values).any():
-            raise InputError(f"{self.place(int(np.isinf(values).any(axis=1).argmax()))} is infinite; use NaN for a missing value")
+            raise InputError(
+                f"{self.place(int(np.isinf(values).any(axis=1).argmax()))} is infinite; use NaN for a missing value"
+            )
         return values
 
     def cells(self, index: int) -> list[str]:

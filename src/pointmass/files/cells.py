@@ -6,12 +6,15 @@ from collections.abc import Iterable
 
 from pointmass.errors import InputError
 
-MISSING = frozenset(["", "na", "n/a", "#n/a", "n.a.", "<na>", "nan", "null", "none", "missing", "-", "--", "–", "—", "?", "."])
+MISSING = frozenset(
+    ["", "na", "n/a", "#n/a", "n.a.", "<na>", "nan", "null", "none", "missing", "-", "--", "–", "—", "?", "."]
+)
 
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 _PLAIN = {mark: re.compile(rf"[+-]?(?:\d+[{mark}]?\d*|[{mark}]\d+){_EXPONENT}") for mark in ".,"}
 _GROUPED = {
-    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{other}'’\xa0\u202f]\d{{3}})+(?:[{mark}]\d*)?") for mark, other in (".,", ",.")
+    mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{other}'’\xa0\u202f]\d{{3}})+(?:[{mark}]\d*)?")
+    for mark, other in (".,", ",.")
 }
 _TIME = r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?(?:Z|[+-]\d\d:?\d\d)?"
 _DAY = r"\d{1,4}([-/.])(?:\d{1,2}|[A-Za-z]{3})\1\d{1,4}|\d{4}-\d\d|\d{4}-?Q\d"
@@ -62,7 +65,9 @@ def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
         )
     if "," in seen and not proof and delimiter != ";":
         line, cell = seen[","]
-        raise InputError(f"line {line}: the comma in {cell!r} could mark decimals or thousands; say which with --decimal")
+        raise InputError(
+            f"line {line}: the comma in {cell!r} could mark decimals or thousands; say which with --decimal"
+        )
     return next(iter(seen), ".")
 
 

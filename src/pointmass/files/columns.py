@@ -11,7 +11,24 @@ from pointmass.errors import InputError, unknown_name
 
 # Columns with these names say when a row was taken, so they are never taken for a measurement unasked.
 LABEL_NAMES = frozenset(
-    ["", "#", "i", "k", "n", "t", "id", "no", "idx", "index", "step", "time", "timestamp", "date", "datetime", "datum"]
+    [
+        "",
+        "#",
+        "i",
+        "k",
+        "n",
+        "t",
+        "id",
+        "no",
+        "idx",
+        "index",
+        "step",
+        "time",
+        "timestamp",
+        "date",
+        "datetime",
+        "datum",
+    ]
     + ["year", "month", "week", "day", "hour", "unnamed: 0"]
 )
 
@@ -52,7 +69,9 @@ class Columns(ABC):
         matches = [index for index, known in enumerate(self.names) if folded(known) == folded(str(name))]
         exact = [index for index in matches if self.names[index] == name]
         if len(exact or matches) > 1:
-            raise InputError(f"{self.path} has {len(matches)} columns named {name!r}; rename one, or give its number")
+            raise InputError(
+                f"{self.path} has {len(matches)} columns named {name!r}; rename one, or give its number"
+            )
         if matches:
             return exact or matches
         if str(name).isdigit() and 1 <= int(name) <= len(self.names):
@@ -61,4 +80,8 @@ class Columns(ABC):
 
     def unlabelled(self) -> list[int]:
         """The numeric columns that are not a time or a row number."""
-        return [index for index, name in enumerate(self.names) if self.numeric[index] and folded(name) not in LABEL_NAMES]
+        return [
+            index
+            for index, name in enumerate(self.names)
+            if self.numeric[index] and folded(name) not in LABEL_NAMES
+        ]

@@ -71,17 +71,24 @@ def _choose_delimiter(text: str) -> str:
                 if is_number(cell) or is_date(cell)
             )
             first = next(index for index, row in enumerate(rows) if any(map(is_number, row.cells)))
-            header_fits = any(len(row.cells) == width for row in [row for row in rows[:first] if row.filled][-1:])
+            header_fits = any(
+                len(row.cells) == width for row in [row for row in rows[:first] if row.filled][-1:]
+            )
             ratings[delimiter] = (understood, header_fits, width)
     if not ratings:
         return ","
     # A delimiter that numbers never contain needs no such proof: text columns with digits would only confuse it.
-    best = next((mark for mark in "\t;|" if mark in ratings and 2 * ratings[mark][0] >= max(ratings.values())[0]), None)
+    best = next(
+        (mark for mark in "\t;|" if mark in ratings and 2 * ratings[mark][0] >= max(ratings.values())[0]),
+        None,
+    )
     best = best or max(ratings, key=lambda delimiter: ratings[delimiter][:2])
     if best == SINGLE_COLUMN:
         counters = [int(found) for found in re.findall(r"^(\d+),\d+$", sample, re.MULTILINE)]
         if len(counters) > 3 and all(after == before + 1 for before, after in pairwise(counters)):
-            raise InputError("the commas could separate two columns or mark decimals; say --delimiter , or --delimiter none")
+            raise InputError(
+                "the commas could separate two columns or mark decimals; say --delimiter , or --delimiter none"
+            )
     return best
 
 
@@ -100,7 +107,9 @@ class DelimitedColumns(Columns):
         return InputError(f"{self.path}{',' if str(error).startswith('line') else ':'} {error}")
 
     def _lay_out(self, text: str, wanted: Sequence[str]) -> None:
-        delimiter = self.options.delimiter and DELIMITER_NAMES.get(self.options.delimiter, self.options.delimiter)
+        delimiter = self.options.delimiter and DELIMITER_NAMES.get(
+            self.options.delimiter, self.options.delimiter
+        )
         if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):  # Excel's own hint
             delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
         if delimiter and len(delimiter) != 1:
@@ -110,8 +119,13 @@ class DelimitedColumns(Columns):
         self.width = _usual_width(rows)
         if not self.width:
             raise InputError("it holds no numbers")
-        typical = [row.cells for row in rows if len(row.cells) == self.width and any(map(is_number, row.cells))]
-        columns = [[cell for cell in column if not is_missing(cell)] for column in zip(*typical[:: len(typical) // 2000 + 1], strict=True)]
+        typical = [
+            row.cells for row in rows if len(row.cells) == self.width and any(map(is_number, row.cells))
+        ]
+        columns = [
+            [cell for cell in column if not is_missing(cell)]
+            for column in zip(*typical[:: len(typical) // 2000 + 1], strict=True)
+        ]
         self.numeric = [2 * sum(map(is_number, column)) >= len(column) > 0 for column in columns]
         self._dated = [2 * sum(map(is_date, column)) > len(column) for column in columns]
 
@@ -122,7 +136,9 @@ class DelimitedColumns(Columns):
         start, stop = data[0] if header is None else header + 1, data[-1] + 1
         for row in [*rows[: start - (header is not None)], *rows[stop:]]:
             if self._resembles_data(row, below=row.line > rows[start].line):
-                raise InputError(f"line {row.line}: {self._shown(row)!r} is neither a row like the others nor a title or note")
+                raise InputError(
+                    f"line {row.line}: {self._shown(row)!r} is neither a row like the others nor a title or note"
+                )
         self.rows = [self._padded(row) for row in rows[start:stop] if not self._is_comment(row)]
         blank = [not row.cells for row in self.rows]
         if len(blank) > 4 and all(one != other for one, other in pairwise(blank)):  # double spacing
@@ -136,28 +152,53 @@ class DelimitedColumns(Columns):
 
     @staticmethod
     def _is_comment(row: Row) -> bool:
-        return bool(row.cells) and row.cells[0].lstrip().startswith(("#", "%")) and not is_missing(row.cells[0])
+        return (
+            bool(row.cells) and row.cells[0].lstrip().startswith(("#", "%")) and not is_missing(row.cells[0])
+        )
 
     def _is_data(self, row: Row) -> bool:
         if self._is_comment(row) or any(cell.strip() for cell in row.cells[self.width :]):
             return False
         if not row.filled:  # only empty cells: a missing measurement unless the table has a column of labels
             return row.cells == [""] and self.width == 1
-        if len(row.cells) < self.width and row.filled == 1 and not (is_number(row.cells[0]) or is_date(row.cells[0])):
+        if (
+            len(row.cells) < self.width
+            and row.filled == 1
+            and not (is_number(row.cells[0]) or is_date(row.cells[0]))
+        ):
             return False
-        checked = [(cell, number) for cell, number, date in zip(row.cells, self.numeric, self._dated, strict=False) if number or date]
-        fitting = all(is_missing(cell) or (is_number(cell) if number else any(map(str.isdigit, cell))) for cell, number in checked)
-        return fitting and (any(not is_missing(cell) for cell, _ in checked) or all(map(is_missing, row.cells)) or row.filled > 1)
+        checked = [
+            (cell, number)
+            for cell, number, date in zip(row.cells, self.numeric, self._dated, strict=False)
+            if number or date
+        ]
+        fitting = all(
+            is_missing(cell) or (is_number(cell) if number else any(map(str.isdigit, cell)))
+            for cell, number in checked
+        )
+        return fitting and (
+            any(not is_missing(cell) for cell, _ in checked)
+            or all(map(is_missing, row.cells))
+            or row.filled > 1
+        )
 
     def _resembles_data(self, row: Row, *, below: bool) -> bool:
         """Whether dropping this row from above or below the table could lose a mistyped measurement."""
         if not row.filled or self._is_comment(row):
             return False
-        numbers = sum(is_number(cell) for cell, numeric in zip(row.cells, self.numeric, strict=False) if numeric)
+        numbers = sum(
+            is_number(cell) for cell, numeric in zip(row.cells, self.numeric, strict=False) if numeric
+        )
         first = tidy(row.cells[0])
         if self.width == 1:
-            return bool(re.fullmatch(r"[-+<>=]?[\d.,]+\S{0,6}( \S{1,6})?|[-+]?inf|#\S+", first, re.IGNORECASE))
-        whole = row.filled > 1 and not any(cell.strip() for cell in row.cells[self.width :]) and len(row.cells) >= self.width
+            return bool(
+                re.fullmatch(r"[-+<>=]?[\d.,]+\S{0,6}( \S{1,6})?|[-+]?inf|#\S+", first, re.IGNORECASE)
+            )
+        whole = (
+            row.filled > 1
+            and not any(cell.strip() for cell in row.cells[self.width :])
+            and len(row.cells) >= self.width
+        )
         return (whole and numbers > 0 and (below or self.numeric[0] <= is_number(first))) or (
             (below or whole) and (is_number(first) or is_date(first))
         )
@@ -165,7 +206,9 @@ class DelimitedColumns(Columns):
     def _header(self, above: Sequence[Row], wanted: Sequence[str]) -> int | None:
         filled = [index for index, row in enumerate(above) if row.filled]
         for index in filled:
-            if wanted and {folded(name) for name in wanted} <= {folded(cell.lstrip("#% ")) for cell in above[index].cells}:
+            if wanted and {folded(name) for name in wanted} <= {
+                folded(cell.lstrip("#% ")) for cell in above[index].cells
+            }:
                 return index
         for index in filled[::-1]:
             row = above[index]
@@ -176,8 +219,15 @@ class DelimitedColumns(Columns):
             spans = len(row.cells) == self.width or row.filled == self.width
             if spans and (row.filled > 1 or self.width <= 2) and not set("".join(row.cells)) <= set("-=_ "):
                 return index
-            if row.filled > 1 and self.delimiter != SPACES and not self._is_comment(row) and index == filled[-1]:
-                raise InputError(f"line {row.line}: the header has {len(row.cells)} names, but the rows have {self.width} cells")
+            if (
+                row.filled > 1
+                and self.delimiter != SPACES
+                and not self._is_comment(row)
+                and index == filled[-1]
+            ):
+                raise InputError(
+                    f"line {row.line}: the header has {len(row.cells)} names, but the rows have {self.width} cells"
+                )
         return None
 
     def _padded(self, row: Row) -> Row:
@@ -185,14 +235,18 @@ class DelimitedColumns(Columns):
         if not row.filled and len(row.cells) != self.width:
             return Row(row.line, [])
         extra = any(cell.strip() for cell in row.cells[self.width :])
-        if extra or len(row.cells) < self.width and any(self.numeric[len(row.cells) :]):
-            raise InputError(f"line {row.line}: {self._shown(row)!r} has {len(row.cells)} cell(s), but the other rows have {self.width}")
+        if extra or (len(row.cells) < self.width and any(self.numeric[len(row.cells) :])):
+            raise InputError(
+                f"line {row.line}: {self._shown(row)!r} has {len(row.cells)} cell(s), but the other rows have {self.width}"
+            )
         return Row(row.line, [*row.cells, *[""] * self.width][: self.width])
 
     def _settle_blank_rows(self) -> None:
         """Drops blank rows, except where one is just how a spreadsheet saves an empty measurement."""
         choice = self.options.blank_rows
-        labelled = len(self.unlabelled()) < sum(any(row.cells[index].strip() for row in self.rows if row.cells) for index in range(self.width))
+        labelled = len(self.unlabelled()) < sum(
+            any(row.cells[index].strip() for row in self.rows if row.cells) for index in range(self.width)
+        )
         kept = []
         for row in self.rows:
             if row.filled:
@@ -218,7 +272,9 @@ class DelimitedColumns(Columns):
                 try:
                     values[position, column] = to_number(row.cells[index], decimal)
                 except ValueError as error:
-                    raise InputError(f"{self.place(position)}, {self.names[index]}: {error}; leave a missing value empty") from None
+                    raise InputError(
+                        f"{self.place(position)}, {self.names[index]}: {error}; leave a missing value empty"
+                    ) from None
         return values
 
     def cells(self, index: int) -> list[str]:

@@ -21,11 +21,19 @@ class Series:
     summary: str
 
 
-def open_columns(path: Path, options: ReadOptions, wanted: Sequence[str] = (), width: int | None = None) -> Columns:
-    return ArrayColumns(path, width) if path.suffix.lower() in ARRAY_SUFFIXES else DelimitedColumns(path, options, wanted)
+def open_columns(
+    path: Path, options: ReadOptions, wanted: Sequence[str] = (), width: int | None = None
+) -> Columns:
+    return (
+        ArrayColumns(path, width)
+        if path.suffix.lower() in ARRAY_SUFFIXES
+        else DelimitedColumns(path, options, wanted)
+    )
 
 
-def read_series(path: Path, options: ReadOptions, names: Sequence[str], input_names: Sequence[str], size: int | None) -> Series:
+def read_series(
+    path: Path, options: ReadOptions, names: Sequence[str], input_names: Sequence[str], size: int | None
+) -> Series:
     """Without `names`, the measurement is the `size` numeric columns that are neither inputs nor times."""
     table = open_columns(path, options, [*names, *input_names], size)
     inputs = [index for name in input_names for index in table.find_all(name)]
@@ -44,7 +52,11 @@ def read_series(path: Path, options: ReadOptions, names: Sequence[str], input_na
     measurements, known = values[:, : len(chosen)], values[:, len(chosen) :]
     if (gaps := np.isnan(known[:-1]).any(axis=1)).any():
         raise InputError(f"{table.place(int(gaps.argmax()))}: an input is missing, and inputs must be known")
-    others = [(name, table.cells(index)) for index, name in enumerate(table.names) if index not in chosen and index not in inputs]
+    others = [
+        (name, table.cells(index))
+        for index, name in enumerate(table.names)
+        if index not in chosen and index not in inputs
+    ]
     carried = [(name or "index", cells) for name, cells in others if len(cells) == len(values) and any(cells)]
     missing = int(np.isnan(measurements).all(axis=1).sum())
     rows = f"{table.place(0)} to {table.place(len(values) - 1).rpartition(' ')[2]}"

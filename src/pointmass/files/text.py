@@ -14,7 +14,11 @@ MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-OTHER_FORMATS = {b"PK\x03\x04": "a workbook or zip archive", b"\xd0\xcf\x11\xe0": "an Excel workbook", b"\x1f\x8b": "compressed"}
+OTHER_FORMATS = {
+    b"PK\x03\x04": "a workbook or zip archive",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\x1f\x8b": "compressed",
+}
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
@@ -31,12 +35,23 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         if chosen:
-            raise InputError(f"{path}, line {line}: not valid {chosen}; the file is damaged or has another encoding") from None
-        warnings.warn(f"{path}, line {line}, is not UTF-8; read as Windows-1252 (--encoding names another)", stacklevel=2)
+            raise InputError(
+                f"{path}, line {line}: not valid {chosen}; the file is damaged or has another encoding"
+            ) from None
+        warnings.warn(
+            f"{path}, line {line}, is not UTF-8; read as Windows-1252 (--encoding names another)",
+            stacklevel=2,
+        )
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(f"{path} is not a text file")
-    return text.replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    return (
+        text.replace("\ufeff", "")
+        .replace("\r\r\n", "\n")
+        .replace("\r\n", "\n")
+        .replace("\r", "\n")
+        .rstrip("\x1a")
+    )
 
 
 def _marked_encoding(data: bytes) -> str | None:

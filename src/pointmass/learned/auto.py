@@ -16,7 +16,7 @@ from pointmass.learned.bound import at_nodes, carried, crude_doubt
 from pointmass.learned.model import Model
 from pointmass.learned.resolved import resolved_sum, spectral_sum
 from pointmass.learned.survey import survey
-from pointmass.learned.windows import FEATURE_COUNT, MIDPOINT_ERROR, OWN_ERROR
+from pointmass.learned.windows import FEATURE_COUNT
 from pointmass.noise import GaussianNoise
 from pointmass.outcome import Prediction
 from pointmass.resolution import TOLERANCE, Resolution, kernel_resolution, peak_resolution, roughness
@@ -28,10 +28,14 @@ from pointmass.transport import transport
 SHIPPED_MODEL = Path(__file__).with_name("auto.npz")
 
 # Below this roughness the grid resolves the density, and the network has nothing to add.
-SMOOTH = 1e-4
+SMOOTH = 1e-3
+# In 1-D, summing over up to this many sub-cells a cell is cheaper than the spectral rule.
+DIRECT_SPLITS = 4
 # Over this range of roughness, a density becomes unresolved enough for compensation to pay.
 UNRESOLVED = (0.06, 0.16)
 MARGIN = 3.0
+# A network that expects to misplace this share of the mass is only guessing.
+HOPELESS = 0.4
 # The network skips gaps that are this small beside the error at stake.
 MINOR_GAP = 3e-3
 # Below this error from the kernel, midpoint has converged: where the network could judge, and where it cannot.
@@ -86,31 +90,48 @@ class AutoRule(Rule, listed=False):
         bound: Callable[[], Array] = lambda: self._bound(prior, transition, target, kernel, served, values)  # noqa: E731
         return Prediction(prior, transition, target, values, served, bound)
 
-    def _serve(self, prior: Density, transition: Transition, target: Grid, kernel: list[Resolution]) -> tuple[str, Array]:
+    def _serve(
+        self, prior: Density, transition: Transition, target: Grid, kernel: list[Resolution]
+    ) -> tuple[str, Array]:
         grid, values, axes = prior.grid, prior.values, range(target.ndim)
         kernel_error = sum([axis.error for axis in kernel])
         slow = grid.size * target.size > SAMPLED_PAIRS and not isinstance(transition.noise, GaussianNoise)
         large = slow or grid.size << grid.ndim > NETWORK_NODES
         rough = [0.0] if large else [roughness(lines(values, axis)) for axis in axes]
         smooth, converged = max(rough) < SMOOTH, kernel_error < (CONVERGED_UNAIDED if large else CONVERGED)
-        if smooth and (slow or not converged) and (large or grid.ndim > 1) and Spectral.accepts(transition):
-            return "spectral", spectral_sum(prior, transition, target)
+        if smooth and Spectral.accepts(transition):
+            # The spectral rule rings with what is left of the roughness after the noise has damped it.
+            better = not converged and kernel_error > max(rough) * kernel_error**0.25
+            if slow or (better and (large or grid.ndim > 1 or kernel[0].factor > DIRECT_SPLITS)):
+                return "spectral", spectral_sum(prior, transition, target)
         if converged and max(rough) < UNRESOLVED[0]:
             return "midpoint", transport(transition, grid, values, target)
         if large:
-            return "subcell_log", resolved_sum(prior, transition, target, log_cubic, [1.0] * grid.ndim, CONVERGED_UNAIDED)
+            return "subcell_log", resolved_sum(
+                prior, transition, target, log_cubic, [1.0] * grid.ndim, CONVERGED_UNAIDED
+            )
 
-        surveys = [self.survey(values, axis, kernel[axis].sharpness, MINOR_GAP * rough[axis]) for axis in axes]
+        surveys = [
+            self.survey(values, axis, kernel[axis].sharpness, MINOR_GAP * rough[axis]) for axis in axes
+        ]
         if not smooth and max([found.unfamiliar for found in surveys]) > UNFAMILIAR_SHARE:
             if kernel_error < FALLBACK_KERNEL_ERROR:
                 return "midpoint (fallback)", transport(transition, grid, values, target)
             least = SubcellLog().least_splits(prior)
-            return "subcell_log (fallback)", resolved_sum(prior, transition, target, log_cubic, least, CONVERGED_UNAIDED)
+            return "subcell_log (fallback)", resolved_sum(
+                prior, transition, target, log_cubic, least, CONVERGED_UNAIDED
+            )
         trust = [self._trust(surveys[axis], kernel[axis], rough[axis]) for axis in axes]
         share = max(trust)
         if share < DECIDED:
             return "midpoint", transport(transition, grid, values, target)
-        result = self._compensated(prior, transition, target, kernel, surveys, [axis for axis in axes if trust[axis] >= DECIDED])
+        if smooth:  # step after step with little noise, the network's corrections would feed on each other
+            return "subcell_log", resolved_sum(
+                prior, transition, target, log_cubic, [1.0] * grid.ndim, TOLERANCE
+            )
+        result = self._compensated(
+            prior, transition, target, kernel, surveys, [axis for axis in axes if trust[axis] >= DECIDED]
+        )
         if share < 1 - DECIDED and kernel_error < BLENDED_KERNEL_ERROR:
             result = share * result + (1 - share) * transport(transition, grid, values, target)
         return "compensated", result
@@ -123,8 +144,12 @@ class AutoRule(Rule, listed=False):
         """
         own = self.switch * found.own_error + 1e-30
         unresolved = min(max((rough - UNRESOLVED[0]) / (UNRESOLVED[1] - UNRESOLVED[0]), 0.0), 1.0)
-        odds, kernel_odds = ((found.midpoint_error + kernel.error) / own) ** 4, (kernel.error / (MARGIN * own)) ** 4
-        return max(unresolved * odds / (1 + odds), kernel_odds / (1 + kernel_odds))
+        odds, kernel_odds = (
+            ((found.midpoint_error + kernel.error) / own) ** 4,
+            (kernel.error / (MARGIN * own)) ** 4,
+        )
+        confident = 1 / (1 + (found.own_error / HOPELESS) ** 4)
+        return max(unresolved * confident * odds / (1 + odds), kernel_odds / (1 + kernel_odds))
 
     def _compensated(
         self,
@@ -138,7 +163,11 @@ class AutoRule(Rule, listed=False):
         """Doubles the nodes along `axes` with the network's values, then refines as far as the integrand needs."""
         values, doubt = prior.values, sum([found.own_error for found in surveys])
         for axis in axes:
-            found = surveys[axis] if values is prior.values else self.survey(values, axis, kernel[axis].sharpness, doubt * MINOR_GAP)
+            found = (
+                surveys[axis]
+                if values is prior.values
+                else self.survey(values, axis, kernel[axis].sharpness, doubt * MINOR_GAP)
+            )
             values = found.doubled.reshape(with_length(values.shape, axis, -1))
         doubled = Density.trusted(Grid.trusted(*prior.grid.bounds, values.shape), values)
         tolerance = max(TOLERANCE, QUADRATURE_SHARE * doubt)
@@ -150,17 +179,27 @@ class AutoRule(Rule, listed=False):
         return resolved_sum(doubled, transition, target, log_cubic, least, tolerance)
 
     def _bound(
-        self, prior: Density, transition: Transition, target: Grid, kernel: list[Resolution], served: str, values: Array
+        self,
+        prior: Density,
+        transition: Transition,
+        target: Grid,
+        kernel: list[Resolution],
+        served: str,
+        values: Array,
     ) -> Array:
         if served.endswith("(fallback)"):
             return carried(prior, transition, target, values, crude_doubt(prior.values), 0.0)
         by_midpoint = served == "midpoint"
-        doubt, kind = np.zeros(prior.grid.shape), MIDPOINT_ERROR if by_midpoint else OWN_ERROR
+        doubt = np.zeros(prior.grid.shape)
         for axis, resolution in enumerate(kernel):
-            doubt += at_nodes(self.survey(prior.values, axis, resolution.sharpness).errors[kind - 1], doubt.shape, axis)
+            own, midpoint = self.survey(prior.values, axis, resolution.sharpness).errors
+            # What the network cannot interpolate, such as a cusp, may be beyond its estimate for midpoint too.
+            doubt += at_nodes(midpoint + own if by_midpoint else own, doubt.shape, axis)
         kernel_error = sum(axis.error for axis in kernel) if by_midpoint else 0.0
         bound = carried(prior, transition, target, values, doubt, kernel_error)
-        if served == "spectral":  # the network knows nothing of ringing, whose size the smallest kept value shows
+        if (
+            served == "spectral"
+        ):  # the network knows nothing of ringing, whose size the smallest kept value shows
             bound += values[values > 0].min(initial=values.max()) * (values == 0).any()
         return self.bound_factors["midpoint" if by_midpoint else "compensated"] * bound
 

@@ -25,7 +25,10 @@ def at_nodes(at_gaps: Array, shape: tuple[int, ...], axis: int) -> Array:
 
 def crude_doubt(values: Array) -> Array:
     """Without the network: between two nodes, the density could be anywhere from one to the other."""
-    return np.sum([at_nodes(np.abs(np.diff(values, axis=axis)), values.shape, axis) for axis in range(values.ndim)], axis=0)
+    return np.sum(
+        [at_nodes(np.abs(np.diff(values, axis=axis)), values.shape, axis) for axis in range(values.ndim)],
+        axis=0,
+    )
 
 
 def tail_doubt(values: Array) -> Array:
@@ -35,16 +38,22 @@ def tail_doubt(values: Array) -> Array:
         for face, inner in ((0, 1), (-1, -2)):
             edge, before = lines(values, axis)[:, face], lines(values, axis)[:, inner]
             fall = np.maximum(before - edge, edge * 4 / count)
-            lines(doubt, axis)[:, face] += edge * np.divide(before, fall, out=np.zeros_like(edge), where=fall > 0)
+            lines(doubt, axis)[:, face] += edge * np.divide(
+                before, fall, out=np.zeros_like(edge), where=fall > 0
+            )
     return doubt
 
 
-def carried(prior: Density, transition: Transition, target: Grid, values: Array, doubt: Array, kernel_error: float) -> Array:
+def carried(
+    prior: Density, transition: Transition, target: Grid, values: Array, doubt: Array, kernel_error: float
+) -> Array:
     """What an error of size `doubt` in the prior does to `values`: where it lands, and through normalisation."""
     doubt = doubt + tail_doubt(prior.values)
     share = float(doubt.sum()) * prior.grid.cell_volume
     bound = (share + kernel_error) * values + ROUNDING * values.max()
     if share > ROUNDING:
         source = Density.trusted(prior.grid, doubt)
-        bound += share * resolved_sum(source, transition, target, linear, [1.0] * target.ndim, BOUND_TOLERANCE)
+        bound += share * resolved_sum(
+            source, transition, target, linear, [1.0] * target.ndim, BOUND_TOLERANCE
+        )
     return bound

@@ -19,8 +19,8 @@ from pointmass.transport import transport
 # Beyond this much refinement, in sub-cells or along one axis, a linear step is cheaper by its spectrum.
 DIRECT_NODES = 50_000
 DIRECT_FACTOR = 64
-# A kernel of this sharpness leaves ripples of 0.2% between its sources.
-RIPPLE_SHARPNESS = 1.7
+# A kernel of this sharpness leaves ripples below 1e-6 between its sources.
+RIPPLE_SHARPNESS = 1.15
 
 
 def spectral_sum(prior: Density, transition: Transition, target: Grid) -> Array:
@@ -31,7 +31,12 @@ def spectral_sum(prior: Density, transition: Transition, target: Grid) -> Array:
 
 
 def resolved_sum(
-    prior: Density, transition: Transition, target: Grid, scheme: Scheme, least: Sequence[float], tolerance: float
+    prior: Density,
+    transition: Transition,
+    target: Grid,
+    scheme: Scheme,
+    least: Sequence[float],
+    tolerance: float,
 ) -> Array:
     """The prediction of `prior` as `scheme` interpolates it on at least `least` sub-cells an axis."""
     grid = prior.grid
@@ -41,7 +46,9 @@ def resolved_sum(
     costly = max(needs) > DIRECT_FACTOR or (max(needs) > 1 and grid.size * math.prod(needs) > DIRECT_NODES)
     if costly and Spectral.accepts(transition):
         factors = affordable(grid, [max(least[0], 8)] if grid.size < 1000 and grid.ndim == 1 else least)
-        return spectral_sum(Density.trusted(*split_cells(grid, prior.values, factors, scheme)), transition, target)
+        return spectral_sum(
+            Density.trusted(*split_cells(grid, prior.values, factors, scheme)), transition, target
+        )
     fine = refine(prior, transition, scheme, least, tolerance)
     if affordable(grid, needs) != [math.ceil(need) for need in needs]:
         transition = _widened(fine, transition)

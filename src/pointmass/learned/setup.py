@@ -14,7 +14,10 @@ def fingerprint(transition: Transition) -> dict[str, list[float]]:
     """f and the noise's density at fixed points: a comparison that needs no stored code."""
     singular = getattr(transition.noise, "singular", False)
     noise = np.zeros(len(PROBES)) if singular else transition.noise.pdf(PROBES * transition.noise.sd)
-    return {"f": transition.move(PROBES).ravel().tolist(), "noise": [*transition.noise.sd.tolist(), *noise.tolist()]}
+    return {
+        "f": transition.move(PROBES).ravel().tolist(),
+        "noise": [*transition.noise.sd.tolist(), *noise.tolist()],
+    }
 
 
 def differences(trained: dict[str, Any], transition: Transition) -> list[str]:
@@ -28,6 +31,10 @@ def differences(trained: dict[str, Any], transition: Transition) -> list[str]:
         )
     if not np.allclose(given["noise"], trained["noise"], rtol=1e-6, atol=1e-12):
         variances = [f"{noise[0] ** 2:.6g}" for noise in (given["noise"], trained["noise"])]
-        detail = "its shape or mean is another" if len(set(variances)) == 1 else "its variance is {}, but was {} in training"
+        detail = (
+            "its shape or mean is another"
+            if len(set(variances)) == 1
+            else "its variance is {}, but was {} in training"
+        )
         found.append(f"the noise differs: {detail.format(*variances)}")
     return found

@@ -7,7 +7,18 @@ import numpy as np
 from pointmass.compute import Array, compiled, peak, total
 from pointmass.interpolation import log_cubic
 from pointmass.learned.network import forward
-from pointmass.learned.windows import BASE, CORRECTION, DEPARTURE, TOP, FEATURE_COUNT, MIDPOINT_ERROR, NEGLIGIBLE, OWN_ERROR, describe_gaps, safe_logs
+from pointmass.learned.windows import (
+    BASE,
+    CORRECTION,
+    DEPARTURE,
+    FEATURE_COUNT,
+    MIDPOINT_ERROR,
+    NEGLIGIBLE,
+    OWN_ERROR,
+    TOP,
+    describe_gaps,
+    safe_logs,
+)
 
 BLOCK_GAPS = 512
 MAX_CORRECTION = 5.0
@@ -33,7 +44,9 @@ def survey(
     logs, top, unfamiliar = safe_logs(values), peak(values), 0.0
     for start in range(0, middles.size, BLOCK_GAPS):
         stop = min(start + BLOCK_GAPS, middles.size)
-        gaps, features, scales = describe_gaps(values, logs, middles, sharpness, (NEGLIGIBLE * top, least * top), start, stop)
+        gaps, features, scales = describe_gaps(
+            values, logs, middles, sharpness, (NEGLIGIBLE * top, least * top), start, stop
+        )
         if gaps.size == 0:
             continue
         outputs = forward(features.reshape(2 * gaps.size, FEATURE_COUNT), numbers, layout)

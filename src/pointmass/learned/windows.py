@@ -41,7 +41,13 @@ def safe_logs(values: Array) -> Array:
 
 @compiled
 def describe_gaps(
-    values: Array, logs: Array, middles: Array, sharpness: float, floors: tuple[float, float], start: int, stop: int
+    values: Array,
+    logs: Array,
+    middles: Array,
+    sharpness: float,
+    floors: tuple[float, float],
+    start: int,
+    stop: int,
 ) -> tuple[Array, Array, Array]:
     """Of gaps `start` to `stop` of `middles`, those that matter: flat indices, features (M, 2, F), scales (M, 3).
 
@@ -73,7 +79,9 @@ def describe_gaps(
             # Third differences vanish on a Gaussian, where the cubic is exact: their size scales the correction.
             departure = (bends[3] - bends[2]) ** 2
             departure += 0.25 * ((bends[2] - bends[1]) ** 2 + (bends[4] - bends[3]) ** 2)
-            departure = math.sqrt(departure + 0.01 * ((bends[1] - bends[0]) ** 2 + (bends[5] - bends[4]) ** 2))
+            departure = math.sqrt(
+                departure + 0.01 * ((bends[1] - bends[0]) ** 2 + (bends[5] - bends[4]) ** 2)
+            )
             for slot in range(WIDTH - 3):
                 twist = bends[slot + 1] - bends[slot]
                 features[kept, 0, TWISTS + slot] = twist / (2 * departure + abs(twist) + 1e-6)
@@ -94,5 +102,3 @@ def describe_gaps(
             if gap == count - 1:
                 gap, line = 0, line + 1
     return gaps[:kept], features[:kept], scales[:kept]
-
-

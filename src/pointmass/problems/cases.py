@@ -61,7 +61,9 @@ def _moments(points: Array, weights: Array) -> tuple[float, float]:
     return mean, (points - mean) ** 2 @ weights / weights.sum()
 
 
-def random_dynamics(rng: np.random.Generator, grid: Grid, cells: tuple[float, float] = (0.1, 5.0)) -> Dynamics:
+def random_dynamics(
+    rng: np.random.Generator, grid: Grid, cells: tuple[float, float] = (0.1, 5.0)
+) -> Dynamics:
     """Linear or wavy f, with a Gaussian noise whose sd, in cells under f, is log-uniform over `cells`."""
     slope = rng.choice([-1, 1]) * rng.uniform(0.5, 1.5)
     variance = (slope * grid.spacing[0] * math.exp(rng.uniform(*np.log(cells)))) ** 2
@@ -80,9 +82,13 @@ class Sampled:
         for _ in range(100):
             self.scenario = family(rng)
             if not isinstance(self.scenario, Scenario):
-                raise InputError(f"a family must return a pointmass.problems.cases.Scenario, not {self.scenario!r}")
+                raise InputError(
+                    f"a family must return a pointmass.problems.cases.Scenario, not {self.scenario!r}"
+                )
             points = np.linspace(self.scenario.lower, self.scenario.upper, 1501)
-            mean, variance = _moments(points, Density(Grid(points[0], points[-1], points.size), self.pdf(points)).values)
+            mean, variance = _moments(
+                points, Density(Grid(points[0], points[-1], points.size), self.pdf(points)).values
+            )
             self.grid = jittered_grid(rng, mean, math.sqrt(variance), nodes)
             self.values = self.pdf(self.grid.axes[0])
             if self.values.max() > 1e-200:
@@ -91,7 +97,9 @@ class Sampled:
 
     def pdf(self, points: Array) -> Array:
         inside = (points >= self.scenario.lower) & (points <= self.scenario.upper)
-        return np.where(inside, self.scenario.pdf(np.clip(points, self.scenario.lower, self.scenario.upper)), 0.0)
+        return np.where(
+            inside, self.scenario.pdf(np.clip(points, self.scenario.lower, self.scenario.upper)), 0.0
+        )
 
     @cached_property
     def case(self) -> Case:
@@ -99,7 +107,10 @@ class Sampled:
         if not isinstance(dynamics, Dynamics):
             dynamics = dynamics(self.rng, self.grid)
         transition, nodes = dynamics.at(1, None, self.scenario.k), self.grid.size
-        centre, reach = (self.grid.upper + self.grid.lower) / 2, REFERENCE_RANGE * (self.grid.upper - self.grid.lower) / 2
+        centre, reach = (
+            (self.grid.upper + self.grid.lower) / 2,
+            REFERENCE_RANGE * (self.grid.upper - self.grid.lower) / 2,
+        )
         wide = Grid(centre - reach, centre + reach, round(REFERENCE_RANGE * nodes))
         fine = split_grid(wide, [REFERENCE_SPLITS])
         values = self.pdf(fine.axes[0])

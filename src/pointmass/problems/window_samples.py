@@ -7,7 +7,14 @@ import numpy as np
 
 from pointmass.compute import Array
 from pointmass.interpolation import log_cubic
-from pointmass.learned.windows import FEATURE_COUNT, NEGLIGIBLE, SHARPNESS_RANGE, TOP, describe_gaps, safe_logs
+from pointmass.learned.windows import (
+    FEATURE_COUNT,
+    NEGLIGIBLE,
+    SHARPNESS_RANGE,
+    TOP,
+    describe_gaps,
+    safe_logs,
+)
 from pointmass.problems.cases import Family, Sampled
 from pointmass.problems.streams import generator
 from pointmass.progress import progress
@@ -41,7 +48,9 @@ def case_row(sampled: Sampled, rng: np.random.Generator) -> tuple[Array, Array]:
     start = max(min(int(np.searchsorted(chance, rng.random() * chance[-1])) - GAPS // 2, count - 1 - GAPS), 0)
     stop = min(start + GAPS, count - 1)
     middles = log_cubic(values, np.arange(count - 1) + 0.5)
-    gaps, described, scales = describe_gaps(values, safe_logs(values), middles, sharpness, (NEGLIGIBLE, 0.0), start, stop)
+    gaps, described, scales = describe_gaps(
+        values, safe_logs(values), middles, sharpness, (NEGLIGIBLE, 0.0), start, stop
+    )
 
     fine = sampled.pdf(first + step * np.arange((start - REACH) * SPLITS, (stop + REACH) * SPLITS) / SPLITS)
     offsets = np.arange(-REACH * SPLITS, REACH * SPLITS + 1)
@@ -50,20 +59,29 @@ def case_row(sampled: Sampled, rng: np.random.Generator) -> tuple[Array, Array]:
     width = SPLITS / min(sharpness, SHARPEST_PROBE)
     probe = np.exp(-0.5 * (offsets / width) ** 2) * np.cos(2 * math.pi * offsets / SPLITS)
     aliasing = 2 * np.abs((around * probe).sum(axis=1)) / (width * math.sqrt(2 * math.pi))
-    cut_left, cut_right = (values.ravel()[ends].max(initial=0) > 1e-4 for ends in (np.s_[:start], np.s_[stop + 1 :]))
+    cut_left, cut_right = (
+        values.ravel()[ends].max(initial=0) > 1e-4 for ends in (np.s_[:start], np.s_[stop + 1 :])
+    )
     scored = (gaps >= start + MARGIN * cut_left) & (gaps < stop - MARGIN * cut_right)
 
     features, targets = np.zeros((GAPS, 2, FEATURE_COUNT), np.float32), np.zeros((GAPS, 7), np.float32)
     features[:] = described[0]  # gaps that are too low to describe get a real window, with no weight
     features[gaps - start] = described
     truth = np.minimum(around[:, REACH * SPLITS], 20 * scales[:, TOP])
-    targets[gaps - start, :SHARPNESS] = np.column_stack([scales, truth, np.log(aliasing / scales[:, TOP] + SMALLEST_ERROR), scored])
+    targets[gaps - start, :SHARPNESS] = np.column_stack(
+        [scales, truth, np.log(aliasing / scales[:, TOP] + SMALLEST_ERROR), scored]
+    )
     targets[:, SHARPNESS] = sharpness
     return features, targets
 
 
 def generate_windows(
-    families: Sequence[Family], weights: Sequence[float], nodes: Sequence[int], typical: int, cases: int, seed: int
+    families: Sequence[Family],
+    weights: Sequence[float],
+    nodes: Sequence[int],
+    typical: int,
+    cases: int,
+    seed: int,
 ) -> dict[str, Array]:
     shares, rows = np.divide(weights, sum(weights)), []
     with progress("generating densities", cases, "case") as bar:

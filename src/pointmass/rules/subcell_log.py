@@ -20,4 +20,7 @@ class SubcellLog(SubcellRule):
 
     def least_splits(self, prior: Density) -> list[float]:
         least = super().least_splits(prior)
-        return [max(splits, peak_resolution(lines(prior.values, axis), TOLERANCE)[1]) for axis, splits in enumerate(least)]
+        return [
+            max(splits, peak_resolution(lines(prior.values, axis), TOLERANCE)[1])
+            for axis, splits in enumerate(least)
+        ]

@@ -38,8 +38,14 @@ def train(arguments: Sequence[str]) -> None:
     flags, overrides = [], []
     for previous, word in zip(["", *arguments], arguments, strict=False):
         takes_value = previous in ("--config-dir", "-cd", "--config-name", "-cn", "--config-path", "-cp")
-        (overrides if not takes_value and not word.startswith("-") and ("=" in word or word[:1] == "~") else flags).append(word)
-    if (folder := user_config_folder()) and not any(flag.startswith(("--config-dir", "-cd")) for flag in flags):
+        (
+            overrides
+            if not takes_value and not word.startswith("-") and ("=" in word or word[:1] == "~")
+            else flags
+        ).append(word)
+    if (folder := user_config_folder()) and not any(
+        flag.startswith(("--config-dir", "-cd")) for flag in flags
+    ):
         flags = [f"--config-dir={folder}", *flags]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # raise errors, so that the command can report them in one line
     original, sys.argv = sys.argv, ["pointmass train", *overrides, *flags]

@@ -32,7 +32,9 @@ def envelope(features: Array) -> Array:
     return np.vstack([whitening / np.quantile(lengths, FAMILIAR), rows.mean(axis=0)])
 
 
-def calibrate(model: Model, families: Mapping[str, Family], sizes: Sequence[int], count: int, seed: int) -> Model:
+def calibrate(
+    model: Model, families: Mapping[str, Family], sizes: Sequence[int], count: int, seed: int
+) -> Model:
     each = max(count // (len(families) * len(sizes)), 1)
     groups: dict[str, list[list[Case]]] = {name: [] for name in families}
     rule, regret = AutoRule(model), np.zeros(SWITCHES.size)
@@ -43,7 +45,9 @@ def calibrate(model: Model, families: Mapping[str, Family], sizes: Sequence[int]
                 regret += _regrets(rule, groups[name][-1])
                 bar.update()
     rule.switch = float(SWITCHES[regret.argmin()])
-    tallies = [tally(rule, [case for cases in sets for case in cases], bounds=True) for sets in groups.values()]
+    tallies = [
+        tally(rule, [case for cases in sets for case in cases], bounds=True) for sets in groups.values()
+    ]
     factors = _bound_factors(tallies, list(rule.bound_factors))
     return replace(model, settings=model.settings | {"switch": rule.switch, "bound_factors": factors})
 
@@ -68,10 +72,20 @@ def _bound_factors(tallies: list[Tally], kinds: list[str]) -> dict[str, float]:
     """A factor for each serving rule from all cases, then one for both so that every family is covered."""
     factors = {}
     for kind in kinds:
-        chosen = [ratios for found in tallies for ratios, by in zip(found.overshoots, found.served, strict=True) if by == kind]
-        factors[kind] = max(float(np.quantile(np.concatenate(chosen), POOLED_COVERAGE)), 1e-3) if chosen else 1.0
+        chosen = [
+            ratios
+            for found in tallies
+            for ratios, by in zip(found.overshoots, found.served, strict=True)
+            if by == kind
+        ]
+        factors[kind] = (
+            max(float(np.quantile(np.concatenate(chosen), POOLED_COVERAGE)), 1e-3) if chosen else 1.0
+        )
     needed = []
     for found in tallies:
-        scaled = [ratios / factors.get(by, np.inf) for ratios, by in zip(found.overshoots, found.served, strict=True)]
+        scaled = [
+            ratios / factors.get(by, np.inf)
+            for ratios, by in zip(found.overshoots, found.served, strict=True)
+        ]
         needed.append(float(np.quantile(np.concatenate(scaled), COVERAGE)))
     return {kind: factor * max(*needed, 1.0) for kind, factor in factors.items()}

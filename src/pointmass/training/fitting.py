@@ -33,19 +33,28 @@ class Curves(lightning.Callback):
         self.bar: Any = None
 
     def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        total, done = (int(trainer.num_training_batches * epochs) for epochs in (trainer.max_epochs or 0, trainer.current_epoch))
+        total, done = (
+            int(trainer.num_training_batches * epochs)
+            for epochs in (trainer.max_epochs or 0, trainer.current_epoch)
+        )
         self.bar = progress(f"training {self.name}", total, "step", initial=done)
 
     def on_train_batch_end(self, *arguments: Any, **options: Any) -> None:
         self.bar.update()
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        figures = self.learner.epoch_losses | prefixed("val", self.learner.task.validate(self.learner.network(), CURVE_ROWS))
-        self.bar.set_postfix(epoch=trainer.current_epoch + 1, val_loss=f"{figures['val/loss']:.4g}", refresh=False)
+        figures = self.learner.epoch_losses | prefixed(
+            "val", self.learner.task.validate(self.learner.network(), CURVE_ROWS)
+        )
+        self.bar.set_postfix(
+            epoch=trainer.current_epoch + 1, val_loss=f"{figures['val/loss']:.4g}", refresh=False
+        )
         self.listener(trainer.current_epoch + 1, figures)
 
 
-def fit(task: Task, checkpoint: Path, name: str, on_start: Callable[[Network], None], listener: EpochListener) -> Network:
+def fit(
+    task: Task, checkpoint: Path, name: str, on_start: Callable[[Network], None], listener: EpochListener
+) -> Network:
     """Trains from the start, or from `checkpoint` if it exists."""
     options = task.config["trainer"]
     require_integer("trainer.max_epochs", options["max_epochs"], 1)

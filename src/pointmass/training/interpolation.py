@@ -35,7 +35,9 @@ class WindowData(GeneratedData):
         self.entries = {name: entry for name, entry in config["families"].items() if entry}
         for name, entry in self.entries.items():
             if not isinstance(entry, dict) or set(entry) != {"function", "weight"}:
-                raise InputError(f"families.{name} must be {{function: file.py:name, weight: 1}}, not {entry!r}")
+                raise InputError(
+                    f"families.{name} must be {{function: file.py:name, weight: 1}}, not {entry!r}"
+                )
             require_number(f"families.{name}.weight", entry["weight"], above=0)
         if not self.entries:
             raise InputError("families is empty; list at least one")
@@ -49,11 +51,23 @@ class WindowData(GeneratedData):
         require_integer("data.typical_nodes", self.typical, 5)
 
     def settings(self) -> dict[str, Any]:
-        return {"families": self.entries, "nodes": [*self.nodes, self.typical], "samples": self.config["data"]["samples"], "seed": self.seed}
+        return {
+            "families": self.entries,
+            "nodes": [*self.nodes, self.typical],
+            "samples": self.config["data"]["samples"],
+            "seed": self.seed,
+        }
 
     def generate(self) -> Arrays:
         weights = [entry["weight"] for entry in self.entries.values()]
-        return generate_windows(list(self.families.values()), weights, self.nodes, self.typical, self.config["data"]["samples"], self.seed)
+        return generate_windows(
+            list(self.families.values()),
+            weights,
+            self.nodes,
+            self.typical,
+            self.config["data"]["samples"],
+            self.seed,
+        )
 
 
 class InterpolationTask(Task):
@@ -73,7 +87,10 @@ class InterpolationTask(Task):
     def validate(self, network: Network, limit: int | None = None) -> Metrics:
         """The RMSE under the kernel, relative to the density's peak, with and without the network."""
         rows = self.data.validation_rows[:limit]
-        features, targets = self.data.arrays["features"][rows], torch.from_numpy(self.data.arrays["targets"][rows])
+        features, targets = (
+            self.data.arrays["features"][rows],
+            torch.from_numpy(self.data.arrays["targets"][rows]),
+        )
         outputs = network(features.reshape(-1, features.shape[-1]))[:, CORRECTION]
         correction = torch.from_numpy(outputs.reshape(features.shape[:-1]).mean(axis=2))
         return {
@@ -85,13 +102,23 @@ class InterpolationTask(Task):
         data = self.data
         rows = data.training_rows[:ENVELOPE_ROWS]
         settings = {
-            "envelope": envelope(data.arrays["features"][rows][data.arrays["targets"][rows, :, SCORED] > 0]).tolist(),
+            "envelope": envelope(
+                data.arrays["features"][rows][data.arrays["targets"][rows, :, SCORED] > 0]
+            ).tolist(),
             "switch": 1.0,
             "bound_factors": {"midpoint": 1.0, "compensated": 1.0},
         }
         count = self.config["data"]["calibration_samples"]
-        return calibrate(Model("interpolation", network, settings), data.families, sizes_between(*data.nodes), count, data.seed)
+        return calibrate(
+            Model("interpolation", network, settings),
+            data.families,
+            sizes_between(*data.nodes),
+            count,
+            data.seed,
+        )
 
     def test(self, model: Model) -> Report:
         data = self.data
-        return score_interpolation(model, data.families, data.nodes, self.config["test"]["samples"], data.seed)
+        return score_interpolation(
+            model, data.families, data.nodes, self.config["test"]["samples"], data.seed
+        )

@@ -8,8 +8,8 @@ import numpy as np
 from filelock import FileLock, Timeout
 
 from pointmass.errors import InputError, require_integer, unknown_name
-from pointmass.figures import save_figure
 from pointmass.evaluation.metrics import Metrics, prefixed
+from pointmass.figures import save_figure
 from pointmass.files.atomic import write_json
 from pointmass.interrupts import Interrupted
 from pointmass.learned.model import Model
@@ -18,12 +18,15 @@ from pointmass.training.configs import Config, allow_local_imports, flatten, rec
 from pointmass.training.fitting import EpochListener, fit
 from pointmass.training.interpolation import InterpolationTask
 from pointmass.training.provenance import code_version, package_versions
-from pointmass.training.run_folder import CHECKPOINT, CONFIG, MODEL, RECORD, TEST_METRICS, RESULTS, RunFolder
+from pointmass.training.run_folder import CHECKPOINT, CONFIG, MODEL, RECORD, RESULTS, TEST_METRICS, RunFolder
 from pointmass.training.selection import SelectionTask
 from pointmass.training.task import Task
 from pointmass.training.tracking import Run, Store
 
-TASKS: dict[str, type[SelectionTask | InterpolationTask]] = {"selection": SelectionTask, "interpolation": InterpolationTask}
+TASKS: dict[str, type[SelectionTask | InterpolationTask]] = {
+    "selection": SelectionTask,
+    "interpolation": InterpolationTask,
+}
 
 
 class StopEarly(Exception):
@@ -74,7 +77,9 @@ class Job:
         try:
             return self._run_locked(RunFolder(self.path))
         except Interrupted as stop:
-            advice = f"; go on with: pointmass resume {shlex.quote(str(self.path))}" if not self.parent else ""
+            advice = (
+                f"; go on with: pointmass resume {shlex.quote(str(self.path))}" if not self.parent else ""
+            )
             raise Interrupted(stop.number, advice) from None
         finally:
             lock.release()
@@ -82,7 +87,9 @@ class Job:
     def _run_locked(self, folder: RunFolder) -> Metrics:
         record = folder.record() if folder.started else {}
         if record and recipe(folder.config()) != recipe(self.config):
-            raise InputError(f"{self.path} holds a job with another config; give this one a folder of its own")
+            raise InputError(
+                f"{self.path} holds a job with another config; give this one a folder of its own"
+            )
         if record.get("finished"):
             if not self.quiet:
                 print(f"This job has already finished: {self.path}")
@@ -93,7 +100,9 @@ class Job:
         run = run or store.new_run(self.config["tracking"]["experiment"], self.name, self.parent)
         with run.active():
             folder.save_config(self.config)
-            folder.update_record(run_id=run.id, name=self.name, code=code_version(), packages=package_versions())
+            folder.update_record(
+                run_id=run.id, name=self.name, code=code_version(), packages=package_versions()
+            )
             self._describe(run)
             try:
                 self._train(run, folder)
@@ -145,7 +154,11 @@ class Job:
         model = replace(task.model(network), provenance=provenance | {"config": recipe(self.config)})
         model.save(self.path / MODEL)
         run.attach(self.path / MODEL)
-        tested = run_test(task, model, run, self.path, show=not self.quiet) if self.config["test"]["enabled"] else {}
+        tested = (
+            run_test(task, model, run, self.path, show=not self.quiet)
+            if self.config["test"]["enabled"]
+            else {}
+        )
         write_json(self.path / RESULTS, validation | tested)
         run.attach(self.path / RESULTS)
 
@@ -158,12 +171,23 @@ class Job:
         if fold is not None:
             require_integer("data.fold", fold, 0)
             if fold >= folds:
-                raise InputError(f"data.fold counts from 0, so it must be below data.folds={folds}, not {fold}")
+                raise InputError(
+                    f"data.fold counts from 0, so it must be below data.folds={folds}, not {fold}"
+                )
             return {}
         results = []
         for fold in range(folds):
-            changes = {"data": self.config["data"] | {"fold": fold}, "test": self.config["test"] | {"enabled": False}}
-            job = Job(self.config | changes, self.path / f"fold_{fold}", f"{self.name} fold {fold}", run.id, quiet=True)
+            changes = {
+                "data": self.config["data"] | {"fold": fold},
+                "test": self.config["test"] | {"enabled": False},
+            }
+            job = Job(
+                self.config | changes,
+                self.path / f"fold_{fold}",
+                f"{self.name} fold {fold}",
+                run.id,
+                quiet=True,
+            )
             results.append(job.run())
         summary = {}
         for key in (key for key in results[0] if key.startswith("val/")):

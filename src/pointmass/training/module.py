@@ -42,7 +42,9 @@ class RuleLearner(lightning.LightningModule):
         return loss
 
     def _diverged(self, loss: float) -> InputError:
-        return InputError(f"the loss diverged to {loss:.3g} in epoch {self.current_epoch + 1}; lower optimizer.lr")
+        return InputError(
+            f"the loss diverged to {loss:.3g} in epoch {self.current_epoch + 1}; lower optimizer.lr"
+        )
 
     def training_step(self, batches: list[torch.Tensor], index: int) -> None:
         optimizer, parameters = self.trainer.optimizers[0], list(self.parameters())
@@ -60,7 +62,9 @@ class RuleLearner(lightning.LightningModule):
         self._loss("val", batch)
 
     def on_validation_epoch_end(self) -> None:
-        self.epoch_losses = {f"{stage}/loss": total / count for stage, (total, count) in self._sums.items() if count}
+        self.epoch_losses = {
+            f"{stage}/loss": total / count for stage, (total, count) in self._sums.items() if count
+        }
         self._sums = {stage: [0.0, 0] for stage in self._sums}
         if (loss := self.epoch_losses.get("train/loss", 0)) > DIVERGED_LOSS:
             raise self._diverged(loss)
@@ -72,7 +76,10 @@ class RuleLearner(lightning.LightningModule):
             raise unknown_name("trainer.schedule", schedule, SCHEDULES)
         if schedule == "constant":
             return optimizer
-        steps = math.ceil(self.task.data.training_rows.size / self.options["batch_size"]) * self.options["max_epochs"]
+        steps = (
+            math.ceil(self.task.data.training_rows.size / self.options["batch_size"])
+            * self.options["max_epochs"]
+        )
 
         def factor(step: int) -> float:
             return min((step + 1) / (WARM_UP_SHARE * steps), 0.5 + 0.5 * math.cos(math.pi * step / steps))

@@ -45,7 +45,9 @@ class Multirun:
     def folder(self) -> Path:
         return Path(self.config.hydra.sweep.dir).resolve()
 
-    def launch(self, jobs: Sequence[Sequence[str]], work: Callable[[int, Path], Metrics], first: int = 0) -> list[JobResult]:
+    def launch(
+        self, jobs: Sequence[Sequence[str]], work: Callable[[int, Path], Metrics], first: int = 0
+    ) -> list[JobResult]:
         """Runs `work(job number, job folder)` for each job, wherever the launcher puts it. A failure ends only its job."""
 
         def task(config: DictConfig) -> JobResult:
@@ -56,6 +58,8 @@ class Multirun:
                 print(f"job {hydra.job.num} failed: {one_line(error)}", file=sys.stderr)
                 return JobResult(error=one_line(error))
 
-        launcher = Plugins.instance().instantiate_launcher(hydra_context=self.context, task_function=task, config=self.config)
+        launcher = Plugins.instance().instantiate_launcher(
+            hydra_context=self.context, task_function=task, config=self.config
+        )
         returns: Any = launcher.launch(jobs, initial_job_idx=first)
         return [job.return_value for job in returns]

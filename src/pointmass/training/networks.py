@@ -22,7 +22,9 @@ ACTIVATIONS: dict[str, Callable[[], nn.Module]] = {
 class Perceptron(nn.Module):
     """Fully connected layers on standardised inputs."""
 
-    def __init__(self, inputs: int, outputs: int, widths: Sequence[int], activation: str, output_activation: str) -> None:
+    def __init__(
+        self, inputs: int, outputs: int, widths: Sequence[int], activation: str, output_activation: str
+    ) -> None:
         super().__init__()
         if not isinstance(widths, list | tuple):
             raise InputError(f"net.widths must be a list such as [128,64], not {widths!r}")
@@ -34,7 +36,9 @@ class Perceptron(nn.Module):
         self.activations = [activation] * len(widths) + [output_activation]
         self.linears = [nn.Linear(*sizes) for sizes in pairwise([inputs, *widths, outputs])]
         pairs = zip(self.linears, self.activations, strict=True)
-        self.layers = nn.Sequential(*(part for linear, name in pairs for part in (linear, ACTIVATIONS[name]())))
+        self.layers = nn.Sequential(
+            *(part for linear, name in pairs for part in (linear, ACTIVATIONS[name]()))
+        )
 
     def forward(self, standardised: torch.Tensor) -> torch.Tensor:
         return self.layers(standardised)

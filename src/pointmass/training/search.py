@@ -12,9 +12,9 @@ from omegaconf import OmegaConf, open_dict, read_write
 from optuna.trial import FrozenTrial, TrialState
 
 from pointmass.errors import InputError, require_integer, unknown_name
-from pointmass.figures import save_figure
 from pointmass.evaluation.metrics import Metrics
 from pointmass.failures import one_line
+from pointmass.figures import save_figure
 from pointmass.files.atomic import write_text
 from pointmass.learned.model import Model
 from pointmass.training.configs import Config, recipe
@@ -75,17 +75,27 @@ class Search:
     def __init__(self, multirun: Multirun) -> None:
         jobs = multirun.grid()
         if len(jobs) > 1:
-            raise InputError("a search takes one value for each override; put what should vary in search.space")
+            raise InputError(
+                "a search takes one value for each override; put what should vary in search.space"
+            )
         self.multirun, self.overrides = multirun, jobs[0]
         self.config = multirun.settings(self.overrides)
         self.options = self.config["search"]
         for name in ("trials", "workers", "startup_trials"):
             require_integer(f"search.{name}", self.options[name], 1)
         objectives = self.options["objectives"]
-        if not isinstance(objectives, list) or not objectives or any(str(name).startswith("test/") for name in objectives):
-            raise InputError(f"search.objectives must list validation figures such as val/selective/rmse, not {objectives!r}")
+        if (
+            not isinstance(objectives, list)
+            or not objectives
+            or any(str(name).startswith("test/") for name in objectives)
+        ):
+            raise InputError(
+                f"search.objectives must list validation figures such as val/selective/rmse, not {objectives!r}"
+            )
         # A throwaway trial finds mistakes in the space before anything is stored.
-        multirun.settings([*self.overrides, *suggest_overrides(optuna.create_study().ask(), self.options["space"])])
+        multirun.settings(
+            [*self.overrides, *suggest_overrides(optuna.create_study().ask(), self.options["space"])]
+        )
 
     def run(self) -> None:
         address, store = StudyAddress(self.config), Store.of(self.config)
@@ -95,11 +105,17 @@ class Search:
         study.set_user_attr("run_id", parent.id)
         folder = self.multirun.folder
         with parent.active():
-            parent.log(params={"study": address.name, "objectives": self.options["objectives"]}, tags={"folder": folder})
+            parent.log(
+                params={"study": address.name, "objectives": self.options["objectives"]},
+                tags={"folder": folder},
+            )
             for trial in requeue_abandoned(study):
                 parent.close_children(f"trial {trial.number}")
             remaining = self.options["trials"] - sum(map(counts, study.trials))
-            print(f"search {address.name}: {max(remaining, 0)} of {self.options['trials']} trials to run in {folder}", flush=True)
+            print(
+                f"search {address.name}: {max(remaining, 0)} of {self.options['trials']} trials to run in {folder}",
+                flush=True,
+            )
             if remaining > 0:
                 self._set_workers()
                 work = TrialJob(self.multirun, self.overrides, self.config, parent.id)
@@ -110,14 +126,19 @@ class Search:
     def _set_workers(self) -> None:
         launcher = self.multirun.config.hydra.launcher
         for key in ("n_jobs", "array_parallelism"):
-            if key in launcher and not any(word.startswith(f"hydra.launcher.{key}=") for word in self.multirun.config.hydra.overrides.hydra):
+            if key in launcher and not any(
+                word.startswith(f"hydra.launcher.{key}=")
+                for word in self.multirun.config.hydra.overrides.hydra
+            ):
                 with read_write(launcher), open_dict(launcher):
                     launcher[key] = self.options["workers"]
 
     def _conclude(self, study: optuna.Study, parent: Run, folder: Path) -> None:
         if not study.get_trials(states=[TrialState.COMPLETE]):
             errors = [trial.user_attrs["error"] for trial in study.trials if "error" in trial.user_attrs]
-            raise InputError(f"no trial finished; the last one failed with: {errors[-1] if errors else 'nothing recorded'}")
+            raise InputError(
+                f"no trial finished; the last one failed with: {errors[-1] if errors else 'nothing recorded'}"
+            )
         sign = -1 if study.directions[0] == optuna.study.StudyDirection.MAXIMIZE else 1
         winner = min(study.best_trials, key=lambda trial: sign * trial.values[0])
         table = trials_table(study, self.options["objectives"], sign)
@@ -129,12 +150,20 @@ class Search:
         write_text(folder / "experiment" / "winner.yaml", self._experiment_file(overrides))
         for name in ("trials.md", "plots", "experiment"):
             parent.attach(folder / name)
-        parent.log(winner.user_attrs["metrics"], step=len(study.trials), tags={"winner": f"trial {winner.number}", "mlflow.note.content": table.markdown()})
+        parent.log(
+            winner.user_attrs["metrics"],
+            step=len(study.trials),
+            tags={"winner": f"trial {winner.number}", "mlflow.note.content": table.markdown()},
+        )
         if self.config["test"]["enabled"]:
             self._test_once(study, winner, self.multirun.settings(overrides), parent, folder)
-        print(f"\nWinner: trial {winner.number}. Train it with:\n  pointmass train --config-dir {shlex.quote(str(folder))} experiment=winner")
+        print(
+            f"\nWinner: trial {winner.number}. Train it with:\n  pointmass train --config-dir {shlex.quote(str(folder))} experiment=winner"
+        )
 
-    def _test_once(self, study: optuna.Study, winner: FrozenTrial, config: Config, parent: Run, folder: Path) -> None:
+    def _test_once(
+        self, study: optuna.Study, winner: FrozenTrial, config: Config, parent: Run, folder: Path
+    ) -> None:
         if study.user_attrs.get("tested") == winner.number:
             print(f"\nThe winner has not changed; its test figures are in MLflow run {parent.id}.")
             return
@@ -151,18 +180,28 @@ class Search:
         """The winner's group choices, and every value in which it differs from them."""
         composed = self.multirun.compose(overrides)
         choices: Any = OmegaConf.to_container(composed.hydra.runtime.choices)
-        groups = {group: option for group, option in choices.items() if group not in ("experiment", "search") and not group.startswith("hydra/")}
-        plain = self.multirun.settings([f"{group}={option}" if option else f"~{group}" for group, option in groups.items()])
+        groups = {
+            group: option
+            for group, option in choices.items()
+            if group not in ("experiment", "search") and not group.startswith("hydra/")
+        }
+        plain = self.multirun.settings(
+            [f"{group}={option}" if option else f"~{group}" for group, option in groups.items()]
+        )
         values = _changes(recipe(plain), recipe(self.multirun.settings(overrides)))
         if values.get("data", {}).get("seed") == values.get("seed", 0):
             del values["data"]["seed"]  # leave it following `seed`
         defaults = [{f"override /{group}": option} for group, option in groups.items()]
-        return "# @package _global_\n" + yaml.safe_dump({"defaults": defaults, **values, "tracking": {"name": "winner"}}, sort_keys=False)
+        return "# @package _global_\n" + yaml.safe_dump(
+            {"defaults": defaults, **values, "tracking": {"name": "winner"}}, sort_keys=False
+        )
 
 
 def _changes(before: Config, after: Config) -> Config:
     return {
-        key: _changes(before[key], value) if isinstance(value, dict) and isinstance(before.get(key), dict) else value
+        key: _changes(before[key], value)
+        if isinstance(value, dict) and isinstance(before.get(key), dict)
+        else value
         for key, value in after.items()
         if key not in before or before[key] != value
     }

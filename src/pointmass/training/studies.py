@@ -29,7 +29,14 @@ class StudyAddress:
     @property
     def identity(self) -> str:
         search = self.config["search"]
-        return digest({**recipe(self.config), "test": self.config["test"]["gate"], "space": search["space"], "objectives": search["objectives"]})
+        return digest(
+            {
+                **recipe(self.config),
+                "test": self.config["test"]["gate"],
+                "space": search["space"],
+                "objectives": search["objectives"],
+            }
+        )
 
     @property
     def name(self) -> str:
@@ -42,12 +49,16 @@ class StudyAddress:
         folder.mkdir(parents=True, exist_ok=True)
         patient = {"connect_args": {"timeout": 60}} if url.startswith("sqlite") else {}
         startup = search["startup_trials"]
-        pruner = optuna.pruners.MedianPruner(startup // 2, n_warmup_steps=self.config["trainer"]["max_epochs"] // 3)
+        pruner = optuna.pruners.MedianPruner(
+            startup // 2, n_warmup_steps=self.config["trainer"]["max_epochs"] // 3
+        )
         with FileLock(folder / "optuna.lock"):
             study = optuna.create_study(
                 storage=optuna.storages.RDBStorage(url, engine_kwargs=patient),
                 study_name=self.name,
-                directions=["maximize" if "accuracy" in name else "minimize" for name in search["objectives"]],
+                directions=[
+                    "maximize" if "accuracy" in name else "minimize" for name in search["objectives"]
+                ],
                 pruner=pruner,
                 load_if_exists=True,
             )
@@ -56,7 +67,9 @@ class StudyAddress:
                 study.set_user_attr("identity", self.identity)
         require_version(f"the study {self.name}", study.user_attrs.get("format_version"), STUDY_VERSION)
         if study.user_attrs["identity"] != self.identity:
-            raise InputError(f"the study {self.name} was run with other settings; give search.study another name")
+            raise InputError(
+                f"the study {self.name} was run with other settings; give search.study another name"
+            )
         return study
 
 
@@ -92,6 +105,10 @@ def _may_be_alive(trial: FrozenTrial) -> bool:
         return True
     try:
         process = psutil.Process(process_id)
-        return process_id != os.getpid() and abs(process.create_time() - started) < 2 and process.status() != psutil.STATUS_ZOMBIE
+        return (
+            process_id != os.getpid()
+            and abs(process.create_time() - started) < 2
+            and process.status() != psutil.STATUS_ZOMBIE
+        )
     except psutil.NoSuchProcess:
         return False

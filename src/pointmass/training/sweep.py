@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from pointmass.errors import InputError
-from pointmass.figures import save_figure
 from pointmass.evaluation.metrics import Metrics
 from pointmass.evaluation.ranking import rank, ranking_figure, ranking_table
+from pointmass.figures import save_figure
 from pointmass.files.atomic import write_text
 from pointmass.training.multirun import Multirun
 from pointmass.training.tracking import Store
@@ -35,10 +35,16 @@ def run_sweep(multirun: Multirun) -> None:
         return metrics
 
     with parent.active():
-        parent.log(params={"overrides": " ".join(multirun.arguments), "jobs": len(jobs)}, tags={"folder": folder})
+        parent.log(
+            params={"overrides": " ".join(multirun.arguments), "jobs": len(jobs)}, tags={"folder": folder}
+        )
         print(f"{title}: {len(jobs)} jobs in {folder}", flush=True)
         results = multirun.launch(jobs, work)
-        finished = [(_setting(words), result.metrics) for words, result in zip(differences, results, strict=True) if not result.error]
+        finished = [
+            (_setting(words), result.metrics)
+            for words, result in zip(differences, results, strict=True)
+            if not result.error
+        ]
         if finished:
             ranking = rank(finished)
             table = ranking_table(title, ranking)
@@ -49,7 +55,9 @@ def run_sweep(multirun: Multirun) -> None:
             parent.attach(folder / "ranking.png")
             parent.log(tags={"mlflow.note.content": table.markdown()})
             print(f"\nPlot: {folder / 'ranking.png'}\nMLflow run: {parent.id} (pointmass ui)")
-        if failures := [f"{name}: {result.error}" for name, result in zip(names, results, strict=True) if result.error]:
+        if failures := [
+            f"{name}: {result.error}" for name, result in zip(names, results, strict=True) if result.error
+        ]:
             raise InputError(f"{len(failures)} of {len(jobs)} jobs failed, first {failures[0]}")
 
 

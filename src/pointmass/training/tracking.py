@@ -39,11 +39,15 @@ def require_reachable(what: str, uri: str) -> None:
             base = address._replace(netloc=address.netloc.rpartition("@")[2]).geturl()
             urllib.request.urlopen(f"{base.rstrip('/')}/health", timeout=PATIENCE_SECONDS).close()
         elif scheme in DEFAULT_PORTS and address.hostname:
-            socket.create_connection((address.hostname, address.port or DEFAULT_PORTS[scheme]), PATIENCE_SECONDS).close()
+            socket.create_connection(
+                (address.hostname, address.port or DEFAULT_PORTS[scheme]), PATIENCE_SECONDS
+            ).close()
     except urllib.error.HTTPError:
         return  # it answered; MLflow will say what it wants
     except OSError as error:
-        raise InputError(f"{what} at {without_password(uri)} cannot be reached: {getattr(error, 'reason', error)}") from None
+        raise InputError(
+            f"{what} at {without_password(uri)} cannot be reached: {getattr(error, 'reason', error)}"
+        ) from None
 
 
 class Store:
@@ -74,17 +78,28 @@ class Store:
 
     def new_run(self, experiment: str, name: str, parent: str | None = None) -> "Run":
         tags = {PARENT_TAG: parent} if parent else {}
-        return Run(self.client, self.client.create_run(self.experiment_id(str(experiment)), tags=tags, run_name=name[:250]).info.run_id)
+        return Run(
+            self.client,
+            self.client.create_run(
+                self.experiment_id(str(experiment)), tags=tags, run_name=name[:250]
+            ).info.run_id,
+        )
 
     def find(self, run_id: str) -> "Run | None":
         try:
-            return Run(self.client, run_id) if self.client.get_run(run_id).info.lifecycle_stage == "active" else None
+            return (
+                Run(self.client, run_id)
+                if self.client.get_run(run_id).info.lifecycle_stage == "active"
+                else None
+            )
         except MlflowException:
             return None
 
     def download(self, run_id: str, artifact: str, folder: Path) -> Path:
         if not self.find(run_id):
-            raise InputError(f"{run_id!r} is neither a path nor a run in the MLflow store {without_password(self.uri)}")
+            raise InputError(
+                f"{run_id!r} is neither a path nor a run in the MLflow store {without_password(self.uri)}"
+            )
         if artifact not in [entry.path for entry in self.client.list_artifacts(run_id)]:
             raise InputError(f"the run {run_id} has no {artifact}; give a finished training run, not a sweep")
         return Path(self.client.download_artifacts(run_id, artifact, str(folder)))
@@ -116,7 +131,11 @@ class Run:
 
     def _children(self, name: str | None, *conditions: str) -> list[str]:
         experiment = self.client.get_run(self.id).info.experiment_id
-        query = [f"tags.`{PARENT_TAG}` = '{self.id}'", *([f"run_name = '{name}'"] if name else []), *conditions]
+        query = [
+            f"tags.`{PARENT_TAG}` = '{self.id}'",
+            *([f"run_name = '{name}'"] if name else []),
+            *conditions,
+        ]
         return [child.info.run_id for child in self.client.search_runs([experiment], " and ".join(query))]
 
     def child(self, name: str) -> str:

@@ -79,7 +79,9 @@ def nodes_in_reach(noise: GaussianNoise, steps: Array, shape: tuple[int, ...]) -
     return float(np.prod(widths[:-1]) * (widths[-1] + 30) * ball_in_cube)
 
 
-def scatter(transition: Transition, noise: GaussianNoise, source: Grid, values: Array, target: Grid, reach: float) -> Array:
+def scatter(
+    transition: Transition, noise: GaussianNoise, source: Grid, values: Array, target: Grid, reach: float
+) -> Array:
     images, flat, shape = transition.images(source), values.ravel(), np.array(target.shape)
     origin = target.lower - noise.mean
     # With a short reach, sources are cut at the same level as the kernel's tails.
@@ -87,10 +89,21 @@ def scatter(transition: Transition, noise: GaussianNoise, source: Grid, values: 
 
     def part(nodes: slice) -> Array:
         return _scatter(
-            images[nodes], flat[nodes], source.cell_volume, floor, noise.cholesky, origin, target.steps, shape, reach
+            images[nodes],
+            flat[nodes],
+            source.cell_volume,
+            floor,
+            noise.cholesky,
+            origin,
+            target.steps,
+            shape,
+            reach,
         )
 
-    if reach == FULL_REACH or source.size * nodes_in_reach(noise, target.steps, target.shape) < THREADED_VISITS:
+    if (
+        reach == FULL_REACH
+        or source.size * nodes_in_reach(noise, target.steps, target.shape) < THREADED_VISITS
+    ):
         return part(slice(None)).reshape(target.shape)
     length = -(-source.size // PARTS)
     parts = [slice(start, start + length) for start in range(0, source.size, length)]
@@ -123,7 +136,11 @@ def _scatter(
     result = np.zeros((size // count, count))
     table = bell_table(spacings[last], count, reach)
     firsts, whitened, used = np.zeros(last + 1), np.zeros(last + 1), np.zeros(last + 1)
-    index, stop, rows = np.zeros(last + 1, np.int64), np.zeros(last + 1, np.int64), np.zeros(last + 1, np.int64)
+    index, stop, rows = (
+        np.zeros(last + 1, np.int64),
+        np.zeros(last + 1, np.int64),
+        np.zeros(last + 1, np.int64),
+    )
     for node in range(values.size):
         if abs(values[node]) <= floor:
             continue

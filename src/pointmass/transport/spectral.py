@@ -71,14 +71,19 @@ class SpectralPlan:
         else:
             band = depth * np.sqrt(np.diag(np.linalg.inv(smoothing)))
         if band_limited and not np.isfinite(band).all():
-            raise InputError("f and noise are singular in the same direction, so the prediction has no density")
+            raise InputError(
+                "f and noise are singular in the same direction, so the prediction has no density"
+            )
         self.half_counts = np.minimum(np.ceil(band / self.spacing), 1e9).astype(int).tolist()
         self.size = math.prod(2 * half + 1 for half in self.half_counts) // 2
         self.cost = 3e5 + 10 * ndim * (self.size + (source.size + target.size) / 4)
 
     def run(self) -> Array:
         ndim = self.source.ndim
-        frequencies = [np.arange(-half, half + 1) * step for half, step in zip(self.half_counts, self.spacing, strict=True)]
+        frequencies = [
+            np.arange(-half, half + 1) * step
+            for half, step in zip(self.half_counts, self.spacing, strict=True)
+        ]
         # A real density has a Hermitian spectrum, so half of it is enough: first of axis 0, then of the last axis.
         forward = [frequencies[0][self.half_counts[0] :], *frequencies[1:]]
         spectrum = self._forward(forward)
@@ -92,7 +97,11 @@ class SpectralPlan:
     def _forward(self, frequencies: list[Array]) -> Array:
         ndim = self.source.ndim
         single = self.band_limited and ndim > 3 and self.size > SINGLE_PRECISION_SIZE
-        array = np.multiply(self.values, self.source.cell_volume, out=np.empty(self.source.shape, np.float32 if single else float))
+        array = np.multiply(
+            self.values,
+            self.source.cell_volume,
+            out=np.empty(self.source.shape, np.float32 if single else float),
+        )
         for axis, count in enumerate(self.source.shape):
             nodes = np.arange(count) - (count - 1) / 2
             earlier = [along(frequencies[done], done - axis + ndim, ndim) for done in range(axis)]
@@ -111,7 +120,13 @@ class SpectralPlan:
         ndim = len(frequencies)
         if self.other_noise is None:
             shape = np.array(spectrum.shape)
-            _damp(spectrum.reshape(-1, shape[-1]), shape, np.array([f[0] for f in frequencies]), self.spacing, self.noise_cov)
+            _damp(
+                spectrum.reshape(-1, shape[-1]),
+                shape,
+                np.array([f[0] for f in frequencies]),
+                self.spacing,
+                self.noise_cov,
+            )
             return
         mesh = [along(values, axis, ndim) for axis, values in enumerate(frequencies)]
         for axis in range(ndim):
@@ -127,7 +142,9 @@ class SpectralPlan:
             shear = _combine(self.lower_inverse[axis, :axis], earlier)
             if shear is not None:
                 _twist(array, frequencies[axis], shear[0])
-            array = _fourier_pass(array, frequencies[axis], nodes[axis] + self.shift[axis], real=axis == ndim - 1)
+            array = _fourier_pass(
+                array, frequencies[axis], nodes[axis] + self.shift[axis], real=axis == ndim - 1
+            )
         array = np.multiply(array, scale, dtype=float)
         mesh = [along(values, axis, ndim) for axis, values in enumerate(nodes)]
         for axis, (low, high) in enumerate((self.support - self.shift).T):
