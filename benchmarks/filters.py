@@ -80,9 +80,7 @@ def bootstrap_filter(velocities: np.ndarray, heights: np.ndarray, count: int) ->
 def navigation(curves: Curves) -> Iterator[list[str]]:
     flights = [terrain.fly(FLIGHT_STEPS, seed)[1:] for seed in range(100, 100 + FLIGHTS)]
 
-    def grid_filter(
-        velocities: np.ndarray, heights: np.ndarray, nodes: int, rule: str = "auto"
-    ) -> np.ndarray:
+    def grid_filter(velocities: np.ndarray, heights: np.ndarray, nodes: int, rule: str = "auto") -> np.ndarray:
         with warnings.catch_warnings(action="ignore", category=GridWarning):
             return terrain.navigate(velocities, heights, nodes, rule=rule, progress=False).means
 
@@ -92,18 +90,14 @@ def navigation(curves: Curves) -> Iterator[list[str]]:
         method(*flights[0], size)
         start = time.perf_counter()
         means = np.array([method(*flight, size) for flight in flights])
-        return (time.perf_counter() - start) / FLIGHTS, float(
-            np.linalg.norm(means - converged, axis=2).mean()
-        )
+        return (time.perf_counter() - start) / FLIGHTS, float(np.linalg.norm(means - converged, axis=2).mean())
 
     grids = {nodes: score(grid_filter, nodes) for nodes in (41, TERRAIN_NODES, 161)}
     curves["pointmass"] = list(grids.values())
     curves["bootstrap filter"] = [score(bootstrap_filter, count) for count in (3000, 10_000, 30_000, 100_000)]
     ours = grids[TERRAIN_NODES]
     count = round(
-        np.interp(
-            ours[0], [seconds for seconds, _ in curves["bootstrap filter"]], (3000, 10_000, 30_000, 100_000)
-        )
+        np.interp(ours[0], [seconds for seconds, _ in curves["bootstrap filter"]], (3000, 10_000, 30_000, 100_000))
     )
     theirs = score(bootstrap_filter, count)
     yield [

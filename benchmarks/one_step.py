@@ -27,22 +27,17 @@ def _race_steps(problem: GaussianSum, *rules: object) -> list[float]:
     cases, dynamics = [batch.sample(row) for row in range(CASES)], problem.dynamics
     arrays = [(prior.grid.axes[0], prior.values, target.axes[0]) for prior, target in cases]
     entrants = [
-        lambda rule=rule: [predict(prior, dynamics, rule, target).values for prior, target in cases]
-        for rule in rules
+        lambda rule=rule: [predict(prior, dynamics, rule, target).values for prior, target in cases] for rule in rules
     ]
     return [
         time / CASES
-        for time in race(
-            lambda: [textbook_midpoint(*case, 1.0, 2.0) for case in arrays], *entrants, seconds=2
-        )
+        for time in race(lambda: [textbook_midpoint(*case, 1.0, 2.0) for case in arrays], *entrants, seconds=2)
     ]
 
 
 def named_rules() -> Iterator[list[str]]:
     for nodes in (30, 60, 200):
-        textbook, *times = _race_steps(
-            replace(PROBLEM, nodes=nodes, shift=0.2, stretch=0.1), "midpoint", "auto"
-        )
+        textbook, *times = _race_steps(replace(PROBLEM, nodes=nodes, shift=0.2, stretch=0.1), "midpoint", "auto")
         for rule, time, limit in zip(("midpoint", "auto"), times, (1, 3), strict=True):
             yield [
                 f"`predict`, {rule}, N={nodes}",
@@ -60,10 +55,7 @@ def learned_selection(model: Path) -> Iterator[list[str]]:
     x, y = nodes_of(batch.source, 30), nodes_of(batch.target, 30)
 
     def textbook_batch() -> np.ndarray:
-        return (
-            np.einsum("bji,bi->bj", normal(y[..., None] - x[:, None], 2.0), batch.values)
-            * batch.source[:, 1:]
-        )
+        return np.einsum("bji,bi->bj", normal(y[..., None] - x[:, None], 2.0), batch.values) * batch.source[:, 1:]
 
     def learned_batch() -> object:
         features = selector.features(batch.values, feature_grids(PROBLEM, batch))

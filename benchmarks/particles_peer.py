@@ -8,9 +8,7 @@ import particles
 from particles import datasets, state_space_models
 
 returns = datasets.GBP_vs_USD_9798().data
-model = state_space_models.Bootstrap(
-    ssm=state_space_models.StochVol(mu=-1.02, rho=0.9702, sigma=0.178), data=returns
-)
+model = state_space_models.Bootstrap(ssm=state_space_models.StochVol(mu=-1.02, rho=0.9702, sigma=0.178), data=returns)
 
 
 def run(count):

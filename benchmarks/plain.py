@@ -10,9 +10,7 @@ def normal(offsets: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
     return np.exp(-0.5 * offsets**2 / variance) / np.sqrt(2 * np.pi * variance)
 
 
-def textbook_midpoint(
-    x: np.ndarray, p: np.ndarray, y: np.ndarray, slope: float, variance: float
-) -> np.ndarray:
+def textbook_midpoint(x: np.ndarray, p: np.ndarray, y: np.ndarray, slope: float, variance: float) -> np.ndarray:
     offsets = y[:, None] - slope * x
     kernel = np.exp(-0.5 * offsets**2 / variance) / np.sqrt(2 * np.pi * variance)
     return kernel @ p * (x[1] - x[0])

@@ -26,9 +26,7 @@ def fly(steps, seed):
     rng = np.random.default_rng(seed)
     heading = 0.3 + 0.9 * np.sin(np.arange(steps) / 18)
     velocities = 110 * np.column_stack([np.cos(heading), np.sin(heading)])
-    moves = np.vstack(
-        [rng.normal(START, START_SD), velocities[:-1] + rng.normal(0, DRIFT_SD, (steps - 1, 2))]
-    )
+    moves = np.vstack([rng.normal(START, START_SD), velocities[:-1] + rng.normal(0, DRIFT_SD, (steps - 1, 2))])
     track = moves.cumsum(axis=0)
     return track, velocities, height(track) + rng.normal(0, SENSOR_SD, steps)
 

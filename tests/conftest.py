@@ -22,9 +22,7 @@ TINY = ["experiment=smoke", "data.samples=2000", "test.samples=500", "trainer.ma
 
 def start(*arguments, cwd, **options):
     command = [sys.executable, "-m", "pointmass", *map(str, arguments)]
-    return subprocess.Popen(
-        command, cwd=cwd, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options
-    )
+    return subprocess.Popen(command, cwd=cwd, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, **options)
 
 
 @pytest.fixture(scope="session")

@@ -128,5 +128,5 @@ def test_nonlinear_step_with_singular_noise_keeps_its_moments():
 def test_large_grids(f):
     cov = np.array([[1e-3, 5e-4], [5e-4, 1e-3]])
     out = predict(Density.gaussian([0, 0], 1, (400, 401)), Dynamics(f, cov))
-    exact = stats.multivariate_normal(cov=[[1.25, 0.5], [0.5, 1]] + cov).pdf(out.grid.points)
+    exact = stats.multivariate_normal(cov=np.array([[1.25, 0.5], [0.5, 1]]) + cov).pdf(out.grid.points)
     assert np.abs(out.values.ravel() - exact).sum() * out.grid.cell_volume < 1e-5

@@ -33,9 +33,7 @@ def test_nile_agrees_with_statsmodels(tmp_path):
     from statsmodels.api import datasets, tsa
 
     gaussian, _ = nile.main(years=35, nodes=64, picture=tmp_path / "a.png")
-    model = tsa.UnobservedComponents(
-        datasets.nile.load_pandas().data["volume"].to_numpy()[:35], "local level"
-    )
+    model = tsa.UnobservedComponents(datasets.nile.load_pandas().data["volume"].to_numpy()[:35], "local level")
     model.ssm.initialize_known(np.array([1100.0]), np.array([[200.0**2]]))
     np.testing.assert_allclose(gaussian.means[:, 0], model.filter([15099, 1469]).filtered_state[0], atol=1e-3)
 

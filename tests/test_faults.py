@@ -57,9 +57,7 @@ def test_a_job_stopped_three_ways_ends_as_an_uninterrupted_one(project, cli):
             assert "Traceback" not in printed
     (run,) = runs(project)
     cli("resume", run.info.run_id)
-    assert [(again.info.run_id, again.info.status) for again in runs(project)] == [
-        (run.info.run_id, "FINISHED")
-    ]
+    assert [(again.info.run_id, again.info.status) for again in runs(project)] == [(run.info.run_id, "FINISHED")]
     cli("train", *LONG, "hydra.run.dir=straight")
     assert json.loads((project / "job" / "results.json").read_text()) == json.loads(
         (project / "straight" / "results.json").read_text()
@@ -110,6 +108,4 @@ def test_parallel_jobs_give_the_metrics_of_a_single_one(project, cli):
     printed = process.communicate(timeout=400)[0]
     assert process.returncode == 0, printed
     cli("train", *TINY, "test.enabled=false", "head=classifier", "hydra.run.dir=single")
-    assert (project / "sweep" / "1" / "results.json").read_text() == (
-        project / "single" / "results.json"
-    ).read_text()
+    assert (project / "sweep" / "1" / "results.json").read_text() == (project / "single" / "results.json").read_text()

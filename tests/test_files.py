@@ -75,7 +75,8 @@ def test_other_layouts(tmp_path, content, size, expected):
 
 
 def test_spaced_file_with_a_title_and_a_credit(tmp_path):
-    text = "Exchange Rate Service\nJul.Day YYYY/MM/DD Wdy GBP/USD\n1 1997/01/02 Thu 0.5\n2 1997/01/03 Fri 0.25\n(C) 2015 by A. Name, Somewhere\n"
+    text = "Exchange Rate Service\nJul.Day YYYY/MM/DD Wdy GBP/USD\n"
+    text += "1 1997/01/02 Thu 0.5\n2 1997/01/03 Fri 0.25\n(C) 2015 by A. Name, Somewhere\n"
     series = read(tmp_path, text, ["gbp/usd"])
     assert series.measurements.tolist() == [[0.5], [0.25]]
     assert dict(series.carried)["Wdy"] == ["Thu", "Fri"]
@@ -83,12 +84,8 @@ def test_spaced_file_with_a_title_and_a_credit(tmp_path):
 
 def test_legacy_code_page_is_read_with_a_warning_or_by_name(tmp_path):
     with pytest.warns(UserWarning, match="Windows-1252"):
-        assert read(tmp_path, "Ort;Höhe\nKöln;1,5\n".encode("cp1252"), ["höhe"]).carried == [
-            ("Ort", ["Köln"])
-        ]
-    assert read(tmp_path, "místo;z\nPlzeň;1,5\n".encode("cp1250"), encoding="cp1250").carried == [
-        ("místo", ["Plzeň"])
-    ]
+        assert read(tmp_path, "Ort;Höhe\nKöln;1,5\n".encode("cp1252"), ["höhe"]).carried == [("Ort", ["Köln"])]
+    assert read(tmp_path, "místo;z\nPlzeň;1,5\n".encode("cp1250"), encoding="cp1250").carried == [("místo", ["Plzeň"])]
 
 
 @pytest.mark.parametrize(
@@ -124,15 +121,11 @@ def test_options_settle_ambiguity(tmp_path):
 
 
 @given(
-    st.lists(
-        st.tuples(*[st.floats(-1e6, 1e6).map(lambda value: round(value, 2))] * 2), min_size=1, max_size=8
-    ),
+    st.lists(st.tuples(*[st.floats(-1e6, 1e6).map(lambda value: round(value, 2))] * 2), min_size=1, max_size=8),
     st.sampled_from([(",", "."), (";", ","), ("\t", ","), (" ", "."), (" ", ","), ("|", ".")]),
 )
 def test_what_is_written_is_read(tmp_path_factory, rows, style):
-    text = "\n".join(
-        style[0].join(str(cell).replace(".", style[1]) for cell in row) for row in [("a", "b"), *rows]
-    )
+    text = "\n".join(style[0].join(str(cell).replace(".", style[1]) for cell in row) for row in [("a", "b"), *rows])
     np.testing.assert_array_equal(read(tmp_path_factory.mktemp("csv"), text, size=2).measurements, rows)
 
 
@@ -143,9 +136,7 @@ def test_array_files(tmp_path):
     savemat(tmp_path / "c.mat", {"z": values.T, "t": np.arange(3), "note": "text"})
     savemat(tmp_path / "d.mat", {"data": {"a": values[:, 0], "b": values[:, 1]}})
     for name in ("a.npy", "b.npz", "c.mat", "d.mat"):
-        np.testing.assert_array_equal(
-            read_series(tmp_path / name, ReadOptions(), (), (), 2).measurements, values
-        )
+        np.testing.assert_array_equal(read_series(tmp_path / name, ReadOptions(), (), (), 2).measurements, values)
     np.save(tmp_path / "e.npy", np.array([{}], dtype=object))
     (tmp_path / "f.mat").write_bytes((tmp_path / "c.mat").read_bytes()[:150])
     for name, cause in (("e.npy", "pickled"), ("f.mat", "cannot be read")):

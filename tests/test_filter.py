@@ -111,13 +111,8 @@ def test_far_outlier_gives_no_nan(outlier, name):
     measurements[3] = outlier
     prior = Density.gaussian(np.zeros(len(system.P)), system.P, 32)
     with warnings.catch_warnings(action="ignore", category=GridWarning):
-        result = run_filter(
-            prior, Dynamics(system.F, system.Q), Measurement(system.H, system.R), measurements
-        )
-    assert all(
-        np.isfinite(part).all()
-        for part in (result.means, result.covs, result.quantiles, result.log_likelihood)
-    )
+        result = run_filter(prior, Dynamics(system.F, system.Q), Measurement(system.H, system.R), measurements)
+    assert all(np.isfinite(part).all() for part in (result.means, result.covs, result.quantiles, result.log_likelihood))
 
 
 def test_impossible_measurement_names_its_step():
@@ -129,9 +124,7 @@ def test_impossible_measurement_names_its_step():
             [0, 0, 5, 0],
         )
     with pytest.raises(ValueError, match=r"NaN.*step 1"):
-        run_filter(
-            Density.gaussian(0, 1), Dynamics(1, 1), lambda z, x, k: x[:, 0] * (np.nan if k else 0), [0, 0]
-        )
+        run_filter(Density.gaussian(0, 1), Dynamics(1, 1), lambda z, x, k: x[:, 0] * (np.nan if k else 0), [0, 0])
 
 
 @pytest.mark.parametrize(
@@ -152,9 +145,7 @@ def test_auto_is_nearer_than_midpoint_on_the_growth_model(nodes):
         measurements.append(growth.h(state, k) + rng.normal())
         state = growth.f(state, None, k) + rng.normal(0, 10**0.5)
     model, fine = (Dynamics(growth.f, 10), Measurement(growth.h, 1), measurements), Grid(-45, 45, 1501)
-    converged = run_filter(
-        Density(fine, np.exp(-(fine.axes[0] ** 2) / 10)), *model, rule="midpoint", grid=fine
-    ).means
+    converged = run_filter(Density(fine, np.exp(-(fine.axes[0] ** 2) / 10)), *model, rule="midpoint", grid=fine).means
     errors = [
         np.abs(run_filter(Density.gaussian(0, 5, nodes), *model, rule=rule).means - converged).mean()
         for rule in ("auto", "midpoint")
@@ -178,9 +169,7 @@ def test_long_series_neither_drifts_nor_grows():
             held[k] = tracemalloc.get_traced_memory()[0]
         return -0.5 * ((z - x[:, 0]) ** 2 + np.log(2 * np.pi))
 
-    result = run_filter(
-        Density.gaussian(0, 4, 48), Dynamics(0.5, 1), log_likelihood, measurements, progress=False
-    )
+    result = run_filter(Density.gaussian(0, 4, 48), Dynamics(0.5, 1), log_likelihood, measurements, progress=False)
     tracemalloc.stop()
     assert held[steps - 1] - held[steps - 2000] < 20_000
     assert result.log_likelihood == pytest.approx(expected, abs=0.01)

@@ -35,8 +35,7 @@ def test_network_gives_what_torch_gives(activation, rows):
 def test_log_cubic_is_the_cubic_through_four_logs():
     positions = np.array([7.25, 10.5, 12.9])
     expected = [
-        np.exp(lagrange(np.arange(-1, 3), np.log(BUMPS[int(at) - 1 : int(at) + 3]))(at % 1))
-        for at in positions
+        np.exp(lagrange(np.arange(-1, 3), np.log(BUMPS[int(at) - 1 : int(at) + 3]))(at % 1)) for at in positions
     ]
     found = log_cubic(lines(np.outer([1, 2], BUMPS), 1), positions)
     np.testing.assert_allclose(found[:, :, 0], np.outer([1, 2], expected))
@@ -52,7 +51,8 @@ def test_window_features():
         bends, twists, slope = np.diff(level, 2), np.diff(level, 3), level[4] - level[3]
         departure = np.sqrt(twists**2 @ [0.01, 0.25, 1, 0.25, 0.01])
         expected = np.r_[
-            3 / (3 - level), np.exp(level[1:7]), bends / (6 + abs(bends)), twists / (2 * departure + abs(twists) + 1e-6),
+            3 / (3 - level), np.exp(level[1:7]), bends / (6 + abs(bends)),
+            twists / (2 * departure + abs(twists) + 1e-6),
             slope / (3 + abs(slope)), np.log(departure + 1e-6), 0.5,
         ]  # fmt: skip
         np.testing.assert_allclose(features[0, side], expected, rtol=1e-5)
@@ -82,9 +82,7 @@ def test_survey_applies_the_network_along_any_axis():
 def test_resolution_measures():
     values = np.outer([1, 2, 3], BUMPS)
     bends = np.abs(np.diff(BUMPS, 2))
-    expected = (
-        (np.abs(np.diff(BUMPS, 8)).sum() + 16 * (bends[:4].sum() + bends[-4:].sum())) / 256 / BUMPS.sum()
-    )
+    expected = (np.abs(np.diff(BUMPS, 8)).sum() + 16 * (bends[:4].sum() + bends[-4:].sum())) / 256 / BUMPS.sum()
     assert roughness(lines(values, 1)) == pytest.approx(expected)
     assert roughness(lines(values.T.copy(), 0)) == pytest.approx(expected)
     sharp = np.exp(-0.5 * (NODES - 9.2) ** 2 / 0.5**2)
@@ -101,7 +99,7 @@ def test_resolution_measures():
 @pytest.mark.parametrize("nodes", [40, 301])
 def test_extent_of_a_gaussian_is_its_sd_times_the_depth(nodes):
     matrix, prior = np.array([[1, 2], [0, -1]]), Density.gaussian([1, 0], 1, nodes)
-    expected = [1, 0] + np.outer([-4, 4], np.sqrt([5 + 2, 1 + 2]))
+    expected = np.array([1, 0]) + np.outer([-4, 4], np.sqrt([5 + 2, 1 + 2]))
     for f in (matrix, lambda x, u, k: x @ matrix.T):
         np.testing.assert_allclose(
             extent(prior.grid, prior.values, Dynamics(f, 2).at(2), 4.0), expected, atol=1
@@ -120,6 +118,4 @@ def test_choice_among_three_rules():
         [selected, compensated], [chosen[0], chosen[0] + chosen[1] * (np.abs(errors).max(axis=2) > 1)]
     )
     ratios = outputs[:, :2].copy()
-    np.testing.assert_allclose(
-        _choose(ratios, estimates, 2, -1.0)[2], estimates[..., 0] * np.exp(ratios), rtol=1e-6
-    )
+    np.testing.assert_allclose(_choose(ratios, estimates, 2, -1.0)[2], estimates[..., 0] * np.exp(ratios), rtol=1e-6)

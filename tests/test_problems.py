@@ -54,10 +54,7 @@ def test_answers_agree_with_quad(problem):
 
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_batched_path_gives_the_numbers_of_predict(problem):
-    rules = [
-        RULES.build(name)
-        for name in ("midpoint", "richardson", "trapezoid", "simpson", "cell", "subcell_log")
-    ]
+    rules = [RULES.build(name) for name in ("midpoint", "richardson", "trapezoid", "simpson", "cell", "subcell_log")]
     batch = problem.draw(generator(1, "test"), 8)
     estimates = rule_estimates(problem, batch, rules)
     for row in range(8):

@@ -23,17 +23,13 @@ def test_richardson_is_its_formula(order, shape):
     kernel = stats.norm(0, 2**0.5).pdf(target.points[:, None] - prior.grid.points).prod(axis=2)
     terms = (kernel * prior.values.ravel() * prior.grid.cell_volume).reshape(-1, *shape)
     fine = terms.reshape(target.size, -1).sum(axis=1)
-    coarse = 2**ndim * terms[(slice(None), *[slice(None, None, 2)] * ndim)].reshape(target.size, -1).sum(
-        axis=1
-    )
+    coarse = 2**ndim * terms[(slice(None), *[slice(None, None, 2)] * ndim)].reshape(target.size, -1).sum(axis=1)
     values = predict(prior, Dynamics(1, 2), Richardson(order), target).values
     np.testing.assert_allclose(values.ravel(), fine + (fine - coarse) / (2**order - 1), rtol=1e-10)
 
 
 @pytest.mark.parametrize("ndim", [1, 2])
-@pytest.mark.parametrize(
-    ("rule", "order", "first"), [("trapezoid", 2, 11), ("simpson", 4, 11), ("simpson", 4, 12)]
-)
+@pytest.mark.parametrize(("rule", "order", "first"), [("trapezoid", 2, 11), ("simpson", 4, 11), ("simpson", 4, 12)])
 def test_order_on_a_density_cut_at_the_end_nodes(rule, order, first, ndim):
     target = Grid(-1, 2, [3] * ndim)
     line = [integrate.quad(lambda x, y=y: np.exp(x) * stats.norm.pdf(y - x), 0, 2)[0] for y in target.axes[0]]
@@ -42,9 +38,7 @@ def test_order_on_a_density_cut_at_the_end_nodes(rule, order, first, ndim):
     def error(nodes):
         grid = Grid(0, 2, [nodes] * ndim)
         raw = np.exp(grid.points.sum(axis=1))
-        values = (
-            predict(Density(grid, raw), Dynamics(1, 1), rule, target).values * raw.sum() * grid.cell_volume
-        )
+        values = predict(Density(grid, raw), Dynamics(1, 1), rule, target).values * raw.sum() * grid.cell_volume
         return np.abs(values - exact).max()
 
     assert np.log(error(first) / error(first + 40)) / np.log((first + 39) / (first - 1)) == pytest.approx(
@@ -68,18 +62,14 @@ def test_order_on_a_density_cut_at_the_end_nodes(rule, order, first, ndim):
 def test_convergence_on_a_smooth_density(rule, order, ndim):
     target = Grid(-4, 4, [7] * ndim)
     line = [
-        integrate.quad(lambda x, y=y: bimodal(x) * stats.norm(0.9 * x, 0.5).pdf(y), -9, 9)[0]
-        for y in target.axes[0]
+        integrate.quad(lambda x, y=y: bimodal(x) * stats.norm(0.9 * x, 0.5).pdf(y), -9, 9)[0] for y in target.axes[0]
     ]
     exact = np.outer(line, line) if ndim == 2 else np.array(line)
 
     def error(nodes):
         grid = Grid(-8, 9, [nodes] * ndim)
         return np.abs(
-            predict(
-                Density(grid, bimodal(grid.points).prod(axis=1)), Dynamics(0.9, 0.25), rule, target
-            ).values
-            - exact
+            predict(Density(grid, bimodal(grid.points).prod(axis=1)), Dynamics(0.9, 0.25), rule, target).values - exact
         ).max()
 
     assert np.log2(error(26) / error(101)) / 2 > order - 0.3
@@ -88,9 +78,7 @@ def test_convergence_on_a_smooth_density(rule, order, ndim):
 def test_cell_rule_integrates_the_kernel_over_each_cell():
     prior, target = Density.gaussian(0, 1, 15), Grid(-4, 4, 21)
     half, offsets = prior.grid.steps[0] / 2, target.points - prior.grid.axes[0]
-    expected = (
-        stats.norm(0, 0.1).cdf(offsets + half) - stats.norm(0, 0.1).cdf(offsets - half)
-    ) @ prior.values
+    expected = (stats.norm(0, 0.1).cdf(offsets + half) - stats.norm(0, 0.1).cdf(offsets - half)) @ prior.values
     np.testing.assert_allclose(predict(prior, Dynamics(1, 0.01), "cell", target).values, expected, atol=1e-3)
     np.testing.assert_allclose(
         predict(prior, Dynamics(1, 0.01), CellIntegrated(1000), target).values, expected, atol=1e-6
@@ -116,15 +104,11 @@ def test_steep_nonlinear_step_with_input_and_time_matches_quad():
     prior, noise = Density(grid, bimodal(grid.axes[0])), stats.logistic(0, 0.6)
     target = Grid(-18, 8, 9)
     exact = [
-        integrate.quad(
-            lambda x, y=y: bimodal(x) * noise.pdf(y - f(x, 8, 3)), -9, 9, points=[-1, 0, 1], limit=200
-        )[0]
+        integrate.quad(lambda x, y=y: bimodal(x) * noise.pdf(y - f(x, 8, 3)), -9, 9, points=[-1, 0, 1], limit=200)[0]
         for y in target.axes[0]
     ]
     for rule in ("subcell_log", "auto"):
-        np.testing.assert_allclose(
-            predict(prior, Dynamics(f, noise), rule, target, u=8, k=3).values, exact, atol=2e-5
-        )
+        np.testing.assert_allclose(predict(prior, Dynamics(f, noise), rule, target, u=8, k=3).values, exact, atol=2e-5)
 
 
 @pytest.mark.parametrize("rule", [*RULES.names(), "auto"])

@@ -19,9 +19,7 @@ def study(project):
 
 
 def test_a_sweep_ranks_its_settings_and_survives_a_failed_job(project, cli):
-    message = cli(
-        "train", "-m", *TINY, "optimizer.lr=1e4,0.01", "seed=0,1", "hydra.sweep.dir=sweep", fails=True
-    )
+    message = cli("train", "-m", *TINY, "optimizer.lr=1e4,0.01", "seed=0,1", "hydra.sweep.dir=sweep", fails=True)
     assert "2 of 4 jobs failed" in message
     found = {run.info.run_name: run for run in runs(project)}
     parent = found.pop("sweep optimizer.lr × seed")
@@ -31,9 +29,7 @@ def test_a_sweep_ranks_its_settings_and_survives_a_failed_job(project, cli):
         for seed in (0, 1)
     }
     assert {run.data.tags["mlflow.parentRunId"] for run in found.values()} == {parent.info.run_id}
-    errors = [
-        1e3 * found[f"optimizer.lr=0.01 seed={seed}"].data.metrics["val/selective/rmse"] for seed in (0, 1)
-    ]
+    errors = [1e3 * found[f"optimizer.lr=0.01 seed={seed}"].data.metrics["val/selective/rmse"] for seed in (0, 1)]
     assert (
         f"| optimizer.lr=0.01 | 2 | {np.mean(errors):.3f} ± {np.std(errors, ddof=1):.3f}"
         in (project / "sweep" / "ranking.md").read_text()
@@ -56,17 +52,12 @@ def test_a_search_continues_tests_once_and_its_winner_trains(project, cli):
     assert parent.info.run_name.startswith("search")
     trials = [run for run in runs(project) if run.data.tags.get("mlflow.parentRunId") == parent.info.run_id]
     assert len(trials) == 3
-    assert all(
-        {"parameters", "val/selective/rmse", "val/selective/mare"} <= set(run.data.metrics) for run in trials
-    )
-    assert {"history.png", "importance.png", "winner.yaml"} <= {
-        file.name for file in (project / "mlruns").rglob("*.*")
-    }
+    assert all({"parameters", "val/selective/rmse", "val/selective/mare"} <= set(run.data.metrics) for run in trials)
+    assert {"history.png", "importance.png", "winner.yaml"} <= {file.name for file in (project / "mlruns").rglob("*.*")}
 
     cli("train", "--config-dir", "search", "experiment=winner", "hydra.run.dir=winner")
     assert (
-        json.loads((project / "winner" / "results.json").read_text())["val/selective/rmse"]
-        == study(project).best_value
+        json.loads((project / "winner" / "results.json").read_text())["val/selective/rmse"] == study(project).best_value
     )
     assert recipe(resolve(compose(["experiment=winner", "seed=5"], project / "search")))["data"]["seed"] == 5
 
@@ -103,8 +94,7 @@ def test_two_objectives_give_the_pareto_front(project, cli):
         if not any((other <= own).all() and (other < own).any() for other in values.values())
     }
     assert (
-        set(map(int, re.findall(r"^\| (\d+) ", (project / "search" / "trials.md").read_text(), re.MULTILINE)))
-        == front
+        set(map(int, re.findall(r"^\| (\d+) ", (project / "search" / "trials.md").read_text(), re.MULTILINE))) == front
     )
     assert (project / "search" / "plots" / "pareto.png").exists()
 
@@ -132,12 +122,7 @@ def test_reproduce_writes_a_self_contained_report(project, cli):
         "-o",
         "my report",
     )
-    assert (
-        printed.index("Table 1")
-        < printed.index("Training")
-        < printed.index("Table 2")
-        < printed.index("Jittered")
-    )
+    assert printed.index("Table 1") < printed.index("Training") < printed.index("Table 2") < printed.index("Jittered")
     page = (project / "my report" / "report.html").read_text()
     assert page.count("<table>") == 6
     assert page.count('src="data:image/png') == page.count("src=") == 7

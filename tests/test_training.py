@@ -21,9 +21,7 @@ from pointmass.training.job import Job, make_task
 
 STORED = Path(__file__).parent / "stored"
 OPTIONS = sorted(
-    f"{file.parent.name}={file.stem}"
-    for file in (ROOT / "conf").glob("*/*.yaml")
-    if file.parent.name != "search"
+    f"{file.parent.name}={file.stem}" for file in (ROOT / "conf").glob("*/*.yaml") if file.parent.name != "search"
 )
 
 
@@ -48,9 +46,7 @@ def test_a_job_records_everything_and_repeats_exactly(project, cli, monkeypatch)
     (run,) = runs(project)
     assert run.info.status == "FINISHED"
     assert metrics("first").items() <= run.data.metrics.items()
-    assert {"test/hard/selective/accuracy", "test/all/compensated/mare", "test/all/best/rmse"} <= set(
-        metrics("first")
-    )
+    assert {"test/hard/selective/accuracy", "test/all/compensated/mare", "test/all/best/rmse"} <= set(metrics("first"))
     assert (run.data.params["structure"], run.data.metrics["parameters"]) == ("87-128-64-2 tanh", 19650)
     assert {"data_hash", "source_hash", "version.torch"} <= set(run.data.tags)
     stored = {file.name for file in (project / "mlruns" / "artifacts").rglob("*.*")}
@@ -58,9 +54,7 @@ def test_a_job_records_everything_and_repeats_exactly(project, cli, monkeypatch)
 
     cli("evaluate", f"model={run.info.run_id}", "test.samples=500", "-o", "again")
     assert metrics("again") == metrics("first")
-    assert "not the model's own set-up" in cli(
-        "evaluate", "model=first", "problem=nonlinear", "test.samples=200"
-    )
+    assert "not the model's own set-up" in cli("evaluate", "model=first", "problem=nonlinear", "test.samples=200")
     assert "N=30" in cli("evaluate", "model=first", "problem.nodes=20", fails=True)
     assert "match exactly" in cli("repeat", run.info.run_id)
     results = project / "first" / "results.json"
@@ -103,9 +97,7 @@ def test_an_error_after_fitting_fails_the_run(project, cli, monkeypatch):
 def test_an_unreachable_server_fails_before_any_work(project, cli):
     with socket.socket() as reserved:  # bound but not listening, so it refuses
         reserved.bind(("127.0.0.1", 0))
-        message = cli(
-            "train", *TINY, f"tracking.uri=http://127.0.0.1:{reserved.getsockname()[1]}", fails=True
-        )
+        message = cli("train", *TINY, f"tracking.uri=http://127.0.0.1:{reserved.getsockname()[1]}", fails=True)
     assert "cannot be reached" in message
     assert not (project / "data").exists()
 
@@ -124,9 +116,7 @@ def test_k_fold_validates_on_every_row_once(project):
     config = resolve(compose([*TINY, "data.folds=3"]))
     results = Job(config, project / "job").run()
     folds = [json.loads((project / "job" / f"fold_{fold}" / "results.json").read_text()) for fold in range(3)]
-    assert results["cv/selective/rmse"] == pytest.approx(
-        np.mean([fold["val/selective/rmse"] for fold in folds])
-    )
+    assert results["cv/selective/rmse"] == pytest.approx(np.mean([fold["val/selective/rmse"] for fold in folds]))
     held_out = []
     for fold in range(3):
         data = make_task(config | {"data": config["data"] | {"fold": fold}}).data
@@ -143,7 +133,8 @@ def test_a_users_own_rule_function_and_config_folder(project, cli):
     )
     (project / "heavy_rule.py").write_text(
         "import numpy as np\nfrom pointmass.rules import NodeRule\n"
-        "class Heavy(NodeRule):\n    name = 'heavy'\n    def weights(self, shape):\n        return np.full(shape, 1.02)\n"
+        "class Heavy(NodeRule):\n    name = 'heavy'\n"
+        "    def weights(self, shape):\n        return np.full(shape, 1.02)\n"
     )
     own = [
         "rules=mine",
@@ -153,9 +144,7 @@ def test_a_users_own_rule_function_and_config_folder(project, cli):
         "head=classifier",
     ]
     for number in (1, 2):
-        (project / "system.py").write_text(
-            f"def f(x, u, k, slope, amplitude):\n    return slope * x + {number}\n"
-        )
+        (project / "system.py").write_text(f"def f(x, u, k, slope, amplitude):\n    return slope * x + {number}\n")
         cli("train", *TINY, *own, f"hydra.run.dir=job{number}")
     assert 0 < metrics("job2")["test/all/heavy/accuracy"] < 1
     assert len(list((project / "data").glob("*.npz"))) == 2
@@ -194,9 +183,7 @@ def test_a_loaded_rule_gives_the_numbers_that_were_scored(project, cli, options)
     ):
         outs = [predict(batch.sample(row)[0], Dynamics(1, 2), rule) for row in range(500)]
         errors = batch.exact[:500] - [out.values[indices] for out in outs]
-        assert np.sqrt(np.mean(errors**2)) == pytest.approx(
-            metrics("job")[f"test/all/{method}/rmse"], rel=1e-4
-        )
+        assert np.sqrt(np.mean(errors**2)) == pytest.approx(metrics("job")[f"test/all/{method}/rmse"], rel=1e-4)
     assert set(outs[0].choices) <= {"midpoint", "richardson"}
     if not options:
         midpoint = predict(batch.sample(0)[0], Dynamics(1, 2), "midpoint", outs[0].grid).values
@@ -221,7 +208,8 @@ def test_a_loaded_rule_refuses_another_set_up(prior, dynamics, cause):
 
 def test_loading_a_rule_needs_no_torch():
     script = (
-        "import sys; from pointmass import *; predict(Density.gaussian(0, 1, 30), Dynamics(1, 2), load_rule(sys.argv[1]));"
+        "import sys; from pointmass import *;"
+        "predict(Density.gaussian(0, 1, 30), Dynamics(1, 2), load_rule(sys.argv[1]));"
         "sys.exit('torch' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script, STORED / "run"]).returncode == 0
@@ -256,9 +244,9 @@ def test_stored_files_of_version_1_still_open(stored_run, project, cli, monkeypa
     expected = metrics(stored_run)
     cli("resume", stored_run)
     assert metrics(stored_run) == pytest.approx(expected, rel=0.02, abs=1e-4)
-    assert predict(
-        Density.gaussian(0, 1, 30), Dynamics(1, 2), load_rule(stored_run), Grid(-10, 10, 30)
-    ).density.cov[0, 0] == pytest.approx(3, rel=0.01)
+    assert predict(Density.gaussian(0, 1, 30), Dynamics(1, 2), load_rule(stored_run), Grid(-10, 10, 30)).density.cov[
+        0, 0
+    ] == pytest.approx(3, rel=0.01)
 
 
 def test_damaged_and_newer_checkpoints(stored_run, cli):

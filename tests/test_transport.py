@@ -67,18 +67,14 @@ def test_wide_kernel_in_two_halves_gives_the_formula(monkeypatch):
     monkeypatch.setattr(transport_module, "_in_two_halves", lambda *a: calls.append(1) or original(*a))
     prior, target = Density.gaussian([0, 1], [[1, 0.3], [0.3, 2]], 60), Grid([-6, -7], [7, 6], (70, 71))
     noise = stats.multivariate_normal([0.5, -1], [[2, 0.5], [0.5, 3]])
-    values = predict(
-        prior, Dynamics(lambda x, u, k: x + np.sin(x[:, ::-1]), noise), "midpoint", target
-    ).values
+    values = predict(prior, Dynamics(lambda x, u, k: x + np.sin(x[:, ::-1]), noise), "midpoint", target).values
     points = prior.grid.points
     expected = plain_sum(prior, points + np.sin(points[:, ::-1]), noise.pdf, target)
     assert calls
     np.testing.assert_allclose(values, expected, rtol=0, atol=1e-11 * expected.max())
 
 
-@pytest.mark.parametrize(
-    "noise", [stats.t(3), stats.laplace(0.2, 0.05), stats.uniform(-0.37, 1), stats.gamma(3)]
-)
+@pytest.mark.parametrize("noise", [stats.t(3), stats.laplace(0.2, 0.05), stats.uniform(-0.37, 1), stats.gamma(3)])
 @pytest.mark.parametrize("shape", [(40,), (11, 14)])
 @pytest.mark.parametrize("f", [0.8, lambda x, u, k: 0.8 * x])
 def test_scipy_noise_gives_the_formula(noise, shape, f):
@@ -97,9 +93,7 @@ def test_multivariate_scipy_noise_gives_the_formula():
 
 @pytest.mark.parametrize("rule", ["spectral", "auto"])
 @pytest.mark.parametrize("nodes", [64, 65])
-@pytest.mark.parametrize(
-    "matrix", [np.eye(2), [[1, 1], [0, 1]], [[0, -1], [1, 0]], [[0.7, 0.7], [-0.7, 0.7]]]
-)
+@pytest.mark.parametrize("matrix", [np.eye(2), [[1, 1], [0, 1]], [[0, -1], [1, 0]], [[0.7, 0.7], [-0.7, 0.7]]])
 @pytest.mark.parametrize("cov", [[[1, 0.9], [0.9, 1]], 1e-9 * np.eye(2), np.ones((2, 2)), np.zeros((2, 2))])
 def test_linear_gaussian_step_for_any_noise(rule, nodes, matrix, cov):
     mean, spread, matrix = np.array([1.0, -2.0]), np.array([[2, 0.5], [0.5, 1]]), np.array(matrix)
@@ -144,6 +138,4 @@ def test_memory_stays_far_below_all_pairs(f, variance):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 100e6
-    np.testing.assert_allclose(
-        out.values, stats.norm(0, (0.81 + variance) ** 0.5).pdf(out.grid.axes[0]), atol=1e-9
-    )
+    np.testing.assert_allclose(out.values, stats.norm(0, (0.81 + variance) ** 0.5).pdf(out.grid.axes[0]), atol=1e-9)

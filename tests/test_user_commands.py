@@ -40,17 +40,12 @@ def test_filter_matches_the_kalman_filter_and_carries_text_as_text(cli, tmp_path
     inputs = np.outer(thrust, [0.5, 1])
     measurements = system.simulate(10, inputs=inputs)
     (tmp_path / "my system (1).yaml").write_text(TRACKER)
-    rows = [
-        f"2020-01-{k + 1:02};=HYPERLINK(1);{thrust[k]};{measurements[k, 0]}".replace(".", ",")
-        for k in range(10)
-    ]
+    rows = [f"2020-01-{k + 1:02};=HYPERLINK(1);{thrust[k]};{measurements[k, 0]}".replace(".", ",") for k in range(10)]
     (tmp_path / "a=b, c.csv").write_text("\n".join(["Date;@note;Thrust;range", *rows]), encoding="utf-16")
     cli("filter", "my system (1).yaml", "a=b, c.csv", "-o", "out/estimates.csv", "--plot", "out.png")
     columns = table((tmp_path / "out" / "estimates.csv").read_text())
     means, covs, log_likelihood = system.filter(measurements, inputs)
-    np.testing.assert_allclose(
-        np.array([columns["position_mean"], columns["speed_mean"]], float).T, means, atol=1e-6
-    )
+    np.testing.assert_allclose(np.array([columns["position_mean"], columns["speed_mean"]], float).T, means, atol=1e-6)
     np.testing.assert_allclose(np.array(columns["cov_position_speed"], float), covs[:, 0, 1], atol=1e-6)
     assert np.array(columns["log_likelihood"], float).sum() == pytest.approx(log_likelihood)
     assert (columns["Date"][9], columns["'@note"][0]) == ("2020-01-10", "'=HYPERLINK(1)")
@@ -68,13 +63,10 @@ def test_own_functions_forecast_and_matlab_output(cli):
 def test_predict_reads_what_it_wrote(cli, suffix):
     cli("predict", "level.yaml", "--rule", "midpoint", "-o", f"one.{suffix}", "--plot", "p.svg")
     columns = {
-        name: np.array(cells, float)
-        for name, cells in table(cli("predict", "level.yaml", f"one.{suffix}")).items()
+        name: np.array(cells, float) for name, cells in table(cli("predict", "level.yaml", f"one.{suffix}")).items()
     }
     mean = np.average(columns["x"], weights=columns["density"])
-    assert (mean, np.average((columns["x"] - mean) ** 2, weights=columns["density"])) == pytest.approx(
-        (3, 1.3125)
-    )
+    assert (mean, np.average((columns["x"] - mean) ** 2, weights=columns["density"])) == pytest.approx((3, 1.3125))
 
 
 def test_predict_reads_its_own_npy_from_auto(cli):
@@ -103,9 +95,7 @@ def test_a_bad_system_file_gets_one_line(cli, tmp_path, old, new, cause):
 
 def test_an_error_in_the_users_function_is_located(cli, tmp_path):
     (tmp_path / "mine.py").write_text("def f(x, u, k):\n    return x / k.missing\n")
-    (tmp_path / "level.yaml").write_text(
-        LEVEL.replace("f: 0.5, noise: 1, offset: 2", "f: 'mine.py:f', noise: 1")
-    )
+    (tmp_path / "level.yaml").write_text(LEVEL.replace("f: 0.5, noise: 1, offset: 2", "f: 'mine.py:f', noise: 1"))
     assert "mine.py line 2" in cli("filter", "level.yaml", "z.csv", fails=True)
 
 
@@ -127,8 +117,6 @@ def test_predicting_and_filtering_load_no_training_library():
         "import sys; from pointmass.cli.main import main; main(['--help']); main(['filter', 'level.yaml', 'z.csv']);"
         "print({name.partition('.')[0] for name in sys.modules} & {'torch', 'lightning', 'mlflow', 'hydra', 'optuna'})"
     )
-    printed = subprocess.run(
-        [sys.executable, "-c", script], capture_output=True, text=True, check=True
-    ).stdout
+    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert "x_mean" in printed
     assert printed.endswith("set()\n")

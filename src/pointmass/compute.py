@@ -54,9 +54,7 @@ class _FirstUseNotice(event.Listener):
         if not self.shown and happening.data["dispatcher"].py_func.__module__.startswith("pointmass."):
             self.shown = True
             if sys.stderr and sys.stderr.isatty():
-                print(
-                    "pointmass: compiling kernels; they are kept, so this happens only once", file=sys.stderr
-                )
+                print("pointmass: compiling kernels; they are kept, so this happens only once", file=sys.stderr)
 
     def on_end(self, happening: Any) -> None:
         """Nothing to add."""

@@ -1,5 +1,7 @@
 """A probability density known at the nodes of a grid."""
 
+from itertools import combinations
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -61,7 +63,7 @@ class Density:
         mean = np.array([self._masses(axis) @ grid.axes[axis] for axis in range(grid.ndim)])
         offsets = [nodes - middle for nodes, middle in zip(grid.axes, mean, strict=True)]
         cov = np.diag([self._masses(axis) @ offsets[axis] ** 2 for axis in range(grid.ndim)])
-        for row, column in zip(*np.triu_indices(grid.ndim, 1), strict=True):
+        for row, column in combinations(range(grid.ndim), 2):
             cov[row, column] = cov[column, row] = offsets[row] @ self._masses(row, column) @ offsets[column]
         return mean, cov
 

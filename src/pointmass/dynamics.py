@@ -69,9 +69,7 @@ class NonlinearTransition(Transition):
         images = as_floats("the result of f", self.f(points.copy(), self.u, self.k))
         if images.shape != points.shape:
             if images.shape != (points.size,) or points.shape[1] > 1:
-                raise InputError(
-                    f"f must return an array of shape {points.shape}, like x, not {images.shape}"
-                )
+                raise InputError(f"f must return an array of shape {points.shape}, like x, not {images.shape}")
             images = images[:, None]
         if not np.isfinite(images).all():
             where = points[np.argmin(np.isfinite(images).all(axis=1))]

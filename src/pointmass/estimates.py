@@ -37,26 +37,20 @@ class Estimates:
         ndim = prior.grid.ndim
         means, modes = np.zeros((2, steps, ndim))
         covs, quantiles = np.zeros((steps, ndim, ndim)), np.zeros((steps, levels.size, ndim))
-        return cls(
-            means, covs, modes, levels, quantiles, np.zeros(steps), [] if keep_densities else None, prior
-        )
+        return cls(means, covs, modes, levels, quantiles, np.zeros(steps), [] if keep_densities else None, prior)
 
     def record(self, step: int, density: Density, log_likelihood: float = 0.0) -> None:
         grid = density.grid
         if grid.ndim == 1:
             summary = line_summary(density.values, *grid.first_axis[:2], grid.counts, self.levels)
-            self.means[step, 0], self.covs[step, 0, 0], self.modes[step, 0], self.quantiles[step, :, 0] = (
-                summary
-            )
+            self.means[step, 0], self.covs[step, 0, 0], self.modes[step, 0], self.quantiles[step, :, 0] = summary
         else:
             self.means[step], self.covs[step], self.modes[step] = density.mean, density.cov, density.mode
             self.quantiles[step] = density.quantiles(self.levels)
         self.log_likelihoods[step], self.last = log_likelihood, density
         if self.densities is not None:
             # A new grid object, without the cached table of its points.
-            self.densities.append(
-                Density.trusted(type(grid).trusted(*grid.bounds, grid.shape), density.values)
-            )
+            self.densities.append(Density.trusted(type(grid).trusted(*grid.bounds, grid.shape), density.values))
 
     @property
     def log_likelihood(self) -> float:

@@ -13,9 +13,7 @@ from pointmass.noise import GaussianNoise
 SUMMARY_NODES = (256, 32, 16)
 
 
-def extent(
-    grid: Grid, values: Array, transition: Transition, depth: float, noise_limit: Array | None = None
-) -> Array:
+def extent(grid: Grid, values: Array, transition: Transition, depth: float, noise_limit: Array | None = None) -> Array:
     """Bounds (2, d) of where the prediction exceeds exp(−depth²/2) of its peak.
 
     For a Gaussian that is the mean ± `depth` sd; unlike moments, it also keeps every small far mode.
@@ -25,9 +23,7 @@ def extent(
     spread = noise.sd if isinstance(noise, GaussianNoise) else np.zeros(grid.ndim)
     if isinstance(transition, LinearTransition):
         summary, counts, lower, steps = _summarise(grid, values)
-        bounds = _linear_bounds(
-            summary, counts, lower, steps, transition.matrix, transition.offset, spread, depth
-        )
+        bounds = _linear_bounds(summary, counts, lower, steps, transition.matrix, transition.offset, spread, depth)
     else:
         bounds = _image_bounds(values.ravel(), transition.images(grid), spread, depth)
     if isinstance(noise, GaussianNoise):

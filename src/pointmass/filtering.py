@@ -42,9 +42,7 @@ class _Propagator:
         steps: int,
     ) -> None:
         if grid is not None and not (isinstance(grid, Grid) and grid.ndim == prior.grid.ndim):
-            raise InputError(
-                f"grid must be None or a {prior.grid.ndim}-D Grid, like the prior's, not {grid!r}"
-            )
+            raise InputError(f"grid must be None or a {prior.grid.ndim}-D Grid, like the prior's, not {grid!r}")
         for name, given in (
             ("inputs", inputs),
             ("dynamics", dynamics if isinstance(dynamics, Sequence) else None),
@@ -81,15 +79,11 @@ class _Propagator:
         """The prediction from step k, and the same prediction on any other grid."""
         try:
             transition = self.transition(k)
-            out = self.rule.predict(
-                density, transition, self.grid or self.rule.place(density, transition, self.shape)
-            )
+            out = self.rule.predict(density, transition, self.grid or self.rule.place(density, transition, self.shape))
             if not abs(total(out.values) * out.grid.cell_volume - 1) < MASS_ERROR:
                 out.density  # noqa: B018  (raises if nothing is left)
                 if out.lost_mass > MASS_ERROR:
-                    self.note(
-                        "more than 1% of the mass fell off the grid (widen it, or use more nodes)", k + 1
-                    )
+                    self.note("more than 1% of the mass fell off the grid (widen it, or use more nodes)", k + 1)
                 elif self.grid or self.rule.name != "auto":
                     self.note("the grid is too coarse for the prediction (use more nodes)", k + 1)
         except InputError as error:
@@ -102,8 +96,7 @@ class _Propagator:
     def warn(self) -> None:
         if self.troubles:
             parts = [
-                f"{text} at {count} step(s), first at step {first}"
-                for text, (first, count) in self.troubles.items()
+                f"{text} at {count} step(s), first at step {first}" for text, (first, count) in self.troubles.items()
             ]
             warnings.warn("; ".join(parts), GridWarning, stacklevel=3)
 
@@ -137,7 +130,7 @@ def run_filter(
     )
     if series.ndim == 0 or series.size == 0:
         raise InputError("measurements must hold one entry for each step, and at least one")
-    missing = np.isnan(series.reshape(len(series), -1)).all(axis=1)
+    missing = np.ravel(np.isnan(series.reshape(len(series), -1)).all(axis=1))
     steps = _Propagator(prior, dynamics, inputs, rule, grid, 0, len(series) - 1)
     estimates = Estimates.empty(prior, len(series), as_levels(levels), keep_densities)
 
@@ -186,9 +179,7 @@ def forecast(
 ) -> Estimates:
     """The state at steps k + 1 to k + `steps`, given `prior` at step k. `inputs[0]` acts at step k."""
     if not isinstance(prior, Density):
-        raise InputError(
-            f"prior must be a Density, such as a filter's result.last, not {type(prior).__name__}"
-        )
+        raise InputError(f"prior must be a Density, such as a filter's result.last, not {type(prior).__name__}")
     require_integer("steps", steps, 1)
     propagator = _Propagator(prior, dynamics, inputs, rule, grid, k, steps)
     estimates = Estimates.empty(prior, steps, as_levels(levels), keep_densities)

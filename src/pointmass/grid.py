@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,10 +14,10 @@ from pointmass.lazy import lazy
 MAX_NODES = 20_000_000
 
 
-def as_floats(name: str, value: object) -> Array:
+def as_floats(name: str, value: Any) -> Array:
     """A float copy of a user's argument."""
     try:
-        if np.iscomplexobj(value):  # type: ignore[call-overload]
+        if np.iscomplexobj(value):
             raise TypeError("it is complex")
         return np.array(value, dtype=float, order="C")
     except (TypeError, ValueError) as error:
@@ -71,9 +72,7 @@ class Grid:
             require_size(f"a grid of shape {shape}", self.size, self.ndim)
         # Plain floats beside the arrays: small steps spend most of their time on such overheads.
         self.bounds = (lower, upper)
-        self.spacing = [
-            (high - low) / (count - 1) for low, high, count in zip(lower, upper, shape, strict=True)
-        ]
+        self.spacing = [(high - low) / (count - 1) for low, high, count in zip(lower, upper, shape, strict=True)]
         self.cell_volume = math.prod(self.spacing)
         self.first_axis = (lower[0], self.spacing[0], shape[0])
 

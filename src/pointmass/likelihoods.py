@@ -28,16 +28,14 @@ class Measurement:
         checked = as_noise(noise)
         if not isinstance(checked, GaussianNoise | IndependentNoise) or getattr(checked, "singular", False):
             raise InputError(
-                "the noise of a measurement must have a positive variance in every direction, and be Gaussian or axis-wise"
+                "a measurement's noise must be Gaussian or axis-wise, with a positive variance in every direction"
             )
 
     def __call__(self, z: ArrayLike, x: Array, k: int) -> Array:
         z = np.ravel(z)
         expected = self.expected(x, k)
         if expected.size != len(x) * z.size:
-            raise InputError(
-                f"h gives {expected.size / len(x):g} number(s) a state, but the measurement has {z.size}"
-            )
+            raise InputError(f"h gives {expected.size / len(x):g} number(s) a state, but the measurement has {z.size}")
         seen = ~np.isnan(z)
         residuals = (z - expected.reshape(len(x), z.size))[:, seen]
         noise = self._seen_noise(seen)
@@ -72,7 +70,5 @@ class Measurement:
             if isinstance(whole, GaussianNoise):
                 self._noises[key] = GaussianNoise(whole.mean[seen], whole.cov[np.ix_(seen, seen)])
             elif isinstance(whole, IndependentNoise):
-                self._noises[key] = IndependentNoise(
-                    [whole.distributions[index] for index in np.flatnonzero(seen)]
-                )
+                self._noises[key] = IndependentNoise([whole.distributions[index] for index in np.flatnonzero(seen)])
         return self._noises[key]

@@ -75,9 +75,7 @@ class GaussianNoise:
         return float(np.log(np.diag(self.cholesky) * math.sqrt(2 * math.pi)).sum())
 
     def pdf(self, offsets: Array) -> Array:
-        return np.exp(
-            -0.5 * np.square((offsets - self.mean) @ self.sharpness.T).sum(axis=-1) - self.log_normaliser
-        )
+        return np.exp(-0.5 * np.square((offsets - self.mean) @ self.sharpness.T).sum(axis=-1) - self.log_normaliser)
 
     def axis_pdf(self, axis: int, offsets: Array) -> Array:
         """One factor of the density of noise with independent axes."""
@@ -196,12 +194,8 @@ def _independent(parts: Sequence[Any], ndim: int) -> Noise:
     if len(parts) != ndim:
         raise InputError(f"noise lists {len(parts)} distributions, but the state is {ndim}-D")
     if not all(hasattr(part, "pdf") and not callable(part) for part in parts):
-        raise InputError(
-            "noise must be a frozen continuous distribution, such as scipy.stats.t(4, scale=0.5)"
-        )
+        raise InputError("noise must be a frozen continuous distribution, such as scipy.stats.t(4, scale=0.5)")
     noise = IndependentNoise(parts)
     if all(getattr(getattr(part, "dist", None), "name", "") == "norm" for part in parts):
-        return GaussianNoise(
-            np.array([part.mean() for part in parts]), np.diag([part.var() for part in parts])
-        )
+        return GaussianNoise(np.array([part.mean() for part in parts]), np.diag([part.var() for part in parts]))
     return noise

@@ -53,9 +53,7 @@ class Prediction:
         heavy = masses > 1e-18
         images, noise = self._transition.images(self._prior.grid)[heavy], self._transition.noise
         inside = np.ones(len(images))
-        for axis, (low, high, step) in enumerate(
-            zip(self.grid.lower, self.grid.upper, self.grid.steps, strict=True)
-        ):
+        for axis, (low, high, step) in enumerate(zip(self.grid.lower, self.grid.upper, self.grid.steps, strict=True)):
             below = noise.axis_cdf(axis, low - step / 2 - images[:, axis])
             inside *= noise.axis_cdf(axis, high + step / 2 - images[:, axis]) - below
         return float(masses[heavy] @ (1 - inside))

@@ -20,18 +20,14 @@ def draw_density(panel: Any, density: Density, names: Sequence[str], **style: An
         panel.set(xlabel=plain(names[0]), ylabel="density")
     else:
         plane = density.marginal(0, 1)
-        panel.contourf(
-            *plane.grid.axes, plane.values.T, plane.values.max() * np.linspace(0.02, 1, 12), cmap="Blues"
-        )
+        panel.contourf(*plane.grid.axes, plane.values.T, plane.values.max() * np.linspace(0.02, 1, 12), cmap="Blues")
         panel.set(xlabel=plain(names[0]), ylabel=plain(names[1]))
 
 
 def densities_figure(densities: dict[str, Density], names: Sequence[str] | None = None) -> Figure:
     """Densities by label: in 1-D together, otherwise side by side."""
     ndim = next(iter(densities.values())).grid.ndim
-    figure, panels = new_figure(
-        1, 1 if ndim == 1 else len(densities), size=(5.6, 4), sharex=True, sharey=True
-    )
+    figure, panels = new_figure(1, 1 if ndim == 1 else len(densities), size=(5.6, 4), sharex=True, sharey=True)
     for index, (label, density) in enumerate(densities.items()):
         panel = panels[min(index, len(panels) - 1)]
         draw_density(
@@ -60,9 +56,8 @@ def estimates_figure(
     names, times = names or axis_names(ndim), np.arange(steps) if times is None else np.asarray(times)
     true_states = None if truth is None else np.reshape(truth, (steps, ndim))
     figure = Figure(figsize=(9 + 4 * (ndim == 2), 1.6 + 2.1 * ndim), layout="constrained")
-    panels: Any = figure.subplot_mosaic(
-        [[f"{axis}", f"{axis}", "plane"][: 2 + (ndim == 2)] for axis in range(ndim)]
-    )
+    layout: Any = [[f"{axis}", f"{axis}", "plane"][: 2 + (ndim == 2)] for axis in range(ndim)]
+    panels: Any = figure.subplot_mosaic(layout)
     for axis, name in enumerate(names):
         panel = panels[f"{axis}"]
         if estimates.densities and 1 < steps <= 5000:
@@ -97,9 +92,7 @@ def estimates_figure(
 def _shade(panel: Any, times: Any, marginals: list[Density]) -> None:
     ends = np.array([marginal.quantiles([1e-3, 1 - 1e-3]) for marginal in marginals])
     heights = np.linspace(ends.min(), ends.max(), 400)
-    columns = [
-        np.interp(heights, m.grid.axes[0], m.values / m.values.max(), left=0, right=0) for m in marginals
-    ]
+    columns = [np.interp(heights, m.grid.axes[0], m.values / m.values.max(), left=0, right=0) for m in marginals]
     panel.pcolormesh(
         times,
         heights,

@@ -22,6 +22,4 @@ def progress(description: str, total: int, unit: str, *, initial: int = 0, show:
     if not sys.stderr.isatty() or multiprocessing.parent_process():
         layout = "{desc}: {percentage:.0f}% [{elapsed}<{remaining}{postfix}]"
         options = {"file": _Lines(), "mininterval": 10, "maxinterval": 60, "bar_format": layout}
-    return tqdm(
-        desc=description, total=total, unit=unit, initial=initial, delay=1, disable=not show, **options
-    )
+    return tqdm(desc=description, total=total, unit=unit, initial=initial, delay=1, disable=not show, **options)

@@ -25,9 +25,7 @@ class Registry(Generic[Part]):
     def build(self, name: str, **options: Any) -> Part:
         """Looks a name up among imported classes only: a saved model never chooses what gets imported."""
         if name not in self.classes and name not in self.names():
-            raise InputError(
-                f"{unknown_name(self.kind, name, self.classes)}; if it is yours, import its module first"
-            )
+            raise InputError(f"{unknown_name(self.kind, name, self.classes)}; if it is yours, import its module first")
         return self.classes[name](**options)
 
 

@@ -52,8 +52,7 @@ def kernel_resolution(
         ]
     images, sharpness = transition.images(grid), transition.noise.sharpness
     return [
-        Resolution(*_varying_resolution(lines(values, axis), images, sharpness, tolerance))
-        for axis in range(grid.ndim)
+        Resolution(*_varying_resolution(lines(values, axis), images, sharpness, tolerance)) for axis in range(grid.ndim)
     ]
 
 
@@ -62,9 +61,7 @@ def _uniform_resolution(sharpness: float, tolerance: float) -> Resolution:
 
 
 @compiled
-def _varying_resolution(
-    values: Array, images: Array, whitening: Array, tolerance: float
-) -> tuple[float, float, float]:
+def _varying_resolution(values: Array, images: Array, whitening: Array, tolerance: float) -> tuple[float, float, float]:
     before, count, after = values.shape
     mass = total(values)
     typical, error, factor, weight = 0.0, 0.0, 0.0, 0.0
@@ -132,9 +129,7 @@ def roughness(values: Array) -> float:
         a, b, c, d, e = row, row[after:], row[2 * after :], row[3 * after :], row[4 * after :]
         f, g, h, i = row[5 * after :], row[6 * after :], row[7 * after :], row[8 * after :]
         for n in range(length):
-            wiggle += abs(
-                a[n] + i[n] - 8 * (b[n] + h[n]) + 28 * (c[n] + g[n]) - 56 * (d[n] + f[n]) + 70 * e[n]
-            )
+            wiggle += abs(a[n] + i[n] - 8 * (b[n] + h[n]) + 28 * (c[n] + g[n]) - 56 * (d[n] + f[n]) + 70 * e[n])
         for n in range(after):
             # What happens in the four end nodes is out of the stencil's sight, so it all counts.
             for edge in range(4):
@@ -152,17 +147,13 @@ def affordable(grid: Grid, factors: Sequence[float]) -> list[int]:
     return whole
 
 
-def refine(
-    prior: Density, transition: Transition, scheme: Scheme, least: Sequence[float], tolerance: float
-) -> Density:
+def refine(prior: Density, transition: Transition, scheme: Scheme, least: Sequence[float], tolerance: float) -> Density:
     """The prior on sub-cells: at least `least` an axis, and as many as the kernel needs and the limits allow."""
     grid, fine, factors, wanted = prior.grid, prior, [1] * prior.grid.ndim, least
     # A finer grid can show a steeper slope of f, so look again after refining.
     for _ in range(3):
         needs = kernel_resolution(fine.grid, fine.values, transition, tolerance)
-        wanted = [
-            max(floor, done * need.factor) for floor, done, need in zip(wanted, factors, needs, strict=True)
-        ]
+        wanted = [max(floor, done * need.factor) for floor, done, need in zip(wanted, factors, needs, strict=True)]
         if (allowed := affordable(grid, wanted)) == factors:
             break
         fine, factors = Density.trusted(*split_cells(grid, prior.values, allowed, scheme)), allowed

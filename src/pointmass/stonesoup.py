@@ -30,9 +30,7 @@ class PointMassPredictor(original.PointMassPredictor):
     It accepts Stone Soup's rotated grids, and returns one along the state's axes with the same node counts.
     """
 
-    sFactor = Property(
-        float, default=None, doc="How many sd the grid covers each way; None chooses by the node count"
-    )
+    sFactor = Property(float, default=None, doc="How many sd the grid covers each way; None chooses by the node count")
     rule = Property(Any, default="auto", doc="The integration rule, as for pointmass.predict")
 
     def predict(self, prior: Any, timestamp: datetime | None = None, **kwargs: Any) -> Any:
@@ -42,9 +40,7 @@ class PointMassPredictor(original.PointMassPredictor):
         shape = tuple(int(count) for count in np.ravel(state.Npa))
         origin, basis = _lattice(np.asarray(state.state_vector, dtype=float), shape)
         # In units of nodes the prior's grid is rectangular, and the rotation becomes part of f.
-        density = Density(
-            Grid(0, np.subtract(shape, 1), shape), np.asarray(state.weight, dtype=float).ravel()
-        )
+        density = Density(Grid(0, np.subtract(shape, 1), shape), np.asarray(state.weight, dtype=float).ravel())
         model, options = self.transition_model, {**kwargs, "time_interval": timestamp - state.timestamp}
         noise = np.asarray(model.covar(**options), dtype=float)
         if isinstance(model, LinearModel):
@@ -75,8 +71,6 @@ class PointMassPredictor(original.PointMassPredictor):
 def _lattice(points: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
     """The first node, and the step along each index as a column, of nodes (d, n) in C order."""
     if points.shape != (len(shape), math.prod(shape)):
-        raise InputError(
-            f"the prior has state vectors of shape {points.shape}, which does not fit Npa={shape}"
-        )
+        raise InputError(f"the prior has state vectors of shape {points.shape}, which does not fit Npa={shape}")
     ends = [math.prod(shape[axis + 1 :]) * (count - 1) for axis, count in enumerate(shape)]
     return points[:, 0], (points[:, ends] - points[:, :1]) / np.subtract(shape, 1)

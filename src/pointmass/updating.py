@@ -33,9 +33,7 @@ class Update(NamedTuple):
     """The posterior at the edge of its grid, relative to its peak."""
 
 
-def update(
-    prior: Density, log_likelihood: LogLikelihood, z: Any, k: int = 0, *, adapt: bool = True
-) -> Update:
+def update(prior: Density, log_likelihood: LogLikelihood, z: Any, k: int = 0, *, adapt: bool = True) -> Update:
     """Bayes' rule for the measurement `z`. `log_likelihood(z, x, k)` takes x of (n, d) and returns (n,).
 
     With `adapt`, a posterior that is too narrow for the prior's grid gets a finer one. A `z` that is all NaN
@@ -104,9 +102,7 @@ def assimilate(
 def _evaluate(log_likelihood: LogLikelihood, z: Any, grid: Grid, k: int) -> Array:
     logs = np.asarray(log_likelihood(z, grid.points.copy(), k), dtype=float)
     if logs.size != grid.size:
-        raise InputError(
-            f"log_likelihood must return one number a point, shape ({grid.size},), not {logs.shape}"
-        )
+        raise InputError(f"log_likelihood must return one number a point, shape ({grid.size},), not {logs.shape}")
     return logs.ravel()
 
 

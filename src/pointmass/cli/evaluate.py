@@ -32,9 +32,7 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument(
         "-o", "--output", type=Path, metavar="FOLDER", help="also write metrics.json and the plots here"
     )
-    parser.add_argument(
-        "--config-dir", type=Path, metavar="FOLDER", help="a folder with your own problem/ options"
-    )
+    parser.add_argument("--config-dir", type=Path, metavar="FOLDER", help="a folder with your own problem/ options")
     add_store_options(parser)
     options = parser.parse_intermixed_args(arguments)
     given = dict(word.partition("=")[::2] for word in options.overrides)
@@ -52,19 +50,13 @@ def main(arguments: Sequence[str]) -> None:
     from pointmass.training.app import compose
     from pointmass.training.configs import resolve
 
-    changes = [
-        f"{key}={value}" for key, value in given.items() if "problem" in given or "problem." not in key
-    ]
+    changes = [f"{key}={value}" for key, value in given.items() if "problem" in given or "problem." not in key]
     config = resolve(compose(changes, options.config_dir))
     require_integer("test.samples", config["test"]["samples"], 1)
     if model.task == "interpolation":
         if any("problem" in key for key in given):
-            raise InputError(
-                "a local model is scored on the built-in families, so problem= does not apply to it"
-            )
-        report = score_interpolation(
-            model, None, (15, 200), int(given.get("test.samples", 2000)), config["seed"]
-        )
+            raise InputError("a local model is scored on the built-in families, so problem= does not apply to it")
+        report = score_interpolation(model, None, (15, 200), int(given.get("test.samples", 2000)), config["seed"])
     else:
         beta = config["data"]["beta"] if "data.beta" in given else model.settings["beta"]
         require_number("data.beta", beta, above=-1e-300)
@@ -100,10 +92,6 @@ def _problem(model: Model, given: dict[str, str], config: dict[str, Any]) -> "Pr
             f"the model was trained with f={model.settings['problem']['f']}; to run that code, name it: problem.f=…"
         )
     OmegaConf.set_struct(stored, True)
-    changes = [
-        f"{key.removeprefix('problem.')}={value}"
-        for key, value in given.items()
-        if key.startswith("problem.")
-    ]
+    changes = [f"{key.removeprefix('problem.')}={value}" for key, value in given.items() if key.startswith("problem.")]
     merged: Any = OmegaConf.to_container(OmegaConf.merge(stored, OmegaConf.from_dotlist(changes)))
     return PROBLEMS.build(**merged)

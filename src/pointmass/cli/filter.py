@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pointmass.cli.user_files import add_file_options, check_outputs, read_options
+from pointmass.cli.user_files import TRUST, add_file_options, check_outputs, read_options
 from pointmass.compute import Array
 from pointmass.errors import InputError, require_integer
 from pointmass.estimates import Estimates
@@ -20,21 +20,17 @@ from pointmass.filtering import LEVELS, run_filter
 
 
 def main(arguments: Sequence[str]) -> None:
-    description = "Filter a series of measurements. A system file can name Python code, so use only ones that you trust."
+    description = f"Filter a series of measurements. {TRUST}"
     parser = argparse.ArgumentParser("pointmass filter", description=description)
     parser.add_argument("system", type=Path, help="a YAML file with prior, dynamics and measurement")
-    parser.add_argument(
-        "measurements", type=Path, help="CSV, .npy, .npz or .mat; an empty cell or NaN is missing"
-    )
+    parser.add_argument("measurements", type=Path, help="CSV, .npy, .npz or .mat; an empty cell or NaN is missing")
     parser.add_argument(
         "--columns",
         nargs="+",
         metavar="NAME",
         help="the measurement's columns or variables, by name or number",
     )
-    parser.add_argument(
-        "--forecast", type=int, default=0, metavar="STEPS", help="go on this many steps past the data"
-    )
+    parser.add_argument("--forecast", type=int, default=0, metavar="STEPS", help="go on this many steps past the data")
     parser.add_argument(
         "--quantiles", type=float, nargs="+", default=LEVELS, metavar="LEVEL", help="default: 0.025 0.5 0.975"
     )
@@ -49,9 +45,7 @@ def main(arguments: Sequence[str]) -> None:
             f"{options.system} needs the section {'measurement' if system.prior else 'prior'} for filtering"
         )
     if options.forecast and system.input_columns:
-        raise InputError(
-            "--forecast lacks the future inputs; add rows with inputs and empty measurements instead"
-        )
+        raise InputError("--forecast lacks the future inputs; add rows with inputs and empty measurements instead")
     names, rule = system.state_names(system.prior.grid.ndim), system.rule(options.rule)
     columns = options.columns or system.columns
     series = read_series(
@@ -71,8 +65,7 @@ def main(arguments: Sequence[str]) -> None:
         levels=options.quantiles,
     )
     arrays = {
-        name: getattr(estimates, name)
-        for name in ("means", "covs", "modes", "levels", "quantiles", "log_likelihoods")
+        name: getattr(estimates, name) for name in ("means", "covs", "modes", "levels", "quantiles", "log_likelihoods")
     }
     write_results(options.output, _columns(estimates, names, series), arrays)
     if options.plot:
@@ -94,9 +87,7 @@ def _columns(estimates: Estimates, names: Sequence[str], series: Series) -> list
             (f"{name}_q{100 * level:g}", estimates.quantiles[:, row, axis])
             for row, level in enumerate(estimates.levels)
         ]
-    own += [
-        (f"cov_{names[a]}_{names[b]}", estimates.covs[:, a, b]) for a, b in combinations(range(len(names)), 2)
-    ]
+    own += [(f"cov_{names[a]}_{names[b]}", estimates.covs[:, a, b]) for a, b in combinations(range(len(names)), 2)]
     own.append(("log_likelihood", estimates.log_likelihoods))
     taken = {"step", *(name for name, _ in own)}
     carried = [
@@ -115,7 +106,5 @@ def _times(series: Series, steps: int) -> Array | None:
             except ValueError:
                 continue
             if len(times) > 1 and (times[1:] > times[:-1]).all():
-                return np.r_[
-                    times, times[-1] + (times[-1] - times[-2]) * np.arange(1, steps - len(times) + 1)
-                ]
+                return np.r_[times, times[-1] + (times[-1] - times[-2]) * np.arange(1, steps - len(times) + 1)]
     return None

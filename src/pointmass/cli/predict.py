@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pointmass.cli.user_files import add_file_options, check_outputs, read_options
+from pointmass.cli.user_files import TRUST, add_file_options, check_outputs, read_options
 from pointmass.errors import InputError, require_integer
 from pointmass.files.densities import BOUND_NAME, read_density
 from pointmass.files.output import Column, write_results
@@ -17,7 +17,7 @@ from pointmass.progress import progress
 
 
 def main(arguments: Sequence[str]) -> None:
-    description = "Push a density through a system's dynamics. A system file can name Python code, so use only ones that you trust."
+    description = f"Push a density through a system's dynamics. {TRUST}"
     parser = argparse.ArgumentParser("pointmass predict", description=description)
     parser.add_argument("system", type=Path, help="a YAML file with dynamics")
     parser.add_argument(
@@ -45,17 +45,13 @@ def main(arguments: Sequence[str]) -> None:
     if prior is None:
         raise InputError(f"give a density file, or a prior in {options.system}")
     if system.input_columns and options.input is None:
-        raise InputError(
-            f"the dynamics take the input {', '.join(system.input_columns)}; give it with --input"
-        )
+        raise InputError(f"the dynamics take the input {', '.join(system.input_columns)}; give it with --input")
     names, rule = system.state_names(prior.grid.ndim), system.rule(options.rule)
     inputs = system.inputs(None if options.input is None else np.array([options.input]), 1)
     density, kept = prior, 1.0
     with progress("predicting", options.steps, "step") as bar:
         for k in range(options.time, options.time + options.steps):
-            out = predict(
-                density, system.dynamics, rule, system.grid, None if inputs is None else inputs[0], k
-            )
+            out = predict(density, system.dynamics, rule, system.grid, None if inputs is None else inputs[0], k)
             density, kept = out.density, kept * (1 - out.lost_mass)
             bar.update()
 
@@ -74,13 +70,9 @@ def main(arguments: Sequence[str]) -> None:
         from pointmass.figures import save_figure
         from pointmass.plotting import densities_figure
 
-        save_figure(
-            densities_figure({"prior": prior, f"after {options.steps} step(s)": density}, names), options.plot
-        )
+        save_figure(densities_figure({"prior": prior, f"after {options.steps} step(s)": density}, names), options.plot)
     moments = ", ".join(
         f"{name} = {mean:.6g} ± {sd:.4g}"
         for name, mean, sd in zip(names, density.mean, np.sqrt(density.cov.diagonal()), strict=True)
     )
-    print(
-        f"Predicted by {out.rule}: {moments}; {1 - kept:.2g} of the mass fell off the grid", file=sys.stderr
-    )
+    print(f"Predicted by {out.rule}: {moments}; {1 - kept:.2g} of the mass fell off the grid", file=sys.stderr)

@@ -26,9 +26,7 @@ def main(arguments: Sequence[str]) -> int:
         original = RunFolder(fetch(options.run, options, [CONFIG, RECORD, RESULTS], Path(scratch)))
         config, record, expected = original.config(), original.record(), original.metrics()
     if not expected:
-        raise InputError(
-            f"{options.run} has not finished, so there is nothing to compare; use pointmass resume"
-        )
+        raise InputError(f"{options.run} has not finished, so there is nothing to compare; use pointmass resume")
 
     from pointmass.training.job import Job
 

@@ -15,13 +15,9 @@ MAX_WORKERS = 3
 
 
 def main(arguments: Sequence[str]) -> None:
-    description = (
-        "Run the paper's experiments: train five models, print the tables and write one HTML report."
-    )
+    description = "Run the paper's experiments: train five models, print the tables and write one HTML report."
     parser = argparse.ArgumentParser("pointmass reproduce", description=description)
-    parser.add_argument(
-        "overrides", nargs="*", metavar="key=value", help="config values for every job, such as seed=1"
-    )
+    parser.add_argument("overrides", nargs="*", metavar="key=value", help="config values for every job, such as seed=1")
     parser.add_argument(
         "--quick", action="store_true", help="about a minute instead of ten; the models are undertrained"
     )
@@ -46,9 +42,7 @@ def main(arguments: Sequence[str]) -> None:
     from pointmass.training.provenance import code_version
 
     config = resolve(compose(["experiment=paper", *overrides]))
-    folder = options.output or Path(
-        config["paths"]["outputs"], datetime.now().strftime("%Y-%m-%d/%H-%M-%S-reproduce")
-    )
+    folder = options.output or Path(config["paths"]["outputs"], datetime.now().strftime("%Y-%m-%d/%H-%M-%S-reproduce"))
     rules = {label: build(f"rules.{label}", rule) for label, rule in config["rules"].items() if rule}
     experiments = Experiments(
         build("problem", config["problem"]),

@@ -9,7 +9,9 @@ from pointmass.errors import InputError
 
 
 def main(arguments: Sequence[str]) -> None:
-    description = "Go on with an interrupted job, in the same folder and MLflow run. It ends as an uninterrupted one would."
+    description = (
+        "Go on with an interrupted job, in the same folder and MLflow run. It ends as an uninterrupted one would."
+    )
     parser = argparse.ArgumentParser("pointmass resume", description=description)
     parser.add_argument("run", help="the run's folder or MLflow id")
     add_store_options(parser)

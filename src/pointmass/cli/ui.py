@@ -43,9 +43,7 @@ def main(arguments: Sequence[str]) -> None:
         try:
             socket.create_server((HOST, options.port)).close()
         except (OSError, OverflowError) as error:
-            raise InputError(
-                f"port {options.port} cannot be used ({error}); choose another with --port"
-            ) from None
+            raise InputError(f"port {options.port} cannot be used ({error}); choose another with --port") from None
     base = store.uri if remote else f"http://{HOST}:{options.port}"
     experiments = [found for found in store.client.search_experiments() if found.name != "Default"]
     for experiment in experiments:
@@ -66,6 +64,4 @@ def main(arguments: Sequence[str]) -> None:
         ]
         # Background job workers serve features that this project does not use, and cost a gigabyte.
         environment = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false", **os.environ}
-        os.execve(
-            sys.executable, [sys.executable, "-m", "mlflow", *server, "--no-serve-artifacts"], environment
-        )
+        os.execve(sys.executable, [sys.executable, "-m", "mlflow", *server, "--no-serve-artifacts"], environment)

@@ -6,6 +6,8 @@ from pathlib import Path
 from pointmass.files.columns import ReadOptions
 from pointmass.files.output import require_output_name, require_writable
 
+TRUST = "A system file can name Python code, so use only ones that you trust."
+
 
 def add_file_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
@@ -16,9 +18,7 @@ def add_file_options(parser: argparse.ArgumentParser) -> None:
         help=".csv, .npy, .npz or .mat (default: CSV on standard output)",
     )
     parser.add_argument("--plot", type=Path, metavar="FILE", help="a picture: .png, .svg or .pdf")
-    parser.add_argument(
-        "--rule", help="auto, a rule's name, or a model.npz (default: the system file's, else auto)"
-    )
+    parser.add_argument("--rule", help="auto, a rule's name, or a model.npz (default: the system file's, else auto)")
     text = parser.add_argument_group("for a text file that is ambiguous")
     text.add_argument("--encoding", help="a legacy code page such as cp1250")
     text.add_argument("--delimiter", help="one character, or tab, space or none")

@@ -73,7 +73,8 @@ def mean_and_interval(values: Array, members: Array) -> tuple[float, float]:
 
 def population_scores(outcome: Outcome, members: Array) -> Metrics:
     """`<method>/<metric>`; a metric's `_ci` is the half-width of its interval."""
-    scores, best = {}, outcome.choices["best"]
+    scores: Metrics = {}
+    best = outcome.choices["best"]
     # A relative error means nothing where the answer has underflowed.
     positive = members & (outcome.exact > 1e-30)
     for method, errors in outcome.errors.items():

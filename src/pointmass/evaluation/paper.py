@@ -70,9 +70,7 @@ class Experiments:
         yield self._features(found)
         yield self._all_points(models)
         text = "The paper finds that the network, with its features, costs about as much as the rule."
-        yield Section(
-            cost_table({name: models[name] for name in ("paper", "paper_all_points", "tuned")}), text
-        )
+        yield Section(cost_table({name: models[name] for name in ("paper", "paper_all_points", "tuned")}), text)
         yield self._jittered(models)
 
     def _learned_rows(self, found: Mapping[str, Metrics]) -> Rows:
@@ -120,22 +118,17 @@ class Experiments:
 
     def _everywhere(self, models: Mapping[str, Model], **changes: float) -> dict[str, Outcome]:
         names = {"paper's network": "paper_all_points", "tuned": "tuned"}
-        return {
-            label: self._outcome(models[name], gate=False, point=None, **changes)
-            for label, name in names.items()
-        }
+        return {label: self._outcome(models[name], gate=False, point=None, **changes) for label, name in names.items()}
 
     def _all_points(self, models: Mapping[str, Model]) -> Section:
         outcomes = self._everywhere(models)
         rows = self._all_point_rows(outcomes)
-        by_nodes = {
-            nodes: self._rule_scores(replace(self.problem, nodes=nodes, point=None)) for nodes in NODE_COUNTS
-        }
+        by_nodes = {nodes: self._rule_scores(replace(self.problem, nodes=nodes, point=None)) for nodes in NODE_COUNTS}
         rows["midpoint with 40 nodes"] = (
             {key: value for key, value in by_nodes[40].items() if key.startswith("all/")},
             "midpoint",
         )
-        text = "One network pass serves every predictive point. More nodes are the rival, when the density can be had on them."
+        text = "One network pass serves every point. More nodes are the rival, if the density can be had on them."
         figures = {
             "The tuned model at each predictive point.": plots.error_over_points(outcomes["tuned"]),
             "The tuned model: its estimate of midpoint's error, at all points.": plots.estimated_against_true(
@@ -149,24 +142,17 @@ class Experiments:
 
     def _jittered(self, models: Mapping[str, Model]) -> Section:
         names = [name for name in RECIPES if name != "paper_all_points"]
-        found = {
-            name: scores(self._outcome(models[name], gate=False, shift=SHIFT, stretch=STRETCH))
-            for name in names
-        }
+        found = {name: scores(self._outcome(models[name], gate=False, shift=SHIFT, stretch=STRETCH)) for name in names}
         rows = self._learned_rows(found) | _rows(
             found["paper_statistical"], "selective", "compensated", prefix="statistical, "
         )
-        rows |= self._all_point_rows(
-            self._everywhere(models, shift=SHIFT, stretch=STRETCH), prefix="all points: "
-        )
+        rows |= self._all_point_rows(self._everywhere(models, shift=SHIFT, stretch=STRETCH), prefix="all points: ")
         text = (
             f"The same models, with each grid shifted by up to {SHIFT:g} sd and stretched by up to {STRETCH:.0%}. "
             "The paper's grids come from exact moments, which a running filter lacks, and the networks lean on that: "
             'this table shows what is left without it. rule="auto" is trained on such grids.'
         )
-        return Section(
-            score_table(f"Jittered grids, at point {self.problem.point} and at all points", rows), text
-        )
+        return Section(score_table(f"Jittered grids, at point {self.problem.point} and at all points", rows), text)
 
     def _example(self) -> Figure:
         problem = replace(self.problem, point=None)

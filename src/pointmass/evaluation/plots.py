@@ -43,9 +43,7 @@ def confusion(outcome: Outcome) -> Figure:
     count, names = len(outcome.rules), [plain(rule) for rule in outcome.rules]
     figure, panels = new_figure(1, 2, size=(3.4 + 0.55 * count, 2.6 + 0.5 * count))
     pairs = outcome.choices["best"] * count + outcome.choices["selective"]
-    for panel, population, chosen in zip(
-        panels, ("all", "hard"), (pairs.ravel(), pairs[outcome.hard]), strict=True
-    ):
+    for panel, population, chosen in zip(panels, ("all", "hard"), (pairs.ravel(), pairs[outcome.hard]), strict=True):
         shares = np.bincount(chosen, minlength=count**2).reshape(count, count) / max(chosen.size, 1)
         panel.imshow(shares, cmap="Blues", vmin=0, vmax=1)
         for (row, column), share in np.ndenumerate(shares):
@@ -69,9 +67,7 @@ def error_over_points(outcome: Outcome) -> Figure:
     for method, errors in outcome.errors.items():
         style = {"label": plain(method), **STYLES.get(method, {})}
         absolute.plot(points, 1e3 * np.sqrt(np.square(errors, dtype=float).mean(axis=0)), **style)
-        relative.semilogy(
-            points, 100 * (np.abs(errors) / np.maximum(outcome.exact, 1e-30)).mean(axis=0), **style
-        )
+        relative.semilogy(points, 100 * (np.abs(errors) / np.maximum(outcome.exact, 1e-30)).mean(axis=0), **style)
     absolute.set(title="RMSE over j", xlabel="predictive point j", ylabel="RMSE ×10⁻³")
     relative.set(title="MARE over j", xlabel="predictive point j", ylabel="MARE %")
     absolute.legend(frameon=False)

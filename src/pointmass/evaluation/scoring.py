@@ -27,17 +27,13 @@ class Report:
     figures: dict[str, Figure]
 
 
-def outcome_on(
-    model: Model, problem: Problem, count: int, seed: int, beta: float, gate: bool = False
-) -> Outcome:
+def outcome_on(model: Model, problem: Problem, count: int, seed: int, beta: float, gate: bool = False) -> Outcome:
     """At the problem's point; a model of one point is scored there, since it leaves the others to midpoint."""
     selector = Selector(model)
     if problem.nodes != selector.nodes:
         raise InputError(f"the model takes N={selector.nodes} nodes, but problem.nodes is {problem.nodes}")
     if selector.point and problem.point not in (None, selector.point):
-        raise InputError(
-            f"the model acts only at point {selector.point}, but problem.point is {problem.point}"
-        )
+        raise InputError(f"the model acts only at point {selector.point}, but problem.point is {problem.point}")
     samples = generate(
         replace(problem, point=selector.point),
         list(selector.rules.values()),
@@ -53,9 +49,7 @@ def outcome_on(
 def score_selection(model: Model, problem: Problem, count: int, seed: int, beta: float, gate: bool) -> Report:
     outcome = outcome_on(model, problem, count, seed, beta, gate)
     metrics, point = scores(outcome), problem.point or model.settings["problem"]["point"]
-    table = model_table(
-        f"Test on {count:,} fresh samples, at {f'point {point}' if point else 'all points'}", metrics
-    )
+    table = model_table(f"Test on {count:,} fresh samples, at {f'point {point}' if point else 'all points'}", metrics)
     if found := differences(model.settings["fingerprint"], problem.dynamics.at(1)):
         table = replace(table, note=f"{table.note}\nThis is not the model's own set-up: {'; '.join(found)}.")
     return Report(metrics, table, outcome_figures(outcome))
@@ -64,7 +58,5 @@ def score_selection(model: Model, problem: Problem, count: int, seed: int, beta:
 def score_interpolation(
     model: Model, families: Mapping[str, Family] | None, nodes: Sequence[int], count: int, seed: int
 ) -> Report:
-    metrics = family_scores(
-        AutoRule(model), families or TRAINED | HELD_OUT, sizes_between(*nodes), count, seed
-    )
+    metrics = family_scores(AutoRule(model), families or TRAINED | HELD_OUT, sizes_between(*nodes), count, seed)
     return Report(metrics, family_table(metrics), {})

@@ -30,9 +30,7 @@ class Table:
 
         table = RichTable(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
         for index, name in enumerate(self.header):
-            table.add_column(
-                Text(name), justify="left" if index < self.label_columns else "right", overflow="fold"
-            )
+            table.add_column(Text(name), justify="left" if index < self.label_columns else "right", overflow="fold")
         for row in self.rows:
             table.add_row(*map(Text, row))
         console = Console()
@@ -70,10 +68,7 @@ def score_table(
                     ]
                 )
     for label, figures in (published or {}).items():
-        cells = [
-            f"{figures[name] * scale:.3g}" if name in figures else ""
-            for name, (_, scale, _) in COLUMNS.items()
-        ]
+        cells = [f"{figures[name] * scale:.3g}" if name in figures else "" for name, (_, scale, _) in COLUMNS.items()]
         rows.append(["published", label, *cells])
     legend = "± is a 95% confidence interval. A rule's accuracy is that of always choosing it."
     header = ["Population", "Method", *(name for name, _, _ in COLUMNS.values())]

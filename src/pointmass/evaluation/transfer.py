@@ -22,9 +22,7 @@ def sizes_between(low: int, high: int) -> list[int]:
     return sorted({round(size) for size in np.geomspace(low, high, 7)})
 
 
-def case_generators(
-    name: str, nodes: int, count: int, seed: int, stream: str
-) -> Iterator[np.random.Generator]:
+def case_generators(name: str, nodes: int, count: int, seed: int, stream: str) -> Iterator[np.random.Generator]:
     for number in range(count):
         yield generator(seed, stream, zlib.crc32(name.encode()), nodes, number)
 
@@ -64,9 +62,7 @@ def tally(rule: str | Rule, cases: Sequence[Case], *, bounds: bool = False) -> T
     return result
 
 
-def family_scores(
-    rule: Rule, families: Mapping[str, Family], sizes: Sequence[int], count: int, seed: int
-) -> Metrics:
+def family_scores(rule: Rule, families: Mapping[str, Family], sizes: Sequence[int], count: int, seed: int) -> Metrics:
     """`<family>/<method>/<metric>` over about `count` cases of the test stream."""
     metrics, each = {}, max(count // (len(families) * len(sizes)), 1)
     with progress("testing", len(families), "family") as bar:
@@ -95,6 +91,4 @@ def family_table(metrics: Metrics) -> Table:
                 f"{metrics[f'{name}/auto/coverage']:.1%}",
             ]
         )
-    return Table(
-        "Mean L1 error on fresh cases", ["Family", "Midpoint", "This model", "Gain", "Bound covers"], rows
-    )
+    return Table("Mean L1 error on fresh cases", ["Family", "Midpoint", "This model", "Gain", "Bound covers"], rows)

@@ -76,9 +76,7 @@ class ArrayColumns(Columns):
     def numbers(self, indices: Sequence[int]) -> Array:
         lengths = {self.names[index]: len(self._columns[index]) for index in indices}
         if len(set(lengths.values())) > 1 or not all(self.numeric[index] for index in indices):
-            raise InputError(
-                f"{self.path}: these must be numbers of one length, but the lengths are {lengths}"
-            )
+            raise InputError(f"{self.path}: these must be numbers of one length, but the lengths are {lengths}")
         values = np.column_stack([self._columns[index] for index in indices]).astype(float)
         if np.isinf(values).any():
             raise InputError(

@@ -1,5 +1,6 @@
 """Named columns, whichever kind of file they came from."""
 
+import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -10,26 +11,8 @@ from pointmass.compute import Array
 from pointmass.errors import InputError, unknown_name
 
 # Columns with these names say when a row was taken, so they are never taken for a measurement unasked.
-LABEL_NAMES = frozenset(
-    [
-        "",
-        "#",
-        "i",
-        "k",
-        "n",
-        "t",
-        "id",
-        "no",
-        "idx",
-        "index",
-        "step",
-        "time",
-        "timestamp",
-        "date",
-        "datetime",
-        "datum",
-    ]
-    + ["year", "month", "week", "day", "hour", "unnamed: 0"]
+LABEL_NAMES = re.compile(
+    r"|#|[iknt]|id|no|idx|index|step|time(stamp)?|date(time)?|datum|year|month|week|day|hour|unnamed: 0"
 )
 
 
@@ -69,9 +52,7 @@ class Columns(ABC):
         matches = [index for index, known in enumerate(self.names) if folded(known) == folded(str(name))]
         exact = [index for index in matches if self.names[index] == name]
         if len(exact or matches) > 1:
-            raise InputError(
-                f"{self.path} has {len(matches)} columns named {name!r}; rename one, or give its number"
-            )
+            raise InputError(f"{self.path} has {len(matches)} columns named {name!r}; rename one, or give its number")
         if matches:
             return exact or matches
         if str(name).isdigit() and 1 <= int(name) <= len(self.names):
@@ -83,5 +64,5 @@ class Columns(ABC):
         return [
             index
             for index, name in enumerate(self.names)
-            if self.numeric[index] and folded(name) not in LABEL_NAMES
+            if self.numeric[index] and not LABEL_NAMES.fullmatch(folded(name))
         ]

@@ -71,9 +71,7 @@ def _choose_delimiter(text: str) -> str:
                 if is_number(cell) or is_date(cell)
             )
             first = next(index for index, row in enumerate(rows) if any(map(is_number, row.cells)))
-            header_fits = any(
-                len(row.cells) == width for row in [row for row in rows[:first] if row.filled][-1:]
-            )
+            header_fits = any(len(row.cells) == width for row in [row for row in rows[:first] if row.filled][-1:])
             ratings[delimiter] = (understood, header_fits, width)
     if not ratings:
         return ","
@@ -107,9 +105,7 @@ class DelimitedColumns(Columns):
         return InputError(f"{self.path}{',' if str(error).startswith('line') else ':'} {error}")
 
     def _lay_out(self, text: str, wanted: Sequence[str]) -> None:
-        delimiter = self.options.delimiter and DELIMITER_NAMES.get(
-            self.options.delimiter, self.options.delimiter
-        )
+        delimiter = self.options.delimiter and DELIMITER_NAMES.get(self.options.delimiter, self.options.delimiter)
         if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):  # Excel's own hint
             delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
         if delimiter and len(delimiter) != 1:
@@ -119,9 +115,7 @@ class DelimitedColumns(Columns):
         self.width = _usual_width(rows)
         if not self.width:
             raise InputError("it holds no numbers")
-        typical = [
-            row.cells for row in rows if len(row.cells) == self.width and any(map(is_number, row.cells))
-        ]
+        typical = [row.cells for row in rows if len(row.cells) == self.width and any(map(is_number, row.cells))]
         columns = [
             [cell for cell in column if not is_missing(cell)]
             for column in zip(*typical[:: len(typical) // 2000 + 1], strict=True)
@@ -152,20 +146,14 @@ class DelimitedColumns(Columns):
 
     @staticmethod
     def _is_comment(row: Row) -> bool:
-        return (
-            bool(row.cells) and row.cells[0].lstrip().startswith(("#", "%")) and not is_missing(row.cells[0])
-        )
+        return bool(row.cells) and row.cells[0].lstrip().startswith(("#", "%")) and not is_missing(row.cells[0])
 
     def _is_data(self, row: Row) -> bool:
         if self._is_comment(row) or any(cell.strip() for cell in row.cells[self.width :]):
             return False
         if not row.filled:  # only empty cells: a missing measurement unless the table has a column of labels
             return row.cells == [""] and self.width == 1
-        if (
-            len(row.cells) < self.width
-            and row.filled == 1
-            and not (is_number(row.cells[0]) or is_date(row.cells[0]))
-        ):
+        if len(row.cells) < self.width and row.filled == 1 and not (is_number(row.cells[0]) or is_date(row.cells[0])):
             return False
         checked = [
             (cell, number)
@@ -173,27 +161,20 @@ class DelimitedColumns(Columns):
             if number or date
         ]
         fitting = all(
-            is_missing(cell) or (is_number(cell) if number else any(map(str.isdigit, cell)))
-            for cell, number in checked
+            is_missing(cell) or (is_number(cell) if number else any(map(str.isdigit, cell))) for cell, number in checked
         )
         return fitting and (
-            any(not is_missing(cell) for cell, _ in checked)
-            or all(map(is_missing, row.cells))
-            or row.filled > 1
+            any(not is_missing(cell) for cell, _ in checked) or all(map(is_missing, row.cells)) or row.filled > 1
         )
 
     def _resembles_data(self, row: Row, *, below: bool) -> bool:
         """Whether dropping this row from above or below the table could lose a mistyped measurement."""
         if not row.filled or self._is_comment(row):
             return False
-        numbers = sum(
-            is_number(cell) for cell, numeric in zip(row.cells, self.numeric, strict=False) if numeric
-        )
+        numbers = sum(is_number(cell) for cell, numeric in zip(row.cells, self.numeric, strict=False) if numeric)
         first = tidy(row.cells[0])
         if self.width == 1:
-            return bool(
-                re.fullmatch(r"[-+<>=]?[\d.,]+\S{0,6}( \S{1,6})?|[-+]?inf|#\S+", first, re.IGNORECASE)
-            )
+            return bool(re.fullmatch(r"[-+<>=]?[\d.,]+\S{0,6}( \S{1,6})?|[-+]?inf|#\S+", first, re.IGNORECASE))
         whole = (
             row.filled > 1
             and not any(cell.strip() for cell in row.cells[self.width :])
@@ -219,12 +200,7 @@ class DelimitedColumns(Columns):
             spans = len(row.cells) == self.width or row.filled == self.width
             if spans and (row.filled > 1 or self.width <= 2) and not set("".join(row.cells)) <= set("-=_ "):
                 return index
-            if (
-                row.filled > 1
-                and self.delimiter != SPACES
-                and not self._is_comment(row)
-                and index == filled[-1]
-            ):
+            if row.filled > 1 and self.delimiter != SPACES and not self._is_comment(row) and index == filled[-1]:
                 raise InputError(
                     f"line {row.line}: the header has {len(row.cells)} names, but the rows have {self.width} cells"
                 )
@@ -236,9 +212,7 @@ class DelimitedColumns(Columns):
             return Row(row.line, [])
         extra = any(cell.strip() for cell in row.cells[self.width :])
         if extra or (len(row.cells) < self.width and any(self.numeric[len(row.cells) :])):
-            raise InputError(
-                f"line {row.line}: {self._shown(row)!r} has {len(row.cells)} cell(s), but the other rows have {self.width}"
-            )
+            raise InputError(f"line {row.line}: {self._shown(row)!r} has {len(row.cells)} cell(s), not {self.width}")
         return Row(row.line, [*row.cells, *[""] * self.width][: self.width])
 
     def _settle_blank_rows(self) -> None:

@@ -19,11 +19,9 @@ ROUNDING = 0.05
 
 
 def read_density(path: Path, options: ReadOptions) -> Density:
-    """Rows may come in any order. An .npz or .mat may instead hold `lower`, `upper` and `values` in the grid's shape."""
+    """Rows may come in any order. An .npz or .mat may instead hold `lower`, `upper` and shaped `values`."""
     try:
-        if path.suffix.lower() in ARRAY_SUFFIXES and {"lower", "upper", "values"} <= set(
-            arrays := read_arrays(path)
-        ):
+        if path.suffix.lower() in ARRAY_SUFFIXES and {"lower", "upper", "values"} <= set(arrays := read_arrays(path)):
             values = np.atleast_1d(arrays["values"].squeeze())
             return Density(Grid(arrays["lower"].ravel(), arrays["upper"].ravel(), values.shape), values)
         return _from_rows(path, options)
@@ -34,11 +32,7 @@ def read_density(path: Path, options: ReadOptions) -> Density:
 def _from_rows(path: Path, options: ReadOptions) -> Density:
     table = open_columns(path, options)
     names = [folded(name) for name in table.names]
-    used = [
-        index
-        for index, name in enumerate(names)
-        if table.numeric[index] and name not in ("", "index", BOUND_NAME)
-    ]
+    used = [index for index, name in enumerate(names) if table.numeric[index] and name not in ("", "index", BOUND_NAME)]
     used.sort(key=lambda index: names[index] in VALUE_NAMES)
     if len(used) < 2:
         raise InputError("a density needs a column for each coordinate and then one for its values")
@@ -47,16 +41,12 @@ def _from_rows(path: Path, options: ReadOptions) -> Density:
         raise InputError(f"{table.place(int(bad.argmax()))}: a density can have no missing or negative value")
     shape = [np.unique(column).size for column in rows[:, :-1].T]
     if np.prod(shape, dtype=float) != len(rows):
-        sizes = " × ".join(
-            f"{count} values of {table.names[index]}" for count, index in zip(shape, used, strict=False)
-        )
+        sizes = " × ".join(f"{count} values of {table.names[index]}" for count, index in zip(shape, used, strict=False))
         raise InputError(f"its {len(rows)} rows are not one for each node of a grid with {sizes}")
     grid = Grid(rows[:, :-1].min(axis=0), rows[:, :-1].max(axis=0), shape)
     positions: Array = (rows[:, :-1] - grid.lower) / grid.steps
     if (uneven := (np.abs(positions - np.rint(positions)) > ROUNDING).any(axis=1)).any():
-        raise InputError(
-            f"{table.place(int(uneven.argmax()))}: the nodes must be evenly spaced, and this one is not"
-        )
+        raise InputError(f"{table.place(int(uneven.argmax()))}: the nodes must be evenly spaced, and this one is not")
     values = np.full(grid.shape, np.nan)
     values[tuple(np.rint(positions).astype(int).T)] = rows[:, -1]
     if np.isnan(values).any():

@@ -24,9 +24,7 @@ def load_function(reference: str, folder: Path = Path()) -> Callable[..., Any]:
         else:
             module = importlib.import_module(source)
     except Exception as error:
-        raise InputError(
-            f"cannot load {source} for {reference!r}: {type(error).__name__}: {error}"
-        ) from error
+        raise InputError(f"cannot load {source} for {reference!r}: {type(error).__name__}: {error}") from error
     functions = [key for key, value in vars(module).items() if callable(value) and not key.startswith("_")]
     if not callable(getattr(module, name, None)):
         raise unknown_name(f"function in {source}:", name, functions)

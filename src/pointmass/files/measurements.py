@@ -21,13 +21,9 @@ class Series:
     summary: str
 
 
-def open_columns(
-    path: Path, options: ReadOptions, wanted: Sequence[str] = (), width: int | None = None
-) -> Columns:
+def open_columns(path: Path, options: ReadOptions, wanted: Sequence[str] = (), width: int | None = None) -> Columns:
     return (
-        ArrayColumns(path, width)
-        if path.suffix.lower() in ARRAY_SUFFIXES
-        else DelimitedColumns(path, options, wanted)
+        ArrayColumns(path, width) if path.suffix.lower() in ARRAY_SUFFIXES else DelimitedColumns(path, options, wanted)
     )
 
 
@@ -60,5 +56,7 @@ def read_series(
     carried = [(name or "index", cells) for name, cells in others if len(cells) == len(values) and any(cells)]
     missing = int(np.isnan(measurements).all(axis=1).sum())
     rows = f"{table.place(0)} to {table.place(len(values) - 1).rpartition(' ')[2]}"
-    summary = f"{len(values)} steps ({missing} missing) of {', '.join(table.names[index] for index in chosen)} from {rows}"
+    summary = (
+        f"{len(values)} steps ({missing} missing) of {', '.join(table.names[index] for index in chosen)} from {rows}"
+    )
     return Series(measurements, known if inputs else None, carried, summary)

@@ -56,9 +56,7 @@ def write_results(path: Path | None, columns: Sequence[Column], arrays: Mapping[
             np.save(file, np.column_stack([cells for _, cells in columns if isinstance(cells, np.ndarray)]))
         else:
             text = _csv(columns)
-            file.write(
-                text.encode("ascii" if text.isascii() else "utf-8-sig")
-            )  # Excel needs the mark to see UTF-8
+            file.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))  # Excel needs the mark to see UTF-8
 
 
 def _csv(columns: Sequence[Column]) -> str:
@@ -66,8 +64,7 @@ def _csv(columns: Sequence[Column]) -> str:
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(as_text(name) for name, _ in columns)
     cells = [
-        map(repr, values.tolist()) if isinstance(values, np.ndarray) else map(as_text, values)
-        for _, values in columns
+        map(repr, values.tolist()) if isinstance(values, np.ndarray) else map(as_text, values) for _, values in columns
     ]
     writer.writerows(zip(*cells, strict=True))
     return text.getvalue()

@@ -42,13 +42,9 @@ class System:
             top = Section("the system file", content, ("state", "rule", *SECTIONS))
             self._top = top
             self._dynamics_section = Section("dynamics", top["dynamics"], SECTIONS["dynamics"])
-            sections = {
-                name: Section(name, top[name], keys) for name, keys in SECTIONS.items() if name in top
-            }
+            sections = {name: Section(name, top[name], keys) for name, keys in SECTIONS.items() if name in top}
             self.prior = self._part(sections, "prior", self._prior)
-            self.grid = self._part(
-                sections, "grid", lambda grid: Grid(grid["lower"], grid["upper"], grid["nodes"])
-            )
+            self.grid = self._part(sections, "grid", lambda grid: Grid(grid["lower"], grid["upper"], grid["nodes"]))
             self.dynamics: Dynamics = self._part(sections, "dynamics", self._dynamics)
             self.log_likelihood = self._part(sections, "measurement", self._log_likelihood)
         except InputError as error:
@@ -81,9 +77,7 @@ class System:
         grid = Grid(section["lower"], section["upper"], nodes)
         return Density(
             grid,
-            load_function(section["pdf"], self.folder)(grid.points.copy())
-            if "pdf" in section
-            else np.ones(grid.shape),
+            load_function(section["pdf"], self.folder)(grid.points.copy()) if "pdf" in section else np.ones(grid.shape),
         )
 
     def _dynamics(self, section: Section) -> Dynamics:
@@ -121,18 +115,12 @@ class System:
     def state_names(self, ndim: int) -> list[str]:
         names = _names(self._top.get("state")) or axis_names(ndim)
         if len(set(names)) != ndim or len(names) != ndim:
-            raise InputError(
-                f"{self.path}: state must list {ndim} different name(s), one for each axis, not {names}"
-            )
+            raise InputError(f"{self.path}: state must list {ndim} different name(s), one for each axis, not {names}")
         return names
 
     def rule(self, override: str | None) -> Rule:
         name = override or str(self._top.get("rule", "auto"))
-        return (
-            load_rule(Path(name) if override else self.folder / name)
-            if name.endswith(".npz")
-            else as_rule(name)
-        )
+        return load_rule(Path(name) if override else self.folder / name) if name.endswith(".npz") else as_rule(name)
 
 
 def _names(value: Any) -> list[str]:

@@ -65,7 +65,7 @@ class Survey(NamedTuple):
 
 
 class AutoRule(Rule, listed=False):
-    """`Prediction.rule` is "midpoint", "compensated", "spectral", or "subcell_log", with " (fallback)" on unfamiliar input."""
+    """Serves by "midpoint", "compensated", "spectral" or "subcell_log"; unfamiliar input adds " (fallback)"."""
 
     name = "auto"
 
@@ -111,9 +111,7 @@ class AutoRule(Rule, listed=False):
                 prior, transition, target, log_cubic, [1.0] * grid.ndim, CONVERGED_UNAIDED
             )
 
-        surveys = [
-            self.survey(values, axis, kernel[axis].sharpness, MINOR_GAP * rough[axis]) for axis in axes
-        ]
+        surveys = [self.survey(values, axis, kernel[axis].sharpness, MINOR_GAP * rough[axis]) for axis in axes]
         if not smooth and max([found.unfamiliar for found in surveys]) > UNFAMILIAR_SHARE:
             if kernel_error < FALLBACK_KERNEL_ERROR:
                 return "midpoint (fallback)", transport(transition, grid, values, target)
@@ -126,9 +124,7 @@ class AutoRule(Rule, listed=False):
         if share < DECIDED:
             return "midpoint", transport(transition, grid, values, target)
         if smooth:  # step after step with little noise, the network's corrections would feed on each other
-            return "subcell_log", resolved_sum(
-                prior, transition, target, log_cubic, [1.0] * grid.ndim, TOLERANCE
-            )
+            return "subcell_log", resolved_sum(prior, transition, target, log_cubic, [1.0] * grid.ndim, TOLERANCE)
         result = self._compensated(
             prior, transition, target, kernel, surveys, [axis for axis in axes if trust[axis] >= DECIDED]
         )
@@ -197,9 +193,7 @@ class AutoRule(Rule, listed=False):
             doubt += at_nodes(midpoint + own if by_midpoint else own, doubt.shape, axis)
         kernel_error = sum(axis.error for axis in kernel) if by_midpoint else 0.0
         bound = carried(prior, transition, target, values, doubt, kernel_error)
-        if (
-            served == "spectral"
-        ):  # the network knows nothing of ringing, whose size the smallest kept value shows
+        if served == "spectral":  # the network knows nothing of ringing, whose size the smallest kept value shows
             bound += values[values > 0].min(initial=values.max()) * (values == 0).any()
         return self.bound_factors["midpoint" if by_midpoint else "compensated"] * bound
 

@@ -38,9 +38,7 @@ def tail_doubt(values: Array) -> Array:
         for face, inner in ((0, 1), (-1, -2)):
             edge, before = lines(values, axis)[:, face], lines(values, axis)[:, inner]
             fall = np.maximum(before - edge, edge * 4 / count)
-            lines(doubt, axis)[:, face] += edge * np.divide(
-                before, fall, out=np.zeros_like(edge), where=fall > 0
-            )
+            lines(doubt, axis)[:, face] += edge * np.divide(before, fall, out=np.zeros_like(edge), where=fall > 0)
     return doubt
 
 
@@ -53,7 +51,5 @@ def carried(
     bound = (share + kernel_error) * values + ROUNDING * values.max()
     if share > ROUNDING:
         source = Density.trusted(prior.grid, doubt)
-        bound += share * resolved_sum(
-            source, transition, target, linear, [1.0] * target.ndim, BOUND_TOLERANCE
-        )
+        bound += share * resolved_sum(source, transition, target, linear, [1.0] * target.ndim, BOUND_TOLERANCE)
     return bound

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -28,15 +29,13 @@ class Network:
     def __post_init__(self) -> None:
         sizes = self.sizes
         expected = [
-            *zip(sizes, sizes[1:], strict=False),
+            *pairwise(sizes),
             *[(size,) for size in (*sizes[1:], sizes[0], sizes[0], sizes[-1])],
         ]
         arrays = [*self.weights, *self.biases, self.input_mean, self.input_scale, self.output_scale]
         if [array.shape for array in arrays] != expected or len(self.activations) != len(self.weights):
             raise ValueError("its layers do not fit together")
-        if not all(np.isfinite(array).all() for array in arrays) or not set(self.activations) <= set(
-            ACTIVATIONS
-        ):
+        if not all(np.isfinite(array).all() for array in arrays) or not set(self.activations) <= set(ACTIVATIONS):
             raise ValueError("it has NaN weights or an unknown activation")
 
     @property
@@ -80,9 +79,7 @@ def forward(features: Array, numbers: Array, layout: Array) -> Array:
             weights = numbers[offset : offset + inputs * outputs].reshape(inputs, outputs)
             bias = numbers[offset + inputs * outputs :]
             offset += (inputs + 1) * outputs
-            signal = (
-                np.dot(signal[0], weights).reshape(1, outputs) if len(block) == 1 else np.dot(signal, weights)
-            )
+            signal = np.dot(signal[0], weights).reshape(1, outputs) if len(block) == 1 else np.dot(signal, weights)
             for row in range(len(block)):
                 for unit in range(outputs):
                     signal[row, unit] += bias[unit]
@@ -118,9 +115,7 @@ def _sigmoid(x: np.float32) -> np.float32:
     t = -x * f(1 / 16)
     t = f(1.25) if t > f(1.25) else t
     t = f(-1.25) if t < f(-1.25) else t
-    e = f(1) + t * (
-        f(1) + t * (f(1 / 2) + t * (f(1 / 6) + t * (f(1 / 24) + t * (f(1 / 120) + t * f(1 / 720)))))
-    )
+    e = f(1) + t * (f(1) + t * (f(1 / 2) + t * (f(1 / 6) + t * (f(1 / 24) + t * (f(1 / 120) + t * f(1 / 720))))))
     for _ in range(4):
         e *= e
     return f(1) / (f(1) + e)

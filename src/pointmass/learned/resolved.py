@@ -46,9 +46,7 @@ def resolved_sum(
     costly = max(needs) > DIRECT_FACTOR or (max(needs) > 1 and grid.size * math.prod(needs) > DIRECT_NODES)
     if costly and Spectral.accepts(transition):
         factors = affordable(grid, [max(least[0], 8)] if grid.size < 1000 and grid.ndim == 1 else least)
-        return spectral_sum(
-            Density.trusted(*split_cells(grid, prior.values, factors, scheme)), transition, target
-        )
+        return spectral_sum(Density.trusted(*split_cells(grid, prior.values, factors, scheme)), transition, target)
     fine = refine(prior, transition, scheme, least, tolerance)
     if affordable(grid, needs) != [math.ceil(need) for need in needs]:
         transition = _widened(fine, transition)

@@ -37,15 +37,11 @@ class Selector:
         self.compensates = settings["output"] != "score"
         # Compiled code reads past the end of arrays that do not fit, so check once that they do.
         inputs = self.features(np.ones((1, self.nodes)), np.ones((1, 4))).shape[1]
-        outputs = (1 if self.point else self.nodes) * (
-            1 if settings["output"] == "log_ratio" else len(self.rules)
-        )
+        outputs = (1 if self.point else self.nodes) * (1 if settings["output"] == "log_ratio" else len(self.rules))
         if (self.network.sizes[0], self.network.sizes[-1]) != (inputs, outputs):
             raise InputError("the model is damaged: its network does not fit its features and rules")
 
-    def choose(
-        self, features: Array, estimates: Array, gate: bool = False
-    ) -> tuple[Array, Array, Array, Array]:
+    def choose(self, features: Array, estimates: Array, gate: bool = False) -> tuple[Array, Array, Array, Array]:
         """From the rules' estimates (B, J, R): the chosen rule, its value, that compensated, and all errors."""
         return _choose(self.network(features), estimates, self.output, self.beta if gate else -1.0)
 
@@ -62,11 +58,7 @@ def _choose(outputs: Array, estimates: Array, output: int, gate: float) -> tuple
                 exact = estimates[sample, point, 0] * math.exp(min(outputs[sample, point], MAX_LOG_RATIO))
             least, largest, choice = math.inf, 0.0, 0
             for rule in range(rules):
-                error = (
-                    exact - estimates[sample, point, rule]
-                    if output == 2
-                    else outputs[sample, point * rules + rule]
-                )
+                error = exact - estimates[sample, point, rule] if output == 2 else outputs[sample, point * rules + rule]
                 errors[sample, point, rule] = error
                 largest = max(largest, abs(error))
                 cost = abs(error) if output else -error
@@ -100,9 +92,7 @@ class SelectiveRule(Rule, listed=False):
     def __init__(self, model: Model, compensate: bool = False, gate: bool = False) -> None:
         self.selector, self.compensate, self.gate = Selector(model), compensate, gate
         if compensate and not self.selector.compensates:
-            raise InputError(
-                "compensate=True needs a regressor, but this model is a classifier and estimates no error"
-            )
+            raise InputError("compensate=True needs a regressor, but this model is a classifier and estimates no error")
         if gate and not compensate:
             raise InputError("gate=True limits compensation, so it needs compensate=True")
         self._trained, self._noise_moments = model.settings["fingerprint"], model.settings["noise_moments"]
@@ -128,9 +118,7 @@ class SelectiveRule(Rule, listed=False):
             ]
             found += differences(self._trained, transition)
         if found:
-            raise InputError(
-                f"rule was not trained for this set-up: {'; '.join(found)}. Retrain it or use rule='auto'"
-            )
+            raise InputError(f"rule was not trained for this set-up: {'; '.join(found)}. Retrain it or use rule='auto'")
         self._accepted = transition if isinstance(transition, LinearTransition) else None
 
     def place(self, prior: Density, transition: Transition, shape: tuple[int, ...] | None = None) -> Grid:
@@ -169,8 +157,6 @@ class SelectiveRule(Rule, listed=False):
         if point:
             values, value = Midpoint().integrate(prior, transition, target), values[0]
             values[point - 1] = value
-        result = SelectivePrediction(
-            prior, transition, target, values, "compensated" if self.compensate else self.name
-        )
+        result = SelectivePrediction(prior, transition, target, values, "compensated" if self.compensate else self.name)
         result.chosen, result.selector = chosen, selector
         return result

@@ -32,9 +32,7 @@ def differences(trained: dict[str, Any], transition: Transition) -> list[str]:
     if not np.allclose(given["noise"], trained["noise"], rtol=1e-6, atol=1e-12):
         variances = [f"{noise[0] ** 2:.6g}" for noise in (given["noise"], trained["noise"])]
         detail = (
-            "its shape or mean is another"
-            if len(set(variances)) == 1
-            else "its variance is {}, but was {} in training"
+            "its shape or mean is another" if len(set(variances)) == 1 else "its variance is {}, but was {} in training"
         )
         found.append(f"the noise differs: {detail.format(*variances)}")
     return found

@@ -79,9 +79,7 @@ def describe_gaps(
             # Third differences vanish on a Gaussian, where the cubic is exact: their size scales the correction.
             departure = (bends[3] - bends[2]) ** 2
             departure += 0.25 * ((bends[2] - bends[1]) ** 2 + (bends[4] - bends[3]) ** 2)
-            departure = math.sqrt(
-                departure + 0.01 * ((bends[1] - bends[0]) ** 2 + (bends[5] - bends[4]) ** 2)
-            )
+            departure = math.sqrt(departure + 0.01 * ((bends[1] - bends[0]) ** 2 + (bends[5] - bends[4]) ** 2))
             for slot in range(WIDTH - 3):
                 twist = bends[slot + 1] - bends[slot]
                 features[kept, 0, TWISTS + slot] = twist / (2 * departure + abs(twist) + 1e-6)

@@ -17,19 +17,14 @@ def rule_estimates(problem: Problem, batch: Batch, rules: Sequence[Rule]) -> Arr
     """Each rule's value at the problem's predictive points, as (B, J, R)."""
     transition, indices = problem.dynamics.at(1), problem.indices
     weights = np.array(
-        [
-            rule.weights((problem.nodes,)) if isinstance(rule, NodeRule) else np.zeros(problem.nodes)
-            for rule in rules
-        ]
+        [rule.weights((problem.nodes,)) if isinstance(rule, NodeRule) else np.zeros(problem.nodes) for rule in rules]
     )
     estimates = _node_sums(transition, batch, problem.answered(batch.target), len(indices), weights)
     for column, rule in enumerate(rules):
         if not isinstance(rule, NodeRule):
             for row in range(len(batch.values)):
                 prior, target = batch.sample(row)
-                estimates[row, :, column] = rule.integrate(prior, transition, target)[
-                    indices.start : indices.stop
-                ]
+                estimates[row, :, column] = rule.integrate(prior, transition, target)[indices.start : indices.stop]
     return estimates
 
 
@@ -42,9 +37,7 @@ def feature_grids(problem: Problem, batch: Batch) -> Array:
 def _node_sums(transition: Transition, batch: Batch, points: Array, count: int, weights: Array) -> Array:
     noise = transition.noise
     if isinstance(transition, LinearTransition) and isinstance(noise, GaussianNoise):
-        return _linear_sums(
-            batch.values, batch.source, transition.first_axis, noise.first_axis, points, count, weights
-        )
+        return _linear_sums(batch.values, batch.source, transition.first_axis, noise.first_axis, points, count, weights)
     nodes = nodes_of(batch.source, batch.values.shape[1])
     images = transition.move(nodes.reshape(-1, 1)).reshape(nodes.shape)
     sums = np.empty((len(nodes), count, len(weights)))

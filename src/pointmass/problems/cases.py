@@ -1,4 +1,4 @@
-"""Single prediction problems of any size and shape, with converged answers: what `auto` learns from and is tested on."""
+"""Single problems of any size, with converged answers: what `auto` learns from and is tested on."""
 
 import math
 from collections.abc import Callable
@@ -61,9 +61,7 @@ def _moments(points: Array, weights: Array) -> tuple[float, float]:
     return mean, (points - mean) ** 2 @ weights / weights.sum()
 
 
-def random_dynamics(
-    rng: np.random.Generator, grid: Grid, cells: tuple[float, float] = (0.1, 5.0)
-) -> Dynamics:
+def random_dynamics(rng: np.random.Generator, grid: Grid, cells: tuple[float, float] = (0.1, 5.0)) -> Dynamics:
     """Linear or wavy f, with a Gaussian noise whose sd, in cells under f, is log-uniform over `cells`."""
     slope = rng.choice([-1, 1]) * rng.uniform(0.5, 1.5)
     variance = (slope * grid.spacing[0] * math.exp(rng.uniform(*np.log(cells)))) ** 2
@@ -82,9 +80,7 @@ class Sampled:
         for _ in range(100):
             self.scenario = family(rng)
             if not isinstance(self.scenario, Scenario):
-                raise InputError(
-                    f"a family must return a pointmass.problems.cases.Scenario, not {self.scenario!r}"
-                )
+                raise InputError(f"a family must return a pointmass.problems.cases.Scenario, not {self.scenario!r}")
             points = np.linspace(self.scenario.lower, self.scenario.upper, 1501)
             mean, variance = _moments(
                 points, Density(Grid(points[0], points[-1], points.size), self.pdf(points)).values
@@ -97,9 +93,7 @@ class Sampled:
 
     def pdf(self, points: Array) -> Array:
         inside = (points >= self.scenario.lower) & (points <= self.scenario.upper)
-        return np.where(
-            inside, self.scenario.pdf(np.clip(points, self.scenario.lower, self.scenario.upper)), 0.0
-        )
+        return np.where(inside, self.scenario.pdf(np.clip(points, self.scenario.lower, self.scenario.upper)), 0.0)
 
     @cached_property
     def case(self) -> Case:

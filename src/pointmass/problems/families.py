@@ -51,9 +51,7 @@ def skewed(rng: np.random.Generator) -> Scenario:
     def shape(z: Array) -> Array:
         if kind == 0:
             return _bell(z) * special.ndtr(side * lean * z)
-        y = np.maximum(
-            side * z * math.sqrt(power + 1) + power if kind == 1 else side * z * spread + 1, 1e-100
-        )
+        y = np.maximum(side * z * math.sqrt(power + 1) + power if kind == 1 else side * z * spread + 1, 1e-100)
         return np.exp(power * np.log(y / power) - y + power) if kind == 1 else _bell(np.log(y) / spread) / y
 
     return _mixture(rng, shape, 4, _log_uniform(rng, 0.4, 2), 30)
@@ -62,9 +60,7 @@ def skewed(rng: np.random.Generator) -> Scenario:
 def heavy_tailed(rng: np.random.Generator) -> Scenario:
     """Mixtures of Student densities with 2.5 to 10 degrees of freedom."""
     freedom = _log_uniform(rng, 2.5, 10)[0]
-    return _mixture(
-        rng, lambda z: (1 + z * z / freedom) ** (-(freedom + 1) / 2), 4, _log_uniform(rng, 0.3, 1.5), 60
-    )
+    return _mixture(rng, lambda z: (1 + z * z / freedom) ** (-(freedom + 1) / 2), 4, _log_uniform(rng, 0.3, 1.5), 60)
 
 
 def truncated(rng: np.random.Generator) -> Scenario:
@@ -93,9 +89,7 @@ def wavy(rng: np.random.Generator) -> Scenario:
     """A wide Gaussian times the exponential of three random waves: smooth shapes that are no mixture."""
     rates, phases = _log_uniform(rng, 0.3, 2.5, 3)[:, None], rng.uniform(0, 2 * math.pi, (3, 1))
     heights = rng.normal(0, _log_uniform(rng, 0.3, 4)[0], (3, 1)) / np.maximum(rates, 0.5)
-    return Scenario(
-        lambda x: np.exp((heights * np.sin(rates * x + phases)).sum(axis=0) - x * x / 8), -20.0, 20.0
-    )
+    return Scenario(lambda x: np.exp((heights * np.sin(rates * x + phases)).sum(axis=0) - x * x / 8), -20.0, 20.0)
 
 
 def laplace(rng: np.random.Generator) -> Scenario:
@@ -105,9 +99,7 @@ def laplace(rng: np.random.Generator) -> Scenario:
 
 def gumbel(rng: np.random.Generator) -> Scenario:
     """Mixtures with one exponential and one doubly exponential tail."""
-    return _mixture(
-        rng, lambda z: np.exp(-z - np.exp(np.minimum(-z, 50))), 5, _log_uniform(rng, 0.3, 1.2), 25
-    )
+    return _mixture(rng, lambda z: np.exp(-z - np.exp(np.minimum(-z, 50))), 5, _log_uniform(rng, 0.3, 1.2), 25)
 
 
 def beta(rng: np.random.Generator) -> Scenario:
@@ -118,7 +110,7 @@ def beta(rng: np.random.Generator) -> Scenario:
 
 def flat_topped(rng: np.random.Generator) -> Scenario:
     """Mixtures of exp(−|z|^p), with p from 1.5 to 6 and often another on each side."""
-    left, right = _log_uniform(rng, 1.5, 6, 2)[[0, rng.integers(2)]]
+    left, right = _log_uniform(rng, 1.5, 6, 2)[[0, int(rng.integers(2))]]
     return _mixture(
         rng, lambda z: np.exp(-(np.abs(z) ** np.where(z < 0, left, right))), 4, _log_uniform(rng, 0.6, 3), 12
     )
@@ -136,16 +128,12 @@ def hyperbolic(rng: np.random.Generator) -> Scenario:
 
 def paper(rng: np.random.Generator) -> Scenario:
     """The paper's mixtures and dynamics."""
-    return replace(
-        _mixture(rng, _bell, 10, np.sqrt(rng.uniform(0.1, 1, 10)), 10), dynamics=Dynamics(1.0, 2.0)
-    )
+    return replace(_mixture(rng, _bell, 10, np.sqrt(rng.uniform(0.1, 1, 10)), 10), dynamics=Dynamics(1.0, 2.0))
 
 
 def narrow_noise(rng: np.random.Generator) -> Scenario:
     """The paper's mixtures under a noise sd of 0.1 to 0.3 cells."""
-    return replace(
-        paper(rng), dynamics=lambda rng, grid: Dynamics(1.0, (rng.uniform(0.1, 0.3) * grid.spacing[0]) ** 2)
-    )
+    return replace(paper(rng), dynamics=lambda rng, grid: Dynamics(1.0, (rng.uniform(0.1, 0.3) * grid.spacing[0]) ** 2))
 
 
 def non_gaussian_noise(rng: np.random.Generator) -> Scenario:
@@ -153,8 +141,6 @@ def non_gaussian_noise(rng: np.random.Generator) -> Scenario:
 
     def dynamics(rng: np.random.Generator, grid: Grid) -> Dynamics:
         kind = [partial(stats.t, 5), stats.laplace, stats.logistic][rng.integers(3)]
-        return Dynamics(
-            random_dynamics(rng, grid).f, kind(scale=_log_uniform(rng, 0.3, 3)[0] * grid.spacing[0])
-        )
+        return Dynamics(random_dynamics(rng, grid).f, kind(scale=_log_uniform(rng, 0.3, 3)[0] * grid.spacing[0]))
 
     return replace(mixtures(rng), dynamics=dynamics)

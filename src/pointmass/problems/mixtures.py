@@ -28,9 +28,7 @@ class MixtureProblem(Problem):
             if not isinstance(ends, list | tuple) or len(ends) != 2:
                 raise InputError(f"problem.{name} must be a range [low, high], not {ends!r}")
             for end in ends:
-                require_number(
-                    f"each end of problem.{name}", end, above=0 if name == "variances" else -math.inf
-                )
+                require_number(f"each end of problem.{name}", end, above=0 if name == "variances" else -math.inf)
             if ends[0] > ends[1]:
                 raise InputError(f"problem.{name} must be [low, high] with low ≤ high, not {list(ends)}")
         for end in self.components:
@@ -42,9 +40,7 @@ class MixtureProblem(Problem):
         """Mixtures (B, G, 3) as (weight, mean, variance), their moments (2, B), grids and point-mass densities."""
         used = rng.integers(self.components[0], self.components[1] + 1, count)
         mixtures = rng.random((count, self.components[1], 3))
-        moments = _scale_draws(
-            mixtures, used, np.array([self.weights, self.means, self.variances], dtype=float)
-        )
+        moments = _scale_draws(mixtures, used, np.array([self.weights, self.means, self.variances], dtype=float))
         source = self.grids(rng, *moments)
         values = mixture_values(mixtures, 1.0, 0.0, source, self.nodes)
         if not _normalise(values, source):
@@ -60,9 +56,7 @@ def _scale_draws(mixtures: Array, used: Array, ranges: Array) -> Array:
         parts, total, mean, variance = mixtures[sample], 0.0, 0.0, 0.0
         for part in range(used[sample]):
             for column in range(3):
-                parts[part, column] = (
-                    ranges[column, 0] + (ranges[column, 1] - ranges[column, 0]) * parts[part, column]
-                )
+                parts[part, column] = ranges[column, 0] + (ranges[column, 1] - ranges[column, 0]) * parts[part, column]
             total += parts[part, 0]
         for part in range(len(parts)):
             parts[part, 0] = parts[part, 0] / total if part < used[sample] else 0.0

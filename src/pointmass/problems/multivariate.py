@@ -26,13 +26,9 @@ def mixture_case(ndim: int, nodes: int, rng: np.random.Generator) -> Case:
 
     def on_grid(means: Array, covs: Array) -> tuple[Grid, Array]:
         mean = weights @ means
-        grid = jittered_grid(
-            rng, mean, np.sqrt(weights @ (covs.diagonal(0, 1, 2) + (means - mean) ** 2)), nodes
-        )
+        grid = jittered_grid(rng, mean, np.sqrt(weights @ (covs.diagonal(0, 1, 2) + (means - mean) ** 2)), nodes)
         parts = [GaussianNoise(centre, cov).pdf(grid.points) for centre, cov in zip(means, covs, strict=True)]
         return grid, (weights @ parts).reshape(grid.shape)
 
     prior = Density(*on_grid(means, covs))
-    return Case(
-        prior, Dynamics(matrix, noise), 0, *on_grid(means @ matrix.T, matrix @ covs @ matrix.T + noise)
-    )
+    return Case(prior, Dynamics(matrix, noise), 0, *on_grid(means @ matrix.T, matrix @ covs @ matrix.T + noise))

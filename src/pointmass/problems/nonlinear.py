@@ -37,9 +37,7 @@ class Nonlinear(MixtureProblem):
         super().__post_init__()
         require_integer("problem.reference_nodes", self.reference_nodes, 5)
         if not np.isfinite(self.noise_moments).all():
-            raise InputError(
-                "problem.noise needs a finite variance, from which the predictive grid is placed"
-            )
+            raise InputError("problem.noise needs a finite variance, from which the predictive grid is placed")
 
     @cached_property
     def dynamics(self) -> Dynamics:
@@ -64,19 +62,13 @@ class Nonlinear(MixtureProblem):
 
     def _reference(self, mixtures: Array, points: Array) -> Array:
         reach = 7 * np.sqrt(self.variances[1])
-        nodes, step = np.linspace(
-            self.means[0] - reach, self.means[1] + reach, self.reference_nodes, retstep=True
-        )
-        masses = step * mixture_values(
-            mixtures, 1.0, 0.0, np.tile([nodes[0], step], (len(mixtures), 1)), nodes.size
-        )
+        nodes, step = np.linspace(self.means[0] - reach, self.means[1] + reach, self.reference_nodes, retstep=True)
+        masses = step * mixture_values(mixtures, 1.0, 0.0, np.tile([nodes[0], step], (len(mixtures), 1)), nodes.size)
         images = self.dynamics.at(1).move(nodes[:, None]).ravel()
         answers, coarse = np.empty((2, len(self.indices), len(mixtures)))
         for column, point in enumerate(nodes_of(points, len(self.indices)).T):
             terms = masses * self.dynamics.noise.pdf(point[:, None] - images)
             answers[column], coarse[column] = terms.sum(axis=1), 2 * terms[:, ::2].sum(axis=1)
         if not np.abs(answers - coarse).max() <= CONVERGED * answers.max():
-            raise InputError(
-                f"the reference has not converged: raise problem.reference_nodes above {nodes.size}"
-            )
+            raise InputError(f"the reference has not converged: raise problem.reference_nodes above {nodes.size}")
         return np.ascontiguousarray(answers.T)

@@ -41,9 +41,7 @@ def harvest(
             posterior = np.exp(log_posterior - log_posterior.max())
             transition = dynamics.at(1, None, k)
             predicted = transport(transition, grid, posterior * (posterior > 1e-14), grid)
-            state = np.clip(
-                transition.move(state[None])[0] + rng.normal(0, math.sqrt(process_variance)), *bounds
-            )
+            state = np.clip(transition.move(state[None])[0] + rng.normal(0, math.sqrt(process_variance)), *bounds)
     spline = CubicSpline(points, log_predicted - log_predicted.max())
 
     def pdf(x: Array) -> Array:
@@ -69,9 +67,7 @@ def random_system(rng: np.random.Generator) -> Scenario:
         lambda x: x,
     )
     reach = (height + drive) / (1 - slope) + 7 * process_sd / math.sqrt(1 - slope**2)
-    return harvest(
-        rng, f, process_sd**2, sensors[rng.integers(5)], rng.uniform(0.25, 1.2) ** 2, (-reach, reach)
-    )
+    return harvest(rng, f, process_sd**2, sensors[rng.integers(5)], rng.uniform(0.25, 1.2) ** 2, (-reach, reach))
 
 
 def growth(x: Array, u: Any, k: int) -> Array:

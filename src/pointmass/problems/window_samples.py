@@ -32,7 +32,7 @@ TRUTH, LOG_MIDPOINT_ERROR, SCORED, SHARPNESS = range(3, 7)
 
 
 def draw_node_count(rng: np.random.Generator, nodes: Sequence[int], typical: int) -> int:
-    """Log-uniform over `nodes`, or, two times in three, near `typical`: the network has most to learn on small grids."""
+    """Near `typical` two times in three, since small grids teach most; else log-uniform over `nodes`."""
     if rng.random() < 2 / 3:
         return min(max(round(typical * math.exp(rng.normal(0, 0.15))), nodes[0]), nodes[1])
     return round(nodes[0] * (nodes[1] / nodes[0]) ** rng.random())
@@ -59,9 +59,7 @@ def case_row(sampled: Sampled, rng: np.random.Generator) -> tuple[Array, Array]:
     width = SPLITS / min(sharpness, SHARPEST_PROBE)
     probe = np.exp(-0.5 * (offsets / width) ** 2) * np.cos(2 * math.pi * offsets / SPLITS)
     aliasing = 2 * np.abs((around * probe).sum(axis=1)) / (width * math.sqrt(2 * math.pi))
-    cut_left, cut_right = (
-        values.ravel()[ends].max(initial=0) > 1e-4 for ends in (np.s_[:start], np.s_[stop + 1 :])
-    )
+    cut_left, cut_right = (values.ravel()[ends].max(initial=0) > 1e-4 for ends in (np.s_[:start], np.s_[stop + 1 :]))
     scored = (gaps >= start + MARGIN * cut_left) & (gaps < stop - MARGIN * cut_right)
 
     features, targets = np.zeros((GAPS, 2, FEATURE_COUNT), np.float32), np.zeros((GAPS, 7), np.float32)

@@ -35,7 +35,5 @@ class SubcellRule(Rule):
         if self.splits is None:
             fine = refine(prior, transition, self.scheme, self.least_splits(prior), TOLERANCE)
         else:
-            fine = Density.trusted(
-                *split_cells(prior.grid, prior.values, [self.splits] * target.ndim, self.scheme)
-            )
+            fine = Density.trusted(*split_cells(prior.grid, prior.values, [self.splits] * target.ndim, self.scheme))
         return transport(transition, fine.grid, fine.values, target)

@@ -21,6 +21,5 @@ class SubcellLog(SubcellRule):
     def least_splits(self, prior: Density) -> list[float]:
         least = super().least_splits(prior)
         return [
-            max(splits, peak_resolution(lines(prior.values, axis), TOLERANCE)[1])
-            for axis, splits in enumerate(least)
+            max(splits, peak_resolution(lines(prior.values, axis), TOLERANCE)[1]) for axis, splits in enumerate(least)
         ]

@@ -35,17 +35,14 @@ def train(arguments: Sequence[str]) -> None:
     """Hydra has no subcommands and reads sys.argv, so it is handed the words after `train`."""
     allow_local_imports()
     # Hydra wants its flags apart from the overrides; people write them in any order.
-    flags, overrides = [], []
+    flags: list[str] = []
+    overrides: list[str] = []
     for previous, word in zip(["", *arguments], arguments, strict=False):
         takes_value = previous in ("--config-dir", "-cd", "--config-name", "-cn", "--config-path", "-cp")
         (
-            overrides
-            if not takes_value and not word.startswith("-") and ("=" in word or word[:1] == "~")
-            else flags
+            overrides if not takes_value and not word.startswith("-") and ("=" in word or word[:1] == "~") else flags
         ).append(word)
-    if (folder := user_config_folder()) and not any(
-        flag.startswith(("--config-dir", "-cd")) for flag in flags
-    ):
+    if (folder := user_config_folder()) and not any(flag.startswith(("--config-dir", "-cd")) for flag in flags):
         flags = [f"--config-dir={folder}", *flags]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # raise errors, so that the command can report them in one line
     original, sys.argv = sys.argv, ["pointmass train", *overrides, *flags]

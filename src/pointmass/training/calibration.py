@@ -32,9 +32,7 @@ def envelope(features: Array) -> Array:
     return np.vstack([whitening / np.quantile(lengths, FAMILIAR), rows.mean(axis=0)])
 
 
-def calibrate(
-    model: Model, families: Mapping[str, Family], sizes: Sequence[int], count: int, seed: int
-) -> Model:
+def calibrate(model: Model, families: Mapping[str, Family], sizes: Sequence[int], count: int, seed: int) -> Model:
     each = max(count // (len(families) * len(sizes)), 1)
     groups: dict[str, list[list[Case]]] = {name: [] for name in families}
     rule, regret = AutoRule(model), np.zeros(SWITCHES.size)
@@ -45,15 +43,13 @@ def calibrate(
                 regret += _regrets(rule, groups[name][-1])
                 bar.update()
     rule.switch = float(SWITCHES[regret.argmin()])
-    tallies = [
-        tally(rule, [case for cases in sets for case in cases], bounds=True) for sets in groups.values()
-    ]
+    tallies = [tally(rule, [case for cases in sets for case in cases], bounds=True) for sets in groups.values()]
     factors = _bound_factors(tallies, list(rule.bound_factors))
     return replace(model, settings=model.settings | {"switch": rule.switch, "bound_factors": factors})
 
 
 def _regrets(rule: AutoRule, cases: list[Case]) -> Array:
-    """For each switch, the log of the mean error over midpoint's, on the cases where the kernel leaves a real choice."""
+    """For each switch, the log of the mean error over midpoint's, where the kernel leaves a real choice."""
 
     def contested(case: Case) -> bool:
         transition = case.dynamics.at(1, None, case.k)
@@ -73,19 +69,11 @@ def _bound_factors(tallies: list[Tally], kinds: list[str]) -> dict[str, float]:
     factors = {}
     for kind in kinds:
         chosen = [
-            ratios
-            for found in tallies
-            for ratios, by in zip(found.overshoots, found.served, strict=True)
-            if by == kind
+            ratios for found in tallies for ratios, by in zip(found.overshoots, found.served, strict=True) if by == kind
         ]
-        factors[kind] = (
-            max(float(np.quantile(np.concatenate(chosen), POOLED_COVERAGE)), 1e-3) if chosen else 1.0
-        )
+        factors[kind] = max(float(np.quantile(np.concatenate(chosen), POOLED_COVERAGE)), 1e-3) if chosen else 1.0
     needed = []
     for found in tallies:
-        scaled = [
-            ratios / factors.get(by, np.inf)
-            for ratios, by in zip(found.overshoots, found.served, strict=True)
-        ]
+        scaled = [ratios / factors.get(by, np.inf) for ratios, by in zip(found.overshoots, found.served, strict=True)]
         needed.append(float(np.quantile(np.concatenate(scaled), COVERAGE)))
     return {kind: factor * max(*needed, 1.0) for kind, factor in factors.items()}

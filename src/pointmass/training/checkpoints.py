@@ -21,9 +21,7 @@ class SafeCheckpointIO(CheckpointIO):
         with replacing(Path(path)) as partial:
             torch.save(checkpoint | {"format_version": CHECKPOINT_VERSION}, partial)
 
-    def load_checkpoint(
-        self, path: Any, map_location: Any = None, weights_only: bool | None = None
-    ) -> dict[str, Any]:
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
         try:
             with zipfile.ZipFile(path) as archive:  # torch does not check the checksums itself
                 if broken := archive.testzip():
@@ -31,9 +29,7 @@ class SafeCheckpointIO(CheckpointIO):
             checkpoint = dict(torch.load(path, map_location="cpu", weights_only=True))
         except (*UNREADABLE, pickle.UnpicklingError) as error:
             cause = str(error).partition("\n")[0][:80]
-            raise InputError(
-                f"the checkpoint {path} is damaged ({cause}); delete it to train from the start"
-            ) from None
+            raise InputError(f"the checkpoint {path} is damaged ({cause}); delete it to train from the start") from None
         require_version(f"the checkpoint {path}", checkpoint.get("format_version"), CHECKPOINT_VERSION)
         return checkpoint
 

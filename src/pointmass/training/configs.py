@@ -37,9 +37,7 @@ def allow_local_imports() -> None:
 def resolve(config: DictConfig) -> Config:
     """Plain data with absolute paths, so that the job can be resumed or repeated from anywhere."""
     keys = [str(key) for key in config if key != "hydra"]
-    plain: Any = OmegaConf.to_container(
-        OmegaConf.masked_copy(config, keys), resolve=True, throw_on_missing=True
-    )
+    plain: Any = OmegaConf.to_container(OmegaConf.masked_copy(config, keys), resolve=True, throw_on_missing=True)
     plain["paths"] = {name: str(Path(path).resolve()) for name, path in plain["paths"].items()}
     return plain
 
@@ -56,9 +54,7 @@ def build(name: str, settings: Any, *arguments: Any) -> Any:
         return instantiate(settings, *arguments, _convert_="all")
     except InstantiationException as error:
         cause = error.__cause__ or error
-        raise (
-            cause if isinstance(cause, InputError) else InputError(f"{name}: {cause}")
-        ) from cause.__cause__
+        raise (cause if isinstance(cause, InputError) else InputError(f"{name}: {cause}")) from cause.__cause__
 
 
 def flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -72,9 +68,7 @@ def flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
 def digest(settings: Mapping[str, Any]) -> str:
     """A short hash of settings, and of the source of any user code that they name."""
     sources = [_user_source(key, value) for key, value in flatten(settings)]
-    return hashlib.sha256(json.dumps([settings, [text for text in sources if text]]).encode()).hexdigest()[
-        :16
-    ]
+    return hashlib.sha256(json.dumps([settings, [text for text in sources if text]]).encode()).hexdigest()[:16]
 
 
 def _user_source(key: str, value: Any) -> str:

@@ -21,9 +21,7 @@ BATCHES_A_STEP = 32
 class Batches:
     """Whole batches cut from tensors, which is much faster than a DataLoader that collates rows."""
 
-    def __init__(
-        self, tensors: Sequence[torch.Tensor], size: int, order: Callable[[], Array], count: int
-    ) -> None:
+    def __init__(self, tensors: Sequence[torch.Tensor], size: int, order: Callable[[], Array], count: int) -> None:
         self.tensors, self.size, self.order, self.count = tensors, size, order, count
 
     def __len__(self) -> int:
@@ -62,14 +60,10 @@ class GeneratedData(lightning.LightningDataModule, ABC):
         count, options = len(self.arrays["features"]), self.config["data"]
         start, stop = round(count * (1 - options["validation_share"])), count
         if options["fold"] is not None:
-            start, stop = (
-                count * fold // options["folds"] for fold in (options["fold"], options["fold"] + 1)
-            )
+            start, stop = (count * fold // options["folds"] for fold in (options["fold"], options["fold"] + 1))
         self.validation_rows, self.training_rows = np.arange(start, stop), np.r_[0:start, stop:count]
         if min(self.validation_rows.size, self.training_rows.size) < 2:
-            raise InputError(
-                f"only {count} samples were kept, too few to split; raise data.samples or lower data.beta"
-            )
+            raise InputError(f"only {count} samples were kept, too few to split; raise data.samples or lower data.beta")
 
     def train_dataloader(self) -> Batches:
         def order() -> Array:
@@ -87,9 +81,7 @@ class GeneratedData(lightning.LightningDataModule, ABC):
         )
 
     def val_dataloader(self) -> Batches:
-        return Batches(
-            self.tensors, VALIDATION_BATCH, lambda: self.validation_rows, self.validation_rows.size
-        )
+        return Batches(self.tensors, VALIDATION_BATCH, lambda: self.validation_rows, self.validation_rows.size)
 
 
 def column_moments(array: Array, rows: Array) -> tuple[Array, Array]:
@@ -98,8 +90,7 @@ def column_moments(array: Array, rows: Array) -> tuple[Array, Array]:
 
     def average(function: Callable[[Array], Array]) -> Array:
         sums = [
-            function(array[part].reshape(-1, array.shape[-1]).astype(float)).mean(axis=0) * part.size
-            for part in parts
+            function(array[part].reshape(-1, array.shape[-1]).astype(float)).mean(axis=0) * part.size for part in parts
         ]
         return np.sum(sums, axis=0) / rows.size
 

@@ -34,8 +34,7 @@ class Curves(lightning.Callback):
 
     def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         total, done = (
-            int(trainer.num_training_batches * epochs)
-            for epochs in (trainer.max_epochs or 0, trainer.current_epoch)
+            int(trainer.num_training_batches * epochs) for epochs in (trainer.max_epochs or 0, trainer.current_epoch)
         )
         self.bar = progress(f"training {self.name}", total, "step", initial=done)
 
@@ -46,9 +45,7 @@ class Curves(lightning.Callback):
         figures = self.learner.epoch_losses | prefixed(
             "val", self.learner.task.validate(self.learner.network(), CURVE_ROWS)
         )
-        self.bar.set_postfix(
-            epoch=trainer.current_epoch + 1, val_loss=f"{figures['val/loss']:.4g}", refresh=False
-        )
+        self.bar.set_postfix(epoch=trainer.current_epoch + 1, val_loss=f"{figures['val/loss']:.4g}", refresh=False)
         self.listener(trainer.current_epoch + 1, figures)
 
 

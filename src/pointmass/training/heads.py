@@ -70,9 +70,7 @@ class RatioRegressor(SelectionHead):
 
     def targets(self, samples: Samples, training_rows: Array) -> tuple[list[Array], Array]:
         shortfall = samples.errors[..., 0] / np.maximum(samples.exact, 1e-30)
-        ratios = -np.log(np.clip(1 - shortfall, np.exp(-MAX_LOG_RATIO), np.exp(MAX_LOG_RATIO))).astype(
-            np.float32
-        )
+        ratios = -np.log(np.clip(1 - shortfall, np.exp(-MAX_LOG_RATIO), np.exp(MAX_LOG_RATIO))).astype(np.float32)
         rows = training_rows[:100_000]
         scale = max(float(np.abs(ratios[rows]).mean()), 1e-12)
         typical_error = max(float(np.sqrt(np.square(samples.errors[rows, :, 0], dtype=float).mean())), 1e-20)
@@ -82,6 +80,4 @@ class RatioRegressor(SelectionHead):
     def loss(self, outputs: torch.Tensor, *targets: torch.Tensor) -> torch.Tensor:
         ratios, weights = targets
         residuals = outputs - ratios
-        return (
-            residuals.abs().mean() + self.rmse_weight * ((residuals * weights).square().mean() + 1e-12).sqrt()
-        )
+        return residuals.abs().mean() + self.rmse_weight * ((residuals * weights).square().mean() + 1e-12).sqrt()

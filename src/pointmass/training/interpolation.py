@@ -26,7 +26,7 @@ ENVELOPE_ROWS = 10_000
 
 
 class WindowData(GeneratedData):
-    """A run of windows from each of `data.samples` densities, drawn from the config's families in proportion to their weights."""
+    """A run of windows from each of `data.samples` densities, drawn from the families by their weights."""
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
@@ -35,9 +35,7 @@ class WindowData(GeneratedData):
         self.entries = {name: entry for name, entry in config["families"].items() if entry}
         for name, entry in self.entries.items():
             if not isinstance(entry, dict) or set(entry) != {"function", "weight"}:
-                raise InputError(
-                    f"families.{name} must be {{function: file.py:name, weight: 1}}, not {entry!r}"
-                )
+                raise InputError(f"families.{name} must be {{function: file.py:name, weight: 1}}, not {entry!r}")
             require_number(f"families.{name}.weight", entry["weight"], above=0)
         if not self.entries:
             raise InputError("families is empty; list at least one")
@@ -102,9 +100,7 @@ class InterpolationTask(Task):
         data = self.data
         rows = data.training_rows[:ENVELOPE_ROWS]
         settings = {
-            "envelope": envelope(
-                data.arrays["features"][rows][data.arrays["targets"][rows, :, SCORED] > 0]
-            ).tolist(),
+            "envelope": envelope(data.arrays["features"][rows][data.arrays["targets"][rows, :, SCORED] > 0]).tolist(),
             "switch": 1.0,
             "bound_factors": {"midpoint": 1.0, "compensated": 1.0},
         }
@@ -119,6 +115,4 @@ class InterpolationTask(Task):
 
     def test(self, model: Model) -> Report:
         data = self.data
-        return score_interpolation(
-            model, data.families, data.nodes, self.config["test"]["samples"], data.seed
-        )
+        return score_interpolation(model, data.families, data.nodes, self.config["test"]["samples"], data.seed)

@@ -77,9 +77,7 @@ class Job:
         try:
             return self._run_locked(RunFolder(self.path))
         except Interrupted as stop:
-            advice = (
-                f"; go on with: pointmass resume {shlex.quote(str(self.path))}" if not self.parent else ""
-            )
+            advice = f"; go on with: pointmass resume {shlex.quote(str(self.path))}" if not self.parent else ""
             raise Interrupted(stop.number, advice) from None
         finally:
             lock.release()
@@ -87,9 +85,7 @@ class Job:
     def _run_locked(self, folder: RunFolder) -> Metrics:
         record = folder.record() if folder.started else {}
         if record and recipe(folder.config()) != recipe(self.config):
-            raise InputError(
-                f"{self.path} holds a job with another config; give this one a folder of its own"
-            )
+            raise InputError(f"{self.path} holds a job with another config; give this one a folder of its own")
         if record.get("finished"):
             if not self.quiet:
                 print(f"This job has already finished: {self.path}")
@@ -100,9 +96,7 @@ class Job:
         run = run or store.new_run(self.config["tracking"]["experiment"], self.name, self.parent)
         with run.active():
             folder.save_config(self.config)
-            folder.update_record(
-                run_id=run.id, name=self.name, code=code_version(), packages=package_versions()
-            )
+            folder.update_record(run_id=run.id, name=self.name, code=code_version(), packages=package_versions())
             self._describe(run)
             try:
                 self._train(run, folder)
@@ -154,11 +148,7 @@ class Job:
         model = replace(task.model(network), provenance=provenance | {"config": recipe(self.config)})
         model.save(self.path / MODEL)
         run.attach(self.path / MODEL)
-        tested = (
-            run_test(task, model, run, self.path, show=not self.quiet)
-            if self.config["test"]["enabled"]
-            else {}
-        )
+        tested = run_test(task, model, run, self.path, show=not self.quiet) if self.config["test"]["enabled"] else {}
         write_json(self.path / RESULTS, validation | tested)
         run.attach(self.path / RESULTS)
 
@@ -171,9 +161,7 @@ class Job:
         if fold is not None:
             require_integer("data.fold", fold, 0)
             if fold >= folds:
-                raise InputError(
-                    f"data.fold counts from 0, so it must be below data.folds={folds}, not {fold}"
-                )
+                raise InputError(f"data.fold counts from 0, so it must be below data.folds={folds}, not {fold}")
             return {}
         results = []
         for fold in range(folds):
@@ -189,7 +177,7 @@ class Job:
                 quiet=True,
             )
             results.append(job.run())
-        summary = {}
+        summary: Metrics = {}
         for key in (key for key in results[0] if key.startswith("val/")):
             values, name = [result[key] for result in results], key.replace("val/", "cv/", 1)
             summary |= {name: float(np.mean(values)), f"{name}_sd": float(np.std(values, ddof=1))}

@@ -37,9 +37,7 @@ def local_loss(outputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
     correction, own_error, midpoint_error = outputs.mean(dim=2).unbind(dim=2)
     errors, top = kernel_errors(correction, targets), targets[..., TOP].clamp(min=1e-12)
     expected = top * ((LOG_ERROR_SCALE * own_error.detach() - LOG_ERROR_SHIFT).clamp(max=1).exp() + 1e-6)
-    fit = functional.huber_loss(
-        errors / expected, torch.zeros_like(errors), reduction="none", delta=HUBER_WIDTH
-    )
+    fit = functional.huber_loss(errors / expected, torch.zeros_like(errors), reduction="none", delta=HUBER_WIDTH)
     calibration = _pinball(own_error, (errors.detach().abs() / top + SMALLEST_ERROR).log())
     calibration = calibration + _pinball(midpoint_error, targets[..., LOG_MIDPOINT_ERROR])
     terms = FIT_WEIGHT * fit * expected ** (2 - LEVELLING) + calibration * top.clamp(max=1) ** 0.3

@@ -42,12 +42,11 @@ class RuleLearner(lightning.LightningModule):
         return loss
 
     def _diverged(self, loss: float) -> InputError:
-        return InputError(
-            f"the loss diverged to {loss:.3g} in epoch {self.current_epoch + 1}; lower optimizer.lr"
-        )
+        return InputError(f"the loss diverged to {loss:.3g} in epoch {self.current_epoch + 1}; lower optimizer.lr")
 
     def training_step(self, batches: list[torch.Tensor], index: int) -> None:
         optimizer, parameters = self.trainer.optimizers[0], list(self.parameters())
+        schedule: Any = self.lr_schedulers()
         for batch in zip(*(tensor.split(self.options["batch_size"]) for tensor in batches), strict=True):
             for parameter in parameters:
                 parameter.grad = None
@@ -55,16 +54,14 @@ class RuleLearner(lightning.LightningModule):
             if self.options["gradient_clip"]:
                 torch.nn.utils.clip_grad_norm_(parameters, self.options["gradient_clip"])
             optimizer.step()
-            for schedule in self.trainer.lr_scheduler_configs:
-                schedule.scheduler.step()
+            if schedule:
+                schedule.step()
 
     def validation_step(self, batch: list[torch.Tensor], index: int) -> None:
         self._loss("val", batch)
 
     def on_validation_epoch_end(self) -> None:
-        self.epoch_losses = {
-            f"{stage}/loss": total / count for stage, (total, count) in self._sums.items() if count
-        }
+        self.epoch_losses = {f"{stage}/loss": total / count for stage, (total, count) in self._sums.items() if count}
         self._sums = {stage: [0.0, 0] for stage in self._sums}
         if (loss := self.epoch_losses.get("train/loss", 0)) > DIVERGED_LOSS:
             raise self._diverged(loss)
@@ -76,10 +73,7 @@ class RuleLearner(lightning.LightningModule):
             raise unknown_name("trainer.schedule", schedule, SCHEDULES)
         if schedule == "constant":
             return optimizer
-        steps = (
-            math.ceil(self.task.data.training_rows.size / self.options["batch_size"])
-            * self.options["max_epochs"]
-        )
+        steps = math.ceil(self.task.data.training_rows.size / self.options["batch_size"]) * self.options["max_epochs"]
 
         def factor(step: int) -> float:
             return min((step + 1) / (WARM_UP_SHARE * steps), 0.5 + 0.5 * math.cos(math.pi * step / steps))

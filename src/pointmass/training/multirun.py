@@ -48,7 +48,7 @@ class Multirun:
     def launch(
         self, jobs: Sequence[Sequence[str]], work: Callable[[int, Path], Metrics], first: int = 0
     ) -> list[JobResult]:
-        """Runs `work(job number, job folder)` for each job, wherever the launcher puts it. A failure ends only its job."""
+        """Runs `work(job number, job folder)` wherever the launcher puts each job. A failure ends only its job."""
 
         def task(config: DictConfig) -> JobResult:
             hydra = HydraConfig.get()

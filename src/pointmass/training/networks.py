@@ -36,9 +36,7 @@ class Perceptron(nn.Module):
         self.activations = [activation] * len(widths) + [output_activation]
         self.linears = [nn.Linear(*sizes) for sizes in pairwise([inputs, *widths, outputs])]
         pairs = zip(self.linears, self.activations, strict=True)
-        self.layers = nn.Sequential(
-            *(part for linear, name in pairs for part in (linear, ACTIVATIONS[name]()))
-        )
+        self.layers = nn.Sequential(*(part for linear, name in pairs for part in (linear, ACTIVATIONS[name]())))
 
     def forward(self, standardised: torch.Tensor) -> torch.Tensor:
         return self.layers(standardised)

@@ -21,9 +21,7 @@ def code_version() -> dict[str, str]:
     if (PACKAGE.parents[1] / ".git").exists():
         command = ["git", "-C", str(PACKAGE), "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
         try:
-            version["commit"] = subprocess.run(
-                command, capture_output=True, text=True, check=True
-            ).stdout.strip()
+            version["commit"] = subprocess.run(command, capture_output=True, text=True, check=True).stdout.strip()
         except (OSError, subprocess.CalledProcessError):
             version["commit"] = "unknown"
     return version

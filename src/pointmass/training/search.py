@@ -75,9 +75,7 @@ class Search:
     def __init__(self, multirun: Multirun) -> None:
         jobs = multirun.grid()
         if len(jobs) > 1:
-            raise InputError(
-                "a search takes one value for each override; put what should vary in search.space"
-            )
+            raise InputError("a search takes one value for each override; put what should vary in search.space")
         self.multirun, self.overrides = multirun, jobs[0]
         self.config = multirun.settings(self.overrides)
         self.options = self.config["search"]
@@ -93,9 +91,7 @@ class Search:
                 f"search.objectives must list validation figures such as val/selective/rmse, not {objectives!r}"
             )
         # A throwaway trial finds mistakes in the space before anything is stored.
-        multirun.settings(
-            [*self.overrides, *suggest_overrides(optuna.create_study().ask(), self.options["space"])]
-        )
+        multirun.settings([*self.overrides, *suggest_overrides(optuna.create_study().ask(), self.options["space"])])
 
     def run(self) -> None:
         address, store = StudyAddress(self.config), Store.of(self.config)
@@ -127,8 +123,7 @@ class Search:
         launcher = self.multirun.config.hydra.launcher
         for key in ("n_jobs", "array_parallelism"):
             if key in launcher and not any(
-                word.startswith(f"hydra.launcher.{key}=")
-                for word in self.multirun.config.hydra.overrides.hydra
+                word.startswith(f"hydra.launcher.{key}=") for word in self.multirun.config.hydra.overrides.hydra
             ):
                 with read_write(launcher), open_dict(launcher):
                     launcher[key] = self.options["workers"]
@@ -158,12 +153,11 @@ class Search:
         if self.config["test"]["enabled"]:
             self._test_once(study, winner, self.multirun.settings(overrides), parent, folder)
         print(
-            f"\nWinner: trial {winner.number}. Train it with:\n  pointmass train --config-dir {shlex.quote(str(folder))} experiment=winner"
+            f"\nWinner: trial {winner.number}. Train it with:\n"
+            f"  pointmass train --config-dir {shlex.quote(str(folder))} experiment=winner"
         )
 
-    def _test_once(
-        self, study: optuna.Study, winner: FrozenTrial, config: Config, parent: Run, folder: Path
-    ) -> None:
+    def _test_once(self, study: optuna.Study, winner: FrozenTrial, config: Config, parent: Run, folder: Path) -> None:
         if study.user_attrs.get("tested") == winner.number:
             print(f"\nThe winner has not changed; its test figures are in MLflow run {parent.id}.")
             return
@@ -199,9 +193,7 @@ class Search:
 
 def _changes(before: Config, after: Config) -> Config:
     return {
-        key: _changes(before[key], value)
-        if isinstance(value, dict) and isinstance(before.get(key), dict)
-        else value
+        key: _changes(before[key], value) if isinstance(value, dict) and isinstance(before.get(key), dict) else value
         for key, value in after.items()
         if key not in before or before[key] != value
     }

@@ -21,9 +21,7 @@ def _complete(study: optuna.Study) -> list[FrozenTrial]:
 def trials_table(study: optuna.Study, objectives: Sequence[str], sign: int) -> Table:
     """The best trials, or with several objectives the Pareto front."""
     several = len(objectives) > 1
-    trials = sorted(
-        study.best_trials if several else _complete(study), key=lambda trial: sign * trial.values[0]
-    )
+    trials = sorted(study.best_trials if several else _complete(study), key=lambda trial: sign * trial.values[0])
     rows = [
         [
             str(trial.number),
@@ -92,17 +90,13 @@ def _importance(study: optuna.Study, objective: str, sign: int) -> Figure:
 
 def _pareto(study: optuna.Study, objectives: Sequence[str]) -> Figure:
     figure, (panel,) = new_figure(size=(7, 4))
-    panel.plot(
-        *np.array([trial.values[1::-1] for trial in _complete(study)]).T, "o", color="0.6", label="trials"
-    )
+    panel.plot(*np.array([trial.values[1::-1] for trial in _complete(study)]).T, "o", color="0.6", label="trials")
     panel.plot(
         *np.array(sorted(trial.values[1::-1] for trial in study.best_trials)).T,
         "o-",
         color="crimson",
         label="Pareto front",
     )
-    panel.set(
-        title="Error against cost", xlabel=plain(objectives[1]), ylabel=plain(objectives[0]), xscale="log"
-    )
+    panel.set(title="Error against cost", xlabel=plain(objectives[1]), ylabel=plain(objectives[0]), xscale="log")
     panel.legend(frameon=False)
     return figure

@@ -32,9 +32,7 @@ class SelectionData(GeneratedData):
         )
         self.rules = {label: build(f"rules.{label}", rule) for label, rule in config["rules"].items() if rule}
         if not self.rules or set(self.rules) & set(DERIVED_METHODS):
-            raise InputError(
-                f"rules must list at least one rule, and none named {' or '.join(DERIVED_METHODS)}"
-            )
+            raise InputError(f"rules must list at least one rule, and none named {' or '.join(DERIVED_METHODS)}")
         self.beta = config["data"]["beta"]
         require_number("data.beta", self.beta, above=-1e-300)
         self.threshold = self.beta if config["data"]["preselect"] else None
@@ -81,9 +79,7 @@ class SelectionTask(Task):
 
     def validate(self, network: Network, limit: int | None = None) -> Metrics:
         samples = self.data.samples[self.data.validation_rows[:limit]]
-        outcome = model_outcome(
-            Selector(self.model(network)), samples, self.data.beta, self.config["test"]["gate"]
-        )
+        outcome = model_outcome(Selector(self.model(network)), samples, self.data.beta, self.config["test"]["gate"])
         if limit:  # a curve needs only what training changes
             for method in (*outcome.rules, "best"):
                 del outcome.errors[method]

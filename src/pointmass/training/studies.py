@@ -49,16 +49,12 @@ class StudyAddress:
         folder.mkdir(parents=True, exist_ok=True)
         patient = {"connect_args": {"timeout": 60}} if url.startswith("sqlite") else {}
         startup = search["startup_trials"]
-        pruner = optuna.pruners.MedianPruner(
-            startup // 2, n_warmup_steps=self.config["trainer"]["max_epochs"] // 3
-        )
+        pruner = optuna.pruners.MedianPruner(startup // 2, n_warmup_steps=self.config["trainer"]["max_epochs"] // 3)
         with FileLock(folder / "optuna.lock"):
             study = optuna.create_study(
                 storage=optuna.storages.RDBStorage(url, engine_kwargs=patient),
                 study_name=self.name,
-                directions=[
-                    "maximize" if "accuracy" in name else "minimize" for name in search["objectives"]
-                ],
+                directions=["maximize" if "accuracy" in name else "minimize" for name in search["objectives"]],
                 pruner=pruner,
                 load_if_exists=True,
             )
@@ -67,9 +63,7 @@ class StudyAddress:
                 study.set_user_attr("identity", self.identity)
         require_version(f"the study {self.name}", study.user_attrs.get("format_version"), STUDY_VERSION)
         if study.user_attrs["identity"] != self.identity:
-            raise InputError(
-                f"the study {self.name} was run with other settings; give search.study another name"
-            )
+            raise InputError(f"the study {self.name} was run with other settings; give search.study another name")
         return study
 
 

@@ -35,9 +35,7 @@ def run_sweep(multirun: Multirun) -> None:
         return metrics
 
     with parent.active():
-        parent.log(
-            params={"overrides": " ".join(multirun.arguments), "jobs": len(jobs)}, tags={"folder": folder}
-        )
+        parent.log(params={"overrides": " ".join(multirun.arguments), "jobs": len(jobs)}, tags={"folder": folder})
         print(f"{title}: {len(jobs)} jobs in {folder}", flush=True)
         results = multirun.launch(jobs, work)
         finished = [
@@ -55,9 +53,7 @@ def run_sweep(multirun: Multirun) -> None:
             parent.attach(folder / "ranking.png")
             parent.log(tags={"mlflow.note.content": table.markdown()})
             print(f"\nPlot: {folder / 'ranking.png'}\nMLflow run: {parent.id} (pointmass ui)")
-        if failures := [
-            f"{name}: {result.error}" for name, result in zip(names, results, strict=True) if result.error
-        ]:
+        if failures := [f"{name}: {result.error}" for name, result in zip(names, results, strict=True) if result.error]:
             raise InputError(f"{len(failures)} of {len(jobs)} jobs failed, first {failures[0]}")
 
 

@@ -80,26 +80,18 @@ class Store:
         tags = {PARENT_TAG: parent} if parent else {}
         return Run(
             self.client,
-            self.client.create_run(
-                self.experiment_id(str(experiment)), tags=tags, run_name=name[:250]
-            ).info.run_id,
+            self.client.create_run(self.experiment_id(str(experiment)), tags=tags, run_name=name[:250]).info.run_id,
         )
 
     def find(self, run_id: str) -> "Run | None":
         try:
-            return (
-                Run(self.client, run_id)
-                if self.client.get_run(run_id).info.lifecycle_stage == "active"
-                else None
-            )
+            return Run(self.client, run_id) if self.client.get_run(run_id).info.lifecycle_stage == "active" else None
         except MlflowException:
             return None
 
     def download(self, run_id: str, artifact: str, folder: Path) -> Path:
         if not self.find(run_id):
-            raise InputError(
-                f"{run_id!r} is neither a path nor a run in the MLflow store {without_password(self.uri)}"
-            )
+            raise InputError(f"{run_id!r} is neither a path nor a run in the MLflow store {without_password(self.uri)}")
         if artifact not in [entry.path for entry in self.client.list_artifacts(run_id)]:
             raise InputError(f"the run {run_id} has no {artifact}; give a finished training run, not a sweep")
         return Path(self.client.download_artifacts(run_id, artifact, str(folder)))

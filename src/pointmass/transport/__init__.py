@@ -29,9 +29,7 @@ def transport(transition: Transition, source: Grid, values: Array, target: Grid)
     noise = transition.noise
     small = source.size * target.size <= SMALL_PAIRS
     if small and source.ndim == 1 and type(transition) is LinearTransition and type(noise) is GaussianNoise:
-        return linear_line_sum(
-            values, source.first_axis, transition.first_axis, noise.first_axis, target.first_axis
-        )
+        return linear_line_sum(values, source.first_axis, transition.first_axis, noise.first_axis, target.first_axis)
     return _cheapest(transition, source, values, target, small)
 
 

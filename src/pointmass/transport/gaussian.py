@@ -100,10 +100,7 @@ def scatter(
             reach,
         )
 
-    if (
-        reach == FULL_REACH
-        or source.size * nodes_in_reach(noise, target.steps, target.shape) < THREADED_VISITS
-    ):
+    if reach == FULL_REACH or source.size * nodes_in_reach(noise, target.steps, target.shape) < THREADED_VISITS:
         return part(slice(None)).reshape(target.shape)
     length = -(-source.size // PARTS)
     parts = [slice(start, start + length) for start in range(0, source.size, length)]

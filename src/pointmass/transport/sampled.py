@@ -41,7 +41,5 @@ def sampled_sum(transition: Transition, source: Grid, values: Array, target: Gri
         else:
             np.add.at(result, (nodes @ strides).ravel(), (kernel * masses[block, None]).ravel())
     if not np.isfinite(result).all():
-        raise InputError(
-            "the density of noise is infinite or NaN at a node; use a bounded one or shift the grid"
-        )
+        raise InputError("the density of noise is infinite or NaN at a node; use a bounded one or shift the grid")
     return result.reshape(target.shape)

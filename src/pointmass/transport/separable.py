@@ -13,9 +13,7 @@ def separable_cost(source: Grid, target: Grid) -> float:
     kernels = [rows * columns for rows, columns in zip(source.shape, target.shape, strict=True)]
     if max(kernels) > MAX_NODES:
         return math.inf
-    products = sum(
-        math.prod(target.shape[: axis + 1]) * math.prod(source.shape[axis:]) for axis in range(source.ndim)
-    )
+    products = sum(math.prod(target.shape[: axis + 1]) * math.prod(source.shape[axis:]) for axis in range(source.ndim))
     return 10 * sum(kernels) + 0.05 * products
 
 

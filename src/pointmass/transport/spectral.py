@@ -71,9 +71,7 @@ class SpectralPlan:
         else:
             band = depth * np.sqrt(np.diag(np.linalg.inv(smoothing)))
         if band_limited and not np.isfinite(band).all():
-            raise InputError(
-                "f and noise are singular in the same direction, so the prediction has no density"
-            )
+            raise InputError("f and noise are singular in the same direction, so the prediction has no density")
         self.half_counts = np.minimum(np.ceil(band / self.spacing), 1e9).astype(int).tolist()
         self.size = math.prod(2 * half + 1 for half in self.half_counts) // 2
         self.cost = 3e5 + 10 * ndim * (self.size + (source.size + target.size) / 4)
@@ -81,8 +79,7 @@ class SpectralPlan:
     def run(self) -> Array:
         ndim = self.source.ndim
         frequencies = [
-            np.arange(-half, half + 1) * step
-            for half, step in zip(self.half_counts, self.spacing, strict=True)
+            np.arange(-half, half + 1) * step for half, step in zip(self.half_counts, self.spacing, strict=True)
         ]
         # A real density has a Hermitian spectrum, so half of it is enough: first of axis 0, then of the last axis.
         forward = [frequencies[0][self.half_counts[0] :], *frequencies[1:]]
@@ -142,9 +139,7 @@ class SpectralPlan:
             shear = _combine(self.lower_inverse[axis, :axis], earlier)
             if shear is not None:
                 _twist(array, frequencies[axis], shear[0])
-            array = _fourier_pass(
-                array, frequencies[axis], nodes[axis] + self.shift[axis], real=axis == ndim - 1
-            )
+            array = _fourier_pass(array, frequencies[axis], nodes[axis] + self.shift[axis], real=axis == ndim - 1)
         array = np.multiply(array, scale, dtype=float)
         mesh = [along(values, axis, ndim) for axis, values in enumerate(nodes)]
         for axis, (low, high) in enumerate((self.support - self.shift).T):

@@ -1,0 +1,218 @@
+"""`auto` on families and systems that it has and has not seen, beside the mathematical rules."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.timing import race, verdict
+from pointmass import Density, Dynamics, Grid
+from pointmass.evaluation.tables import Table
+from pointmass.evaluation.transfer import Tally, case_generators, draw_cases, tally
+from pointmass.figures import new_figure, save_figure
+from pointmass.learned.auto import SHIPPED_MODEL, AutoRule
+from pointmass.learned.model import Model
+from pointmass.noise import GaussianNoise
+from pointmass.problems import families
+from pointmass.problems.cases import Case, Family, random_dynamics
+from pointmass.problems.catalogue import HELD_OUT, TRAINED
+from pointmass.problems.gaussian_sum import GaussianSum
+from pointmass.problems.multivariate import mixture_case
+from pointmass.problems.streams import generator
+from pointmass.progress import progress
+
+SEED, SIZES = 0, (15, 30, 60, 200)
+MATHEMATICAL = ("richardson", "trapezoid", "simpson", "cell", "subcell_linear", "subcell_log")
+# Two errors below this are both as good as exact.
+CONVERGED = 1e-6
+
+
+class AlwaysCompensating(AutoRule):
+    """The network's values wherever it runs, with no selection."""
+
+    def _trust(self, *arguments: object) -> float:
+        return 1.0
+
+
+def only_selecting() -> AutoRule:
+    """The network's choice, with its correction switched off."""
+    model = Model.load(SHIPPED_MODEL)
+    return AutoRule(replace(model, network=replace(model.network, output_scale=np.array([0, 1, 1], "f4"))))
+
+
+def _cases(name: str, family: Family, nodes: int, count: int) -> list[Case]:
+    return draw_cases(name, family, nodes, count, SEED, "benchmark")
+
+
+def _paper_cases(count: int, nodes: int = 30) -> list[Case]:
+    problem = GaussianSum(nodes=nodes, point=None, shift=0.2, stretch=0.1)
+    batch = problem.draw(generator(SEED, "benchmark", nodes), count)
+    samples = (batch.sample(row) for row in range(count))
+    return [
+        Case(prior, problem.dynamics, 0, target, exact)
+        for (prior, target), exact in zip(samples, batch.exact, strict=True)
+    ]
+
+
+def _mixtures(ndim: int, nodes: int, count: int) -> list[Case]:
+    return [mixture_case(ndim, nodes, rng) for rng in case_generators(f"{ndim}-D", nodes, count, SEED, "benchmark")]
+
+
+def _error(found: Tally, metric: str, rows: np.ndarray | slice = slice(None)) -> float:
+    return float(
+        np.sqrt(np.array(found.mean_square)[rows].mean()) if metric == "RMSE" else np.array(found.l1)[rows].mean()
+    )
+
+
+def headline() -> Table:
+    growth = {
+        f"Growth model, var w = {variance}, N={nodes}": (f"growth_{variance}", nodes)
+        for variance in (10, 1)
+        for nodes in (30, 60)
+    }
+    contests = [
+        ("The paper's problem, jittered, N=30", partial(_paper_cases, 30_000), "RMSE", 1.4),
+        *(
+            (title, partial(_cases, name, HELD_OUT[name], nodes, 500), "L1", 3)
+            for title, (name, nodes) in growth.items()
+        ),
+        ("Noise sd of 0.1 to 0.3 cells, N=30", partial(_cases, "narrow", families.narrow_noise, 30, 1000), "L1", 10),
+        ("2-D mixtures, 25²", partial(_mixtures, 2, 25, 200), "L1", 1.3),
+        ("3-D mixtures, 21³", partial(_mixtures, 3, 21, 12), "L1", None),
+    ]
+    variants, rows, rng = (
+        ("switch", only_selecting(), AlwaysCompensating(Model.load(SHIPPED_MODEL))),
+        [],
+        np.random.default_rng(0),
+    )
+    with progress("headline cases", len(contests), "set") as bar:
+        for title, make, metric, target in contests:
+            cases = make()
+            plain, auto = tally("midpoint", cases), tally("auto", cases)
+            baseline = _error(plain, metric)
+            gains = {rule: baseline / _error(tally(rule, cases), metric) for rule in (*MATHEMATICAL, *variants)}
+            best, gain = max(MATHEMATICAL, key=gains.__getitem__), baseline / _error(auto, metric)
+            draws = rng.integers(len(cases), size=(300, len(cases)))
+            low, high = np.quantile(
+                [_error(plain, metric, draw) / _error(auto, metric, draw) for draw in draws], [0.025, 0.975]
+            )
+            others = [f"{gains[best]:.3g} ({best})", *(f"{gains[variant]:.3g}" for variant in variants)]
+            goal = f"{target}: {verdict(gain >= target)}" if target else ""
+            rows.append([title, f"{metric} {baseline:.2g}", *others, f"**{gain:.3g}** ({low:.3g}–{high:.3g})", goal])
+            bar.update()
+    header = [
+        "Case",
+        "Midpoint's error",
+        "Best mathematical rule",
+        "`switch`",
+        "Selection only",
+        "Compensation only",
+        "`auto`",
+        "Target",
+    ]
+    return Table("Gain over midpoint", header, rows)
+
+
+def _under_wide_noise(family: Family) -> Family:
+    """Narrow noise makes any sub-cell rule win, and would hide a loss where midpoint is good."""
+    return lambda rng: replace(family(rng), dynamics=partial(random_dynamics, cells=(1.5, 5)))
+
+
+def by_family(count: int = 200) -> Table:
+    rows, every = [], TRAINED | HELD_OUT
+    with progress("families", len(every), "family") as bar:
+        for name, family in every.items():
+            own = family(generator(SEED, "benchmark")).dynamics is not None
+            for noise, variant in (
+                [("its own", family)] if own else [("0.1–5 cells", family), ("1.5–5 cells", _under_wide_noise(family))]
+            ):
+                cells, overshoots, widths, safe = [], [], [], True
+                for nodes in SIZES:
+                    cases = _cases(name, variant, nodes, count // (4 if nodes > 100 else 1))
+                    auto = tally("auto", cases, bounds=True)
+                    plain, ours = _error(tally("midpoint", cases), "L1"), _error(auto, "L1")
+                    safe &= ours <= 1.05 * plain or max(ours, plain) < CONVERGED
+                    cells.append(f"{plain / ours:,.0f}" if plain > 100 * ours else f"{plain / ours:.3g}")
+                    overshoots += auto.overshoots
+                    widths.append((sum(auto.bound_l1), sum(auto.l1)))
+                coverage, (bound, error) = np.mean(np.concatenate(overshoots) <= 1), np.sum(widths, axis=0)
+                met = safe and coverage >= (0.92 if name in TRAINED else 0.85)
+                rows.append(
+                    [
+                        name,
+                        "trained" if name in TRAINED else "held out",
+                        noise,
+                        *cells,
+                        f"{coverage:.1%}",
+                        f"{bound / error:.0f}×",
+                        verdict(met),
+                    ]
+                )
+            bar.update()
+    header = [
+        "Family",
+        "Role",
+        "Noise sd",
+        *(f"N={nodes}" for nodes in SIZES),
+        "Bound covers",
+        "Bound / error",
+        "Targets",
+    ]
+    return Table("Gain over midpoint in mean L1, and the error bound", header, rows, label_columns=3)
+
+
+def resolved_gaussian() -> Table:
+    rows = []
+    for ndim, nodes in ((1, 60), (2, 48), (3, 40)):
+        prior, target, errors = Density.gaussian(np.zeros(ndim), 1, nodes, span=7), Grid(-8, 8, [nodes] * ndim), []
+        for cells in (2, 0.5, 0.05):
+            variance = (cells * prior.grid.spacing[0]) ** 2
+            exact = (
+                GaussianNoise(np.zeros(ndim), (0.81 + variance) * np.eye(ndim)).pdf(target.points).reshape(target.shape)
+            )
+            errors += tally("auto", [Case(prior, Dynamics(0.9, variance), 0, target, exact)]).l1
+        rows.append(
+            [
+                f"{ndim}-D, {nodes} nodes an axis",
+                *(f"{error:.0e}" for error in errors),
+                verdict(max(errors) < CONVERGED),
+            ]
+        )
+    return Table(
+        "L1 error on a well-resolved Gaussian",
+        ["Grid", "Noise sd 2 cells", "0.5 cells", "0.05 cells", "Below 10⁻⁶"],
+        rows,
+    )
+
+
+def error_against_time(picture: Path) -> None:
+    problems: dict[str, tuple[Sequence[int], object]] = {
+        "The paper's problem, jittered": ((20, 25, 30, 40, 50, 65), lambda nodes: _paper_cases(400, nodes)),
+        "Growth-model posteriors, var w = 1": (
+            (30, 45, 60, 100, 150, 250),
+            partial(_cases, "growth_1", HELD_OUT["growth_1"], count=80),
+        ),
+        "2-D mixtures": ((15, 20, 25, 35, 50), partial(_mixtures, 2, count=20)),
+    }
+    figure, panels = new_figure(1, 3, size=(4.4, 3.9))
+    rules = ("midpoint", "subcell_log", "auto")
+    for panel, (title, (sizes, make)) in zip(panels, problems.items(), strict=True):
+        curves: dict[str, list[tuple[float, float]]] = {rule: [] for rule in rules}
+        for nodes in sizes:
+            cases = make(nodes)
+            for rule, time in zip(
+                rules, race(*(partial(tally, rule, cases) for rule in rules), seconds=0), strict=True
+            ):
+                curves[rule].append((1e6 * time / len(cases), _error(tally(rule, cases), "L1")))
+        for rule, points in curves.items():
+            (line,) = panel.loglog(*np.transpose(points), "o-", markersize=4, label=rule)
+            for nodes, point in zip(sizes, points, strict=True):
+                panel.annotate(
+                    nodes, point, xytext=(4, 2), textcoords="offset points", fontsize=8, color=line.get_color()
+                )
+        panel.set(title=title, xlabel="µs a prediction (labels: nodes an axis)", ylabel="mean L1 error")
+        panel.tick_params(axis="x", which="minor", labelbottom=False)
+    panels[0].legend(frameon=False)
+    save_figure(figure, picture)
