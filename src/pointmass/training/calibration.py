@@ -13,14 +13,18 @@ from pointmass.problems.cases import Case, Family
 from pointmass.progress import progress
 from pointmass.resolution import kernel_resolution
 
-COVERAGE, POOLED_COVERAGE = 0.95, 0.9
+# A 95% bound must hold in every family. Coverage is set higher, since the nodes of a case fail together and a
+# family's coverage is known only to about two points.
+COVERAGE, POOLED_COVERAGE = 0.97, 0.9
 # With a smaller error than this from the kernel, it is not obvious whether to leave midpoint.
 CONTESTED = 1e-3
 # The share of the training windows that count as familiar.
 FAMILIAR = 0.9995
 SWITCHES = np.geomspace(0.25, 2, 7)
-# Errors below this are all equally good, and a loss against midpoint weighs this much more than a gain.
-NEGLIGIBLE_L1, LOSS_WEIGHT = 3e-7, 20
+# Errors below this are all equally good.
+NEGLIGIBLE_L1 = 3e-7
+# A loss against midpoint beyond this share weighs this much more than a gain.
+TOLERATED_LOSS, LOSS_WEIGHT = 0.05, 5
 
 
 def envelope(features: Array) -> Array:
@@ -61,7 +65,7 @@ def _regrets(rule: AutoRule, cases: list[Case]) -> Array:
         for index, switch in enumerate(SWITCHES):
             rule.switch = switch
             regrets[index] = np.log((np.mean(tally(rule, cases).l1) + NEGLIGIBLE_L1) / baseline)
-    return regrets * np.where(regrets > 0, LOSS_WEIGHT, 1)
+    return len(cases) * (regrets + LOSS_WEIGHT * np.maximum(regrets - TOLERATED_LOSS, 0))
 
 
 def _bound_factors(tallies: list[Tally], kinds: list[str]) -> dict[str, float]:
