@@ -36,7 +36,15 @@ def envelope(features: Array) -> Array:
     return np.vstack([whitening / np.quantile(lengths, FAMILIAR), rows.mean(axis=0)])
 
 
-def calibrate(model: Model, families: Mapping[str, Family], sizes: Sequence[int], count: int, seed: int) -> Model:
+def calibrate(
+    model: Model,
+    families: Mapping[str, Family],
+    weights: Mapping[str, float],
+    sizes: Sequence[int],
+    count: int,
+    seed: int,
+) -> Model:
+    """Sets when to leave midpoint, with families weighted as in training, and then the scale of the bound."""
     each = max(count // (len(families) * len(sizes)), 1)
     groups: dict[str, list[list[Case]]] = {name: [] for name in families}
     rule, regret = AutoRule(model), np.zeros(SWITCHES.size)
@@ -44,7 +52,7 @@ def calibrate(model: Model, families: Mapping[str, Family], sizes: Sequence[int]
         for name, family in families.items():
             for nodes in sizes:
                 groups[name].append(draw_cases(name, family, nodes, each, seed, "calibration"))
-                regret += _regrets(rule, groups[name][-1])
+                regret += weights[name] * _regrets(rule, groups[name][-1])
                 bar.update()
     rule.switch = float(SWITCHES[regret.argmin()])
     tallies = [tally(rule, [case for cases in sets for case in cases], bounds=True) for sets in groups.values()]

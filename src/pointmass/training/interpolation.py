@@ -40,6 +40,7 @@ class WindowData(GeneratedData):
         if not self.entries:
             raise InputError("families is empty; list at least one")
         self.families = {name: load_function(entry["function"]) for name, entry in self.entries.items()}
+        self.weights = {name: entry["weight"] for name, entry in self.entries.items()}
         self.nodes = config["data"]["nodes"]
         if not isinstance(self.nodes, list) or len(self.nodes) != 2:
             raise InputError(f"data.nodes must be a range [low, high], not {self.nodes!r}")
@@ -57,7 +58,7 @@ class WindowData(GeneratedData):
         }
 
     def generate(self) -> Arrays:
-        weights = [entry["weight"] for entry in self.entries.values()]
+        weights = list(self.weights.values())
         return generate_windows(
             list(self.families.values()),
             weights,
@@ -108,6 +109,7 @@ class InterpolationTask(Task):
         return calibrate(
             Model("interpolation", network, settings),
             data.families,
+            data.weights,
             sizes_between(*data.nodes),
             count,
             data.seed,
