@@ -131,7 +131,7 @@ class DelimitedColumns(Columns):
         for row in [*rows[: start - (header is not None)], *rows[stop:]]:
             if self._resembles_data(row, below=row.line > rows[start].line):
                 raise InputError(
-                    f"line {row.line}: {self._shown(row)!r} is neither a row like the others nor a title or note"
+                    f"line {row.line}: {self._shown(row)!r} has a cell that is no number or date, and is no title or note"
                 )
         self.rows = [self._padded(row) for row in rows[start:stop] if not self._is_comment(row)]
         blank = [not row.cells for row in self.rows]
@@ -139,6 +139,9 @@ class DelimitedColumns(Columns):
             self.rows = [row for row in self.rows if row.cells]
         given = [] if header is None else [cell.strip().lstrip("#%").strip() for cell in rows[header].cells]
         self.names = given[: self.width] + [f"column {index + 1}" for index in range(len(given), self.width)]
+        first = next((row for row in self.rows if row.filled), None)
+        if first and any(self._dated) and not any(is_number(cell) or is_date(cell) for cell in first.cells):
+            raise InputError(f"line {first.line}: {self._shown(first)!r} holds no data; if it gives units, delete it")
         self._settle_blank_rows()
 
     def _shown(self, row: Row) -> str:

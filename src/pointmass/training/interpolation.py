@@ -23,6 +23,9 @@ from pointmass.training.local_loss import kernel_errors, local_loss
 from pointmass.training.task import Task
 
 ENVELOPE_ROWS = 10_000
+# The two rules weigh the same when midpoint's expected error is this many times the network's. Lower values gain
+# a little on mixtures and start to lose on other shapes.
+SWITCH = 0.7
 
 
 class WindowData(GeneratedData):
@@ -40,7 +43,6 @@ class WindowData(GeneratedData):
         if not self.entries:
             raise InputError("families is empty; list at least one")
         self.families = {name: load_function(entry["function"]) for name, entry in self.entries.items()}
-        self.weights = {name: entry["weight"] for name, entry in self.entries.items()}
         self.nodes = config["data"]["nodes"]
         if not isinstance(self.nodes, list) or len(self.nodes) != 2:
             raise InputError(f"data.nodes must be a range [low, high], not {self.nodes!r}")
@@ -58,7 +60,7 @@ class WindowData(GeneratedData):
         }
 
     def generate(self) -> Arrays:
-        weights = list(self.weights.values())
+        weights = [entry["weight"] for entry in self.entries.values()]
         return generate_windows(
             list(self.families.values()),
             weights,
@@ -102,14 +104,13 @@ class InterpolationTask(Task):
         rows = data.training_rows[:ENVELOPE_ROWS]
         settings = {
             "envelope": envelope(data.arrays["features"][rows][data.arrays["targets"][rows, :, SCORED] > 0]).tolist(),
-            "switch": 1.0,
+            "switch": SWITCH,
             "bound_factors": {"midpoint": 1.0, "compensated": 1.0},
         }
         count = self.config["data"]["calibration_samples"]
         return calibrate(
             Model("interpolation", network, settings),
             data.families,
-            data.weights,
             sizes_between(*data.nodes),
             count,
             data.seed,
