@@ -33,7 +33,7 @@ services: $(INSTALLED)  ## Try a tracking server, PostgreSQL and submitit on loo
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -c constraints.txt -e '.[dev]'
+	$(BIN)/pip install $(PIP_FLAGS) -c constraints.txt -e '.[dev]'
 	touch $@
 
 # particles needs NumPy 1, so it has an environment of its own.

@@ -131,7 +131,7 @@ class DelimitedColumns(Columns):
         for row in [*rows[: start - (header is not None)], *rows[stop:]]:
             if self._resembles_data(row, below=row.line > rows[start].line):
                 raise InputError(
-                    f"line {row.line}: {self._shown(row)!r} has a cell that is no number or date, and is no title or note"
+                    f"line {row.line}: {self._shown(row)!r} is no title or note, but has a cell that is no number"
                 )
         self.rows = [self._padded(row) for row in rows[start:stop] if not self._is_comment(row)]
         blank = [not row.cells for row in self.rows]
