@@ -1,6 +1,6 @@
 """`rule="auto"`: a small local network selects between midpoint and a compensated sub-cell rule."""
 
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -33,7 +33,8 @@ SMOOTH = 1e-3
 DIRECT_SPLITS = 4
 # Over this range of roughness, a density becomes unresolved enough for compensation to pay.
 UNRESOLVED = (0.06, 0.16)
-MARGIN = 3.0
+# The kernel's error alone must exceed the network's by this factor, or be this large, to displace midpoint.
+MARGIN, BROKEN_KERNEL_ERROR = 3.0, 0.2
 # A network that expects to misplace this share of the mass is only guessing.
 HOPELESS = 0.4
 # The network skips gaps that are this small beside the error at stake.
@@ -53,6 +54,7 @@ DECIDED = 0.1
 BLENDED_KERNEL_ERROR = 0.02
 # Quadrature need only be this much better than the interpolation that it sums.
 QUADRATURE_SHARE = 0.01
+# A peak is refined if its quadrature error is above this share of the interpolation's.
 PEAK_SHARE = 0.5
 
 
@@ -87,7 +89,7 @@ class AutoRule(Rule, listed=False):
     def predict(self, prior: Density, transition: Transition, target: Grid) -> Prediction:
         kernel = kernel_resolution(prior.grid, prior.values, transition)
         served, values = self._serve(prior, transition, target, kernel)
-        bound: Callable[[], Array] = lambda: self._bound(prior, transition, target, kernel, served, values)  # noqa: E731
+        bound = partial(self._bound, prior, transition, target, kernel, served, values)
         return Prediction(prior, transition, target, values, served, bound)
 
     def _serve(
@@ -138,12 +140,12 @@ class AutoRule(Rule, listed=False):
         On a density that is nearly resolved, midpoint's error is too small for the network to judge. There
         only the kernel's error, which is known by formula, counts, and it must win by a margin.
         """
+        if kernel.error > BROKEN_KERNEL_ERROR:
+            return 1.0
         own = self.switch * found.own_error + 1e-30
         unresolved = min(max((rough - UNRESOLVED[0]) / (UNRESOLVED[1] - UNRESOLVED[0]), 0.0), 1.0)
-        odds, kernel_odds = (
-            ((found.midpoint_error + kernel.error) / own) ** 4,
-            (kernel.error / (MARGIN * own)) ** 4,
-        )
+        odds = ((found.midpoint_error + kernel.error) / own) ** 4
+        kernel_odds = (kernel.error / (MARGIN * own)) ** 4
         confident = 1 / (1 + (found.own_error / HOPELESS) ** 4)
         return max(unresolved * confident * odds / (1 + odds), kernel_odds / (1 + kernel_odds))
 
