@@ -65,6 +65,11 @@ class Survey(NamedTuple):
     midpoint_error: float
     unfamiliar: float
 
+    @property
+    def out_of_its_depth(self) -> bool:
+        """The windows are unlike those of training, or the network expects to err by more than all the mass."""
+        return self.unfamiliar > UNFAMILIAR_SHARE or self.own_error > 1
+
 
 class AutoRule(Rule, listed=False):
     """Serves by "midpoint", "compensated", "spectral" or "subcell_log"; unfamiliar input adds " (fallback)"."""
@@ -114,7 +119,7 @@ class AutoRule(Rule, listed=False):
             )
 
         surveys = [self.survey(values, axis, kernel[axis].sharpness, MINOR_GAP * rough[axis]) for axis in axes]
-        if not smooth and max([found.unfamiliar for found in surveys]) > UNFAMILIAR_SHARE:
+        if not smooth and any(found.out_of_its_depth for found in surveys):
             if kernel_error < FALLBACK_KERNEL_ERROR:
                 return "midpoint (fallback)", transport(transition, grid, values, target)
             least = SubcellLog().least_splits(prior)

@@ -60,7 +60,8 @@ def survey(
                 relative = math.exp(min(LOG_ERROR_SCALE * scaled - LOG_ERROR_SHIFT, 1.0))
                 flat_errors[kind - 1, gaps[row]] = scales[row, TOP] * relative
             if distances[row] > 1:
-                unfamiliar += scales[row, BASE]
+                line, gap = gaps[row] // ((count - 1) * after), gaps[row] // after % (count - 1)
+                unfamiliar += 0.5 * (values[line, gap, gaps[row] % after] + values[line, gap + 1, gaps[row] % after])
     doubled = np.empty((before, 2 * count - 1, after))
     for line in range(before):
         for node in range(count):
