@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import filters, large_grids, one_step, pipeline, transfer
+from benchmarks.curves import Curves, draw_curves
 from pointmass.compute import thread_count
 from pointmass.evaluation.tables import Table
-from pointmass.figures import new_figure, save_figure
 from pointmass.files.atomic import write_text
 
 PARTS = ("speed", "transfer")
@@ -27,7 +27,7 @@ def hardware() -> str:
 
 
 def speed(pictures: Path, peer_python: str) -> dict[str, Table]:
-    curves: dict[str, filters.Curves] = defaultdict(dict)
+    curves: dict[str, Curves] = defaultdict(dict)
     rows = []
     with tempfile.TemporaryDirectory() as job:
         for part in (
@@ -35,8 +35,8 @@ def speed(pictures: Path, peer_python: str) -> dict[str, Table]:
             pipeline.training(Path(job)),
             one_step.learned_selection(Path(job)),
             one_step.named_rules(),
-            large_grids.turn(curves["4-D turn, 13⁴ to 33⁴ nodes: L1 error"]),
-            large_grids.random_walk(curves["2-D random walk, 101² to 1001²: L1 error"]),
+            large_grids.turn(curves["4-D turn: L1 error"]),
+            large_grids.random_walk(curves["2-D random walk: L1 error"]),
             filters.volatility(curves["GBP/USD: error of the log-likelihood"], peer_python),
             filters.navigation(curves["Terrain: metres from the converged mean"]),
             pipeline.start_up(),
@@ -44,13 +44,7 @@ def speed(pictures: Path, peer_python: str) -> dict[str, Table]:
             for row in part:
                 print(" | ".join(row), flush=True)
                 rows.append(row)
-    figure, panels = new_figure(2, 2)
-    for panel, (title, lines) in zip(panels, curves.items(), strict=True):
-        for name in sorted(lines, key=lambda name: name != "pointmass"):
-            panel.loglog(*np.transpose(lines[name]), "o-", label=name)
-        panel.set(title=title, xlabel="seconds")
-        panel.legend(frameon=False)
-    save_figure(figure, pictures / "peers.png")
+    draw_curves(curves, 2, "seconds (labels: nodes an axis, or particles)", pictures / "peers.png")
     header = ["Work", "pointmass", "Beside", "Ratio", "Target", ""]
     return {"speed": Table("Speed", header, rows, f"Measured on {hardware()}.", label_columns=3)}
 

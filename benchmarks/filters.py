@@ -9,11 +9,11 @@ from functools import partial
 
 import numpy as np
 
+from benchmarks.curves import Curves
 from benchmarks.timing import duration, race, verdict
 from examples import terrain
 from pointmass import Density, Dynamics, GridWarning, run_filter
 
-Curves = dict[str, list[tuple[float, float]]]
 MU, RHO, SIGMA = -1.02, 0.9702, 0.178
 FLIGHTS, FLIGHT_STEPS, TERRAIN_NODES = 8, 100, 81
 
@@ -43,13 +43,14 @@ def volatility(curves: Curves, peer_python: str) -> Iterator[list[str]]:
     )
     returns = np.array(peer["returns"])
     converged = volatility_likelihood(returns, 600, "midpoint")
-    for runs in map(np.array, peer["runs"].values()):
+    curves |= {"pointmass": {}, "particles SQMC": {}}
+    for count, runs in zip(peer["runs"], map(np.array, peer["runs"].values()), strict=True):
         theirs = (float(np.median(runs[:, 0])), float(np.sqrt(np.mean((runs[:, 1] - converged) ** 2))))
-        curves.setdefault("particles SQMC", []).append(theirs)
+        curves["particles SQMC"][int(count)] = theirs
     for nodes in (12, 16, 24, 32, 64):
         value = volatility_likelihood(returns, nodes)
         ours = (race(partial(volatility_likelihood, returns, nodes))[0], abs(value - converged))
-        curves.setdefault("pointmass", []).append(ours)
+        curves["pointmass"][nodes] = ours
     ratio = theirs[0] / ours[0]
     yield [
         f"GBP/USD log-likelihood, 64 nodes: {value:.5f}",
@@ -93,12 +94,10 @@ def navigation(curves: Curves) -> Iterator[list[str]]:
         return (time.perf_counter() - start) / FLIGHTS, float(np.linalg.norm(means - converged, axis=2).mean())
 
     grids = {nodes: score(grid_filter, nodes) for nodes in (41, TERRAIN_NODES, 161)}
-    curves["pointmass"] = list(grids.values())
-    curves["bootstrap filter"] = [score(bootstrap_filter, count) for count in (3000, 10_000, 30_000, 100_000)]
+    swarms = {count: score(bootstrap_filter, count) for count in (3000, 10_000, 30_000, 100_000, 200_000)}
+    curves |= {"pointmass": grids, "bootstrap filter": swarms}
     ours = grids[TERRAIN_NODES]
-    count = round(
-        np.interp(ours[0], [seconds for seconds, _ in curves["bootstrap filter"]], (3000, 10_000, 30_000, 100_000))
-    )
+    count = round(np.interp(ours[0], [seconds for seconds, _ in swarms.values()], list(swarms)))
     theirs = score(bootstrap_filter, count)
     yield [
         f"Terrain navigation, {TERRAIN_NODES}² nodes, 100 steps",

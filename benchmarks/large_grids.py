@@ -17,6 +17,7 @@ from stonesoup.predictor.pointmass import PointMassPredictor
 from stonesoup.types.array import StateVectors
 from stonesoup.types.state import PointMassState
 
+from benchmarks.curves import Curves
 from benchmarks.timing import duration, race, verdict
 from pointmass import Density, Dynamics, predict
 
@@ -75,21 +76,21 @@ def _row(
     ]
 
 
-def turn(curves: dict[str, list[tuple[float, float]]]) -> Iterator[list[str]]:
+def turn(curves: Curves) -> Iterator[list[str]]:
     model = KnownTurnRate(turn_noise_diff_coeffs=[2, 2], turn_rate=np.deg2rad(30))
     for nodes in (13, 17, 21, 27, 33):
         ours, theirs = _contest(model, np.array([36569, 50, 55581, 0.0]), [90, 5, 160, 5.1], nodes)
-        curves.setdefault("pointmass", []).append(ours)
-        curves.setdefault("Stone Soup", []).append(theirs)
+        curves.setdefault("pointmass", {})[nodes] = ours
+        curves.setdefault("Stone Soup", {})[nodes] = theirs
     yield _row("4-D known turn rate, 33⁴ nodes", ours, theirs, 10, 0.015, "10×, L1 0.015")
 
 
-def random_walk(curves: dict[str, list[tuple[float, float]]]) -> Iterator[list[str]]:
+def random_walk(curves: Curves) -> Iterator[list[str]]:
     model, scaled = CombinedLinearGaussianTransitionModel([RandomWalk(1.0), RandomWalk(1.0)]), []
     for nodes in (101, 301, 1001):
         ours, theirs = _contest(model, np.zeros(2), [4, 9], nodes)
-        curves.setdefault("pointmass", []).append(ours)
-        curves.setdefault("Stone Soup", []).append(theirs)
+        curves.setdefault("pointmass", {})[nodes] = ours
+        curves.setdefault("Stone Soup", {})[nodes] = theirs
         scaled.append(ours[0] / (nodes**2 * np.log(nodes**2)))
         yield _row(f"2-D random walk, {nodes}² nodes", ours, theirs, 3, theirs[1], "3×, no greater error")
     growth = scaled[-1] / scaled[0]

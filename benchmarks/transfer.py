@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.curves import Curves, draw_curves
 from benchmarks.timing import race, verdict
 from pointmass import Density, Dynamics, Grid
 from pointmass.evaluation.tables import Table
 from pointmass.evaluation.transfer import Tally, case_generators, draw_cases, tally
-from pointmass.figures import new_figure, save_figure
 from pointmass.learned.auto import SHIPPED_MODEL, AutoRule
 from pointmass.learned.model import Model
 from pointmass.noise import GaussianNoise
@@ -196,23 +196,13 @@ def error_against_time(picture: Path) -> None:
         ),
         "2-D mixtures": ((15, 20, 25, 35, 50), partial(_mixtures, 2, count=20)),
     }
-    figure, panels = new_figure(1, 3, size=(4.4, 3.9))
-    rules = ("midpoint", "subcell_log", "auto")
-    for panel, (title, (sizes, make)) in zip(panels, problems.items(), strict=True):
-        curves: dict[str, list[tuple[float, float]]] = {rule: [] for rule in rules}
+    rules, contests = ("midpoint", "subcell_log", "auto"), {}
+    for title, (sizes, make) in problems.items():
+        curves: Curves = {rule: {} for rule in rules}
         for nodes in sizes:
             cases = make(nodes)
-            for rule, time in zip(
-                rules, race(*(partial(tally, rule, cases) for rule in rules), seconds=0), strict=True
-            ):
-                curves[rule].append((1e6 * time / len(cases), _error(tally(rule, cases), "L1")))
-        for rule, points in curves.items():
-            (line,) = panel.loglog(*np.transpose(points), "o-", markersize=4, label=rule)
-            for nodes, point in zip(sizes, points, strict=True):
-                panel.annotate(
-                    nodes, point, xytext=(4, 2), textcoords="offset points", fontsize=8, color=line.get_color()
-                )
-        panel.set(title=title, xlabel="µs a prediction (labels: nodes an axis)", ylabel="mean L1 error")
-        panel.tick_params(axis="x", which="minor", labelbottom=False)
-    panels[0].legend(frameon=False)
-    save_figure(figure, picture)
+            times = race(*(partial(tally, rule, cases) for rule in rules), seconds=0)
+            for rule, time in zip(rules, times, strict=True):
+                curves[rule][nodes] = (1e6 * time / len(cases), _error(tally(rule, cases), "L1"))
+        contests[f"{title}: L1"] = curves
+    draw_curves(contests, 3, "µs a prediction (labels: nodes an axis)", picture)

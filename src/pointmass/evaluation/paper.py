@@ -128,7 +128,11 @@ class Experiments:
             {key: value for key, value in by_nodes[40].items() if key.startswith("all/")},
             "midpoint",
         )
-        text = "One network pass serves every point. More nodes are the rival, if the density can be had on them."
+        text = (
+            "One network pass serves every point. Adding an estimated absolute error, as the paper's network does, "
+            "swamps the tiny densities of the tails and so ruins MARE; the tuned one estimates a ratio instead. "
+            "More nodes are the rival, if the density can be had on them."
+        )
         figures = {
             "The tuned model at each predictive point.": plots.error_over_points(outcomes["tuned"]),
             "The tuned model: its estimate of midpoint's error, at all points.": plots.estimated_against_true(

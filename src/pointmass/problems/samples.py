@@ -45,6 +45,13 @@ def is_hard(errors: Array, beta: float) -> Array:
     return hard
 
 
+def _append(array: Array, rows: Array) -> None:
+    """In place: joining the blocks at the end would need the memory twice."""
+    start = len(array)
+    array.resize((start + len(rows), *array.shape[1:]), refcheck=False)
+    array[start:] = rows
+
+
 def generate(
     problem: Problem,
     rules: Sequence[Rule],
@@ -70,21 +77,23 @@ def generate(
         return [np.asarray(array, np.float32) for array in (described, errors[kept], batch.exact[kept])]
 
     # Without pre-selection the size is known, and blocks go straight to their place.
-    whole = [np.empty((count, *array.shape[1:]), np.float32) for array in draw(0, 1)] if beta is None else []
+    arrays = [np.empty((count if beta is None else 0, *array.shape[1:]), np.float32) for array in draw(0, 1)]
 
     def work(block: tuple[int, int]) -> tuple[int, list[Array]]:
         number, wanted = block
         parts = draw(number, wanted)
-        for array, part in zip(whole, parts, strict=False):
+        if beta is not None:
+            return wanted, parts
+        for array, part in zip(arrays, parts, strict=True):
             array[number * BLOCK :][:wanted] = part
-        return wanted, [] if whole else parts
+        return wanted, []
 
-    kept_parts = []
     with progress(f"generating {stream} samples", count, "sample") as bar:
         for drawn, parts in threaded_map(work, blocks(count, BLOCK), threads):
-            kept_parts.append(parts)
+            for array, part in zip(arrays, parts, strict=False):
+                _append(array, part)
             bar.update(drawn)
-    samples = Samples(*(whole or [np.concatenate(arrays) for arrays in zip(*kept_parts, strict=True)]))
+    samples = Samples(*arrays)
     if not len(samples):
         raise InputError(f"beta={beta:g} keeps none of the {count:,} samples; lower data.beta")
     return samples
