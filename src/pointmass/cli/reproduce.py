@@ -15,7 +15,7 @@ MAX_WORKERS = 3
 
 
 def main(arguments: Sequence[str]) -> None:
-    description = "Run the paper's experiments: train five models, print the tables and write one HTML report."
+    description = "Run the paper's experiments: train six models, print the tables and write one HTML report."
     parser = argparse.ArgumentParser("pointmass reproduce", description=description)
     parser.add_argument("overrides", nargs="*", metavar="key=value", help="config values for every job, such as seed=1")
     parser.add_argument(

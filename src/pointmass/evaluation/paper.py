@@ -22,8 +22,8 @@ from pointmass.problems.samples import generate
 from pointmass.problems.streams import generator
 from pointmass.rules import Rule
 
-# The slowest comes first, so that two workers finish together.
-RECIPES = ("tuned", "paper", "paper_classifier", "paper_statistical", "paper_all_points")
+# The slowest come first, so that two workers finish together.
+RECIPES = ("tuned", "tuned_one_point", "paper", "paper_classifier", "paper_statistical", "paper_all_points")
 NODE_COUNTS = (20, 25, 30, 35, 40, 50, 60)
 
 Rows = dict[str, tuple[Metrics, str]]
@@ -78,7 +78,8 @@ class Experiments:
             _rows(found["paper"], "midpoint", "best")
             | _rows(found["paper"], "selective", "compensated", prefix="regressor, ")
             | _rows(found["paper_classifier"], "selective", prefix="classifier, ")
-            | _rows(found["tuned"], "selective", "compensated", prefix="tuned, ")
+            | _rows(found["tuned_one_point"], "selective", "compensated", prefix="tuned for this point, ")
+            | _rows(found["tuned"], "selective", "compensated", prefix="tuned for all points, ")
         )
 
     def _table_2(self, found: Mapping[str, Metrics], outcome: Outcome, gated: Metrics) -> Section:
