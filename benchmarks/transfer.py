@@ -23,7 +23,7 @@ from pointmass.problems.multivariate import mixture_case
 from pointmass.problems.streams import generator
 from pointmass.progress import progress
 
-SEED, SIZES = 0, (15, 30, 60, 200)
+SEED, SIZES = 1, (15, 30, 60, 200)
 MATHEMATICAL = ("richardson", "trapezoid", "simpson", "cell", "subcell_linear", "subcell_log")
 # Two errors below this are both as good as exact.
 CONVERGED = 1e-6

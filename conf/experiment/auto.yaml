@@ -12,21 +12,22 @@ defaults:
 task: interpolation
 
 families:
-  paper: {function: "pointmass.problems.families:paper", weight: 12}
+  paper: {function: "pointmass.problems.families:paper", weight: 14}
   mixtures: {function: "pointmass.problems.families:mixtures", weight: 2}
   skewed: {function: "pointmass.problems.families:skewed", weight: 1}
   heavy_tailed: {function: "pointmass.problems.families:heavy_tailed", weight: 1}
   truncated: {function: "pointmass.problems.families:truncated", weight: 1}
-  tapered: {function: "pointmass.problems.families:tapered", weight: 1}
+  tapered: {function: "pointmass.problems.families:tapered", weight: 2}
   flat_topped: {function: "pointmass.problems.families:flat_topped", weight: 2}
+  bumps: {function: "pointmass.problems.families:bumps", weight: 2}
   wavy: {function: "pointmass.problems.families:wavy", weight: 1}
   posteriors: {function: "pointmass.problems.posteriors:random_system", weight: 3}
 
 data:
-  samples: 130000
+  samples: 160000
   nodes: [15, 200]
   typical_nodes: 31
-  calibration_samples: 9450
+  calibration_samples: 10500
 
 trainer:
   max_epochs: 24
@@ -37,7 +38,7 @@ optimizer:
   lr: 0.008
 
 test:
-  samples: 3150
+  samples: 3500
 
 tracking:
   name: auto

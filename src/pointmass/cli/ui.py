@@ -5,26 +5,11 @@ import os
 import socket
 import sys
 from collections.abc import Sequence
-from urllib.parse import urlencode
 
 from pointmass.cli.runs import add_store_options
 from pointmass.errors import InputError
 
 HOST = "127.0.0.1"
-# MLflow shows no parameter or metric until its columns are chosen, so the printed link chooses them.
-COLUMNS = [
-    "params.`structure`",
-    "metrics.`parameters`",
-    "metrics.`val/selective/rmse`",
-    "metrics.`val/selective/mare`",
-    "metrics.`test/all/selective/rmse`",
-    "metrics.`test/all/selective/mare`",
-]
-
-
-def comparison_link(base: str, experiment_id: str) -> str:
-    query = {"selectedColumns": ",".join(COLUMNS), "orderByKey": COLUMNS[2], "orderByAsc": "true"}
-    return f"{base.rstrip('/')}/#/experiments/{experiment_id}/runs?{urlencode(query)}"
 
 
 def main(arguments: Sequence[str]) -> None:
@@ -35,6 +20,7 @@ def main(arguments: Sequence[str]) -> None:
     add_store_options(parser)
     options = parser.parse_args(arguments)
 
+    from pointmass.training.comparison import VIEW_TAG, comparison_link
     from pointmass.training.tracking import Store
 
     store = Store(options.tracking_uri, options.store)
@@ -45,7 +31,7 @@ def main(arguments: Sequence[str]) -> None:
         except (OSError, OverflowError) as error:
             raise InputError(f"port {options.port} cannot be used ({error}); choose another with --port") from None
     base = store.uri if remote else f"http://{HOST}:{options.port}"
-    experiments = [found for found in store.client.search_experiments() if found.name != "Default"]
+    experiments = [found for found in store.client.search_experiments() if VIEW_TAG in found.tags]
     for experiment in experiments:
         print(f"{experiment.name}: {comparison_link(base, experiment.experiment_id)}", flush=True)
     if not experiments:

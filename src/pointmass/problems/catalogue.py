@@ -11,6 +11,7 @@ TRAINED: dict[str, Family] = {
     "truncated": families.truncated,
     "tapered": families.tapered,
     "flat_topped": families.flat_topped,
+    "bumps": families.bumps,
     "wavy": families.wavy,
     "posteriors": posteriors.random_system,
 }
@@ -19,6 +20,7 @@ HELD_OUT: dict[str, Family] = {
     "gumbel": families.gumbel,
     "beta": families.beta,
     "triangular": families.triangular,
+    "histograms": families.histograms,
     "hyperbolic": families.hyperbolic,
     "non_gaussian_noise": families.non_gaussian_noise,
     "growth_10": posteriors.growth_model(10.0),

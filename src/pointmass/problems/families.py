@@ -116,9 +116,22 @@ def flat_topped(rng: np.random.Generator) -> Scenario:
     )
 
 
+def bumps(rng: np.random.Generator) -> Scenario:
+    """Mixtures of (1 − |z|^p)^q, which are exactly zero between their parts: a steep fall need not hide a peak."""
+    top, foot = _log_uniform(rng, 0.8, 3)[0], _log_uniform(rng, 0.6, 2.5)[0]
+    return _mixture(rng, lambda z: np.maximum(1 - np.abs(z) ** top, 0) ** foot, 5, _log_uniform(rng, 0.8, 4), 1)
+
+
 def triangular(rng: np.random.Generator) -> Scenario:
     """Mixtures of triangles."""
     return _mixture(rng, lambda z: np.maximum(1 - np.abs(z), 0), 4, _log_uniform(rng, 1, 4), 1)
+
+
+def histograms(rng: np.random.Generator) -> Scenario:
+    """Steps of random heights and widths."""
+    edges = np.cumsum(rng.uniform(0.5, 2, rng.integers(3, 10)))
+    heights = rng.uniform(0.05, 1, edges.size)
+    return Scenario(lambda x: heights[np.searchsorted(edges, x)], 0.0, float(edges[-1]))
 
 
 def hyperbolic(rng: np.random.Generator) -> Scenario:

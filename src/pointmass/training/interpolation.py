@@ -25,7 +25,7 @@ from pointmass.training.task import Task
 ENVELOPE_ROWS = 10_000
 # The two rules weigh the same when midpoint's expected error is this many times the network's. Lower values gain
 # a little on mixtures and start to lose on other shapes.
-SWITCH = 0.7
+SWITCH = 0.85
 
 
 class WindowData(GeneratedData):

@@ -13,11 +13,12 @@ from urllib.parse import urlsplit
 
 from filelock import FileLock
 from mlflow import MlflowClient
-from mlflow.entities import Metric, Param, RunTag
+from mlflow.entities import Experiment, Metric, Param, RunTag
 from mlflow.exceptions import MlflowException
 
 from pointmass.errors import InputError
 from pointmass.interrupts import Interrupted, interruptible
+from pointmass.training.comparison import VIEW_STATE, VIEW_TAG
 from pointmass.training.configs import without_password
 
 PARENT_TAG = "mlflow.parentRunId"
@@ -66,15 +67,19 @@ class Store:
 
     def experiment_id(self, name: str) -> str:
         with self._lock:
+            experiment = self.client.get_experiment_by_name(name) or self._new_experiment(name)
+            if VIEW_TAG not in experiment.tags:
+                self.client.set_experiment_tag(experiment.experiment_id, VIEW_TAG, VIEW_STATE)
+            return experiment.experiment_id
+
+    def _new_experiment(self, name: str) -> Experiment:
+        artifacts = None if self.uri.startswith("http") else (self.folder / "artifacts").as_uri()
+        try:
+            return self.client.get_experiment(self.client.create_experiment(name, artifacts))
+        except MlflowException:  # another machine was first
             if experiment := self.client.get_experiment_by_name(name):
-                return experiment.experiment_id
-            artifacts = None if self.uri.startswith("http") else (self.folder / "artifacts").as_uri()
-            try:
-                return self.client.create_experiment(name, artifacts)
-            except MlflowException:  # another machine was first
-                if experiment := self.client.get_experiment_by_name(name):
-                    return experiment.experiment_id
-                raise
+                return experiment
+            raise
 
     def new_run(self, experiment: str, name: str, parent: str | None = None) -> "Run":
         tags = {PARENT_TAG: parent} if parent else {}
