@@ -7,7 +7,9 @@ import pytest
 from conftest import TINY, runs
 
 from pointmass.training.app import compose
+from pointmass.training.comparison import VIEW_TAG
 from pointmass.training.configs import recipe, resolve
+from pointmass.training.tracking import Store
 
 SEARCH = [*TINY, "search.startup_trials=2"]
 
@@ -35,6 +37,9 @@ def test_a_sweep_ranks_its_settings_and_survives_a_failed_job(project, cli):
         in (project / "sweep" / "ranking.md").read_text()
     )
     assert (project / "sweep" / "ranking.png").exists()
+    view = Store(None, project / "mlruns").client.get_experiment(parent.info.experiment_id).tags[VIEW_TAG]
+    for kind, key in (column.split(".", 1) for column in json.loads(view)["selectedColumns"]):
+        assert key.strip("`") in getattr(found["optimizer.lr=0.01 seed=0"].data, kind)
     assert len(list((project / "data").glob("*.npz"))) == 2
 
 
