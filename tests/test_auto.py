@@ -92,6 +92,7 @@ AWKWARD = {
     "comb": 1.0 * (NODES % 2),
     "near underflow": 1e-310 * np.exp(-0.5 * (NODES - 15.2) ** 2),
     "plateau in denormals": np.where(abs(NODES - 15.5) < 1, 1, 5e-324),
+    "needle between nodes": np.exp(-18 * (NODES - 15.5) ** 2),
     "wild": 10.0 ** np.random.default_rng(0).uniform(-300, 0, 31),
 }
 
@@ -109,7 +110,7 @@ def test_awkward_densities_stay_finite_and_non_negative(name, variance, f, ndim)
     assert out.values.sum() * out.grid.cell_volume > 0.01
 
 
-@pytest.mark.parametrize("name", ["comb", "wild"])
+@pytest.mark.parametrize("name", ["comb", "needle between nodes"])
 def test_unfamiliar_input_falls_back(name):
     prior = Density(Grid(0, 30, 31), AWKWARD[name])
     out = predict(prior, Dynamics(1, 4))

@@ -106,6 +106,8 @@ def test_legacy_code_page_is_read_with_a_warning_or_by_name(tmp_path):
         ("a,b\n1.5,2\n3,4\n", "Choose among a, b"),
         ('t,z\n1,"2\n' + "2,3\n" * 9, "line 2"),
         ("date,site,z\n-,name,-\n2020-01-01,a,1\n2020-01-02,b,2\n", "line 2.*units"),
+        ("t,z\nabout 1,5.5\n2,6\n3,7\n", "line 2"),
+        ("(1),5.5\n2,6\n3,7\n", "line 1"),
         ("", "no numbers"),
         (b"PK\x03\x04", "workbook"),
     ],

@@ -130,9 +130,7 @@ class DelimitedColumns(Columns):
         start, stop = data[0] if header is None else header + 1, data[-1] + 1
         for row in [*rows[: start - (header is not None)], *rows[stop:]]:
             if self._resembles_data(row, below=row.line > rows[start].line):
-                raise InputError(
-                    f"line {row.line}: {self._shown(row)!r} is no title or note, but has a cell that is no number"
-                )
+                raise self._mistyped(row)
         self.rows = [self._padded(row) for row in rows[start:stop] if not self._is_comment(row)]
         blank = [not row.cells for row in self.rows]
         if len(blank) > 4 and all(one != other for one, other in pairwise(blank)):  # double spacing
@@ -146,6 +144,11 @@ class DelimitedColumns(Columns):
 
     def _shown(self, row: Row) -> str:
         return self.delimiter.join(row.cells)[:60]
+
+    def _mistyped(self, row: Row) -> InputError:
+        return InputError(
+            f"line {row.line}: {self._shown(row)!r} is no title or note, but has a cell that is no number"
+        )
 
     @staticmethod
     def _is_comment(row: Row) -> bool:
@@ -202,6 +205,11 @@ class DelimitedColumns(Columns):
                 return None
             spans = len(row.cells) == self.width or row.filled == self.width
             if spans and (row.filled > 1 or self.width <= 2) and not set("".join(row.cells)) <= set("-=_ "):
+                # Names may be numbers, but not below a row that could be the header, or after a garbled number.
+                rival = any(other.filled == self.width for other in above[:index])
+                garbled = re.match(r"\W*(\d|inf\b)", row.cells[0], re.IGNORECASE)
+                if any(map(is_number, row.cells)) and row.cells[0].strip() and (rival or garbled):
+                    raise self._mistyped(row)
                 return index
             if row.filled > 1 and self.delimiter != SPACES and not self._is_comment(row) and index == filled[-1]:
                 raise InputError(
