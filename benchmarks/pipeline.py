@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from benchmarks.timing import duration, race, verdict
 
 GENERATE = """
@@ -26,13 +28,11 @@ def work(count):
         return paper_samples(count, 0)
     return generate(GaussianSum(), [Midpoint(), Richardson()], Analytical(), count, 0, "train", beta)
 work(10_000)
-times = []
-for _ in range(3):
-    start = time.perf_counter()
-    work(count)
-    times.append(time.perf_counter() - start)
+start = time.perf_counter()
+work(count)
+seconds = time.perf_counter() - start
 unit = 1 if sys.platform == "darwin" else 1024
-print(json.dumps([sorted(times)[1], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9]))
+print(json.dumps([seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9]))
 """
 
 
@@ -43,10 +43,12 @@ def _python(*arguments: str) -> str:
 def generation() -> Iterator[list[str]]:
     """Each in a process of its own, so that the peak memory is its own."""
 
-    def measure(*arguments: object) -> list[float]:
-        return json.loads(_python("-c", GENERATE, json.dumps(arguments)))
+    def measure(*entrants: tuple[str, int, float | None]) -> np.ndarray:
+        """Each entrant's median seconds and gigabytes. They take turns, as in `race`."""
+        rounds = [[json.loads(_python("-c", GENERATE, json.dumps(entrant))) for entrant in entrants] for _ in range(5)]
+        return np.median(rounds, axis=0)
 
-    (ours, memory), (plain, _) = measure("ours", 10**6, None), measure("plain", 10**6, None)
+    (ours, memory), (plain, _) = measure(("ours", 10**6, None), ("plain", 10**6, None))
     met = plain / ours >= 8 and memory < 1.5
     yield [
         "Generate 10⁶ paper samples",
@@ -56,7 +58,7 @@ def generation() -> Iterator[list[str]]:
         "8×, under 1.5 GB",
         verdict(met),
     ]
-    (small, _), (large, memory) = measure("ours", 10**6, 0.01), measure("ours", 10**7, 0.01)
+    (small, _), (large, memory) = measure(("ours", 10**6, 0.01), ("ours", 10**7, 0.01))
     yield [
         "Generate 10⁷, keeping the hard ones",
         f"{duration(large)}, {memory:.2f} GB",

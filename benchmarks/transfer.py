@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.curves import Curves, draw_curves
 from benchmarks.timing import race, verdict
-from pointmass import Density, Dynamics, Grid
+from pointmass import Density, Dynamics, Grid, predict
 from pointmass.evaluation.tables import Table
 from pointmass.evaluation.transfer import Tally, case_generators, draw_cases, tally
 from pointmass.learned.auto import SHIPPED_MODEL, AutoRule
@@ -23,7 +23,7 @@ from pointmass.problems.multivariate import mixture_case
 from pointmass.problems.streams import generator
 from pointmass.progress import progress
 
-SEED, SIZES = 1, (15, 30, 60, 200)
+SEED, SIZES = 2, (15, 30, 60, 200)
 MATHEMATICAL = ("richardson", "trapezoid", "simpson", "cell", "subcell_linear", "subcell_log")
 # Two errors below this are both as good as exact.
 CONVERGED = 1e-6
@@ -75,7 +75,7 @@ def headline() -> Table:
     contests = [
         ("The paper's problem, jittered, N=30", partial(_paper_cases, 30_000), "RMSE", 1.4),
         *(
-            (title, partial(_cases, name, HELD_OUT[name], nodes, 500), "L1", 3)
+            (title, partial(_cases, name, HELD_OUT[name], nodes, 1000), "L1", 3)
             for title, (name, nodes) in growth.items()
         ),
         ("Noise sd of 0.1 to 0.3 cells, N=30", partial(_cases, "narrow", families.narrow_noise, 30, 1000), "L1", 10),
@@ -120,7 +120,7 @@ def _under_wide_noise(family: Family) -> Family:
     return lambda rng: replace(family(rng), dynamics=partial(random_dynamics, cells=(1.5, 5)))
 
 
-def by_family(count: int = 200) -> Table:
+def by_family(count: int = 1000) -> Table:
     rows, every = [], TRAINED | HELD_OUT
     with progress("families", len(every), "family") as bar:
         for name, family in every.items():
@@ -130,7 +130,7 @@ def by_family(count: int = 200) -> Table:
             ):
                 cells, overshoots, widths, safe = [], [], [], True
                 for nodes in SIZES:
-                    cases = _cases(name, variant, nodes, count // (4 if nodes > 100 else 1))
+                    cases = _cases(name, variant, nodes, count // (10 if nodes > 100 else 1))
                     auto = tally("auto", cases, bounds=True)
                     plain, ours = _error(tally("midpoint", cases), "L1"), _error(auto, "L1")
                     safe &= ours <= 1.05 * plain or max(ours, plain) < CONVERGED
@@ -187,21 +187,26 @@ def resolved_gaussian() -> Table:
     )
 
 
+def _predict_all(rule: str, cases: Sequence[Case]) -> None:
+    for case in cases:
+        predict(case.prior, case.dynamics, rule, case.target, k=case.k)
+
+
 def error_against_time(picture: Path) -> None:
     problems: dict[str, tuple[Sequence[int], object]] = {
-        "The paper's problem, jittered": ((20, 25, 30, 40, 50, 65), lambda nodes: _paper_cases(400, nodes)),
+        "The paper's problem, jittered": ((20, 25, 30, 40, 50, 65), lambda nodes: _paper_cases(1000, nodes)),
         "Growth-model posteriors, var w = 1": (
             (30, 45, 60, 100, 150, 250),
-            partial(_cases, "growth_1", HELD_OUT["growth_1"], count=80),
+            partial(_cases, "growth_1", HELD_OUT["growth_1"], count=400),
         ),
-        "2-D mixtures": ((15, 20, 25, 35, 50), partial(_mixtures, 2, count=20)),
+        "2-D mixtures": ((15, 20, 25, 35, 50), partial(_mixtures, 2, count=60)),
     }
     rules, contests = ("midpoint", "subcell_log", "auto"), {}
     for title, (sizes, make) in problems.items():
         curves: Curves = {rule: {} for rule in rules}
         for nodes in sizes:
             cases = make(nodes)
-            times = race(*(partial(tally, rule, cases) for rule in rules), seconds=0)
+            times = race(*(partial(_predict_all, rule, cases) for rule in rules), rounds=5)
             for rule, time in zip(rules, times, strict=True):
                 curves[rule][nodes] = (1e6 * time / len(cases), _error(tally(rule, cases), "L1"))
         contests[f"{title}: L1"] = curves

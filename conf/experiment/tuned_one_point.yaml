@@ -7,7 +7,7 @@ defaults:
   - _self_
 
 trainer:
-  max_epochs: 7
+  max_epochs: 12
   batch_size: 512
   gradient_clip: 1.0
 

@@ -36,7 +36,7 @@ UNRESOLVED = (0.06, 0.16)
 # The kernel's error alone must exceed the network's by this factor, or be this large, to displace midpoint.
 MARGIN, BROKEN_KERNEL_ERROR = 3.0, 0.2
 # A network that expects to misplace this share of the mass is only guessing.
-HOPELESS = 0.4
+HOPELESS = 0.8
 # The network skips gaps that are this small beside the error at stake.
 MINOR_GAP = 3e-3
 # Below this error from the kernel, midpoint has converged: where the network could judge, and where it cannot.
