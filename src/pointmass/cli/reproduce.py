@@ -19,7 +19,7 @@ def main(arguments: Sequence[str]) -> None:
     parser = argparse.ArgumentParser("pointmass reproduce", description=description)
     parser.add_argument("overrides", nargs="*", metavar="key=value", help="config values for every job, such as seed=1")
     parser.add_argument(
-        "--quick", action="store_true", help="about a minute instead of ten; the models are undertrained"
+        "--quick", action="store_true", help="about a minute instead of several; the models are undertrained"
     )
     parser.add_argument(
         "-o",
