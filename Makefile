@@ -19,6 +19,7 @@ lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 model: $(INSTALLED)  ## Rebuild the model behind rule="auto"
 	folder=outputs/auto-$$(date +%Y%m%d-%H%M%S) && \

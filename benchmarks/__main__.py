@@ -12,9 +12,9 @@ import numpy as np
 
 from benchmarks import filters, large_grids, one_step, pipeline, transfer
 from benchmarks.curves import Curves, draw_curves
-from pointmass.compute import thread_count
+from pointmass._runtime.compute import thread_count
+from pointmass._storage.atomic import write_text
 from pointmass.evaluation.tables import Table
-from pointmass.files.atomic import write_text
 
 PARTS = ("speed", "transfer")
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from pointmass.figures import new_figure, save_figure
+from pointmass._storage.pictures import new_figure, save_figure
 
 # By entrant and then by size: the time and the error.
 Curves = dict[str, dict[int, tuple[float, float]]]

@@ -73,9 +73,9 @@ def training(folder: Path) -> Iterator[list[str]]:
     """Whole epochs of a real job, with validation, MLflow and checkpoints. It leaves its model in `folder`."""
     import torch
 
-    from pointmass.training.app import compose
     from pointmass.training.configs import build, resolve
-    from pointmass.training.job import Job
+    from pointmass.training.jobs.app import compose
+    from pointmass.training.jobs.job import Job
 
     with tempfile.TemporaryDirectory() as scratch:
         config = resolve(

@@ -10,18 +10,18 @@ import numpy as np
 from benchmarks.curves import Curves, draw_curves
 from benchmarks.timing import race, verdict
 from pointmass import Density, Dynamics, Grid, predict
+from pointmass._numerics.noise import GaussianNoise
+from pointmass._runtime.progress import progress
 from pointmass.evaluation.tables import Table
 from pointmass.evaluation.transfer import Tally, case_generators, draw_cases, tally
 from pointmass.learned.auto import SHIPPED_MODEL, AutoRule
 from pointmass.learned.model import Model
-from pointmass.noise import GaussianNoise
 from pointmass.problems import families
 from pointmass.problems.cases import Case, Family, random_dynamics
 from pointmass.problems.catalogue import HELD_OUT, TRAINED
 from pointmass.problems.gaussian_sum import GaussianSum
 from pointmass.problems.multivariate import mixture_case
 from pointmass.problems.streams import generator
-from pointmass.progress import progress
 
 SEED, SIZES = 2, (15, 30, 60, 200)
 MATHEMATICAL = ("richardson", "trapezoid", "simpson", "cell", "subcell_linear", "subcell_log")

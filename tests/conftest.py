@@ -28,7 +28,7 @@ def start(*arguments, cwd, **options):
 @pytest.fixture(scope="session")
 def empty_store(tmp_path_factory):
     """Creating MLflow's tables takes seconds, so tests start from a copy."""
-    from pointmass.training.tracking import Store
+    from pointmass.training.tracking.store import Store
 
     folder = tmp_path_factory.mktemp("store")
     Store(None, folder)
@@ -65,7 +65,7 @@ def cli(capsys):
 
 
 def runs(folder):
-    from pointmass.training.tracking import Store
+    from pointmass.training.tracking.store import Store
 
     client = Store(None, folder / "mlruns").client
     return client.search_runs([experiment.experiment_id for experiment in client.search_experiments()])

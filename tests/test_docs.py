@@ -13,8 +13,8 @@ import pointmass
 from pointmass.learned.features import FEATURES
 from pointmass.problems.base import PROBLEMS
 from pointmass.rules import RULES
-from pointmass.training.app import compose
 from pointmass.training.configs import flatten, resolve
+from pointmass.training.jobs.app import compose
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SMALL = ["data.samples=600", "test.samples=200", "trainer.max_epochs=1"]

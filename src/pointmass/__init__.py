@@ -1,5 +1,6 @@
 """Grid-based (point-mass) state prediction and filtering."""
 
+from pointmass._runtime.old_paths import keep_old_paths
 from pointmass.density import Density
 from pointmass.dynamics import Dynamics
 from pointmass.errors import GridWarning, ImpossibleMeasurementError, InputError
@@ -29,3 +30,5 @@ __all__ = [
     "run_filter",
     "update",
 ]
+
+keep_old_paths()

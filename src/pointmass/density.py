@@ -5,11 +5,11 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pointmass.compute import Array, compiled
+from pointmass._runtime.arrays import as_covariance, as_floats, read_only
+from pointmass._runtime.compute import Array, compiled
+from pointmass._runtime.lazy import lazy
 from pointmass.errors import InputError
-from pointmass.grid import Grid, as_floats, read_only
-from pointmass.lazy import lazy
-from pointmass.noise import as_covariance
+from pointmass.grid import Grid
 
 
 class Density:

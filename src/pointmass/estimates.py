@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pointmass.compute import Array
+from pointmass._runtime.compute import Array
 from pointmass.density import Density, line_summary
 
 if TYPE_CHECKING:

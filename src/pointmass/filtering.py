@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pointmass.compute import Array, total
+from pointmass._control.following import COARSE_SHARPNESS
+from pointmass._runtime.arrays import as_floats
+from pointmass._runtime.compute import Array, total
+from pointmass._runtime.progress import progress as progress_bar
 from pointmass.density import Density, as_levels
 from pointmass.dynamics import Dynamics, Transition
 from pointmass.errors import GridWarning, InputError, require_integer
 from pointmass.estimates import Estimates
-from pointmass.following import COARSE_SHARPNESS
-from pointmass.grid import Grid, as_floats
+from pointmass.grid import Grid
 from pointmass.outcome import Prediction
 from pointmass.prediction import as_rule
-from pointmass.progress import progress as progress_bar
 from pointmass.rules import Rule
 from pointmass.updating import LogLikelihood, Update, assimilate, interpolated
 

@@ -2,31 +2,16 @@
 
 import math
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pointmass.compute import Array
+from pointmass._runtime.arrays import as_floats, read_only
+from pointmass._runtime.compute import Array
+from pointmass._runtime.lazy import lazy
 from pointmass.errors import InputError
-from pointmass.lazy import lazy
 
 MAX_NODES = 20_000_000
-
-
-def as_floats(name: str, value: Any) -> Array:
-    """A float copy of a user's argument."""
-    try:
-        if np.iscomplexobj(value):
-            raise TypeError("it is complex")
-        return np.array(value, dtype=float, order="C")
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be a real number or a regular array of them ({error})") from None
-
-
-def read_only(array: Array) -> Array:
-    array.setflags(write=False)
-    return array
 
 
 def require_size(what: str, nodes: int, ndim: int) -> None:

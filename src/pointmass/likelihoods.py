@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pointmass.compute import Array
+from pointmass._numerics.noise import GaussianNoise, IndependentNoise, Noise, as_noise
+from pointmass._runtime.arrays import as_floats
+from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
-from pointmass.grid import as_floats
-from pointmass.noise import GaussianNoise, IndependentNoise, Noise, as_noise
 
 
 class Measurement:

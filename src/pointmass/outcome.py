@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pointmass.compute import Array
+from pointmass._runtime.compute import Array
+from pointmass._runtime.lazy import lazy
 from pointmass.density import Density
 from pointmass.dynamics import Transition
 from pointmass.errors import InputError
 from pointmass.grid import Grid
-from pointmass.lazy import lazy
 
 
 class Prediction:

@@ -7,9 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from pointmass._storage.pictures import new_figure, plain
 from pointmass.density import Density
-from pointmass.estimates import Estimates
-from pointmass.figures import new_figure, plain
 from pointmass.grid import axis_names
 
 
@@ -46,7 +45,7 @@ def densities_figure(densities: dict[str, Density], names: Sequence[str] | None 
 
 
 def estimates_figure(
-    estimates: Estimates,
+    estimates: Any,
     names: Sequence[str] | None = None,
     times: ArrayLike | None = None,
     truth: ArrayLike | None = None,

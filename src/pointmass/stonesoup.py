@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from pointmass.compute import Array
+from pointmass._runtime.compute import Array
 from pointmass.density import Density
 from pointmass.dynamics import Dynamics
 from pointmass.errors import InputError
 from pointmass.grid import Grid
-from pointmass.placement import place_grid
 from pointmass.prediction import as_rule
+from pointmass.rules._default_grid import place_grid
 
 try:
     from stonesoup.base import Property

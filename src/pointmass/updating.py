@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pointmass.compute import Array, compiled
-from pointmass.compute import peak as highest
+from pointmass._control.following import better_grid, survey_posterior
+from pointmass._numerics.interpolation import regrid
+from pointmass._runtime.arrays import as_floats
+from pointmass._runtime.compute import Array, compiled
+from pointmass._runtime.compute import peak as highest
 from pointmass.density import Density
 from pointmass.errors import ImpossibleMeasurementError, InputError
-from pointmass.following import better_grid, survey_posterior
-from pointmass.grid import Grid, as_floats
-from pointmass.interpolation import regrid
+from pointmass.grid import Grid
 
 LogLikelihood = Callable[[Any, Array, int], ArrayLike]
 # The prior of an update, on any grid that is asked for.

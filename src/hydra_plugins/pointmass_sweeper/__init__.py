@@ -20,7 +20,7 @@ class PointmassSweeper(Sweeper):
         self.context, self.multirun_config = hydra_context, config
 
     def sweep(self, arguments: list[str]) -> Any:
-        from pointmass.training.multirun import Multirun
+        from pointmass.training.jobs.multirun import Multirun
 
         multirun = Multirun(
             self.context,
@@ -28,9 +28,9 @@ class PointmassSweeper(Sweeper):
             [*(f"{key}={value}" for key, value in self.params.items()), *arguments],
         )
         if self.multirun_config.get("search"):
-            from pointmass.training.search import Search
+            from pointmass.training.search.driver import Search
 
             return Search(multirun).run()
-        from pointmass.training.sweep import run_sweep
+        from pointmass.training.jobs.sweep import run_sweep
 
         return run_sweep(multirun)

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from pointmass._storage.atomic import write_json
 from pointmass.cli.runs import add_store_options, fetch
 from pointmass.errors import InputError, require_integer, require_number, unknown_name
-from pointmass.files.atomic import write_json
 from pointmass.learned.model import Model
 
 if TYPE_CHECKING:
@@ -44,11 +44,11 @@ def main(arguments: Sequence[str]) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         model = Model.load(fetch(given.pop("model"), options, ["model.npz"], Path(scratch)))
 
+    from pointmass._storage.pictures import save_figure
     from pointmass.evaluation.metrics import prefixed
     from pointmass.evaluation.scoring import score_interpolation, score_selection
-    from pointmass.figures import save_figure
-    from pointmass.training.app import compose
     from pointmass.training.configs import resolve
+    from pointmass.training.jobs.app import compose
 
     changes = [f"{key}={value}" for key, value in given.items() if "problem" in given or "problem." not in key]
     config = resolve(compose(changes, options.config_dir))

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from pointmass._runtime.compute import Array
 from pointmass.cli.user_files import TRUST, add_file_options, check_outputs, read_options
-from pointmass.compute import Array
 from pointmass.errors import InputError, require_integer
 from pointmass.estimates import Estimates
 from pointmass.files.measurements import Series, read_series
@@ -69,7 +69,7 @@ def main(arguments: Sequence[str]) -> None:
     }
     write_results(options.output, _columns(estimates, names, series), arrays)
     if options.plot:
-        from pointmass.figures import save_figure
+        from pointmass._storage.pictures import save_figure
 
         save_figure(estimates.plot(names=names, times=_times(series, len(measurements))), options.plot)
     print(f"Log-likelihood: {estimates.log_likelihood:.6f}", file=sys.stderr)

@@ -7,9 +7,9 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from pointmass._runtime.failures import one_line
+from pointmass._runtime.interrupts import Interrupted, interruptible
 from pointmass.errors import InputError, unknown_name
-from pointmass.failures import one_line
-from pointmass.interrupts import Interrupted, interruptible
 
 COMMANDS = {
     "filter": "Filter a file of measurements with your own system.",

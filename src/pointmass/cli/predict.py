@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from pointmass._runtime.progress import progress
 from pointmass.cli.user_files import TRUST, add_file_options, check_outputs, read_options
 from pointmass.errors import InputError, require_integer
 from pointmass.files.densities import BOUND_NAME, read_density
 from pointmass.files.output import Column, write_results
 from pointmass.files.system import System
 from pointmass.prediction import predict
-from pointmass.progress import progress
 
 
 def main(arguments: Sequence[str]) -> None:
@@ -67,7 +67,7 @@ def main(arguments: Sequence[str]) -> None:
             columns.append((BOUND_NAME, out.error.ravel()))
     write_results(options.output, columns, arrays)
     if options.plot:
-        from pointmass.figures import save_figure
+        from pointmass._storage.pictures import save_figure
         from pointmass.plotting import densities_figure
 
         save_figure(densities_figure({"prior": prior, f"after {options.steps} step(s)": density}, names), options.plot)

@@ -20,7 +20,7 @@ def main(arguments: Sequence[str]) -> int:
     add_store_options(parser)
     options = parser.parse_args(arguments)
 
-    from pointmass.training.run_folder import CONFIG, RECORD, RESULTS, RunFolder
+    from pointmass.training.jobs.run_folder import CONFIG, RECORD, RESULTS, RunFolder
 
     with tempfile.TemporaryDirectory() as scratch:
         original = RunFolder(fetch(options.run, options, [CONFIG, RECORD, RESULTS], Path(scratch)))
@@ -28,7 +28,7 @@ def main(arguments: Sequence[str]) -> int:
     if not expected:
         raise InputError(f"{options.run} has not finished, so there is nothing to compare; use pointmass resume")
 
-    from pointmass.training.job import Job
+    from pointmass.training.jobs.job import Job
 
     folder = RunFolder(Path("outputs", datetime.now().strftime("%Y-%m-%d/%H-%M-%S-%f-repeat")).resolve())
     folder.path.mkdir(parents=True)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
 
-from pointmass.compute import thread_count
+from pointmass._runtime.compute import thread_count
 from pointmass.errors import InputError
 
 QUICK = ["data.samples=40000", "trainer.max_epochs=3", "test.samples=5000"]
@@ -33,13 +33,13 @@ def main(arguments: Sequence[str]) -> None:
     if any(word.startswith(("experiment=", "search=")) for word in overrides):
         raise InputError("reproduce runs its own experiments; for a quick pass use --quick")
 
+    from pointmass._storage.atomic import write_text
     from pointmass.evaluation.paper import RECIPES, Experiments
     from pointmass.evaluation.report import write_report
-    from pointmass.files.atomic import write_text
     from pointmass.learned.model import Model
-    from pointmass.training.app import compose, train
     from pointmass.training.configs import build, resolve
-    from pointmass.training.provenance import code_version
+    from pointmass.training.jobs.app import compose, train
+    from pointmass.training.jobs.provenance import code_version
 
     config = resolve(compose(["experiment=paper", *overrides]))
     folder = options.output or Path(config["paths"]["outputs"], datetime.now().strftime("%Y-%m-%d/%H-%M-%S-reproduce"))

@@ -17,8 +17,8 @@ def main(arguments: Sequence[str]) -> None:
     add_store_options(parser)
     options = parser.parse_args(arguments)
 
-    from pointmass.training.run_folder import RunFolder
-    from pointmass.training.tracking import Store
+    from pointmass.training.jobs.run_folder import RunFolder
+    from pointmass.training.tracking.store import Store
 
     path = Path(options.run)
     if not path.exists():
@@ -29,6 +29,6 @@ def main(arguments: Sequence[str]) -> None:
         path = Path(folder)
     config = RunFolder(path).config()
     config["tracking"]["uri"] = options.tracking_uri or config["tracking"]["uri"]
-    from pointmass.training.job import Job
+    from pointmass.training.jobs.job import Job
 
     Job(config, path.resolve()).run()

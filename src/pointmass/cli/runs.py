@@ -30,7 +30,7 @@ def fetch(name: str, options: argparse.Namespace, artifacts: list[str], scratch:
     if Path(name).exists():
         return Path(name)
     require_run_id(name)
-    from pointmass.training.tracking import Store
+    from pointmass.training.tracking.store import Store
 
     store = Store(options.tracking_uri, options.store)
     for artifact in artifacts:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from pointmass.training.app import train
+from pointmass.training.jobs.app import train
 
 
 def main(arguments: Sequence[str]) -> None:

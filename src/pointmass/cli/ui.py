@@ -20,8 +20,8 @@ def main(arguments: Sequence[str]) -> None:
     add_store_options(parser)
     options = parser.parse_args(arguments)
 
-    from pointmass.training.comparison import VIEW_TAG, comparison_link
-    from pointmass.training.tracking import Store
+    from pointmass.training.tracking.saved_view import VIEW_TAG, comparison_link
+    from pointmass.training.tracking.store import Store
 
     store = Store(options.tracking_uri, options.store)
     remote = store.uri.startswith("http")

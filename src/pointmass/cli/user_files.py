@@ -34,6 +34,6 @@ def check_outputs(options: argparse.Namespace, *inputs: Path | None) -> None:
     require_output_name(options.output)
     require_writable([options.output, options.plot], inputs)
     if options.plot:
-        from pointmass.figures import require_picture_name
+        from pointmass._storage.pictures import require_picture_name
 
         require_picture_name(options.plot)

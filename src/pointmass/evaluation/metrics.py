@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pointmass.compute import Array
+from pointmass._runtime.compute import Array
 from pointmass.learned.selector import Selector
 from pointmass.problems.samples import Samples, is_hard
 

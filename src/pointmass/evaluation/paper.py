@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from matplotlib.figure import Figure
 
+from pointmass._storage.pictures import new_figure
 from pointmass.evaluation import plots, published
 from pointmass.evaluation.cost import cost_table
 from pointmass.evaluation.metrics import Metrics, Outcome, rule_outcome, scores
 from pointmass.evaluation.report import Section
 from pointmass.evaluation.scoring import outcome_on
 from pointmass.evaluation.tables import score_table
-from pointmass.figures import new_figure
 from pointmass.learned.features.analytical import Analytical
 from pointmass.learned.model import Model
 from pointmass.problems.base import Problem

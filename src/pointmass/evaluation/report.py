@@ -8,8 +8,8 @@ from pathlib import Path
 import jinja2
 from matplotlib.figure import Figure
 
+from pointmass._storage.atomic import write_text
 from pointmass.evaluation.tables import Table
-from pointmass.files.atomic import write_text
 
 
 @dataclass(frozen=True)

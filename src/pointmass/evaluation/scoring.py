@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from pointmass.errors import InputError
 from pointmass.evaluation.metrics import Metrics, Outcome, model_outcome, scores
-from pointmass.evaluation.plots import outcome_figures
+from pointmass.evaluation.outcome_figures import outcome_figures
 from pointmass.evaluation.tables import Table, model_table
 from pointmass.evaluation.transfer import family_scores, family_table, sizes_between
 from pointmass.learned.auto import AutoRule

@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pointmass._runtime.progress import progress
 from pointmass.evaluation.metrics import Metrics
 from pointmass.evaluation.tables import Table
 from pointmass.prediction import predict
 from pointmass.problems.cases import Case, Family, Sampled
 from pointmass.problems.streams import generator
-from pointmass.progress import progress
 from pointmass.rules import Rule
 
 # A bound is judged where the answer exceeds this share of its peak.

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from pointmass.compute import Array
+from pointmass._runtime.compute import Array
 from pointmass.errors import InputError, unknown_name
 
 # Columns with these names say when a row was taken, so they are never taken for a measurement unasked.

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pointmass.compute import Array
+from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
 from pointmass.files.cells import decimal_mark, is_date, is_missing, is_number, tidy, to_number
 from pointmass.files.columns import Columns, ReadOptions, folded

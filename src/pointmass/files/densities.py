@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pointmass.compute import Array
+from pointmass._runtime.compute import Array
 from pointmass.density import Density
 from pointmass.errors import InputError
 from pointmass.files.arrays import ARRAY_SUFFIXES, read_arrays

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pointmass.compute import Array
+from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
 from pointmass.files.arrays import ARRAY_SUFFIXES, ArrayColumns
 from pointmass.files.columns import Columns, ReadOptions

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from pointmass.compute import Array
+from pointmass._runtime.compute import Array
+from pointmass._storage.atomic import replacing
 from pointmass.errors import InputError, unknown_name
-from pointmass.files.atomic import replacing
 from pointmass.files.cells import is_number
 
 OUTPUT_SUFFIXES = (".csv", ".txt", ".npy", ".npz", ".mat")

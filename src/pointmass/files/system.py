@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pointmass.compute import Array
+from pointmass._runtime.arrays import as_floats
+from pointmass._runtime.compute import Array
 from pointmass.density import Density
 from pointmass.dynamics import Dynamics
 from pointmass.errors import InputError, require_number
@@ -15,7 +16,7 @@ from pointmass.files.densities import read_density
 from pointmass.files.distributions import load_distribution
 from pointmass.files.functions import load_function
 from pointmass.files.sections import Section, read_yaml
-from pointmass.grid import Grid, as_floats, axis_names
+from pointmass.grid import Grid, axis_names
 from pointmass.learned.loading import load_rule
 from pointmass.likelihoods import Measurement
 from pointmass.prediction import as_rule

@@ -6,24 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pointmass.compute import Array
+from pointmass._numerics.interpolation import log_cubic
+from pointmass._numerics.noise import GaussianNoise
+from pointmass._numerics.sharpness import TOLERANCE, Resolution, kernel_resolution, peak_resolution, roughness
+from pointmass._numerics.transport import transport
+from pointmass._runtime.compute import Array
 from pointmass.density import Density
 from pointmass.dynamics import Transition
 from pointmass.errors import InputError
 from pointmass.grid import Grid, lines, with_length
-from pointmass.interpolation import log_cubic
 from pointmass.learned.bound import at_nodes, carried, crude_doubt
+from pointmass.learned.gap_inference import survey
 from pointmass.learned.model import Model
-from pointmass.learned.resolved import resolved_sum, spectral_sum
-from pointmass.learned.survey import survey
+from pointmass.learned.refined_sum import resolved_sum, spectral_sum
 from pointmass.learned.windows import FEATURE_COUNT
-from pointmass.noise import GaussianNoise
 from pointmass.outcome import Prediction
-from pointmass.resolution import TOLERANCE, Resolution, kernel_resolution, peak_resolution, roughness
 from pointmass.rules import Rule
 from pointmass.rules.spectral import Spectral
 from pointmass.rules.subcell_log import SubcellLog
-from pointmass.transport import transport
 
 SHIPPED_MODEL = Path(__file__).with_name("auto.npz")
 

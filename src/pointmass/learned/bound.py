@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from pointmass.compute import Array
+from pointmass._numerics.interpolation import linear
+from pointmass._runtime.compute import Array
 from pointmass.density import Density
 from pointmass.dynamics import Transition
 from pointmass.grid import Grid, lines, with_length
-from pointmass.interpolation import linear
-from pointmass.learned.resolved import resolved_sum
+from pointmass.learned.refined_sum import resolved_sum
 
 # No rule here is trusted below this share of the peak.
 ROUNDING = 1e-8

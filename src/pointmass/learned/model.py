@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from pointmass.compute import Array
+from pointmass._runtime.compute import Array
+from pointmass._storage.archive import ArchiveFormat
 from pointmass.errors import InputError
-from pointmass.files.archive import ArchiveFormat
 from pointmass.learned.network import Network
 
 MODEL_FORMAT = ArchiveFormat("model", version=1)

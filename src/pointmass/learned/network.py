@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from pointmass.compute import Array, compiled_reordering
+from pointmass._runtime.compute import Array, compiled_reordering
 
 ACTIVATIONS = ("linear", "relu", "tanh", "silu", "gelu")
 # Rows pass through all layers in blocks that stay in the processor's cache.

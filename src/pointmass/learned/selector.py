@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pointmass.compute import Array, compiled
+from pointmass._numerics.transport import transport
+from pointmass._runtime.compute import Array, compiled
 from pointmass.density import Density
 from pointmass.dynamics import LinearTransition, Transition
 from pointmass.errors import InputError
@@ -16,7 +17,6 @@ from pointmass.learned.setup import differences
 from pointmass.outcome import Prediction
 from pointmass.rules import RULES, NodeRule, Rule
 from pointmass.rules.midpoint import Midpoint
-from pointmass.transport import transport
 
 # What the network gives for each point: a score for each rule, each rule's error, or log(exact / first rule).
 OUTPUTS = ("score", "error", "log_ratio")

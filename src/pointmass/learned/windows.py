@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from pointmass.compute import Array, compiled
+from pointmass._runtime.compute import Array, compiled
 
 WIDTH = 8
 FEATURE_COUNT = 28

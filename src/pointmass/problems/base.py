@@ -6,12 +6,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from pointmass.compute import Array
+from pointmass._runtime.compute import Array
+from pointmass._runtime.registry import Registry
 from pointmass.density import Density
 from pointmass.dynamics import Dynamics
 from pointmass.errors import InputError, require_integer, require_number
 from pointmass.grid import Grid
-from pointmass.registry import Registry
 
 PROBLEMS: Registry["Problem"] = Registry("problem", "pointmass.problems")
 

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pointmass.compute import Array, compiled, compiled_reordering
+from pointmass._numerics.noise import GaussianNoise
+from pointmass._numerics.transport.gaussian import ROOT_TWO_PI
+from pointmass._runtime.compute import Array, compiled, compiled_reordering
 from pointmass.dynamics import LinearTransition, Transition
-from pointmass.noise import GaussianNoise
 from pointmass.problems.base import Batch, Problem, nodes_of
 from pointmass.problems.mixtures import add_gaussian
 from pointmass.rules import NodeRule, Rule
-from pointmass.transport.gaussian import ROOT_TWO_PI
 
 
 def rule_estimates(problem: Problem, batch: Batch, rules: Sequence[Rule]) -> Array:

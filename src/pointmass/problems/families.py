@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from scipy import special, stats
 
-from pointmass.compute import Array
+from pointmass._runtime.compute import Array
 from pointmass.dynamics import Dynamics
 from pointmass.grid import Grid
 from pointmass.problems.cases import Scenario, random_dynamics

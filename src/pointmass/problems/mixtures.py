@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pointmass.compute import Array, compiled
+from pointmass._numerics.transport.gaussian import ROOT_TWO_PI
+from pointmass._runtime.compute import Array, compiled
 from pointmass.errors import InputError, require_integer, require_number
 from pointmass.problems.base import Problem
-from pointmass.transport.gaussian import ROOT_TWO_PI
 
 
 @dataclass(frozen=True)

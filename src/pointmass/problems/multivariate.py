@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from pointmass.compute import Array
+from pointmass._numerics.noise import GaussianNoise
+from pointmass._runtime.compute import Array
 from pointmass.density import Density
 from pointmass.dynamics import Dynamics
 from pointmass.grid import Grid
-from pointmass.noise import GaussianNoise
 from pointmass.problems.cases import Case, jittered_grid
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from pointmass.compute import Array
+from pointmass._runtime.compute import Array
 from pointmass.dynamics import Dynamics
 from pointmass.errors import InputError, require_integer
 from pointmass.files.distributions import load_distribution

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import CubicSpline
 
-from pointmass.compute import Array
+from pointmass._numerics.transport import transport
+from pointmass._runtime.compute import Array
 from pointmass.dynamics import Dynamics, StateFunction
 from pointmass.grid import Grid
 from pointmass.problems.cases import Scenario
-from pointmass.transport import transport
 
 
 def harvest(

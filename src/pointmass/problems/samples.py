@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pointmass.compute import Array, threaded_map
+from pointmass._runtime.compute import Array, threaded_map
+from pointmass._runtime.progress import progress
 from pointmass.errors import InputError, require_integer
 from pointmass.learned.features import FeatureSet
 from pointmass.problems.base import Problem
 from pointmass.problems.batched import feature_grids, rule_estimates
 from pointmass.problems.streams import blocks, generator
-from pointmass.progress import progress
 from pointmass.rules import Rule
 
 # Every block has its own random stream, so this number is part of the data's definition.

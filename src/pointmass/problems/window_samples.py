@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pointmass.compute import Array
-from pointmass.interpolation import log_cubic
+from pointmass._numerics.interpolation import log_cubic
+from pointmass._runtime.compute import Array
+from pointmass._runtime.progress import progress
 from pointmass.learned.windows import (
     FEATURE_COUNT,
     NEGLIGIBLE,
@@ -17,7 +18,6 @@ from pointmass.learned.windows import (
 )
 from pointmass.problems.cases import Family, Sampled
 from pointmass.problems.streams import generator
-from pointmass.progress import progress
 
 GAPS = 20
 # Gaps this near to where a run was cut off lack neighbours, so they are not scored.

@@ -3,14 +3,14 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-from pointmass.compute import Array
+from pointmass._numerics.transport import transport
+from pointmass._runtime.compute import Array
+from pointmass._runtime.registry import Registry
 from pointmass.density import Density
 from pointmass.dynamics import Transition
 from pointmass.grid import Grid, along
 from pointmass.outcome import Prediction
-from pointmass.placement import place_grid
-from pointmass.registry import Registry
-from pointmass.transport import transport
+from pointmass.rules._default_grid import place_grid
 
 RULES: Registry["Rule"] = Registry("rule", "pointmass.rules")
 

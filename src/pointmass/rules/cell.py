@@ -1,5 +1,5 @@
+from pointmass._numerics.interpolation import Scheme, nearest
 from pointmass.density import Density
-from pointmass.interpolation import Scheme, nearest
 from pointmass.rules.subcell import SubcellRule
 
 

@@ -1,11 +1,11 @@
 import numpy as np
 
-from pointmass.compute import Array
+from pointmass._numerics.transport import transport
+from pointmass._runtime.compute import Array
 from pointmass.density import Density
 from pointmass.dynamics import Transition
 from pointmass.grid import Grid
 from pointmass.rules.base import NodeRule
-from pointmass.transport import transport
 
 
 class Midpoint(NodeRule):

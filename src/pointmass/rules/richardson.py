@@ -2,7 +2,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pointmass.compute import Array
+from pointmass._runtime.compute import Array
 from pointmass.errors import require_number
 from pointmass.rules.base import NodeRule
 

@@ -1,11 +1,11 @@
-from pointmass.compute import Array
+from pointmass._numerics.noise import JointNoise
+from pointmass._numerics.transport.spectral import SpectralPlan
+from pointmass._runtime.compute import Array
 from pointmass.density import Density
 from pointmass.dynamics import LinearTransition, Transition
 from pointmass.errors import InputError
 from pointmass.grid import Grid, require_size
-from pointmass.noise import JointNoise
 from pointmass.rules.base import Rule
-from pointmass.transport.spectral import SpectralPlan
 
 
 class Spectral(Rule):

@@ -3,15 +3,15 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 
-from pointmass.compute import Array
+from pointmass._numerics.interpolation import Scheme, split_cells
+from pointmass._numerics.sharpness import TOLERANCE, refine
+from pointmass._numerics.transport import transport
+from pointmass._runtime.compute import Array
 from pointmass.density import Density
 from pointmass.dynamics import Transition
 from pointmass.errors import require_integer
 from pointmass.grid import Grid
-from pointmass.interpolation import Scheme, split_cells
-from pointmass.resolution import TOLERANCE, refine
 from pointmass.rules.base import Rule
-from pointmass.transport import transport
 
 
 @dataclass(frozen=True)

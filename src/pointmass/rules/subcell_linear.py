@@ -1,4 +1,4 @@
-from pointmass.interpolation import Scheme, linear
+from pointmass._numerics.interpolation import Scheme, linear
 from pointmass.rules.subcell import SubcellRule
 
 

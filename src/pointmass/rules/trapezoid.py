@@ -1,6 +1,6 @@
 import numpy as np
 
-from pointmass.compute import Array
+from pointmass._runtime.compute import Array
 from pointmass.rules.base import NodeRule, product_weights
 
 

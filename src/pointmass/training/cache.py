@@ -8,10 +8,10 @@ from typing import Any
 
 from filelock import FileLock
 
-from pointmass.compute import Array
+from pointmass._runtime.compute import Array
+from pointmass._storage.archive import ArchiveFormat, NewerFormatError
+from pointmass._storage.atomic import remove_partials
 from pointmass.errors import InputError
-from pointmass.files.archive import ArchiveFormat, NewerFormatError
-from pointmass.files.atomic import remove_partials
 from pointmass.training.configs import digest
 
 DATA_FORMAT = ArchiveFormat("data set", version=1)

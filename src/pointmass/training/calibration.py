@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from pointmass.compute import Array
+from pointmass._runtime.compute import Array
+from pointmass._runtime.progress import progress
 from pointmass.evaluation.transfer import Tally, draw_cases, tally
 from pointmass.learned.auto import AutoRule
 from pointmass.learned.model import Model
 from pointmass.problems.cases import Family
-from pointmass.progress import progress
 
 # A 95% bound must hold in every family. Coverage is set higher, since the nodes of a case fail together and a
 # family's coverage is known only to about two points.

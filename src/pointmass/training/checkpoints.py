@@ -9,9 +9,9 @@ import lightning
 import torch
 from lightning.pytorch.plugins import CheckpointIO
 
+from pointmass._storage.archive import UNREADABLE, require_version
+from pointmass._storage.atomic import remove_partials, replacing
 from pointmass.errors import InputError
-from pointmass.files.archive import UNREADABLE, require_version
-from pointmass.files.atomic import remove_partials, replacing
 
 CHECKPOINT_VERSION = 1
 

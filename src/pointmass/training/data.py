@@ -9,7 +9,7 @@ import lightning
 import numpy as np
 import torch
 
-from pointmass.compute import Array
+from pointmass._runtime.compute import Array
 from pointmass.errors import InputError, require_integer, require_number
 from pointmass.training.cache import Arrays, cached
 from pointmass.training.configs import Config

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch.nn import functional
 
-from pointmass.compute import Array
+from pointmass._runtime.compute import Array
 from pointmass.errors import require_number
 from pointmass.learned.selector import MAX_LOG_RATIO
 from pointmass.problems.samples import Samples

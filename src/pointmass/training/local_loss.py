@@ -3,7 +3,7 @@
 import torch
 from torch.nn import functional
 
-from pointmass.learned.survey import LOG_ERROR_SCALE, LOG_ERROR_SHIFT, MAX_CORRECTION
+from pointmass.learned.gap_inference import LOG_ERROR_SCALE, LOG_ERROR_SHIFT, MAX_CORRECTION
 from pointmass.learned.windows import BASE, DEPARTURE, TOP
 from pointmass.problems.window_samples import (
     GAPS,

@@ -6,7 +6,7 @@ from itertools import pairwise
 import torch
 from torch import nn
 
-from pointmass.compute import Array
+from pointmass._runtime.compute import Array
 from pointmass.errors import InputError, require_integer, unknown_name
 from pointmass.learned.network import Network
 

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import torch
 
-from pointmass.compute import Array
+from pointmass._runtime.compute import Array
 from pointmass.evaluation.metrics import Metrics
 from pointmass.evaluation.scoring import Report
 from pointmass.learned.model import Model

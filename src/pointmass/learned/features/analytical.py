@@ -2,7 +2,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pointmass.compute import Array, compiled
+from pointmass._runtime.compute import Array, compiled
 from pointmass.learned.features.base import FIRST_NODE, POINT, STEP, FeatureSet
 
 

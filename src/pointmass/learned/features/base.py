@@ -3,8 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-from pointmass.compute import Array
-from pointmass.registry import Registry
+from pointmass._runtime.compute import Array
+from pointmass._runtime.registry import Registry
 
 FEATURES: Registry["FeatureSet"] = Registry("feature set", "pointmass.learned.features")
 

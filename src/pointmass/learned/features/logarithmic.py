@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 
-from pointmass.compute import Array, compiled
+from pointmass._runtime.compute import Array, compiled
 from pointmass.learned.features.base import PREDICTIVE_STEP, STEP, FeatureSet
 
 

@@ -2,7 +2,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pointmass.compute import Array
+from pointmass._runtime.compute import Array
 from pointmass.errors import require_integer
 from pointmass.learned.features.base import FIRST_NODE, POINT, STEP, FeatureSet
 

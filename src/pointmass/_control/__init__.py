@@ -1,0 +1,1 @@
+"""Error control: where the grid goes, how many nodes it has, and how wrong the answer is."""

@@ -1,0 +1,1 @@
+"""Kernel sums, interpolation and noise. Nothing here decides where a grid goes."""

@@ -1,0 +1,176 @@
+"""Additive state noise: Gaussian, or any continuous SciPy distribution."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pointmass._runtime.arrays import as_correlation, as_covariance
+from pointmass._runtime.compute import Array
+from pointmass.errors import InputError
+
+# A correlation matrix with an eigenvalue below this counts as singular.
+SINGULAR = 1e-12
+
+
+class GaussianNoise:
+    def __init__(self, mean: Array, cov: Array) -> None:
+        self.mean = mean
+        self.cov = cov
+        self.sd = np.sqrt(np.diag(cov))
+        self.singular = bool(np.linalg.eigvalsh(as_correlation(cov))[0] < SINGULAR)
+        self.diagonal = not np.any(cov - np.diag(np.diag(cov)))
+
+    @cached_property
+    def first_axis(self) -> tuple[float, float]:
+        return float(self.mean[0]), float(self.cholesky[0, 0])
+
+    @cached_property
+    def cholesky(self) -> Array:
+        if self.singular:
+            raise InputError(
+                "noise is singular, so it has no density for a named rule to sample; "
+                "use rule='auto' or give every direction some variance"
+            )
+        return np.linalg.cholesky(self.cov)
+
+    @cached_property
+    def sharpness(self) -> Array:
+        """The matrix that takes a step in the state to units of the noise's width."""
+        if not self.singular:
+            return np.linalg.inv(self.cholesky)
+        floor = np.where(self.sd > 0, 1e-10 * self.sd**2, 1e-100)
+        variances, directions = np.linalg.eigh(as_correlation(self.cov + np.diag(floor)))
+        return directions.T / np.sqrt(np.maximum(variances, 1e-10))[:, None] / np.sqrt(self.sd**2 + floor)
+
+    @cached_property
+    def log_normaliser(self) -> float:
+        return float(np.log(np.diag(self.cholesky) * math.sqrt(2 * math.pi)).sum())
+
+    def pdf(self, offsets: Array) -> Array:
+        return np.exp(-0.5 * np.square((offsets - self.mean) @ self.sharpness.T).sum(axis=-1) - self.log_normaliser)
+
+    def axis_pdf(self, axis: int, offsets: Array) -> Array:
+        """One factor of the density of noise with independent axes."""
+        sd = self.cholesky[axis, axis]
+        return np.exp(-0.5 * ((offsets - self.mean[axis]) / sd) ** 2) / (sd * math.sqrt(2 * math.pi))
+
+    def axis_cdf(self, axis: int, offsets: Array) -> Array:
+        from scipy.special import ndtr
+
+        return ndtr((offsets - self.mean[axis]) / max(self.sd[axis], 1e-150))
+
+
+class IndependentNoise:
+    """One univariate SciPy distribution an axis."""
+
+    def __init__(self, distributions: Sequence[Any]) -> None:
+        self.distributions = list(distributions)
+        quartiles = self.quantiles(0.25)
+        if not np.isfinite(quartiles).all() or (quartiles[1] <= quartiles[0]).any():
+            raise InputError("noise has invalid parameters: check that its scale is positive and finite")
+        self.sd = (quartiles[1] - quartiles[0]) / 1.349  # a Gaussian's sd; exists for heavy tails too
+        self._ranges: dict[float, Array] = {}
+
+    def quantiles(self, tail: float) -> Array:
+        with np.errstate(invalid="ignore"):
+            return np.array([[part.ppf(tail), part.isf(tail)] for part in self.distributions]).T
+
+    def range(self, depth: float) -> Array:
+        """Bounds (2, d) that leave out as much mass as `depth` standard deviations of a Gaussian do."""
+        if depth not in self._ranges:
+            self._ranges[depth] = self.quantiles(0.5 * math.erfc(depth / math.sqrt(2)))
+        return self._ranges[depth]
+
+    def pdf(self, offsets: Array) -> Array:
+        return np.prod([self.axis_pdf(axis, offsets[..., axis]) for axis in range(len(self.sd))], axis=0)
+
+    def axis_pdf(self, axis: int, offsets: Array) -> Array:
+        return self.distributions[axis].pdf(offsets)
+
+    def axis_cdf(self, axis: int, offsets: Array) -> Array:
+        return self.distributions[axis].cdf(offsets)
+
+    @cached_property
+    def _spectra(self) -> list[tuple[Array, Array, float]]:
+        """For each axis: frequencies, the characteristic function about the median, and that median."""
+        spectra = []
+        for part, sd in zip(self.distributions, self.sd, strict=True):
+            step, count, median = sd / 128, 2**16, float(part.median())
+            masses = np.diff(part.cdf(median + step * (np.arange(count + 1) - count // 2 - 0.5)))
+            frequencies = 2 * math.pi * np.fft.rfftfreq(count, step)
+            spectrum = np.fft.rfft(np.fft.ifftshift(masses)) / np.sinc(frequencies * step / (2 * math.pi))
+            spectra.append((frequencies, spectrum, median))
+        return spectra
+
+    def characteristic(self, axis: int, frequencies: Array) -> Array:
+        """E[exp(−iωw)] along one axis, from a table."""
+        table, spectrum, median = self._spectra[axis]
+        value = np.interp(np.abs(frequencies), table, spectrum, right=0)
+        return np.where(frequencies < 0, value.conj(), value) * np.exp(-1j * frequencies * median)
+
+    @cached_property
+    def sharpness(self) -> Array:
+        """As for the Gaussian whose spectrum dies as late: kinks and edges count as a narrow width."""
+        level = 1e-5
+        bands = np.array([table[np.abs(spectrum) > level].max() for table, spectrum, _ in self._spectra])
+        return np.diag(np.minimum(bands / math.sqrt(-2 * math.log(level)), 24 / self.sd))
+
+
+class JointNoise:
+    """A multivariate SciPy distribution. Its spread is estimated from a fixed sample."""
+
+    def __init__(self, distribution: Any, ndim: int) -> None:
+        self.distribution = distribution
+        count = 20_000
+        sample = np.reshape(distribution.rvs(size=count, random_state=np.random.default_rng(0)), (count, -1))
+        if sample.shape[1] != ndim:
+            raise InputError(f"noise is {sample.shape[1]}-D, but the state is {ndim}-D")
+        self._sorted = np.sort(sample, axis=0)
+        low, middle, high = np.quantile(sample, [0.25, 0.5, 0.75], axis=0)
+        self.sd = (high - low) / 1.349
+        core = sample[(np.abs(sample - middle) < 3 * self.sd).all(axis=1)]
+        # Twice as sharp as a Gaussian of that spread, since the shape is unknown.
+        self.sharpness = 2 * np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(core.T))))
+
+    def range(self, depth: float) -> Array:
+        """The sample's range up to the depth that it reaches, and everything beyond that."""
+        ends = self._sorted[[0, -1]]
+        return ends if depth <= 7 else np.array([[-np.inf], [np.inf]]) * np.ones_like(ends)
+
+    def pdf(self, offsets: Array) -> Array:
+        return np.reshape(self.distribution.pdf(offsets.reshape(-1, offsets.shape[-1])), offsets.shape[:-1])
+
+    def axis_cdf(self, axis: int, offsets: Array) -> Array:
+        return np.searchsorted(self._sorted[:, axis], offsets) / len(self._sorted)
+
+
+Noise = GaussianNoise | IndependentNoise | JointNoise
+
+
+def as_noise(noise: Any, ndim: int | None = None) -> Noise:
+    """The noise of an `ndim`-dimensional state; with None, of whatever dimension it has itself."""
+    kind = type(noise).__name__
+    if kind == "multivariate_normal_frozen":
+        return GaussianNoise(np.array(noise.mean, dtype=float), as_covariance("noise", noise.cov, ndim))
+    if hasattr(noise, "ppf"):
+        noise = [noise] * (ndim or 1)
+    if isinstance(noise, list | tuple) and any(hasattr(part, "ppf") for part in noise):
+        return _independent(noise, ndim or len(noise))
+    if hasattr(noise, "pdf") and hasattr(noise, "rvs"):
+        return JointNoise(noise, ndim or np.size(noise.rvs(random_state=np.random.default_rng(0))))
+    cov = as_covariance("noise", noise, ndim)
+    return GaussianNoise(np.zeros(len(cov)), cov)
+
+
+def _independent(parts: Sequence[Any], ndim: int) -> Noise:
+    if len(parts) != ndim:
+        raise InputError(f"noise lists {len(parts)} distributions, but the state is {ndim}-D")
+    if not all(hasattr(part, "pdf") and not callable(part) for part in parts):
+        raise InputError("noise must be a frozen continuous distribution, such as scipy.stats.t(4, scale=0.5)")
+    noise = IndependentNoise(parts)
+    if all(getattr(getattr(part, "dist", None), "name", "") == "norm" for part in parts):
+        return GaussianNoise(np.array([part.mean() for part in parts]), np.diag([part.var() for part in parts]))
+    return noise

@@ -1,0 +1,167 @@
+"""The direct kernel sum for Gaussian noise. Each source visits only the nodes within its reach."""
+
+import math
+
+import numpy as np
+
+from pointmass._numerics.noise import GaussianNoise
+from pointmass._numerics.transitions import Transition
+from pointmass._runtime.compute import Array, compiled, thread_count, threaded_map
+from pointmass.grid import Grid
+
+# In standard deviations: to 1e-14 of the kernel's peak, and to near underflow.
+REACH = 8.0
+FULL_REACH = 36.0
+ROOT_TWO_PI = math.sqrt(2 * math.pi)
+# Sources are summed in this many parts whatever the thread count, so the rounding does not depend on it.
+PARTS = 8
+THREADED_VISITS = 5e6
+
+
+@compiled
+def bell_table(step: float, count: int, reach: float) -> Array:
+    """exp(−(j·step)²/2) for as many j as `add_bell` needs."""
+    table = np.empty(int(min(count, reach / step + 2)))
+    for index in range(table.size):
+        table[index] = math.exp(-0.5 * (index * step) ** 2)
+    return table
+
+
+@compiled
+def add_bell(row: Array, weight: float, first: float, step: float, reach: float, table: Array) -> None:
+    """row[j] += weight · exp(−(first + j·step)²/2), within `reach`.
+
+    From the node nearest the peak, at offset a, the Gaussian is exp(−a²/2) · exp(∓a·step)^j · table[j]:
+    two exponentials serve the whole row.
+    """
+    low = math.ceil(min(max((-reach - first) / step, 0.0), row.size))
+    high = math.floor(max(min((reach - first) / step, row.size - 1.0), -1.0))
+    if step > 4:  # the powers would overflow, and few nodes are in reach
+        for index in range(low, high + 1):
+            row[index] += weight * math.exp(-0.5 * (first + index * step) ** 2)
+    elif low <= high:
+        middle = int(min(max(0.5 - first / step, low), high))
+        offset = first + middle * step
+        peak, ratio = weight * math.exp(-0.5 * offset**2), math.exp(-offset * step)
+        start, value = np.uint64(middle), peak
+        for distance in range(np.uint64(high - middle + 1)):
+            row[start + distance] += value * table[distance]
+            value *= ratio
+        ratio, value = 1 / ratio, peak
+        for distance in range(np.uint64(1), np.uint64(middle - low + 1)):
+            value *= ratio
+            row[start - distance] += value * table[distance]
+
+
+@compiled
+def linear_line_sum(
+    values: Array,
+    source: tuple[float, float, int],
+    move: tuple[float, float],
+    noise: tuple[float, float],
+    target: tuple[float, float, int],
+) -> Array:
+    """The 1-D sum for x' = slope · x + offset. Grids are (lower, step, count) and noise is (mean, sd)."""
+    (lower, step, _), (slope, offset), (mean, sd), (start, spacing, count) = source, move, noise, target
+    result = np.zeros(count)
+    table = bell_table(spacing / sd, count, FULL_REACH)
+    for node in range(values.size):
+        if values[node] != 0:
+            first = (start - (slope * (lower + node * step) + offset) - mean) / sd
+            add_bell(result, values[node] * step / (sd * ROOT_TWO_PI), first, spacing / sd, FULL_REACH, table)
+    return result
+
+
+def nodes_in_reach(noise: GaussianNoise, steps: Array, shape: tuple[int, ...]) -> float:
+    """The cost of one source: the nodes in its reach, and about 30 more for starting each row of them."""
+    widths = np.minimum(2 * REACH * np.diag(noise.cholesky) / steps + 1, shape)
+    ball_in_cube = math.pi ** (len(shape) / 2) / math.gamma(len(shape) / 2 + 1) / 2 ** len(shape)
+    return float(np.prod(widths[:-1]) * (widths[-1] + 30) * ball_in_cube)
+
+
+def scatter(
+    transition: Transition, noise: GaussianNoise, source: Grid, values: Array, target: Grid, reach: float
+) -> Array:
+    images, flat, shape = transition.images(source), values.ravel(), np.array(target.shape)
+    origin = target.lower - noise.mean
+    # With a short reach, sources are cut at the same level as the kernel's tails.
+    floor = 0.0 if reach == FULL_REACH else 1e-3 * np.abs(flat).max() * math.exp(-0.5 * reach**2)
+
+    def part(nodes: slice) -> Array:
+        return _scatter(
+            images[nodes],
+            flat[nodes],
+            source.cell_volume,
+            floor,
+            noise.cholesky,
+            origin,
+            target.steps,
+            shape,
+            reach,
+        )
+
+    if reach == FULL_REACH or source.size * nodes_in_reach(noise, target.steps, target.shape) < THREADED_VISITS:
+        return part(slice(None)).reshape(target.shape)
+    length = -(-source.size // PARTS)
+    parts = [slice(start, start + length) for start in range(0, source.size, length)]
+    result = np.zeros(target.size)
+    for partial in threaded_map(part, parts, min(thread_count(), PARTS)):
+        result += partial
+    return result.reshape(target.shape)
+
+
+@compiled
+def _scatter(
+    images: Array,
+    values: Array,
+    volume: float,
+    floor: float,
+    cholesky: Array,
+    origin: Array,
+    steps: Array,
+    shape: Array,
+    reach: float,
+) -> Array:
+    """Walks each source's ellipsoid like an odometer: every axis is a Gaussian given the axes before it."""
+    last = shape.size - 1
+    count = shape[last]
+    spacings, scale, size = np.zeros(last + 1), volume, 1
+    for axis in range(last + 1):
+        spacings[axis] = steps[axis] / cholesky[axis, axis]
+        scale /= cholesky[axis, axis] * ROOT_TWO_PI
+        size *= shape[axis]
+    result = np.zeros((size // count, count))
+    table = bell_table(spacings[last], count, reach)
+    firsts, whitened, used = np.zeros(last + 1), np.zeros(last + 1), np.zeros(last + 1)
+    index, stop, rows = (
+        np.zeros(last + 1, np.int64),
+        np.zeros(last + 1, np.int64),
+        np.zeros(last + 1, np.int64),
+    )
+    for node in range(values.size):
+        if abs(values[node]) <= floor:
+            continue
+        axis, entering = 0, True
+        while axis >= 0:
+            if entering:
+                centre = images[node, axis]
+                for earlier in range(axis):
+                    centre += cholesky[axis, earlier] * whitened[earlier]
+                first = firsts[axis] = (origin[axis] - centre) / cholesky[axis, axis]
+                left = math.sqrt(max(reach**2 - used[axis], 0.0))
+                if axis == last:
+                    weight = values[node] * scale * (math.exp(-0.5 * used[axis]) if last else 1.0)
+                    add_bell(result[rows[axis]], weight, first, spacings[axis], left, table)
+                    axis, entering = axis - 1, False
+                    continue
+                index[axis] = math.ceil(min(max((-left - first) / spacings[axis], 0.0), shape[axis]))
+                stop[axis] = math.floor(max(min((left - first) / spacings[axis], shape[axis] - 1.0), -1.0))
+            else:
+                index[axis] += 1
+            entering = index[axis] <= stop[axis]
+            if entering:
+                whitened[axis] = firsts[axis] + index[axis] * spacings[axis]
+                used[axis + 1] = used[axis] + whitened[axis] ** 2
+                rows[axis + 1] = rows[axis] * shape[axis] + index[axis]
+            axis += 1 if entering else -1
+    return result.ravel()

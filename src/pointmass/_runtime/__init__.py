@@ -1,0 +1,1 @@
+"""What any layer needs while it runs: compiled kernels, progress, signals and one-line failures."""

@@ -1,0 +1,1 @@
+"""Writing files: atomically, as versioned archives, or as pictures."""

@@ -1,0 +1,1 @@
+"""One job, and sweeps of them."""

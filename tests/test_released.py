@@ -1,0 +1,62 @@
+"""Programs written against a release keep working, and what it stored still opens."""
+
+import importlib
+import json
+import pickle
+from functools import reduce
+
+import interface
+import numpy as np
+import pytest
+from conftest import ROOT
+
+from pointmass import Density, Dynamics, Grid, forecast, load_rule, predict
+
+STORED = ROOT / "tests" / "stored"
+RELEASED = json.loads((STORED / "interface.json").read_text())
+
+
+def test_every_module_path_imports():
+    modules = {name: importlib.import_module(name) for name in RELEASED["modules"]}
+    assert modules["pointmass.transport.gaussian"] is importlib.import_module("pointmass._numerics.transport.gaussian")
+    assert all(modules[name].__name__ == name for name in RELEASED["signatures"])
+
+
+@pytest.mark.parametrize("module", RELEASED["signatures"])
+def test_signatures_only_grow(module):
+    for name, before in RELEASED["signatures"][module].items():
+        value = reduce(getattr, name.split("."), importlib.import_module(module))
+        if before is None:
+            continue
+        now = interface.parameters(value)
+        positional = [entry for entry in before if entry[1] != "KEYWORD_ONLY"]
+        assert now[: len(positional)] == positional, name
+        assert all(entry in now for entry in before), name
+        assert all(entry in before or entry[2] or entry[1].startswith("VAR") for entry in now), name
+
+
+def test_commands_flags_and_config_keys_remain():
+    for command, flags in RELEASED["commands"].items():
+        assert set(flags) <= set(interface.flags(command))
+    assert all((ROOT / "conf" / name).exists() for name in RELEASED["config_files"])
+    for overrides, keys in RELEASED["config_keys"].items():
+        assert set(keys) <= set(interface.config_keys(overrides.split()))
+
+
+def test_pickled_density_and_estimates():
+    density = pickle.loads((STORED / "density.pickle").read_bytes())
+    np.testing.assert_allclose(density.cov, [[2, 0.5], [0.5, 1]], atol=1e-3)
+    np.testing.assert_allclose(forecast(density, Dynamics(1, 1), 1).covs[0], [[3, 0.5], [0.5, 2]], atol=1e-3)
+    estimates = pickle.loads((STORED / "estimates.pickle").read_bytes())
+    assert estimates.means[0, 0] == pytest.approx(0.3 * 4 / 4.5, abs=1e-4)
+    assert estimates.densities[-1].mean == pytest.approx(estimates.last.mean)
+    assert estimates.plot().axes
+
+
+def test_a_model_of_the_auto_experiment_gives_its_numbers():
+    grid, expected = Grid(-6, 6, 15), json.loads((STORED / "auto" / "prediction.json").read_text())
+    prior = Density(grid, np.exp(-((grid.axes[0] ** 2 - 4) ** 2) / 2))
+    out = predict(prior, Dynamics(lambda x, u, k: x / 2 + np.sin(x), 0.05), load_rule(STORED / "auto"), Grid(-4, 4, 12))
+    assert out.rule == expected["rule"]
+    np.testing.assert_allclose(out.values, expected["values"], rtol=1e-4, atol=1e-12)
+    np.testing.assert_allclose(out.error, expected["error"], rtol=1e-3, atol=1e-12)

@@ -1,0 +1,134 @@
+import json
+import re
+
+import numpy as np
+import optuna
+import pytest
+from conftest import TINY, runs
+
+from pointmass.training.configs import recipe, resolve
+from pointmass.training.jobs.app import compose
+from pointmass.training.tracking.saved_view import VIEW_TAG
+from pointmass.training.tracking.store import Store
+
+SEARCH = [*TINY, "search.startup_trials=2"]
+
+
+def study(project):
+    storage = f"sqlite:///{project}/mlruns/optuna.db"
+    (name,) = optuna.get_all_study_names(storage)
+    return optuna.load_study(study_name=name, storage=storage)
+
+
+def test_a_sweep_ranks_its_settings_and_survives_a_failed_job(project, cli):
+    message = cli("train", "-m", *TINY, "optimizer.lr=1e4,0.01", "seed=0,1", "hydra.sweep.dir=sweep", fails=True)
+    assert "2 of 4 jobs failed" in message
+    found = {run.info.run_name: run for run in runs(project)}
+    parent = found.pop("sweep optimizer.lr × seed")
+    assert {name: run.info.status for name, run in found.items()} == {
+        f"optimizer.lr={rate} seed={seed}": status
+        for rate, status in (("10000.0", "FAILED"), ("0.01", "FINISHED"))
+        for seed in (0, 1)
+    }
+    assert {run.data.tags["mlflow.parentRunId"] for run in found.values()} == {parent.info.run_id}
+    errors = [1e3 * found[f"optimizer.lr=0.01 seed={seed}"].data.metrics["val/selective/rmse"] for seed in (0, 1)]
+    assert (
+        f"| optimizer.lr=0.01 | 2 | {np.mean(errors):.3f} ± {np.std(errors, ddof=1):.3f}"
+        in (project / "sweep" / "ranking.md").read_text()
+    )
+    assert (project / "sweep" / "ranking.png").exists()
+    view = Store(None, project / "mlruns").client.get_experiment(parent.info.experiment_id).tags[VIEW_TAG]
+    for kind, key in (column.split(".", 1) for column in json.loads(view)["selectedColumns"]):
+        assert key.strip("`") in getattr(found["optimizer.lr=0.01 seed=0"].data, kind)
+    assert len(list((project / "data").glob("*.npz"))) == 2
+
+
+def test_a_search_continues_tests_once_and_its_winner_trains(project, cli):
+    search = ["train", "-m", "search=structure", *SEARCH, "hydra.sweep.dir=search"]
+    cli(*search, "search.trials=2")
+    first = [trial.params for trial in study(project).trials]
+    assert first[0] != first[1]
+    cli(*search, "search.trials=3")
+    assert "has not changed" in cli(*search, "search.trials=3")
+    assert [trial.params for trial in study(project).trials][:2] == first
+    assert len(study(project).trials) == 3
+
+    (parent,) = [run for run in runs(project) if any(key.startswith("test/") for key in run.data.metrics)]
+    assert parent.info.run_name.startswith("search")
+    trials = [run for run in runs(project) if run.data.tags.get("mlflow.parentRunId") == parent.info.run_id]
+    assert len(trials) == 3
+    assert all({"parameters", "val/selective/rmse", "val/selective/mare"} <= set(run.data.metrics) for run in trials)
+    assert {"history.png", "importance.png", "winner.yaml"} <= {file.name for file in (project / "mlruns").rglob("*.*")}
+
+    cli("train", "--config-dir", "search", "experiment=winner", "hydra.run.dir=winner")
+    assert (
+        json.loads((project / "winner" / "results.json").read_text())["val/selective/rmse"] == study(project).best_value
+    )
+    assert recipe(resolve(compose(["experiment=winner", "seed=5"], project / "search")))["data"]["seed"] == 5
+
+
+def test_a_poor_trial_is_pruned(project, cli, monkeypatch):
+    monkeypatch.setattr(optuna.Trial, "should_prune", lambda trial: trial.number == 1)
+    printed = cli(
+        "train",
+        "-m",
+        "search=structure",
+        *SEARCH,
+        "trainer.max_epochs=2",
+        "search.trials=2",
+        "test.enabled=false",
+    )
+    assert "1 complete, 1 pruned" in printed
+    assert {run.info.run_name: run.data.tags.get("pruned") for run in runs(project)}["trial 1"] == "true"
+
+
+def test_two_objectives_give_the_pareto_front(project, cli):
+    cli(
+        "train",
+        "-m",
+        "search=pareto",
+        *SEARCH,
+        "search.trials=3",
+        "test.enabled=false",
+        "hydra.sweep.dir=search",
+    )
+    values = {trial.number: np.array(trial.values) for trial in study(project).trials}
+    front = {
+        number
+        for number, own in values.items()
+        if not any((other <= own).all() and (other < own).any() for other in values.values())
+    }
+    assert (
+        set(map(int, re.findall(r"^\| (\d+) ", (project / "search" / "trials.md").read_text(), re.MULTILINE))) == front
+    )
+    assert (project / "search" / "plots" / "pareto.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("overrides", "cause"),
+    [
+        (["-m", "search.objectives=[test/all/selective/rmse]"], "validation figures"),
+        (["-m", "search.space.optimizer.choices=[nope]"], "nope"),
+        (["-m", "seed=0,1"], "search.space"),
+        ([], "needs a multirun"),
+    ],
+)
+def test_a_bad_search_is_refused(project, cli, overrides, cause):
+    assert cause in cli("train", "search=structure", *overrides, fails=True)
+
+
+def test_reproduce_writes_a_self_contained_report(project, cli):
+    printed = cli(
+        "reproduce",
+        "--quick",
+        "data.samples=1500",
+        "test.samples=400",
+        "trainer.max_epochs=1",
+        "-o",
+        "my report",
+    )
+    assert printed.index("Table 1") < printed.index("Training") < printed.index("Table 2") < printed.index("Jittered")
+    page = (project / "my report" / "report.html").read_text()
+    assert page.count("<table>") == 6
+    assert page.count('src="data:image/png') == page.count("src=") == 7
+    assert "href=" not in page
