@@ -1,33 +1,44 @@
-"""Grid-based (point-mass) state prediction and filtering."""
+"""Grid-based (point-mass) state prediction, filtering, smoothing and fitting."""
 
 from pointmass._runtime.old_paths import keep_old_paths
+from pointmass._runtime.user_functions import per_state
 from pointmass.density import Density
 from pointmass.dynamics import Dynamics
-from pointmass.errors import GridWarning, ImpossibleMeasurementError, InputError
+from pointmass.errors import FitWarning, GridWarning, ImpossibleMeasurementError, InputError
 from pointmass.estimates import Estimates
-from pointmass.filtering import forecast, run_filter
+from pointmass.filtering import Filter, FilterStep, System, forecast, run_filter
 from pointmass.grid import Grid
 from pointmass.learned.loading import load_rule
-from pointmass.likelihoods import Measurement
+from pointmass.likelihoods import Binomial, Measurement, Poisson, Volatility
 from pointmass.outcome import Prediction
 from pointmass.prediction import predict
+from pointmass.smoothing import smooth
 from pointmass.updating import Update, update
 
 __all__ = [
+    "Binomial",
     "Density",
     "Dynamics",
     "Estimates",
+    "Filter",
+    "FilterStep",
+    "FitWarning",
     "Grid",
     "GridWarning",
     "ImpossibleMeasurementError",
     "InputError",
     "Measurement",
+    "Poisson",
     "Prediction",
+    "System",
     "Update",
+    "Volatility",
     "forecast",
     "load_rule",
+    "per_state",
     "predict",
     "run_filter",
+    "smooth",
     "update",
 ]
 

@@ -1,6 +1,8 @@
 """A probability density known at the nodes of a grid."""
 
+from collections.abc import Callable
 from itertools import combinations
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,8 +14,43 @@ from pointmass.errors import InputError
 from pointmass.grid import Grid
 
 
+class GaussianFormula(NamedTuple):
+    mean: Array
+    cov: Array
+
+
+class BoxFormula(NamedTuple):
+    """`pdf` between the first and last nodes; None is uniform."""
+
+    pdf: Callable[[Array], ArrayLike] | None
+
+
 class Density:
-    """Non-negative `values` in `grid.shape` (or flat, in C order), scaled so that sum × cell volume = 1."""
+    """A probability density, known at the nodes of a grid.
+
+    Parameters
+    ----------
+    grid : Grid
+    values : array_like of `grid.shape`, or flat in C order
+        Non-negative. They are scaled so that sum × cell volume = 1. Outside the grid's cells the density is zero.
+
+    Attributes
+    ----------
+    grid : Grid
+    values : ndarray of `grid.shape`
+    mean, mode : ndarray (d,)
+    cov : ndarray (d, d)
+
+    Examples
+    --------
+    >>> Density(Grid(0, 2, 3), [1, 2, 1]).mean
+    array([1.])
+    """
+
+    # What is known beyond the values: a formula, or the filter's own density and the time at which it holds.
+    _formula: Any = None
+    _clock: Any = None
+    _periods: Array | None = None
 
     def __init__(self, grid: Grid, values: ArrayLike) -> None:
         if not isinstance(grid, Grid):
@@ -39,7 +76,26 @@ class Density:
 
     @classmethod
     def gaussian(cls, mean: ArrayLike, cov: ArrayLike, shape: ArrayLike = 64, span: float = 6.0) -> "Density":
-        """N(mean, cov) on `shape` nodes over mean ± `span` standard deviations."""
+        """A Gaussian. A filter knows it by its formula, so beyond its grid too.
+
+        Parameters
+        ----------
+        mean : float or array_like (d,)
+        cov : float, array_like (d,) or (d, d)
+        shape : int or sequence of int
+            Nodes an axis.
+        span : float
+            The grid covers the mean ± `span` standard deviations.
+
+        Returns
+        -------
+        Density
+
+        Examples
+        --------
+        >>> Density.gaussian([0, 1], [4, 1], shape=32).grid.shape
+        (32, 32)
+        """
         centre = as_floats("mean", mean).ravel()
         covariance = as_covariance("cov", cov, centre.size)
         reach = span * np.sqrt(np.diag(covariance))
@@ -48,7 +104,10 @@ class Density:
         except np.linalg.LinAlgError:
             raise InputError("cov must be positive definite: a singular Gaussian has no density") from None
         grid = Grid(centre - reach, centre + reach, shape)
-        return cls(grid, np.exp(-0.5 * np.square((grid.points - centre) @ whitening.T).sum(axis=1)))
+        logs = -0.5 * np.square((grid.points - centre) @ whitening.T).sum(axis=1)
+        density = cls(grid, np.exp(logs - logs.max()))
+        density._formula = GaussianFormula(centre, covariance)
+        return density
 
     def _hold(self, grid: Grid, values: Array) -> None:
         self.grid = grid
@@ -57,6 +116,8 @@ class Density:
     @lazy
     def _moments(self) -> tuple[Array, Array]:
         grid = self.grid
+        if self._periods is not None:
+            return circular_moments(grid.points, self.values.ravel() * grid.cell_volume, self._periods)
         if grid.ndim == 1:
             centre, variance = _line_moments(self.values, *grid.first_axis[:2])
             return np.array([centre]), np.array([[variance]])
@@ -85,26 +146,84 @@ class Density:
         return self.grid.lower + self.grid.steps * _peak(self.values.ravel(), self.grid.counts)
 
     def marginal(self, *axes: int) -> "Density":
-        """The density of the given axes, in ascending order, with the others summed out."""
+        """The density of some axes, with the others summed out.
+
+        Parameters
+        ----------
+        *axes : int
+            They are kept in ascending order.
+
+        Returns
+        -------
+        Density
+
+        Examples
+        --------
+        >>> Density.gaussian([0, 5], 1).marginal(1).mean.round(6)
+        array([5.])
+        """
         kept = sorted(set(axes))
         if not kept or not set(kept) <= set(range(self.grid.ndim)):
             raise InputError(f"axes must be among 0 to {self.grid.ndim - 1}, not {axes}")
         shape = [self.grid.shape[axis] for axis in kept]
-        return Density.trusted(Grid(self.grid.lower[kept], self.grid.upper[kept], shape), self._masses(*kept))
+        marginal = Density.trusted(Grid(self.grid.lower[kept], self.grid.upper[kept], shape), self._masses(*kept))
+        if self._periods is not None:
+            marginal._periods = self._periods[kept]
+        return marginal
 
     def quantiles(self, levels: ArrayLike) -> Array:
-        """Marginal quantiles as (levels, d), with each cell's mass spread evenly over it."""
-        levels = as_levels(levels)
-        grid = self.grid
-        if grid.ndim == 1:
-            return _line_quantiles(self.values, *grid.first_axis[:2], levels)[:, None]
-        axes = range(grid.ndim)
-        return np.column_stack(
-            [_line_quantiles(self._masses(axis), grid.lower[axis], grid.steps[axis], levels) for axis in axes]
-        )
+        """Marginal quantiles, with each cell's mass spread evenly over it.
+
+        On a periodic axis they count from the point opposite the mean.
+
+        Parameters
+        ----------
+        levels : array_like (q,)
+            Between 0 and 1.
+
+        Returns
+        -------
+        ndarray (q, d)
+
+        Examples
+        --------
+        >>> Density.gaussian(0, 1, 400).quantiles([0.025, 0.975]).round(2)
+        array([[-1.96],
+               [ 1.96]])
+        """
+        levels, grid, columns = as_levels(levels), self.grid, []
+        for axis in range(grid.ndim):
+            masses, period = self._masses(axis), 0.0 if self._periods is None else self._periods[axis]
+            if not period:
+                columns.append(_line_quantiles(masses, grid.lower[axis], grid.steps[axis], levels))
+                continue
+            start = self.mean[axis] - period / 2
+            first = int(np.argmin((grid.axes[axis] - start) % period))
+            found = _line_quantiles(np.roll(masses, -first), grid.axes[axis][first], grid.steps[axis], levels)
+            columns.append(found - period * np.floor((grid.axes[axis][first] - start) / period))
+        return np.column_stack(columns)
 
     def __repr__(self) -> str:
         return f"Density({self.grid!r}, mean={self.mean.tolist()})"
+
+
+def circular_moments(points: Array, masses: Array, periods: Array) -> tuple[Array, Array]:
+    """On a periodic axis: the mean direction, and the variance −2·log R of a wrapped Gaussian with this resultant."""
+    mean = masses @ points
+    offsets = points - mean
+    variances = masses @ offsets**2
+    for axis in np.flatnonzero(periods):
+        radius = periods[axis] / (2 * np.pi)
+        resultant = masses @ np.exp(1j * offsets[:, axis] / radius)
+        # Rounding alone must not choose the mean of an even density.
+        turn = float(np.angle(resultant)) if abs(resultant) > 1e-12 else 0.0
+        angles = offsets[:, axis] / radius - turn
+        shortfall = min(float(masses @ (2 * np.sin(angles / 2) ** 2)), 1 - 1e-12)
+        mean[axis] += radius * turn
+        offsets[:, axis], variances[axis] = np.sin(angles), -2 * radius**2 * np.log1p(-shortfall)
+    cov = (offsets.T * masses) @ offsets
+    scales = np.sqrt(variances / np.maximum(cov.diagonal(), 1e-300))
+    return mean, cov * np.outer(scales, scales)
 
 
 def as_levels(levels: ArrayLike) -> Array:
@@ -153,17 +272,3 @@ def _peak(values: Array, shape: Array) -> Array:
             if left + right > 0:
                 position[axis] += 0.5 * (left - right) / (left + right)
     return position
-
-
-@compiled
-def line_summary(
-    values: Array, lower: float, step: float, counts: Array, levels: Array
-) -> tuple[float, float, float, Array]:
-    """Mean, variance, mode and quantiles of a 1-D density in one call, since a filter wants them at every step."""
-    mean, variance = _line_moments(values, lower, step)
-    return (
-        mean,
-        variance,
-        lower + step * _peak(values, counts)[0],
-        _line_quantiles(values, lower, step, levels),
-    )

@@ -7,15 +7,53 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """An argument, option or file cannot be used. The message names the cause and the mend."""
+    """An argument, option or file cannot be used. The message names the cause and the mend.
+
+    Examples
+    --------
+    >>> Grid(0, 1, 1)
+    Traceback (most recent call last):
+    pointmass.errors.InputError: shape must be whole numbers of at least 2 nodes an axis, not 1
+    """
 
 
 class ImpossibleMeasurementError(InputError):
-    """A measurement has zero likelihood wherever the state can be."""
+    """A measurement has zero likelihood wherever the state can be.
+
+    Examples
+    --------
+    >>> update(Density.gaussian(0, 1), lambda z, x, k: np.full(len(x), -np.inf), 3)
+    Traceback (most recent call last):
+    pointmass.errors.ImpossibleMeasurementError: the measurement at step 0, 3.0, is impossible ...
+    """
 
 
 class GridWarning(UserWarning):
-    """A grid is too coarse for its density, or mass fell off it."""
+    """The tolerance was not met. The message names the steps, the estimated error and a remedy.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=GridWarning):
+    ...     forecast(Density.gaussian(0, 1), Dynamics(1, 9), 1, grid=Grid(-5, 5, 50))
+    Traceback (most recent call last):
+    pointmass.errors.GridWarning: the tolerance of 0.001 sd was not met at step 1: ...
+    """
+
+
+class FitWarning(UserWarning):
+    """A fit did not converge, ended on a bound, or has a parameter that the data does not determine.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> def build(unused):
+    ...     return System(Density.gaussian(0, 1), Dynamics(1, 1), Measurement(1, 1))
+    >>> with warnings.catch_warnings(action="error", category=FitWarning):
+    ...     fit(build, [0.3, 0.5], start={"unused": 1})
+    Traceback (most recent call last):
+    pointmass.errors.FitWarning: The data does not determine unused...
+    """
 
 
 def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:

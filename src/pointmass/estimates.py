@@ -1,59 +1,107 @@
-"""What a filter or a forecast returns."""
+"""What a filter, a smoother or a forecast returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pointmass._runtime.compute import Array
-from pointmass.density import Density, line_summary
+from pointmass.density import Density
+from pointmass.errors import InputError
+from pointmass.grid import Grid, axis_names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 
 @dataclass(repr=False)
 class Estimates:
-    """Summaries of the state's density at T steps."""
+    """Summaries of the state's density at T steps. On a periodic axis they are circular.
+
+    Attributes
+    ----------
+    means, sds, modes : ndarray (T, d)
+    covs : ndarray (T, d, d)
+    quantiles : ndarray (T, q, d)
+        Marginal quantiles at `levels` (q,).
+    log_likelihoods : ndarray (T,)
+        log p(z[k] | earlier measurements), and 0 where there is none. `log_likelihood` is their sum.
+    errors : ndarray (T,)
+        The estimated numerical error of each step's means and sds, in sd. It is usually well above the true one.
+    log_likelihood_error : float
+        The same for `log_likelihood`.
+    densities : list of Density, or None
+        With `keep_densities`.
+    last : Density
+        The last step's density, from which a forecast or more filtering goes on.
+    index : pandas.Index, ndarray (T,) or None
+        The index that the measurements came with, or else the times.
+    periods : ndarray (d,) or None
+        Of the state's axes, with 0 for a plain one.
+    paths : ndarray (paths, T, d) or None
+        From `smooth`.
+    predicted, residuals : ndarray (T, m) or None
+        With `check`, or a forecast's `measurement`: the mean of each measurement given the earlier ones, and how far
+        off the real one was, as a standard normal variable.
+    predicted_quantiles : ndarray (T, q, m) or None
+
+    Examples
+    --------
+    >>> result = run_filter(Density.gaussian(0, 1), Dynamics(1, 1), Measurement(1, 1), [2.0, np.nan])
+    >>> result.means.round(3).tolist(), bool(result.errors.max() < 1e-3)
+    ([[1.0], [1.0]], True)
+    """
 
     means: Array
-    """(T, d)"""
     covs: Array
-    """(T, d, d)"""
     modes: Array
-    """(T, d): the highest point of each density."""
     levels: Array
     quantiles: Array
-    """(T, levels, d): marginal quantiles at `levels`."""
     log_likelihoods: Array
-    """(T,): log p(z[k] | earlier measurements), and 0 where there is none."""
     densities: list[Density] | None
-    """Every step's density, if they were kept."""
     last: Density
-    """The last step's density, from which a forecast or more filtering goes on."""
+    errors: Array = None  # type: ignore[assignment]
+    log_likelihood_error: float = float("nan")
+    index: Any = None
+    periods: Array | None = None
+    paths: Array | None = None
+    predicted: Array | None = None
+    predicted_quantiles: Array | None = None
+    residuals: Array | None = None
+
+    def __post_init__(self) -> None:
+        if self.errors is None:
+            self.errors = np.full(len(self.means), np.nan)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.__post_init__()  # an earlier release estimated no errors
 
     @classmethod
     def empty(cls, prior: Density, steps: int, levels: Array, keep_densities: bool) -> "Estimates":
+        """Room for `steps` summaries, to be filled by `record`."""
         ndim = prior.grid.ndim
         means, modes = np.zeros((2, steps, ndim))
         covs, quantiles = np.zeros((steps, ndim, ndim)), np.zeros((steps, levels.size, ndim))
         return cls(means, covs, modes, levels, quantiles, np.zeros(steps), [] if keep_densities else None, prior)
 
     def record(self, step: int, density: Density, log_likelihood: float = 0.0) -> None:
-        grid = density.grid
-        if grid.ndim == 1:
-            summary = line_summary(density.values, *grid.first_axis[:2], grid.counts, self.levels)
-            self.means[step, 0], self.covs[step, 0, 0], self.modes[step, 0], self.quantiles[step, :, 0] = summary
-        else:
-            self.means[step], self.covs[step], self.modes[step] = density.mean, density.cov, density.mode
-            self.quantiles[step] = density.quantiles(self.levels)
+        """Fills in one step from a density on a grid."""
+        self.means[step], self.covs[step], self.modes[step] = density.mean, density.cov, density.mode
+        self.quantiles[step] = density.quantiles(self.levels)
         self.log_likelihoods[step], self.last = log_likelihood, density
         if self.densities is not None:
             # A new grid object, without the cached table of its points.
-            self.densities.append(Density.trusted(type(grid).trusted(*grid.bounds, grid.shape), density.values))
+            kept = Density.trusted(Grid.trusted(*density.grid.bounds, density.grid.shape), density.values)
+            kept._periods = density._periods
+            self.densities[step : step + 1] = [kept]
 
     @property
     def log_likelihood(self) -> float:
+        """Of all the measurements."""
         return float(self.log_likelihoods.sum())
 
     @property
@@ -61,11 +109,92 @@ class Estimates:
         """(T, d)"""
         return np.sqrt(self.covs.diagonal(0, 1, 2))
 
+    def columns(self, names: Sequence[str] | None = None) -> dict[str, Array]:
+        """The columns of `to_frame` as plain arrays (T,), by name."""
+        ndim, table = self.means.shape[1], {}
+        names = axis_names(ndim) if names is None else list(names)
+        if len(set(names)) != ndim or len(names) != ndim:
+            raise InputError(f"names must list {ndim} different name(s), one for each axis, not {names}")
+        labels = [f"q{100 * level:g}" for level in self.levels]
+        for axis, name in enumerate(names):
+            kinds = {"mean": self.means, "sd": self.sds, "mode": self.modes}
+            kinds |= {label: self.quantiles[:, row] for row, label in enumerate(labels)}
+            table |= {f"{name}_{kind}": values[:, axis] for kind, values in kinds.items()}
+        table |= {f"cov_{names[a]}_{names[b]}": self.covs[:, a, b] for a, b in combinations(range(ndim), 2)}
+        table |= {"log_likelihood": self.log_likelihoods, "error": self.errors}
+        if self.predicted is not None and self.predicted_quantiles is not None and self.residuals is not None:
+            kinds = {"predicted": self.predicted, "residual": self.residuals}
+            kinds |= {f"predicted_{label}": self.predicted_quantiles[:, row] for row, label in enumerate(labels)}
+            for entry, name in enumerate(axis_names(self.predicted.shape[1])):
+                table |= {f"z{name[1:]}_{kind}": values[:, entry] for kind, values in kinds.items()}
+        return table
+
+    def to_frame(self, names: Sequence[str] | None = None) -> "DataFrame":
+        """The summaries as a table, on the index that the measurements came with.
+
+        Parameters
+        ----------
+        names : sequence of str, optional
+            Of the state's axes.
+
+        Returns
+        -------
+        pandas.DataFrame
+            T rows, with each axis's mean, sd, mode and quantiles, the covariances, `log_likelihood` and `error`.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> flow = pd.Series([2.0, 1.0], index=[1871, 1872])
+        >>> table = run_filter(Density.gaussian(0, 1), Dynamics(1, 1), Measurement(1, 1), flow).to_frame(["level"])
+        >>> round(float(table.loc[1872, "level_mean"]), 3)
+        1.0
+        """
+        from pandas import DataFrame
+
+        return DataFrame(self.columns(names), index=self.index)
+
     def plot(self, **options: Any) -> "Figure":
-        """A matplotlib figure; see `pointmass.plotting.estimates_figure` for the options."""
+        """The state over time.
+
+        Parameters
+        ----------
+        **options
+            `names`, `times` and `truth`, as for `pointmass.plotting.estimates_figure`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> len(forecast(Density.gaussian(0, 1), Dynamics(1, 1), 3).plot(names=["level"]).axes)
+        1
+        """
         from pointmass.plotting import estimates_figure
 
         return estimates_figure(self, **options)
+
+    def plot_residuals(self, times: Any = None) -> "Figure":
+        """The residuals over time, their normal quantile plot and their autocorrelation. It needs `check=True`.
+
+        Parameters
+        ----------
+        times : array_like (T,), optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> system = System(Density.gaussian(0, 1), Dynamics(1, 1), Measurement(1, 1))
+        >>> len(run_filter(*system, [0.3, -1.2, 0.4, 1.0], check=True).plot_residuals().axes)
+        3
+        """
+        from pointmass.plotting import residuals_figure
+
+        return residuals_figure(self, times)
 
     def __repr__(self) -> str:
         return f"Estimates({len(self.means)} steps, {self.means.shape[1]}-D, log_likelihood={self.log_likelihood:.6g})"

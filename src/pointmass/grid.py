@@ -27,7 +27,26 @@ def require_size(what: str, nodes: int, ndim: int) -> None:
 class Grid:
     """Evenly spaced nodes from `lower` to `upper`, both included. Each node is the centre of its cell.
 
-    Scalars make a 1-D grid and sequences a d-D one; a scalar beside sequences holds for every axis.
+    Parameters
+    ----------
+    lower, upper : float or array_like (d,)
+    shape : int or array_like (d,)
+        Nodes an axis. Scalars make a 1-D grid; a scalar beside sequences holds for every axis.
+
+    Attributes
+    ----------
+    points : ndarray (n, d)
+        All nodes, in C order.
+    axes : tuple of ndarray
+        The nodes along each axis.
+    steps : ndarray (d,)
+    cell_volume : float
+    ndim, size : int
+
+    Examples
+    --------
+    >>> Grid([0, 10], [1, 14], [2, 3]).steps
+    array([1., 2.])
     """
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike, shape: ArrayLike) -> None:

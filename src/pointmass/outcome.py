@@ -13,9 +13,27 @@ from pointmass.grid import Grid
 
 
 class Prediction:
-    """`values` is the rule's raw output on `grid`, and `rule` names the rule that served.
+    """What `predict` returns. All but the first three attributes are computed when first read.
 
-    The other attributes are computed when first read.
+    Attributes
+    ----------
+    grid : Grid
+    values : ndarray of `grid.shape`
+        The rule's raw output.
+    rule : str
+        The rule that served.
+    density : Density
+        The values, made non-negative and normalised.
+    error : ndarray of `grid.shape`, or None
+        A 95% bound on each value's error, where the rule has one.
+    lost_mass : float
+        The probability that the next state lies outside the grid's cells.
+
+    Examples
+    --------
+    >>> out = predict(Density.gaussian(0, 1), Dynamics(1, 1), grid=Grid(0.05, 9.95, 100))
+    >>> round(out.lost_mass, 3)
+    0.5
     """
 
     def __init__(

@@ -2,30 +2,24 @@
 
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pointmass._control.chosen import integrated
+from pointmass._control.controller import LOOKBACK, Outcome
+from pointmass._control.export import as_lattice, exported, on_grid
+from pointmass._control.runs import Series, Timeline, controller_for
+from pointmass._control.shortfalls import CAUSES, warn_of
+from pointmass._numerics.transitions import Transition
 from pointmass.density import Density
 from pointmass.dynamics import Dynamics
-from pointmass.errors import InputError, unknown_name
+from pointmass.errors import InputError
 from pointmass.grid import Grid
-from pointmass.learned.auto import shipped_rule
+from pointmass.learned.loading import as_rule
 from pointmass.outcome import Prediction
-from pointmass.rules import RULES, Rule
+from pointmass.rules import Rule
 
-_named_rules: dict[str, Rule] = {}
-
-
-def as_rule(rule: str | Rule) -> Rule:
-    if not isinstance(rule, str):
-        if not isinstance(rule, Rule):
-            raise InputError(f"rule must be a name or a rule object such as load_rule(path), not {rule!r}")
-        return rule
-    if rule not in _named_rules:
-        if rule == "auto":
-            _named_rules[rule] = shipped_rule()
-        elif rule in RULES.names():
-            _named_rules[rule] = RULES.build(rule)
-        else:
-            raise unknown_name("rule", rule, ["auto", *RULES.names()])
-    return _named_rules[rule]
+__all__ = ["as_rule", "predict"]
 
 
 def predict(
@@ -35,19 +29,79 @@ def predict(
     grid: Grid | None = None,
     u: Any = None,
     k: int = 0,
+    *,
+    times: ArrayLike | None = None,
+    tolerance: float = 1e-3,
 ) -> Prediction:
-    """The density of x' = f(x, u, k) + w, given the density `prior` of x.
+    """The density of the next state.
 
-    `rule` is "auto", a mathematical rule's name, or a rule object. `grid` is the predictive grid; None places
-    one with the prior's shape.
+    For x' = f(x) + w on an unbounded state, this is one rule on the prior's own nodes. For any other dynamics,
+    "auto" works to `tolerance`, as `forecast` always does.
+
+    Parameters
+    ----------
+    prior : Density
+    dynamics : Dynamics
+    rule : str or Rule
+        "auto", a mathematical rule's name, or a rule object.
+    grid : Grid, optional
+        The predictive grid. By default one is placed, with at least the prior's shape.
+    u : optional
+        The input.
+    k : int
+        The prior's step.
+    times : (start, end), optional
+        For continuous dynamics.
+    tolerance : float
+        In sd of the prediction.
+
+    Returns
+    -------
+    Prediction
+
+    Examples
+    --------
+    >>> predict(Density.gaussian(1, 1), Dynamics(2, 5)).density.cov.round(3)
+    array([[9.]])
     """
     if not isinstance(prior, Density):
         raise InputError(f"prior must be a Density(grid, values), not {type(prior).__name__}")
     if not isinstance(dynamics, Dynamics):
         raise InputError(f"dynamics must be a Dynamics(f, noise), not {type(dynamics).__name__}")
-    chosen, transition = as_rule(rule), dynamics.at(prior.grid.ndim, u, k)
-    if grid is None:
-        grid = chosen.place(prior, transition)
-    elif not isinstance(grid, Grid) or grid.ndim != prior.grid.ndim:
-        raise InputError(f"grid must be None or a {prior.grid.ndim}-D Grid, like the prior's, not {grid!r}")
-    return chosen.predict(prior, transition, grid)
+    chosen, space = as_rule(rule), dynamics.space(prior.grid.ndim)
+    if grid is not None and (not isinstance(grid, Grid) or grid.ndim != space.ndim):
+        raise InputError(f"grid must be None or a {space.ndim}-D Grid, like the prior's, not {grid!r}")
+    transition = None if dynamics.unit or not space.plain else dynamics.transition(space, u, k)
+    if isinstance(transition, Transition):
+        return chosen.predict(prior, transition, grid or chosen.place(prior, transition))
+    return _controlled(prior, Timeline(dynamics, k), Series([np.nan] * 2, [u], times), rule, grid, tolerance)
+
+
+def _controlled(
+    prior: Density, timeline: Timeline, series: Series, rule: str | Rule, grid: Grid | None, tolerance: float
+) -> Prediction:
+    controller = controller_for(prior, timeline, None, "auto", None, tolerance, None, LOOKBACK)
+    space, outcomes = controller.model.space, list[Outcome]()
+    for reading in series.readings(timeline, space):
+        controller.push(reading, outcomes.append)
+    outcome, transition = outcomes[-1], outcomes[-1].reading.transition(space)
+    strands = outcome.state.strands
+    density = None if grid else exported(strands, prior.grid.shape)
+    target = grid or density.grid  # type: ignore[union-attr]
+    values, other = (np.exp(strand.on(as_lattice(target, space))).reshape(target.shape) for strand in strands)
+    inside = space.contains(target.points).reshape(target.shape)
+    offsets = space.nearest(strands[0].lattice.points - (target.lower + target.upper) / 2)
+    outside = (np.abs(offsets) > (target.upper - target.lower + target.steps) / 2 * (1 + 1e-9)).any(axis=1)
+    if rule == "auto" or transition is None:
+        warn_of(
+            np.array([outcome.error]), [CAUSES.index(outcome.cause)], tolerance, outcome.reading.k, **controller.budget
+        )
+        bound = (np.abs(values - other) + outcome.error * values) * inside
+        out = Prediction(prior, transition, target, values * inside, "controlled", lambda: bound)  # type: ignore[arg-type]
+    else:
+        chosen, density = as_rule(rule), None
+        out = Prediction(prior, transition, target, integrated(chosen, prior, transition, target), chosen.name)  # type: ignore[arg-type]
+    with np.errstate(divide="ignore"):
+        density = density or on_grid(np.log(np.maximum(out.values, 0)).ravel(), target, space)
+    vars(out).update({"density": density} if density else {}, lost_mass=float(strands[0].masses @ outside))
+    return out

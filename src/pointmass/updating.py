@@ -1,5 +1,6 @@
-"""The measurement update, in the log domain, on a grid that follows the posterior."""
+"""The measurement update on its own."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,114 +8,109 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pointmass._control.following import better_grid, survey_posterior
-from pointmass._numerics.interpolation import regrid
-from pointmass._runtime.arrays import as_floats
-from pointmass._runtime.compute import Array, compiled
-from pointmass._runtime.compute import peak as highest
+from pointmass._control.controller import Outcome, Reading
+from pointmass._control.export import as_lattice, exported, on_grid
+from pointmass._control.posterior import impossible, log_likelihoods, not_a_number
+from pointmass._control.runs import as_measurement, controller_for, require_likelihood
+from pointmass._control.shortfalls import CAUSES, warn_of
+from pointmass._control.survey import survey
+from pointmass._numerics.log_density import LogDensity
+from pointmass._runtime.compute import Array
 from pointmass.density import Density
-from pointmass.errors import ImpossibleMeasurementError, InputError
-from pointmass.grid import Grid
+from pointmass.grid import lines
 
 LogLikelihood = Callable[[Any, Array, int], ArrayLike]
-# The prior of an update, on any grid that is asked for.
-PriorOn = Callable[[Grid], Array]
-
-MAX_REGRIDS = 8
 
 
 class Update(NamedTuple):
-    """The posterior, and log p(z) under the prior."""
+    """What `update` returns.
+
+    Attributes
+    ----------
+    density : Density
+        The posterior.
+    log_likelihood : float
+        log p(z) under the prior.
+    sharpness : float
+        One over the posterior's narrowest width in cells. Above 2, its grid is too coarse for it.
+    edge_level : float
+        The posterior at the edge of its grid, relative to its peak.
+
+    Examples
+    --------
+    >>> round(update(Density.gaussian(0, 1), Measurement(1, 1), 0).log_likelihood, 3)
+    -1.266
+    """
 
     density: Density
     log_likelihood: float
     sharpness: float = 0.0
-    """One over the posterior's narrowest width in cells. Above 2, the grid is too coarse for it."""
     edge_level: float = 0.0
-    """The posterior at the edge of its grid, relative to its peak."""
 
 
-def update(prior: Density, log_likelihood: LogLikelihood, z: Any, k: int = 0, *, adapt: bool = True) -> Update:
-    """Bayes' rule for the measurement `z`. `log_likelihood(z, x, k)` takes x of (n, d) and returns (n,).
-
-    With `adapt`, a posterior that is too narrow for the prior's grid gets a finer one. A `z` that is all NaN
-    is missing, and changes nothing.
-    """
-    if not isinstance(prior, Density):
-        raise InputError(f"prior must be a Density(grid, values), not {type(prior).__name__}")
-    if np.isnan(z := as_floats("z", z)[()]).all():
-        return Update(prior, 0.0)
-    return assimilate(
-        prior.grid, prior.values, interpolated(prior) if adapt else None, log_likelihood, z, k, extend=False
-    )
-
-
-def interpolated(prior: Density) -> PriorOn:
-    return lambda grid: regrid(prior.grid, prior.values, grid)
-
-
-def assimilate(
-    grid: Grid,
-    values: Array,
-    prior_on: PriorOn | None,
-    log_likelihood: LogLikelihood,
-    z: Any,
-    k: int,
-    *,
-    extend: bool,
+def update(
+    prior: Density, log_likelihood: LogLikelihood, z: Any, k: int = 0, *, adapt: bool = True, tolerance: float = 1e-3
 ) -> Update:
-    """The update of the prior `values`, moved to better grids while `prior_on` can supply the prior on them.
+    """Bayes' rule for one measurement.
 
-    `extend` says that it can do so outside `grid` too.
+    Parameters
+    ----------
+    prior : Density
+    log_likelihood : callable
+        `log_likelihood(z, x, k)` takes x (n, d) and returns (n,).
+    z : float or array_like
+        One that is all NaN or masked is missing, and changes nothing.
+    k : int
+    adapt : bool
+        Whether a posterior that the prior's grid cannot hold to `tolerance` gets another grid.
+    tolerance : float
+        In posterior sd.
+
+    Returns
+    -------
+    Update
+
+    Examples
+    --------
+    >>> update(Density.gaussian(0, 1), Measurement(1, 0.25), 10).density.mean.round(3)
+    array([8.])
     """
-    shape, found = grid.shape, None
-    for attempt in range(MAX_REGRIDS + 1):
-        logs, peak = _log_product(values.ravel(), _evaluate(log_likelihood, z, grid, k))
-        if math.isnan(peak) or peak == math.inf:
-            raise InputError(
-                f"log_likelihood returned NaN or +inf at step {k}; return -inf for an impossible state, "
-                "and leave out the NaN entries of a partly missing measurement"
-            )
-        if peak == -math.inf and found:
-            break
-        survey = survey_posterior(logs, peak, grid, shape) if peak > -math.inf else None
-        if survey:
-            found = (grid, logs, peak, survey)
-        better = (
-            better_grid(grid, survey, shape, extend=extend, attempt=attempt)
-            if prior_on and attempt < MAX_REGRIDS
-            else None
-        )
-        if not (better and prior_on):
-            break
-        grid, values = better, prior_on(better)
-    if not found:
-        raise ImpossibleMeasurementError(
-            f"the measurement at step {k}, {np.asarray(z).tolist()}, is impossible wherever the state can be; "
-            "check the model, or mark the measurement as missing with NaN"
-        )
-    grid, logs, peak, survey = found
-    posterior = Density.trusted(grid, np.exp(logs - peak).reshape(grid.shape))
-    # Its highest node was 1 before normalising, and so shows the normaliser.
-    evidence = peak - math.log(highest(posterior.values))
-    return Update(posterior, evidence, max(survey.sharpness), survey.edge_level)
+    require_likelihood(log_likelihood)
+    controller = controller_for(prior, None, log_likelihood, "auto", None, tolerance, None, 0)
+    if (z := as_measurement(z)) is None:
+        return Update(prior, 0.0)
+    model, grid = controller.model, prior.grid
+    assert model.likelihood is not None
+    likelihood, held = log_likelihoods(model.likelihood, z, k, grid.points), prior.values.ravel() > 0
+    if not (likelihood[held] < math.inf).all():
+        raise not_a_number(k)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = np.where(held, np.log(prior.values.ravel()) + likelihood, -np.inf)
+    if density := on_grid(logs, grid, model.space):
+        on_nodes = LogDensity(as_lattice(grid, model.space), logs)
+        found = _described(density, on_nodes.log_total)
+        if not adapt:
+            return found
+        if min(grid.shape) >= 7 and found.edge_level < tolerance / 1000:
+            likelihood = np.where(held, likelihood, -np.inf)
+            goal = dataclasses.replace(controller.goal, reach=0.0)
+            if survey(on_nodes, goal, likelihood, likelihood.max(), True).least_room >= 1:
+                return found
+    elif not adapt:
+        raise impossible(z, k)
+    outcomes: list[Outcome] = []
+    controller.push(Reading(k, z), outcomes.append)
+    outcome = outcomes[-1]
+    warn_of(np.array([outcome.error]), [CAUSES.index(outcome.cause)], tolerance, k, **controller.budget)
+    return _described(exported(outcome.state.strands, grid.shape), outcome.log_likelihood)
 
 
-def _evaluate(log_likelihood: LogLikelihood, z: Any, grid: Grid, k: int) -> Array:
-    logs = np.asarray(log_likelihood(z, grid.points.copy(), k), dtype=float)
-    if logs.size != grid.size:
-        raise InputError(f"log_likelihood must return one number a point, shape ({grid.size},), not {logs.shape}")
-    return logs.ravel()
-
-
-@compiled
-def _log_product(values: Array, log_likelihoods: Array) -> tuple[Array, float]:
-    """log(prior · likelihood) and its maximum, which is NaN if any term is."""
-    logs, peak = np.full(values.size, -np.inf), -np.inf
-    for node in range(values.size):
-        if values[node] > 0:
-            logs[node] = math.log(values[node]) + log_likelihoods[node]
-            if math.isnan(logs[node]):
-                return logs, np.nan
-            peak = max(peak, logs[node])
-    return logs, peak
+def _described(density: Density, log_likelihood: float) -> Update:
+    values, bend, edge = density.values / density.values.max(), 0.0, 0.0
+    for axis in range(values.ndim):
+        logs = np.log(lines(values, axis) + 1e-300)
+        left, middle, right = logs[:, :-2], logs[:, 1:-1], logs[:, 2:]
+        peaks = (middle >= np.maximum(left, right)) & (middle > math.log(1e-3))
+        bend = max(bend, (2 * middle - left - right)[peaks].max(initial=0.0))
+        edge = max(edge, values.take([0, -1], axis).max())
+    return Update(density, float(log_likelihood), math.sqrt(bend), float(edge))

@@ -7,6 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from pointmass._numerics.distributions import as_univariates, is_univariate
+from pointmass._numerics.line_convolution import LineKernel
+from pointmass._numerics.noise_tables import noise_kernel
 from pointmass._runtime.arrays import as_correlation, as_covariance
 from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
@@ -52,6 +55,11 @@ class GaussianNoise:
     def pdf(self, offsets: Array) -> Array:
         return np.exp(-0.5 * np.square((offsets - self.mean) @ self.sharpness.T).sum(axis=-1) - self.log_normaliser)
 
+    def logpdf(self, offsets: Array) -> Array:
+        # Clipped so that the square of the wildest outlier is still finite.
+        whitened = np.minimum(np.abs(np.dot(offsets - self.mean, self.sharpness.T)), 1e150)
+        return -0.5 * np.einsum("...i,...i->...", whitened, whitened) - self.log_normaliser
+
     def axis_pdf(self, axis: int, offsets: Array) -> Array:
         """One factor of the density of noise with independent axes."""
         sd = self.cholesky[axis, axis]
@@ -67,12 +75,23 @@ class IndependentNoise:
     """One univariate SciPy distribution an axis."""
 
     def __init__(self, distributions: Sequence[Any]) -> None:
-        self.distributions = list(distributions)
+        self.distributions = [part for given in distributions for part in as_univariates(given)]
         quartiles = self.quantiles(0.25)
         if not np.isfinite(quartiles).all() or (quartiles[1] <= quartiles[0]).any():
             raise InputError("noise has invalid parameters: check that its scale is positive and finite")
         self.sd = (quartiles[1] - quartiles[0]) / 1.349  # a Gaussian's sd; exists for heavy tails too
         self._ranges: dict[float, Array] = {}
+        self._kernels: dict[tuple[int, float, float], LineKernel] = {}
+
+    def kernel(self, axis: int, period: float, accuracy: float) -> LineKernel:
+        key = (self.distributions.index(self.distributions[axis]), period, accuracy)
+        if key not in self._kernels:
+            self._kernels[key] = noise_kernel(self.distributions[axis], period, accuracy)
+        return self._kernels[key]
+
+    def logpdf(self, offsets: Array) -> Array:
+        first, *others = (part.logpdf(offsets[..., axis]) for axis, part in enumerate(self.distributions))
+        return sum(others, first)
 
     def quantiles(self, tail: float) -> Array:
         with np.errstate(invalid="ignore"):
@@ -136,9 +155,29 @@ class JointNoise:
         self.sharpness = 2 * np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(core.T))))
 
     def range(self, depth: float) -> Array:
-        """The sample's range up to the depth that it reaches, and everything beyond that."""
-        ends = self._sorted[[0, -1]]
-        return ends if depth <= 7 else np.array([[-np.inf], [np.inf]]) * np.ones_like(ends)
+        """As far as the sample reaches, and everything beyond that."""
+        if depth > 7:
+            return np.array([[-np.inf], [np.inf]]) * np.ones(len(self.sd))
+        if self.student:
+            return self._marginals.range(depth)
+        rank = int(0.5 * math.erfc(depth / math.sqrt(2)) * len(self._sorted))
+        return self._sorted[[rank, -1 - rank]]
+
+    @cached_property
+    def _marginals(self) -> IndependentNoise:
+        from scipy import stats
+
+        given = self.distribution
+        return IndependentNoise([stats.t(given.df, given.loc, np.sqrt(np.diag(given.shape)))])
+
+    @property
+    def student(self) -> bool:
+        return type(self.distribution).__name__ == "multivariate_t_frozen"
+
+    def logpdf(self, offsets: Array) -> Array:
+        if not hasattr(self.distribution, "logpdf"):
+            return np.log(self.pdf(offsets))
+        return np.reshape(self.distribution.logpdf(offsets.reshape(-1, offsets.shape[-1])), offsets.shape[:-1])
 
     def pdf(self, offsets: Array) -> Array:
         return np.reshape(self.distribution.pdf(offsets.reshape(-1, offsets.shape[-1])), offsets.shape[:-1])
@@ -155,22 +194,22 @@ def as_noise(noise: Any, ndim: int | None = None) -> Noise:
     kind = type(noise).__name__
     if kind == "multivariate_normal_frozen":
         return GaussianNoise(np.array(noise.mean, dtype=float), as_covariance("noise", noise.cov, ndim))
-    if hasattr(noise, "ppf"):
-        noise = [noise] * (ndim or 1)
-    if isinstance(noise, list | tuple) and any(hasattr(part, "ppf") for part in noise):
-        return _independent(noise, ndim or len(noise))
+    if is_univariate(noise):
+        parts = as_univariates(noise)
+        return _independent(parts * (ndim or 1) if len(parts) == 1 else parts, ndim)
+    if isinstance(noise, list | tuple) and any(map(is_univariate, noise)):
+        return _independent([part for given in noise for part in as_univariates(given)], ndim)
     if hasattr(noise, "pdf") and hasattr(noise, "rvs"):
         return JointNoise(noise, ndim or np.size(noise.rvs(random_state=np.random.default_rng(0))))
     cov = as_covariance("noise", noise, ndim)
     return GaussianNoise(np.zeros(len(cov)), cov)
 
 
-def _independent(parts: Sequence[Any], ndim: int) -> Noise:
-    if len(parts) != ndim:
+def _independent(parts: Sequence[Any], ndim: int | None) -> Noise:
+    if ndim and len(parts) != ndim:
         raise InputError(f"noise lists {len(parts)} distributions, but the state is {ndim}-D")
-    if not all(hasattr(part, "pdf") and not callable(part) for part in parts):
-        raise InputError("noise must be a frozen continuous distribution, such as scipy.stats.t(4, scale=0.5)")
     noise = IndependentNoise(parts)
-    if all(getattr(getattr(part, "dist", None), "name", "") == "norm" for part in parts):
-        return GaussianNoise(np.array([part.mean() for part in parts]), np.diag([part.var() for part in parts]))
+    if all(part.name in ("norm", "Normal", "StandardNormal") for part in parts):
+        sds = [float(part.isf(0.5 * math.erfc(math.sqrt(0.5))) - part.median()) for part in parts]
+        return GaussianNoise(np.array([part.median() for part in parts]), np.diag(np.square(sds)))
     return noise

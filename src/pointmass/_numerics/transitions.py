@@ -7,17 +7,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pointmass._numerics.noise import Noise
-from pointmass._runtime.arrays import as_floats
+from pointmass._numerics.space import Space
 from pointmass._runtime.compute import Array
 from pointmass._runtime.lazy import lazy
+from pointmass._runtime.user_functions import ADVICE, RowFunction
 from pointmass.errors import InputError
 from pointmass.grid import Grid
 
 StateFunction = Callable[[Array, Any, int], ArrayLike]
 
 
-class Transition:
-    """Dynamics at one step: dimension, input and time index are fixed. This is what a rule integrates."""
+class AnyTransition:
+    """p(x' | x) at one step: dimension, input and time are fixed. It is cut at the bounds of `space`, and wraps."""
+
+    space: Space
+
+
+class Transition(AnyTransition):
+    """x' = f(x) + w. This is what a rule integrates."""
 
     matrix: Array | None = None
     noise: Noise
@@ -26,12 +33,20 @@ class Transition:
         """f at (n, d) points."""
         raise NotImplementedError
 
+    def move_where_defined(self, points: Array) -> Array:
+        """As `move`, but NaN and infinity are passed on."""
+        return self.move(points)
+
     def images(self, grid: Grid) -> Array:
         """f at a grid's nodes, as (n, d)."""
         return self.move(grid.points)
 
     def with_noise(self, noise: Noise) -> "Transition":
         raise NotImplementedError
+
+    @lazy
+    def space(self) -> Space:  # type: ignore[override]
+        return Space.of(len(self.noise.sd))
 
 
 class LinearTransition(Transition):
@@ -60,21 +75,18 @@ class LinearTransition(Transition):
 
 
 class NonlinearTransition(Transition):
-    def __init__(self, f: StateFunction, u: Any, k: int, noise: Noise) -> None:
-        self.f, self.u, self.k = f, u, k
-        self.noise = noise
+    def __init__(self, f: StateFunction | RowFunction, u: Any, k: Any, noise: Noise) -> None:
+        self.f = f if isinstance(f, RowFunction) else RowFunction(f, "f")
+        self.u, self.k, self.noise = u, k, noise
         self._last: tuple[Grid, Array] | None = None
 
+    def move_where_defined(self, points: Array) -> Array:
+        return like_states(self.f, self.space.principal(points), self.u, self.k)
+
     def move(self, points: Array) -> Array:
-        # The copy lets f work in place.
-        images = as_floats("the result of f", self.f(points.copy(), self.u, self.k))
-        if images.shape != points.shape:
-            if images.shape != (points.size,) or points.shape[1] > 1:
-                raise InputError(f"f must return an array of shape {points.shape}, like x, not {images.shape}")
-            images = images[:, None]
+        images = self.move_where_defined(points)
         if not np.isfinite(images).all():
-            where = points[np.argmin(np.isfinite(images).all(axis=1))]
-            raise InputError(f"f returned NaN or infinity at x={where.tolist()}, k={self.k}")
+            raise undefined(self.f.name, points[np.argmin(np.isfinite(images).all(axis=1))])
         return images
 
     def images(self, grid: Grid) -> Array:
@@ -86,3 +98,72 @@ class NonlinearTransition(Transition):
         changed = NonlinearTransition(self.f, self.u, self.k, noise)
         changed._last = self._last
         return changed
+
+
+class VaryingGaussianTransition(AnyTransition):
+    """A Gaussian whose mean (n, d) and covariance (n, d, d) both come from `moments(x)`; NaN where undefined."""
+
+    def __init__(self, moments: Callable[[Array], tuple[Array, Array]], space: Space) -> None:
+        self.moments, self.space = moments, space
+
+
+class DensityTransition(AnyTransition):
+    def __init__(self, function: RowFunction, u: Any, k: int, space: Space) -> None:
+        self.function, self.u, self.k, self.space = function, u, k, space
+
+    def log_density(self, targets: Array, sources: Array) -> Array:
+        """Row against row. Outside its support a formula often gives NaN, which counts as impossible."""
+        sources = self.space.principal(sources)
+        if self.space.has_periods:
+            targets = sources + self.space.nearest(targets - sources)
+        with np.errstate(all="ignore"):
+            logs = self.function([targets, sources], [self.u, self.k])
+        if logs.size != len(targets):
+            raise InputError(f"log_density must return one number a row, shape ({len(targets)},), not {logs.shape}")
+        return np.where(logs.ravel() < np.inf, logs.ravel(), -np.inf)
+
+
+class DiffusionTransition(AnyTransition):
+    """dx = drift(x, t) dt + dW from `start` to `end`. `diffusion` is a constant covariance or a function like drift."""
+
+    def __init__(
+        self,
+        drift: Callable[[Array, float], Array],
+        diffusion: Array | Callable[[Array, float], Array],
+        start: float,
+        end: float,
+        space: Space,
+    ) -> None:
+        self.drift, self.diffusion, self.start, self.end, self.space = drift, diffusion, start, end, space
+
+
+def like_states(function: RowFunction, points: Array, *arguments: Any) -> Array:
+    images = function([points], arguments)
+    if images.shape != points.shape and not (points.shape[1] == 1 and images.size == len(points)):
+        raise InputError(
+            f"{function.name} must return an array of shape {points.shape}, like x, not {images.shape}: {ADVICE}"
+        )
+    return images.reshape(points.shape)
+
+
+def as_covariances(function: RowFunction, points: Array, *arguments: Any) -> Array:
+    """(n, d, d) from a function's variances or covariances, with NaN for what is neither."""
+    found, (count, ndim) = function([points], arguments), points.shape
+    if found.shape in ((count,), (count, 1), (count, ndim)):
+        found = found.reshape(count, -1, 1) * np.eye(ndim)
+    elif found.shape != (count, ndim, ndim):
+        raise InputError(
+            f"{function.name} must return variances ({count}, {ndim}) or covariances ({count}, {ndim}, {ndim}), "
+            f"not shape {found.shape}"
+        )
+    variances = found.diagonal(0, 1, 2)
+    valid = np.isfinite(found).all(axis=(1, 2)) & (variances >= 0).all(axis=1)
+    if ndim > 1:
+        sds = np.sqrt(np.where(valid[:, None] & (variances > 0), variances, 1.0))
+        unit = np.where(valid[:, None, None], found, 0.0) / (sds[:, :, None] * sds[:, None])
+        valid &= (np.abs(unit - unit.swapaxes(1, 2)).max(axis=(1, 2)) < 1e-8) & (np.linalg.eigvalsh(unit)[:, 0] > -1e-8)
+    return np.where(valid[:, None, None], found, np.nan)
+
+
+def undefined(name: str, point: Array) -> InputError:
+    return InputError(f"{name} returned NaN or infinity at x={point.tolist()}")

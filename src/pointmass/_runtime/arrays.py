@@ -1,5 +1,6 @@
 """The one door through which users' arrays come in."""
 
+import numbers
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,53 @@ from pointmass.errors import InputError
 
 
 def as_floats(name: str, value: Any) -> Array:
-    """A float copy of a user's argument."""
+    """A float copy of a user's argument. Whatever is masked or marked as missing becomes NaN."""
     try:
-        if np.iscomplexobj(value):
-            raise TypeError("it is complex")
-        return np.array(value, dtype=float, order="C")
+        plain = value if type(value) is np.ndarray and value.dtype.kind in "fiub" else _unmasked(value)
+        return np.array(plain, dtype=float, order="C")
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be a real number or a regular array of them ({error})") from None
+
+
+def _unmasked(value: Any) -> Any:
+    if isinstance(value, float | int):
+        return value
+    if value is None or value is np.ma.masked or type(value).__name__ == "NAType":
+        return np.nan
+    if isinstance(value, list | tuple):
+        return [_unmasked(entry) for entry in value]
+    array = np.asanyarray(value)
+    if array.dtype.kind in "cmM":
+        raise TypeError("it is complex" if array.dtype.kind == "c" else "it holds dates or durations")
+    if isinstance(array, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(array), np.nan, _unmasked(array.filled(0)))
+    return _unmasked(array.tolist()) if array.dtype.kind == "O" and array.ndim else array
+
+
+def as_inputs(inputs: Any) -> Any:
+    """Something to index by step. Whatever hides a missing entry still does, for `as_input` to find."""
+    return (
+        np.asanyarray(inputs.astype(object) if _nullable(inputs) else inputs)
+        if hasattr(inputs, "__array__")
+        else inputs
+    )
+
+
+def as_input(u: Any) -> Any:
+    """One step's input as f gets it. NaN that the user wrote is f's own business, but a hidden value is refused."""
+    u = as_inputs(u)[()] if hasattr(u, "__array__") else u
+    objects = isinstance(u, np.ndarray) and u.dtype == object
+    entries = u.ravel() if objects else u if isinstance(u, list | tuple) else [u]
+    if any(np.ma.is_masked(entry) or type(entry).__name__ == "NAType" for entry in entries):
+        raise InputError("the input is masked as missing, and inputs must be known")
+    if objects and all(isinstance(entry, numbers.Real) for entry in entries):
+        return u.astype(float)
+    return u.data if isinstance(u, np.ma.MaskedArray) else u
+
+
+def _nullable(value: Any) -> bool:
+    kinds = getattr(value, "dtypes", None)
+    return any(hasattr(kind, "na_value") for kind in (kinds if hasattr(kinds, "__iter__") else [kinds]))
 
 
 def read_only(array: Array) -> Array:

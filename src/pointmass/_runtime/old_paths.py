@@ -16,7 +16,7 @@ MOVED = {
     "figures": "_storage.pictures",
     "files.archive": "_storage.archive",
     "files.atomic": "_storage.atomic",
-    "following": "_control.following",
+    "following": "_control.cover",
     "interpolation": "_numerics.interpolation",
     "interrupts": "_runtime.interrupts",
     "lazy": "_runtime.lazy",

@@ -3,18 +3,53 @@
 import os
 from pathlib import Path
 
-from pointmass.errors import InputError
-from pointmass.learned.auto import AutoRule
+from pointmass.errors import InputError, unknown_name
+from pointmass.learned.auto import AutoRule, shipped_rule
 from pointmass.learned.model import Model
 from pointmass.learned.selector import SelectiveRule
-from pointmass.rules import Rule
+from pointmass.rules import RULES, Rule
+
+_named_rules: dict[str, Rule] = {}
+
+
+def as_rule(rule: str | Rule) -> Rule:
+    if not isinstance(rule, str):
+        if not isinstance(rule, Rule):
+            raise InputError(f"rule must be a name or a rule object such as load_rule(path), not {rule!r}")
+        return rule
+    if rule not in _named_rules:
+        if rule == "auto":
+            _named_rules[rule] = shipped_rule()
+        elif rule in RULES.names():
+            _named_rules[rule] = RULES.build(rule)
+        else:
+            raise unknown_name("rule", rule, ["auto", *RULES.names()])
+    return _named_rules[rule]
 
 
 def load_rule(path: str | os.PathLike[str], compensate: bool = False, gate: bool = False) -> Rule:
-    """The rule of a saved model, given `model.npz` or its run folder.
+    """The rule of a saved model.
 
-    A selection model picks among its rules. `compensate` adds the estimated error, and `gate` adds it only
-    where some rule's estimated error exceeds the model's β. A model from `experiment=auto` decides for itself.
+    Parameters
+    ----------
+    path : path-like
+        A `model.npz` or its run folder.
+    compensate : bool
+        A selection model picks among its rules; this adds the estimated error too.
+    gate : bool
+        Adds it only where some rule's estimated error exceeds the model's β. A model from `experiment=auto` decides
+        both for itself.
+
+    Returns
+    -------
+    Rule
+        For `predict` and the filter.
+
+    Examples
+    --------
+    >>> from pointmass.learned.auto import SHIPPED_MODEL
+    >>> load_rule(SHIPPED_MODEL).name
+    'auto'
     """
     model = Model.load(Path(path))
     try:

@@ -1,0 +1,130 @@
+"""The nodes along one axis of a lattice. They may crowd or thin out, but only smoothly.
+
+Nodes are a smooth function of their index, so a plain sum with its derivative as weights converges exponentially.
+"""
+
+import math
+
+import numpy as np
+
+from pointmass._runtime.compute import Array, compiled
+
+Limits = tuple[float, float]
+OPEN: Limits = (-math.inf, math.inf)
+# An axis has at least this many nodes, so that its thinned copy still fills an interpolation stencil.
+LEAST_NODES = 12
+# Nodes are knots blurred by a Gaussian of this width, in knots. It reaches over `PADDING` of them.
+BLUR, PADDING = 1.3, 8
+
+
+class Axis:
+    """Nothing lies beyond `limits`. With a `period`, the nodes go evenly round a ring."""
+
+    __slots__ = ("knots", "limits", "nodes", "period", "weights")
+
+    def __init__(self, nodes: Array, weights: Array, knots: Array | None, limits: Limits, period: float = 0.0) -> None:
+        self.nodes, self.weights, self.knots, self.limits, self.period = nodes, weights, knots, limits, period
+
+    @classmethod
+    def even(cls, low: float, high: float, count: int) -> "Axis":
+        step = (high - low) / (count - 1)
+        return cls(np.arange(count) * step + low, np.full(count, step), None, OPEN)
+
+    @classmethod
+    def ring(cls, start: float, period: float, count: int) -> "Axis":
+        step = period / count
+        return cls((np.arange(count) + 0.5) * step + start, np.full(count, step), None, OPEN, period)
+
+    @classmethod
+    def graded(
+        cls, positions: Array, spacings: Array, span: Limits, limits: Limits, growth: float, most: int
+    ) -> "Axis":
+        """Nodes over `span` that are no wider apart than `spacings` at `positions`, and crowd towards `limits`.
+
+        Elsewhere each cell is wider than the last by `growth`. It stops short after `most` nodes.
+        """
+        knots = _march(positions, spacings, span[0], span[1], limits[0], limits[1], growth, most)
+        return cls(*_blurred(knots, 0.0, 1.0, knots.size - 2 * PADDING, *limits), knots, limits)
+
+    def thinned(self, factor: float) -> "Axis":
+        """Other nodes, `factor` times as far apart, that end about a cell earlier."""
+        size = self.nodes.size
+        if self.period:
+            return Axis.ring(self.nodes[0], self.period, int(size / factor))
+        count = int((size - 2.2) / factor) + 1
+        first = (size - 1 - (count - 1) * factor) / 2 + 0.17
+        if self.knots is not None:
+            return Axis(*_blurred(self.knots, first, factor, count, *self.limits), None, self.limits)
+        step = self.weights[0]
+        nodes = (np.arange(count) * factor + first) * step + self.nodes[0]
+        return Axis(nodes, np.full(count, factor * step), None, self.limits)
+
+    def mapped(self, factor: float, shift: float) -> "Axis":
+        """The axis of factor · u + shift. A negative factor reverses the order of the nodes."""
+        order = slice(None, None, 1 if factor > 0 else -1)
+        low, high = (factor * end + shift for end in self.limits[order])
+        knots = None if self.knots is None else self.knots[order] * factor + shift
+        nodes, weights = self.nodes[order] * factor + shift, self.weights[order] * abs(factor)
+        return Axis(nodes, weights, knots, (low, high), self.period * abs(factor))
+
+
+@compiled
+def _spacing(
+    x: float, positions: Array, spacings: Array, floor: float, ceiling: float, growth: float, widest: float
+) -> float:
+    step = widest
+    for index in range(positions.size):
+        # Level for two cells, or the blur would widen a lone narrow cell.
+        step = min(step, spacings[index] + growth * max(abs(x - positions[index]) - 2 * spacings[index], 0.0))
+    step = min(step, min(growth, 0.5) * min(x - floor, ceiling - x))
+    return max(step, 4e-16 * abs(x), 1e-300)
+
+
+@compiled
+def _march(
+    positions: Array, spacings: Array, low: float, high: float, floor: float, ceiling: float, growth: float, most: int
+) -> Array:
+    knots, widest = np.empty(most + 2 * PADDING), (high - low) / (LEAST_NODES - 1)
+    knots[PADDING] = low
+    for index in range(PADDING, 0, -1):
+        x = knots[index]
+        half = _spacing(x, positions, spacings, floor, ceiling, growth, widest) / 2
+        knots[index - 1] = x - _spacing(x - half, positions, spacings, floor, ceiling, growth, widest)
+    index, beyond = PADDING, 0
+    while beyond < PADDING and index < knots.size - 1:
+        x = knots[index]
+        beyond += x >= high and index >= PADDING + LEAST_NODES - 1
+        half = _spacing(x, positions, spacings, floor, ceiling, growth, widest) / 2
+        index += 1
+        knots[index] = x + _spacing(x + half, positions, spacings, floor, ceiling, growth, widest)
+    return knots[: index + 1].copy()
+
+
+@compiled
+def _blurred(
+    knots: Array, first: float, stride: float, count: int, floor: float, ceiling: float
+) -> tuple[Array, Array]:
+    nodes, weights, bells = np.empty(count), np.empty(count), np.empty(2 * PADDING + 1)
+    known = -1.0
+    for node in range(count):
+        position = PADDING + first + node * stride
+        middle = int(position + 0.5)
+        offset = position - middle
+        if offset != known:
+            known = offset
+            for tap in range(bells.size):
+                bells[tap] = math.exp(-0.5 * ((tap - PADDING - offset) / BLUR) ** 2)
+        total, mean, slope, drift = 0.0, 0.0, 0.0, 0.0
+        for tap in range(bells.size):
+            distance, lever = knots[middle + tap - PADDING] - knots[middle], tap - PADDING - offset
+            total += bells[tap]
+            mean += bells[tap] * distance
+            slope += bells[tap] * distance * lever
+            drift += bells[tap] * lever
+        nodes[node] = knots[middle] + mean / total
+        weights[node] = (slope - mean * drift / total) / (total * BLUR**2) * stride
+    # The end nodes stand for all that lies between them and a limit that they crowd towards.
+    for end, gap in ((0, nodes[0] - floor), (count - 1, ceiling - nodes[count - 1])):
+        if 0 < gap < 8 * weights[end]:
+            weights[end] /= 1 - math.exp(-weights[end] / gap)
+    return nodes, weights

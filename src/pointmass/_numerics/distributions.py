@@ -1,0 +1,123 @@
+"""One face for SciPy's univariate distributions, the frozen ones and the newer objects alike."""
+
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+
+from pointmass._runtime.compute import Array
+from pointmass._runtime.lazy import lazy
+from pointmass.errors import InputError
+
+# A density that SciPy computes before taking its logarithm is still a normal float at this level.
+UNDERFLOW = -650.0
+
+
+def is_univariate(value: Any) -> bool:
+    return hasattr(value, "ppf") or hasattr(value, "icdf")
+
+
+def as_univariates(distribution: Any) -> list["Univariate"]:
+    """One entry, or one for each entry of its parameters, as in t(4, scale=[1, 2])."""
+    if isinstance(distribution, Univariate):
+        return [distribution]
+    discrete = hasattr(getattr(distribution, "dist", None), "pmf") or any(
+        base.__name__ == "DiscreteDistribution" for base in type(distribution).__mro__
+    )
+    if callable(distribution) or discrete or not is_univariate(distribution) or not hasattr(distribution, "pdf"):
+        raise InputError("noise must be a frozen continuous distribution, such as scipy.stats.t(4, scale=0.5)")
+    with np.errstate(all="ignore"):
+        shape = np.shape(distribution.support()[0])
+        if hasattr(distribution, "dist"):
+            shape = np.broadcast_shapes(shape, *map(np.shape, [*distribution.args, *distribution.kwds.values()]))
+    if len(shape) > 1:
+        raise InputError(f"the parameters of noise must be numbers or one number an axis, not of shape {shape}")
+    return [Univariate(distribution, entry) for entry in range(shape[0])] if shape else [Univariate(distribution)]
+
+
+class Univariate:
+    """`entry` picks one of several distributions that an object holds side by side."""
+
+    def __init__(self, distribution: Any, entry: int | None = None) -> None:
+        self.distribution, self.entry = distribution, entry
+        self.frozen = hasattr(distribution, "ppf")
+        self.name = getattr(getattr(distribution, "dist", None), "name", None) or type(distribution).__name__
+        ends = distribution.support()
+        if self.name == "vonmises":  # its density repeats for ever; one turn of it is the distribution
+            scale = distribution.kwds.get("scale", distribution.args[2] if len(distribution.args) > 2 else 1.0)
+            ends = tuple(distribution.mean() + sign * math.pi * np.asarray(scale) for sign in (-1, 1))
+        low, high = (float(np.ravel(end)[entry or 0] if np.size(end) > 1 else np.ravel(end)[0]) for end in ends)
+        self.support = (low, high)
+
+    def _call(self, frozen_name: str, name: str, x: Any) -> Array:
+        method = getattr(self.distribution, frozen_name if self.frozen else name)
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            if self.entry is None:
+                return np.asarray(method(x), dtype=float)
+            return np.asarray(method(np.asarray(x, dtype=float)[..., None]), dtype=float)[..., self.entry]
+
+    def _inside(self, x: Any) -> Array:
+        return (x >= self.support[0]) & (x <= self.support[1])
+
+    def pdf(self, x: Array) -> Array:
+        return np.where(self._inside(x), self._call("pdf", "pdf", x), 0.0)
+
+    def cdf(self, x: Array) -> Array:
+        return np.clip(self._call("cdf", "cdf", x), 0, 1)
+
+    def sf(self, x: Array) -> Array:
+        return np.clip(self._call("sf", "ccdf", x), 0, 1)
+
+    def ppf(self, level: Any) -> Array:
+        return self._call("ppf", "icdf", level)
+
+    def isf(self, level: Any) -> Array:
+        return self._call("isf", "iccdf", level)
+
+    def median(self) -> float:
+        return float(self.ppf(0.5))
+
+    @lazy
+    def centre(self) -> float:
+        """The mean, or the median where there is none."""
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            mean = float(np.ravel(self.distribution.mean())[self.entry or 0])
+        return mean if math.isfinite(mean) else self.median()
+
+    @lazy
+    def scale(self) -> float:
+        """A Gaussian's sd, from the quartiles, so that it exists for heavy tails too."""
+        return float(self.isf(0.25) - self.ppf(0.25)) / 1.349
+
+    def _raw_logpdf(self, x: Array) -> Array:
+        logs = self._call("logpdf", "logpdf", x)
+        return np.where(self._inside(x) & ~np.isnan(logs), logs, -np.inf)
+
+    def logpdf(self, x: Array) -> Array:
+        """Where an unbounded tail only underflows, it goes on as it was going."""
+        logs = self._raw_logpdf(x)
+        if logs.size and not logs.min() > UNDERFLOW:
+            for sign, edge, value, slope, bend in self._underflows:
+                beyond = np.minimum(sign * (x - edge), 1e150)
+                logs = np.where(beyond > 0, value + beyond * (slope + bend * beyond), logs)
+        return logs
+
+    @lazy
+    def _underflows(self) -> list[tuple[float, float, float, float, float]]:
+        found = []
+        for sign, end in zip((-1.0, 1.0), self.support, strict=True):
+            distances = self.scale * 1.1 ** np.arange(300)
+            logs = self._raw_logpdf(self.median() + sign * distances)
+            if math.isfinite(end) or np.isfinite(logs).all() or not (logs > UNDERFLOW).any():
+                continue
+            last = int(np.flatnonzero(logs > UNDERFLOW)[-1])
+            if logs[np.isfinite(logs)].min() < -800:  # computed as a logarithm, until that overflows
+                continue
+            edge, step = self.median() + sign * distances[last], 0.02 * distances[last]
+            first, second, third = self._raw_logpdf(edge - sign * step * np.arange(3))
+            bend = (first - 2 * second + third) / (2 * step**2)
+            bend = bend if bend * step**2 < -1e-9 else 0.0
+            if first < second:
+                found.append((sign, edge, first, (first - second) / step + bend * step, bend))
+        return found

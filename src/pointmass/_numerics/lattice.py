@@ -1,0 +1,105 @@
+"""The filter's own grid: uneven nodes along axes that may be oblique to the state's."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from pointmass._numerics.axes import Axis
+from pointmass._numerics.space import Space
+from pointmass._runtime.compute import Array
+from pointmass._runtime.lazy import lazy
+from pointmass.grid import along
+
+# How much wider apart the nodes of a lattice's twin are.
+THINNING = 1.3
+
+
+class Lattice:
+    """The nodes x = basis · u, for every u in the product of `axes`. No basis means the state's own axes.
+
+    An axis with limits or a period is also that axis of the state: its row of the basis is a unit vector.
+    """
+
+    def __init__(self, axes: Sequence[Axis], basis: Array | None, space: Space) -> None:
+        self.axes, self.basis, self.space = list(axes), basis, space
+        self.shape = tuple([axis.nodes.size for axis in axes])
+        self.ndim, self.size = len(self.shape), math.prod(self.shape)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: vars(self)[name] for name in ("axes", "basis", "space", "shape", "ndim", "size")}
+
+    @lazy
+    def matrix(self) -> Array:
+        return np.eye(self.ndim) if self.basis is None else self.basis
+
+    @lazy
+    def inverse(self) -> Array:
+        return np.linalg.inv(self.matrix)
+
+    @lazy
+    def log_volume(self) -> float:
+        """Of a unit cube of u."""
+        return 0.0 if self.basis is None else float(np.linalg.slogdet(self.basis)[1])
+
+    @lazy
+    def packed(self) -> tuple[Array, Array, Array, Array]:
+        """Nodes and weights (d, most), counts and periods (d,), as compiled kernels take them."""
+        nodes, weights = np.zeros((2, self.ndim, max(self.shape)))
+        for row, axis in enumerate(self.axes):
+            nodes[row, : axis.nodes.size], weights[row, : axis.nodes.size] = axis.nodes, axis.weights
+        return nodes, weights, np.array(self.shape), np.array([axis.period for axis in self.axes], dtype=float)
+
+    @lazy
+    def limits(self) -> Array:
+        return np.array([axis.limits for axis in self.axes], dtype=float)
+
+    @lazy
+    def rings(self) -> Array:
+        return self.packed[3] > 0
+
+    @lazy
+    def points(self) -> Array:
+        """All nodes as (n, d), in C order."""
+        return self.states(self.spread([axis.nodes for axis in self.axes]))
+
+    def spread(self, vectors: Sequence[Array]) -> Array:
+        """(n, d) from one vector an axis: each node gets its own entries."""
+        if self.ndim == 1:
+            return vectors[0][:, None]
+        table = np.empty((*self.shape, self.ndim))
+        for axis, vector in enumerate(vectors):
+            table[..., axis] = along(vector, axis, self.ndim)
+        return table.reshape(-1, self.ndim)
+
+    @lazy
+    def log_weights(self) -> Array:
+        return np.log(self.spread([axis.weights for axis in self.axes])).sum(axis=1) + self.log_volume
+
+    def states(self, coordinates: Array) -> Array:
+        return coordinates if self.basis is None else coordinates @ self.basis.T
+
+    def coordinates(self, points: Array) -> Array:
+        return points if self.basis is None else points @ self.inverse.T
+
+    def with_axes(self, axes: Sequence[Axis]) -> "Lattice":
+        return Lattice(axes, self.basis, self.space)
+
+    @lazy
+    def twin(self) -> "Lattice":
+        """A coarser and shallower lattice with other nodes. What differs between the two shows the error."""
+        return self.with_axes([axis.thinned(THINNING) for axis in self.axes])
+
+    def cell_edges(self, images: Array, wrap: bool = True) -> Array:
+        """(n, d, d): for each node and lattice axis, the image of its cell's longer edge, given the nodes' images."""
+        shaped, edges = images.reshape(*self.shape, self.ndim), np.empty((*self.shape, self.ndim, self.ndim))
+        for index, axis in enumerate(self.axes):
+            line = np.moveaxis(shaped, index, 0)
+            ends = (line[-1:], line[:1]) if axis.period else (2 * line[:1] - line[1:2], 2 * line[-1:] - line[-2:-1])
+            steps = np.diff(np.concatenate([ends[0], line, ends[1]]), axis=0)
+            steps = np.nan_to_num(self.space.nearest(steps) if wrap else steps)
+            lengths = np.abs(steps).sum(axis=-1, keepdims=True)
+            np.moveaxis(edges[..., index, :], index, 0)[...] = np.where(
+                lengths[1:] > lengths[:-1], steps[1:], steps[:-1]
+            )
+        return edges.reshape(self.size, self.ndim, self.ndim)

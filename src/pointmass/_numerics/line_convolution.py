@@ -1,0 +1,232 @@
+"""log ∫ exp(line(y + v) + kernel(v)) dv along one axis of an array of logarithms.
+
+Line and kernel are piecewise polynomials, and each target gets a quadrature of its own. So the noise may be far
+narrower or wider than a cell, and a far tail is as accurate as the peak.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pointmass._numerics.axes import Axis
+from pointmass._numerics.log_interpolation import STENCIL, cell_of, fit_pieces, piece_value
+from pointmass._runtime.compute import Array, compiled, thread_count, threaded_map
+from pointmass.grid import lines, with_length
+
+# Gauss–Legendre nodes and weights on [−1, 1], of three points and then of five.
+_RULES = [np.polynomial.legendre.leggauss(count) for count in (3, 5)]
+SPOTS, SHARES = (np.concatenate(parts) for parts in zip(*_RULES, strict=True))
+THREADED_INTEGRALS = 5000
+
+
+class LineKernel(NamedTuple):
+    """A Gaussian of `sd`, which may be 0, or else `pieces` in the form of `fit_pieces`. Both are about `shift`."""
+
+    sd: float
+    shift: float
+    pieces: Array = np.zeros((0, 13))
+
+    def mirrored(self) -> "LineKernel":
+        pieces = self.pieces[::-1] * np.array([-1.0] * 7 + [1, -1, 1, -1, 1, -1])
+        pieces[:, :2] = pieces[:, 1::-1].copy()
+        return LineKernel(self.sd, -self.shift, np.ascontiguousarray(pieces))
+
+
+def convolve(
+    logs: Array, index: int, axis: Axis, targets: Array, kernel: LineKernel, rim: float, accuracy: tuple[float, float]
+) -> Array:
+    """`logs` with its axis `index` moved from the nodes of `axis` to `targets`.
+
+    Beyond its nodes a line stays below `rim`. `accuracy` is the widest panel in sd, and the depth that counts.
+    """
+    nodes, values, spots = _unrolled(lines(logs, index), axis, targets + kernel.shift, kernel)
+    rows = np.ascontiguousarray(values.transpose(0, 2, 1)).reshape(-1, nodes.size)
+
+    def part(block: Array) -> Array:
+        return _convolve_rows(block, nodes, *axis.limits, rim, spots, kernel.sd, kernel.pieces, *accuracy)
+
+    if len(rows) * spots.size < THREADED_INTEGRALS or thread_count() == 1:
+        result = part(rows)
+    else:
+        result = np.concatenate(list(threaded_map(part, np.array_split(rows, min(len(rows), 4 * thread_count())))))
+    result = np.ascontiguousarray(result.reshape(len(values), -1, spots.size).transpose(0, 2, 1))
+    return result.reshape(with_length(logs.shape, index, spots.size))
+
+
+def draw_sources(rows: Array, axis: Axis, targets: Array, kernel: LineKernel, rim: float, uniforms: Array) -> Array:
+    """For each row and its own target, a position drawn from the integrand."""
+    nodes, values, spots = _unrolled(rows[:, :, None], axis, targets + kernel.shift, kernel)
+    rows = np.ascontiguousarray(values[:, :, 0])
+    return _draw_rows(rows, nodes, *axis.limits, rim, spots, kernel.sd, kernel.pieces, uniforms)
+
+
+def _unrolled(values: Array, axis: Axis, spots: Array, kernel: LineKernel) -> tuple[Array, Array, Array]:
+    """A ring as a line, repeated as far as the kernel reaches."""
+    if not axis.period:
+        return axis.nodes, values, spots
+    count = axis.nodes.size
+    reach = np.abs(kernel.pieces[:, :2]).max() if len(kernel.pieces) else 40 * min(kernel.sd, axis.period / 4)
+    extra = math.ceil(reach / axis.period * count) + STENCIL
+    indices = np.arange(-extra, count + extra)
+    nodes = axis.nodes[0] + indices * (axis.period / count)
+    return nodes, values[:, indices % count], axis.nodes[0] + (spots - axis.nodes[0]) % axis.period
+
+
+@compiled
+def _convolve_rows(
+    rows: Array,
+    nodes: Array,
+    floor: float,
+    ceiling: float,
+    rim: float,
+    targets: Array,
+    sd: float,
+    kernel: Array,
+    pace: float,
+    depth: float,
+) -> Array:
+    result = np.empty((len(rows), targets.size))
+    pieces, table, stack = np.zeros((nodes.size + 1, 13)), np.zeros((STENCIL, nodes.size)), np.zeros((256, 4))
+    bell, reach = np.zeros((1, 13)), _reach(nodes, targets, sd)
+    for row in range(len(rows)):
+        fit_pieces(rows[row], nodes, floor, ceiling, rim, reach, pieces, table)
+        peak = _line_peak(rows[row], pieces, rim)
+        for target in range(targets.size):
+            result[row, target] = _integrate(
+                rows[row], nodes, pieces, peak, targets[target], sd, kernel, bell, pace, depth, np.inf, stack
+            )[0]
+    return result
+
+
+@compiled
+def _draw_rows(
+    rows: Array,
+    nodes: Array,
+    floor: float,
+    ceiling: float,
+    rim: float,
+    targets: Array,
+    sd: float,
+    kernel: Array,
+    uniforms: Array,
+) -> Array:
+    result = np.empty(len(rows))
+    pieces, table, stack = np.zeros((nodes.size + 1, 13)), np.zeros((STENCIL, nodes.size)), np.zeros((256, 4))
+    bell, reach = np.zeros((1, 13)), _reach(nodes, targets, sd)
+    for row in range(len(rows)):
+        fit_pieces(rows[row], nodes, floor, ceiling, rim, reach, pieces, table)
+        peak, stop, position = _line_peak(rows[row], pieces, rim), np.inf, 0.0
+        for _ in range(2):  # the whole integral, and then as far as the drawn share of it
+            total, position = _integrate(
+                rows[row], nodes, pieces, peak, targets[row], sd, kernel, bell, 0.3, 20.0, stop, stack
+            )
+            stop = total + math.log(uniforms[row])
+        result[row] = position
+    return result
+
+
+@compiled
+def _reach(nodes: Array, targets: Array, sd: float) -> float:
+    low, high = nodes[0], nodes[-1]
+    for target in targets:
+        low, high = min(low, target), max(high, target)
+    return 2 * (high - low) + 12 * sd
+
+
+@compiled
+def _line_peak(logs: Array, pieces: Array, rim: float) -> float:
+    peak = -np.inf
+    for cell in range(1, logs.size):
+        if pieces[cell, 0] < pieces[cell, 1]:
+            middle = piece_value(pieces[cell], (pieces[cell, 0] + pieces[cell, 1]) / 2)
+            peak = max(peak, logs[cell - 1], logs[cell], middle)
+    rising = logs[0] > logs[1] or logs[-1] > logs[-2]
+    return max(peak, rim) if rising else peak
+
+
+@compiled
+def _integrate(
+    logs: Array,
+    nodes: Array,
+    pieces: Array,
+    peak: float,
+    y: float,
+    sd: float,
+    kernel: Array,
+    bell: Array,
+    pace: float,
+    depth: float,
+    stop: float,
+    stack: Array,
+) -> tuple[float, float]:
+    """The log of the integral, cut short where it reaches `stop`, and the last position that it took in."""
+    own = cell_of(nodes, nodes.size, y) + 1
+    here = (
+        piece_value(pieces[own], y)
+        if pieces[own, 0] <= y <= pieces[own, 1] and pieces[own, 0] < pieces[own, 1]
+        else -np.inf
+    )
+    best = -np.inf
+    if len(kernel) == 0:
+        if sd == 0 or peak == -np.inf:
+            return here, y
+        best = here
+        for node in range(max(own - 1, 0), min(own + 1, nodes.size)):
+            best = max(best, logs[node] - 0.5 * ((nodes[node] - y) / sd) ** 2)
+        # Farther out, even the line's peak cannot make up for the kernel.
+        radius = sd * math.sqrt(2 * (max(peak - best, 0.0) + depth))
+        bell[0, 0], bell[0, 1], bell[0, 9] = -radius, radius, -0.5 / sd**2
+        bell[0, 7] = -math.log(sd * math.sqrt(2 * math.pi))
+        kernel, best = bell, best + bell[0, 7]
+    else:
+        depth += 25  # a low piece of a heavy tail may be very wide
+    total, position, part = 0.0, y, 0
+    cell = cell_of(nodes, nodes.size, y + kernel[0, 0]) + 1
+    while cell < len(pieces) and part < len(kernel):
+        line, noise = pieces[cell], kernel[part]
+        low, high = max(line[0] - y, noise[0]), min(line[1] - y, noise[1])
+        if line[1] - y < noise[1]:
+            cell += 1
+        else:
+            part += 1
+        if not low < high:
+            continue
+        first = piece_value(line, y + low) + piece_value(noise, low)
+        last = piece_value(line, y + high) + piece_value(noise, high)
+        pending = 0
+        while True:
+            middle, half = (low + high) / 2, (high - low) / 2
+            centre = piece_value(line, y + middle) + piece_value(noise, middle)
+            top = max(first, centre, last)
+            if top > best:
+                total, best = total * math.exp(best - top) if total else 0.0, top
+            bend, slope = 4 * abs(first - 2 * centre + last), abs(last - first)
+            below = best - top - bend / 32
+            if below < depth:
+                ease = 1 + max(below, 0.0) / 4
+                rounding = 1e-13 * abs(top)
+                wide = bend > pace**2 * ease + rounding or slope > 2.5 * pace * ease + rounding
+                if wide and pending < len(stack) and low < middle < high:
+                    # The higher half first, since it may show that the other does not count.
+                    if first > last:
+                        stack[pending, 0], stack[pending, 1] = middle, high
+                        stack[pending, 2], stack[pending, 3], high, last = centre, last, middle, centre
+                    else:
+                        stack[pending, 0], stack[pending, 1] = low, middle
+                        stack[pending, 2], stack[pending, 3], low, first = first, centre, middle, centre
+                    pending += 1
+                    continue
+                easy = below > 0.55 * depth or (bend < 0.04 * pace**2 * ease and slope < 0.35 * pace * ease)
+                for spot in range(0 if easy else 3, 3 if easy else 8):
+                    v = middle + half * SPOTS[spot]
+                    value = piece_value(line, y + v) + piece_value(noise, v) - best
+                    total += half * SHARES[spot] * math.exp(min(value, 2.0))
+                    position = y + v
+                    if stop < np.inf and total >= math.exp(stop - best):
+                        return stop, position
+            if pending == 0:
+                break
+            pending -= 1
+            low, high, first, last = stack[pending, 0], stack[pending, 1], stack[pending, 2], stack[pending, 3]
+    return (best + math.log(total) if total > 0 else -np.inf), position

@@ -1,0 +1,220 @@
+"""A log-density between and beyond the nodes of a lattice. It is exact for a Gaussian, at any depth."""
+
+import math
+
+import numpy as np
+
+from pointmass._runtime.compute import Array, compiled
+
+STENCIL = 6
+
+
+@compiled
+def node_at(nodes: Array, count: int, period: float, index: int) -> float:
+    """The position of any index: on a ring, they go on round it."""
+    return nodes[index] if 0 <= index < count else nodes[index % count] + period * (index // count)
+
+
+@compiled
+def cell_of(nodes: Array, count: int, x: float) -> int:
+    """The last node at or below x, or −1."""
+    low, high = -1, count
+    while high - low > 1:
+        middle = (low + high) >> 1
+        low, high = (middle, high) if nodes[middle] <= x else (low, middle)
+    return low
+
+
+@compiled
+def second_difference(x0: float, x1: float, x2: float, y0: float, y1: float, y2: float) -> float:
+    """Half the second derivative of the parabola through three points."""
+    return ((y2 - y1) / (x2 - x1) - (y1 - y0) / (x1 - x0)) / (x2 - x0)
+
+
+@compiled
+def agreed_bend(left: float, right: float) -> float:
+    """What the curvatures at a cell's two ends agree on. One that is not finite has no say."""
+    if not math.isfinite(left):
+        return right if math.isfinite(right) else 0.0
+    if not math.isfinite(right):
+        return left
+    return max(min(left, right), min(max(left, right), 0.0))
+
+
+@compiled
+def _contract(logs: Array, offsets: Array, weights: Array, sizes: Array, bases: Array, factors: Array) -> float:
+    bases[0], factors[0], filled, last = 0, 1.0, 1, sizes.size - 1
+    for axis in range(last):
+        for tap in range(sizes[axis] - 1, -1, -1):
+            for entry in range(filled):
+                bases[tap * filled + entry] = bases[entry] + offsets[axis, tap]
+                factors[tap * filled + entry] = factors[entry] * weights[axis, tap]
+        filled *= sizes[axis]
+    result = 0.0
+    for tap in range(sizes[last]):
+        offset, partial = offsets[last, tap], 0.0
+        for entry in range(filled):
+            partial += factors[entry] * logs[np.uint64(bases[entry] + offset)]
+        result += partial * weights[last, tap]
+    return result
+
+
+@compiled
+def interpolate(
+    logs: Array, nodes: Array, counts: Array, periods: Array, limits: Array, rims: Array, coordinates: Array
+) -> Array:
+    """Quintic within the nodes, held back next to an edge in the values, where it would ring.
+
+    Beyond the nodes it goes on as a parabola that may only bend down, and stays below that face's entry of `rims`.
+    """
+    ndim, result = counts.size, np.empty(len(coordinates))
+    strides = np.ones(ndim, np.int64)
+    for axis in range(ndim - 2, -1, -1):
+        strides[axis] = strides[axis + 1] * counts[axis + 1]
+    offsets, weights, sizes = np.zeros((ndim, STENCIL), np.int64), np.zeros((ndim, STENCIL)), np.zeros(ndim, np.int64)
+    pair_offsets, pair_weights, pair = np.zeros((ndim, 2), np.int64), np.zeros((ndim, 2)), np.full(ndim, 2)
+    bases, factors = np.zeros(STENCIL ** (ndim - 1), np.int64), np.zeros(STENCIL ** (ndim - 1))
+    cells, shares, spots = np.zeros(ndim, np.int64), np.zeros(ndim), np.zeros(STENCIL)
+    for point in range(len(coordinates)):
+        cap, corner = np.inf, 0
+        for axis in range(ndim):
+            line, count, period, x = nodes[axis], counts[axis], periods[axis], coordinates[point, axis]
+            if not limits[axis, 0] <= x <= limits[axis, 1] or not math.isfinite(x):
+                cap = -np.inf
+                break
+            size = min(STENCIL, count)
+            if period > 0:
+                x -= period * math.floor((x - line[0]) / period)
+                cell = max(cell_of(line, count, x), 0)
+                start = cell - (size - 1) // 2
+            else:
+                cell = min(max(cell_of(line, count, x), 0), count - 2)
+                if not line[0] <= x <= line[count - 1]:
+                    side, end, width = (
+                        (0, line[0], line[1] - line[0])
+                        if x < line[0]
+                        else (1, line[count - 1], line[count - 1] - line[count - 2])
+                    )
+                    if abs(limits[axis, side] - end) < 8 * width:
+                        x = end
+                    else:
+                        size = min(3, count)
+                        cap = min(cap, rims[axis, side] - 2 * abs(x - end) / (line[count - 1] - line[0]))
+                start = min(max(cell - (size - 1) // 2, 0), count - size)
+            left = line[cell]
+            scale = 1 / (node_at(line, count, period, cell + 1) - left)
+            share = (x - left) * scale
+            for tap in range(size):
+                index = start + tap
+                spots[tap] = (node_at(line, count, period, index) - left) * scale
+                offsets[axis, tap] = (index if 0 <= index < count else index % count) * strides[axis]
+            for tap in range(size):
+                above, below = 1.0, 1.0
+                for other in range(size):
+                    if other != tap:
+                        above *= share - spots[other]
+                        below *= spots[tap] - spots[other]
+                weights[axis, tap] = above / below
+            sizes[axis], cells[axis], shares[axis] = size, cell, share
+            pair_offsets[axis, 0] = cell * strides[axis]
+            pair_offsets[axis, 1] = (cell + 1 if cell + 1 < count else 0) * strides[axis]
+            pair_weights[axis, 0], pair_weights[axis, 1] = 1 - share, share
+            corner += pair_offsets[axis, 1 if share > 0.5 else 0]
+        if cap == -np.inf:
+            result[point] = cap
+            continue
+        linear = _contract(logs, pair_offsets, pair_weights, pair, bases, factors)
+        if not math.isfinite(linear):
+            result[point] = logs[corner] if cap == np.inf else -np.inf
+            continue
+        bulge, above, below = 0.0, 0.0, 0.0
+        for axis in range(ndim):
+            line, count, period, cell, share = nodes[axis], counts[axis], periods[axis], cells[axis], shares[axis]
+            if not 0 <= share <= 1:
+                below = np.inf
+                continue
+            first = corner - pair_offsets[axis, 1 if share > 0.5 else 0]
+            x1, x2 = line[cell], node_at(line, count, period, cell + 1)
+            y1, y2 = logs[first + pair_offsets[axis, 0]], logs[first + pair_offsets[axis, 1]]
+            before = after = np.nan
+            if period > 0 or cell > 0:
+                y0 = logs[first + (cell - 1 if cell else count - 1) * strides[axis]]
+                before = second_difference(node_at(line, count, period, cell - 1), x1, x2, y0, y1, y2)
+            if period > 0 or cell + 2 < count:
+                y3 = logs[first + (cell + 2 if cell + 2 < count else (cell + 2) % count) * strides[axis]]
+                after = second_difference(x1, x2, node_at(line, count, period, cell + 2), y1, y2, y3)
+            bend = agreed_bend(before, after) * (x2 - x1) ** 2
+            bulge -= share * (1 - share) * bend
+            slack = share * (1 - share) * (0.5 + abs(bend))
+            above, below = above + slack, below + slack
+        value, parabola = _contract(logs, offsets, weights, sizes, bases, factors), linear + bulge
+        value = min(max(value, parabola - below), parabola + above) if math.isfinite(value) else parabola
+        result[point] = min(value, cap)
+    return result
+
+
+@compiled
+def fit_pieces(
+    logs: Array, nodes: Array, floor: float, ceiling: float, rim: float, reach: float, pieces: Array, table: Array
+) -> None:
+    """One line of `interpolate` as polynomials, for `piece_value`: a row a cell, and one beyond each end.
+
+    A row of `pieces` (n + 1, 13) is its range, five centres and six coefficients in Newton's form. A range that is
+    empty holds no mass. The line goes on for `reach` beyond its nodes. `table` (6, n) is scratch space.
+    """
+    count = nodes.size
+    size = min(STENCIL, count)
+    for node in range(count):
+        table[0, node] = logs[node]
+    for order in range(1, size):
+        for node in range(count - order):
+            table[order, node] = (table[order - 1, node + 1] - table[order - 1, node]) / (
+                nodes[node + order] - nodes[node]
+            )
+    for cell in range(count - 1):
+        piece, left, right = pieces[cell + 1], nodes[cell], nodes[cell + 1]
+        start, middle = min(max(cell - (size - 1) // 2, 0), count - size), (left + right) / 2
+        piece[0], piece[1] = left, right
+        for order in range(STENCIL):
+            piece[7 + order] = table[order, start] if order < size else 0.0
+        for order in range(STENCIL - 1):
+            piece[2 + order] = nodes[min(start + order, count - 1)]
+        before = table[2, cell - 1] if cell > 0 else np.nan
+        bend, squared = agreed_bend(before, table[2, cell] if cell + 2 < count else np.nan), (right - left) ** 2
+        parabola = (logs[cell] + logs[cell + 1]) / 2 - bend * squared / 4
+        if abs(piece_value(piece, middle) - parabola) <= (0.5 + abs(bend) * squared) / 4:
+            continue
+        if math.isfinite(parabola):
+            _set_parabola(piece, left, right, logs[cell], table[1, cell], bend)
+        else:  # the half of the cell next to a node with mass keeps that node's value
+            piece[0] = left if math.isfinite(logs[cell]) else middle
+            piece[1] = right if math.isfinite(logs[cell + 1]) else middle
+            _set_parabola(piece, left, right, max(logs[cell], logs[cell + 1]), 0.0, 0.0)
+    for side in range(2):
+        end, inner, limit, outward = (count - 1, count - 2, ceiling, 1.0) if side else (0, 1, floor, -1.0)
+        piece, width = pieces[count if side else 0], abs(nodes[end] - nodes[inner])
+        slope, bend = table[1, min(end, inner)], min(table[2, count - 3 if side else 0], 0.0)
+        length = min(reach, abs(limit - nodes[end]))
+        if length < 8 * width and length < reach:
+            slope = bend = 0.0
+        rise = outward * slope + bend * width
+        if not math.isfinite(logs[end] + rise) or (rise > 0 and (bend == 0 or logs[end] - rise**2 / (4 * bend) > rim)):
+            length = 0.0
+        far = nodes[end] + outward * length
+        piece[0], piece[1] = min(far, nodes[end]), max(far, nodes[end])
+        _set_parabola(piece, nodes[end], nodes[inner], logs[end], slope, bend)
+
+
+@compiled
+def _set_parabola(piece: Array, first: float, second: float, value: float, slope: float, bend: float) -> None:
+    piece[2], piece[3], piece[7], piece[8], piece[9] = first, second, value, slope, bend
+    piece[4] = piece[5] = piece[6] = piece[10] = piece[11] = piece[12] = 0.0
+
+
+@compiled
+def piece_value(piece: Array, x: float) -> float:
+    value = piece[11] + (x - piece[6]) * piece[12]
+    value = piece[10] + (x - piece[5]) * value
+    value = piece[9] + (x - piece[4]) * value
+    value = piece[8] + (x - piece[3]) * value
+    return piece[7] + (x - piece[2]) * value

@@ -1,0 +1,129 @@
+"""A transition from a set of source nodes, and sums over every pair of source and target in the log domain."""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pointmass._numerics.space import Space
+from pointmass._runtime.compute import Array, compiled_reordering, thread_count, threaded_map
+
+BLOCK_PAIRS = 400_000
+THREADED_PAIRS = 1_000_000
+# Terms this far below the largest of their sum are left out.
+NEGLIGIBLE = 30.0
+
+
+class Pairs:
+    """`log_kernel(targets (m, d), rows)` gives log p(target | source) as (m, sources in the slice `rows`)."""
+
+    def __init__(self, log_kernel: Callable[[Array, slice], Array], count: int) -> None:
+        self.log_kernel, self.count = log_kernel, count
+
+    def forward(self, levels: Array, targets: Array) -> Array:
+        """For each target, log Σ exp(levels) · p(target | source)."""
+        length = max(BLOCK_PAIRS // self.count, 1)
+        blocks = (targets[start : start + length] for start in range(0, len(targets), length))
+        return np.concatenate([log_sum(self.log_kernel(block, slice(None)) + levels, 1) for block in blocks])
+
+    def backward(self, levels: Array, targets: Array) -> Array:
+        """For each source, log Σ exp(levels) · p(target | source)."""
+        length = max(BLOCK_PAIRS // len(targets), 1)
+        blocks = (slice(start, start + length) for start in range(0, self.count, length))
+        return np.concatenate([log_sum(self.log_kernel(targets, rows) + levels[:, None], 0) for rows in blocks])
+
+
+class GaussianPairs(Pairs):
+    """`covs` is (n, d, d), or (1, d, d) for all."""
+
+    def __init__(self, centres: Array, covs: Array, space: Space) -> None:
+        self.count, self.space, ndim = len(centres), space, centres.shape[1]
+        factors = np.sqrt(covs) if ndim == 1 else np.linalg.cholesky(covs)
+        whiteners = 1 / factors if ndim == 1 else np.linalg.inv(factors)
+        self.scales = np.log(whiteners.diagonal(0, 1, 2)).sum(axis=1) - ndim / 2 * math.log(2 * math.pi)
+        self.centres, self.whiteners = centres.T.copy(), np.empty((ndim, ndim, self.count))
+        self.whiteners[:] = whiteners.transpose(1, 2, 0)
+        self.shifts = np.zeros((1, ndim))
+        if space.has_periods:
+            turns = 7 * np.sqrt(covs.diagonal(0, 1, 2).max(axis=0)) / np.where(space.periodic, space.periods, np.inf)
+            ranges = [range(-count, count + 1) for count in np.minimum(turns + 0.5, 50).astype(int)]
+            self.shifts = np.array(list(itertools.product(*ranges))) * space.periods
+
+    def log_kernel(self, targets: Array, rows: slice) -> Array:  # type: ignore[override]
+        offsets = self.space.nearest(targets[:, None] - self.centres.T[rows]) + self.shifts[:, None, None]
+        whitened = np.einsum("abn,smnb->smna", self.whiteners[:, :, rows], offsets)
+        return log_sum(-0.5 * np.square(whitened).sum(axis=-1), 0) + np.broadcast_to(self.scales, self.count)[rows]
+
+    def forward(self, levels: Array, targets: Array) -> Array:
+        return self._sums(targets.T.copy(), self.centres, levels + self.scales, by_row=False)
+
+    def backward(self, levels: Array, targets: Array) -> Array:
+        return self._sums(self.centres, targets.T.copy(), levels, by_row=True) + self.scales
+
+    def _sums(self, rows: Array, columns: Array, levels: Array, by_row: bool) -> Array:
+        def part(span: tuple[int, int]) -> Array:
+            return _gaussian_sums(rows, columns, levels, self.whiteners, by_row, self.space.periods, self.shifts, *span)
+
+        count = rows.shape[1]
+        if count * len(levels) < THREADED_PAIRS:
+            return part((0, count))
+        ends = np.linspace(0, count, 2 * thread_count() + 1).astype(int).tolist()
+        return np.concatenate(list(threaded_map(part, itertools.pairwise(ends))))
+
+
+def log_sum(logs: Array, axis: int) -> Array:
+    top = np.maximum(logs.max(axis=axis, keepdims=True), -1e300)
+    with np.errstate(divide="ignore"):
+        return np.log(np.exp(logs - top).sum(axis=axis)) + top.squeeze(axis)
+
+
+@compiled_reordering
+def _gaussian_sums(
+    rows: Array,
+    columns: Array,
+    levels: Array,
+    whiteners: Array,
+    by_row: bool,
+    periods: Array,
+    shifts: Array,
+    start: int,
+    stop: int,
+) -> Array:
+    ndim, count = columns.shape
+    result, offsets, whitened, terms = np.empty(stop - start), np.empty((ndim, count)), np.empty(count), np.empty(count)
+    for row in range(start, stop):
+        best, total = -np.inf, 0.0
+        for shift in shifts:
+            for axis in range(ndim):
+                here, period, offset, there = rows[axis, row], periods[axis], offsets[axis], columns[axis]
+                for column in range(count):
+                    offset[column] = here - there[column]
+                if period > 0:
+                    for column in range(count):
+                        offset[column] += shift[axis] - period * np.rint(offset[column] / period)
+            for column in range(count):
+                terms[column] = levels[column]
+            for axis in range(ndim):
+                whitened[:] = 0.0
+                for other in range(axis + 1):
+                    factors, offset = whiteners[axis, other], offsets[other]
+                    if by_row:
+                        factor = factors[row]
+                        for column in range(count):
+                            whitened[column] += factor * offset[column]
+                    else:
+                        for column in range(count):
+                            whitened[column] += factors[column] * offset[column]
+                for column in range(count):
+                    terms[column] -= 0.5 * whitened[column] * whitened[column]
+            top = best
+            for column in range(count):
+                top = terms[column] if terms[column] > top else top
+            if top > best:
+                total, best = total * math.exp(best - top), top
+            for column in range(count):
+                if terms[column] > best - NEGLIGIBLE:
+                    total += math.exp(terms[column] - best)
+        result[row - start] = best + math.log(max(total, 1.0))
+    return result

@@ -1,0 +1,85 @@
+"""Where a state can be: each axis is plain, bounded or periodic."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pointmass._runtime.arrays import as_floats
+from pointmass._runtime.compute import Array
+from pointmass.errors import InputError
+
+
+class Space:
+    """`bounds` is (d, 2) and infinite where there is none. `periods` is 0 on an axis that has none.
+
+    A periodic coordinate is handed to users between its entry of `starts` and one period more.
+    """
+
+    def __init__(self, bounds: Array, periods: Array, starts: Array | None = None) -> None:
+        self.bounds, self.periods, self.ndim = bounds, periods, len(periods)
+        self.starts = -periods / 2 if starts is None else starts
+        self.bounded, self.periodic = np.isfinite(bounds).any(axis=1), periods > 0
+        self.has_bounds, self.has_periods = bool(self.bounded.any()), bool(self.periodic.any())
+        self.plain = not (self.has_bounds or self.has_periods)
+
+    @classmethod
+    def of(cls, ndim: int, periods: Any = None, bounds: Any = None) -> "Space":
+        space = cls(as_bounds(bounds, ndim), as_periods(periods, ndim))
+        if (both := space.bounded & space.periodic).any():
+            raise InputError(f"axis {both.argmax()} has both a period and bounds; give it one, and None for the other")
+        return space
+
+    def within(self, bounds: Array) -> "Space":
+        """The part of this space inside `bounds` (d, 2), which leave periodic axes alone."""
+        low, high = np.maximum(self.bounds[:, 0], bounds[:, 0]), np.minimum(self.bounds[:, 1], bounds[:, 1])
+        narrowed = np.where(self.periodic[:, None], self.bounds, np.column_stack([low, high]))
+        if (narrowed[:, 0] >= narrowed[:, 1]).any():
+            raise InputError(f"the range {bounds.tolist()} lies outside the bounds {self.bounds.tolist()}")
+        return Space(narrowed, self.periods, self.starts)
+
+    def nearest(self, differences: Array) -> Array:
+        """Differences taken the short way round."""
+        return wrapped(differences, self.periods, -self.periods / 2) if self.has_periods else differences
+
+    def principal(self, points: Array) -> Array:
+        return wrapped(points, self.periods, self.starts) if self.has_periods else points
+
+    def contains(self, points: Array) -> Array:
+        return ((points >= self.bounds[:, 0]) & (points <= self.bounds[:, 1])).all(axis=-1)
+
+
+def wrapped(values: Array, periods: Array, starts: Array) -> Array:
+    return values - periods * np.floor((values - starts) / np.where(periods > 0, periods, 1.0))
+
+
+def as_periods(periods: Any, ndim: int | None) -> Array:
+    """One number an axis, 0 for none. Without `ndim`, as many as were given."""
+    listed = isinstance(periods, list | tuple) or np.ndim(periods) > 0
+    entries = list(periods) if listed else [periods] * (ndim or 1)
+    given = as_floats("periods", [1.0 if entry is None else entry for entry in entries])
+    if given.shape != (ndim or len(entries),) or not ((given > 0) & (given < math.inf)).all():
+        raise InputError(
+            f"periods must be a positive number, or {ndim or 'several'} entries with None for an axis without one, "
+            f"not {periods!r}"
+        )
+    return np.where([entry is None for entry in entries], 0.0, given)
+
+
+def as_bounds(bounds: Any, ndim: int | None) -> Array:
+    """(d, 2), infinite for none. Without `ndim`, as many pairs as were given."""
+    problem = InputError(
+        f"bounds must be (low, high) with low < high, or {ndim or 'several'} such pairs with None for an axis "
+        f"without one, not {bounds!r}"
+    )
+    try:
+        entries = [None, None] if bounds is None else list(bounds)
+        single = len(entries) == 2 and all(np.ndim(entry) == 0 for entry in entries)
+        pairs = [entries] * (ndim or 1) if single else [(None, None) if pair is None else pair for pair in entries]
+        filled = [[-math.inf if low is None else low, math.inf if high is None else high] for low, high in pairs]
+        array = as_floats("bounds", filled)
+    except (TypeError, ValueError):
+        raise problem from None
+    if array.shape != (ndim or len(pairs), 2) or not (array[:, 0] < array[:, 1]).all():
+        raise problem
+    return array

@@ -1,0 +1,111 @@
+"""Calling a user's function on many states at once, and checking that it was written for that."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from pointmass._runtime.arrays import as_floats
+from pointmass._runtime.compute import Array
+from pointmass.errors import InputError
+
+ADVICE = (
+    "it gets many states at once, one a row, so write x[:, 0] for the first coordinate; "
+    "or wrap a function of one state as pointmass.per_state(function)"
+)
+
+
+class per_state:
+    """Marks a function as written for one state, as Kalman libraries want it. It is called once a node, so slowly.
+
+    Parameters
+    ----------
+    function : callable
+        An f, h, noise, drift, log-likelihood or log-density whose states have shape (d,), not (n, d).
+
+    Returns
+    -------
+    callable
+        To be given wherever `function` would be.
+
+    Examples
+    --------
+    >>> swing = per_state(lambda x, u, k: [x[0] + x[1], x[1] - np.sin(x[0])])
+    >>> predict(Density.gaussian([1, 0], 1e-4, 20), Dynamics(swing, 1e-4)).density.mean.round(2)
+    array([ 1.  , -0.84])
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        if not callable(function):
+            raise InputError(f"per_state takes a function, not {function!r}")
+        self.function = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+
+class RowFunction:
+    """`function(*before, *states, *after)`, whose first result is checked for treating each row on its own."""
+
+    def __init__(self, function: Callable[..., Any], name: str) -> None:
+        self.function, self.name, self.checked = function, name, False
+
+    def __call__(self, states: Sequence[Array], after: Sequence[Any], before: Sequence[Any] = ()) -> Array:
+        """One row of results for each row of `states`."""
+        result = self._call(states, after, before)
+        count, ndim = states[0].shape
+        if not self.checked and count > ndim + 3:
+            rows = np.linspace(count - 2, 1, ndim + 2).astype(int)
+            again = self._call([part[rows] for part in states], after, before)
+            size = np.abs(again[np.isfinite(again)]).max(initial=0)
+            if again.shape != result[rows].shape or not np.allclose(again, result[rows], 1e-4, 1e-6 * size, True):
+                raise InputError(f"{self.name} mixes the rows of x, or is random: {ADVICE}")
+            self.checked = True
+        return result
+
+    def _call(self, states: Sequence[Array], after: Sequence[Any], before: Sequence[Any]) -> Array:
+        count, function = len(states[0]), self.function
+        # The copies let the function work in place.
+        copies = [part.copy() for part in states]
+        if isinstance(function, per_state):
+            rows = [function(*before, *row, *after) for row in zip(*copies, strict=True)]
+            return as_floats(f"the result of {self.name}", rows)
+        try:
+            result = as_floats(f"the result of {self.name}", function(*before, *copies, *after))
+        except InputError:
+            raise
+        except (ValueError, TypeError, IndexError) as error:
+            if not self.checked and _succeeds(function, [*before, *(part[0].copy() for part in states), *after]):
+                raise InputError(f"{self.name} fails on many states ({error}), but not on one: {ADVICE}") from error
+            raise
+        if result.shape == (1, count):
+            return result[0]
+        if result.shape[:1] != (count,):
+            raise InputError(
+                f"{self.name} must return one row for each of the {count} states, not shape {result.shape}: {ADVICE}"
+            )
+        return result
+
+
+def _succeeds(function: Callable[..., Any], arguments: Sequence[Any]) -> bool:
+    try:
+        function(*arguments)
+    except Exception:
+        return False
+    return True
+
+
+def where_defined(function: Callable[[Array], Array], points: Array, needed: Callable[[], Array]) -> Array:
+    """`function(points)`. Far tails may lie outside its domain, so if it fails, only the `needed` rows are tried."""
+    try:
+        return function(points)
+    except Exception:
+        rows = needed()
+        if rows.all():
+            raise
+        if not rows.any():
+            return np.full(1, np.nan)
+    found = function(points[rows])
+    result = np.full((len(points), *found.shape[1:]), np.nan)
+    result[rows] = found
+    return result
