@@ -94,7 +94,7 @@ def update(
         if min(grid.shape) >= 7 and found.edge_level < tolerance / 1000:
             likelihood = np.where(held, likelihood, -np.inf)
             goal = dataclasses.replace(controller.goal, reach=0.0)
-            if survey(on_nodes, goal, likelihood, likelihood.max(), True).least_room >= 1:
+            if survey(on_nodes, goal, likelihood, likelihood.max(), True).fine:
                 return found
     elif not adapt:
         raise impossible(z, k)

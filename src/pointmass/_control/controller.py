@@ -9,7 +9,7 @@ import numpy as np
 
 from pointmass._control.accuracy import UNKNOWN, discrepancy
 from pointmass._control.cover import NoMassError, Strands
-from pointmass._control.goal import MAX_REACH, Attempt, Goal, for_dimension
+from pointmass._control.goal import MAX_REACH, MAX_SOUGHT, Attempt, Goal, for_dimension
 from pointmass._control.posterior import assimilate
 from pointmass._control.priors import Prior
 from pointmass._control.steps import take_step
@@ -26,8 +26,7 @@ from pointmass.grid import Grid
 LOOKBACK = 500
 # A lattice ends far enough below its reach to stand this much more pressure.
 SPARE_REACH = 8.0
-# The goal is sharpened at most this many times over.
-SHARPENINGS = 4
+MOST_SHARPENING = 3e4
 
 
 class Reading(NamedTuple):
@@ -49,6 +48,8 @@ class State(NamedTuple):
     strands: Strands
     pressures: Array
     """Running sums of `Assimilated.gains`: how much the mass that was cut off may have gained."""
+    misfit: float = 0.0
+    """The same of `Assimilated.misfit`."""
     best: float = -math.inf
     substep: float = math.inf
     reported: Density | None = None
@@ -73,6 +74,8 @@ class Outcome:
     """Why the error could not be less, if it is above the tolerance: a key of `shortfalls.REMEDIES`."""
     log_likelihood: float
     doubt: float
+    sought: float
+    """How deep a better mode could lie."""
 
 
 @dataclass
@@ -86,14 +89,16 @@ class Model:
         attempt = Attempt(goal, self.grid)
         predicted = self._predict(state, reading, attempt)
         pressures = np.zeros(2 * self.space.ndim + 1) if state is None else state.pressures
-        best = -math.inf if state is None else state.best
+        best, misfit, lure = (state.best, state.misfit, 0.0) if state else (-math.inf, 0.0, 0.0)
         if reading.z is None or self.likelihood is None:
             try:
                 strands, totals = predicted.settled(final=True), (0.0, 0.0)
             except NoMassError:
                 raise self._nothing_left(reading) from None
         else:
-            strands, totals, best, gains = assimilate(predicted, self.likelihood, reading.z, reading.k, best, attempt)
+            found = assimilate(predicted, self.likelihood, reading.z, reading.k, best, attempt)
+            strands, totals, best, gains, _, lure = found
+            misfit = min(max(misfit + found.misfit, 0.0), for_dimension(MAX_SOUGHT, self.space.ndim))
             pressures = pressures if state is None else np.maximum(pressures + gains, 0.0)
         if isinstance(predicted, Prior):
             strands = predicted.released(strands)
@@ -102,13 +107,14 @@ class Model:
         return Outcome(
             reading,
             goal,
-            State(strands, pressures, best, predicted.substep),
+            State(strands, pressures, misfit, best, predicted.substep),
             predicted,
             totals,
             error,
             cause,
             totals[0],
             attempt.doubt,
+            max(misfit, lure),
         )
 
     def report(self, before: State | None, outcome: Outcome, tolerance: float) -> None:
@@ -170,7 +176,8 @@ class Controller:
         if self.quiet_steps > self.lookback and self.state is not None:
             accuracy = min(20 * self.goal.accuracy, self.first_goal.accuracy)
             reach = max(self.first_goal.reach, self.goal.reach / 2, float(self.state.pressures.max()))
-            self.goal, self.resigned = replace(self.goal, accuracy=accuracy, reach=reach), False
+            sought = max(self.goal.sought / 2, self.state.misfit)
+            self.goal, self.resigned = replace(self.goal, accuracy=accuracy, reach=reach, sought=sought), False
         return [self.saved[-1], (self.state, [])]
 
     def _replay(self, record: Callable[[Outcome], None]) -> bool:
@@ -198,10 +205,13 @@ class Controller:
             outcome.error, outcome.cause, outcome.doubt = max(outcome.error, UNKNOWN), "outlier", UNKNOWN
             outcome.state = outcome.state._replace(pressures=0 * outcome.state.pressures)
         elif pressure > goal.reach + SPARE_REACH:
-            self.goal = replace(goal, reach=min(2 * pressure + 10, deepest))
+            self.goal = replace(goal, reach=min(1.5 * pressure + 10, deepest))
             return False
-        elif self._should_sharpen(outcome):
-            self.goal = goal.sharper()
+        elif min(outcome.sought, deepest) > max(goal.reach, goal.sought) + SPARE_REACH:
+            self.goal = replace(goal, sought=min(1.5 * outcome.sought + 10, deepest))
+            return False
+        elif excess := self._mendable_excess(outcome):
+            self.goal = goal.sharper(min(max(4 * excess, 6.0), 50.0))
             return False
         if outcome.error > self.tolerance and outcome.cause == "rough" and self.saved[0][0] is not None:
             outcome.cause = "lookback"
@@ -214,14 +224,15 @@ class Controller:
         record(outcome)
         return True
 
-    def _should_sharpen(self, outcome: Outcome) -> bool:
+    def _mendable_excess(self, outcome: Outcome) -> float:
+        """How many times the tolerance the error is, or 0 if it is within it or a sharper goal would not help."""
         main, twin = outcome.log_likelihoods[0], outcome.log_likelihoods[-1]
         error, k = max(outcome.error, (abs(main - twin) - 1e-9 * abs(main)) / 3), outcome.reading.k
         if error <= self.tolerance or self.resigned or outcome.cause == "endless":
-            return False
+            return 0.0
         step, earlier = self.sharpened_for
-        spent = self.goal.accuracy < self.first_goal.accuracy / 20 ** (SHARPENINGS - 0.5)
+        spent = self.goal.accuracy < self.first_goal.accuracy / MOST_SHARPENING
         futile = step == k and error > earlier / 1.2 and self.goal.accuracy < self.first_goal.accuracy / 100
         self.resigned = spent or futile or outcome.cause == "nodes"
         self.sharpened_for = (k, error)
-        return not self.resigned
+        return 0.0 if self.resigned else error / self.tolerance

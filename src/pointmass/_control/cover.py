@@ -48,14 +48,14 @@ def settle(target: Target, guess: Lattice, attempt: Attempt, *, final: bool = Fa
 
 def cover(target: Target, lattice: Lattice, attempt: Attempt, *, final: bool, turn: bool) -> LogDensity:
     goal, served, density = attempt.goal, None, _with_mass(target, lattice, attempt)
-    jumps, hungry_rounds, starved = 2 * turn, 0, attempt.starved
+    jumps, thinnings, hungry_rounds, starved = 2 * turn, 0, 0, attempt.starved
     for done in range(ROUNDS):
         lattice, found = density.lattice, survey(density, goal, target.likelihood, target.best, final)
         ends = [_ends(index, axis, found, goal) for index, axis in enumerate(lattice.axes)]
         spans, open_ends = [span for span, _ in ends], max([level for _, level in ends])
-        if serves := found.least_room >= 1 and open_ends == -math.inf:
-            served = (density, found)
-            if done >= THINNING_ROUNDS + 6 or lattice.size <= FEW_NODES:
+        if serves := found.fine and open_ends == -math.inf:
+            served, thinnings = (density, found), thinnings + 1
+            if thinnings > 2 or lattice.size <= FEW_NODES:
                 break
         attempt.starved, better = False, None
         if jumps and not (serves or found.hiding) and (lattice.ndim > 1 or found.least_room < 0.4 or open_ends > -3):
@@ -63,7 +63,7 @@ def cover(target: Target, lattice: Lattice, attempt: Attempt, *, final: bool, tu
         if better is None:
             thin = serves or (served is None and done < THINNING_ROUNDS)
             better = _next_lattice(density, found, spans, attempt, thin, turn)
-        if serves and better.size > (1 - SAVING) * lattice.size:
+        if served and better.size > (1 - SAVING) * served[0].lattice.size:
             break
         # Out of nodes, another round helps only if it moves the ends.
         hungry_rounds += attempt.starved * (1 if open_ends > goal.floor else 2)
@@ -158,7 +158,7 @@ def _next_lattice(
         held = np.flatnonzero(found.tops[index] > -goal.depth - 2)
         cells = slice(held[0], held[-1] + 1)
         lefts, rights, room = ends[:-1][cells], ends[1:][cells], found.room[index, cells]
-        factors = np.maximum(np.minimum(np.where(room < 1, 0.8, 0.85) * room, np.inf if thin else 1.0), 1 / 8)
+        factors = np.maximum(np.minimum(np.where(room < 0.9, 0.85, 0.97) * room, np.inf if thin else 1.0), 1 / 8)
         spacings, low, high = factors * (rights - lefts), float(lefts[0]), float(rights[-1])
         low, high = (
             end if math.isnan(new) else new for end, new in zip((low, high), grown or (low, high), strict=True)
@@ -176,7 +176,7 @@ def _turned(density: LogDensity, found: Survey, demands: list[Demand], attempt: 
     lattice, space, goal = density.lattice, density.lattice.space, attempt.goal
     if lattice.ndim == 1 and not space.has_periods:
         return None
-    rings, resolved = lattice.rings, found.least_room > 0.7
+    rings, resolved = lattice.rings, found.least_room > 0.55
     if space.has_periods:
         rings = rings | overlapping(demands, lattice.basis, space)
     # Cells that are far too wide may hide other modes, which a lattice made from the nodes alone would lose.

@@ -11,6 +11,8 @@ from pointmass.grid import Grid
 MAX_NODES = (5_000, 150_000, 500_000, 1_000_000)
 FIRST_REACH = (5.0, 2.0, 0.0, 0.0)
 MAX_REACH = (20_000.0, 5_000.0, 2_000.0, 1_000.0)
+# How deep a run of poor fits has the filter look for a better mode.
+MAX_SOUGHT = (2_000.0, 150.0, 40.0, 20.0)
 
 
 def for_dimension(table: tuple[float, ...], ndim: int) -> float:
@@ -22,21 +24,23 @@ class Goal:
     """`accuracy` bounds each cell's error as a share of the mass.
 
     Tails down to `reach` below the peak, in log-density, are held as accurately as the peak, in case later data
-    lands there. Without `twinned`, no second density is carried and so no error is estimated.
+    lands there. Below that, they are only sketched, down to `sought` at least, so that a far mode is not missed.
+    Without `twinned`, no second density is carried and so no error is estimated.
     """
 
     accuracy: float
     reach: float
     max_nodes: int
     twinned: bool = True
+    sought: float = 0.0
 
     @classmethod
     def first(cls, tolerance: float, ndim: int, max_nodes: int | None = None) -> "Goal":
         budget = max_nodes or int(for_dimension(MAX_NODES, ndim))
         return cls(min(tolerance, 0.03), for_dimension(FIRST_REACH, ndim), budget)
 
-    def sharper(self) -> "Goal":
-        return replace(self, accuracy=self.accuracy / 20, reach=self.reach + 4)
+    def sharper(self, factor: float = 20.0) -> "Goal":
+        return replace(self, accuracy=self.accuracy / factor, reach=self.reach + 2)
 
     @property
     def floor(self) -> float:
@@ -46,7 +50,7 @@ class Goal:
     @property
     def depth(self) -> float:
         """How far below the peak a lattice may end."""
-        return self.reach - 1.3 * self.floor + 7
+        return max(self.reach, self.sought) - 1.3 * self.floor + 7
 
     @property
     def stride(self) -> float:

@@ -7,8 +7,8 @@ import numpy as np
 
 from pointmass._control.goal import Goal
 from pointmass._numerics.log_density import LogDensity, advance
-from pointmass._numerics.log_interpolation import node_at, second_difference
-from pointmass._runtime.compute import Array, compiled
+from pointmass._numerics.log_interpolation import agreed_bend, node_at, second_difference
+from pointmass._runtime.compute import Array, compiled, compiled_inner
 
 NO_LIKELIHOOD = np.zeros(0)
 
@@ -17,7 +17,7 @@ class Survey(NamedTuple):
     """Levels are logs of shares of the mass, or of the variance where that is more."""
 
     room: Array
-    """(d, cells): below 1, the cell is too wide."""
+    """(d, cells): the factor that would make each cell just right."""
     tops: Array
     """(d, cells): the highest level that the cell may hide."""
     faces: Array
@@ -27,7 +27,12 @@ class Survey(NamedTuple):
     least_room: float
     worst_error: float
     hiding: bool
-    """A peak of the likelihood that is not resolved could hold mass."""
+    """A peak may lie unseen between nodes."""
+
+    @property
+    def fine(self) -> bool:
+        """With some slack, or the nodes would be laid out again and again."""
+        return self.least_room >= 0.8
 
 
 def survey(density: LogDensity, goal: Goal, likelihood: Array, best: float, lever: bool) -> Survey:
@@ -51,7 +56,7 @@ def survey(density: LogDensity, goal: Goal, likelihood: Array, best: float, leve
     )
 
 
-@compiled
+@compiled_inner
 def _error_weights(nodes: Array, count: int, period: float, cell: int, start: int, weights: Array) -> None:
     """The weights on seven values that give the quintic's error in the middle of a cell."""
     left = nodes[cell]
@@ -67,6 +72,12 @@ def _error_weights(nodes: Array, count: int, period: float, cell: int, start: in
             if other != tap:
                 product *= weights[7 + tap] - weights[7 + other]
         weights[tap] = remainder / product
+
+
+@compiled_inner
+def _vertex_gain(bend: float, step: float) -> float:
+    """How far a parabola rises within a cell above the higher of its ends."""
+    return (bend / 2 - step) ** 2 / (2 * bend) if step < bend / 2 else 0.0
 
 
 @compiled
@@ -131,7 +142,7 @@ def _survey(
             own = cell - start
             width = node_at(line, count, period, cell + 1) - line[cell]
             heaviest = math.log(0.4 * min(width / cores[axis, 1], 1.0))
-            summed, deep, sharpest, top = 0.0, 0.0, 0.0, -np.inf
+            summed, deep, sharpest, top, suspicion = 0.0, 0.0, 0.0, -np.inf, 0.0
             for block in range(0, logs.size, count * after):
                 for base in range(block, block + after):
                     left, right = base + offsets[own], base + offsets[own + 1]
@@ -149,49 +160,64 @@ def _survey(
                         values[tap] = logs[base + offsets[tap]]
                         error += taps[tap] * values[tap]
                         rises += tap > 0 and values[tap] > values[tap - 1]
-                    bend, step = 0.0, abs(values[own + 1] - values[own])
-                    for tap in range(max(own, 1), min(own + 2, 6)):
-                        found = -2 * second_difference(
-                            taps[6 + tap], taps[7 + tap], taps[8 + tap], values[tap - 1], values[tap], values[tap + 1]
+                    before = after_it = np.nan
+                    if own > 0:
+                        before = -2 * second_difference(
+                            taps[6 + own], 0.0, 1.0, values[own - 1], values[own], values[own + 1]
                         )
-                        bend = found if bend < found < np.inf else bend
-                    rounding = 1e-13 * abs(max(values[own], values[own + 1]))
-                    bend, lift = max(bend - rounding, 0.0), 0.0
+                    if own < 5:
+                        after_it = -2 * second_difference(
+                            0.0, 1.0, taps[9 + own], values[own], values[own + 1], values[own + 2]
+                        )
+                    step, rounding = abs(values[own + 1] - values[own]), 1e-13 * abs(max(values[own], values[own + 1]))
+                    agreed = max(agreed_bend(before, after_it) - rounding, 0.0)
+                    bend = max(
+                        agreed,
+                        before - rounding if before < np.inf else 0.0,
+                        after_it - rounding if after_it < np.inf else 0.0,
+                    )
+                    hidden = _vertex_gain(bend, step) - _vertex_gain(agreed, step)
+                    level = min(level + _vertex_gain(agreed, step), max(level, 0.0))
                     if step == np.inf:
                         error = 1.0
                     elif math.isfinite(error):
                         error = max(abs(error) - rounding, 0.0)
                         # Where the values go up and down, what the quintic misses may be a peak.
-                        lift = 30 * error if 0 < rises < 6 else 0.0
+                        hidden += 30 * error if 0 < rises < 6 else 0.0
                     else:
                         error = 0.01 + 0.03 * bend
-                    if step < bend / 2:
-                        lift += (bend / 2 - step) ** 2 / (2 * bend)
-                    level = min(level + lift, max(level, 0.0))
-                    if likelihood.size and error > 0.01 and step < np.inf:
-                        for tap in range(max(own, 1), min(own + 2, 6)):
-                            here, before, behind = (
-                                base + offsets[tap],
-                                base + offsets[tap - 1],
-                                base + offsets[tap + 1],
-                            )
-                            drop, other = likelihood[here] - likelihood[before], likelihood[here] - likelihood[behind]
-                            ceiling = min(levels[here] - likelihood[here] + best, 0.0)
-                            if min(drop, other) >= 0 and drop + other > 0.5 and ceiling > level + 1:
-                                level, error, hiding = ceiling, max(error, 1.0), hiding or ceiling > floor
-                    top = max(top, level)
+                    worry, highest = hidden / max(floor + 2 - level, 3.0), min(level + hidden, 0.0)
+                    # Between far-apart nodes, the peak of a heavy-tailed likelihood shows as no more than a bump.
+                    for tap in range(max(own, 1), min(own + 2, 6) if likelihood.size and error > 1e-3 else 0):
+                        here = likelihood[base + offsets[tap]]
+                        drop, other = (
+                            here - likelihood[base + offsets[tap - 1]],
+                            here - likelihood[base + offsets[tap + 1]],
+                        )
+                        ceiling = min(levels[base + offsets[tap]] + best - here, 0.0)
+                        if (
+                            min(drop, other) >= 0
+                            and 0.5 < drop + other < 40
+                            and 1 < best - here < 100
+                            and ceiling > floor
+                        ):
+                            worry, highest = max(worry, min(error, 1.0) / 0.015), max(highest, ceiling)
+                    suspicion, top = max(suspicion, worry), max(top, level, highest if worry > 1 else level)
                     if level > floor:
-                        sharpest = max(sharpest, bend)
+                        sharpest = max(sharpest, (bend + agreed) / 2)
                     if error > 1e-6 * allowed and level + reach > floor - 12:
                         error = min(error, 1.0)
                         summed += error * math.exp(level)
                         if error > deep and reach > 0:
                             deep = max(deep, error * math.exp(min(level + reach, heaviest)))
-            excess = max(summed, deep) / allowed + 1e-30
-            factor = excess ** (-1 / 4 if excess > 1 else -1 / 7)
-            factor = min(factor, 1.1 * stride / math.sqrt(sharpest + 1e-30), 2.5 if top > floor else 50.0)
+            excess, hiding = max(summed, deep) / allowed + 1e-30, hiding or suspicion > 1
+            factor = min(
+                excess ** (-1 / 4 if excess > 1 else -1 / 7),
+                (suspicion + 1e-30) ** (-1 / 3.5 if suspicion > 1 else -1 / 6),
+            )
+            factor = min(factor, 0.88 * stride / math.sqrt(sharpest + 1e-30), 2.5 if top > floor else 10.0)
             room[axis, cell], tops[axis, cell] = factor, top
             least, worst = min(least, factor), max(worst, summed)
-            if sharpest > 4:
-                worst = max(worst, math.exp(top - 2 * math.pi**2 / sharpest))
+            if sharpest > 4 or suspicion > 10:
+                worst = max(worst, math.exp(top - 2 * math.pi**2 / max(sharpest, 4.0)))
     return room, tops, faces, cores, least, worst, hiding

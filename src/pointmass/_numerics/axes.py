@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from pointmass._runtime.compute import Array, compiled
+from pointmass._runtime.compute import Array, compiled, compiled_inner
 
 Limits = tuple[float, float]
 OPEN: Limits = (-math.inf, math.inf)
@@ -68,7 +68,7 @@ class Axis:
         return Axis(nodes, weights, knots, (low, high), self.period * abs(factor))
 
 
-@compiled
+@compiled_inner
 def _spacing(
     x: float, positions: Array, spacings: Array, floor: float, ceiling: float, growth: float, widest: float
 ) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 
 from pointmass._numerics.axes import Axis
 from pointmass._numerics.log_interpolation import STENCIL, cell_of, fit_pieces, piece_value
-from pointmass._runtime.compute import Array, compiled, thread_count, threaded_map
+from pointmass._runtime.compute import Array, compiled, compiled_inner, thread_count, threaded_map
 from pointmass.grid import lines, with_length
 
 # Gauss–Legendre nodes and weights on [−1, 1], of three points and then of five.
@@ -21,7 +21,7 @@ THREADED_INTEGRALS = 5000
 
 
 class LineKernel(NamedTuple):
-    """A Gaussian of `sd`, which may be 0, or else `pieces` in the form of `fit_pieces`. Both are about `shift`."""
+    """A Gaussian of `sd`, which may be 0, or `pieces` as from `fit_pieces` with a core that wide. Both are about `shift`."""
 
     sd: float
     shift: float
@@ -126,7 +126,7 @@ def _draw_rows(
     return result
 
 
-@compiled
+@compiled_inner
 def _reach(nodes: Array, targets: Array, sd: float) -> float:
     low, high = nodes[0], nodes[-1]
     for target in targets:
@@ -134,7 +134,7 @@ def _reach(nodes: Array, targets: Array, sd: float) -> float:
     return 2 * (high - low) + 12 * sd
 
 
-@compiled
+@compiled_inner
 def _line_peak(logs: Array, pieces: Array, rim: float) -> float:
     peak = -np.inf
     for cell in range(1, logs.size):
@@ -145,7 +145,7 @@ def _line_peak(logs: Array, pieces: Array, rim: float) -> float:
     return max(peak, rim) if rising else peak
 
 
-@compiled
+@compiled_inner
 def _integrate(
     logs: Array,
     nodes: Array,
@@ -167,7 +167,7 @@ def _integrate(
         if pieces[own, 0] <= y <= pieces[own, 1] and pieces[own, 0] < pieces[own, 1]
         else -np.inf
     )
-    best = -np.inf
+    best, scale = -np.inf, 0.0
     if len(kernel) == 0:
         if sd == 0 or peak == -np.inf:
             return here, y
@@ -180,7 +180,15 @@ def _integrate(
         bell[0, 7] = -math.log(sd * math.sqrt(2 * math.pi))
         kernel, best = bell, best + bell[0, 7]
     else:
-        depth += 25  # a low piece of a heavy tail may be very wide
+        # A low piece of a heavy tail may be very wide, so pieces are weighed against one of the typical width.
+        scale, middle_part = 1 / sd, 0
+        for node in range(nodes.size):
+            v = nodes[node] - y
+            while middle_part < len(kernel) - 1 and kernel[middle_part, 1] < v:
+                middle_part += 1
+            if logs[node] > peak - 3 and kernel[middle_part, 0] <= v <= kernel[middle_part, 1]:
+                best = max(best, logs[node] + piece_value(kernel[middle_part], v))
+                scale = max(scale, 0.3 / (nodes[max(node, 1)] - nodes[max(node, 1) - 1]))
     total, position, part = 0.0, y, 0
     cell = cell_of(nodes, nodes.size, y + kernel[0, 0]) + 1
     while cell < len(pieces) and part < len(kernel):
@@ -203,6 +211,8 @@ def _integrate(
                 total, best = total * math.exp(best - top) if total else 0.0, top
             bend, slope = 4 * abs(first - 2 * centre + last), abs(last - first)
             below = best - top - bend / 32
+            if half * scale > 1:
+                below -= math.log(half * scale)
             if below < depth:
                 ease = 1 + max(below, 0.0) / 4
                 rounding = 1e-13 * abs(top)

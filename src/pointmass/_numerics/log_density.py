@@ -6,7 +6,7 @@ import numpy as np
 
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.log_interpolation import interpolate
-from pointmass._runtime.compute import Array, compiled
+from pointmass._runtime.compute import Array, compiled, compiled_inner
 from pointmass._runtime.lazy import lazy
 from pointmass.density import circular_moments
 
@@ -60,7 +60,7 @@ class LogDensity:
         return self.logs if lattice is self.lattice else self.at(lattice.points)
 
 
-@compiled
+@compiled_inner
 def advance(index: Array, counts: Array) -> None:
     """Moves a multi-index to the next node in C order."""
     axis = counts.size - 1

@@ -4,18 +4,18 @@ import math
 
 import numpy as np
 
-from pointmass._runtime.compute import Array, compiled
+from pointmass._runtime.compute import Array, compiled, compiled_inner
 
 STENCIL = 6
 
 
-@compiled
+@compiled_inner
 def node_at(nodes: Array, count: int, period: float, index: int) -> float:
     """The position of any index: on a ring, they go on round it."""
     return nodes[index] if 0 <= index < count else nodes[index % count] + period * (index // count)
 
 
-@compiled
+@compiled_inner
 def cell_of(nodes: Array, count: int, x: float) -> int:
     """The last node at or below x, or −1."""
     low, high = -1, count
@@ -25,13 +25,13 @@ def cell_of(nodes: Array, count: int, x: float) -> int:
     return low
 
 
-@compiled
+@compiled_inner
 def second_difference(x0: float, x1: float, x2: float, y0: float, y1: float, y2: float) -> float:
     """Half the second derivative of the parabola through three points."""
     return ((y2 - y1) / (x2 - x1) - (y1 - y0) / (x1 - x0)) / (x2 - x0)
 
 
-@compiled
+@compiled_inner
 def agreed_bend(left: float, right: float) -> float:
     """What the curvatures at a cell's two ends agree on. One that is not finite has no say."""
     if not math.isfinite(left):
@@ -41,7 +41,7 @@ def agreed_bend(left: float, right: float) -> float:
     return max(min(left, right), min(max(left, right), 0.0))
 
 
-@compiled
+@compiled_inner
 def _contract(logs: Array, offsets: Array, weights: Array, sizes: Array, bases: Array, factors: Array) -> float:
     bases[0], factors[0], filled, last = 0, 1.0, 1, sizes.size - 1
     for axis in range(last):
@@ -153,7 +153,7 @@ def interpolate(
     return result
 
 
-@compiled
+@compiled_inner
 def fit_pieces(
     logs: Array, nodes: Array, floor: float, ceiling: float, rim: float, reach: float, pieces: Array, table: Array
 ) -> None:
@@ -205,13 +205,13 @@ def fit_pieces(
         _set_parabola(piece, nodes[end], nodes[inner], logs[end], slope, bend)
 
 
-@compiled
+@compiled_inner
 def _set_parabola(piece: Array, first: float, second: float, value: float, slope: float, bend: float) -> None:
     piece[2], piece[3], piece[7], piece[8], piece[9] = first, second, value, slope, bend
     piece[4] = piece[5] = piece[6] = piece[10] = piece[11] = piece[12] = 0.0
 
 
-@compiled
+@compiled_inner
 def piece_value(piece: Array, x: float) -> float:
     value = piece[11] + (x - piece[6]) * piece[12]
     value = piece[10] + (x - piece[5]) * value

@@ -39,7 +39,7 @@ def noise_kernel(noise: Univariate, period: float, accuracy: float) -> LineKerne
             f"the density of the noise ({noise.name}) integrates to {mass:.5g} as far as it can be followed, not to 1: "
             "its peak is too sharp or its tails are too heavy; choose other parameters or another distribution"
         )
-    return LineKernel(0.0, median, pieces).mirrored()
+    return LineKernel(scale, median, pieces).mirrored()
 
 
 def _wrapped(noise: Univariate, period: float) -> Callable[[Array], Array]:

@@ -27,6 +27,12 @@ def compiled_reordering(function: Kernel) -> Kernel:
     return cast(Kernel, numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=options)(function))
 
 
+def compiled_inner(function: Kernel) -> Kernel:
+    """For a helper of kernels that allocates nothing. It counts no references, which would cost more than its work."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "fastmath": {"contract"}}
+    return cast(Kernel, numba.njit(_nrt=False, error_model="numpy", **options)(function))
+
+
 # NumPy's own reductions take Numba a second each to compile.
 @compiled
 def peak(values: Array) -> float:

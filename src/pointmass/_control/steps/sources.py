@@ -9,14 +9,14 @@ import numpy as np
 
 from pointmass._control.cover import NoMassError, Target, cover
 from pointmass._control.goal import Attempt
-from pointmass._control.layout import Cloud, Demand, lay_axes, short_of
+from pointmass._control.layout import Cloud, Demand, in_basis, independent, lay_axes, short_of
 from pointmass._control.steps.additive import log_kept, sketch
 from pointmass._control.steps.base import at_nodes
 from pointmass._numerics.bounded_mass import log_gaussian_mass
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.log_density import LogDensity
-from pointmass._numerics.noise import GaussianNoise
-from pointmass._numerics.pair_sums import GaussianPairs, Pairs, log_sum
+from pointmass._numerics.noise import GaussianNoise, IndependentNoise, JointNoise
+from pointmass._numerics.pair_sums import GaussianPairs, Pairs, SeparablePairs, log_sum
 from pointmass._numerics.space import Space
 from pointmass._numerics.transitions import AnyTransition, DensityTransition, Transition, VaryingGaussianTransition
 from pointmass._runtime.compute import Array
@@ -42,6 +42,10 @@ class Sources(ABC):
 
     def log_kept(self, points: Array, centres: Array, covs: Array) -> Array | None:
         """The log of each source's mass within the bounds, or None if that takes a quadrature."""
+        return None
+
+    def separable(self, centres: Array, lattice: Lattice) -> SeparablePairs | None:
+        """The same sums onto lattices with this basis, if the kernel has independent axes in it."""
         return None
 
     def log_rows(self, targets: Array, points: Array, logs: Array) -> Array:
@@ -99,6 +103,25 @@ class AdditiveSources(Sources):
         if self.gaussian:
             return log_gaussian_mass(centres, covs, self.space)
         return log_kept(self.noise, centres - self.centre, self.space)
+
+    def separable(self, centres: Array, lattice: Lattice) -> SeparablePairs | None:
+        noise, spots = self.noise, lattice.coordinates(centres)
+        if (
+            self.space.has_periods
+            or isinstance(noise, JointNoise)
+            or not independent(self.cov, self.cov, lattice.basis)
+        ):
+            return None
+        sds = np.sqrt(in_basis(self.cov, lattice.basis).diagonal())
+        scales = np.log(sds * math.sqrt(2 * math.pi)) + lattice.log_volume / lattice.ndim
+
+        def log_factor(axis: int, nodes: Array, rows: slice) -> Array:
+            offsets = nodes - spots[rows, axis, None]
+            if isinstance(noise, IndependentNoise):
+                return np.minimum(noise.distributions[axis].logpdf(offsets + self.centre[axis]), 100.0)
+            return np.square(offsets, out=offsets) * (-0.5 / sds[axis] ** 2) - scales[axis]
+
+        return SeparablePairs(log_factor, len(centres)) if np.abs(scales).max() < 40 else None
 
 
 class VaryingSources(Sources):

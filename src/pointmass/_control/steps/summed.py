@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pointmass._control.cover import NoMassError, Strands
+from pointmass._control.cover import NoMassError, Strands, Target, cover, settle
 from pointmass._control.goal import Attempt
-from pointmass._control.layout import Cloud, Demand, cloud_demands, lattice_over, lay_axes
+from pointmass._control.layout import Cloud, Demand, cloud_demands, lattice_like, lattice_over, lay_axes
 from pointmass._control.steps.base import Step, normalised, ratio, shaken
 from pointmass._control.steps.sources import AdditiveSources, sources_of
 from pointmass._numerics.lattice import THINNING, Lattice
 from pointmass._numerics.log_density import LogDensity
 from pointmass._numerics.noise import IndependentNoise
-from pointmass._numerics.pair_sums import BLOCK_PAIRS, Pairs
+from pointmass._numerics.pair_sums import BLOCK_PAIRS, SEPARABLE_DEPTH, Pairs, SeparablePairs
 from pointmass._numerics.transitions import AnyTransition
 from pointmass._runtime.compute import Array
 from pointmass.grid import lines
@@ -41,6 +41,7 @@ class Summand(NamedTuple):
     located: Located
     held: Array
     pairs: Pairs
+    separable: SeparablePairs | None
     levels: Array
     """Of the held nodes, over the mass that the bounds leave them."""
 
@@ -70,19 +71,33 @@ class Summed(Step):
                 self.attempt.starved = True
                 break
         cloud = self._cloud(self.coarse if self.coarse.strides[self._resolved(self.coarse)].max() < 3 else fine)
-        self.guess = lattice_over(cloud, self.space, self.attempt, upright=isinstance(noise, IndependentNoise))
+        self.blurred = fine.strides[self._resolved(fine)].max() > 1.5 * goal.stride
+        aligned = self.kind.cov if noise is not None else None
+        self.guess = lattice_over(
+            cloud, self.space, self.attempt, noise=aligned, upright=isinstance(noise, IndependentNoise)
+        )
         others = [self._locate(twin, fine.lattice.twin) for twin in self.strands[1:]]
         self.summands = [self._summand(located) for located in (fine, *others)]
+        # The prediction is smoother than most likelihoods, so beyond 1-D it pays to sum it once and interpolate.
+        self._predicted: Strands = ()
+        if self.space.ndim > 1:
+            self._predicted = settle(Target(self._sum), self.guess, self.attempt)
+            self.guess = self._predicted[0].lattice
 
     def logs(self, strand: int, lattice: Lattice) -> Array:
+        return self._predicted[strand].on(lattice) if self._predicted else self._sum(strand, lattice)
+
+    def _sum(self, strand: int, lattice: Lattice) -> Array:
         summand = self.summands[strand]
+        if summand.separable:
+            return summand.separable.forward(summand.levels, [axis.nodes for axis in lattice.axes])
         return summand.pairs.forward(summand.levels, lattice.points)
 
     def _locate(self, density: LogDensity, lattice: Lattice) -> Located:
         logs = density.on(lattice)
         centres, covs, defined = self.kind.locate(lattice.points, logs)
         levels = logs + lattice.log_weights
-        levels = np.where(defined & (levels > -self.attempt.goal.depth - 10), levels, -np.inf)
+        levels = np.where(defined & (levels > -self.attempt.goal.depth - 4), levels, -np.inf)
         if not defined.all():
             centres = np.where(defined[:, None], centres, np.nan)
             covs = covs if len(covs) == 1 else np.where(defined[:, None, None], covs, np.nan)
@@ -136,7 +151,8 @@ class Summed(Step):
         points, centres, levels = located.lattice.points[held], located.centres[held], located.levels[held]
         covs = located.covs if len(located.covs) == 1 else located.covs[held]
         widest = 1.25 * THINNING * self.attempt.goal.stride
-        if self.kind.gaussian and (strides := located.strides[held]).max() > widest:
+        if self.kind.gaussian and self.blurred:
+            strides = located.strides[held]
             # A kernel that falls between the nodes is widened to reach them. The twin's is wider, so the error shows.
             shares = np.maximum(widest**-2 - 1 / np.maximum(strides, widest) ** 2, 0.0)
             covs = covs + np.einsum("na,nab,nac->nbc", shares, located.edges[held], located.edges[held])
@@ -149,7 +165,8 @@ class Summed(Step):
                 inside = self._resolving(None, Cloud(centres, levels, 0 * located.edges[held], covs, self.kind.tails))
                 kept = pairs.backward(inside.log_weights, inside.points)
             levels = ratio(levels, kept)
-        return Summand(located, held, pairs, levels)
+        alike = len(covs) == 1 and self.space.ndim > 1 and self.attempt.goal.depth < 0.6 * SEPARABLE_DEPTH
+        return Summand(located, held, pairs, self.kind.separable(centres, self.guess) if alike else None, levels)
 
     def _resolving(self, lattice: Lattice | None, cloud: Cloud) -> Lattice:
         """Targets that resolve each kernel of `cloud`: over `lattice`, or else over all that the kernels reach."""
@@ -185,18 +202,26 @@ class Summed(Step):
     def backward(self, smoothed: Strands) -> Strands:
         cloud = self._cloud(self.summands[0].located)
         # Where the kernel was widened to reach the sources, the targets need be no closer.
-        cloud = cloud._replace(edges=cloud.edges * (self.summands[0].located.strides.max() > 3) / 2)
-        targets, results = self._resolving(smoothed[0].lattice, cloud), []
+        cloud = cloud._replace(edges=cloud.edges * self.blurred / 2)
+        guess = smoothed[0].lattice
+        if self.space.ndim > 1:
+            guess = lattice_like(self.guess, Cloud.of(smoothed[0]), self.attempt)
+            guess = cover(
+                Target(lambda _, lattice: smoothed[0].on(lattice)), guess, self.attempt, final=False, turn=False
+            ).lattice
+        targets, results = self._resolving(guess, cloud), []
         for strand, (after, summand) in enumerate(zip(smoothed, self.summands, strict=True)):
             lattice = targets.twin if strand else targets
             levels = after.at(lattice.points) + lattice.log_weights
             held = levels > -self.attempt.goal.depth - 10
-            points = lattice.points[held]
-            gains = ratio(levels[held], summand.pairs.forward(summand.levels, points))
+            if summand.separable:
+                gains = ratio(np.where(held, levels, -np.inf), self._sum(strand, lattice))
+                later = summand.separable.backward(gains, [axis.nodes for axis in lattice.axes])
+            else:
+                gains = ratio(levels[held], summand.pairs.forward(summand.levels, lattice.points[held]))
+                later = summand.pairs.backward(gains, lattice.points[held])
             source, logs = summand.located.lattice, np.full(summand.located.lattice.size, -np.inf)
-            logs[summand.held] = (
-                summand.levels + summand.pairs.backward(gains, points) - source.log_weights[summand.held]
-            )
+            logs[summand.held] = summand.levels + later - source.log_weights[summand.held]
             results.append(LogDensity(source, logs))
         return normalised(tuple(results))
 
@@ -210,7 +235,7 @@ class Summed(Step):
         weights = np.full(lattice.size, -np.inf)
         weights[summand.held] = summand.levels - lattice.log_weights[summand.held]
         source = LogDensity(lattice, weights)
-        if summand.located.strides[summand.held[rows]].max() > 3:  # the true kernel is too narrow to judge a move
+        if self.blurred:  # the true kernel is too narrow to judge a move
             return lattice.points[summand.held[rows]]
 
         def log_density(points: Array) -> Array:
