@@ -7,6 +7,7 @@ from pointmass.dynamics import Dynamics
 from pointmass.errors import FitWarning, GridWarning, ImpossibleMeasurementError, InputError
 from pointmass.estimates import Estimates
 from pointmass.filtering import Filter, FilterStep, System, forecast, run_filter
+from pointmass.fitting import Fit, fit
 from pointmass.grid import Grid
 from pointmass.learned.loading import load_rule
 from pointmass.likelihoods import Binomial, Measurement, Poisson, Volatility
@@ -22,6 +23,7 @@ __all__ = [
     "Estimates",
     "Filter",
     "FilterStep",
+    "Fit",
     "FitWarning",
     "Grid",
     "GridWarning",
@@ -33,6 +35,7 @@ __all__ = [
     "System",
     "Update",
     "Volatility",
+    "fit",
     "forecast",
     "load_rule",
     "per_state",

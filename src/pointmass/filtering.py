@@ -118,9 +118,7 @@ def run_filter(
     controller = controller_for(prior, timeline, log_likelihood, rule, grid, tolerance, max_nodes, lookback)
     recorder = Recorder(controller, len(series), 0, levels, keep_densities, log_likelihood if check else None)
     with progress_bar("filtering", len(series), "step", show=progress) as bar:
-        for reading in series.readings(timeline, controller.model.space):
-            controller.push(reading, recorder)
-            bar.update()
+        controller.run(series.readings(timeline, controller.model.space), recorder, bar)
     return recorder.finish(series, series.index)
 
 
@@ -183,9 +181,7 @@ def forecast(
     series.require_fit(timeline)
     recorder = Recorder(controller, steps, k + 1, levels, keep_densities, measurement)
     with progress_bar("forecasting", steps + 1, "step", show=progress) as bar:
-        for reading in series.readings(timeline, controller.model.space):
-            controller.push(reading, recorder)
-            bar.update()
+        controller.run(series.readings(timeline, controller.model.space), recorder, bar)
     labels: Any = times if hasattr(times, "tz") else stamps
     return recorder.finish(series, None if labels is None else labels[-steps:])
 

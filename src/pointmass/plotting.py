@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from pointmass._storage.pictures import new_figure, plain
 from pointmass.density import Density
+from pointmass.errors import InputError
 from pointmass.grid import axis_names
 
 
@@ -24,7 +25,24 @@ def draw_density(panel: Any, density: Density, names: Sequence[str], **style: An
 
 
 def densities_figure(densities: dict[str, Density], names: Sequence[str] | None = None) -> Figure:
-    """Densities by label: in 1-D together, otherwise side by side."""
+    """Densities in one picture: in 1-D together, and otherwise side by side, on their first two axes.
+
+    Parameters
+    ----------
+    densities : dict of Density
+        By label.
+    names : sequence of str, optional
+        Of the state's axes.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> len(densities_figure({"prior": Density.gaussian(0, 1), "later": Density.gaussian(1, 2)}).axes)
+    1
+    """
     ndim = next(iter(densities.values())).grid.ndim
     figure, panels = new_figure(1, 1 if ndim == 1 else len(densities), size=(5.6, 4), sharex=True, sharey=True)
     for index, (label, density) in enumerate(densities.items()):
@@ -50,32 +68,54 @@ def estimates_figure(
     times: ArrayLike | None = None,
     truth: ArrayLike | None = None,
 ) -> Figure:
-    """Each state over time, with its outer quantiles, or its densities if they were kept; in 2-D, also the plane."""
+    """Each state over time, with its outer quantiles, or its densities if they were kept; in 2-D, also the plane.
+
+    Parameters
+    ----------
+    estimates : Estimates
+    names : sequence of str, optional
+        Of the state's axes.
+    times : array_like (T,), optional
+        By default the index of the estimates, or else the steps.
+    truth : array_like (T, d), optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> len(estimates_figure(forecast(Density.gaussian([0, 0], 1), Dynamics(1, 1), 3)).axes)
+    3
+    """
     steps, ndim = estimates.means.shape
-    names, times = names or axis_names(ndim), np.arange(steps) if times is None else np.asarray(times)
+    names, (times, label) = names or axis_names(ndim), _time_axis(estimates, times)
     true_states = None if truth is None else np.reshape(truth, (steps, ndim))
     figure = Figure(figsize=(9 + 4 * (ndim == 2), 1.6 + 2.1 * ndim), layout="constrained")
     layout: Any = [[f"{axis}", f"{axis}", "plane"][: 2 + (ndim == 2)] for axis in range(ndim)]
     panels: Any = figure.subplot_mosaic(layout)
     for axis, name in enumerate(names):
-        panel = panels[f"{axis}"]
-        if estimates.densities and 1 < steps <= 5000:
-            _shade(panel, times, [density.marginal(axis) for density in estimates.densities])
-        elif estimates.levels.size > 1:
-            low, high = (
-                estimates.quantiles[:, :, axis].min(axis=1),
-                estimates.quantiles[:, :, axis].max(axis=1),
-            )
-            panel.fill_between(
-                times, low, high, alpha=0.25, linewidth=0, label=f"{np.ptp(estimates.levels):.0%} interval"
-            )
-        panel.plot(times, estimates.means[:, axis], color="C0", linewidth=1.2, label="mean")
+        panel, means = panels[f"{axis}"], estimates.means[:, axis]
+        period = 0.0 if estimates.periods is None else estimates.periods[axis]
+        # An angle is drawn unwrapped, once for each turn that shows within one period.
+        start = 0.0 if means.max() > period / 2 else -period / 2
+        curve = np.unwrap(means, period=period) if period else means
+        first, last = np.floor((np.array([curve.min(), curve.max()]) - start) / period) if period else (1, -1)
+        if shaded := bool(estimates.densities) and 1 < steps <= 5000:
+            _shade(panel, times, [density.marginal(axis) for density in estimates.densities], start, period)
+        for turn in np.arange(first - 1, last + 2):
+            shifts, once = curve - means - turn * period, turn == first - 1
+            if estimates.levels.size > 1 and not shaded:
+                low, high = (end(estimates.quantiles[:, :, axis], axis=1) + shifts for end in (np.min, np.max))
+                interval = f"{np.ptp(estimates.levels):.0%} interval" if once else None
+                panel.fill_between(times, low, high, color="C0", alpha=0.25, linewidth=0, label=interval)
+            panel.plot(times, means + shifts, color="C0", linewidth=1.2, label="mean" if once else None)
         if true_states is not None:
-            panel.plot(times, true_states[:, axis], ".", color="crimson", markersize=4, label="truth")
-        panel.set(
-            ylabel=plain(name),
-            xlabel="step" if axis == ndim - 1 and np.array_equal(times, range(steps)) else "",
-        )
+            shown = (true_states[:, axis] - start) % period + start if period else true_states[:, axis]
+            panel.plot(times, shown, ".", color="crimson", markersize=4, label="truth")
+        panel.set(ylabel=plain(name), xlabel=label if axis == ndim - 1 else "")
+        if period:
+            panel.set_ylim(start, start + period)
     panels["0"].legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
     if ndim == 2:
         plane = panels["plane"]
@@ -88,10 +128,68 @@ def estimates_figure(
     return figure
 
 
-def _shade(panel: Any, times: Any, marginals: list[Density]) -> None:
-    ends = np.array([marginal.quantiles([1e-3, 1 - 1e-3]) for marginal in marginals])
-    heights = np.linspace(ends.min(), ends.max(), 400)
-    columns = [np.interp(heights, m.grid.axes[0], m.values / m.values.max(), left=0, right=0) for m in marginals]
+def _time_axis(estimates: Any, times: Any) -> tuple[Any, str]:
+    given = estimates.index if times is None else times
+    given = given.to_timestamp() if type(given).__name__ == "PeriodIndex" else given
+    given = given.tz_localize(None) if getattr(given, "tz", None) else given
+    values = np.asarray(given)
+    if values.dtype.kind == "m":
+        return values / np.timedelta64(1, "s"), "seconds"
+    if given is None or (times is None and values.dtype.kind not in "fiuM"):
+        return np.arange(len(estimates.means)), "step"
+    return values, plain(getattr(given, "name", None) or "")
+
+
+def residuals_figure(estimates: Any, times: ArrayLike | None = None) -> Figure:
+    """Three checks of each measurement's residuals, which are independent and standard normal if the model is right.
+
+    Parameters
+    ----------
+    estimates : Estimates
+        From a call with `check=True`.
+    times : array_like (T,), optional
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> result = run_filter(Density.gaussian(0, 1), Dynamics(1, 1), Measurement(1, 1), [0.3, -1, 0.4], check=True)
+    >>> residuals_figure(result).axes[1].get_xlabel()
+    'normal quantile'
+    """
+    from scipy.special import ndtri
+
+    if estimates.residuals is None or np.isnan(estimates.residuals).all():
+        raise InputError("there are no residuals; run the filter or the smoother with check=True")
+    (times, label), count = _time_axis(estimates, times), estimates.residuals.shape[1]
+    figure, panels = new_figure(count, 3, size=(3.9, 3), width_ratios=[1.8, 1, 1])
+    for entry, (series, normal, echo) in enumerate(panels.reshape(count, 3)):
+        residuals = estimates.residuals[:, entry]
+        seen, filled = np.sort(residuals[~np.isnan(residuals)]), np.nan_to_num(residuals)
+        series.axhspan(-1.96, 1.96, color="0.92")
+        series.plot(times, residuals, ".", markersize=4)
+        series.set(xlabel=label, ylabel="residual" + f" of z{entry + 1}" * (count > 1))
+        normal.axline((0, 0), slope=1, color="0.6", linewidth=1)
+        normal.plot(ndtri((np.arange(seen.size) + 0.5) / seen.size), seen, ".", markersize=4)
+        normal.set(xlabel="normal quantile", ylabel="residual")
+        lags, band = np.arange(1, min(21, len(filled))), 1.96 / np.sqrt(max(seen.size, 1))
+        echo.axhspan(-band, band, color="0.92")
+        echo.vlines(lags, 0, [filled[lag:] @ filled[:-lag] / (filled @ filled + 1e-300) for lag in lags], linewidth=2)
+        echo.set(xlabel="lag", ylabel="autocorrelation")
+        echo.locator_params(axis="x", integer=True)
+    return figure
+
+
+def _shade(panel: Any, times: Any, marginals: list[Density], start: float, period: float) -> None:
+    ends = np.array([start, start + period] if period else [one.quantiles([1e-3, 1 - 1e-3]) for one in marginals])
+    heights, columns = np.linspace(ends.min(), ends.max(), 400), []
+    for marginal in marginals:
+        nodes = marginal.grid.axes[0]
+        spots = (heights - nodes[0]) % period + nodes[0] if period else heights
+        whole = period and np.ptp(nodes) > 0.9 * period
+        columns.append(np.interp(spots, nodes, marginal.values / marginal.values.max(), 0, None if whole else 0))
     panel.pcolormesh(
         times,
         heights,

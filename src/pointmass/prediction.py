@@ -82,8 +82,7 @@ def _controlled(
 ) -> Prediction:
     controller = controller_for(prior, timeline, None, "auto", None, tolerance, None, LOOKBACK)
     space, outcomes = controller.model.space, list[Outcome]()
-    for reading in series.readings(timeline, space):
-        controller.push(reading, outcomes.append)
+    controller.run(series.readings(timeline, space), outcomes.append)
     outcome, transition = outcomes[-1], outcomes[-1].reading.transition(space)
     strands = outcome.state.strands
     density = None if grid else exported(strands, prior.grid.shape)

@@ -84,6 +84,7 @@ def smooth(
     series, timeline = Series(measurements, inputs, times), Timeline(dynamics)
     series.require_fit(timeline)
     controller = controller_for(prior, timeline, log_likelihood, "auto", grid, tolerance, max_nodes, lookback)
+    controller.first_goal = controller.goal = replace(controller.goal, accuracy=controller.goal.accuracy / 3)
     for remaining in reversed(range(PASSES)):
         recorder = Recorder(controller, len(series), 0, levels, keep_densities, log_likelihood if check else None)
         with progress_bar("smoothing", 2 * len(series), "step", show=progress) as bar:
@@ -111,9 +112,7 @@ def _forward(
         if recorder.sensor is not None:
             recorder.check(row, outcome)
 
-    for reading in series.readings(timeline, controller.model.space):
-        controller.push(reading, record)
-        bar.update()
+    controller.run(series.readings(timeline, controller.model.space), record, bar)
     return tape
 
 

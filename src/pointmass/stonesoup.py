@@ -1,17 +1,21 @@
 """A predictor for Stone Soup trackers. It needs the `stonesoup` extra."""
 
+import json
 import math
 from datetime import datetime
 from typing import Any
 
 import numpy as np
 
+from pointmass._control.fixed_counts import sharp_gaussian, whitening_basis
 from pointmass._runtime.compute import Array
+from pointmass._runtime.registry import describe
 from pointmass.density import Density
 from pointmass.dynamics import Dynamics
 from pointmass.errors import InputError
 from pointmass.grid import Grid
-from pointmass.prediction import as_rule
+from pointmass.learned.loading import as_rule
+from pointmass.rules import RULES
 from pointmass.rules._default_grid import place_grid
 
 try:
@@ -27,13 +31,28 @@ except ImportError as error:
 class PointMassPredictor(original.PointMassPredictor):
     """Takes the place of Stone Soup's predictor of this name, for linear and nonlinear Gaussian models.
 
-    It accepts Stone Soup's rotated grids, and returns one along the state's axes with the same node counts.
+    It returns a grid along the predicted covariance, with the prior's node counts.
+
+    Parameters
+    ----------
+    transition_model : stonesoup.models.transition.TransitionModel
+    sFactor : float, optional
+        How many sd the grid covers each way. By default it weighs cut tails against coarse cells.
+    rule : str or Rule
+        As for `pointmass.predict`.
+
+    Examples
+    --------
+    >>> from stonesoup.models.transition.linear import ConstantVelocity
+    >>> PointMassPredictor(ConstantVelocity(0.5)).rule
+    'auto'
     """
 
-    sFactor = Property(float, default=None, doc="How many sd the grid covers each way; None chooses by the node count")
+    sFactor = Property(float, default=None, doc="How many sd the grid covers each way; None chooses")
     rule = Property(Any, default="auto", doc="The integration rule, as for pointmass.predict")
 
     def predict(self, prior: Any, timestamp: datetime | None = None, **kwargs: Any) -> Any:
+        """The `PointMassState` at `timestamp`."""
         state = getattr(prior, "state", prior)  # a track stands for its last state
         if timestamp is None or timestamp == state.timestamp:
             return PointMassState(**{name: getattr(state, name) for name in PointMassState.properties})
@@ -41,30 +60,85 @@ class PointMassPredictor(original.PointMassPredictor):
         origin, basis = _lattice(np.asarray(state.state_vector, dtype=float), shape)
         # In units of nodes the prior's grid is rectangular, and the rotation becomes part of f.
         density = Density(Grid(0, np.subtract(shape, 1), shape), np.asarray(state.weight, dtype=float).ravel())
+        if sharp := sharp_gaussian(density):
+            origin, basis = origin + basis @ sharp[0], basis @ np.linalg.cholesky(sharp[1])
+            density = Density.gaussian(np.zeros(len(shape)), 1, shape, min(0.4 * min(shape), 7))
         model, options = self.transition_model, {**kwargs, "time_interval": timestamp - state.timestamp}
         noise = np.asarray(model.covar(**options), dtype=float)
-        if isinstance(model, LinearModel):
-            matrix = np.asarray(model.matrix(prior=state, **options), dtype=float)
-            transition = Dynamics(matrix @ basis, noise).at(len(shape), matrix @ origin)
+        matrix = (
+            np.asarray(model.matrix(prior=state, **options), dtype=float) if isinstance(model, LinearModel) else None
+        )
+
+        def move(nodes: Array) -> Array:
+            points = origin + nodes @ basis.T
+            if matrix is not None:
+                return points @ matrix.T
+            return np.asarray(model.function(State(StateVectors(points.T)), **options), dtype=float).T
+
+        if matrix is None:
+            images, masses = move(density.grid.points), density.values.ravel()
+            centre = masses @ images
+            spread = ((images - centre).T * masses) @ (images - centre)
         else:
-
-            def f(nodes: Array, u: Any, k: int) -> Array:
-                return np.asarray(
-                    model.function(State(StateVectors((origin + nodes @ basis.T).T)), **options), dtype=float
-                ).T
-
-            transition = Dynamics(f, noise).at(len(shape))
-        grid = place_grid(density, transition, depth=self.sFactor)
-        centre = (grid.lower + grid.upper) / 2
+            centre, spread = move(density.mean), matrix @ basis @ density.cov @ basis.T @ matrix.T
+        # A hundredth of a cell keeps a density that sits on one node from having no spread.
+        predicted = spread + noise + (0 if sharp else 1e-4) * basis @ basis.T
+        earlier = basis @ density.cov @ basis.T if _is_ours(state) else None
+        axes, span = whitening_basis(predicted, earlier, shape)
+        inverse = np.linalg.inv(axes)
+        noise = inverse @ noise @ inverse.T
+        if matrix is None:
+            transition = Dynamics(lambda nodes, u, k: (move(nodes) - centre) @ inverse.T, noise).at(len(shape))
+        else:
+            transition = Dynamics(inverse @ matrix @ basis, noise).at(len(shape), inverse @ (matrix @ origin - centre))
+        span = self.sFactor or span
+        needed = place_grid(density, transition, depth=span)
+        # Only a skewed density or a far mode is worth spoiling the even spacing that the basis was turned for.
+        ends = [
+            np.where(np.abs(end) > 1.3 * span, end, sign * span)
+            for sign, end in ((-1, needed.lower), (1, needed.upper))
+        ]
+        grid = Grid(ends[0], ends[1], shape)
+        if sharp and matrix is not None and self.rule == "auto":  # a Gaussian stays one
+            values = Density(grid, np.exp(-0.5 * np.square(grid.points).sum(axis=1))).values.ravel()
+        else:
+            values = as_rule(self.rule).predict(density, transition, grid).density.values.ravel()
+        # Stone Soup takes the product of the steps for the cell's volume, so the basis must keep volumes.
+        scale, middle = abs(np.linalg.det(axes)) ** (1 / len(shape)), (grid.lower + grid.upper) / 2
         return PointMassState(
-            state_vector=StateVectors(grid.points.T),
-            weight=as_rule(self.rule).predict(density, transition, grid).density.values.ravel().copy(),
-            grid_delta=grid.steps.copy(),
-            grid_dim=[nodes - middle for nodes, middle in zip(grid.axes, centre, strict=True)],
-            center=centre[:, None],
-            eigVec=np.eye(grid.ndim),
+            state_vector=StateVectors(centre[:, None] + axes @ grid.points.T),
+            weight=values / scale ** len(shape),
+            grid_delta=grid.steps * scale,
+            grid_dim=[(nodes - own) * scale for nodes, own in zip(grid.axes, middle, strict=True)],
+            center=(centre + axes @ middle)[:, None],
+            eigVec=axes / scale,
             Npa=state.Npa,
             timestamp=timestamp,
+        )
+
+
+def _is_ours(state: Any) -> bool:
+    """Whether the state has been through a prediction, and so shows how sharp the measurements are.
+
+    A first grid, as Stone Soup lays it out, has axes at right angles. One of ours has them only by chance.
+    """
+    axes = np.eye(state.ndim) if state.eigVec is None else np.asarray(state.eigVec, dtype=float)
+    return state.ndim == 1 or not np.allclose(axes.T @ axes, np.eye(state.ndim))
+
+
+def _register_yaml(yaml: Any) -> None:
+    """Stone Soup calls this for each of its YAML objects, which on their own build only its own classes."""
+
+    def built(constructor: Any, node: Any) -> PointMassPredictor:
+        constructor.deep_construct = True
+        return PointMassPredictor(**list(constructor.construct_yaml_omap(node))[0])  # noqa: RUF015  (it fills as it ends)
+
+    yaml.constructor.add_constructor(f"!{__name__}.PointMassPredictor", built)
+    yaml.constructor.add_constructor("!pointmass.rule", lambda _, node: RULES.build(**json.loads(node.value)))
+    for name in RULES.names():
+        yaml.representer.add_representer(
+            RULES.classes[name],
+            lambda representer, rule: representer.represent_scalar("!pointmass.rule", json.dumps(describe(rule))),
         )
 
 

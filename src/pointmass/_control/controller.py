@@ -1,7 +1,7 @@
 """The controller: it takes each step, judges it, and goes back to redo the last ones deeper or finer if it must."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -166,6 +166,12 @@ class Controller:
             saved[-1][1].pop()
             self.state, self.goal, self.saved = before[:3]
             raise
+
+    def run(self, readings: Iterable[Reading], record: Callable[[Outcome], None], bar: Any = None) -> None:
+        for reading in readings:
+            self.push(reading, record)
+            if bar is not None:
+                bar.update()
 
     def _moved_on(self) -> list[tuple[State | None, list[Reading]]]:
         self.quiet_steps += 1

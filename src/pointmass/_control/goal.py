@@ -25,7 +25,8 @@ class Goal:
 
     Tails down to `reach` below the peak, in log-density, are held as accurately as the peak, in case later data
     lands there. Below that, they are only sketched, down to `sought` at least, so that a far mode is not missed.
-    Without `twinned`, no second density is carried and so no error is estimated.
+    Without `twinned`, no second density is carried and so no error is estimated. A density that is not `summed` over its
+    nodes need not resolve its peaks, only be interpolated well.
     """
 
     accuracy: float
@@ -33,6 +34,7 @@ class Goal:
     max_nodes: int
     twinned: bool = True
     sought: float = 0.0
+    summed: bool = True
 
     @classmethod
     def first(cls, tolerance: float, ndim: int, max_nodes: int | None = None) -> "Goal":

@@ -51,7 +51,7 @@ def survey(density: LogDensity, goal: Goal, likelihood: Array, best: float, leve
             goal.accuracy / 4,
             goal.floor,
             goal.reach,
-            goal.stride,
+            goal.stride if goal.summed else math.inf,
         )
     )
 
@@ -218,6 +218,6 @@ def _survey(
             factor = min(factor, 0.88 * stride / math.sqrt(sharpest + 1e-30), 2.5 if top > floor else 10.0)
             room[axis, cell], tops[axis, cell] = factor, top
             least, worst = min(least, factor), max(worst, summed)
-            if sharpest > 4 or suspicion > 10:
+            if sharpest > 4 * stride**2 or suspicion > 10:
                 worst = max(worst, math.exp(top - 2 * math.pi**2 / max(sharpest, 4.0)))
     return room, tops, faces, cores, least, worst, hiding

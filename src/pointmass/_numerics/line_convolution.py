@@ -91,7 +91,7 @@ def _convolve_rows(
     bell, reach = np.zeros((1, 13)), _reach(nodes, targets, sd)
     for row in range(len(rows)):
         fit_pieces(rows[row], nodes, floor, ceiling, rim, reach, pieces, table)
-        peak = _line_peak(rows[row], pieces, rim)
+        peak = _line_peak(rows[row], pieces)
         for target in range(targets.size):
             result[row, target] = _integrate(
                 rows[row], nodes, pieces, peak, targets[target], sd, kernel, bell, pace, depth, np.inf, stack
@@ -116,7 +116,7 @@ def _draw_rows(
     bell, reach = np.zeros((1, 13)), _reach(nodes, targets, sd)
     for row in range(len(rows)):
         fit_pieces(rows[row], nodes, floor, ceiling, rim, reach, pieces, table)
-        peak, stop, position = _line_peak(rows[row], pieces, rim), np.inf, 0.0
+        peak, stop, position = _line_peak(rows[row], pieces), np.inf, 0.0
         for _ in range(2):  # the whole integral, and then as far as the drawn share of it
             total, position = _integrate(
                 rows[row], nodes, pieces, peak, targets[row], sd, kernel, bell, 0.3, 20.0, stop, stack
@@ -135,14 +135,18 @@ def _reach(nodes: Array, targets: Array, sd: float) -> float:
 
 
 @compiled_inner
-def _line_peak(logs: Array, pieces: Array, rim: float) -> float:
+def _line_peak(logs: Array, pieces: Array) -> float:
     peak = -np.inf
     for cell in range(1, logs.size):
         if pieces[cell, 0] < pieces[cell, 1]:
             middle = piece_value(pieces[cell], (pieces[cell, 0] + pieces[cell, 1]) / 2)
             peak = max(peak, logs[cell - 1], logs[cell], middle)
-    rising = logs[0] > logs[1] or logs[-1] > logs[-2]
-    return max(peak, rim) if rising else peak
+    for cell in (0, logs.size):
+        low, high = pieces[cell, 0], pieces[cell, 1]
+        if low < high:
+            vertex = (pieces[cell, 2] + pieces[cell, 3] - pieces[cell, 8] / min(pieces[cell, 9], -1e-300)) / 2
+            peak = max(peak, piece_value(pieces[cell], min(max(vertex, low), high)))
+    return peak
 
 
 @compiled_inner

@@ -160,7 +160,8 @@ def fit_pieces(
     """One line of `interpolate` as polynomials, for `piece_value`: a row a cell, and one beyond each end.
 
     A row of `pieces` (n + 1, 13) is its range, five centres and six coefficients in Newton's form. A range that is
-    empty holds no mass. The line goes on for `reach` beyond its nodes. `table` (6, n) is scratch space.
+    empty holds no mass. Beyond its nodes the line goes on for `reach`, below `rim`; without a rim, for
+    three cells. `table` (6, n) is scratch space.
     """
     count = nodes.size
     size = min(STENCIL, count)
@@ -198,7 +199,11 @@ def fit_pieces(
         if length < 8 * width and length < reach:
             slope = bend = 0.0
         rise = outward * slope + bend * width
-        if not math.isfinite(logs[end] + rise) or (rise > 0 and (bend == 0 or logs[end] - rise**2 / (4 * bend) > rim)):
+        if rim == np.inf:
+            length = min(length, 3 * width)
+        elif rise > 0 and (bend == 0 or logs[end] - rise**2 / (4 * bend) > rim):
+            length = min(length, max(rim - logs[end], 0.0) / rise)
+        if not math.isfinite(logs[end] + rise):
             length = 0.0
         far = nodes[end] + outward * length
         piece[0], piece[1] = min(far, nodes[end]), max(far, nodes[end])

@@ -14,12 +14,13 @@ class _Lines:
         """Every line is flushed as it is written."""
 
 
-def progress(description: str, total: int, unit: str, *, initial: int = 0, show: bool = True) -> Any:
+def progress(description: str, total: int | None, unit: str, *, initial: int = 0, show: bool = True) -> Any:
     """A tqdm counter that stays silent for work shorter than a second."""
     from tqdm import tqdm
 
     options: dict[str, Any] = {"leave": False, "dynamic_ncols": True}
     if not sys.stderr.isatty() or multiprocessing.parent_process():
         layout = "{desc}: {percentage:.0f}% [{elapsed}<{remaining}{postfix}]"
+        layout = layout if total else "{desc}: {n} {unit}s [{elapsed}{postfix}]"
         options = {"file": _Lines(), "mininterval": 10, "maxinterval": 60, "bar_format": layout}
     return tqdm(desc=description, total=total, unit=unit, initial=initial, delay=1, disable=not show, **options)

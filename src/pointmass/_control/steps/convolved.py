@@ -1,6 +1,7 @@
 """A step in two parts: the density is pushed through f, and then blurred by the noise, one axis at a time."""
 
 import math
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -163,7 +164,9 @@ class Convolved(Step):
 
     def _blur(self, strand: int, lattice: Lattice) -> Array:
         source = self.pushed[strand]
-        return self._passes(source.lattice, source.logs, self._targets(lattice, self.guess), self.kernels, source.rims)
+        return self._passes(
+            source.lattice, source.logs, self._targets(lattice, self.guess), self.kernels, float(source.rims.max())
+        )
 
     def _targets(self, lattice: Lattice, around: Lattice) -> list[Array]:
         """The nodes of each axis; on an open circle, at the turn where `around` lies."""
@@ -178,12 +181,12 @@ class Convolved(Step):
         logs: Array,
         targets: list[Array],
         kernels: list[tuple[float, list[LineKernel]]],
-        rims: Array,
+        rim: float,
     ) -> Array:
-        parts, rim, accuracy = [], float(rims.max()), self.attempt.goal.quadrature
-        for weight, line_kernels_ in kernels:
+        parts, accuracy = [], self.attempt.goal.quadrature
+        for weight, along in kernels:
             values = logs.reshape(lattice.shape)
-            for index, (axis, nodes, kernel) in enumerate(zip(lattice.axes, targets, line_kernels_, strict=False)):
+            for index, (axis, nodes, kernel) in enumerate(zip(lattice.axes, targets, along, strict=False)):
                 if nodes is not axis.nodes or kernel.sd or kernel.shift or len(kernel.pieces):
                     values = convolve(values, index, axis, nodes, kernel, rim, accuracy)
             parts.append(values.ravel() + weight)
@@ -191,14 +194,16 @@ class Convolved(Step):
 
     def backward(self, smoothed: Strands) -> Strands:
         attempt, mirrored = self.attempt, [(weight, [k.mirrored() for k in line]) for weight, line in self.kernels]
+        # These lattices lie along the noise, not along what they hold, but they are only interpolated.
+        unsummed = Attempt(replace(attempt.goal, summed=self.space.ndim == 1), attempt.grid)
         if self.space.ndim > 1 or (smoothed[0].lattice.rings != self.guess.rings).any():
             after, aligned = smoothed, lattice_like(self.guess, Cloud.of(smoothed[0]), attempt)
-            smoothed = settle(Target(lambda strand, lattice: after[strand].on(lattice)), aligned, attempt)
+            smoothed = settle(Target(lambda strand, lattice: after[strand].on(lattice)), aligned, unsummed)
         gains = [ratio(density.logs, self.logs(strand, density.lattice)) for strand, density in enumerate(smoothed)]
 
         def later(strand: int, targets: list[Array]) -> Array:
             """How much likelier the later data makes each image."""
-            return self._passes(smoothed[strand].lattice, gains[strand], targets, mirrored, gains[strand] + 50)
+            return self._passes(smoothed[strand].lattice, gains[strand], targets, mirrored, math.inf)
 
         if self.space.ndim == 1:
             middle = smoothed[0].centre
@@ -218,7 +223,8 @@ class Convolved(Step):
             )
             return own + later(strand, [axis.nodes for axis in lattice.axes])
 
-        images_smoothed = settle(Target(pushed_logs), self.pushed[0].lattice, attempt)
+        images_smoothed = settle(Target(pushed_logs), self.pushed[0].lattice, unsummed)
+        attempt.starved |= unsummed.starved
 
         def pulled_logs(strand: int, lattice: Lattice) -> Array:
             if self.transition.matrix is not None and np.isinf(self.strands[0].lattice.limits).all():
@@ -228,12 +234,7 @@ class Convolved(Step):
             gain = ratio(images_smoothed[strand].at(images), self.pushed[strand].at(images)) - self._log_kept(images)
             return np.where(defined, own + gain, -np.inf)
 
-        guess = self.strands[0].lattice
-        if self.transition.matrix is not None and np.isinf(guess.limits).all():
-            cloud = Cloud.of(images_smoothed[0])
-            edges = cloud.edges @ np.linalg.inv(self.transition.matrix).T
-            guess = lattice_over(cloud._replace(points=self.undoing(cloud.points)[0], edges=edges), self.space, attempt)
-        return normalised(settle(Target(pulled_logs), guess, attempt, final=True))
+        return normalised(settle(Target(pulled_logs), self.strands[0].lattice, attempt, final=True))
 
     def _moved(self, points: Array, logs: Array) -> tuple[Array, Array]:
         move, peak = self.transition.move_where_defined, self.strands[0].logs.max()
@@ -247,7 +248,9 @@ class Convolved(Step):
 
         def blurred(part: int, axes: int) -> LogDensity:
             """The source after one part's noise along the first axes."""
-            logs = self._passes(source.lattice, source.logs, targets[:axes], self.kernels[part : part + 1], source.rims)
+            logs = self._passes(
+                source.lattice, source.logs, targets[:axes], self.kernels[part : part + 1], float(source.rims.max())
+            )
             return LogDensity(self.guess.with_axes([*outer[:axes], *source.lattice.axes[axes:]]), logs)
 
         chosen = np.zeros(len(after), int)

@@ -1,0 +1,102 @@
+"""Error control on random systems: how often the tolerance is met, and whether a miss is ever silent."""
+
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from benchmarks.systems import draw
+from pointmass import GridWarning, run_filter, smooth
+from pointmass._runtime.compute import thread_count
+from pointmass._runtime.progress import progress
+from pointmass._storage.pictures import new_figure, save_figure
+from pointmass.evaluation.tables import Table
+
+# Seeds 0 and 1 served to design the controller, and the tests watch the third.
+TEST_SEED, REPORTED_SEED = 2, 3
+SYSTEMS, TOLERANCE = 540, 1e-3
+TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+
+
+class Scored(NamedTuple):
+    name: str
+    error: float
+    warned: bool
+    judged: bool
+    """Whether two dense grids agree well enough to tell."""
+    seconds: float
+
+
+def score(seed: int, index: int, tolerance: float = TOLERANCE, smoothed: bool = False) -> Scored:
+    trial = draw(seed, index)
+    with np.errstate(all="ignore"):
+        rough, answer = trial.answer(smoothed, 1.0), trial.answer(smoothed, 1.2)
+    start = time.perf_counter()
+    with warnings.catch_warnings(record=True, action="always", category=GridWarning) as caught:
+        found = (smooth if smoothed else run_filter)(*trial.system, trial.z, tolerance=tolerance, progress=False)
+    seconds, judged = time.perf_counter() - start, bool(answer.errors(rough).max() < tolerance / 10)
+    return Scored(trial.name, float(answer.errors(found).max()), bool(caught), judged, seconds)
+
+
+def _scores(indices: range | list[int], **options: float) -> list[Scored]:
+    found = []
+    with ProcessPoolExecutor(thread_count()) as pool, progress("random systems", len(indices), "system") as bar:
+        for scored in pool.map(partial(score, REPORTED_SEED, **options), indices):
+            found.append(scored)
+            bar.update()
+    return found
+
+
+def table() -> Table:
+    scores = _scores(range(SYSTEMS))
+    judged, rows = [scored for scored in scores if scored.judged], []
+    groups = {
+        "1-D": [one for one in judged if one.name.startswith("1-D")],
+        "2-D": [one for one in judged if one.name.startswith("2-D")],
+        "Data from the model": [one for one in judged if not one.name.endswith(")")],
+        "Shifts, spikes, wrong priors": [one for one in judged if one.name.endswith(")")],
+        "All": judged,
+    }
+    for name, group in groups.items():
+        errors, warned, seconds = (
+            np.array([getattr(one, part) for one in group]) for part in ("error", "warned", "seconds")
+        )
+        met = errors <= TOLERANCE
+        shares = [
+            f"{np.mean(met):.1%}",
+            f"{errors[~warned].max():.1g}",
+            f"{np.sum(warned & ~met)}",
+            f"{np.mean(warned & met):.1%}",
+        ]
+        rows.append([name, str(len(group)), *shares, f"{np.median(seconds):.2g}, {seconds.max():.0f}"])
+    header = [
+        "Systems",
+        "Runs",
+        "Met",
+        "Worst error without a warning",
+        "Missed, and warned",
+        "Warned needlessly",
+        "Median, longest (s)",
+    ]
+    note = f"Seed {REPORTED_SEED}. Of {SYSTEMS} systems, {SYSTEMS - len(judged)} are left out, since two dense grids disagreed on them."
+    return Table("Error control", header, rows, note)
+
+
+def achieved_against_asked(path: Path) -> None:
+    figure, (panel,) = new_figure(size=(6, 4.2))
+    indices = [index for index in range(45) if index % 9 < 7]
+    for tolerance in TOLERANCES:
+        scores = [one for one in _scores(indices, tolerance=tolerance) if one.judged]
+        spots = tolerance * np.exp(np.linspace(-0.3, 0.3, len(scores)))
+        for warned, style in ((False, {"color": "C0", "marker": "."}), (True, {"color": "crimson", "marker": "x"})):
+            points = [(spot, one.error) for spot, one in zip(spots, scores, strict=True) if one.warned == warned]
+            label = None if tolerance != TOLERANCES[-1] else "a run that warned" if warned else "a run"
+            panel.plot(*np.reshape(points, (-1, 2)).T, linestyle="", label=label, **style)
+    panel.plot([5e-7, 2e-2], [5e-7, 2e-2], color="0.4", label="the tolerance")
+    panel.set(xscale="log", yscale="log", xlabel="tolerance asked (sd)", ylabel="worst error of any step (sd)")
+    panel.legend(frameon=False)
+    save_figure(figure, path)
