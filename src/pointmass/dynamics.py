@@ -260,8 +260,11 @@ def _discretised(drift: Array, diffusion: Array, duration: float) -> tuple[Array
 
 def _linear(matrix: Array, offset: Array, noise: Noise, space: Space) -> Transition:
     linear = _in(space, LinearTransition(matrix, offset, noise))
-    if space.has_periods and not np.allclose(space.nearest((matrix * space.periods).T), 0):
-        # A whole turn changes the image, so it matters where the circle is cut.
+    # Unless a whole turn goes to one whole turn, the map cuts the circle open or winds it round itself.
+    if space.has_periods and not (
+        np.allclose(space.nearest((matrix * space.periods).T), 0)
+        and np.isclose(abs(np.linalg.det(matrix[np.ix_(space.periodic, space.periodic)])), 1)
+    ):
         return _in(space, NonlinearTransition(lambda x, u, k: linear.move(x), None, 0, noise))
     return linear
 

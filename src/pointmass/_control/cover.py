@@ -37,9 +37,11 @@ class Target:
 def settle(target: Target, guess: Lattice, attempt: Attempt, *, final: bool = False, turn: bool = False) -> Strands:
     """Both strands, unnormalised. A `final` density must hold its variance too, and one that may `turn` has no set basis."""
     main = cover(target, guess, attempt, final=final, turn=turn or final)
+    main.depth = attempt.goal.depth + 5
     if not attempt.goal.twinned:
         return (main,)
     twin = LogDensity(main.lattice.twin, target.logs(1, main.lattice.twin))
+    twin.depth = main.depth - 2
     if twin.log_total == -math.inf:
         attempt.doubt = 1.0
         return main, main
@@ -120,7 +122,7 @@ def _ends(index: int, axis: Axis, found: Survey, goal: Goal) -> tuple[tuple[floa
     if axis.period:
         return None, -math.inf
     faces, depth = found.faces[index].tolist(), goal.depth
-    if faces[0][0] < -depth and faces[1][0] < -depth:
+    if -math.inf < faces[0][0] < -depth and -math.inf < faces[1][0] < -depth:
         return None, -math.inf
     (middle, width), span, worst = found.cores[index].tolist(), [math.nan, math.nan], -math.inf
     whole = float(axis.nodes[-1] - axis.nodes[0])
@@ -133,6 +135,10 @@ def _ends(index: int, axis: Axis, found: Survey, goal: Goal) -> tuple[tuple[floa
             if unseen > goal.accuracy / 3 and gap > 3 * closest:
                 span[side] = limit - outward * max(gap * max(goal.accuracy / 20 / unseen, 1e-6), closest)
                 worst = max(worst, math.log(unseen))
+        # The twin ends a cell earlier, and must see too that the density stops here.
+        elif level == -math.inf:
+            if (top := found.tops[index, side * (axis.nodes.size - 3) :][:2].max()) > goal.floor - 6:
+                span[side], worst = end + outward * min(3 * cell, gap / 2), max(worst, min(top, goal.floor))
         # A tail this far out is a power law. Data cannot pull the state along it, so it need not be deep.
         elif level > (goal.floor if distance > 30 * math.sqrt(depth) else -depth) and distance < _far(goal):
             fall = (inner - level) / cell
@@ -156,10 +162,15 @@ def _next_lattice(
     for index, (axis, grown) in enumerate(zip(lattice.axes, spans, strict=True)):
         ends = np.append(axis.nodes, axis.nodes[0] + axis.period) if axis.period else axis.nodes
         held = np.flatnonzero(found.tops[index] > -goal.depth - 2)
-        cells = slice(held[0], held[-1] + 1)
+        first, last = held[[0, -1]].tolist()
+        hard = (found.tops[index, [first, last]] > goal.floor - 6).tolist()
+        cells = slice(first, last + 1)
         lefts, rights, room = ends[:-1][cells], ends[1:][cells], found.room[index, cells]
         factors = np.maximum(np.minimum(np.where(room < 0.9, 0.85, 0.97) * room, np.inf if thin else 1.0), 1 / 8)
         spacings, low, high = factors * (rights - lefts), float(lefts[0]), float(rights[-1])
+        if any(hard) and not axis.period:
+            low = max(low - 4 * hard[0] * min(spacings[0], rights[0] - lefts[0]), float(axis.nodes[0]))
+            high = min(high + 4 * hard[1] * min(spacings[-1], rights[-1] - lefts[-1]), float(axis.nodes[-1]))
         low, high = (
             end if math.isnan(new) else new for end, new in zip((low, high), grown or (low, high), strict=True)
         )

@@ -13,6 +13,8 @@ FIRST_REACH = (5.0, 2.0, 0.0, 0.0)
 MAX_REACH = (20_000.0, 5_000.0, 2_000.0, 1_000.0)
 # How deep a run of poor fits has the filter look for a better mode.
 MAX_SOUGHT = (2_000.0, 150.0, 40.0, 20.0)
+# How much wider the cells of a density may be that is not summed.
+SPARSER = 1.5
 
 
 def for_dimension(table: tuple[float, ...], ndim: int) -> float:
@@ -76,6 +78,9 @@ class Attempt:
         """The budget of nodes was reached."""
         self.endless = False
         """A tail is too heavy for the variance to converge."""
+
+    def absorb(self, part: "Attempt") -> None:
+        self.doubt, self.starved = max(self.doubt, part.doubt), self.starved or part.starved
 
     def inside(self, points: Array) -> Array | bool:
         """A user who fixes the grid need not define the model outside it."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pointmass._control.goal import Attempt, Goal
+from pointmass._control.goal import SPARSER, Attempt, Goal
 from pointmass._numerics.axes import LEAST_NODES, OPEN, Axis, Limits
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.log_density import LogDensity
@@ -214,7 +214,7 @@ def cloud_demands(cloud: Cloud, basis: Array | None, space: Space, rings: Array,
             *tails,
             goal.floor,
             goal.depth + 3,
-            goal.stride,
+            goal.stride * (1.0 if goal.summed else SPARSER),
         )
         if rings[axis]:
             start, period = float(space.starts[axis]), float(space.periods[axis])

@@ -1,26 +1,32 @@
 """A density held as logarithms on a lattice, so that its far tails keep their relative accuracy."""
 
 import math
+from functools import partial
 
 import numpy as np
 
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.log_interpolation import interpolate
-from pointmass._runtime.compute import Array, compiled, compiled_inner
+from pointmass._runtime.compute import Array, compiled, compiled_inner, thread_count, threaded_map
 from pointmass._runtime.lazy import lazy
 from pointmass.density import circular_moments
+
+THREADED_WORK = 150_000
 
 
 class LogDensity:
     """`logs` (n,) need not be normalised: `log_total` is their integral, and the moments divide by it."""
+
+    depth = math.inf
+    """This far below the peak, a cheaper interpolation will do."""
 
     def __init__(self, lattice: Lattice, logs: Array) -> None:
         self.lattice, self.logs = lattice, logs
         total, self.levels, self.masses, self.centre, self.spread = _moments(logs, *lattice.packed[:3])
         self.log_total = total + lattice.log_volume
 
-    def __reduce__(self) -> tuple[type, tuple[Lattice, Array]]:
-        return LogDensity, (self.lattice, self.logs)
+    def __reduce__(self) -> tuple[type, tuple[Lattice, Array], dict[str, float]]:
+        return LogDensity, (self.lattice, self.logs), {"depth": self.depth}
 
     def normalised(self) -> "LogDensity":
         result = LogDensity.__new__(LogDensity)
@@ -54,7 +60,11 @@ class LogDensity:
 
     def at_coordinates(self, coordinates: Array) -> Array:
         nodes, _, counts, periods = self.lattice.packed
-        return interpolate(self.logs, nodes, counts, periods, self.lattice.limits, self.rims, coordinates.copy())
+        rough = self.logs.max() - self.depth if self.lattice.ndim > 2 else -math.inf
+        part = partial(interpolate, self.logs, nodes, counts, periods, self.lattice.limits, self.rims, rough)
+        if len(coordinates) * 3**self.lattice.ndim < THREADED_WORK:
+            return part(coordinates.copy())
+        return np.concatenate(list(threaded_map(part, np.array_split(coordinates.copy(), 4 * thread_count()))))
 
     def on(self, lattice: Lattice) -> Array:
         return self.logs if lattice is self.lattice else self.at(lattice.points)

@@ -61,9 +61,17 @@ def _contract(logs: Array, offsets: Array, weights: Array, sizes: Array, bases: 
 
 @compiled
 def interpolate(
-    logs: Array, nodes: Array, counts: Array, periods: Array, limits: Array, rims: Array, coordinates: Array
+    logs: Array,
+    nodes: Array,
+    counts: Array,
+    periods: Array,
+    limits: Array,
+    rims: Array,
+    rough: float,
+    coordinates: Array,
 ) -> Array:
     """Quintic within the nodes, held back next to an edge in the values, where it would ring.
+    Below the level `rough` it is quadratic.
 
     Beyond the nodes it goes on as a parabola that may only bend down, and stays below that face's entry of `rims`.
     """
@@ -147,7 +155,10 @@ def interpolate(
             bulge -= share * (1 - share) * bend
             slack = share * (1 - share) * (0.5 + abs(bend))
             above, below = above + slack, below + slack
-        value, parabola = _contract(logs, offsets, weights, sizes, bases, factors), linear + bulge
+        parabola = linear + bulge
+        value = (
+            parabola if parabola < rough and cap == np.inf else _contract(logs, offsets, weights, sizes, bases, factors)
+        )
         value = min(max(value, parabola - below), parabola + above) if math.isfinite(value) else parabola
         result[point] = min(value, cap)
     return result

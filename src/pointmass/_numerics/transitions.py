@@ -101,10 +101,13 @@ class NonlinearTransition(Transition):
 
 
 class VaryingGaussianTransition(AnyTransition):
-    """A Gaussian whose mean (n, d) and covariance (n, d, d) both come from `moments(x)`; NaN where undefined."""
+    """A Gaussian whose mean (n, d) and covariance (n, d, d) both come from `moments(x)`; NaN where undefined.
 
-    def __init__(self, moments: Callable[[Array], tuple[Array, Array]], space: Space) -> None:
-        self.moments, self.space = moments, space
+    Unless its sources are `exact`, some may have strayed to where it is undefined, and they are left out.
+    """
+
+    def __init__(self, moments: Callable[[Array], tuple[Array, Array]], space: Space, exact: bool = True) -> None:
+        self.moments, self.space, self.exact = moments, space, exact
 
 
 class DensityTransition(AnyTransition):

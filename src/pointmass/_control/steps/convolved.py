@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 
 from pointmass._control.cover import NoMassError, Strands, Target, settle
-from pointmass._control.goal import Attempt
+from pointmass._control.goal import SPARSER, Attempt
 from pointmass._control.layout import Cloud, independent, lattice_like, lattice_over
 from pointmass._control.steps.additive import line_kernels, log_kept, sketch
 from pointmass._control.steps.base import Step, at_nodes, normalised, ratio
@@ -31,12 +31,15 @@ class Convolved(Step):
         self.strands, self.attempt, space, noise = strands, attempt, transition.space, transition.noise
         if isinstance(noise, JointNoise) and (space.has_bounds or not noise.student):
             raise UnsuitedError
-        source, goal = strands[0], attempt.goal
+        source, goal, self.inner = strands[0], attempt.goal, attempt
         centre, cov, tails = sketch(noise, goal)
         if isinstance(transition, LinearTransition):
             transition = thickened(transition, source, cov)
         self.transition, self.space = transition, space
         self.cloud, self.held = self._images(source)
+        if space.ndim > 2:  # nodes are dear, and the lattices of a prediction are only interpolated
+            self.cloud = self.cloud._replace(edges=self.cloud.edges * SPARSER)
+            attempt = self.inner = Attempt(replace(goal, summed=False), attempt.grid)
         blurred = self.cloud._replace(points=self.cloud.points + centre, noise=cov[None].copy(), tails=tails)
         carried = self._carried_basis()
         upright = isinstance(noise, IndependentNoise)
@@ -51,6 +54,7 @@ class Convolved(Step):
         if space.ndim > 1:
             self._predicted = settle(Target(self._blur), self.guess, attempt)
             self.guess = self._predicted[0].lattice
+        self.attempt.absorb(self.inner)
 
     def logs(self, strand: int, lattice: Lattice) -> Array:
         return self._predicted[strand].on(lattice) if self._predicted else self._blur(strand, lattice)
@@ -139,7 +143,7 @@ class Convolved(Step):
     def _push(self) -> Strands:
         # An image may lie beyond the bounds, from where the noise brings some of it back.
         unbounded = Space(np.tile(OPEN, (self.space.ndim, 1)), self.space.periods, self.space.starts)
-        guess = lattice_like(Lattice(self.guess.axes, self.guess.basis, unbounded), self.cloud, self.attempt)
+        guess = lattice_like(Lattice(self.guess.axes, self.guess.basis, unbounded), self.cloud, self.inner)
 
         def logs(strand: int, lattice: Lattice) -> Array:
             states, volumes = self.undoing(lattice.points)
@@ -150,13 +154,13 @@ class Convolved(Step):
             return found - volumes - self._log_kept(lattice.points)
 
         try:
-            pushed = settle(Target(logs), guess, self.attempt)
+            pushed = settle(Target(logs), guess, self.inner)
         except NoMassError:
             raise UnsuitedError from None
         main = pushed[0]
         kept = self._log_kept(main.lattice.points)
         whole = LogDensity(main.lattice, ratio(main.logs, -np.asarray(kept))) if self.space.has_bounds else main
-        if abs(whole.log_total) > 30 * self.attempt.goal.accuracy:
+        if abs(whole.log_total) > max(30 * self.attempt.goal.accuracy, 0.0 if self.inner.goal.summed else 0.03):
             if self.transition.matrix is None:
                 raise UnsuitedError
             self.attempt.doubt = max(self.attempt.doubt, min(abs(whole.log_total), 1.0) / 10)
@@ -224,7 +228,7 @@ class Convolved(Step):
             return own + later(strand, [axis.nodes for axis in lattice.axes])
 
         images_smoothed = settle(Target(pushed_logs), self.pushed[0].lattice, unsummed)
-        attempt.starved |= unsummed.starved
+        attempt.absorb(unsummed)
 
         def pulled_logs(strand: int, lattice: Lattice) -> Array:
             if self.transition.matrix is not None and np.isinf(self.strands[0].lattice.limits).all():

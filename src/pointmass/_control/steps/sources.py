@@ -139,7 +139,9 @@ class VaryingSources(Sources):
         failure = (
             "the dynamics gave NaN, or a noise that is no variance or covariance (if the state has bounds, give them)"
         )
-        found, defined = at_nodes(moments, points, logs, self.peak, self.attempt, failure)
+        found, defined = at_nodes(
+            moments, points, logs, self.peak if self.transition.exact else math.inf, self.attempt, failure
+        )
         return found[:, 0].copy(), found[:, 1:].copy(), defined
 
     def pairs(self, points: Array, centres: Array, covs: Array) -> Pairs:

@@ -36,7 +36,7 @@ class Substepped(Step):
         self.gains = (1, 1 / 3) if callable(transition.diffusion) else (1 / 3, 1 / 15)
         duration, accuracy = transition.end - transition.start, attempt.goal.accuracy
         count = min(max(math.ceil(duration / substep), math.ceil(duration * self._rate()), 1), MOST_SUBSTEPS // 4)
-        self.chains = [self._chain(count << level) for level in range(3)]
+        self.chains, first = [self._chain(count << level) for level in range(3)], count
         while True:
             self.guess = self.chains[-1][1][0].lattice
             error = discrepancy(*(LogDensity(self.guess, self._mix(self._ends(0, self.guess), use)) for use in (0, 1)))
@@ -44,19 +44,22 @@ class Substepped(Step):
                 break
             count *= 2
             self.chains = [*self.chains[1:], self._chain(4 * count)]
-        self.substep = duration / count * (2 if error < accuracy / 30 else 1.001)
+        served = duration / count * (2 if error < accuracy / 30 else 1.001)
+        self.substep = served if count > first else max(served, substep)
 
     def _rate(self) -> float:
-        """How fast the drift stretches the density, which no sub-step may outrun."""
-        source = self.strands[0]
-        points = source.lattice.points[source.levels > -6]
-        mean, cov = source.moments
+        """How fast the drift stretches the density or the diffusion changes across it. No sub-step may outrun that."""
+        source, transition = self.strands[0], self.transition
+        points, rate = source.lattice.points[source.levels > -6], 0.0
+        offsets = np.column_stack([transition.space.nearest(points - source.moments[0]), np.ones(len(points))])
         with np.errstate(all="ignore"):
-            drifts = self.transition.drift(points, self.transition.start)
-        if not np.isfinite(drifts).all() or len(points) <= 2 * len(mean):
-            return 0.0
-        offsets = np.column_stack([self.transition.space.nearest(points - mean), np.ones(len(points))])
-        return float(np.abs(np.linalg.eigvals(np.linalg.lstsq(offsets, drifts)[0][:-1])).max())
+            if np.isfinite(drifts := transition.drift(points, transition.start)).all():
+                rate = np.abs(np.linalg.eigvals(np.linalg.lstsq(offsets, drifts)[0][:-1])).max()
+            if callable(transition.diffusion):
+                sds = np.sqrt(transition.diffusion(points, transition.start).diagonal(0, 1, 2))
+                if np.isfinite(sds).all():
+                    rate += 30 * np.square(np.linalg.lstsq(offsets, sds)[0].diagonal()).max()
+        return float(rate)
 
     def _chain(self, count: int) -> tuple[list[Step], Strands]:
         strands, steps = self.strands, []
@@ -98,7 +101,10 @@ def _substeps(transition: DiffusionTransition, count: int) -> list[AnyTransition
     length = (transition.end - transition.start) / count
     starts = [transition.start + index * length for index in range(count)]
     if callable(diffusion):
-        return [VaryingGaussianTransition(partial(_moments, transition, diffusion, t, length), space) for t in starts]
+        return [
+            VaryingGaussianTransition(partial(_moments, transition, diffusion, t, length), space, t == starts[0])
+            for t in starts
+        ]
     zero = np.zeros(space.ndim)
     half, whole = (GaussianNoise(zero, diffusion * length * share) for share in (0.5, 1.0))
     flow = RowFunction(lambda x, u, start: _flow(transition.drift, x, start, length), "drift")

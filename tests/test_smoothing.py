@@ -1,0 +1,125 @@
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+from answers import assert_meets, gaussian_steps, on_line
+from control.test_tolerance import LINEAR, OTHERS
+from scipy import stats
+
+from benchmarks.dense import kalman
+from examples import growth
+from pointmass import Density, Dynamics, Grid, GridWarning, Measurement, forecast, run_filter, smooth
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def system(name):
+    mean, cov, f, q, h, r, z = LINEAR[name]
+    return Density.gaussian(mean, cov, 16), Dynamics(f, q), Measurement(h, r), z
+
+
+@pytest.mark.parametrize("name", [name for name in LINEAR if name != "collapsing"])
+def test_matches_rauch_tung_striebel(name):
+    assert_meets(smooth(*system(name)), kalman(*LINEAR[name], smoothed=True))
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_matches_a_dense_smoother(name):
+    f, noise, kernel, sensor, z, reach = OTHERS[name]
+    answer = on_line(np.linspace(-reach, reach, 3001), stats.norm(0, 2).pdf, kernel, sensor, z, smoothed=True)
+    assert_meets(smooth(Density.gaussian(0, 4), Dynamics(f, noise), sensor, z), answer)
+
+
+def test_the_growth_model_and_its_paths():
+    def f(x, u=None, k=0):
+        return growth.f(x, u, 1)
+
+    z, sensor = [0.2, 9.0, 3.0, 1.0, 12.0, 4.0, 0.3], Measurement(growth.h, 1)
+    answer = on_line(
+        np.linspace(-50, 50, 3001), stats.norm(0, 5**0.5).pdf, gaussian_steps(f, 10), sensor, z, smoothed=True
+    )
+    found = smooth(Density.gaussian(0, 5), Dynamics(f, 10), sensor, z, paths=4000, seed=0)
+    assert_meets(found, answer)
+    assert (np.abs(found.paths.mean(axis=0) - answer.means) / answer.sds).max() < 0.06
+    np.testing.assert_allclose(found.paths.std(axis=0), answer.sds, rtol=0.15)
+
+
+@pytest.mark.parametrize(
+    ("f", "noise", "as_function"),
+    [
+        ([[0.9]], [[0.3]], False),
+        ([[0.9]], [[0.3]], True),
+        ([[1, 1], [0, 1]], 0.2 * np.outer([0.5, 1], [0.5, 1]), False),
+        ([[0.8, 0.5], [-0.5, 0.8]], [[1, 0.6], [0.6, 1]], True),
+    ],
+)
+def test_paths_have_the_joint_posteriors_covariance(f, noise, as_function):
+    f, ndim, z = np.array(f), len(f), np.array([0.5, -1, np.nan, 2])
+    mixing = np.block([[np.linalg.matrix_power(f, abs(a - b)) * (a >= b) for b in range(4)] for a in range(4)])
+    cov = mixing @ (np.kron(np.diag([1, 0, 0, 0]), np.eye(ndim)) + np.kron(np.diag([0, 1, 1, 1]), noise)) @ mixing.T
+    seen = [0, ndim, 3 * ndim]
+    cov -= cov[:, seen] @ np.linalg.solve(cov[np.ix_(seen, seen)] + 0.5 * np.eye(3), cov[seen])
+    model = (
+        Density.gaussian(np.zeros(ndim), 1),
+        Dynamics((lambda x, u, k: x @ f.T) if as_function else f, noise),
+        Measurement(np.eye(ndim)[:1], 0.5),
+        z,
+    )
+    paths, sds = smooth(*model, paths=5000, seed=1).paths, np.sqrt(cov.diagonal())
+    assert np.abs((np.cov(paths.reshape(5000, -1).T) - cov) / np.outer(sds, sds)).max() < 0.06
+    assert len(np.unique(paths[:, 1, 0])) > 200
+    np.testing.assert_array_equal(*(smooth(*model, paths=3, seed=2).paths for _ in range(2)))
+
+
+def test_a_small_memory_budget_gives_the_same_answer():
+    model = (
+        Density.gaussian(0, 1),
+        Dynamics(0.9, 1),
+        Measurement(1, stats.t(4)),
+        np.random.default_rng(0).normal(size=300),
+    )
+    results, peaks = [smooth(*model)], []
+    for memory in (1e9, 3e5):
+        tracemalloc.start()
+        results.append(smooth(*model, memory=memory))
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    np.testing.assert_allclose(results[2].means, results[1].means, atol=1e-4)
+    assert peaks[1] < min(peaks[0] / 3, 1.2e6)
+
+
+def test_a_poor_fixed_grid_is_said():
+    with pytest.warns(GridWarning, match="too coarse"):
+        smooth(*system("level shift"), grid=Grid(0, 100, 60))
+
+
+def test_the_index_reaches_the_table_and_the_plots():
+    z = pd.Series([1.0, 2, None, 1.5], index=pd.period_range("2020-01", periods=4, freq="M"), dtype="Float64")
+    found = smooth(Density.gaussian(0, 1), Dynamics(1, 1), Measurement(1, 1), z, check=True)
+    assert found.to_frame().index.equals(z.index)
+    assert found.plot().axes[0].lines[0].get_xdata()[1] == np.datetime64("2020-02-01")
+    assert found.plot_residuals().axes[0].lines[0].get_xdata()[1] == np.datetime64("2020-02-01")
+
+
+@pytest.mark.parametrize("name", ["level shift", "diffuse trend", "ridge"])
+def test_predicted_measurements_and_residuals_are_kalmans(name):
+    (*_, f, q, h, r, z), answer = LINEAR[name], kalman(*LINEAR[name])
+    f, q, h = map(np.atleast_2d, (f, q, h))
+    means, sds = answer.means @ f.T @ h.T, np.sqrt(h @ (f @ answer.covs @ f.T + q) @ h.T + r)[:, 0]
+    found = run_filter(*system(name), check=True)
+    np.testing.assert_allclose(found.residuals[1:], (z[1:, None] - means[:-1]) / sds[:-1], atol=0.01, rtol=0.003)
+    assert (np.abs(found.predicted_quantiles[1:, 2] - means[:-1] - 1.96 * sds[:-1]) / sds[:-1]).max() < 0.02
+    ahead = forecast(found.last, system(name)[1], 1, measurement=system(name)[2])
+    assert ahead.predicted[0] == pytest.approx(means[-1], abs=1e-3 * sds[-1, 0])
+
+
+def test_residuals_are_standard_normal_under_a_model_that_is_neither_linear_nor_gaussian():
+    rng, state, z, noise = np.random.default_rng(0), 0.0, [], stats.t(3, scale=0.5)
+    for _ in range(400):
+        z.append(state**2 + noise.rvs(random_state=rng))
+        state = 0.7 * state + rng.normal()
+    residuals = run_filter(
+        Density.gaussian(0, 1), Dynamics(0.7, 1), Measurement(lambda x, k: x**2, noise), z, check=True
+    ).residuals
+    assert stats.kstest(residuals[:, 0], "norm").pvalue > 0.05
