@@ -1,22 +1,28 @@
 """The filter: over a series, a measurement at a time, and beyond the data. One engine serves all three."""
 
+from collections import deque
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pointmass._control.controller import LOOKBACK, Outcome, Reading, State
+from pointmass._control.controller import LOOKBACK
+from pointmass._control.cruise import Stretch
 from pointmass._control.export import exported
-from pointmass._control.recording import Recorder
-from pointmass._control.runs import (
+from pointmass._control.readings import (
+    Incoming,
+    Reading,
+    Recorded,
     Series,
     Timeline,
     TimeVaryingDynamics,
     as_measurement,
-    controller_for,
-    require_likelihood,
 )
+from pointmass._control.recording import Recorder
+from pointmass._control.runs import controller_for, require_likelihood
 from pointmass._control.shortfalls import CAUSES, warn_of
+from pointmass._control.state import Outcome, State
+from pointmass._numerics.lane import ERROR, EVIDENCE
 from pointmass._runtime.clock import Clock, as_stamps, require_in_order
 from pointmass._runtime.compute import Array
 from pointmass._runtime.progress import progress as progress_bar
@@ -118,7 +124,7 @@ def run_filter(
     controller = controller_for(prior, timeline, log_likelihood, rule, grid, tolerance, max_nodes, lookback)
     recorder = Recorder(controller, len(series), 0, levels, keep_densities, log_likelihood if check else None)
     with progress_bar("filtering", len(series), "step", show=progress) as bar:
-        controller.run(series.readings(timeline, controller.model.space), recorder, bar)
+        controller.run(Recorded(series, timeline, controller.model.space), timeline.first + len(series), recorder, bar)
     return recorder.finish(series, series.index)
 
 
@@ -181,7 +187,7 @@ def forecast(
     series.require_fit(timeline)
     recorder = Recorder(controller, steps, k + 1, levels, keep_densities, measurement)
     with progress_bar("forecasting", steps + 1, "step", show=progress) as bar:
-        controller.run(series.readings(timeline, controller.model.space), recorder, bar)
+        controller.run(Recorded(series, timeline, controller.model.space), timeline.first + len(series), recorder, bar)
     labels: Any = times if hasattr(times, "tz") else stamps
     return recorder.finish(series, None if labels is None else labels[-steps:])
 
@@ -237,6 +243,8 @@ class Filter:
         self._controller = controller_for(
             prior, self._timeline, log_likelihood, rule, grid, tolerance, max_nodes, lookback
         )
+        self._controller.allow_cruise(np.zeros(0))
+        self._readings = Incoming(self._controller.model.space)
         self._input: Any = None
         self._latest = FilterStep(None, 0.0, 0.0, prior, None)
         self.steps = 0
@@ -279,13 +287,19 @@ class Filter:
             raise InputError("continuous dynamics need the time of each step: give time=")
         else:
             reading = Reading(k, z)
-        outcomes: list[Outcome] = []
-        controller.push(reading, lambda outcome: outcomes.__setitem__(slice(None), [outcome]))
-        (outcome,), warned = outcomes, self.error > controller.tolerance
-        self._latest = FilterStep(outcome.state, outcome.log_likelihood, outcome.error, controller.model.prior, clock)
+        latest: deque[Outcome | Stretch] = deque(maxlen=1)
+        self._readings.add(reading, controller.saved[0][1])
+        controller.run(self._readings, k + 1, latest.append)
+        outcome, warned = latest[0], self.error > controller.tolerance
+        evidence, error = (
+            outcome.summaries[-1, [EVIDENCE, ERROR]]
+            if isinstance(outcome, Stretch)
+            else (outcome.log_likelihood, outcome.error)
+        )
+        self._latest = FilterStep(outcome.state, float(evidence), float(error), controller.model.prior, clock)
         # A copy, since the caller may fill the same array again before this step is redone.
         self._input, self.steps = u.copy() if isinstance(u, np.ndarray | list) else u, k + 1
-        if not warned:
+        if not warned and isinstance(outcome, Outcome):
             warn_of(
                 np.array([outcome.error]), [CAUSES.index(outcome.cause)], controller.tolerance, k, **controller.budget
             )

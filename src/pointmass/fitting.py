@@ -11,7 +11,8 @@ import numpy as np
 
 from pointmass._control.controller import LOOKBACK
 from pointmass._control.optimising import FLAT, Minimiser, Optimum, Parameter
-from pointmass._control.runs import Series, Timeline, controller_for, require_likelihood
+from pointmass._control.readings import Recorded, Series, Timeline
+from pointmass._control.runs import controller_for, require_likelihood
 from pointmass._numerics.space import as_bounds
 from pointmass._runtime.compute import Array
 from pointmass._runtime.progress import progress as progress_bar
@@ -324,7 +325,8 @@ def _log_likelihood(system: System, series: Series, tolerance: float, max_nodes:
         system.prior, timeline, system.log_likelihood, "auto", None, tolerance, max_nodes, LOOKBACK
     )
     controller.first_goal = controller.goal = replace(controller.goal, accuracy=tolerance / SHARPER, twinned=False)
-    controller.run(series.readings(timeline, controller.model.space), lambda outcome: None)
+    controller.allow_cruise(np.zeros(0))
+    controller.run(Recorded(series, timeline, controller.model.space), len(series), lambda outcome: None)
     assert controller.state is not None
     return controller.state.sums[0]
 

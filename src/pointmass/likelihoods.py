@@ -41,6 +41,28 @@ class _Observed:
             raise InputError(f"h has {matrix.shape[1]} column(s), but the state is {x.shape[1]}-D")
         return np.dot(x, matrix.T)
 
+    def _over_steps(self, z: Array, x: Array) -> Array | None:
+        """The log-likelihoods (steps, n) of many measurements at once, where h is fixed and gives one number."""
+        plain = not callable(self.h) and getattr(self, "periods", None) is None and z.size == len(z)
+        if (
+            not plain
+            or type(self).__module__ != __name__
+            or (expected := self.expected(x, 0) + self.offset).size != len(x)
+        ):
+            return None
+        return self._logs(z.reshape(-1, 1), expected.ravel())
+
+    def _logs(self, z: Array, expected: Array) -> Array:
+        """Of single entries, which broadcast."""
+        raise NotImplementedError
+
+    def __call__(self, z: ArrayLike, x: Array, k: int) -> Array:
+        z, expected, _ = self._paired(z, x, k)
+        try:
+            return self._logs(z, expected).sum(axis=1)
+        except InputError as error:
+            raise InputError(f"the measurement at step {k}, {z.tolist()}, {error}") from None
+
     def _paired(self, z: ArrayLike, x: Array, k: int) -> tuple[Array, Array, Array]:
         """The entries of z that are there (s,), what each state expects of them (n, s), and which those are."""
         z, expected = as_floats("z", z).ravel(), self.expected(x, k)
@@ -96,6 +118,9 @@ class Measurement(_Observed):
             logs = log_sum(np.array([noise.logpdf(residuals + shift) for shift in shifts]), 0)
         return np.where(np.isnan(residuals).any(axis=1), np.nan, logs) if isinstance(noise, IndependentNoise) else logs
 
+    def _logs(self, z: Array, expected: Array) -> Array:
+        return self._seen_noise(np.ones(1, bool)).logpdf((z - expected)[..., None])
+
     def _turns(self, noise: Noise, periods: Array, seen: Array) -> tuple[Array, Array]:
         """The noise's centre, and the whole turns that it reaches across."""
         known = vars(self).setdefault("_known_turns", {})
@@ -142,10 +167,8 @@ class Poisson(_Observed):
     def __init__(self, h: Sensor = 1.0, offset: ArrayLike = 0.0) -> None:
         super().__init__(h, offset)
 
-    def __call__(self, z: ArrayLike, x: Array, k: int) -> Array:
-        z, logs, _ = self._paired(z, x, k)
-        counts = _as_counts(z, math.inf, k)
-        return logs @ z - np.exp(np.minimum(logs, 700)).sum(axis=1) - sum([math.lgamma(count + 1) for count in counts])
+    def _logs(self, z: Array, expected: Array) -> Array:
+        return z * expected - np.exp(np.minimum(expected, 700)) - _log_factorials(z, math.inf)
 
 
 class Binomial(_Observed):
@@ -171,12 +194,13 @@ class Binomial(_Observed):
             raise InputError(f"trials must be a whole number, not {trials!r}")
         self.trials = int(trials)
 
-    def __call__(self, z: ArrayLike, x: Array, k: int) -> Array:
-        (z, odds, _), trials = self._paired(z, x, k), self.trials
-        ways = [
-            math.lgamma(trials + 1) - math.lgamma(n + 1) - math.lgamma(trials - n + 1) for n in _as_counts(z, trials, k)
-        ]
-        return odds @ z - trials * np.logaddexp(0, odds).sum(axis=1) + sum(ways)
+    def _logs(self, z: Array, expected: Array) -> Array:
+        ways = (
+            math.lgamma(self.trials + 1)
+            - _log_factorials(z, self.trials)
+            - _log_factorials(self.trials - z, self.trials)
+        )
+        return z * expected - self.trials * np.logaddexp(0, expected) + ways
 
 
 class Volatility(_Observed):
@@ -197,14 +221,13 @@ class Volatility(_Observed):
     def __init__(self, h: Sensor = 1.0, offset: ArrayLike = 0.0) -> None:
         super().__init__(h, offset)
 
-    def __call__(self, z: ArrayLike, x: Array, k: int) -> Array:
-        z, logs, _ = self._paired(z, x, k)
-        return -0.5 * (logs.sum(axis=1) + np.exp(np.minimum(-logs, 600)) @ (z * z) + z.size * math.log(2 * math.pi))
+    def _logs(self, z: Array, expected: Array) -> Array:
+        return (-0.5 * z * z) * np.exp(np.minimum(-expected, 600)) - 0.5 * (expected + math.log(2 * math.pi))
 
 
-def _as_counts(z: Array, most: float, k: int) -> list[float]:
-    counts = z.tolist()
-    if not all([0 <= count <= most and count.is_integer() for count in counts]):
-        limit = f"to {most}" if most < math.inf else "up"
-        raise InputError(f"the measurement at step {k}, {counts}, must be whole numbers from 0 {limit}")
-    return counts
+def _log_factorials(counts: Array, most: float) -> Array:
+    from scipy.special import gammaln
+
+    if not ((counts >= 0) & (counts <= most) & (counts % 1 == 0)).all():
+        raise InputError(f"must be whole numbers from 0 {f'to {most}' if most < math.inf else 'up'}")
+    return gammaln(counts + 1)

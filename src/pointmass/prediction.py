@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pointmass._control.chosen import integrated
-from pointmass._control.controller import LOOKBACK, Outcome
+from pointmass._control.controller import LOOKBACK
 from pointmass._control.export import as_lattice, exported, on_grid
-from pointmass._control.runs import Series, Timeline, controller_for
+from pointmass._control.readings import Recorded, Series, Timeline
+from pointmass._control.runs import controller_for
 from pointmass._control.shortfalls import CAUSES, warn_of
 from pointmass._numerics.transitions import Transition
 from pointmass.density import Density
@@ -81,8 +82,8 @@ def _controlled(
     prior: Density, timeline: Timeline, series: Series, rule: str | Rule, grid: Grid | None, tolerance: float
 ) -> Prediction:
     controller = controller_for(prior, timeline, None, "auto", None, tolerance, None, LOOKBACK)
-    space, outcomes = controller.model.space, list[Outcome]()
-    controller.run(series.readings(timeline, space), outcomes.append)
+    space, outcomes = controller.model.space, list[Any]()
+    controller.run(Recorded(series, timeline, space), timeline.first + 2, outcomes.append)
     outcome, transition = outcomes[-1], outcomes[-1].reading.transition(space)
     strands = outcome.state.strands
     density = None if grid else exported(strands, prior.grid.shape)

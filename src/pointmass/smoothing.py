@@ -8,14 +8,18 @@ from numpy.typing import ArrayLike
 
 from pointmass._control.accuracy import UNKNOWN, discrepancy
 from pointmass._control.chosen import ChosenModel
-from pointmass._control.controller import LOOKBACK, Controller, Outcome
-from pointmass._control.cover import NoMassError
+from pointmass._control.controller import LOOKBACK, Controller
+from pointmass._control.cover import NoMassError, Strands
+from pointmass._control.cruise import Stretch
 from pointmass._control.goal import Attempt
+from pointmass._control.readings import Recorded, Series, Timeline, TimeVaryingDynamics
 from pointmass._control.recording import Recorder
-from pointmass._control.runs import Series, Timeline, TimeVaryingDynamics, controller_for, require_likelihood
+from pointmass._control.runs import controller_for, require_likelihood
 from pointmass._control.shortfalls import CAUSES
+from pointmass._control.state import Outcome
 from pointmass._control.steps.base import Step, shaken
 from pointmass._control.tape import Tape
+from pointmass._numerics.lane import EVIDENCE
 from pointmass._runtime.progress import progress as progress_bar
 from pointmass.density import Density
 from pointmass.errors import InputError, require_integer, require_number
@@ -88,9 +92,16 @@ def smooth(
     for remaining in reversed(range(PASSES)):
         recorder = Recorder(controller, len(series), 0, levels, keep_densities, log_likelihood if check else None)
         with progress_bar("smoothing", 2 * len(series), "step", show=progress) as bar:
-            tape = _forward(controller, recorder, series, timeline, memory, bar)
-            reach = max(goal.reach for _, goal in tape.plan)
+            tape = _forward(controller, recorder, Recorded(series, timeline, controller.model.space), memory, bar)
+            reach = max(goal.reach for _, _, goal, _ in tape.plan)
+            outliers = np.flatnonzero(recorder.causes == CAUSES.index("outlier")).tolist()
             _backward(tape, recorder, paths, np.random.default_rng(seed), bar)
+        # An outlier beyond the tails' reach was judged in the forward pass, and bears on all the steps before it.
+        if outliers:
+            recorder.estimates.errors[: max(outliers) + 1] = np.maximum(
+                recorder.estimates.errors[: max(outliers) + 1], UNKNOWN
+            )
+            recorder.causes[: max(outliers) + 1] = CAUSES.index("outlier")
         mendable = np.isin(recorder.causes, [CAUSES.index("rough"), CAUSES.index("lookback")])
         if not (remaining and (recorder.estimates.errors[mendable] > tolerance).any()):
             break
@@ -99,54 +110,65 @@ def smooth(
     return recorder.finish(series, series.index)
 
 
-def _forward(
-    controller: Controller, recorder: Recorder, series: Series, timeline: Timeline, memory: float, bar: Any
-) -> Tape:
-    tape, estimates = Tape(controller.model, memory), recorder.estimates
+def _forward(controller: Controller, recorder: Recorder, readings: Recorded, memory: float, bar: Any) -> Tape:
+    tape, estimates = Tape(controller.model, readings, memory), recorder.estimates
+    if controller.cruise:
+        controller.cruise.block_size = min(controller.cruise.block_size, int(memory / 100))
 
-    def record(outcome: Outcome) -> None:
-        row = outcome.reading.k
+    def record(outcome: Outcome | Stretch) -> None:
         tape.record(outcome)
-        estimates.log_likelihoods[row], estimates.errors[row] = outcome.log_likelihood, outcome.doubt
-        recorder.causes[row] = CAUSES.index(outcome.cause)
+        if isinstance(outcome, Stretch):
+            estimates.log_likelihoods[outcome.first : outcome.first + len(outcome)] = outcome.summaries[:, EVIDENCE]
+            return
+        estimates.log_likelihoods[outcome.first] = outcome.log_likelihood
+        recorder.causes[outcome.first] = CAUSES.index(outcome.cause)
         if recorder.sensor is not None:
-            recorder.check(row, outcome)
+            recorder.check(outcome.first, outcome)
 
-    controller.run(series.readings(timeline, controller.model.space), record, bar)
+    controller.run(readings, readings.end, record, bar)
     return tape
 
 
 def _backward(tape: Tape, recorder: Recorder, paths: int, rng: np.random.Generator, bar: Any) -> None:
-    estimates, model, later = recorder.estimates, tape.model, None
+    """From the last outcome to the first, carrying the smoothed density and the paths at each one's last step."""
+    estimates, model, end = recorder.estimates, tape.model, recorder.controller.state
+    assert end is not None
+    strands, last, attempt = end.strands, end.strands[0], Attempt(recorder.controller.goal)
+    states = np.empty((paths, *estimates.means.shape))
     if paths:
-        estimates.paths = np.empty((paths, *estimates.means.shape))
+        states[:, -1] = shaken(
+            last.lattice.points[rng.choice(last.lattice.size, paths, p=last.masses)], last.at, last, rng
+        )
     for outcome in tape.rewound():
-        row, attempt = outcome.reading.k, Attempt(outcome.goal, model.grid)
-        cause, doubt = CAUSES[recorder.causes[row]], float(estimates.errors[row])
-        if later is None:
-            strands, last = outcome.state.strands, outcome.state.strands[0]
-            states = last.lattice.points[rng.choice(last.lattice.size, paths, p=last.masses)]
-            states = shaken(states, last.at, last, rng) if paths else states
+        row = outcome.first
+        if isinstance(outcome, Stretch):
+            summaries, strands = outcome.backward(strands, estimates.levels)
+            recorder.write_many(row, summaries)
+            attempt = Attempt(outcome.goal)
+            if paths:
+                states[:, row - 1 : row - 1 + len(outcome), 0] = outcome.draw(states[:, row - 1 + len(outcome)], rng)
         else:
-            later.attempt = attempt
-            try:
-                strands = later.backward(strands)
-            except NoMassError:
-                raise InputError(f"no state at step {row} leads to the later ones; check the model") from None
-            states = later.draw(states, rng) if paths else states
-            # What is unknown about a later step is unknown about this one too.
-            if estimates.errors[row + 1] >= UNKNOWN and CAUSES[recorder.causes[row + 1]] == "outlier":
-                cause, doubt = "outlier", UNKNOWN
-            # A tail that was too heavy for the filter may be light once the later data is in.
-            cause, doubt = ("rough", 0.0) if cause == "endless" else (cause, doubt)
-        error = max(discrepancy(*strands), attempt.doubt, doubt)
-        cause = "endless" if attempt.endless else "nodes" if attempt.starved else cause
-        reported = None
-        if isinstance(model, ChosenModel):
-            reported, on_grid, why = model.read_off(strands[0])
-            error, cause = max((error, "rough" if "grid" in cause else cause), (on_grid, why))
-        recorder.write(row, strands, reported, error, cause)
-        if estimates.paths is not None:
-            estimates.paths[:, row] = model.space.principal(states)
-        later = outcome.predicted if isinstance(outcome.predicted, Step) else None
-        bar.update()
+            _write(recorder, row, strands, outcome, attempt)
+            if isinstance(step := outcome.predicted, Step):
+                attempt = step.attempt = Attempt(outcome.goal, model.grid)
+                try:
+                    strands = step.backward(strands)
+                except NoMassError:
+                    raise InputError(f"no state at step {row - 1} leads to the later ones; check the model") from None
+                if paths:
+                    states[:, row - 1] = step.draw(states[:, row], rng)
+        bar.update(len(outcome))
+    estimates.paths = model.space.principal(states) if paths else None
+
+
+def _write(recorder: Recorder, row: int, strands: Strands, outcome: Outcome, attempt: Attempt) -> None:
+    """`attempt` is the backward step that gave `strands`."""
+    model, doubt, cause, reported = recorder.controller.model, outcome.doubt, outcome.cause, None
+    if cause == "endless" and row < len(recorder.causes) - 1:  # the later data may have made that tail light
+        doubt, cause = 0.0, "rough"
+    error = max(discrepancy(*strands), attempt.doubt, doubt)
+    cause = "endless" if attempt.endless else "nodes" if attempt.starved else "rough" if "grid" in cause else cause
+    if isinstance(model, ChosenModel):
+        reported, on_grid, why = model.read_off(strands[0])
+        error, cause = max((error, cause), (on_grid, why))
+    recorder.write(row, strands, reported, error, cause)

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pointmass._control.controller import Outcome, Reading
 from pointmass._control.export import as_lattice, exported, on_grid
 from pointmass._control.posterior import impossible, log_likelihoods, not_a_number
-from pointmass._control.runs import as_measurement, controller_for, require_likelihood
+from pointmass._control.readings import Reading, as_measurement
+from pointmass._control.runs import controller_for, require_likelihood
 from pointmass._control.shortfalls import CAUSES, warn_of
 from pointmass._control.survey import survey
 from pointmass._numerics.log_density import LogDensity
@@ -98,9 +98,7 @@ def update(
                 return found
     elif not adapt:
         raise impossible(z, k)
-    outcomes: list[Outcome] = []
-    controller.push(Reading(k, z), outcomes.append)
-    outcome = outcomes[-1]
+    outcome = controller.alone(Reading(k, z))
     warn_of(np.array([outcome.error]), [CAUSES.index(outcome.cause)], tolerance, k, **controller.budget)
     return _described(exported(outcome.state.strands, grid.shape), outcome.log_likelihood)
 

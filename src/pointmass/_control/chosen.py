@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pointmass._control.accuracy import distance
-from pointmass._control.controller import Model, Outcome, State
 from pointmass._control.export import as_lattice, grid_for, on_grid
 from pointmass._control.goal import Attempt, Goal
+from pointmass._control.model import Model
 from pointmass._control.posterior import impossible, log_likelihoods, not_a_number
+from pointmass._control.state import Outcome, State
 from pointmass._control.steps.sources import sources_of
 from pointmass._numerics.log_density import LogDensity
 from pointmass._numerics.pair_sums import log_sum

@@ -1,149 +1,35 @@
 """The controller: it takes each step, judges it, and goes back to redo the last ones deeper or finer if it must."""
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
-import numpy as np
-
-from pointmass._control.accuracy import UNKNOWN, discrepancy
-from pointmass._control.cover import NoMassError, Strands
-from pointmass._control.goal import MAX_REACH, MAX_SOUGHT, Attempt, Goal, for_dimension
-from pointmass._control.posterior import assimilate
-from pointmass._control.priors import Prior
-from pointmass._control.steps import take_step
-from pointmass._control.steps.base import Predicted
-from pointmass._numerics.space import Space
-from pointmass._numerics.transitions import AnyTransition
+from pointmass._control.accuracy import UNKNOWN
+from pointmass._control.cruise import Cruise, Stretch
+from pointmass._control.goal import MAX_REACH, SPARE_REACH, Goal, for_dimension
+from pointmass._control.model import Model
+from pointmass._control.readings import Reading, Readings
+from pointmass._control.state import Outcome, State
 from pointmass._runtime.compute import Array
-from pointmass._runtime.user_functions import RowFunction
-from pointmass.density import Density
-from pointmass.dynamics import Dynamics
-from pointmass.errors import ImpossibleMeasurementError, InputError
-from pointmass.grid import Grid
+from pointmass.errors import ImpossibleMeasurementError
 
 LOOKBACK = 500
-# A lattice ends far enough below its reach to stand this much more pressure.
-SPARE_REACH = 8.0
 MOST_SHARPENING = 3e4
 
-
-class Reading(NamedTuple):
-    """One step's measurement, or None; and how the state got there, which the first reading leaves empty."""
-
-    k: int
-    z: Any
-    dynamics: Dynamics | None = None
-    u: Any = None
-    span: tuple[float, float] | None = None
-
-    def transition(self, space: Space) -> AnyTransition | None:
-        if self.dynamics is None or (self.span and self.span[0] == self.span[1]):
-            return None
-        return self.dynamics.transition(space, self.u, self.k - 1, self.span)
-
-
-class State(NamedTuple):
-    strands: Strands
-    pressures: Array
-    """Running sums of `Assimilated.gains`: how much the mass that was cut off may have gained."""
-    misfit: float = 0.0
-    """The same of `Assimilated.misfit`."""
-    best: float = -math.inf
-    substep: float = math.inf
-    reported: Density | None = None
-    """What the user gets instead, on a grid of their own or from a rule of their choice."""
-    sums: tuple[float, float, float] = (0.0, 0.0, 0.0)
-    """So far: the log-likelihood, its steps' errors, and their squares."""
-
-    @property
-    def log_likelihood_error(self) -> float:
-        return max(abs(self.sums[1]), math.sqrt(self.sums[2]))
-
-
-@dataclass
-class Outcome:
-    reading: Reading
-    goal: Goal
-    state: State
-    predicted: Predicted
-    log_likelihoods: tuple[float, ...]
-    error: float
-    cause: str
-    """Why the error could not be less, if it is above the tolerance: a key of `shortfalls.REMEDIES`."""
-    log_likelihood: float
-    doubt: float
-    sought: float
-    """How deep a better mode could lie."""
-
-
-@dataclass
-class Model:
-    prior: Density
-    space: Space
-    likelihood: RowFunction | None
-    grid: Grid | None = None
-
-    def advance(self, state: State | None, reading: Reading, goal: Goal) -> Outcome:
-        attempt = Attempt(goal, self.grid)
-        predicted = self._predict(state, reading, attempt)
-        pressures = np.zeros(2 * self.space.ndim + 1) if state is None else state.pressures
-        best, misfit, lure = (state.best, state.misfit, 0.0) if state else (-math.inf, 0.0, 0.0)
-        if reading.z is None or self.likelihood is None:
-            try:
-                strands, totals = predicted.settled(final=True), (0.0, 0.0)
-            except NoMassError:
-                raise self._nothing_left(reading) from None
-        else:
-            found = assimilate(predicted, self.likelihood, reading.z, reading.k, best, attempt)
-            strands, totals, best, gains, _, lure = found
-            misfit = min(max(misfit + found.misfit, 0.0), for_dimension(MAX_SOUGHT, self.space.ndim))
-            pressures = pressures if state is None else np.maximum(pressures + gains, 0.0)
-        if isinstance(predicted, Prior):
-            strands = predicted.released(strands)
-        error = max(discrepancy(strands[0], strands[-1]), attempt.doubt) if goal.twinned else attempt.doubt
-        cause = "endless" if attempt.endless else "nodes" if attempt.starved else "rough"
-        return Outcome(
-            reading,
-            goal,
-            State(strands, pressures, misfit, best, predicted.substep),
-            predicted,
-            totals,
-            error,
-            cause,
-            totals[0],
-            attempt.doubt,
-            max(misfit, lure),
-        )
-
-    def report(self, before: State | None, outcome: Outcome, tolerance: float) -> None:
-        """May put another density in the outcome's place, with its error."""
-
-    def _predict(self, state: State | None, reading: Reading, attempt: Attempt) -> Predicted:
-        if state is None:
-            return Prior(self.prior, self.space, attempt)
-        try:
-            return take_step(state.strands, reading.transition(self.space), attempt, state.substep)
-        except NoMassError:
-            raise self._nothing_left(reading) from None
-        except InputError as error:
-            raise type(error)(f"in the prediction from step {reading.k - 1}: {error}") from None
-
-    @staticmethod
-    def _nothing_left(reading: Reading) -> InputError:
-        return InputError(f"in the prediction from step {reading.k - 1}: no mass is left; check f and the bounds")
+Record = Callable[[Outcome | Stretch], None]
 
 
 class Controller:
-    """Keeps the state of between `lookback` and twice that many steps ago, and the readings since."""
+    """Keeps the state of between `lookback` and twice that many steps ago. `k` is the next step."""
 
-    def __init__(self, model: Model, tolerance: float, goal: Goal, lookback: int) -> None:
-        self.model, self.tolerance, self.lookback = model, tolerance, lookback
+    def __init__(self, model: Model, tolerance: float, goal: Goal, lookback: int, k: int = 0) -> None:
+        self.model, self.tolerance, self.lookback, self.k = model, tolerance, lookback, k
         self.first_goal = self.goal = goal
         self.state: State | None = None
-        self.saved: list[tuple[State | None, list[Reading]]] = [(None, [])]
-        self.quiet_steps = 0
+        self.cruise: Cruise | None = None
+        self.saved: list[tuple[State | None, int]] = [(None, k)]
+        self.changed_at = k
         # The error that the last sharpening was to mend, and whether sharpening has stopped paying.
         self.sharpened_for: tuple[int, float] = (-1, math.inf)
         self.resigned = False
@@ -152,50 +38,64 @@ class Controller:
     def budget(self) -> dict[str, int]:
         return {"max_nodes": self.goal.max_nodes, "lookback": self.lookback}
 
-    def push(self, reading: Reading, record: Callable[[Outcome], None]) -> None:
-        """Takes one more step. `record` gets its outcome, and before that, those of any steps that were redone."""
-        saved = self._moved_on()
-        before = (self.state, self.goal, self.saved, list(saved[-1][1]))
-        saved[-1][1].append(reading)
-        self.saved = saved
+    def allow_cruise(self, levels: Array) -> None:
+        """For a caller that takes stretches of summaries, with quantiles at `levels`, in place of single steps."""
+        model = self.model
+        if type(model) is Model and model.space.ndim == 1 and model.space.plain:
+            self.cruise = Cruise(model.likelihood, self.tolerance, levels)
+
+    def run(self, readings: Readings, end: int, record: Record, bar: Any = None) -> None:
+        """Goes on to just before step `end`. `record` gets each outcome, again for any step that is redone.
+
+        If a step fails, the controller is left as it was.
+        """
+        before, reached = (self.state, self.k, self.goal, self.saved), self.k
         try:
-            if not self._take(reading, record):
-                while not self._replay(record):
-                    pass
-        except BaseException:  # a reading that fails leaves the filter as it was
-            saved[-1][1].pop()
-            self.state, self.goal, self.saved = before[:3]
+            while self.k < end:
+                self._save()
+                if not (self._cruise(readings, end, record) or self._take(readings[self.k], record)):
+                    self.changed_at, self.saved = max(self.changed_at, self.k), self.saved[:1]
+                    self.state, self.k = self.saved[0]
+                if bar is not None:
+                    bar.update(max(self.k - reached, 0))
+                reached = max(reached, self.k)
+        except BaseException:
+            self.state, self.k, self.goal, self.saved = before
             raise
 
-    def run(self, readings: Iterable[Reading], record: Callable[[Outcome], None], bar: Any = None) -> None:
-        for reading in readings:
-            self.push(reading, record)
-            if bar is not None:
-                bar.update()
+    def alone(self, reading: Reading) -> Outcome:
+        """A first step that has no others after it."""
+        outcomes: list[Any] = []
+        while not self._take(reading, outcomes.append):
+            pass
+        return outcomes[-1]
 
-    def _moved_on(self) -> list[tuple[State | None, list[Reading]]]:
-        self.quiet_steps += 1
-        if not self.lookback:
-            return [(self.state, [])]
-        if len(self.saved[-1][1]) < self.lookback:
-            return self.saved
-        if self.quiet_steps > self.lookback and self.state is not None:
+    def _save(self) -> None:
+        if self.k - self.saved[-1][1] < max(self.lookback, 1):
+            return
+        self.saved = [*self.saved[-1:] * bool(self.lookback), (self.state, self.k)]
+        if (
+            self.k > self.changed_at + max(self.lookback, 50)
+            and self.state is not None
+            and self.goal != self.first_goal
+        ):
             accuracy = min(20 * self.goal.accuracy, self.first_goal.accuracy)
             reach = max(self.first_goal.reach, self.goal.reach / 2, float(self.state.pressures.max()))
-            sought = max(self.goal.sought / 2, self.state.misfit)
+            sought = max(self.goal.sought // 2, self.state.misfit)
             self.goal, self.resigned = replace(self.goal, accuracy=accuracy, reach=reach, sought=sought), False
-        return [self.saved[-1], (self.state, [])]
+            self.changed_at = self.k
 
-    def _replay(self, record: Callable[[Outcome], None]) -> bool:
-        self.quiet_steps, self.state, redone = 0, self.saved[0][0], []
-        for _, readings in self.saved:
-            redone.append((self.state, readings))
-            if not all(self._take(reading, record) for reading in readings):
-                return False
-        self.saved = redone
+    def _cruise(self, readings: Readings, end: int, record: Record) -> bool:
+        if self.cruise is None or self.state is None:
+            return False
+        most = min(end, self.saved[-1][1] + max(self.lookback, 1)) - self.k
+        if not (stretch := self.cruise.take(self.state, readings, self.k, most, self.goal)):
+            return False
+        self.state, self.k = stretch.state, self.k + len(stretch)
+        record(stretch)
         return True
 
-    def _take(self, reading: Reading, record: Callable[[Outcome], None]) -> bool:
+    def _take(self, reading: Reading, record: Record) -> bool:
         """False if the goal has changed, so that the saved steps must be redone."""
         goal, deepest = self.goal, for_dimension(MAX_REACH, self.model.space.ndim)
         try:
@@ -227,6 +127,7 @@ class Controller:
         error = min(abs(main - twin) + abs(outcome.log_likelihood - main) + outcome.doubt + 1e-15 * abs(main), 1e150)
         sums = (total + outcome.log_likelihood, drift + (outcome.log_likelihood - twin), squares + error**2)
         self.state = outcome.state = outcome.state._replace(sums=sums)
+        self.k += 1
         record(outcome)
         return True
 

@@ -28,10 +28,11 @@ class NoMassError(Exception):
 class Target:
     """A log-density, up to a constant, for each strand. A posterior also tells what its likelihood contributed."""
 
-    likelihood, best = NO_LIKELIHOOD, 0.0
+    likelihood, best, rough = NO_LIKELIHOOD, 0.0, True
 
-    def __init__(self, logs: Callable[[int, Lattice], Array]) -> None:
-        self.logs = logs
+    def __init__(self, logs: Callable[[int, Lattice], Array], *, rough: bool = False) -> None:
+        """A `rough` one holds a user's function, which may have peaks that the first lattice does not expect."""
+        self.logs, self.rough = logs, rough
 
 
 def settle(target: Target, guess: Lattice, attempt: Attempt, *, final: bool = False, turn: bool = False) -> Strands:
@@ -52,7 +53,7 @@ def cover(target: Target, lattice: Lattice, attempt: Attempt, *, final: bool, tu
     goal, served, density = attempt.goal, None, _with_mass(target, lattice, attempt)
     jumps, thinnings, hungry_rounds, starved = 2 * turn, 0, 0, attempt.starved
     for done in range(ROUNDS):
-        lattice, found = density.lattice, survey(density, goal, target.likelihood, target.best, final)
+        lattice, found = density.lattice, survey(density, goal, target.likelihood, target.best, final, target.rough)
         ends = [_ends(index, axis, found, goal) for index, axis in enumerate(lattice.axes)]
         spans, open_ends = [span for span, _ in ends], max([level for _, level in ends])
         if serves := found.fine and open_ends == -math.inf:

@@ -13,6 +13,8 @@ FIRST_REACH = (5.0, 2.0, 0.0, 0.0)
 MAX_REACH = (20_000.0, 5_000.0, 2_000.0, 1_000.0)
 # How deep a run of poor fits has the filter look for a better mode.
 MAX_SOUGHT = (2_000.0, 150.0, 40.0, 20.0)
+# A lattice ends far enough below its reach to stand this much more pressure.
+SPARE_REACH = 8.0
 # How much wider the cells of a density may be that is not summed.
 SPARSER = 1.5
 

@@ -106,7 +106,7 @@ def short_of(limits: Limits, low: float, high: float, gap: float) -> Limits:
     if limits == OPEN:
         return low, high
     width = min(high - low, ceiling - floor)
-    gap = min(gap, width / 100)
+    gap = min(gap, width / 40)
     floor, ceiling = (end + sign * max(gap, 1e-12 * min(abs(end), 1e300)) for end, sign in ((floor, 1), (ceiling, -1)))
     return max(min(low, ceiling - width / 10), floor), min(max(high, floor + width / 10), ceiling)
 
@@ -222,7 +222,12 @@ def cloud_demands(cloud: Cloud, basis: Array | None, space: Space, rings: Array,
         else:
             limits = (float(space.bounds[axis, 0]), float(space.bounds[axis, 1]))
             demands.append(
-                Demand(positions, spacings, short_of(limits, low, high, goal.accuracy * typical / 10), limits)
+                Demand(
+                    positions,
+                    spacings,
+                    short_of(limits, low, high, typical * (goal.accuracy / 10 if space.ndim == 1 else 0.3)),
+                    limits,
+                )
             )
     return demands
 

@@ -62,9 +62,13 @@ class Prior(Predicted):
         self.guess = lattice_over(cloud._replace(edges=cloud.edges * coarsening), box, attempt)
         if isinstance(formula, GaussianFormula):
             self.guess = _finer(self.guess, min(grid.shape) / coarsening / 14, attempt)
-        if not (isinstance(formula, GaussianFormula) and not space.has_bounds):
+        if (
+            formula is None and grid.ndim > 2 and not space.has_bounds
+        ):  # a fine lattice up to all its edges would be huge
+            self.shift = (values.log_total,) * 2
+        elif space.has_bounds or formula is None or isinstance(formula, BoxFormula):
             try:
-                whole = settle(Target(self.logs), self.guess, attempt)
+                whole = settle(Target(self.logs, rough=True), self.guess, attempt)
             except NoMassError:
                 raise InputError(f"the prior has no mass within the bounds {space.bounds.tolist()}") from None
             self.shift = (whole[0].log_total, whole[-1].log_total)

@@ -5,13 +5,17 @@ from typing import Any
 import numpy as np
 
 from pointmass._control.checking import expectations
-from pointmass._control.controller import Controller, Outcome
+from pointmass._control.controller import Controller
 from pointmass._control.cover import Strands
+from pointmass._control.cruise import Stretch
 from pointmass._control.export import exported
-from pointmass._control.runs import Series
+from pointmass._control.readings import Series
 from pointmass._control.shortfalls import CAUSES, warn_of
+from pointmass._control.state import Outcome
+from pointmass._numerics import lane
 from pointmass._numerics.summaries import mode, quantiles
 from pointmass._runtime.clock import Clock
+from pointmass._runtime.compute import Array
 from pointmass.density import Density, as_levels
 from pointmass.errors import InputError
 from pointmass.estimates import Estimates
@@ -31,9 +35,15 @@ class Recorder:
         if keep_densities:
             self.estimates.densities = [prior] * steps
         self.causes = np.zeros(steps, np.int8)
+        if not keep_densities and sensor is None:
+            controller.allow_cruise(self.estimates.levels)
 
-    def __call__(self, outcome: Outcome) -> None:
-        if (row := outcome.reading.k - self.first) < 0:
+    def __call__(self, outcome: Outcome | Stretch) -> None:
+        if (row := outcome.first - self.first) < 0:
+            return
+        if isinstance(outcome, Stretch):
+            self.write_many(row, outcome.summaries)
+            self.estimates.log_likelihoods[row : row + len(outcome)] = outcome.summaries[:, lane.EVIDENCE]
             return
         self.write(row, outcome.state.strands, outcome.state.reported, outcome.error, outcome.cause)
         self.estimates.log_likelihoods[row] = outcome.log_likelihood
@@ -50,6 +60,15 @@ class Recorder:
         estimates.modes[row], estimates.quantiles[row] = mode(main), quantiles(main, estimates.levels)
         if estimates.densities is not None:
             estimates.densities[row] = exported(strands, self.controller.model.prior.grid.shape, whole=False)
+
+    def write_many(self, row: int, summaries: Array) -> None:
+        estimates, rows = self.estimates, slice(row, row + len(summaries))
+        estimates.means[rows, 0], estimates.covs[rows, 0, 0] = summaries[:, lane.MEAN], summaries[:, lane.VARIANCE]
+        estimates.modes[rows, 0], estimates.quantiles[rows, :, 0] = (
+            summaries[:, lane.MODE],
+            summaries[:, lane.QUANTILES :],
+        )
+        estimates.errors[rows], self.causes[rows] = summaries[:, lane.ERROR], CAUSES.index("rough")
 
     def check(self, row: int, outcome: Outcome) -> None:
         estimates, reading = self.estimates, outcome.reading

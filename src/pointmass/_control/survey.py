@@ -35,8 +35,11 @@ class Survey(NamedTuple):
         return self.least_room >= 0.8
 
 
-def survey(density: LogDensity, goal: Goal, likelihood: Array, best: float, lever: bool) -> Survey:
-    """`likelihood` is the part of the logs that a measurement gave, and `best` the most that it is known to reach."""
+def survey(density: LogDensity, goal: Goal, likelihood: Array, best: float, lever: bool, rough: bool = True) -> Survey:
+    """`likelihood` is the part of the logs that a measurement gave, and `best` the most that it is known to reach.
+
+    Only a `rough` density is searched for peaks between its nodes.
+    """
     return Survey(
         *_survey(
             density.logs,
@@ -48,6 +51,7 @@ def survey(density: LogDensity, goal: Goal, likelihood: Array, best: float, leve
             density.centre,
             density.spread,
             lever,
+            rough,
             goal.accuracy / 4,
             goal.floor,
             goal.reach,
@@ -94,6 +98,7 @@ def _survey(
     centre: Array,
     spread: Array,
     lever: bool,
+    rough: bool,
     allowed: float,
     floor: float,
     reach: float,
@@ -186,6 +191,7 @@ def _survey(
                         hidden += 30 * error if 0 < rises < 6 else 0.0
                     else:
                         error = 0.01 + 0.03 * bend
+                    hidden *= rough
                     worry, highest = hidden / max(floor + 2 - level, 3.0), min(level + hidden, 0.0)
                     # Between far-apart nodes, the peak of a heavy-tailed likelihood shows as no more than a bump.
                     for tap in range(max(own, 1), min(own + 2, 6) if likelihood.size and error > 1e-3 else 0):

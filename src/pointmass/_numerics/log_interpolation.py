@@ -172,7 +172,7 @@ def fit_pieces(
 
     A row of `pieces` (n + 1, 13) is its range, five centres and six coefficients in Newton's form. A range that is
     empty holds no mass. Beyond its nodes the line goes on for `reach`, below `rim`; without a rim, for
-    three cells. `table` (6, n) is scratch space.
+    three cells and a rise of 6. `table` (6, n) is scratch space.
     """
     count = nodes.size
     size = min(STENCIL, count)
@@ -211,7 +211,7 @@ def fit_pieces(
             slope = bend = 0.0
         rise = outward * slope + bend * width
         if rim == np.inf:
-            length = min(length, 3 * width)
+            length = min(length, 3 * width, 6 / max(rise, 1e-300))
         elif rise > 0 and (bend == 0 or logs[end] - rise**2 / (4 * bend) > rim):
             length = min(length, max(rim - logs[end], 0.0) / rise)
         if not math.isfinite(logs[end] + rise):

@@ -56,6 +56,11 @@ class GaussianNoise:
         return np.exp(-0.5 * np.square((offsets - self.mean) @ self.sharpness.T).sum(axis=-1) - self.log_normaliser)
 
     def logpdf(self, offsets: Array) -> Array:
+        if self.mean.size == 1:
+            whitened = np.minimum(np.abs(offsets[..., 0] - self.mean[0]), 1e150 * self.sd[0]) * (
+                math.sqrt(0.5) / self.sd[0]
+            )
+            return -self.log_normaliser - whitened * whitened
         # Clipped so that the square of the wildest outlier is still finite.
         whitened = np.minimum(np.abs(np.dot(offsets - self.mean, self.sharpness.T)), 1e150)
         return -0.5 * np.einsum("...i,...i->...", whitened, whitened) - self.log_normaliser

@@ -14,6 +14,7 @@ Array = NDArray[Any]
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+REORDERING = frozenset({"reassoc", "contract", "nsz", "arcp"})
 
 
 def compiled(function: Kernel) -> Kernel:
@@ -23,14 +24,17 @@ def compiled(function: Kernel) -> Kernel:
 
 def compiled_reordering(function: Kernel) -> Kernel:
     """As `compiled`, but sums may be reordered, which lets the compiler vectorise them."""
-    options = {"reassoc", "contract", "nsz", "arcp"}
-    return cast(Kernel, numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=options)(function))
+    return cast(Kernel, numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=set(REORDERING))(function))
 
 
-def compiled_inner(function: Kernel) -> Kernel:
+def compiled_inner(function: Kernel, freedoms: frozenset[str] = frozenset({"contract"})) -> Kernel:
     """For a helper of kernels that allocates nothing. It counts no references, which would cost more than its work."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "fastmath": {"contract"}}
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "fastmath": set(freedoms)}
     return cast(Kernel, numba.njit(_nrt=False, error_model="numpy", **options)(function))
+
+
+def compiled_inner_reordering(function: Kernel) -> Kernel:
+    return compiled_inner(function, REORDERING)
 
 
 # NumPy's own reductions take Numba a second each to compile.

@@ -63,6 +63,20 @@ class RowFunction:
             self.checked = True
         return result
 
+    def fill(self, table: Array, rows: list[int], values: Array, points: Array, first: int) -> None:
+        """table[row] = function(values[row], points, first + row), with as little as can be round each call."""
+        function, shape, values = self.function, table.shape[1:], values.copy()
+        direct = self.checked and not isinstance(function, per_state)
+        for row in rows:
+            found = (
+                function(values[row], points.copy(), first + row)
+                if direct
+                else self([points], [first + row], [values[row]])
+            )
+            if type(found) is not np.ndarray or found.shape != shape:
+                found = as_floats(f"the result of {self.name}", found).reshape(shape)
+            table[row] = found
+
     def _call(self, states: Sequence[Array], after: Sequence[Any], before: Sequence[Any]) -> Array:
         count, function = len(states[0]), self.function
         # The copies let the function work in place.

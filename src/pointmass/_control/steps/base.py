@@ -29,7 +29,11 @@ class Predicted(ABC):
     def logs(self, strand: int, lattice: Lattice) -> Array: ...
 
     def settled(self, *, final: bool = False) -> Strands:
-        return normalised(settle(Target(self.logs), self.guess, self.attempt, final=final, turn=True))
+        return normalised(
+            settle(
+                Target(self.logs, rough=not isinstance(self, Step)), self.guess, self.attempt, final=final, turn=True
+            )
+        )
 
 
 class Step(Predicted):

@@ -154,7 +154,7 @@ class Convolved(Step):
             return found - volumes - self._log_kept(lattice.points)
 
         try:
-            pushed = settle(Target(logs), guess, self.inner)
+            pushed = settle(Target(logs, rough=self.transition.matrix is None), guess, self.inner)
         except NoMassError:
             raise UnsuitedError from None
         main = pushed[0]

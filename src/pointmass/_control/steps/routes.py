@@ -15,12 +15,15 @@ PAIRS_A_NODE = 2000
 
 def discrete_step(strands: Strands, transition: AnyTransition, attempt: Attempt) -> Step:
     """A convolution is linear in the nodes and takes any width of noise, but needs additive noise and an f to undo."""
-    if isinstance(transition, Transition) and transition.matrix is not None:
+    additive = transition if isinstance(transition, Transition) else None
+    summed = (
+        None
+        if additive and (additive.matrix is not None or transition.space.ndim > 2)
+        else Summed(strands, transition, attempt)
+    )
+    if additive and (summed is None or summed.cost > PAIRS_A_NODE):
         with suppress(UnsuitedError):
-            return Convolved(strands, transition, attempt)
-    summed = Summed(strands, transition, attempt)
-    if isinstance(transition, Transition) and transition.matrix is None and summed.cost > PAIRS_A_NODE:
-        with suppress(UnsuitedError):
-            return Convolved(strands, transition, attempt)
+            return Convolved(strands, additive, attempt)
+    summed = summed or Summed(strands, transition, attempt)
     summed.prepare()
     return summed

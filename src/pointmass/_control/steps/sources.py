@@ -187,7 +187,9 @@ class DensitySources(Sources):
 
         own = Attempt(goal)
         try:
-            probe = cover(Target(logs), Lattice(lay_axes(demands, own), None, self.space), own, final=False, turn=True)
+            probe = cover(
+                Target(logs, rough=True), Lattice(lay_axes(demands, own), None, self.space), own, final=False, turn=True
+            )
         except NoMassError:
             raise InputError(
                 f"log_density is -inf or NaN at every x_next that was tried for x={origin.tolist()}"

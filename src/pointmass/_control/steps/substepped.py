@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -58,14 +59,17 @@ class Substepped(Step):
             if callable(transition.diffusion):
                 sds = np.sqrt(transition.diffusion(points, transition.start).diagonal(0, 1, 2))
                 if np.isfinite(sds).all():
-                    rate += 30 * np.square(np.linalg.lstsq(offsets, sds)[0].diagonal()).max()
+                    rate += 15 * np.square(np.linalg.lstsq(offsets, sds)[0].diagonal()).max()
         return float(rate)
 
     def _chain(self, count: int) -> tuple[list[Step], Strands]:
-        strands, steps = self.strands, []
+        # The sub-steps' errors add up, and the extrapolation enlarges them.
+        strands, steps, goal = self.strands, [], self.attempt.goal
+        own = Attempt(replace(goal, accuracy=goal.accuracy / count), self.attempt.grid)
         for transition in _substeps(self.transition, count):
-            steps.append(discrete_step(strands, transition, self.attempt))
+            steps.append(discrete_step(strands, transition, own))
             strands = steps[-1].settled()
+        self.attempt.absorb(own)
         return steps, strands
 
     def _ends(self, strand: int, lattice: Lattice) -> list[Array]:
@@ -141,6 +145,19 @@ def _moments(
     length: float,
     points: Array,
 ) -> tuple[Array, Array]:
-    centres = _flow(transition.drift, points, start, length)
-    middles = np.clip((points + centres) / 2, *transition.space.bounds.T)
-    return centres, diffusion(middles, start + length / 2) * length
+    """Half a step of drift, the noise as a cross of points, and the other half; right to second order."""
+    (count, ndim), half = points.shape, start + length / 2
+    middles = np.clip(_flow(transition.drift, points, start, length / 2), *transition.space.bounds.T)
+    covs = diffusion(middles, half) * length
+    sizes, directions = np.linalg.eigh(np.nan_to_num(covs))
+    arms = (directions * np.sqrt(ndim * np.maximum(sizes, 0))[:, None]).swapaxes(1, 2)
+    arms = np.concatenate([arms, -arms], axis=1)
+    # On average over the step, the state has met half of its noise.
+    met = diffusion((middles[:, None] + arms / math.sqrt(2)).reshape(-1, ndim), half).reshape(count, -1, ndim, ndim)
+    changes = np.nan_to_num(met.mean(axis=1) * length - covs)
+    ends = _flow(transition.drift, (middles[:, None] + arms).reshape(-1, ndim), half, length / 2).reshape(arms.shape)
+    ends = np.where(np.isfinite(ends).all(axis=(1, 2), keepdims=True), ends, (2 * middles - points)[:, None] + arms)
+    offsets = ends - ends.mean(axis=1, keepdims=True)
+    spreads = offsets.swapaxes(1, 2) @ offsets / (2 * ndim)
+    valid = np.linalg.eigvalsh(np.nan_to_num(spreads + changes))[:, :1, None] > 0
+    return ends.mean(axis=1), spreads + valid * changes + 0 * covs

@@ -7,7 +7,7 @@ import numpy as np
 
 from pointmass._control.cover import NoMassError, Strands, Target, cover, settle
 from pointmass._control.goal import Attempt
-from pointmass._control.layout import Cloud, Demand, cloud_demands, lattice_like, lattice_over, lay_axes
+from pointmass._control.layout import Cloud, Demand, cloud_demands, lattice_like, lattice_over, lay_axes, short_of
 from pointmass._control.steps.base import Step, normalised, ratio, shaken
 from pointmass._control.steps.sources import AdditiveSources, sources_of
 from pointmass._numerics.lattice import THINNING, Lattice
@@ -184,8 +184,13 @@ class Summed(Step):
         )
         demands = cloud_demands(narrow, basis, space, rings, goal)
         if lattice is None:
-            wide = cloud_demands(cloud._replace(levels=narrow.levels), basis, space, rings, goal.sharper().sharper())
-            demands = [demand._replace(span=other.span) for demand, other in zip(demands, wide, strict=True)]
+            wide = cloud_demands(cloud._replace(levels=narrow.levels), basis, space, rings, goal)
+            gaps = np.nanmin(widths, axis=0) * goal.accuracy ** (2 if space.ndim == 1 else 1) / 30
+            spans = [
+                short_of(one.limits, *(_to_limit(one, side) for side in (0, 1)), gap)
+                for one, gap in zip(wide, gaps, strict=True)
+            ]
+            demands = [demand._replace(span=span) for demand, span in zip(demands, spans, strict=True)]
         else:
             demands = [
                 Demand(
@@ -243,3 +248,9 @@ class Summed(Step):
             return own + self.kind.log_rows(after, points, own)
 
         return shaken(lattice.points[summand.held[rows]], log_density, source, rng)
+
+
+def _to_limit(demand: Demand, side: int) -> float:
+    """An end of the span, or the limit that it has come near."""
+    end, limit = demand.span[side], demand.limits[side]
+    return limit if abs(limit - end) < (demand.span[1] - demand.span[0]) / 20 else end
