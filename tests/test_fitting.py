@@ -26,7 +26,7 @@ def test_the_nile_as_statsmodels_fits_it(factors, bounds):
     assert found.params == pytest.approx({"r": 15099, "q": 1469}, rel=1e-3)
     assert found.std_errors == pytest.approx({"r": 3146, "q": 1280}, rel=0.02)
     assert (found.log_likelihood, found.bic) == pytest.approx((-641.5244, 1283.0488 + 2 * np.log(100)), abs=1e-3)
-    assert (found.intervals()["q"][0] > 0) == bool(bounds)
+    assert 0 < found.intervals()["q"][0] < 1469 - 1000
     assert "15,09" in found.summary()
 
 

@@ -86,7 +86,7 @@ def test_a_small_memory_budget_gives_the_same_answer():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     np.testing.assert_allclose(results[2].means, results[1].means, atol=1e-4)
-    assert peaks[1] < min(peaks[0] / 3, 1.2e6)
+    assert peaks[1] < min(peaks[0] / 2, 1e6)
 
 
 def test_a_poor_fixed_grid_is_said():

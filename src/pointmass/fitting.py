@@ -183,7 +183,7 @@ def fit(
         As for `run_filter`, or several independent series of any lengths.
     start : dict of float
     bounds : dict of (low, high), optional
-        None stands for no bound. Give a variance (0, None).
+        None stands for no bound. A positive parameter that `build` refuses to take as negative is bounded at 0.
     inputs, times : optional
         As for `run_filter`; for several series, a list or dict like `measurements`.
     tolerance, max_nodes, progress
@@ -203,7 +203,7 @@ def fit(
     3.0
     """
     require_integer("iterations", iterations, 1)
-    parameters, first = _parameters(start, bounds or {})
+    parameters, first = _parameters(start, bounds or {}, build)
 
     def values(point: Array) -> dict[str, float]:
         return {name: parameter.value(free) for (name, parameter), free in zip(parameters.items(), point, strict=True)}
@@ -261,7 +261,7 @@ def fit(
     return found
 
 
-def _parameters(start: Any, bounds: Any) -> tuple[dict[str, Parameter], Array]:
+def _parameters(start: Any, bounds: Any, build: Any) -> tuple[dict[str, Parameter], Array]:
     if not (isinstance(start, Mapping) and start and isinstance(bounds, Mapping)):
         raise InputError("start and bounds must be dicts by parameter name, such as {'rho': 0.5} and {'rho': (-1, 1)}")
     if unknown := [name for name in bounds if name not in start]:
@@ -272,9 +272,21 @@ def _parameters(start: Any, bounds: Any) -> tuple[dict[str, Parameter], Array]:
         low, high = as_bounds(bounds.get(name), 1)[0].tolist()
         if not low <= value <= high:
             raise InputError(f"the start of {name}, {value}, lies outside its bounds ({low:g}, {high:g})")
+        # A variance that was given no bound still has one, and its scale is better searched by its logarithm.
+        if low < 0 < value < high and _builds(build, start) and not _builds(build, {**start, name: -1e-3 * value}):
+            low = 0.0
         parameters[name], nudge = Parameter(low, high, abs(value) or 1.0), min(high - low, max(abs(value), 1.0)) / 50
         point.append(parameters[name].free(value + nudge * ((value == low) - (value == high))))
     return parameters, np.array(point)
+
+
+def _builds(build: Any, params: Mapping[str, float]) -> bool:
+    try:
+        with np.errstate(all="ignore"):
+            _built(build, dict(params))
+    except (ValueError, ArithmeticError):
+        return False
+    return True
 
 
 def _built(build: Any, params: dict[str, float]) -> System:
@@ -353,7 +365,7 @@ def _covariance(hessian: Array, on_bound: Array) -> tuple[Array, Array]:
     if (kept := np.flatnonzero(~on_bound & ~undetermined)).size:
         scales = np.sqrt(hessian.diagonal()[kept])
         sizes, directions = np.linalg.eigh(hessian[np.ix_(kept, kept)] / np.outer(scales, scales))
-        flat = sizes < 2 * FLAT
+        flat = sizes < FLAT
         undetermined[kept] = np.abs(directions[:, flat]).max(axis=1, initial=0.0) > 0.05
         cov[np.ix_(kept, kept)] = (
             (directions[:, ~flat] / sizes[~flat]) @ directions[:, ~flat].T / np.outer(scales, scales)

@@ -1,5 +1,6 @@
 """The state given all of the data."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -139,7 +140,16 @@ def _backward(tape: Tape, recorder: Recorder, paths: int, rng: np.random.Generat
         states[:, -1] = shaken(
             last.lattice.points[rng.choice(last.lattice.size, paths, p=last.masses)], last.at, last, rng
         )
-    for outcome in tape.rewound():
+
+    def outcomes() -> Iterator[Outcome | Stretch]:
+        for outcome in tape.rewound():
+            while isinstance(outcome, Stretch) and len(outcome) and not outcome.resolves(strands):
+                outcome = outcome.shortened()
+                yield model.advance(outcome.state, tape.readings[outcome.first + len(outcome)], outcome.goal)
+            if len(outcome):
+                yield outcome
+
+    for outcome in outcomes():
         row = outcome.first
         if isinstance(outcome, Stretch):
             summaries, strands = outcome.backward(strands, estimates.levels)

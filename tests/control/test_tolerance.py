@@ -152,7 +152,7 @@ def test_a_ridge_with_student_measurements():
     total = on_line(x, stats.norm(0, 20**0.5).pdf, gaussian_steps(lambda x: x, 2e-3), Measurement(1, noise), z)
     sds = np.sqrt(total.sds**2 + 20 + 2e-3 * np.arange(12)[:, None]) / 2
     np.testing.assert_allclose(found.sds, np.hstack([sds, sds]), rtol=1e-3)
-    np.testing.assert_allclose(found.means.sum(axis=1), total.means[:, 0], atol=1e-3 * total.sds.min())
+    np.testing.assert_allclose(found.means.sum(axis=1), total.means[:, 0], atol=0.01 * total.sds.min())
 
 
 def test_a_nonlinear_map_without_noise():

@@ -1,5 +1,6 @@
 """What a density expects of the next measurement, and how far off the real one was."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,16 @@ from pointmass._numerics.noise import GaussianNoise, IndependentNoise
 from pointmass._numerics.space import as_periods, wrapped
 from pointmass._runtime.compute import Array
 from pointmass._runtime.user_functions import where_defined
+from pointmass.grid import with_length
 from pointmass.likelihoods import Measurement
 
 # The density is read at about this many points, which are then merged into this many values of h.
-POINTS, ATOMS = 4000, 1000
+POINTS, ATOMS = 12_000, 800
 
 
 def expectations(density: LogDensity, sensor: Measurement, z: Any, k: int, levels: Array) -> tuple[Array, Array, Array]:
     """For each entry of z: its mean (m,), its quantiles (levels, m), and Φ⁻¹ of its distribution function at z (m,)."""
+    from scipy.optimize import brentq
     from scipy.special import ndtri
 
     lattice = density.lattice
@@ -35,14 +38,18 @@ def expectations(density: LogDensity, sensor: Measurement, z: Any, k: int, level
         atoms, masses = _atoms(density, sensor, coarse[:, entry], entry, period, k)
         means[entry] = masses @ atoms + part.centre
         low, high = (
-            atoms[0] + part.ppf(levels.clip(1e-12, 1 - 1e-12)),
-            atoms[-1] + part.ppf(levels.clip(1e-12, 1 - 1e-12)),
+            atoms[0] + part.ppf(levels.clip(1e-9, 1 - 1e-9)),
+            atoms[-1] + part.ppf(levels.clip(1e-9, 1 - 1e-9)),
         )
-        for _ in range(26):
-            middle = (low + high) / 2
-            under = part.cdf(middle[:, None] - atoms) @ masses < levels
-            low, high = np.where(under, middle, low), np.where(under, high, middle)
-        quantiles[:, entry] = (low + high) / 2
+        scale = math.hypot(noise.sd[entry], *np.diff(atoms[np.searchsorted(masses.cumsum(), [0.3, 0.7])]))
+        for row, level in enumerate(levels.clip(1e-9, 1 - 1e-9)):
+
+            def excess(
+                value: float, part: Any = part, atoms: Array = atoms, masses: Array = masses, level: float = level
+            ) -> float:
+                return part.cdf(value - atoms) @ masses - level
+
+            quantiles[row, entry] = brentq(excess, low[row] - scale, high[row] + scale, xtol=1e-4 * scale)
         if z is not None and not np.isnan(seen := np.ravel(z)[entry]):
             seen = wrapped(seen, period, means[entry] - period / 2)
             below, above = part.cdf(seen - atoms) @ masses, part.sf(seen - atoms) @ masses
@@ -78,11 +85,16 @@ def _atoms(
         wrapped(np.diff(shaped, axis=axis), np.array(period), np.array(-period / 2)) for axis in range(lattice.ndim)
     ]
     index = int(np.argmax([(np.abs(step) * np.delete(masses, 0, axis)).sum() for axis, step in enumerate(steps)]))
-    axes, splits = list(lattice.axes), max(POINTS // lattice.size, 4)
+    axes, splits = list(lattice.axes), max((ATOMS if lattice.ndim == 1 else POINTS) // lattice.size, 4)
     axes[index] = _split(axes[index], splits)
     fine = lattice.with_axes(axes)
-    levels = density.at(fine.points) + fine.log_weights
-    images, masses = _images(sensor, density, fine.points, levels, k)[:, entry], np.exp(levels)
+    # Each line is shifted by another share of a cell, or all might give the same few values.
+    spots, cells = (fine.spread([getattr(axis, part) for axis in axes]) for part in ("nodes", "weights"))
+    line_numbers = np.arange(fine.size // fine.shape[index]).reshape(with_length(fine.shape, index, 1))
+    shares = np.broadcast_to((0.5 + 0.618034 * line_numbers) % 1 - 0.5, fine.shape).ravel()
+    points = fine.states(spots + np.eye(fine.ndim)[index] * cells * shares[:, None])
+    levels = density.at(points) + fine.log_weights
+    images, masses = _images(sensor, density, points, levels, k)[:, entry], np.exp(levels)
     held = np.isfinite(images) & (masses > 0)
     images, masses = images[held], masses[held] / masses[held].sum()
     if period:

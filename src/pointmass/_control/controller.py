@@ -110,6 +110,8 @@ class Controller:
         if pressure > deepest:
             outcome.error, outcome.cause, outcome.doubt = max(outcome.error, UNKNOWN), "outlier", UNKNOWN
             outcome.state = outcome.state._replace(pressures=0 * outcome.state.pressures)
+        elif outcome.cause == "nodes" and outcome.error > self.tolerance and pressure < goal.depth:
+            pass  # deeper tails would only take nodes from the peak
         elif pressure > goal.reach + SPARE_REACH:
             self.goal = replace(goal, reach=min(1.5 * pressure + 10, deepest))
             return False

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -66,6 +67,9 @@ def cover(target: Target, lattice: Lattice, attempt: Attempt, *, final: bool, tu
         if better is None:
             thin = serves or (served is None and done < THINNING_ROUNDS)
             better = _next_lattice(density, found, spans, attempt, thin, turn)
+        if attempt.starved and goal.reach > 0:  # the tails give way first
+            goal = replace(goal, reach=0.0, sought=max(goal.reach, goal.sought))
+            continue
         if served and better.size > (1 - SAVING) * served[0].lattice.size:
             break
         # Out of nodes, another round helps only if it moves the ends.

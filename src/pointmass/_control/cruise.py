@@ -5,7 +5,7 @@ Whatever fails them is left to the general step, so the lane needs no policy bey
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,6 +102,19 @@ class Stretch:
         )
         last, (misfit, best) = self.masses[-1].copy(), self.memory[3:].tolist()
         return State(self.lane.strands(last), self.memory[:3], misfit, best, sums=sums, lane=(self.lane, last))
+
+    def resolves(self, smoothed: Strands) -> bool:
+        """What follows the stretch may pin its last step down more sharply than the lane can show."""
+        nodes, (low, high) = self.lane.main.nodes, _extent(smoothed[0], replace(self.goal, reach=0.0, sought=0.0))
+        return bool(
+            self.lane.main.step <= 1.1 * _finest(smoothed[0], self.goal) and nodes[0] <= low and high <= nodes[-1]
+        )
+
+    def shortened(self) -> "Stretch":
+        moving = Motion(self.motion.images, self.motion.shifts[:-1], self.motion.sds[:-1])
+        return replace(
+            self, motion=moving, masses=self.masses[:-1], predicted=self.predicted[:-1], summaries=self.summaries[:-1]
+        )
 
     def backward(self, smoothed: Strands, levels: Array) -> tuple[Array, Strands]:
         """The smoothed summaries, and the state before the first step."""
@@ -293,8 +306,8 @@ class Cruise:
         low, high = _extent(main, goal)
         low, high = min(low, (images - reaches).min()), max(high, (images + reaches).max())
         slopes = np.abs(np.diff(images) / np.diff(nodes))[levels[1:] > goal.floor - goal.reach - 3]
-        sharpness = math.hypot(0.9 * goal.stride / _finest(main, goal), slopes.max(initial=0.0) / sd)
-        step, margin = 0.95 * goal.stride / max(sharpness, 1 / sd), 0.15 * (high - low)
+        sharpness = math.hypot(0.9 * goal.stride / _finest(main, goal), slopes.max(initial=1.0) / sd)
+        step, margin = 0.95 * goal.stride / sharpness, 0.15 * (high - low)
         low, high, widest = low - margin, high + margin, 1.3 * sd
         if old is not None:
             why, excess = self.failure

@@ -78,7 +78,7 @@ def lay_axes(demands: list[Demand], attempt: Attempt, budget: int | None = None)
     for _ in range(100):
         axes = [_lay_axis(demand, widening, most) for demand in demands]
         excess = math.prod([axis.nodes.size for axis in axes]) / budget
-        cut_short = any([axis.nodes.size >= most for axis in axes])
+        cut_short = any(axis.nodes.size >= most for axis in axes)
         if excess <= 1 and not cut_short:
             break
         attempt.starved = True
@@ -188,11 +188,8 @@ def lattice_over(
 
 def lattice_like(model: Lattice, cloud: Cloud, attempt: Attempt) -> Lattice:
     """As `lattice_over`, with the basis and the rings of `model`."""
-    space = model.space
-    if space.has_periods:
-        middle = model.states(np.array([axis.nodes[axis.nodes.size // 2] for axis in model.axes]))
-        cloud = cloud._replace(points=middle + space.nearest(cloud.points - middle))
-    return model.with_axes(lay_axes(cloud_demands(cloud, model.basis, space, model.rings, attempt.goal), attempt))
+    cloud = cloud._replace(points=model.nearby(cloud.points))
+    return model.with_axes(lay_axes(cloud_demands(cloud, model.basis, model.space, model.rings, attempt.goal), attempt))
 
 
 def overlapping(demands: list[Demand], basis: Array | None, space: Space) -> Array:

@@ -73,14 +73,29 @@ class Minimiser:
         size, here = point.size, self.cost(point)
         if not here < self.accepted:  # SciPy asks before it has looked whether the step is any good
             return np.ones(size), np.eye(size)
-        self.accepted, sides = here, np.array([self._sides(point, axis, here) for axis in range(size)])
-        gradient, hessian = (sides[:, 0] - sides[:, 1]) / (2 * self.steps), np.diag(sides.sum(axis=1) / self.steps**2)
-        for a, b in combinations(range(size), 2):
-            offset = self.steps * np.isin(range(size), (a, b))
-            both = self.cost(point + offset) + self.cost(point - offset) - 2 * here - sides[[a, b]].sum()
-            hessian[a, b] = hessian[b, a] = both / (2 * self.steps[a] * self.steps[b]) if math.isfinite(both) else 0.0
-        self.slopes[key] = gradient, hessian
+        self.accepted = here
+        self.slopes[key] = self._differences(
+            point, np.array([self._sides(point, axis, here) for axis in range(size)]), self.steps
+        )
+        return self.slopes[key]
+
+    def _differences(self, point: Array, sides: Array, steps: Array) -> tuple[Array, Array]:
+        gradient, hessian = (sides[:, 0] - sides[:, 1]) / (2 * steps), np.diag(sides.sum(axis=1) / steps**2)
+        for a, b in combinations(range(point.size), 2):
+            offset = steps * np.isin(range(point.size), (a, b))
+            both = self.cost(point + offset) + self.cost(point - offset) - 2 * self.cost(point) - sides[[a, b]].sum()
+            hessian[a, b] = hessian[b, a] = both / (2 * steps[a] * steps[b]) if math.isfinite(both) else 0.0
         return gradient, hessian
+
+    def _extrapolated(self, point: Array) -> tuple[Array, Array] | None:
+        """Gradient and Hessian of fourth order, since a skewed likelihood biases the plain ones."""
+        found = []
+        for steps in (self.steps, 2 * self.steps):
+            sides = np.array([[self.cost(point + sign * offset) for sign in (1, -1)] for offset in np.diag(steps)])
+            if not np.isfinite(sides).all():
+                return None
+            found.append(self._differences(point, sides - self.cost(point), steps))
+        return (4 * found[0][0] - found[1][0]) / 3, (4 * found[0][1] - found[1][1]) / 3
 
     def _sides(self, point: Array, axis: int, here: float) -> Array:
         """The change one step up and one step down, having found the step."""
@@ -103,6 +118,13 @@ class Minimiser:
         step = -directions @ (directions.T @ gradient / np.maximum(np.abs(sizes), FLAT))
         return step, math.inf if sizes[0] < -20 * FLAT else -gradient @ step / 2
 
+    def _model_hessian(self, point: Array) -> Array:
+        """Curving up everywhere but at a saddle, or the optimiser would wander along directions that are flat."""
+        gradient, hessian = self.derivatives(point)
+        sizes, directions = np.linalg.eigh(hessian)
+        saddle = (sizes < -20 * FLAT) & ((directions.T @ gradient) ** 2 < 1e-6 * np.abs(sizes))
+        return (directions * np.where(saddle, sizes, np.maximum(np.abs(sizes), FLAT))) @ directions.T
+
     def run(self, iterations: int) -> Optimum:
         from scipy.optimize import minimize
 
@@ -120,19 +142,18 @@ class Minimiser:
             self.start,
             method="trust-exact",
             jac=lambda point: self.derivatives(point)[0],
-            hess=lambda point: self.derivatives(point)[1],
+            hess=self._model_hessian,
             callback=stop_if_there,
             options=options,
         ).x
         return self._polished(point)
 
     def _polished(self, point: Array) -> Optimum:
-        """One Newton step with a gradient of fourth order, since a skewed likelihood biases the plain one."""
-        gradient, hessian = self.derivatives(point)
-        wide = np.array([self.cost(point + offset) - self.cost(point - offset) for offset in np.diag(2 * self.steps)])
-        with np.errstate(invalid="ignore"):
-            better = np.where(np.isfinite(wide), (4 * gradient - wide / (4 * self.steps)) / 3, gradient)
-        step, gain = self._newton(better, hessian)
-        if gain < 1e-2 and np.abs(step).max() < 1.5 and self.cost(point + step) < self.cost(point) + 10 * GAIN:
-            return Optimum(point + step, hessian, True)
-        return Optimum(point, hessian, gain < 1e-3)
+        gradient, hessian = self._extrapolated(point) or self.derivatives(point)
+        step, gain = self._newton(gradient, hessian)
+        if not (gain < 1e-2 and np.abs(step).max() < 1.5 and self.cost(point + step) < self.cost(point) + 10 * GAIN):
+            return Optimum(point, hessian, bool(gain < 1e-3))
+        scales = np.sqrt(np.abs(hessian.diagonal()) + FLAT)
+        if np.linalg.eigvalsh(hessian / np.outer(scales, scales))[0] < 0.03:  # only on its crest is a curved ridge flat
+            hessian = (self._extrapolated(point + step) or (gradient, hessian))[1]
+        return Optimum(point + step, hessian, True)

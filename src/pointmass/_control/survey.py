@@ -182,7 +182,11 @@ def _survey(
                         after_it - rounding if after_it < np.inf else 0.0,
                     )
                     hidden = _vertex_gain(bend, step) - _vertex_gain(agreed, step)
-                    level = min(level + _vertex_gain(agreed, step), max(level, 0.0))
+                    most = max(level, 0.0)
+                    if likelihood.size and step < np.inf:  # no likelihood is much above the best that has been seen
+                        bare = max(levels[left] - likelihood[left], levels[right] - likelihood[right])
+                        most = min(most, max(bare + best + 1, level))
+                    level = min(level + _vertex_gain(agreed, step), most)
                     if step == np.inf:
                         error = 1.0
                     elif math.isfinite(error):
@@ -192,7 +196,10 @@ def _survey(
                     else:
                         error = 0.01 + 0.03 * bend
                     hidden *= rough
-                    worry, highest = hidden / max(floor + 2 - level, 3.0), min(level + hidden, 0.0)
+                    worry, highest = (
+                        hidden / max(floor + 2 - level, 3.0) * (most > floor + 1),
+                        min(level + hidden, most),
+                    )
                     # Between far-apart nodes, the peak of a heavy-tailed likelihood shows as no more than a bump.
                     for tap in range(max(own, 1), min(own + 2, 6) if likelihood.size and error > 1e-3 else 0):
                         here = likelihood[base + offsets[tap]]

@@ -82,6 +82,13 @@ class Lattice:
     def coordinates(self, points: Array) -> Array:
         return points if self.basis is None else points @ self.inverse.T
 
+    def nearby(self, points: Array) -> Array:
+        """The same states, at the turn of each circle where this lattice lies."""
+        if not self.space.has_periods:
+            return points
+        middle = self.states(np.array([axis.nodes[axis.nodes.size // 2] for axis in self.axes]))
+        return middle + self.space.nearest(points - middle)
+
     def with_axes(self, axes: Sequence[Axis]) -> "Lattice":
         return Lattice(axes, self.basis, self.space)
 

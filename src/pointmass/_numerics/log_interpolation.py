@@ -135,7 +135,7 @@ def interpolate(
         if not math.isfinite(linear):
             result[point] = logs[corner] if cap == np.inf else -np.inf
             continue
-        bulge, above, below = 0.0, 0.0, 0.0
+        bulge, above, below, smooth = 0.0, 0.0, 0.0, True
         for axis in range(ndim):
             line, count, period, cell, share = nodes[axis], counts[axis], periods[axis], cells[axis], shares[axis]
             if not 0 <= share <= 1:
@@ -152,6 +152,7 @@ def interpolate(
                 y3 = logs[first + (cell + 2 if cell + 2 < count else (cell + 2) % count) * strides[axis]]
                 after = second_difference(x1, x2, node_at(line, count, period, cell + 2), y1, y2, y3)
             bend = agreed_bend(before, after) * (x2 - x1) ** 2
+            smooth &= not abs(before - after) * (x2 - x1) ** 2 > 0.5 + 0.01 * abs(bend)
             bulge -= share * (1 - share) * bend
             slack = share * (1 - share) * (0.5 + abs(bend))
             above, below = above + slack, below + slack
@@ -159,6 +160,18 @@ def interpolate(
         value = (
             parabola if parabola < rough and cap == np.inf else _contract(logs, offsets, weights, sizes, bases, factors)
         )
+        if (
+            cap == np.inf
+            and max(value, parabola) > linear + 0.5
+            and not (smooth and abs(value - parabola) < 0.1 + 0.005 * abs(bulge))
+        ):
+            # Rough values promise no peak between them.
+            cap, entries = -np.inf, 1 << ndim
+            for entry in range(entries):
+                offset = 0
+                for axis in range(ndim):
+                    offset += pair_offsets[axis, entry >> axis & 1]
+                cap = max(cap, logs[offset] + 0.25 * ndim)
         value = min(max(value, parabola - below), parabola + above) if math.isfinite(value) else parabola
         result[point] = min(value, cap)
     return result
@@ -194,7 +207,15 @@ def fit_pieces(
         before = table[2, cell - 1] if cell > 0 else np.nan
         bend, squared = agreed_bend(before, table[2, cell] if cell + 2 < count else np.nan), (right - left) ** 2
         parabola = (logs[cell] + logs[cell + 1]) / 2 - bend * squared / 4
-        if abs(piece_value(piece, middle) - parabola) <= (0.5 + abs(bend) * squared) / 4:
+        deviation, step = abs(piece_value(piece, middle) - parabola), abs(logs[cell + 1] - logs[cell])
+        after = table[2, cell] if cell + 2 < count else np.nan
+        rough = (
+            abs(before - after) * squared > 0.5 + 0.01 * abs(bend) * squared
+            or deviation > 0.1 + 0.001 * abs(bend) * squared
+        )
+        if rough and -bend * squared + 4 * deviation > step + 2:  # rough values promise no peak between them
+            bend = max(bend, -(step + 1) / squared)
+        elif deviation <= (0.5 + abs(bend) * squared) / 4:
             continue
         if math.isfinite(parabola):
             _set_parabola(piece, left, right, logs[cell], table[1, cell], bend)

@@ -38,6 +38,9 @@ class Space:
             raise InputError(f"the range {bounds.tolist()} lies outside the bounds {self.bounds.tolist()}")
         return Space(narrowed, self.periods, self.starts)
 
+    def unbounded(self) -> "Space":
+        return Space(as_bounds(None, self.ndim), self.periods, self.starts) if self.has_bounds else self
+
     def nearest(self, differences: Array) -> Array:
         """Differences taken the short way round."""
         return wrapped(differences, self.periods, -self.periods / 2) if self.has_periods else differences

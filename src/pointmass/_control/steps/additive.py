@@ -1,6 +1,7 @@
 """Additive noise as a step sees it: its place, width and reach, and its kernels along independent axes."""
 
 import math
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ from pointmass._control.goal import Goal
 from pointmass._control.layout import in_basis
 from pointmass._numerics.bounded_mass import log_gaussian_mass, log_independent_mass
 from pointmass._numerics.lattice import Lattice
-from pointmass._numerics.line_convolution import LineKernel
+from pointmass._numerics.line_convolution import LineKernel, convolve
 from pointmass._numerics.noise import GaussianNoise, IndependentNoise, JointNoise, Noise
 from pointmass._numerics.space import Space
 from pointmass._runtime.compute import Array
+
+Kernels = list[tuple[float, list[LineKernel]]]
 
 # The farthest that a first lattice follows a heavy tail, in widths, in 1-D and beyond.
 FIRST_TAILS = (1e6, 1e4)
@@ -37,7 +40,7 @@ def log_kept(noise: Noise, images: Array, space: Space) -> Array | None:
     return log_independent_mass(images, noise, space) if isinstance(noise, IndependentNoise) else None
 
 
-def line_kernels(noise: Noise, lattice: Lattice, goal: Goal) -> list[tuple[float, list[LineKernel]]]:
+def line_kernels(noise: Noise, lattice: Lattice, goal: Goal) -> Kernels:
     """The noise as a mixture: each part's log-weight, and its forward kernel along each axis of `lattice`."""
     if isinstance(noise, IndependentNoise):
         accuracy = 10.0 ** math.floor(math.log10(min(goal.accuracy / 100, 1e-5)))
@@ -50,6 +53,18 @@ def line_kernels(noise: Noise, lattice: Lattice, goal: Goal) -> list[tuple[float
         (weight, [LineKernel(sd * scale, shift) for sd, shift in zip(sds, shifts, strict=True)])
         for weight, scale in scales
     ]
+
+
+def blur(lattice: Lattice, logs: Array, targets: list[Array], kernels: Kernels, rim: float, goal: Goal) -> Array:
+    """`logs` under the noise along as many axes as there are `targets`, flat."""
+    parts = []
+    for weight, along in kernels:
+        values = logs.reshape(lattice.shape)
+        for index, (axis, nodes, kernel) in enumerate(zip(lattice.axes, targets, along, strict=False)):
+            if nodes is not axis.nodes or kernel.sd or kernel.shift:
+                values = convolve(values, index, axis, nodes, kernel, float(rim), goal.quadrature)
+        parts.append(values.ravel() + weight)
+    return reduce(np.logaddexp, parts)
 
 
 def _student_scales(distribution: Any, goal: Goal) -> list[tuple[float, float]]:

@@ -2,24 +2,24 @@
 
 import math
 from dataclasses import replace
-from functools import reduce
 
 import numpy as np
 
 from pointmass._control.cover import NoMassError, Strands, Target, settle
 from pointmass._control.goal import SPARSER, Attempt
 from pointmass._control.layout import Cloud, independent, lattice_like, lattice_over
-from pointmass._control.steps.additive import line_kernels, log_kept, sketch
+from pointmass._control.steps.additive import blur, line_kernels, log_kept, sketch
 from pointmass._control.steps.base import Step, at_nodes, normalised, ratio
+from pointmass._control.steps.hindsight import later_gain
 from pointmass._control.steps.undoing import Undoing, thickened
-from pointmass._numerics.axes import OPEN, Axis
+from pointmass._numerics.axes import Axis
 from pointmass._numerics.lattice import Lattice
-from pointmass._numerics.line_convolution import LineKernel, convolve, draw_sources
+from pointmass._numerics.line_convolution import draw_sources
 from pointmass._numerics.log_density import LogDensity
 from pointmass._numerics.noise import IndependentNoise, JointNoise
-from pointmass._numerics.space import Space
 from pointmass._numerics.transitions import LinearTransition, Transition
 from pointmass._runtime.compute import Array
+from pointmass._runtime.lazy import lazy
 
 
 class UnsuitedError(Exception):
@@ -78,7 +78,6 @@ class Convolved(Step):
         volumes = np.linalg.det(edges[matters]) / np.exp(lattice.log_weights[matters] - lattice.log_volume)
         if not (volumes / np.median(volumes) > 0.02).all():
             raise UnsuitedError
-        self._nodes_images = images
         return Cloud(images[held], source.levels[held], edges[held], np.zeros((1, *edges.shape[1:]))), held
 
     def _carried_basis(self) -> Array | None:
@@ -104,12 +103,10 @@ class Convolved(Step):
         if first.ndim > 1 and not np.array_equal(basis, self.guess.matrix):
             return None
         factors = (matrix @ first.matrix).diagonal().tolist()
-        offset = self.transition.move(first.states(self.strands[0].centre))
+        offset = self.transition.move(np.zeros(first.ndim))
         if self.space.has_periods:  # the same turn of the circle as the guess
-            middle = self.guess.states(np.array([axis.nodes[axis.nodes.size // 2] for axis in self.guess.axes]))
-            offset = middle + self.space.nearest(offset - middle) - offset + self.transition.move(np.zeros(first.ndim))
-        else:
-            offset = self.transition.move(np.zeros(first.ndim))
+            centre = self.transition.move(first.states(self.strands[0].centre))
+            offset = offset + self.guess.nearby(centre) - centre
         shifts, change = self.guess.coordinates(offset).tolist(), sum([math.log(abs(factor)) for factor in factors])
         pushed = []
         for strand in self.strands:
@@ -133,17 +130,13 @@ class Convolved(Step):
         with np.errstate(invalid="ignore"):
             return all(np.abs(np.diff(shaped, 4, axis)).max() < 1e-3 for axis in range(lattice.ndim))
 
-    @property
+    @lazy
     def undoing(self) -> Undoing:
-        if "_undoing" not in vars(self):
-            images = self.cloud.points if self.transition.matrix is not None else self._nodes_images
-            self._undoing = Undoing(self.transition, self.strands[0], images, self.held)
-        return self._undoing
+        return Undoing(self.transition, self.strands[0], self.cloud.points, self.held)
 
     def _push(self) -> Strands:
         # An image may lie beyond the bounds, from where the noise brings some of it back.
-        unbounded = Space(np.tile(OPEN, (self.space.ndim, 1)), self.space.periods, self.space.starts)
-        guess = lattice_like(Lattice(self.guess.axes, self.guess.basis, unbounded), self.cloud, self.inner)
+        guess = lattice_like(Lattice(self.guess.axes, self.guess.basis, self.space.unbounded()), self.cloud, self.inner)
 
         def logs(strand: int, lattice: Lattice) -> Array:
             states, volumes = self.undoing(lattice.points)
@@ -168,77 +161,25 @@ class Convolved(Step):
 
     def _blur(self, strand: int, lattice: Lattice) -> Array:
         source = self.pushed[strand]
-        return self._passes(
-            source.lattice, source.logs, self._targets(lattice, self.guess), self.kernels, float(source.rims.max())
+        return blur(
+            source.lattice, source.logs, self._targets(lattice), self.kernels, source.rims.max(), self.attempt.goal
         )
 
-    def _targets(self, lattice: Lattice, around: Lattice) -> list[Array]:
-        """The nodes of each axis; on an open circle, at the turn where `around` lies."""
+    def _targets(self, lattice: Lattice) -> list[Array]:
+        """The nodes of each axis; on an open circle, at the turn where the prediction lies."""
         if lattice.ndim > 1 or not self.space.has_periods:
             return [axis.nodes for axis in lattice.axes]
-        middle = (around.axes[0].nodes[0] + around.axes[0].nodes[-1]) / 2
-        return [middle + self.space.nearest(lattice.axes[0].nodes - middle)]
-
-    def _passes(
-        self,
-        lattice: Lattice,
-        logs: Array,
-        targets: list[Array],
-        kernels: list[tuple[float, list[LineKernel]]],
-        rim: float,
-    ) -> Array:
-        parts, accuracy = [], self.attempt.goal.quadrature
-        for weight, along in kernels:
-            values = logs.reshape(lattice.shape)
-            for index, (axis, nodes, kernel) in enumerate(zip(lattice.axes, targets, along, strict=False)):
-                if nodes is not axis.nodes or kernel.sd or kernel.shift or len(kernel.pieces):
-                    values = convolve(values, index, axis, nodes, kernel, rim, accuracy)
-            parts.append(values.ravel() + weight)
-        return reduce(np.logaddexp, parts)
+        return [self.guess.nearby(lattice.points)[:, 0]]
 
     def backward(self, smoothed: Strands) -> Strands:
-        attempt, mirrored = self.attempt, [(weight, [k.mirrored() for k in line]) for weight, line in self.kernels]
-        # These lattices lie along the noise, not along what they hold, but they are only interpolated.
-        unsummed = Attempt(replace(attempt.goal, summed=self.space.ndim == 1), attempt.grid)
-        if self.space.ndim > 1 or (smoothed[0].lattice.rings != self.guess.rings).any():
-            after, aligned = smoothed, lattice_like(self.guess, Cloud.of(smoothed[0]), attempt)
-            smoothed = settle(Target(lambda strand, lattice: after[strand].on(lattice)), aligned, unsummed)
-        gains = [ratio(density.logs, self.logs(strand, density.lattice)) for strand, density in enumerate(smoothed)]
+        later = later_gain(smoothed, self, self.cloud, self.transition.noise)
 
-        def later(strand: int, targets: list[Array]) -> Array:
-            """How much likelier the later data makes each image."""
-            return self._passes(smoothed[strand].lattice, gains[strand], targets, mirrored, math.inf)
-
-        if self.space.ndim == 1:
-            middle = smoothed[0].centre
-
-            def logs(strand: int, lattice: Lattice) -> Array:
-                own = self.strands[strand].on(lattice)
-                images, defined = self._moved(lattice.points, own)
-                found = later(strand, [(middle + self.space.nearest(images - middle))[:, 0]]) - self._log_kept(images)
-                return np.where(defined, own + found, -np.inf)
-
-            return normalised(settle(Target(logs), self.strands[0].lattice, attempt, final=True))
-
-        def pushed_logs(strand: int, lattice: Lattice) -> Array:
-            source = self.pushed[strand]
-            own = (
-                source.logs if lattice is source.lattice else source.at_coordinates(lattice.coordinates(lattice.points))
-            )
-            return own + later(strand, [axis.nodes for axis in lattice.axes])
-
-        images_smoothed = settle(Target(pushed_logs), self.pushed[0].lattice, unsummed)
-        attempt.absorb(unsummed)
-
-        def pulled_logs(strand: int, lattice: Lattice) -> Array:
-            if self.transition.matrix is not None and np.isinf(self.strands[0].lattice.limits).all():
-                return images_smoothed[strand].at(self.transition.move(lattice.points))
+        def logs(strand: int, lattice: Lattice) -> Array:
             own = self.strands[strand].on(lattice)
             images, defined = self._moved(lattice.points, own)
-            gain = ratio(images_smoothed[strand].at(images), self.pushed[strand].at(images)) - self._log_kept(images)
-            return np.where(defined, own + gain, -np.inf)
+            return np.where(defined, own + later(strand, images) - self._log_kept(images), -np.inf)
 
-        return normalised(settle(Target(pulled_logs), self.strands[0].lattice, attempt, final=True))
+        return normalised(settle(Target(logs), self.strands[0].lattice, self.attempt, final=True))
 
     def _moved(self, points: Array, logs: Array) -> tuple[Array, Array]:
         move, peak = self.transition.move_where_defined, self.strands[0].logs.max()
@@ -247,13 +188,17 @@ class Convolved(Step):
 
     def draw(self, after: Array, rng: np.random.Generator) -> Array:
         source, outer = self.pushed[0], self.guess.axes
-        middle = self.guess.states(np.array([(axis.nodes[0] + axis.nodes[-1]) / 2 for axis in outer]))
-        spots, targets = self.guess.coordinates(middle + self.space.nearest(after - middle)), [a.nodes for a in outer]
+        spots, targets = self.guess.coordinates(self.guess.nearby(after)), [axis.nodes for axis in outer]
 
         def blurred(part: int, axes: int) -> LogDensity:
             """The source after one part's noise along the first axes."""
-            logs = self._passes(
-                source.lattice, source.logs, targets[:axes], self.kernels[part : part + 1], float(source.rims.max())
+            logs = blur(
+                source.lattice,
+                source.logs,
+                targets[:axes],
+                self.kernels[part : part + 1],
+                source.rims.max(),
+                self.attempt.goal,
             )
             return LogDensity(self.guess.with_axes([*outer[:axes], *source.lattice.axes[axes:]]), logs)
 

@@ -173,9 +173,7 @@ class Summed(Step):
         goal, space = self.attempt.goal, self.space
         basis, rings = (None, space.periodic) if lattice is None else (lattice.basis, lattice.rings)
         matrix = np.eye(space.ndim) if basis is None else basis
-        if lattice is not None and space.has_periods:
-            middle = lattice.states(np.array([axis.nodes[axis.nodes.size // 2] for axis in lattice.axes]))
-            cloud = cloud._replace(points=middle + space.nearest(cloud.points - middle))
+        cloud = cloud if lattice is None else cloud._replace(points=lattice.nearby(cloud.points))
         # Along a lattice axis a kernel is only as wide as it is with the other coordinates fixed.
         covs = cloud.noise + (1e-10 * cloud.noise.diagonal(0, 1, 2) + 1e-280)[:, :, None] * np.eye(space.ndim)
         widths = 0.75 * self.kind.fineness / np.sqrt((matrix.T @ np.linalg.inv(covs) @ matrix).diagonal(0, 1, 2))

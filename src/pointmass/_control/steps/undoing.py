@@ -34,11 +34,11 @@ def thickened(transition: LinearTransition, source: LogDensity, noise: Array) ->
 
 
 class Undoing:
-    """Newton's method on f, started from the `images` of the nodes of `source`, of which only `held` are known."""
+    """Newton's method on f, started from the `images` of the `held` nodes of `source`."""
 
     def __init__(self, transition: Transition, source: LogDensity, images: Array, held: Array) -> None:
         self.transition, self.space, lattice = transition, transition.space, source.lattice
-        self.nodes, self.images, self.source = lattice.points[held], images[held], source
+        self.nodes, self.images, self.source = lattice.points[held], images, source
         self.top = int(source.levels[held].argmax())
         # Columns: one sd along each axis of the lattice.
         self.axes = lattice.matrix * np.sqrt(source.spread.diagonal())
