@@ -82,7 +82,9 @@ def table() -> Table:
         "Warned needlessly",
         "Median, longest (s)",
     ]
-    note = f"Seed {REPORTED_SEED}. Of {SYSTEMS} systems, {SYSTEMS - len(judged)} are left out, since two dense grids disagreed on them."
+    note = (
+        f"Seed {REPORTED_SEED}. {SYSTEMS - len(judged)} of {SYSTEMS} are left out: two dense grids disagreed on them."
+    )
     return Table("Error control", header, rows, note)
 
 

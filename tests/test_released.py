@@ -29,6 +29,8 @@ def test_signatures_only_grow(module):
         if before is None:
             continue
         now = interface.parameters(value)
+        required = {entry[0] for entry in before if entry[2] is None}
+        now = [[*entry[:2], None] if entry[0] in required else entry for entry in now]  # it may become optional
         positional = [entry for entry in before if entry[1] != "KEYWORD_ONLY"]
         assert now[: len(positional)] == positional, name
         assert all(entry in now for entry in before), name

@@ -9,7 +9,7 @@ defaults:
   - override /optimizer: adamw
   - override /trainer: tuned
 
-task: interpolation
+task: quadrature
 
 families:
   paper: {function: "pointmass.problems.families:paper", weight: 14}
@@ -24,7 +24,8 @@ families:
   posteriors: {function: "pointmass.problems.posteriors:random_system", weight: 3}
 
 data:
-  samples: 160000
+  samples: 500000
+  validation_share: 0.08
   nodes: [15, 200]
   typical_nodes: 31
   calibration_samples: 10500

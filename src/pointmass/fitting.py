@@ -76,7 +76,7 @@ class Fit:
         return len(self.params) * math.log(self.observations) - 2 * self.log_likelihood
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
-        """Confidence intervals. They are symmetric in the log or logit of a bounded parameter, so they keep within bounds.
+        """Confidence intervals, symmetric in the log or logit of a bounded parameter so that they keep within bounds.
 
         Parameters
         ----------
@@ -298,7 +298,7 @@ def _built(build: Any, params: dict[str, float]) -> System:
     return System(*system)
 
 
-def _each_series(measurements: Any, inputs: Any, times: Any, system: System) -> list[tuple[Any, Any, Any]]:
+def _each_series(measurements: Any, inputs: Any, times: Any, system: System) -> list[tuple[Any, ...]]:
     if isinstance(measurements, Mapping):
         keys: Sequence[Any] = list(measurements)
     elif isinstance(measurements, list | tuple) and _holds_series(measurements, system):

@@ -129,7 +129,7 @@ class Measurement(_Observed):
             low, high = noise.mean + np.outer([-6, 6], noise.sd) if gaussian else noise.range(4.5)  # type: ignore[union-attr]
             centre = (low + high) / 2 if gaussian else noise.range(0.0)[0]  # type: ignore[union-attr]
             reach = np.maximum(high - centre, centre - low) / np.where(periods > 0, periods, np.inf)
-            most = max(int(400 ** (1 / max(np.count_nonzero(periods), 1)) - 1) // 2, 1)
+            most = max(int(400 ** (1 / max(int(np.count_nonzero(periods)), 1)) - 1) // 2, 1)
             counts = np.minimum(reach + 0.4999, most).astype(int)
             known[key] = centre, (np.indices(2 * counts + 1).reshape(periods.size, -1).T - counts) * periods
         return known[key]

@@ -97,10 +97,10 @@ def _controlled(
             np.array([outcome.error]), [CAUSES.index(outcome.cause)], tolerance, outcome.reading.k, **controller.budget
         )
         bound = (np.abs(values - other) + outcome.error * values) * inside
-        out = Prediction(prior, transition, target, values * inside, "controlled", lambda: bound)  # type: ignore[arg-type]
+        out = Prediction(prior, transition, target, values * inside, "controlled", lambda: bound)
     else:
         chosen, density = as_rule(rule), None
-        out = Prediction(prior, transition, target, integrated(chosen, prior, transition, target), chosen.name)  # type: ignore[arg-type]
+        out = Prediction(prior, transition, target, integrated(chosen, prior, transition, target), chosen.name)
     with np.errstate(divide="ignore"):
         density = density or on_grid(np.log(np.maximum(out.values, 0)).ravel(), target, space)
     vars(out).update({"density": density} if density else {}, lost_mass=float(strands[0].masses @ outside))

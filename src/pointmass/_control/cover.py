@@ -37,7 +37,7 @@ class Target:
 
 
 def settle(target: Target, guess: Lattice, attempt: Attempt, *, final: bool = False, turn: bool = False) -> Strands:
-    """Both strands, unnormalised. A `final` density must hold its variance too, and one that may `turn` has no set basis."""
+    """Both strands, unnormalised. A `final` one must hold its variance too; one that may `turn` has no set basis."""
     main = cover(target, guess, attempt, final=final, turn=turn or final)
     main.depth = attempt.goal.depth + 5
     if not attempt.goal.twinned:

@@ -125,7 +125,7 @@ class Stretch:
         return summaries, lane.strands(masses)
 
     def draw(self, after: Array, rng: np.random.Generator) -> Array:
-        """(paths, steps): the state before each step. Each path has the nodes shifted at random, so as not to sit on them."""
+        """(paths, steps): the state before each step. Each path shifts the nodes at random, to get off them."""
         main, (images, shifts, sds) = self.lane.main, self.motion
         states = np.empty((len(after), len(self) + 1))
         states[:, -1] = after[:, 0]

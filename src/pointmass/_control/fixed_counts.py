@@ -20,7 +20,7 @@ def whitening_basis(predicted: Array, earlier: Array | None, shape: tuple[int, .
     """Columns of one sd along which `predicted` has no correlation, and how many sd the grid should span.
 
     Every rotation of such a basis is one too. Under some, a thin posterior runs between rows of nodes; this takes the
-    one that aliases least, for a posterior like the `earlier` one, or else for sharp measurements of the state's own axes.
+    one that aliases least, for a posterior like the `earlier` one, or else for sharp measurements of the state's axes.
     """
     ndim, factor = len(predicted), np.linalg.cholesky(predicted)
     inverse = np.linalg.inv(factor)

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from pointmass._numerics.lattice import THINNING
 from pointmass._runtime.compute import Array
 from pointmass.grid import Grid
@@ -29,8 +31,8 @@ class Goal:
 
     Tails down to `reach` below the peak, in log-density, are held as accurately as the peak, in case later data
     lands there. Below that, they are only sketched, down to `sought` at least, so that a far mode is not missed.
-    Without `twinned`, no second density is carried and so no error is estimated. A density that is not `summed` over its
-    nodes need not resolve its peaks, only be interpolated well.
+    Without `twinned`, no second density is carried and so no error is estimated. A density that is not `summed`
+    over its nodes need not resolve its peaks, only be interpolated well.
     """
 
     accuracy: float
@@ -86,4 +88,4 @@ class Attempt:
 
     def inside(self, points: Array) -> Array | bool:
         """A user who fixes the grid need not define the model outside it."""
-        return self.grid is None or ((points >= self.grid.lower) & (points <= self.grid.upper)).all(axis=1)
+        return self.grid is None or np.asarray(((points >= self.grid.lower) & (points <= self.grid.upper)).all(axis=1))

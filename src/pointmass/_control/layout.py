@@ -101,7 +101,7 @@ def _lay_axis(demand: Demand, widening: float, most: int) -> Axis:
 
 
 def short_of(limits: Limits, low: float, high: float, gap: float) -> Limits:
-    """The span from `low` to `high`, kept `gap` inside the limits. One that lies outside becomes a strip next to them."""
+    """The span from `low` to `high`, kept `gap` inside the limits. One outside becomes a strip next to them."""
     floor, ceiling = limits
     if limits == OPEN:
         return low, high
@@ -242,7 +242,7 @@ def _binned(
     depth: float,
     stride: float,
 ) -> tuple[Array, Array, float, float, float]:
-    """Along `row`: where the narrowest spacing of each bin is wanted and what it is, the span, and the top's spacing."""
+    """Along `row`: where each bin's narrowest spacing is wanted and what it is, the span, and the top's spacing."""
     ndim, top = row.size, 0
     spacings, sds = np.zeros(levels.size), np.zeros(levels.size)
     low, high = np.inf, -np.inf
@@ -265,7 +265,7 @@ def _binned(
                 high, positions[point] + math.hypot(max(reach, above * heavy) * sds[point], 0.7 * math.sqrt(cell))
             )
     centre, scale = positions[top], 3 * spacings[top] + 1e-300
-    first, last = math.asinh((low - centre) / scale), math.asinh((high - centre) / scale)
+    start, end = math.asinh((low - centre) / scale), math.asinh((high - centre) / scale)
     where, least = np.zeros(BINS), np.full(BINS, np.inf)
     for point in range(levels.size):
         if spacings[point] > 0:
@@ -273,7 +273,7 @@ def _binned(
             for side in range(-2 if radius > spacings[point] else 0, 3 if radius > spacings[point] else 1, 2):
                 position = positions[point] + side * 0.4 * radius
                 slot = min(
-                    max(int((math.asinh((position - centre) / scale) - first) / (last - first) * BINS), 0), BINS - 1
+                    max(int((math.asinh((position - centre) / scale) - start) / (end - start) * BINS), 0), BINS - 1
                 )
                 if spacings[point] < least[slot]:
                     where[slot], least[slot] = position, spacings[point]

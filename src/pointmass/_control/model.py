@@ -33,6 +33,7 @@ class Model:
         predicted = self._predict(state, reading, attempt)
         pressures = np.zeros(2 * self.space.ndim + 1) if state is None else state.pressures
         best, misfit, lure = (state.best, state.misfit, 0.0) if state else (-math.inf, 0.0, 0.0)
+        totals: tuple[float, ...]
         if reading.z is None or self.likelihood is None:
             try:
                 strands, totals = predicted.settled(final=True), (0.0, 0.0)

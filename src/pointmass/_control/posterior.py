@@ -60,7 +60,7 @@ class _Posterior(Target):
     def likelihood_at(self, points: Array) -> Array:
         return log_likelihoods(self.function, self.z, self.k, points)
 
-    def logs(self, strand: int, lattice: Lattice) -> Array:  # type: ignore[override]
+    def logs(self, strand: int, lattice: Lattice) -> Array:
         prior, points = self.predicted.logs(strand, lattice), lattice.space.principal(lattice.points)
         self.peak = max(self.peak, prior.max())
 

@@ -84,7 +84,7 @@ class Series:
         self.values = as_floats("measurements", measurements)
         if self.values.ndim == 0 or self.values.size == 0:
             raise InputError("measurements must hold one entry for each step, and at least one")
-        self.missing = np.isnan(self.values.reshape(len(self), -1)).all(axis=1)
+        self.missing = np.asarray(np.isnan(self.values.reshape(len(self), -1)).all(axis=1))
         if inputs is not None and (not hasattr(inputs, "__len__") or len(inputs) < len(self) - 1):
             raise InputError(f"inputs must have one entry for each of the {len(self) - 1} predictions")
         self.inputs, self.stamps = as_inputs(inputs), None if times is None else as_stamps(times)

@@ -72,6 +72,7 @@ class Recorder:
 
     def check(self, row: int, outcome: Outcome) -> None:
         estimates, reading = self.estimates, outcome.reading
+        assert self.sensor is not None
         before = outcome.state.strands if reading.z is None else outcome.predicted.settled()
         found = expectations(before[0], self.sensor, reading.z, reading.k, estimates.levels)
         for name, part in zip(("predicted", "predicted_quantiles", "residuals"), found, strict=True):

@@ -62,7 +62,7 @@ class Axis:
     def mapped(self, factor: float, shift: float) -> "Axis":
         """The axis of factor · u + shift. A negative factor reverses the order of the nodes."""
         order = slice(None, None, 1 if factor > 0 else -1)
-        low, high = (factor * end + shift for end in self.limits[order])
+        low, high = sorted(factor * end + shift for end in self.limits)
         knots = None if self.knots is None else self.knots[order] * factor + shift
         nodes, weights = self.nodes[order] * factor + shift, self.weights[order] * abs(factor)
         return Axis(nodes, weights, knots, (low, high), self.period * abs(factor))

@@ -218,7 +218,7 @@ def run_forward(
     levels: Array,
     summaries: Array,
 ) -> tuple[int, int, float]:
-    """Takes steps for as long as each passes the controller's checks. Gives their number, why it ended, and by how much.
+    """Takes steps while each passes the controller's checks. Gives their number, why it ended, and by how much.
 
     A row of `masses`, `predicted`, `images` and `likelihoods` holds the lane's nodes and then the twin's. Row 0 of
     `masses` is the start, and a single row of `images` serves all steps. `entries` counts each measurement's.

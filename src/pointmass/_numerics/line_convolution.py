@@ -21,7 +21,7 @@ THREADED_INTEGRALS = 5000
 
 
 class LineKernel(NamedTuple):
-    """A Gaussian of `sd`, which may be 0, or `pieces` as from `fit_pieces` with a core that wide. Both are about `shift`."""
+    """A Gaussian of `sd`, which may be 0, or `pieces` as from `fit_pieces` with a core that wide; about `shift`."""
 
     sd: float
     shift: float

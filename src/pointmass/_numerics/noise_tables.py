@@ -26,11 +26,8 @@ def noise_kernel(noise: Univariate, period: float, accuracy: float) -> LineKerne
     breaks = np.r_[-distances, 0, distances, noise.ppf(np.linspace(0.02, 0.98, 7)) - median]
     low, high = max(noise.support[0] - median, breaks.min()), min(noise.support[1] - median, breaks.max())
 
-    def log_pdf(offsets: Array) -> Array:
-        return noise.logpdf(median + offsets)
-
+    log_pdf = _wrapped(noise, period) if period else lambda offsets: noise.logpdf(median + offsets)
     if period:
-        log_pdf = _wrapped(noise, period)
         breaks = (np.r_[low, high, breaks[np.abs(breaks) < period]] + period / 2) % period - period / 2
         low, high = -period / 2, period / 2
     pieces = _fit(log_pdf, np.unique(np.clip(np.r_[low, breaks, high], low, high)), accuracy, scale)
@@ -57,7 +54,7 @@ def _wrapped(noise: Univariate, period: float) -> Callable[[Array], Array]:
 
 
 def _fit(log_pdf: Callable[[Array], Array], breaks: Array, accuracy: float, scale: float) -> Array:
-    lows, highs, done = breaks[:-1], breaks[1:], []
+    lows, highs, done = breaks[:-1], breaks[1:], list[Array]()
     while lows.size:
         widths = highs - lows
         spots = lows[:, None] + widths[:, None] * np.r_[FITTED, CHECKED]
@@ -75,7 +72,9 @@ def _fit(log_pdf: Callable[[Array], Array], breaks: Array, accuracy: float, scal
         alive, smallest = top > -DEPTH, widths < 1e-14 * np.maximum(scale, np.abs(lows))
         with np.errstate(invalid="ignore"):
             fits = (errors < 0.3) & (errors * np.minimum(30 * held, 1) <= accuracy * np.maximum(-top / 20, 1))
-        final = alive & (fits | smallest | (held < 0.01 * accuracy) | (sum(map(len, done)) + lows.size > MOST_PIECES))
+        final = alive & (
+            fits | smallest | (held < 0.01 * accuracy) | (sum([len(part) for part in done]) + lows.size > MOST_PIECES)
+        )
         level = np.where(np.isfinite(logs[:, 8]), logs[:, 8], -DEPTH)
         pieces[final & ~fits, 7:] = level[final & ~fits, None] * np.eye(6)[0]
         done.append(pieces[final])

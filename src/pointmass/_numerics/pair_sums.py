@@ -52,7 +52,7 @@ class GaussianPairs(Pairs):
             ranges = [range(-count, count + 1) for count in np.minimum(turns + 0.5, 50).astype(int)]
             self.shifts = np.array(list(itertools.product(*ranges))) * space.periods
 
-    def log_kernel(self, targets: Array, rows: slice) -> Array:  # type: ignore[override]
+    def log_kernel(self, targets: Array, rows: slice) -> Array:
         offsets = self.space.nearest(targets[:, None] - self.centres.T[rows]) + self.shifts[:, None, None]
         whitened = np.einsum("abn,smnb->smna", self.whiteners[:, :, rows], offsets)
         return log_sum(-0.5 * np.square(whitened).sum(axis=-1), 0) + np.broadcast_to(self.scales, self.count)[rows]

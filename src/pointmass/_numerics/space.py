@@ -19,7 +19,7 @@ class Space:
     def __init__(self, bounds: Array, periods: Array, starts: Array | None = None) -> None:
         self.bounds, self.periods, self.ndim = bounds, periods, len(periods)
         self.starts = -periods / 2 if starts is None else starts
-        self.bounded, self.periodic = np.isfinite(bounds).any(axis=1), periods > 0
+        self.bounded, self.periodic = np.asarray(np.isfinite(bounds).any(axis=1)), periods > 0
         self.has_bounds, self.has_periods = bool(self.bounded.any()), bool(self.periodic.any())
         self.plain = not (self.has_bounds or self.has_periods)
 
@@ -49,7 +49,7 @@ class Space:
         return wrapped(points, self.periods, self.starts) if self.has_periods else points
 
     def contains(self, points: Array) -> Array:
-        return ((points >= self.bounds[:, 0]) & (points <= self.bounds[:, 1])).all(axis=-1)
+        return np.asarray(((points >= self.bounds[:, 0]) & (points <= self.bounds[:, 1])).all(axis=-1))
 
 
 def wrapped(values: Array, periods: Array, starts: Array) -> Array:
@@ -76,7 +76,7 @@ def as_bounds(bounds: Any, ndim: int | None) -> Array:
         f"without one, not {bounds!r}"
     )
     try:
-        entries = [None, None] if bounds is None else list(bounds)
+        entries: list[Any] = [None, None] if bounds is None else list(bounds)
         single = len(entries) == 2 and all(np.ndim(entry) == 0 for entry in entries)
         pairs = [entries] * (ndim or 1) if single else [(None, None) if pair is None else pair for pair in entries]
         filled = [[-math.inf if low is None else low, math.inf if high is None else high] for low, high in pairs]

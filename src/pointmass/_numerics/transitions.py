@@ -45,7 +45,7 @@ class Transition(AnyTransition):
         raise NotImplementedError
 
     @lazy
-    def space(self) -> Space:  # type: ignore[override]
+    def space(self) -> Space:
         return Space.of(len(self.noise.sd))
 
 
@@ -160,7 +160,7 @@ def as_covariances(function: RowFunction, points: Array, *arguments: Any) -> Arr
             f"not shape {found.shape}"
         )
     variances = found.diagonal(0, 1, 2)
-    valid = np.isfinite(found).all(axis=(1, 2)) & (variances >= 0).all(axis=1)
+    valid = np.asarray(np.isfinite(found).all(axis=(1, 2)) & (variances >= 0).all(axis=1))
     if ndim > 1:
         sds = np.sqrt(np.where(valid[:, None] & (variances > 0), variances, 1.0))
         unit = np.where(valid[:, None, None], found, 0.0) / (sds[:, :, None] * sds[:, None])

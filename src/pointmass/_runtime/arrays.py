@@ -55,7 +55,7 @@ def as_input(u: Any) -> Any:
 
 
 def _nullable(value: Any) -> bool:
-    kinds = getattr(value, "dtypes", None)
+    kinds: Any = getattr(value, "dtypes", None)
     return any(hasattr(kind, "na_value") for kind in (kinds if hasattr(kinds, "__iter__") else [kinds]))
 
 

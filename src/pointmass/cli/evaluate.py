@@ -53,7 +53,7 @@ def main(arguments: Sequence[str]) -> None:
     changes = [f"{key}={value}" for key, value in given.items() if "problem" in given or "problem." not in key]
     config = resolve(compose(changes, options.config_dir))
     require_integer("test.samples", config["test"]["samples"], 1)
-    if model.task == "interpolation":
+    if model.task != "selection":
         if any("problem" in key for key in given):
             raise InputError("a local model is scored on the built-in families, so problem= does not apply to it")
         report = score_interpolation(model, None, (15, 200), int(given.get("test.samples", 2000)), config["seed"])

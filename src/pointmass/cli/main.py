@@ -13,6 +13,8 @@ from pointmass.errors import InputError, unknown_name
 
 COMMANDS = {
     "filter": "Filter a file of measurements with your own system.",
+    "smooth": "Estimate the state from all of the measurements in a file.",
+    "fit": "Fit your system's parameters to files of measurements.",
     "predict": "Push a density in a file through your system's dynamics.",
     "train": "Train a learned rule; -m sweeps, and -m search=structure searches.",
     "evaluate": "Score a saved model, by path or MLflow run, on any problem.",
@@ -25,7 +27,7 @@ USAGE = "\n".join(
     [
         "usage: pointmass COMMAND [arguments]",
         "",
-        "Grid-based state prediction and filtering with learned integration rules.",
+        "Grid-based filtering, smoothing and fitting to a tolerance, and a platform for learned integration rules.",
         "",
         *(f"  {name:<11}{summary}" for name, summary in COMMANDS.items()),
         "",

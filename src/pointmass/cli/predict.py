@@ -8,11 +8,19 @@ from pathlib import Path
 import numpy as np
 
 from pointmass._runtime.progress import progress
-from pointmass.cli.user_files import TRUST, add_file_options, check_outputs, read_options
+from pointmass.cli.user_files import (
+    TRUST,
+    add_accuracy_options,
+    add_output_options,
+    add_reading_options,
+    check_outputs,
+    read_options,
+    tolerance,
+)
 from pointmass.errors import InputError, require_integer
 from pointmass.files.densities import BOUND_NAME, read_density
 from pointmass.files.output import Column, write_results
-from pointmass.files.system import System
+from pointmass.files.system import SystemFile
 from pointmass.prediction import predict
 
 
@@ -35,23 +43,37 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument(
         "-k", "--time", type=int, default=0, metavar="K", help="the time index of the density (default: 0)"
     )
-    add_file_options(parser)
+    parser.add_argument("--times", type=float, nargs=2, metavar=("START", "END"), help="for continuous dynamics")
+    add_accuracy_options(parser)
+    add_output_options(parser)
+    add_reading_options(parser)
     options = parser.parse_args(arguments)
     require_integer("--steps", options.steps, 1)
     check_outputs(options, options.system, options.density)
 
-    system = System(options.system)
+    system = SystemFile(options.system)
     prior = read_density(options.density, read_options(options)) if options.density else system.prior
     if prior is None:
         raise InputError(f"give a density file, or a prior in {options.system}")
     if system.input_columns and options.input is None:
         raise InputError(f"the dynamics take the input {', '.join(system.input_columns)}; give it with --input")
     names, rule = system.state_names(prior.grid.ndim), system.rule(options.rule)
-    inputs = system.inputs(None if options.input is None else np.array([options.input]), 1)
+    if bool(system.dynamics.unit) != bool(options.times) or (options.times and options.steps > 1):
+        raise InputError("continuous dynamics take --times START END, and discrete ones --steps")
+    u = None if options.input is None else np.array(options.input)
     density, kept = prior, 1.0
     with progress("predicting", options.steps, "step") as bar:
         for k in range(options.time, options.time + options.steps):
-            out = predict(density, system.dynamics, rule, system.grid, None if inputs is None else inputs[0], k)
+            out = predict(
+                density,
+                system.dynamics,
+                rule,
+                system.grid,
+                u,
+                k,
+                times=options.times,
+                tolerance=tolerance(options, system),
+            )
             density, kept = out.density, kept * (1 - out.lost_mass)
             bar.update()
 

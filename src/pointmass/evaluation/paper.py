@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pointmass._storage.pictures import new_figure
-from pointmass.evaluation import plots, published
+from pointmass.evaluation import outcome_figures as plots
+from pointmass.evaluation import published
 from pointmass.evaluation.cost import cost_table
 from pointmass.evaluation.metrics import Metrics, Outcome, rule_outcome, scores
 from pointmass.evaluation.report import Section

@@ -10,7 +10,7 @@ from pointmass.evaluation.metrics import Metrics, Outcome, model_outcome, scores
 from pointmass.evaluation.outcome_figures import outcome_figures
 from pointmass.evaluation.tables import Table, model_table
 from pointmass.evaluation.transfer import family_scores, family_table, sizes_between
-from pointmass.learned.auto import AutoRule
+from pointmass.learned.loading import LOCAL_RULES
 from pointmass.learned.model import Model
 from pointmass.learned.selector import Selector
 from pointmass.learned.setup import differences
@@ -58,5 +58,7 @@ def score_selection(model: Model, problem: Problem, count: int, seed: int, beta:
 def score_interpolation(
     model: Model, families: Mapping[str, Family] | None, nodes: Sequence[int], count: int, seed: int
 ) -> Report:
-    metrics = family_scores(AutoRule(model), families or TRAINED | HELD_OUT, sizes_between(*nodes), count, seed)
+    metrics = family_scores(
+        LOCAL_RULES[model.task](model), families or TRAINED | HELD_OUT, sizes_between(*nodes), count, seed
+    )
     return Report(metrics, family_table(metrics), {})

@@ -1,5 +1,6 @@
-"""Numbers in .npy, .npz and MATLAB .mat files."""
+"""The variables of an array file as columns."""
 
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -7,75 +8,77 @@ import numpy as np
 
 from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
-from pointmass.files.columns import Columns
-
-ARRAY_SUFFIXES = (".npy", ".npz", ".mat")
-
-
-def read_arrays(path: Path) -> dict[str, Array]:
-    """Every real array by name. The fields of a struct or record array are named on their own."""
-    with path.open("rb") as file:
-        try:
-            if path.suffix.lower() == ".mat":
-                from scipy.io import loadmat
-
-                found = {name: value for name, value in loadmat(file).items() if not name.startswith("__")}
-            else:
-                loaded = np.load(file, allow_pickle=False)
-                found = {path.stem: loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
-        except NotImplementedError:
-            raise InputError(f"{path} is a MATLAB v7.3 file; save it with save(name, '-v7')") from None
-        except Exception as error:  # SciPy's reader raises many kinds on a damaged file
-            cause = (
-                "it holds pickled objects, which are never loaded, or is no array file"
-                if "pickle" in str(error)
-                else error
-            )
-            raise InputError(f"{path} cannot be read: {cause}") from None
-    arrays = {}
-    for name, value in found.items():
-        value = np.asarray(value)
-        fields = {field: value[field] for field in value.dtype.names} if value.dtype.names else {name: value}
-        for field, array in fields.items():
-            array = np.asarray(array.item()) if array.dtype == object and array.size == 1 else array
-            if array.dtype.kind == "c":
-                raise InputError(f"{path}: {field} is complex, and only real numbers can be used")
-            if array.dtype.kind in "fiubUM" and array.size:
-                arrays[field] = array
-    if not arrays:
-        raise InputError(f"{path} holds no array of numbers")
-    return arrays
+from pointmass.files.columns import Columns, folded, listed
+from pointmass.files.variables import read_variables
 
 
 class ArrayColumns(Columns):
-    """Each vector is a column, and each matrix several. `width` is how many a matrix is expected to give, if known."""
+    """Each vector is a column, and each matrix several. `width` is how many a matrix is expected to give, if known.
+
+    A field goes by its own name where no other has it, and always by its dotted one.
+    """
 
     def __init__(self, path: Path, width: int | None = None) -> None:
         self.path, self.names = path, []
         self._columns: list[Array] = []
-        self.groups: dict[str | int, list[int]] = {}
-        arrays = read_arrays(path)
-        for name, array in arrays.items():
-            if array.size == 1 and max(other.size for other in arrays.values()) > 1:
+        self.groups: dict[str, list[int]] = {}
+        variables = read_variables(path)
+        self.unusable = {
+            name: value if isinstance(value, str) else f"of shape {value.shape}"
+            for name, value in variables.items()
+            if isinstance(value, str) or value.ndim > 2
+        }
+        self.notes = [f"left out {listed([f'{name} ({kind})' for name, kind in self.unusable.items()])}"] * bool(
+            self.unusable
+        )
+        arrays = {name: np.asarray(value) for name, value in variables.items() if name not in self.unusable}
+        longest = max((array.size for array in arrays.values()), default=0)
+        self._nested = path.suffix.lower() == ".mat"
+        taken = Counter(folded(self._short(name)) for name in variables)
+        for dotted, array in arrays.items():
+            if array.size == 1 and longest > 1:
                 continue  # a parameter saved beside the data
-            if array.ndim > 2:
-                raise InputError(f"{path}: {name} has shape {array.shape}, but must be a vector or a matrix")
             matrix = array.reshape(len(np.atleast_1d(array)), -1)
             # MATLAB users keep time along the columns as often as along the rows.
             if matrix.shape[1] != width and len(matrix) in (1, width):
                 matrix = matrix.T
-            count = matrix.shape[1]
-            self.groups[name] = list(range(len(self.names), len(self.names) + count))
+            name, count = self._short(dotted) if taken[folded(self._short(dotted))] == 1 else dotted, matrix.shape[1]
+            self.groups[dotted] = list(range(len(self.names), len(self.names) + count))
             self.names += [name] if count == 1 else [f"{name}{index + 1}" for index in range(count)]
             self._columns += list(matrix.T)
         self.numeric = [column.dtype.kind in "fiub" for column in self._columns]
+        if not any(self.numeric):
+            raise InputError("; ".join([f"{path} holds no array of real numbers", *self.notes]))
+
+    def _short(self, name: str) -> str:
+        return name.rpartition(".")[2] if self._nested else name
+
+    def own_name(self, index: int) -> str:
+        return self._short(self.names[index])
 
     def find_all(self, name: str | int) -> list[int]:
-        return self.groups[name] if name in self.groups else super().find_all(name)
+        every = [*self.groups, *self.unusable]
+        matches = [known for known in every if known == name] or [
+            known for known in every if folded(str(name)) in (folded(known), folded(self._short(known)))
+        ]
+        if len(matches) > 1:
+            raise InputError(f"{self.path}: {name!r} could be {listed(matches)}; give the whole name")
+        if matches and matches[0] in self.unusable:
+            raise InputError(f"{self.path}: {name} is {self.unusable[matches[0]]}, not a real vector or matrix")
+        return self.groups[matches[0]] if matches else super().find_all(name)
+
+    def belong_together(self, indices: list[int], size: int | None) -> bool:
+        """One variable is one measurement, however many columns it has. Fields of different structs are not."""
+        owners = {name for name, group in self.groups.items() if set(group) & set(indices)}
+        parents = {name.removesuffix(self._short(name)) for name in owners}
+        whole = len(owners) == 1 or (len(parents) == 1 and len(owners) == len(indices) and "{" not in "".join(owners))
+        return whole and (len(indices) == size if size else len(owners) == 1)
 
     def numbers(self, indices: Sequence[int]) -> Array:
         lengths = {self.names[index]: len(self._columns[index]) for index in indices}
-        if len(set(lengths.values())) > 1 or not all(self.numeric[index] for index in indices):
+        if text := [self.names[index] for index in indices if not self.numeric[index]]:
+            raise InputError(f"{self.path}: {text[0]} holds text or dates, not numbers")
+        if len(set(lengths.values())) > 1:
             raise InputError(f"{self.path}: these must be numbers of one length, but the lengths are {lengths}")
         values = np.column_stack([self._columns[index] for index in indices]).astype(float)
         if np.isinf(values).any():
@@ -85,7 +88,15 @@ class ArrayColumns(Columns):
         return values
 
     def cells(self, index: int) -> list[str]:
-        return [str(value).removesuffix(".0") for value in self._columns[index]]
+        column = self._columns[index]
+        if column.dtype.kind == "M":
+            return np.datetime_as_string(column, "auto").tolist()
+        if column.dtype.kind == "m":
+            column = column / np.timedelta64(1, "s")
+        return [str(value).removesuffix(".0" * (column.dtype.kind == "f")) for value in column]
+
+    def durations(self, index: int) -> Array | None:
+        return self._columns[index] if self._columns[index].dtype.kind == "m" else None
 
     def place(self, row: int) -> str:
         return f"{self.path}, row {row + 1}"

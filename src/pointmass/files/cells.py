@@ -43,11 +43,11 @@ def is_date(cell: str) -> bool:
     return bool(_DATE.fullmatch(cell.strip()))
 
 
-def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
-    """The decimal mark that the (line, cell) pairs show. 1,234 alone shows nothing, and is refused."""
+def decimal_mark(cells: Iterable[tuple[int, str]], others: Iterable[str], delimiter: str) -> str:
+    """The decimal mark that the (line, cell) pairs show, or else the `others` of the table. 1,234 shows nothing."""
     proof: dict[str, tuple[int, str]] = {}
     doubtful: dict[str, tuple[int, str]] = {}
-    grouping_shown = False
+    grouping_shown = hundreds = False
     for line, text in cells:
         cell = tidy(text)
         marks = [mark for mark in ".," if fits(cell, mark)]
@@ -56,6 +56,8 @@ def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
             grouping_shown |= "." in cell and "," in cell
         elif marks and (present := [mark for mark in ".," if mark in cell]):
             doubtful.setdefault(present[0], (line, cell))
+        elif marks:
+            hundreds |= len(cell.lstrip("+-")) == 3
     seen = proof if grouping_shown else doubtful | proof
     if len(seen) == 2:
         (first, point), (second, comma) = seen["."], seen[","]
@@ -63,17 +65,26 @@ def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str) -> str:
             f"line {max(first, second)}: {point!r} (line {first}) and {comma!r} (line {second}) seem to use different "
             "decimal marks; correct one, or say which it is with --decimal"
         )
-    if "," in seen and not proof and delimiter != ";":
-        line, cell = seen[","]
+    mark = next(iter(seen), ".")
+    # Semicolons go with decimal commas. Beside 963, 1.120 looks like thousands whatever the delimiter.
+    if seen and not proof and (hundreds or (mark == ",") != (delimiter == ";")):
+        shown = {
+            one for cell in map(tidy, others) for one, other in (".,", ",.") if fits(cell, one) > fits(cell, other)
+        }
+        if len(shown) == 1:
+            return shown.pop()
+        line, cell = seen[mark]
         raise InputError(
-            f"line {line}: the comma in {cell!r} could mark decimals or thousands; say which with --decimal"
+            f"line {line}: the {mark!r} in {cell!r} could mark decimals or thousands; say which with --decimal"
         )
-    return next(iter(seen), ".")
+    return mark
 
 
 def to_number(text: str, decimal: str) -> float:
     """NaN for a missing value; ValueError for anything else that is not a finite number."""
     cell = tidy(text)
+    if decimal == "." and _PLAIN["."].fullmatch(cell) and math.isfinite(value := float(cell)):
+        return value
     if not fits(cell, decimal):
         if cell.lower() in MISSING:
             return math.nan

@@ -24,16 +24,24 @@ class ReadOptions:
     delimiter: str | None = None
     decimal: str | None = None
     blank_rows: str | None = None
+    sheet: str | None = None
+    date_format: str | None = None
 
 
 def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
 
 
+def listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:12]) + (f" and {len(names) - 12:,} more" if len(names) > 12 else "")
+
+
 class Columns(ABC):
     path: Path
     names: list[str]
     numeric: list[bool]
+    notes: list[str]
+    """What was left out."""
 
     @abstractmethod
     def numbers(self, indices: Sequence[int]) -> Array:
@@ -46,6 +54,18 @@ class Columns(ABC):
     @abstractmethod
     def place(self, row: int) -> str:
         """Where a row is, for a message."""
+
+    def own_name(self, index: int) -> str:
+        """Without that of a struct or table that holds it."""
+        return self.names[index]
+
+    def durations(self, index: int) -> Array | None:
+        """A column that is stored as such."""
+        return None
+
+    def belong_together(self, indices: list[int], size: int | None) -> bool:
+        """Whether these columns can be taken for the measurement without asking."""
+        return len(indices) == (size or 1)
 
     def find_all(self, name: str | int) -> list[int]:
         """The columns that a name stands for: one, by name, in any letter case, or by its number from 1."""
@@ -63,6 +83,6 @@ class Columns(ABC):
         """The numeric columns that are not a time or a row number."""
         return [
             index
-            for index, name in enumerate(self.names)
-            if self.numeric[index] and not LABEL_NAMES.fullmatch(folded(name))
+            for index in range(len(self.names))
+            if self.numeric[index] and not LABEL_NAMES.fullmatch(folded(self.own_name(index)))
         ]

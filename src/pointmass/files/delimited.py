@@ -21,6 +21,8 @@ SPACES, SINGLE_COLUMN = " ", "\x1f"
 DELIMITERS = ("\t", ";", "|", ",", SPACES, SINGLE_COLUMN)
 DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACES, "none": SINGLE_COLUMN}
 SAMPLE_LINES = 400
+TOTAL = re.compile(r"(grand |sub)?totals?|sum|summe|gesamt|celkem|mean|average")
+SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
 
 
 class Row(NamedTuple):
@@ -55,7 +57,7 @@ def _usual_width(rows: Sequence[Row]) -> int:
 
 def _choose_delimiter(text: str) -> str:
     """The one that leaves the most numbers and dates; between equals, the one under which a header fits."""
-    sample, ratings = "\n".join(text.split("\n")[:SAMPLE_LINES]), {}
+    sample, ratings = "\n".join(text.split("\n", SAMPLE_LINES)[:SAMPLE_LINES]), {}
     for delimiter in DELIMITERS:
         try:
             rows = _split(sample, delimiter)
@@ -91,11 +93,18 @@ def _choose_delimiter(text: str) -> str:
 
 
 class DelimitedColumns(Columns):
-    """`wanted` names columns that the header is known to have, which settles where it is."""
+    """`wanted` names columns that the header is known to have, and `size` is that of a measurement, if known."""
 
-    def __init__(self, path: Path, options: ReadOptions, wanted: Sequence[str] = ()) -> None:
-        self.path, self.options = path, options
-        text = read_text(path, options.encoding)
+    def __init__(
+        self,
+        path: Path,
+        options: ReadOptions,
+        wanted: Sequence[str] = (),
+        size: int | None = None,
+        text: str | None = None,
+    ) -> None:
+        self.path, self.options, self.notes, self.size = path, options, [], size
+        text = read_text(path, options.encoding) if text is None else text
         try:
             self._lay_out(text, wanted)
         except InputError as error:
@@ -111,7 +120,15 @@ class DelimitedColumns(Columns):
         if delimiter and len(delimiter) != 1:
             raise InputError(f"--delimiter must be one character, tab, space or none, not {delimiter!r}")
         self.delimiter = delimiter or _choose_delimiter(text)
-        rows = _split(text, self.delimiter)
+        rows = self._without_totals(_split(text, self.delimiter))
+        if (
+            self.size == 1
+            and not wanted
+            and len(filled := [row for row in rows if row.filled]) == 1
+            and filled[0].filled > 2
+        ):
+            cells = filled[0].cells[: -1 if not filled[0].cells[-1].strip() else None]  # a series saved as one row
+            rows = [Row(filled[0].line, [cell]) for cell in cells]
         self.width = _usual_width(rows)
         if not self.width:
             raise InputError("it holds no numbers")
@@ -137,10 +154,41 @@ class DelimitedColumns(Columns):
             self.rows = [row for row in self.rows if row.cells]
         given = [] if header is None else [cell.strip().lstrip("#%").strip() for cell in rows[header].cells]
         self.names = given[: self.width] + [f"column {index + 1}" for index in range(len(given), self.width)]
-        first = next((row for row in self.rows if row.filled), None)
-        if first and any(self._dated) and not any(is_number(cell) or is_date(cell) for cell in first.cells):
-            raise InputError(f"line {first.line}: {self._shown(first)!r} holds no data; if it gives units, delete it")
+        self._refuse_units(header is not None)
         self._settle_blank_rows()
+
+    def _without_totals(self, rows: list[Row]) -> list[Row]:
+        def label(row: Row) -> str | None:
+            first = next((folded(cell).rstrip(":") for cell in row.cells if cell.strip()), "")
+            return first if TOTAL.fullmatch(first) and row.filled > 1 else None
+
+        last = len(rows)
+        for index in reversed(range(len(rows))):
+            if label(rows[index]):
+                last = index
+            elif rows[index].filled > 1 and any(map(is_number, rows[index].cells)):
+                break
+        closing = [row for row in rows[last:] if label(row) and any(map(is_number, row.cells))]
+        # A word that labels other rows too is no total.
+        if not closing or last < 2 or any(label(row) and any(map(is_number, row.cells)) for row in rows[:last]):
+            return rows
+        self.notes += [f"skipped line {row.line}, {self._shown(row)!r}" for row in closing]
+        return [*rows[:last], *(row for row in rows[last:] if row not in closing)]
+
+    def _refuse_units(self, headed: bool) -> None:
+        """A first row with no number could be a missing step, but not without its label, or with the only dashes."""
+        first = next((row for row in self.rows if row.filled), None)
+        if not first or any(is_number(cell) or is_date(cell) for cell in first.cells):
+            return
+        marks = {tidy(cell) for cell in first.cells} - {""}
+        dashes = marks <= set("-–—") and not any(
+            tidy(cell) in marks for row in self.rows if row is not first for cell in row.cells
+        )
+        if any(self._dated) or sum(self.numeric) > len(self.unlabelled()) > 0 or (headed and dashes):
+            raise InputError(
+                f"line {first.line}: {self._shown(first)!r} holds no data; if it gives units, delete it, and if it is "
+                "a missing step, write its time and NA"
+            )
 
     def _shown(self, row: Row) -> str:
         return self.delimiter.join(row.cells)[:60]
@@ -152,7 +200,8 @@ class DelimitedColumns(Columns):
 
     @staticmethod
     def _is_comment(row: Row) -> bool:
-        return bool(row.cells) and row.cells[0].lstrip().startswith(("#", "%")) and not is_missing(row.cells[0])
+        first = row.cells[0].strip() if row.cells else ""
+        return first.startswith(("#", "%")) and not is_missing(first) and not SPREADSHEET_ERROR.fullmatch(first)
 
     def _is_data(self, row: Row) -> bool:
         if self._is_comment(row) or any(cell.strip() for cell in row.cells[self.width :]):
@@ -248,7 +297,10 @@ class DelimitedColumns(Columns):
     def numbers(self, indices: Sequence[int]) -> Array:
         try:
             cells = ((row.line, row.cells[index]) for row in self.rows for index in indices)
-            decimal = self.options.decimal or decimal_mark(cells, self.delimiter)
+            others = (
+                cell for row in self.rows for cell, numeric in zip(row.cells, self.numeric, strict=True) if numeric
+            )
+            decimal = self.options.decimal or decimal_mark(cells, others, self.delimiter)
         except InputError as error:
             raise self._located(error) from None
         values = np.empty((len(self.rows), len(indices)))

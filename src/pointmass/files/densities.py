@@ -7,9 +7,9 @@ import numpy as np
 from pointmass._runtime.compute import Array
 from pointmass.density import Density
 from pointmass.errors import InputError
-from pointmass.files.arrays import ARRAY_SUFFIXES, read_arrays
 from pointmass.files.columns import ReadOptions, folded
 from pointmass.files.measurements import open_columns
+from pointmass.files.variables import ARRAY_SUFFIXES, read_variables
 from pointmass.grid import Grid
 
 VALUE_NAMES = ("density", "values", "value", "pdf", "p")
@@ -21,7 +21,11 @@ ROUNDING = 0.05
 def read_density(path: Path, options: ReadOptions) -> Density:
     """Rows may come in any order. An .npz or .mat may instead hold `lower`, `upper` and shaped `values`."""
     try:
-        if path.suffix.lower() in ARRAY_SUFFIXES and {"lower", "upper", "values"} <= set(arrays := read_arrays(path)):
+        found = read_variables(path) if path.suffix.lower() in ARRAY_SUFFIXES else {}
+        arrays = {name.rpartition(".")[2]: value for name, value in found.items() if not isinstance(value, str)}
+        if [name.rpartition(".")[2] for name in found].count("values") == 1 and {"lower", "upper", "values"} <= set(
+            arrays
+        ):
             values = np.atleast_1d(arrays["values"].squeeze())
             return Density(Grid(arrays["lower"].ravel(), arrays["upper"].ravel(), values.shape), values)
         return _from_rows(path, options)

@@ -1,16 +1,19 @@
 """A SciPy distribution from its name and parameters in a config."""
 
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 from pointmass.errors import InputError, require_number, unknown_name
 
 
 def load_distribution(what: str, settings: Mapping[str, Any]) -> Any:
-    """`{distribution: t, df: 4, scale: 0.5}` gives `scipy.stats.t(df=4, scale=0.5)`."""
+    """`{distribution: t, df: 4, scale: 0.5}` gives `scipy.stats.t(df=4, scale=0.5)`; `{mixture: […]}` mixes some."""
     from scipy import stats
 
-    options = dict(settings)
+    options = {str(key).lower() if len(str(key)) > 1 else key: value for key, value in settings.items()}
+    if list(options) == ["mixture"]:
+        return _mixture(what, options["mixture"])
     name = options.pop("distribution", None)
     known = {key: value for key, value in vars(stats).items() if isinstance(value, stats.rv_continuous)}
     if not isinstance(name, str) or name not in known:
@@ -26,3 +29,33 @@ def load_distribution(what: str, settings: Mapping[str, Any]) -> Any:
     if not distribution.ppf(0.25) < distribution.ppf(0.75):
         raise InputError(f"{what}: {options} are not valid parameters of {name!r}")
     return distribution
+
+
+def _mixture(what: str, parts: Any) -> Any:
+    from scipy import stats
+
+    if not (isinstance(parts, list) and parts and all(isinstance(part, dict) and "weight" in part for part in parts)):
+        raise InputError(f"{what}.mixture must list parts such as {{weight: 0.9, distribution: norm, scale: 2}}")
+    components, weights = [], [part["weight"] for part in parts]
+    for part in parts:
+        require_number(f"a weight in {what}.mixture", part["weight"], above=0)
+        frozen = load_distribution(what, {key: value for key, value in part.items() if key != "weight"})
+        if not hasattr(frozen, "kwds"):
+            raise InputError(f"{what}: a mixture cannot hold a mixture; list all the parts in one")
+        shapes = {key: float(value) for key, value in frozen.kwds.items()}
+        loc, scale = shapes.pop("loc", 0.0), shapes.pop("scale", 1.0)
+        name = frozen.dist.name
+        components.append(
+            stats.Normal(mu=loc, sigma=scale) if name == "norm" else _family(name)(**shapes) * scale + loc
+        )
+    return stats.Mixture(components, weights=[weight / sum(weights) for weight in weights])
+
+
+@cache
+def _family(name: str) -> Any:
+    from scipy import stats
+
+    try:
+        return stats.make_distribution(getattr(stats, name))
+    except NotImplementedError:
+        raise InputError(f"SciPy cannot put {name!r} in a mixture") from None

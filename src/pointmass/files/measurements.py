@@ -1,4 +1,4 @@
-"""A user's series of measurements, with its inputs and the columns to carry through."""
+"""A user's series of measurements, with its inputs, its times and the columns to carry through."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,9 +8,12 @@ import numpy as np
 
 from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
-from pointmass.files.arrays import ARRAY_SUFFIXES, ArrayColumns
-from pointmass.files.columns import Columns, ReadOptions
+from pointmass.files.arrays import ArrayColumns
+from pointmass.files.columns import Columns, ReadOptions, listed
 from pointmass.files.delimited import DelimitedColumns
+from pointmass.files.times import likely_times, named_times, warn_of_gaps
+from pointmass.files.variables import ARRAY_SUFFIXES
+from pointmass.files.workbooks import WORKBOOK_SUFFIXES, read_sheet
 
 
 @dataclass(frozen=True)
@@ -19,44 +22,56 @@ class Series:
     inputs: Array | None
     carried: list[tuple[str, list[str]]]
     summary: str
+    times: Array | None = None
 
 
 def open_columns(path: Path, options: ReadOptions, wanted: Sequence[str] = (), width: int | None = None) -> Columns:
-    return (
-        ArrayColumns(path, width) if path.suffix.lower() in ARRAY_SUFFIXES else DelimitedColumns(path, options, wanted)
-    )
+    if path.suffix.lower() in ARRAY_SUFFIXES:
+        return ArrayColumns(path, width)
+    return (read_sheet if path.suffix.lower() in WORKBOOK_SUFFIXES else DelimitedColumns)(path, options, wanted, width)
 
 
 def read_series(
-    path: Path, options: ReadOptions, names: Sequence[str], input_names: Sequence[str], size: int | None
+    path: Path,
+    options: ReadOptions,
+    names: Sequence[str],
+    input_names: Sequence[str],
+    size: int | None,
+    time: str | None = None,
+    even: bool = True,
 ) -> Series:
-    """Without `names`, the measurement is the `size` numeric columns that are neither inputs nor times."""
-    table = open_columns(path, options, [*names, *input_names], size)
+    """Without `names`, the measurement is the `size` numeric columns that are neither inputs nor times.
+
+    If the steps are meant to be `even`, a gap in the times is reported, also where no `time` column is named.
+    """
+    table = open_columns(path, options, [*names, *input_names, *filter(None, [time])], size)
     inputs = [index for name in input_names for index in table.find_all(name)]
     chosen = [index for name in names for index in table.find_all(name)]
     if not chosen:
-        chosen = [index for index in table.unlabelled() if index not in inputs]
+        chosen = [index for index in table.unlabelled() if index not in inputs + (table.find_all(time) if time else [])]
         chosen = chosen or ([0] if table.numeric == [True] else [])
-    # One variable of an array file is one measurement, however many columns it has.
-    single = isinstance(table, ArrayColumns) and chosen in table.groups.values()
-    if len(chosen) != size if size else not names and len(chosen) != 1 and not single:
+    if (size and len(chosen) != size) if names else not table.belong_together(chosen, size):
         raise InputError(
-            f"{path}: the measurement takes {size or 'an unknown number of'} column(s), but {len(chosen)} fit. "
-            f"Choose among {', '.join(table.names)} with --columns, or with measurement.columns in the system file"
+            f"{path}: the measurement takes {size or 'an unknown number of'} column(s), and {len(chosen)} could be "
+            f"meant. Choose among {listed(table.names)} with --columns, or with measurement.columns in the system file"
         )
     values = table.numbers([*chosen, *inputs])
     measurements, known = values[:, : len(chosen)], values[:, len(chosen) :]
     if (gaps := np.isnan(known[:-1]).any(axis=1)).any():
         raise InputError(f"{table.place(int(gaps.argmax()))}: an input is missing, and inputs must be known")
-    others = [
-        (name, table.cells(index))
-        for index, name in enumerate(table.names)
-        if index not in chosen and index not in inputs
-    ]
-    carried = [(name or "index", cells) for name, cells in others if len(cells) == len(values) and any(cells)]
+    others = {index: table.cells(index) for index in range(len(table.names)) if index not in chosen + inputs}
+    others = {index: cells for index, cells in others.items() if len(cells) == len(values) and any(cells)}
+    times = (
+        named_times(table, time, options.date_format)
+        if time
+        else likely_times(table, list(others), options.date_format)
+    )
+    if times is not None and len(times) != len(values):
+        raise InputError(f"{path}: {time} has {len(times)} times for {len(values)} measurements")
+    if times is not None and even:
+        warn_of_gaps(table, times)
     missing = int(np.isnan(measurements).all(axis=1).sum())
     rows = f"{table.place(0)} to {table.place(len(values) - 1).rpartition(' ')[2]}"
-    summary = (
-        f"{len(values)} steps ({missing} missing) of {', '.join(table.names[index] for index in chosen)} from {rows}"
-    )
-    return Series(measurements, known if inputs else None, carried, summary)
+    read = f"{len(values)} steps ({missing} missing) of {listed([table.names[index] for index in chosen])} from {rows}"
+    carried = [(table.names[index] or "index", cells) for index, cells in others.items()]
+    return Series(measurements, known if inputs else None, carried, "; ".join([read, *table.notes]), times)

@@ -1,11 +1,12 @@
-"""Writing results: CSV for spreadsheets, or arrays for NumPy and MATLAB."""
+"""Writing results: a table, or arrays for NumPy and MATLAB."""
 
 import csv
 import io
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 
@@ -13,8 +14,10 @@ from pointmass._runtime.compute import Array
 from pointmass._storage.atomic import replacing
 from pointmass.errors import InputError, unknown_name
 from pointmass.files.cells import is_number
+from pointmass.files.workbooks import write_sheet
 
-OUTPUT_SUFFIXES = (".csv", ".txt", ".npy", ".npz", ".mat")
+OUTPUT_SUFFIXES = (".csv", ".txt", ".xlsx", ".parquet", ".npy", ".npz", ".mat")
+BLOCK_ROWS = 10_000
 
 Column = tuple[str, Sequence[str] | Array]
 
@@ -40,10 +43,10 @@ def as_text(cell: str) -> str:
 
 
 def write_results(path: Path | None, columns: Sequence[Column], arrays: Mapping[str, Any]) -> None:
-    """`arrays` go to .npz and .mat, the numeric `columns` to .npy, and all `columns` to CSV or standard output."""
+    """`arrays` go to .npz and .mat, the numeric `columns` to .npy, and all `columns` to a table."""
     suffix = path.suffix.lower() if path else ""
     if path is None:
-        sys.stdout.write(_csv(columns))
+        _write_csv(sys.stdout, columns)
         return
     with replacing(path) as partial, partial.open("wb") as file:
         if suffix == ".npz":
@@ -52,19 +55,31 @@ def write_results(path: Path | None, columns: Sequence[Column], arrays: Mapping[
             from scipy.io import savemat
 
             savemat(file, arrays, oned_as="column")
+        elif suffix == ".xlsx":
+            rows = zip(
+                *(cells.tolist() if isinstance(cells, np.ndarray) else cells for _, cells in columns), strict=True
+            )
+            write_sheet(file, chain([[name for name, _ in columns]], rows), len(columns[0][1]) + 1)
+        elif suffix == ".parquet":
+            import pyarrow
+            from pyarrow import parquet
+
+            parquet.write_table(pyarrow.table([cells for _, cells in columns], [name for name, _ in columns]), file)
         elif suffix == ".npy":
             np.save(file, np.column_stack([cells for _, cells in columns if isinstance(cells, np.ndarray)]))
         else:
-            text = _csv(columns)
-            file.write(text.encode("ascii" if text.isascii() else "utf-8-sig"))  # Excel needs the mark to see UTF-8
+            texts = chain.from_iterable(
+                [name] if isinstance(cells, np.ndarray) else [name, *cells] for name, cells in columns
+            )
+            # Excel needs the mark to see UTF-8.
+            with io.TextIOWrapper(file, "ascii" if all(map(str.isascii, texts)) else "utf-8-sig", newline="") as text:
+                _write_csv(text, columns)
 
 
-def _csv(columns: Sequence[Column]) -> str:
-    text = io.StringIO()
+def _write_csv(text: TextIO, columns: Sequence[Column]) -> None:
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(as_text(name) for name, _ in columns)
-    cells = [
-        map(repr, values.tolist()) if isinstance(values, np.ndarray) else map(as_text, values) for _, values in columns
-    ]
-    writer.writerows(zip(*cells, strict=True))
-    return text.getvalue()
+    for start in range(0, len(columns[0][1]), BLOCK_ROWS):
+        block = [values[start : start + BLOCK_ROWS] for _, values in columns]
+        cells = [values.tolist() if isinstance(values, np.ndarray) else map(as_text, values) for values in block]
+        writer.writerows(zip(*cells, strict=True))

@@ -1,5 +1,6 @@
 """A YAML file as sections whose keys are checked."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -9,10 +10,32 @@ from typing import Any
 import yaml
 
 from pointmass.errors import InputError, unknown_name
+from pointmass.files.limits import NESTING, SYSTEM_BYTES, VALUES
 from pointmass.files.text import read_text
+
+NUMBER = re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$")
 
 
 class _Loader(yaml.SafeLoader):
+    depth = 0
+
+    def compose_node(self, parent: Any, index: Any) -> Any:
+        """Gives each node its size and height with its aliases written out."""
+        mark, alias = self.peek_event().start_mark, self.check_event(yaml.AliasEvent)
+        self.depth += 1
+        node: Any = super().compose_node(parent, index) if self.depth <= NESTING else None
+        self.depth -= 1
+        if node and not alias:
+            entries = [] if isinstance(node, yaml.ScalarNode) else node.value
+            children = [child for entry in entries for child in (entry if isinstance(entry, tuple) else [entry])]
+            node.size = 1 + sum(child.size for child in children)
+            node.height = 1 + max((child.height for child in children), default=0)
+        if getattr(node, "height", math.inf) > NESTING:
+            raise yaml.MarkedYAMLError(problem=f"it is nested deeper than {NESTING} levels", problem_mark=mark)
+        if node.size > VALUES:
+            raise yaml.MarkedYAMLError(problem=f"with its aliases it has over {VALUES:,} values", problem_mark=mark)
+        return node
+
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         seen = set()
         for key, _ in node.value:
@@ -23,14 +46,12 @@ class _Loader(yaml.SafeLoader):
 
 
 # YAML 1.1 would read 1e-3 as text.
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"), list("-+.0123456789")
-)
+_Loader.add_implicit_resolver("tag:yaml.org,2002:float", NUMBER, list("-+.0123456789"))
 
 
 def read_yaml(path: Path) -> Any:
     try:
-        return yaml.load(read_text(path), _Loader)
+        return yaml.load(read_text(path, limit=SYSTEM_BYTES), _Loader)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{path}{line}: {error.problem}") from None

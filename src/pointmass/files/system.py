@@ -1,117 +1,65 @@
 """A system file: the prior, the dynamics and the measurement model. docs/command-line.md describes it."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import yaml
 
-from pointmass._runtime.arrays import as_floats
-from pointmass._runtime.compute import Array
-from pointmass.density import Density
 from pointmass.dynamics import Dynamics
-from pointmass.errors import InputError, require_number
-from pointmass.files.columns import ReadOptions
-from pointmass.files.densities import read_density
-from pointmass.files.distributions import load_distribution
-from pointmass.files.functions import load_function
+from pointmass.errors import InputError
+from pointmass.files.parameters import Parameters
+from pointmass.files.parts import SECTIONS, Parts
 from pointmass.files.sections import Section, read_yaml
-from pointmass.grid import Grid, axis_names
-from pointmass.learned.loading import load_rule
-from pointmass.likelihoods import Measurement
-from pointmass.prediction import as_rule
+from pointmass.filtering import TOLERANCE, System
+from pointmass.grid import axis_names
+from pointmass.learned.loading import as_rule, is_model_uri, load_rule
 from pointmass.rules import Rule
-from pointmass.updating import LogLikelihood
 
-SECTIONS = {
-    "prior": ("mean", "covariance", "nodes", "span", "lower", "upper", "pdf", "file"),
-    "dynamics": ("f", "noise", "offset", "inputs", "input_matrix"),
-    "measurement": ("h", "noise", "log_likelihood", "columns"),
-    "grid": ("lower", "upper", "nodes"),
-}
-# Nodes an axis for 1-D to 4-D and beyond, when the file does not say.
-DEFAULT_NODES = (64, 64, 31, 21)
+KEYS = ("state", "rule", "time", "tolerance", "parameters", *SECTIONS)
 
 
-class System:
-    """Paths and Python files that the system file names are looked for beside it."""
+class SystemFile:
+    """Paths and Python files that it names are looked for beside it. Free numbers have their starts."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.folder = path, path.parent
-        content = read_yaml(path)
+        self.path, content = path, read_yaml(path)
+        with self._blamed():
+            self._top = Section("the system file", content, KEYS)
+            self.parameters = Parameters(content)
+            parts = self._parts({})
+            self.prior, self.grid, self.log_likelihood = map(parts.build, ("prior", "grid", "measurement"))
+            self.dynamics: Dynamics = parts.build("dynamics")
+        self.input_columns = _names(parts.sections["dynamics"].get("inputs"))
+        self.columns = _names(parts.sections["measurement"].get("columns")) if self.log_likelihood else []
+        self.time = str(self._top["time"]) if "time" in self._top else None
+        self.tolerance = parts.top.get("tolerance", TOLERANCE)
+
+    @contextmanager
+    def _blamed(self) -> Iterator[None]:
         try:
-            top = Section("the system file", content, ("state", "rule", *SECTIONS))
-            self._top = top
-            self._dynamics_section = Section("dynamics", top["dynamics"], SECTIONS["dynamics"])
-            sections = {name: Section(name, top[name], keys) for name, keys in SECTIONS.items() if name in top}
-            self.prior = self._part(sections, "prior", self._prior)
-            self.grid = self._part(sections, "grid", lambda grid: Grid(grid["lower"], grid["upper"], grid["nodes"]))
-            self.dynamics: Dynamics = self._part(sections, "dynamics", self._dynamics)
-            self.log_likelihood = self._part(sections, "measurement", self._log_likelihood)
+            yield
         except InputError as error:
-            raise InputError(f"{path}: {error}") from None
-        self.input_columns = _names(self._dynamics_section.get("inputs"))
-        self.columns = _names(sections["measurement"].get("columns")) if "measurement" in sections else []
+            raise InputError(f"{self.path}: {error}") from None
 
-    @staticmethod
-    def _part(sections: dict[str, Section], name: str, build: Callable[[Section], Any]) -> Any:
-        if name not in sections:
-            return None
-        with sections[name].blamed():
-            return build(sections[name])
+    def _parts(self, values: Mapping[str, float]) -> Parts:
+        content, named = self.parameters.filled(values)
+        return Parts(Section("the system file", content, KEYS), named, self.path.parent)
 
-    def _function_or_numbers(self, name: str, value: Any) -> Any:
-        return load_function(value, self.folder) if isinstance(value, str) else as_floats(name, value)
-
-    def _prior(self, section: Section) -> Density:
-        if "file" in section:
-            section.only("file", "file")
-            return read_density(self.folder / str(section["file"]), ReadOptions())
-        gaussian = "mean" in section or "lower" not in section
-        ndim = as_floats("mean", section["mean" if gaussian else "lower"]).size
-        nodes = section.get("nodes", DEFAULT_NODES[min(ndim, 4) - 1])
-        if gaussian:
-            section.only("mean", "mean", "covariance", "nodes", "span")
-            require_number("span", span := section.get("span", 7.0 if ndim < 3 else 5.0), above=0)
-            return Density.gaussian(section["mean"], section["covariance"], nodes, span)
-        section.only("lower and upper", "lower", "upper", "nodes", "pdf")
-        grid = Grid(section["lower"], section["upper"], nodes)
-        return Density(
-            grid,
-            load_function(section["pdf"], self.folder)(grid.points.copy()) if "pdf" in section else np.ones(grid.shape),
-        )
-
-    def _dynamics(self, section: Section) -> Dynamics:
-        f = self._function_or_numbers("f", section["f"])
-        if callable(f):
-            section.only("a function f, which gets the inputs as u", "f", "noise", "inputs")
-        return Dynamics(f, _noise(section))
-
-    def _log_likelihood(self, section: Section) -> LogLikelihood:
-        if "log_likelihood" in section:
-            section.only("log_likelihood", "log_likelihood", "columns")
-            return load_function(section["log_likelihood"], self.folder)
-        return Measurement(self._function_or_numbers("h", section["h"]), _noise(section))
+    def build(self, /, **values: float) -> System:
+        """With these values of its free numbers."""
+        with self._blamed():
+            parts = self._parts(values)
+            if missing := [name for name in ("prior", "measurement") if name not in parts.sections]:
+                raise InputError(f"the section {missing[0]} is needed for filtering")
+            return System(*map(parts.build, ("prior", "dynamics", "measurement")))
 
     def measurement_size(self) -> int | None:
         """How many columns a measurement has, where the system shows it."""
-        if not isinstance(self.log_likelihood, Measurement):
-            return None
-        return self.log_likelihood.expected(self.prior.mean[None], 0).size
-
-    def inputs(self, given: Array | None, steps: int) -> Array | None:
-        """The u of each step: for a matrix f, input_matrix · given + offset."""
-        section = self._dynamics_section
-        if "input_matrix" in section:
-            matrix = as_floats("dynamics.input_matrix", section["input_matrix"])
-            matrix = matrix.reshape(-1, 1) if matrix.ndim < 2 else matrix
-            if given is None or given.shape[1] != matrix.shape[1]:
-                raise InputError(f"{self.path}: dynamics.input_matrix needs {matrix.shape[1]} input(s)")
-            given = given @ matrix.T
-        if "offset" in section:
-            offset = as_floats("dynamics.offset", section["offset"]).ravel()
-            given = np.tile(offset, (steps, 1)) if given is None else given + offset
-        return given
+        expected = getattr(self.log_likelihood, "expected", None)
+        return expected and expected(self.prior.mean[None], 0).size
 
     def state_names(self, ndim: int) -> list[str]:
         names = _names(self._top.get("state")) or axis_names(ndim)
@@ -119,17 +67,33 @@ class System:
             raise InputError(f"{self.path}: state must list {ndim} different name(s), one for each axis, not {names}")
         return names
 
-    def rule(self, override: str | None) -> Rule:
+    def rule(self, override: str | None) -> str | Rule:
         name = override or str(self._top.get("rule", "auto"))
-        return load_rule(Path(name) if override else self.folder / name) if name.endswith(".npz") else as_rule(name)
+        if is_model_uri(name):
+            return load_rule(name)
+        if name.endswith(".npz"):
+            return load_rule(Path(name) if override else self.path.parent / name)
+        return name if name == "auto" else as_rule(name)
+
+    def text(self, values: Mapping[str, float], folder: Path) -> str:
+        """The file with `values` for its free numbers, to be saved in `folder`."""
+        return yaml.safe_dump(
+            self._moved(self.parameters.fixed(values), folder),
+            sort_keys=False,
+            allow_unicode=True,
+            default_flow_style=None,
+        )
+
+    def _moved(self, content: Any, folder: Path, key: str = "") -> Any:
+        if isinstance(content, dict):
+            return {name: self._moved(value, folder, str(name).lower()) for name, value in content.items()}
+        if isinstance(content, str):
+            source, colon, function = (content, "", "") if key in ("file", "rule") else content.rpartition(":")
+            for file in (self.path.parent / source, self.path.parent / f"{source}.py") if source else ():
+                if file.is_file():
+                    return f"{Path(os.path.relpath(file.resolve(), folder.resolve())).as_posix()}{colon}{function}"
+        return content
 
 
 def _names(value: Any) -> list[str]:
     return [] if value is None else [str(name) for name in (value if isinstance(value, list) else [value])]
-
-
-def _noise(section: Section) -> Any:
-    noise, what = section["noise"], f"{section.name}.noise"
-    if isinstance(noise, list) and all(isinstance(part, dict) for part in noise):
-        return [load_distribution(what, part) for part in noise]
-    return load_distribution(what, noise) if isinstance(noise, dict) else noise

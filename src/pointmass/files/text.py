@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 
 from pointmass.errors import InputError
+from pointmass.files.limits import DATA_BYTES, require_within
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 MARKS = (
@@ -16,17 +17,20 @@ MARKS = (
 )
 OTHER_FORMATS = {
     b"PK\x03\x04": "a workbook or zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\xd0\xcf\x11\xe0": "an old Excel workbook",
     b"\x1f\x8b": "compressed",
 }
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
+def read_text(path: Path, encoding: str | None = None, limit: int = DATA_BYTES) -> str:
     """Line ends become \\n. A legacy code page cannot be detected, so assuming one comes with a warning."""
-    data = path.read_bytes()
+    require_within(path, path.stat().st_size, limit)
+    with path.open("rb") as file:  # a pipe does not tell its size
+        data = file.read(limit + 1)
+    require_within(path, len(data), limit)
     for signature, kind in OTHER_FORMATS.items():
         if data.startswith(signature):
-            raise InputError(f"{path} is {kind}, not text; save it as CSV")
+            raise InputError(f"{path} is {kind}, not text; save it as CSV or .xlsx")
     chosen = encoding or _marked_encoding(data)
     try:
         text = data.decode(chosen or "utf-8")

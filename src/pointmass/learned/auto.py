@@ -1,5 +1,6 @@
-"""`rule="auto"`: a small local network selects between midpoint and a compensated sub-cell rule."""
+"""`rule="auto"`: a small network estimates the error of three rules, and the cheapest that is good enough serves."""
 
+import math
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -7,203 +8,119 @@ from typing import NamedTuple
 import numpy as np
 
 from pointmass._numerics.interpolation import log_cubic
-from pointmass._numerics.noise import GaussianNoise
-from pointmass._numerics.sharpness import TOLERANCE, Resolution, kernel_resolution, peak_resolution, roughness
+from pointmass._numerics.sharpness import TOLERANCE, Resolution, kernel_resolution, peak_resolution
 from pointmass._numerics.transport import transport
 from pointmass._runtime.compute import Array
 from pointmass.density import Density
 from pointmass.dynamics import Transition
 from pointmass.errors import InputError
-from pointmass.grid import Grid, lines, with_length
-from pointmass.learned.bound import at_nodes, carried, crude_doubt
-from pointmass.learned.gap_inference import survey
+from pointmass.grid import Grid, lines
+from pointmass.learned.bound import at_nodes, carried, crude_doubt, ringing
+from pointmass.learned.gap_features import FEATURE_COUNT
 from pointmass.learned.model import Model
-from pointmass.learned.refined_sum import resolved_sum, spectral_sum
-from pointmass.learned.windows import FEATURE_COUNT
+from pointmass.learned.quadrature import CANDIDATES, OUTPUT_COUNT, corrected, survey
+from pointmass.learned.refined_sum import resolved_sum
+from pointmass.learned.unaided import (
+    CONVERGED,
+    QUADRATURE_SHARE,
+    SMOOTH,
+    UNFAMILIAR_SHARE,
+    by_formula,
+    fallback,
+    roughnesses,
+)
 from pointmass.outcome import Prediction
 from pointmass.rules import Rule
-from pointmass.rules.spectral import Spectral
-from pointmass.rules.subcell_log import SubcellLog
 
 SHIPPED_MODEL = Path(__file__).with_name("auto.npz")
-
-# Below this roughness the grid resolves the density, and the network has nothing to add.
-SMOOTH = 1e-3
-# In 1-D, summing over up to this many sub-cells a cell is cheaper than the spectral rule.
-DIRECT_SPLITS = 4
-# Over this range of roughness, a density becomes unresolved enough for compensation to pay.
-UNRESOLVED = (0.06, 0.16)
-# The kernel's error alone must exceed the network's by this factor, or be this large, to displace midpoint.
-MARGIN, BROKEN_KERNEL_ERROR = 3.0, 0.2
-# A network that expects to misplace this share of the mass is only guessing.
-HOPELESS = 0.8
-# The network skips gaps that are this small beside the error at stake.
-MINOR_GAP = 3e-3
-# Below this error from the kernel, midpoint has converged: where the network could judge, and where it cannot.
-CONVERGED, CONVERGED_UNAIDED = 1e-8, 1e-6
-# The network runs while the doubled grid has at most this many nodes.
-NETWORK_NODES = 600_000
-# Evaluating a SciPy density at more pairs than this takes seconds.
-SAMPLED_PAIRS = 5e7
-# With more of the mass than this in windows unlike those of training, the network is not used.
-UNFAMILIAR_SHARE = 0.5
-# On such input, midpoint serves unless the kernel alone makes it this wrong.
-FALLBACK_KERNEL_ERROR = 3e-3
-# A rule with less weight than this is left out, and so is midpoint once the kernel alone makes it this wrong.
-DECIDED = 0.1
-BLENDED_KERNEL_ERROR = 0.02
-# Quadrature need only be this much better than the interpolation that it sums.
-QUADRATURE_SHARE = 0.01
-# A peak is refined if its quadrature error is above this share of the interpolation's.
-PEAK_SHARE = 0.5
+# A rule is good enough if its estimated error is within this factor of the least.
+NEARLY_BEST = 1.05
 
 
 class Survey(NamedTuple):
-    doubled: Array
+    corrections: Array
     errors: Array
-    own_error: float
-    midpoint_error: float
+    shares: Array
     unfamiliar: float
 
-    @property
-    def out_of_its_depth(self) -> bool:
-        """The windows are unlike those of training, or the network expects to err by more than all the mass."""
-        return self.unfamiliar > UNFAMILIAR_SHARE or self.own_error > 1
+
+def select(errors: list[float]) -> int:
+    """The cheapest candidate that is good enough."""
+    enough = max(CONVERGED, NEARLY_BEST * min(errors))
+    return next(index for index, error in enumerate(errors) if error <= enough)
 
 
 class AutoRule(Rule, listed=False):
-    """Serves by "midpoint", "compensated", "spectral" or "subcell_log"; unfamiliar input adds " (fallback)"."""
+    """Serves by one of `CANDIDATES` or by "spectral"; unfamiliar input adds " (fallback)"."""
 
     name = "auto"
 
     def __init__(self, model: Model) -> None:
-        settings = model.settings
-        self.switch, self.bound_factors = float(settings["switch"]), dict(settings["bound_factors"])
-        envelope = np.array(settings["envelope"], np.float32)
-        sizes = model.network.sizes
-        if (sizes[0], sizes[-1], *envelope.shape) != (FEATURE_COUNT, 3, FEATURE_COUNT + 1, FEATURE_COUNT):
+        self.bound_factors = dict(model.settings["bound_factors"])
+        envelope, sizes = np.array(model.settings["envelope"], np.float32), model.network.sizes
+        if (sizes[0], sizes[-1], *envelope.shape) != (FEATURE_COUNT, OUTPUT_COUNT, FEATURE_COUNT + 1, FEATURE_COUNT):
             raise InputError("the model is damaged: its network does not fit the local features")
         self._network = (*model.network.packed, envelope)
 
-    def survey(self, values: Array, axis: int, sharpness: float, least: float = 0.0) -> Survey:
-        return Survey(*survey(lines(values, axis), sharpness, least, *self._network))
+    def _surveys(self, prior: Density, kernel: list[Resolution]) -> list[Survey]:
+        return [
+            Survey(*survey(lines(prior.values, axis), resolution.sharpness, *self._network))
+            for axis, resolution in enumerate(kernel)
+        ]
 
     def integrate(self, prior: Density, transition: Transition, target: Grid) -> Array:
         return self.predict(prior, transition, target).values
 
     def predict(self, prior: Density, transition: Transition, target: Grid) -> Prediction:
-        kernel = kernel_resolution(prior.grid, prior.values, transition)
-        served, values = self._serve(prior, transition, target, kernel)
+        kernel, rough = kernel_resolution(prior.grid, prior.values, transition), roughnesses(prior, transition, target)
+        plain = by_formula(prior, transition, target, kernel, rough, SMOOTH)
+        served, values = plain or self._by_network(prior, transition, target, kernel, max(rough))
         bound = partial(self._bound, prior, transition, target, kernel, served, values)
         return Prediction(prior, transition, target, values, served, bound)
 
-    def _serve(
-        self, prior: Density, transition: Transition, target: Grid, kernel: list[Resolution]
+    def choose(self, errors: list[float]) -> int:
+        return select(errors)
+
+    def _by_network(
+        self, prior: Density, transition: Transition, target: Grid, kernel: list[Resolution], rough: float
     ) -> tuple[str, Array]:
-        grid, values, axes = prior.grid, prior.values, range(target.ndim)
-        kernel_error = sum([axis.error for axis in kernel])
-        slow = grid.size * target.size > SAMPLED_PAIRS and not isinstance(transition.noise, GaussianNoise)
-        large = slow or grid.size << grid.ndim > NETWORK_NODES
-        rough = [0.0] if large else [roughness(lines(values, axis)) for axis in axes]
-        smooth, converged = max(rough) < SMOOTH, kernel_error < (CONVERGED_UNAIDED if large else CONVERGED)
-        if smooth and Spectral.accepts(transition):
-            # The spectral rule rings with what is left of the roughness after the noise has damped it.
-            better = not converged and kernel_error > max(rough) * kernel_error**0.25
-            if slow or (better and (large or grid.ndim > 1 or kernel[0].factor > DIRECT_SPLITS)):
-                return "spectral", spectral_sum(prior, transition, target)
-        if converged and max(rough) < UNRESOLVED[0]:
-            return "midpoint", transport(transition, grid, values, target)
-        if large:
-            return "subcell_log", resolved_sum(
-                prior, transition, target, log_cubic, [1.0] * grid.ndim, CONVERGED_UNAIDED
-            )
-
-        surveys = [self.survey(values, axis, kernel[axis].sharpness, MINOR_GAP * rough[axis]) for axis in axes]
-        if not smooth and any(found.out_of_its_depth for found in surveys):
-            if kernel_error < FALLBACK_KERNEL_ERROR:
-                return "midpoint (fallback)", transport(transition, grid, values, target)
-            least = SubcellLog().least_splits(prior)
-            return "subcell_log (fallback)", resolved_sum(
-                prior, transition, target, log_cubic, least, CONVERGED_UNAIDED
-            )
-        trust = [self._trust(surveys[axis], kernel[axis], rough[axis]) for axis in axes]
-        share = max(trust)
-        if share < DECIDED:
-            return "midpoint", transport(transition, grid, values, target)
-        if smooth:  # step after step with little noise, the network's corrections would feed on each other
-            return "subcell_log", resolved_sum(prior, transition, target, log_cubic, [1.0] * grid.ndim, TOLERANCE)
-        result = self._compensated(
-            prior, transition, target, kernel, surveys, [axis for axis in axes if trust[axis] >= DECIDED]
+        surveys, kernel_error = self._surveys(prior, kernel), sum([axis.error for axis in kernel])
+        if rough > SMOOTH and max([found.unfamiliar for found in surveys]) > UNFAMILIAR_SHARE:
+            return fallback(prior, transition, target, kernel_error)
+        errors = [sum(axes) for axes in zip(*[found.shares[0].tolist() for found in surveys], strict=True)]
+        errors[0] = max(errors[0], kernel_error)  # the network saw only the kernel's typical width
+        if not (chosen := self.choose(errors)):
+            return CANDIDATES[0], transport(transition, prior.grid, prior.values, target)
+        tolerance = (
+            max(TOLERANCE, QUADRATURE_SHARE**2 * errors[chosen])
+            if target.ndim == 1
+            else QUADRATURE_SHARE * errors[chosen]
         )
-        if share < 1 - DECIDED and kernel_error < BLENDED_KERNEL_ERROR:
-            result = share * result + (1 - share) * transport(transition, grid, values, target)
-        return "compensated", result
+        least = [
+            max(4.0 if target.ndim == 1 else 2.0, peak_resolution(lines(prior.values, axis), tolerance)[1])
+            for axis in range(target.ndim)
+        ]
+        scheme = partial(self._interpolate, prior, kernel, surveys[0]) if chosen == 2 else log_cubic
+        return CANDIDATES[chosen], resolved_sum(prior, transition, target, scheme, least, tolerance)
 
-    def _trust(self, found: Survey, kernel: Resolution, rough: float) -> float:
-        """The weight of the compensated rule against midpoint, from their expected errors.
-
-        On a density that is nearly resolved, midpoint's error is too small for the network to judge. There
-        only the kernel's error, which is known by formula, counts, and it must win by a margin.
-        """
-        if kernel.error > BROKEN_KERNEL_ERROR:
-            return 1.0
-        own = self.switch * found.own_error + 1e-30
-        unresolved = min(max((rough - UNRESOLVED[0]) / (UNRESOLVED[1] - UNRESOLVED[0]), 0.0), 1.0)
-        odds = ((found.midpoint_error + kernel.error) / own) ** 4
-        kernel_odds = (kernel.error / (MARGIN * own)) ** 4
-        confident = 1 / (1 + (found.own_error / HOPELESS) ** 4)
-        return max(unresolved * confident * odds / (1 + odds), kernel_odds / (1 + kernel_odds))
-
-    def _compensated(
-        self,
-        prior: Density,
-        transition: Transition,
-        target: Grid,
-        kernel: list[Resolution],
-        surveys: list[Survey],
-        axes: list[int],
+    def _interpolate(
+        self, prior: Density, kernel: list[Resolution], first: Survey, values: Array, positions: Array
     ) -> Array:
-        """Doubles the nodes along `axes` with the network's values, then refines as far as the integrand needs."""
-        values, doubt = prior.values, sum([found.own_error for found in surveys])
-        for axis in axes:
-            found = (
-                surveys[axis]
-                if values is prior.values
-                else self.survey(values, axis, kernel[axis].sharpness, doubt * MINOR_GAP)
-            )
-            values = found.doubled.reshape(with_length(values.shape, axis, -1))
-        doubled = Density.trusted(Grid.trusted(*prior.grid.bounds, values.shape), values)
-        tolerance = max(TOLERANCE, QUADRATURE_SHARE * doubt)
-        # Refining a peak undoes what the network did for it, so that is left to peaks that it is sure of.
-        peaks = [peak_resolution(lines(values, axis), tolerance) for axis in range(values.ndim)]
-        least = [factor if error > PEAK_SHARE * doubt else 1.0 for error, factor in peaks]
-        if transition.matrix is not None and max(least + [axis.factor for axis in kernel]) <= 1:
-            return transport(transition, doubled.grid, doubled.values, target)
-        return resolved_sum(doubled, transition, target, log_cubic, least, tolerance)
+        """Axes are refined in order, so the network must look again at the new lines of each later one."""
+        if values.shape[0] == 1:
+            return corrected(values, positions, first.corrections)
+        axis = [math.prod(prior.grid.shape[later:]) for later in range(1, len(kernel) + 1)].index(values.shape[2])
+        return corrected(values, positions, survey(values, kernel[axis].sharpness, *self._network)[0])
 
     def _bound(
-        self,
-        prior: Density,
-        transition: Transition,
-        target: Grid,
-        kernel: list[Resolution],
-        served: str,
-        values: Array,
+        self, prior: Density, transition: Transition, target: Grid, kernel: list[Resolution], served: str, values: Array
     ) -> Array:
         if served.endswith("(fallback)"):
             return carried(prior, transition, target, values, crude_doubt(prior.values), 0.0)
-        by_midpoint = served == "midpoint"
-        doubt = np.zeros(prior.grid.shape)
-        for axis, resolution in enumerate(kernel):
-            own, midpoint = self.survey(prior.values, axis, resolution.sharpness).errors
-            # What the network cannot interpolate, such as a cusp, may be beyond its estimate for midpoint too.
-            doubt += at_nodes(midpoint + own if by_midpoint else own, doubt.shape, axis)
-        kernel_error = sum(axis.error for axis in kernel) if by_midpoint else 0.0
-        bound = carried(prior, transition, target, values, doubt, kernel_error)
-        if served == "spectral":  # the network knows nothing of ringing, whose size the smallest kept value shows
-            bound += values[values > 0].min(initial=values.max()) * (values == 0).any()
-        return self.bound_factors["midpoint" if by_midpoint else "compensated"] * bound
-
-
-def shipped_rule() -> AutoRule:
-    return AutoRule(Model.load(SHIPPED_MODEL))
+        rule = CANDIDATES.index(served) if served in CANDIDATES else 1
+        doubt, relative = np.zeros(prior.grid.shape), 0.0 if rule else sum([axis.error for axis in kernel])
+        for axis, found in enumerate(self._surveys(prior, kernel)):
+            doubt += at_nodes(found.errors[rule], doubt.shape, axis)
+            relative += found.shares[1, rule]
+        bound = carried(prior, transition, target, values, doubt, relative, normalised=True)
+        return self.bound_factors[CANDIDATES[rule]] * (bound + ringing(served, values))

@@ -43,13 +43,29 @@ def tail_doubt(values: Array) -> Array:
 
 
 def carried(
-    prior: Density, transition: Transition, target: Grid, values: Array, doubt: Array, kernel_error: float
+    prior: Density,
+    transition: Transition,
+    target: Grid,
+    values: Array,
+    doubt: Array,
+    relative: float,
+    normalised: bool = False,
 ) -> Array:
-    """What an error of size `doubt` in the prior does to `values`: where it lands, and through normalisation."""
-    doubt = doubt + tail_doubt(prior.values)
+    """What an error of size `doubt` in the prior does to `values`, which also err by the share `relative`.
+
+    Unless that share has `normalised` the doubt already, the doubt's mass adds to it.
+    """
+    tails = tail_doubt(prior.values)
+    doubt = doubt + tails
     share = float(doubt.sum()) * prior.grid.cell_volume
-    bound = (share + kernel_error) * values + ROUNDING * values.max()
+    relative += float(tails.sum()) * prior.grid.cell_volume if normalised else share
+    bound = relative * values + ROUNDING * values.max()
     if share > ROUNDING:
         source = Density.trusted(prior.grid, doubt)
         bound += share * resolved_sum(source, transition, target, linear, [1.0] * target.ndim, BOUND_TOLERANCE)
     return bound
+
+
+def ringing(served: str, values: Array) -> float:
+    """No network knows of the spectral rule's ringing, whose size the smallest value that it kept shows."""
+    return float(values[values > 0].min(initial=values.max())) if served == "spectral" and not values.all() else 0.0

@@ -1,14 +1,17 @@
 """From a saved model to a rule for `predict`."""
 
 import os
+from importlib import import_module
 from pathlib import Path
 
 from pointmass.errors import InputError, unknown_name
-from pointmass.learned.auto import AutoRule, shipped_rule
+from pointmass.learned.auto import SHIPPED_MODEL, AutoRule
+from pointmass.learned.doubling import DoublingRule
 from pointmass.learned.model import Model
 from pointmass.learned.selector import SelectiveRule
 from pointmass.rules import RULES, Rule
 
+LOCAL_RULES: dict[str, type[AutoRule | DoublingRule]] = {"quadrature": AutoRule, "interpolation": DoublingRule}
 _named_rules: dict[str, Rule] = {}
 
 
@@ -19,12 +22,16 @@ def as_rule(rule: str | Rule) -> Rule:
         return rule
     if rule not in _named_rules:
         if rule == "auto":
-            _named_rules[rule] = shipped_rule()
+            _named_rules[rule] = load_rule(SHIPPED_MODEL)
         elif rule in RULES.names():
             _named_rules[rule] = RULES.build(rule)
         else:
             raise unknown_name("rule", rule, ["auto", *RULES.names()])
     return _named_rules[rule]
+
+
+def is_model_uri(name: object) -> bool:
+    return isinstance(name, str) and name.startswith(("runs:/", "models:/"))
 
 
 def load_rule(path: str | os.PathLike[str], compensate: bool = False, gate: bool = False) -> Rule:
@@ -33,7 +40,7 @@ def load_rule(path: str | os.PathLike[str], compensate: bool = False, gate: bool
     Parameters
     ----------
     path : path-like
-        A `model.npz` or its run folder.
+        A `model.npz`, its run folder, or an MLflow URI such as `runs:/RUN_ID/model` or `models:/name@alias`.
     compensate : bool
         A selection model picks among its rules; this adds the estimated error too.
     gate : bool
@@ -51,10 +58,15 @@ def load_rule(path: str | os.PathLike[str], compensate: bool = False, gate: bool
     >>> load_rule(SHIPPED_MODEL).name
     'auto'
     """
-    model = Model.load(Path(path))
+    # By name, since only a URI may bring in MLflow.
+    model = (
+        import_module("pointmass.training.tracking.models").fetch_model(path)
+        if is_model_uri(path)
+        else Model.load(Path(path))
+    )
     try:
-        if model.task == "interpolation":
-            return AutoRule(model)
+        if model.task in LOCAL_RULES:
+            return LOCAL_RULES[model.task](model)
         return SelectiveRule(model, compensate=compensate, gate=gate)
     except (KeyError, IndexError, TypeError, AttributeError) as error:
         raise InputError(f"the model file {path} is damaged ({type(error).__name__}: {error})") from None

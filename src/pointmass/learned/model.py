@@ -15,7 +15,7 @@ SCALINGS = ("input_mean", "input_scale", "output_scale")
 
 @dataclass(frozen=True)
 class Model:
-    """`task` says what the network does, "selection" or "interpolation"; `settings` is what that task needs."""
+    """`task` says what the network does, as in a config; `settings` is what that task needs."""
 
     task: str
     network: Network

@@ -82,14 +82,19 @@ class Sampled:
             if not isinstance(self.scenario, Scenario):
                 raise InputError(f"a family must return a pointmass.problems.cases.Scenario, not {self.scenario!r}")
             points = np.linspace(self.scenario.lower, self.scenario.upper, 1501)
-            mean, variance = _moments(
-                points, Density(Grid(points[0], points[-1], points.size), self.pdf(points)).values
-            )
-            self.grid = jittered_grid(rng, mean, math.sqrt(variance), nodes)
-            self.values = self.pdf(self.grid.axes[0])
-            if self.values.max() > 1e-200:
+            masses = Density(Grid(points[0], points[-1], points.size), self.pdf(points)).values
+            self.moments = _moments(points, masses)
+            if self.lay(nodes):
                 return
         raise InputError(f"a family's densities fall between the nodes of a grid of {nodes}")
+
+    def lay(self, nodes: int) -> bool:
+        """Moves to a new grid, unless the density falls between its nodes."""
+        grid = jittered_grid(self.rng, self.moments[0], math.sqrt(self.moments[1]), nodes)
+        if seen := bool((values := self.pdf(grid.axes[0])).max() > 1e-200):
+            self.grid, self.values = grid, values
+            vars(self).pop("case", None)
+        return seen
 
     def pdf(self, points: Array) -> Array:
         inside = (points >= self.scenario.lower) & (points <= self.scenario.upper)

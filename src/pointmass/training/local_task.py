@@ -1,4 +1,4 @@
-"""The task behind `auto`: learn what lies between two nodes, and how wrong that and midpoint will be."""
+"""`task=interpolation`: learn the value in the middle of each gap, and how wrong that and midpoint will be."""
 
 from typing import Any
 
@@ -26,15 +26,19 @@ ENVELOPE_ROWS = 10_000
 # The two rules weigh the same when midpoint's expected error is this many times the network's. Lower values gain
 # a little on mixtures and start to lose on other shapes.
 SWITCH = 0.85
+# Above the promised 95%, since the nodes of a case fail together and a family's coverage is known only roughly.
+COVERAGE = 0.97
 
 
 class WindowData(GeneratedData):
     """A run of windows from each of `data.samples` densities, drawn from the families by their weights."""
 
+    draw = staticmethod(generate_windows)
+
     def __init__(self, config: Config) -> None:
         super().__init__(config)
         if "families" not in config:
-            raise InputError("task=interpolation needs families; start from experiment=auto")
+            raise InputError(f"task={config['task']} needs families; start from experiment=auto")
         self.entries = {name: entry for name, entry in config["families"].items() if entry}
         for name, entry in self.entries.items():
             if not isinstance(entry, dict) or set(entry) != {"function", "weight"}:
@@ -60,23 +64,17 @@ class WindowData(GeneratedData):
         }
 
     def generate(self) -> Arrays:
-        weights = [entry["weight"] for entry in self.entries.values()]
-        return generate_windows(
-            list(self.families.values()),
-            weights,
-            self.nodes,
-            self.typical,
-            self.config["data"]["samples"],
-            self.seed,
-        )
+        families, weights = list(self.families.values()), [entry["weight"] for entry in self.entries.values()]
+        return self.draw(families, weights, self.nodes, self.typical, self.config["data"]["samples"], self.seed)
 
 
 class InterpolationTask(Task):
     data: WindowData
+    data_class = WindowData
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
-        self.data = WindowData(config)
+        self.data = self.data_class(config)
         require_integer("data.calibration_samples", config["data"]["calibration_samples"], 1)
 
     def targets(self) -> tuple[list[Array], Array]:
@@ -114,6 +112,7 @@ class InterpolationTask(Task):
             sizes_between(*data.nodes),
             count,
             data.seed,
+            COVERAGE,
         )
 
     def test(self, model: Model) -> Report:

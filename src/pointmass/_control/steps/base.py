@@ -86,7 +86,7 @@ def at_nodes(
         values = where_defined(function, points, needed)
     if len(values) != len(points):
         return values, np.zeros(len(points), bool)
-    defined = np.isfinite(values.reshape(len(points), -1)).all(axis=1)
+    defined = np.asarray(np.isfinite(values.reshape(len(points), -1)).all(axis=1))
     if not defined.all() and (missing := needed() & ~defined).any():
         raise InputError(f"{failure} at x={points[np.argmax(np.where(missing, logs, -np.inf))].tolist()}")
     return values, defined

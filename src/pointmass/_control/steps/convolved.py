@@ -114,7 +114,7 @@ class Convolved(Step):
             lattice, logs = self.guess.with_axes(axes), strand.logs
             if min(factors) < 0:
                 logs = np.flip(
-                    logs.reshape(lattice.shape), [i for i, factor in enumerate(factors) if factor < 0]
+                    logs.reshape(lattice.shape), tuple(i for i, factor in enumerate(factors) if factor < 0)
                 ).ravel()
             logs = logs + (first.log_volume - lattice.log_volume - change)
             if self.space.has_bounds:

@@ -45,7 +45,7 @@ def later_gain(smoothed: Strands, step: Step, images: Cloud, noise: Noise) -> Ca
 
 
 def _lattices(smoothed: LogDensity, step: Step, images: Cloud, noise: Noise) -> tuple[Lattice, Lattice]:
-    """Along the noise and the smoothed density, and stretched over the images: one within the bounds, and one without."""
+    """Along the noise and the smoothed density, stretched over the images: one within the bounds, one without."""
     attempt, guess, space = step.attempt, step.guess, step.guess.space
     cloud, (centre, cov, _) = Cloud.of(smoothed), sketch(noise, attempt.goal)
     cloud, basis = cloud._replace(points=guess.nearby(cloud.points)), guess.basis

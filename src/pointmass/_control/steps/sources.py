@@ -167,7 +167,7 @@ class DensitySources(Sources):
             probe = self._probe(self.origin, np.sqrt(source.moments[1].diagonal()))
         cloud = Cloud.of(probe).unwrapped(self.space)
         core = cloud.levels > cloud.levels.max() - 4.5
-        self.centre, cov = Cloud(*(part[core] for part in cloud[:3]), cloud.noise).moments(0.02)
+        self.centre, cov = Cloud(cloud.points[core], cloud.levels[core], cloud.edges[core], cloud.noise).moments(0.02)
         self.factor = np.linalg.cholesky(cov)
         reach = np.abs(np.linalg.solve(self.factor, (cloud.points[cloud.levels > -25] - self.centre).T)).max()
         self.tails = (min(reach, 1e6),) * 2

@@ -72,7 +72,7 @@ class Summed(Step):
                 break
         cloud = self._cloud(self.coarse if self.coarse.strides[self._resolved(self.coarse)].max() < 3 else fine)
         self.blurred = fine.strides[self._resolved(fine)].max() > 1.5 * goal.stride
-        aligned = self.kind.cov if noise is not None else None
+        aligned = self.kind.cov if isinstance(self.kind, AdditiveSources) else None
         self.guess = lattice_over(
             cloud, self.space, self.attempt, noise=aligned, upright=isinstance(noise, IndependentNoise)
         )
@@ -185,7 +185,7 @@ class Summed(Step):
             wide = cloud_demands(cloud._replace(levels=narrow.levels), basis, space, rings, goal)
             gaps = np.nanmin(widths, axis=0) * goal.accuracy ** (2 if space.ndim == 1 else 1) / 30
             spans = [
-                short_of(one.limits, *(_to_limit(one, side) for side in (0, 1)), gap)
+                short_of(one.limits, _to_limit(one, 0), _to_limit(one, 1), gap)
                 for one, gap in zip(wide, gaps, strict=True)
             ]
             demands = [demand._replace(span=span) for demand, span in zip(demands, spans, strict=True)]

@@ -1,6 +1,7 @@
 """One training job: data, fit, validation, test and the saved model, tracked and resumable."""
 
 import shlex
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -18,12 +19,14 @@ from pointmass.training.configs import Config, allow_local_imports, flatten, rec
 from pointmass.training.jobs.provenance import code_version, package_versions
 from pointmass.training.jobs.run_folder import CHECKPOINT, CONFIG, MODEL, RECORD, RESULTS, TEST_METRICS, RunFolder
 from pointmass.training.local_task import InterpolationTask
+from pointmass.training.quadrature_task import QuadratureTask
 from pointmass.training.selection_task import SelectionTask
 from pointmass.training.task import Task
 from pointmass.training.tracking.store import Run, Store
 from pointmass.training.trainer import EpochListener, fit
 
-TASKS: dict[str, type[SelectionTask | InterpolationTask]] = {
+TASKS: dict[str, Callable[[Config], Task]] = {
+    "quadrature": QuadratureTask,
     "selection": SelectionTask,
     "interpolation": InterpolationTask,
 }

@@ -1,0 +1,84 @@
+"""The network of `auto` at work along one axis: a weight and a shift for each gap, and each candidate rule's error."""
+
+import math
+
+import numpy as np
+
+from pointmass._numerics.interpolation import log_cubic
+from pointmass._runtime.compute import Array, compiled, compiled_reordering, peak, total
+from pointmass.learned.gap_features import ERROR_SCALE, EVEN_SCALE, ODD_SCALE, describe
+from pointmass.learned.network import forward
+
+# Cheapest first.
+CANDIDATES = ("midpoint", "subcell_log", "compensated")
+# The outputs: two corrections, and for each candidate the log of an error that stays near the gap and of one that
+# normalisation spreads over the whole density.
+EVEN, ODD, LOCAL, SHARED, OUTPUT_COUNT = 0, 1, 2, 5, 8
+# An error's logarithm is LOG_SCALE × output − LOG_SHIFT, so that outputs lie near ±1.
+LOG_SCALE, LOG_SHIFT = 4.0, 8.0
+MAX_CORRECTION = 6.0
+# Gaps below this share of the peak are left to the mathematical rule.
+NEGLIGIBLE = 1e-5
+
+
+@compiled
+def survey(
+    values: Array, sharpness: float, numbers: Array, layout: Array, envelope: Array
+) -> tuple[Array, Array, Array, float]:
+    """For lines (before, n, after): each gap's two corrections, and its error under each candidate.
+
+    Then two rows of errors as shares of the mass, in all and through normalisation, and the unfamiliar share.
+    """
+    before, count, after = values.shape
+    gaps, features, scales = describe(values, sharpness, NEGLIGIBLE * peak(values))
+    outputs, unfamiliar = forward(features, numbers, layout), _unfamiliar(features, envelope)
+    corrections, errors = np.zeros((2, before, count - 1, after)), np.zeros((3, before, count - 1, after))
+    flat_corrections, flat_errors = corrections.reshape(2, -1), errors.reshape(3, -1)
+    shares, weight, strange, mass = np.zeros((2, 3)), 0.0, 0.0, total(values)
+    for row in range(gaps.size):
+        flat_corrections[0, gaps[row]] = scales[row, EVEN_SCALE] * outputs[row, EVEN]
+        flat_corrections[1, gaps[row]] = scales[row, ODD_SCALE] * outputs[row, ODD]
+        scale = scales[row, ERROR_SCALE]
+        weight, strange = weight + scale, strange + scale * unfamiliar[row]
+        for rule in range(3):
+            flat_errors[rule, gaps[row]] = scale * math.exp(
+                min(LOG_SCALE * outputs[row, LOCAL + rule] - LOG_SHIFT, 3.0)
+            )
+            shares[0, rule] += flat_errors[rule, gaps[row]] / mass
+            shares[1, rule] += scale * math.exp(min(LOG_SCALE * outputs[row, SHARED + rule] - LOG_SHIFT, 3.0))
+    for rule in range(3):
+        shares[1, rule] /= weight
+        shares[0, rule] += shares[1, rule]
+    return corrections, errors, shares, strange / weight
+
+
+@compiled_reordering
+def _unfamiliar(features: Array, envelope: Array) -> Array:
+    """See `training.calibration.envelope`."""
+    count = features.shape[1]
+    centre, whitened = np.dot(envelope[count], envelope[:count]), np.dot(features, envelope[:count])
+    found = np.zeros(len(features))
+    for row in range(len(features)):
+        length = 0.0
+        for feature in range(count):
+            length += (whitened[row, feature] - centre[feature]) ** 2
+        found[row] = length > 1
+    return found
+
+
+@compiled
+def corrected(values: Array, positions: Array, corrections: Array) -> Array:
+    """`log_cubic`, with mass added to each gap by the even correction and moved within it by the odd one."""
+    result = log_cubic(values, positions)
+    before, count, after = values.shape
+    for index in range(positions.size):
+        if 0 < positions[index] < count - 1:
+            gap = int(positions[index])
+            t = positions[index] - gap
+            for line in range(before):
+                for column in range(after):
+                    even, odd = corrections[0, line, gap, column], corrections[1, line, gap, column]
+                    if even:
+                        change = 4 * t * (1 - t) * (even + (2 * t - 1) * odd)
+                        result[line, index, column] *= math.exp(min(max(change, -MAX_CORRECTION), MAX_CORRECTION))
+    return result
