@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: run quick install test lint model benchmark services
+.PHONY: run quick install test lint docs model benchmark services lowest
 
 run: $(INSTALLED)  ## The paper's experiments at full size
 	$(BIN)/pointmass reproduce
@@ -21,6 +21,9 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(INSTALLED)  ## The manual as a site, in build/docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
+
 model: $(INSTALLED)  ## Rebuild the model behind rule="auto"
 	folder=outputs/auto-$$(date +%Y%m%d-%H%M%S) && \
 	$(BIN)/pointmass train experiment=auto hydra.run.dir=$$folder && \
@@ -31,6 +34,12 @@ benchmark: $(INSTALLED) .venv-particles/installed  ## Speed and accuracy beside 
 
 services: $(INSTALLED)  ## Try a tracking server, PostgreSQL and submitit on loopback
 	bash tests/services.sh
+
+lowest:  ## The tests, with each dependency at the lowest version that pyproject.toml allows
+	$(PYTHON) -m venv .venv-lowest
+	$(PYTHON) tests/lowest.py > .venv-lowest/constraints.txt
+	.venv-lowest/bin/pip install $(PIP_FLAGS) -c .venv-lowest/constraints.txt -e '.[test]'
+	.venv-lowest/bin/pytest -q -n 2 --dist worksteal
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

@@ -39,6 +39,8 @@ tracking:
   uri: null
   experiment: pointmass
   name: train
+  register: null
+  alias: null
 
 hydra:
   job:

@@ -115,6 +115,14 @@ def test_far_outlier_gives_no_nan(outlier, name):
     assert all(np.isfinite(part).all() for part in (result.means, result.covs, result.quantiles, result.log_likelihood))
 
 
+@pytest.mark.parametrize("nodes", [9, 12, 30])
+def test_a_correlated_prior_by_values_does_not_leak_beyond_its_grid(nodes):
+    cov = np.array([[2, 0.5], [0.5, 1]])
+    formula = Density.gaussian([1, 2], cov, nodes)
+    ahead = forecast(Density(formula.grid, formula.values), Dynamics(1, 1), 3)
+    np.testing.assert_allclose(ahead.covs[-1], cov + 3 * np.eye(2), atol=2e-3)
+
+
 def test_impossible_measurement_names_its_step():
     with pytest.raises(ImpossibleMeasurementError, match="step 2"):
         run_filter(
@@ -137,7 +145,6 @@ def test_one_warning_for_a_poor_grid(grid, variance, cause):
     assert len(caught) == 1
 
 
-@pytest.mark.filterwarnings("ignore::pointmass.GridWarning")
 @pytest.mark.parametrize("nodes", [30, 60])
 def test_auto_is_nearer_than_midpoint_on_the_growth_model(nodes):
     rng, state, measurements = np.random.default_rng(5), 0.5, []
@@ -146,11 +153,10 @@ def test_auto_is_nearer_than_midpoint_on_the_growth_model(nodes):
         state = growth.f(state, None, k) + rng.normal(0, 10**0.5)
     model, fine = (Dynamics(growth.f, 10), Measurement(growth.h, 1), measurements), Grid(-45, 45, 1501)
     converged = run_filter(Density(fine, np.exp(-(fine.axes[0] ** 2) / 10)), *model, rule="midpoint", grid=fine).means
-    errors = [
-        np.abs(run_filter(Density.gaussian(0, 5, nodes), *model, rule=rule).means - converged).mean()
-        for rule in ("auto", "midpoint")
-    ]
-    assert 2 * errors[0] < errors[1]
+    with pytest.warns(GridWarning, match="rule is too coarse"):
+        coarse = run_filter(Density.gaussian(0, 5, nodes), *model, rule="midpoint")
+    assert np.abs(coarse.means - converged).max() > 0.01
+    assert np.abs(run_filter(Density.gaussian(0, 5, nodes), *model).means - converged).max() < 1e-3
 
 
 def test_long_series_neither_drifts_nor_grows():

@@ -12,20 +12,20 @@ defaults:
 task: quadrature
 
 families:
-  paper: {function: "pointmass.problems.families:paper", weight: 14}
+  paper: {function: "pointmass.problems.families:paper", weight: 16}
   mixtures: {function: "pointmass.problems.families:mixtures", weight: 2}
   skewed: {function: "pointmass.problems.families:skewed", weight: 1}
   heavy_tailed: {function: "pointmass.problems.families:heavy_tailed", weight: 1}
   truncated: {function: "pointmass.problems.families:truncated", weight: 1}
-  tapered: {function: "pointmass.problems.families:tapered", weight: 2}
+  tapered: {function: "pointmass.problems.families:tapered", weight: 3}
   flat_topped: {function: "pointmass.problems.families:flat_topped", weight: 2}
-  bumps: {function: "pointmass.problems.families:bumps", weight: 2}
+  bumps: {function: "pointmass.problems.families:bumps", weight: 3}
   wavy: {function: "pointmass.problems.families:wavy", weight: 1}
-  posteriors: {function: "pointmass.problems.posteriors:random_system", weight: 3}
+  posteriors: {function: "pointmass.problems.posteriors:random_system", weight: 4}
 
 data:
-  samples: 500000
-  validation_share: 0.08
+  samples: 900000
+  validation_share: 0.05
   nodes: [15, 200]
   typical_nodes: 31
   calibration_samples: 10500

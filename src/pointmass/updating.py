@@ -14,10 +14,11 @@ from pointmass._control.readings import Reading, as_measurement
 from pointmass._control.runs import controller_for, require_likelihood
 from pointmass._control.shortfalls import CAUSES, warn_of
 from pointmass._control.survey import survey
+from pointmass._numerics.interpolation import regrid
 from pointmass._numerics.log_density import LogDensity
 from pointmass._runtime.compute import Array
 from pointmass.density import Density
-from pointmass.grid import lines
+from pointmass.grid import Grid, lines
 
 LogLikelihood = Callable[[Any, Array, int], ArrayLike]
 
@@ -112,3 +113,15 @@ def _described(density: Density, log_likelihood: float) -> Update:
         bend = max(bend, (2 * middle - left - right)[peaks].max(initial=0.0))
         edge = max(edge, values.take([0, -1], axis).max())
     return Update(density, float(log_likelihood), math.sqrt(bend), float(edge))
+
+
+def interpolated(prior: Density) -> Callable[[Grid], Array]:
+    """The prior's values on any grid."""
+    return lambda grid: regrid(prior.grid, prior.values, grid)
+
+
+def assimilate(
+    grid: Grid, values: Array, prior_on: Any, log_likelihood: LogLikelihood, z: Any, k: int, *, extend: bool
+) -> Update:
+    """`update` for bare values. It keeps their grid if `prior_on` is None."""
+    return update(Density(grid, values), log_likelihood, z, k, adapt=prior_on is not None)

@@ -15,6 +15,8 @@ from pointmass.errors import ImpossibleMeasurementError, InputError
 
 # Mass this far below the peak does not show. Beyond the lattice, the likelihood is looked at in about this many places.
 SAFE_DEPTH, LOOKOUTS = 14.0, 3000
+# Beside a log-likelihood this low, floating point cannot hold the prediction's own logarithm.
+LOST_IN_ROUNDING = -1e14
 
 
 class Assimilated(NamedTuple):
@@ -84,10 +86,16 @@ def assimilate(
 ) -> Assimilated:
     target, guess = _Posterior(predicted, function, z, k, best), predicted.guess
     try:
-        strands = settle(target, guess, attempt, final=True)
+        with np.errstate(over="ignore", invalid="ignore"):
+            strands = settle(target, guess, attempt, final=True)
     except NoMassError:
         raise impossible(z, k) from None
-    main = strands[0]
+    except (InputError, np.linalg.LinAlgError):
+        if not (guess in target.seen and target.seen[guess][1].max() < LOST_IN_ROUNDING):
+            raise
+        return _left_out(predicted, target.seen[guess][1].max(), best)
+    if (main := strands[0]).log_total < LOST_IN_ROUNDING:
+        return _left_out(predicted, main.log_total, best)
     gains, concave = _gains(
         guess.points.copy(), *target.seen[guess], guess.packed[0], guess.packed[2], main.log_total, attempt.goal.depth
     )
@@ -100,6 +108,13 @@ def assimilate(
     lure = _lure(target, guess, fit - gains[-1], attempt.goal.depth) if doubtful else 0.0
     totals = tuple([strand.log_total for strand in strands])
     return Assimilated(normalised(strands), totals, target.best, gains, misfit, lure)
+
+
+def _left_out(predicted: Predicted, evidence: float, best: float) -> Assimilated:
+    """The prediction, with a surprise beyond any reach, so that the step is reported as an outlier."""
+    strands, gains = predicted.settled(final=True), np.zeros(2 * predicted.guess.ndim + 1)
+    gains[-1] = -LOST_IN_ROUNDING
+    return Assimilated(strands, (float(evidence),) * len(strands), best, gains, 0.0, 0.0)
 
 
 def _lure(target: _Posterior, guess: Lattice, fit: float, depth: float) -> float:

@@ -77,25 +77,10 @@ class Prior(Predicted):
         return self.functions[min(strand, len(self.functions) - 1)](lattice.points) - self.shift[strand]
 
     def released(self, strands: Strands) -> Strands:
-        """In the state's own space. The prior's edges stay hard only where the posterior reaches them."""
-        main, goal = strands[0], self.attempt.goal
-        if main.lattice.space is self.space:
+        """In the state's own space. The axes keep the prior's edges as their limits."""
+        if strands[0].lattice.space is self.space:
             return strands
-        levels = main.levels.reshape(main.lattice.shape)
-        soft = [
-            main.lattice.ndim > 1 and levels.take([0, -1], axis).max() < goal.floor - goal.reach - 3
-            for axis in range(levels.ndim)
-        ]
-        results = []
-        for strand in strands:
-            axes = [
-                Axis(axis.nodes, axis.weights, axis.knots, tuple(bounds), axis.period) if free and not bounded else axis
-                for axis, free, bounds, bounded in zip(
-                    strand.lattice.axes, soft, self.space.bounds.tolist(), self.space.bounded, strict=True
-                )
-            ]
-            results.append(LogDensity(Lattice(axes, strand.lattice.basis, self.space), strand.logs))
-        return tuple(results)
+        return tuple(LogDensity(Lattice(own.lattice.axes, own.lattice.basis, self.space), own.logs) for own in strands)
 
 
 def _finer(lattice: Lattice, factor: float, attempt: Attempt) -> Lattice:

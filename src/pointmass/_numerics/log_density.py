@@ -60,8 +60,9 @@ class LogDensity:
 
     def at_coordinates(self, coordinates: Array) -> Array:
         nodes, _, counts, periods = self.lattice.packed
-        rough = self.logs.max() - self.depth if self.lattice.ndim > 2 else -math.inf
-        part = partial(interpolate, self.logs, nodes, counts, periods, self.lattice.limits, self.rims, rough)
+        peak = self.logs.max()
+        rough = peak - self.depth if self.lattice.ndim > 2 else -math.inf
+        part = partial(interpolate, self.logs, nodes, counts, periods, self.lattice.limits, self.rims, peak, rough)
         if len(coordinates) * 3**self.lattice.ndim < THREADED_WORK:
             return part(coordinates.copy())
         return np.concatenate(list(threaded_map(part, np.array_split(coordinates.copy(), 4 * thread_count()))))

@@ -67,13 +67,15 @@ def interpolate(
     periods: Array,
     limits: Array,
     rims: Array,
+    peak: float,
     rough: float,
     coordinates: Array,
 ) -> Array:
     """Quintic within the nodes, held back next to an edge in the values, where it would ring.
     Below the level `rough` it is quadratic.
 
-    Beyond the nodes it goes on as a parabola that may only bend down, and stays below that face's entry of `rims`.
+    Beyond the nodes it goes on as a parabola that may only bend down. From that face's entry of `rims` it falls at
+    least as it has from the `peak`, as any log-concave density does.
     """
     ndim, result = counts.size, np.empty(len(coordinates))
     strides = np.ones(ndim, np.int64)
@@ -107,7 +109,8 @@ def interpolate(
                         x = end
                     else:
                         size = min(3, count)
-                        cap = min(cap, rims[axis, side] - 2 * abs(x - end) / (line[count - 1] - line[0]))
+                        fall = max(peak - rims[axis, side], 2.0) / (line[count - 1] - line[0])
+                        cap = min(cap, rims[axis, side] - fall * abs(x - end))
                 start = min(max(cell - (size - 1) // 2, 0), count - size)
             left = line[cell]
             scale = 1 / (node_at(line, count, period, cell + 1) - left)

@@ -124,7 +124,7 @@ def _climb(logs: Array, nodes: Array, weights: Array, counts: Array, periods: Ar
             step = steps[axis] / (1 if sweep < 2 * ndim - 1 else 4)
             probes[0, axis] -= step
             probes[2, axis] += step
-            left, middle, right = interpolate(logs, nodes, counts, periods, limits, rims, -np.inf, probes)
+            left, middle, right = interpolate(logs, nodes, counts, periods, limits, rims, 0.0, -np.inf, probes)
             bend = 2 * middle - left - right
             move = min(max((right - left) / (2 * bend), -2.0), 2.0) * step if 0 < bend < np.inf else 0.0
             position = min(max(probes[1, axis] + move, limits[axis, 0]), limits[axis, 1])

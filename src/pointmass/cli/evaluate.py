@@ -7,17 +7,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pointmass._storage.atomic import write_json
-from pointmass.cli.runs import add_store_options, fetch
+from pointmass.cli.runs import add_store_options, fetch, open_store
 from pointmass.errors import InputError, require_integer, require_number, unknown_name
+from pointmass.learned.loading import is_model_uri
 from pointmass.learned.model import Model
 
 if TYPE_CHECKING:
+    from pointmass.evaluation.scoring import Report
     from pointmass.problems.base import Problem
 
 HELP = """Score a saved model on fresh samples.
 
   pointmass evaluate model=outputs/…/model.npz              on the problem that it was trained for
   pointmass evaluate model=RUN_ID problem=jittered          on another problem of conf/problem/
+  pointmass evaluate model=models:/NAME@ALIAS --record      from the registry, and into MLflow
   pointmass evaluate model=… problem.noise_variance=0.5     with a value changed
 
 Other overrides: seed=, test.samples=, test.gate=true, data.beta=."""
@@ -33,6 +36,7 @@ def main(arguments: Sequence[str]) -> None:
         "-o", "--output", type=Path, metavar="FOLDER", help="also write metrics.json and the plots here"
     )
     parser.add_argument("--config-dir", type=Path, metavar="FOLDER", help="a folder with your own problem/ options")
+    parser.add_argument("--record", action="store_true", help="log the scores in MLflow, against the model")
     add_store_options(parser)
     options = parser.parse_intermixed_args(arguments)
     given = dict(word.partition("=")[::2] for word in options.overrides)
@@ -41,8 +45,7 @@ def main(arguments: Sequence[str]) -> None:
             raise unknown_name("option", key, KEYS)
     if not given.get("model"):
         raise InputError("say which model: pointmass evaluate model=PATH_OR_RUN_ID")
-    with tempfile.TemporaryDirectory() as scratch:
-        model = Model.load(fetch(given.pop("model"), options, ["model.npz"], Path(scratch)))
+    model = _model(given.pop("model"), options)
 
     from pointmass._storage.pictures import save_figure
     from pointmass.evaluation.metrics import prefixed
@@ -70,6 +73,35 @@ def main(arguments: Sequence[str]) -> None:
         for name, figure in report.figures.items():
             save_figure(figure, options.output / "plots" / f"{name}.png")
         print(f"\nMetrics and plots: {options.output}")
+    if options.record:
+        _record(model, report, " ".join(["evaluate", *changes]), config["tracking"]["experiment"], options)
+
+
+def _model(name: str, options: argparse.Namespace) -> Model:
+    if is_model_uri(name):
+        from pointmass.training.tracking.models import fetch_model
+
+        return fetch_model(name, open_store(options))
+    with tempfile.TemporaryDirectory() as scratch:
+        return Model.load(fetch(name, options, ["model.npz"], Path(scratch)))
+
+
+def _record(model: Model, report: "Report", name: str, experiment: str, options: argparse.Namespace) -> None:
+    """In a run of its own, under `evaluate/`. A model that the store does not have yet is logged with it."""
+    from mlflow.entities import LoggedModelInput
+
+    from pointmass.evaluation.metrics import prefixed
+    from pointmass.training.tracking.models import log_model, model_of
+
+    store = open_store(options, create=True)
+    run = store.new_run(experiment, name)
+    with run.active(), tempfile.TemporaryDirectory() as scratch:
+        if not (model_id := model_of(store, model.provenance.get("run_id", run.id))):
+            model.save(Path(scratch, "model.npz"))
+            model_id = log_model(run, Path(scratch), {"structure": model.network.structure})
+        store.client.log_inputs(run.id, models=[LoggedModelInput(model_id)])
+        run.log(prefixed("evaluate", report.metrics), model_id=model_id, data=run.log_data("test", *report.data))
+    print(f"\nRecorded against the model {model_id}, in MLflow run {run.id}")
 
 
 def _problem(model: Model, given: dict[str, str], config: dict[str, Any]) -> "Problem":
@@ -77,20 +109,11 @@ def _problem(model: Model, given: dict[str, str], config: dict[str, Any]) -> "Pr
 
     from pointmass.problems.base import PROBLEMS
     from pointmass.training.configs import build
+    from pointmass.training.tracking.models import trained_problem
 
     if "problem" in given:
         return build("problem", config["problem"])
-    stored = OmegaConf.create(model.settings["problem"])
-    # A model file must not choose what code runs.
-    if (
-        not str(model.settings["problem"].get("f", "pointmass.problems.nonlinear:")).startswith(
-            "pointmass.problems.nonlinear:"
-        )
-        and "problem.f" not in given
-    ):
-        raise InputError(
-            f"the model was trained with f={model.settings['problem']['f']}; to run that code, name it: problem.f=…"
-        )
+    stored = OmegaConf.create(model.settings["problem"] if "problem.f" in given else trained_problem(model))
     OmegaConf.set_struct(stored, True)
     changes = [f"{key.removeprefix('problem.')}={value}" for key, value in given.items() if key.startswith("problem.")]
     merged: Any = OmegaConf.to_container(OmegaConf.merge(stored, OmegaConf.from_dotlist(changes)))

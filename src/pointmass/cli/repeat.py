@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
 
-from pointmass.cli.runs import add_store_options, fetch
+from pointmass.cli.runs import add_store_options, fetch, store_folder
 from pointmass.errors import InputError
 
 
@@ -32,13 +32,13 @@ def main(arguments: Sequence[str]) -> int:
 
     folder = RunFolder(Path("outputs", datetime.now().strftime("%Y-%m-%d/%H-%M-%S-%f-repeat")).resolve())
     folder.path.mkdir(parents=True)
-    config["tracking"]["uri"] = options.tracking_uri
+    config["tracking"] |= {"uri": options.tracking_uri, "register": None}
     # A cache would only show that a file can be read twice.
     with tempfile.TemporaryDirectory(dir=folder.path) as data:
         config["paths"] = {
             "data": data,
             "outputs": str(folder.path.parents[1]),
-            "mlruns": str(options.store.resolve()),
+            "mlruns": str(store_folder(options).resolve()),
         }
         found = Job(config, folder.path, f"repeat of {record['name']}", quiet=True).run()
 

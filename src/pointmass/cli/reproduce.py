@@ -1,8 +1,11 @@
 """`pointmass reproduce`."""
 
 import argparse
+import io
+import sys
 import time
 from collections.abc import Sequence
+from contextlib import redirect_stdout
 from datetime import datetime
 from pathlib import Path
 
@@ -15,7 +18,7 @@ MAX_WORKERS = 3
 
 
 def main(arguments: Sequence[str]) -> None:
-    description = "Run the paper's experiments: train six models, print the tables and write one HTML report."
+    description = "Run the paper's experiments: train its models, print the verdict and write one HTML report."
     parser = argparse.ArgumentParser("pointmass reproduce", description=description)
     parser.add_argument("overrides", nargs="*", metavar="key=value", help="config values for every job, such as seed=1")
     parser.add_argument(
@@ -35,9 +38,9 @@ def main(arguments: Sequence[str]) -> None:
 
     from pointmass._storage.atomic import write_text
     from pointmass.evaluation.paper import RECIPES, Experiments
-    from pointmass.evaluation.report import write_report
+    from pointmass.evaluation.report import Section, write_report
     from pointmass.learned.model import Model
-    from pointmass.training.configs import build, resolve
+    from pointmass.training.configs import build, quoted, resolve
     from pointmass.training.jobs.app import compose, train
     from pointmass.training.jobs.provenance import code_version
 
@@ -51,22 +54,31 @@ def main(arguments: Sequence[str]) -> None:
         config["test"]["samples"],
         config["seed"],
     )
-    sections = [experiments.table_1()]
-    sections[0].table.show()
-
-    print(f"\nTraining {len(RECIPES)} models.", flush=True)
+    first = experiments.table_1()
+    print(f"Training {len(RECIPES)} models.", file=sys.stderr, flush=True)
     launcher = [
         "hydra/launcher=joblib",
         f"hydra.launcher.n_jobs={min(thread_count(), MAX_WORKERS)}",
         "hydra.launcher.batch_size=1",
     ]
-    place = "hydra.sweep.dir='" + str(folder.resolve()).replace("'", "\\'") + "'"
-    train(["-m", f"experiment={','.join(RECIPES)}", *overrides, *launcher, place])
-    for section in experiments.with_models(
+    # The sweep's ranking goes to its folder and to MLflow, so that the output opens with the verdict.
+    with redirect_stdout(io.StringIO()):
+        train(
+            [
+                "-m",
+                f"experiment={','.join(RECIPES)}",
+                *overrides,
+                *launcher,
+                f"hydra.sweep.dir={quoted(folder.resolve())}",
+            ]
+        )
+    verdict, rest = experiments.with_models(
         {name: Model.load(folder / str(number)) for number, name in enumerate(RECIPES)}
-    ):
-        section.table.show()
-        sections.append(section)
+    )
+    sections = [Section(verdict, "", main=True), first, *rest]
+    for section in sections:
+        if section.main:
+            section.table.show()
 
     facts = {
         "Test samples": f"{experiments.count:,}",

@@ -6,7 +6,7 @@ import socket
 import sys
 from collections.abc import Sequence
 
-from pointmass.cli.runs import add_store_options
+from pointmass.cli.runs import add_store_options, open_store
 from pointmass.errors import InputError
 
 HOST = "127.0.0.1"
@@ -21,9 +21,8 @@ def main(arguments: Sequence[str]) -> None:
     options = parser.parse_args(arguments)
 
     from pointmass.training.tracking.saved_view import VIEW_TAG, comparison_link
-    from pointmass.training.tracking.store import Store
 
-    store = Store(options.tracking_uri, options.store)
+    store = open_store(options, create=True)
     remote = store.uri.startswith("http")
     if not remote:
         try:
@@ -33,6 +32,7 @@ def main(arguments: Sequence[str]) -> None:
     base = store.uri if remote else f"http://{HOST}:{options.port}"
     experiments = [found for found in store.client.search_experiments() if VIEW_TAG in found.tags]
     for experiment in experiments:
+        store.refresh_view(experiment)
         print(f"{experiment.name}: {comparison_link(base, experiment.experiment_id)}", flush=True)
     if not experiments:
         print(f"The store has no runs yet. Serving it at {base}", flush=True)

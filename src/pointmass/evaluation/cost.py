@@ -29,7 +29,7 @@ def _microseconds(work: Callable[[], object]) -> tuple[float, str]:
     return float(np.mean(times)), f"{np.mean(times):.2f} ± {Z_95 * np.std(times, ddof=1) / REPEATS**0.5:.2f}"
 
 
-def _row(name: str, model: Model) -> list[str]:
+def _row(name: str, model: Model) -> tuple[list[str], float]:
     selector = Selector(model)
     problem = PROBLEMS.build(**selector.problem)
     batch = problem.draw(generator(0, "benchmark"), SAMPLES)
@@ -43,12 +43,13 @@ def _row(name: str, model: Model) -> list[str]:
         rule_text,
         network_text,
         f"{network / rule:.1f}×",
-    ]
+    ], network / rule
 
 
-def cost_table(models: Mapping[str, Model]) -> Table:
+def cost_table(models: Mapping[str, Model]) -> tuple[Table, dict[str, float]]:
+    """With each model's time over the rule's."""
     with threadpool_limits(1):
-        rows = [_row(name, model) for name, model in models.items()]
+        rows, ratios = zip(*(_row(name, model) for name, model in models.items()), strict=True)
     header = ["Model", "Points", "Parameters", "Midpoint µs", "Features and network µs", "Ratio"]
     note = (
         f"Time for one density, in batches of {SAMPLES:,} on one thread; it is the same in both populations. "
@@ -59,4 +60,4 @@ def cost_table(models: Mapping[str, Model]) -> Table:
         header,
         [*rows, ["published", "1", "19,650", "", "", "about 1×"]],
         note,
-    )
+    ), dict(zip(models, ratios, strict=True))

@@ -1,6 +1,6 @@
 """The paper's experiments, each as one section of the report."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,10 +13,12 @@ from pointmass.evaluation.cost import cost_table
 from pointmass.evaluation.metrics import Metrics, Outcome, rule_outcome, scores
 from pointmass.evaluation.report import Section
 from pointmass.evaluation.scoring import outcome_on
-from pointmass.evaluation.tables import score_table
+from pointmass.evaluation.tables import Table, score_table
+from pointmass.evaluation.verdict import verdict_table
 from pointmass.learned.features.analytical import Analytical
+from pointmass.learned.loading import as_rule
 from pointmass.learned.model import Model
-from pointmass.problems.base import Problem
+from pointmass.problems.base import PROBLEMS, Problem
 from pointmass.problems.batched import rule_estimates
 from pointmass.problems.cases import SHIFT, STRETCH
 from pointmass.problems.samples import generate
@@ -24,8 +26,14 @@ from pointmass.problems.streams import generator
 from pointmass.rules import Rule
 
 # The slowest come first, so that two workers finish together.
-RECIPES = ("tuned", "tuned_one_point", "paper", "paper_classifier", "paper_statistical", "paper_all_points")
+RECIPES: tuple[str, ...] = ("tuned", "tuned_one_point", "paper_nonlinear", "paper_four_rules", "paper_all_points")
+RECIPES += ("paper", "paper_classifier", "paper_statistical", "paper_jittered", "paper_jittered_classifier")
+AT_POINT = ("tuned", "tuned_one_point", "paper", "paper_classifier", "paper_statistical")
+# `auto` is scored a density at a time.
+SHIPPED_SAMPLES = 20_000
 NODE_COUNTS = (20, 25, 30, 35, 40, 50, 60)
+
+PAPERS = "paper's network above β"
 
 Rows = dict[str, tuple[Metrics, str]]
 
@@ -62,17 +70,52 @@ class Experiments:
             table,
             text,
             {"One hard sample: the prior on its grid, and each rule's prediction.": self._example()},
+            main=True,
         )
 
-    def with_models(self, models: Mapping[str, Model]) -> Iterator[Section]:
-        at_point = {name: self._outcome(models[name]) for name in RECIPES if name != "paper_all_points"}
+    def with_models(self, models: Mapping[str, Model]) -> tuple[Table, list[Section]]:
+        """The verdict, and the sections after Table 1."""
+        at_point = {name: self._outcome(models[name]) for name in AT_POINT}
         found = {name: scores(outcome) for name, outcome in at_point.items()}
-        yield self._table_2(found, at_point["paper"], scores(self._outcome(models["paper"], gate=True)))
-        yield self._features(found)
-        yield self._all_points(models)
-        text = "The paper finds that the network, with its features, costs about as much as the rule."
-        yield Section(cost_table({name: models[name] for name in ("paper", "paper_all_points", "tuned")}), text)
-        yield self._jittered(models)
+        for name in set(RECIPES) - {*AT_POINT, "paper_all_points"}:  # each on the problem that it was trained for
+            own = PROBLEMS.build(**models[name].settings["problem"])
+            found[name] = scores(outcome_on(models[name], own, self.count, self.seed, self.beta))
+        exact, jittered = self._everywhere(models), self._everywhere(models, shift=SHIFT, stretch=STRETCH)
+        found |= {"gated": scores(exact[PAPERS]), "tuned everywhere": scores(exact["tuned"])}
+        found |= {"off its grids": scores(jittered[PAPERS]), "shipped": self._shipped()}
+        costs, ratios = cost_table({name: models[name] for name in ("paper", "paper_all_points", "tuned")})
+        return verdict_table(found, ratios["paper"]), [
+            self._table_2(found, at_point["paper"], scores(self._outcome(models["paper"], gate=True))),
+            self._features(found),
+            self._all_points(exact),
+            Section(costs, "The paper finds that the network, with its features, costs about as much as the rule."),
+            self._jittered(models, found, jittered),
+            self._nonlinear(found),
+            self._several_rules(found["paper_four_rules"], list(models["paper_four_rules"].settings["rules"])),
+        ]
+
+    def _shipped(self) -> Metrics:
+        problem = replace(self.problem, point=None, shift=SHIFT, stretch=STRETCH)
+        rules = {"midpoint": as_rule("midpoint"), "auto": as_rule("auto")}
+        samples = generate(
+            problem, list(rules.values()), Analytical(), min(self.count, SHIPPED_SAMPLES), self.seed, "test"
+        )
+        found = scores(rule_outcome(samples, list(rules), self.beta))
+        return {key: value for key, value in found.items() if key.startswith("all/") and "accuracy" not in key}
+
+    def _nonlinear(self, found: Mapping[str, Metrics]) -> Section:
+        rows: Rows = {}
+        for label, name in (("linear", "paper"), ("nonlinear", "paper_nonlinear")):
+            rows |= _rows(found[name], "midpoint", "best", "selective", "compensated", prefix=f"{label}, ")
+        text = (
+            "The paper's regressor, trained and tested on its own problem and on one with a swaying f and Gumbel noise."
+        )
+        return Section(score_table("Other dynamics", rows), text)
+
+    def _several_rules(self, metrics: Metrics, rules: list[str]) -> Section:
+        rows = _rows(metrics, *rules, "best", "selective", "compensated")
+        text = "The paper's network with an output for each of more rules, trained on the whole population."
+        return Section(score_table(f"Selection among {len(rules)} rules", rows), text)
 
     def _learned_rows(self, found: Mapping[str, Metrics]) -> Rows:
         return (
@@ -102,6 +145,7 @@ class Experiments:
             score_table(f"Table 2: selection at point {self.problem.point}", rows, published.TABLE_2),
             text,
             figures,
+            main=True,
         )
 
     def _features(self, found: Mapping[str, Metrics]) -> Section:
@@ -119,11 +163,13 @@ class Experiments:
         return rows
 
     def _everywhere(self, models: Mapping[str, Model], **changes: float) -> dict[str, Outcome]:
-        names = {"paper's network": "paper_all_points", "tuned": "tuned"}
-        return {label: self._outcome(models[name], gate=False, point=None, **changes) for label, name in names.items()}
+        """The paper compensates only where an estimated error exceeds β."""
+        return {
+            PAPERS: self._outcome(models["paper_all_points"], gate=True, point=None, **changes),
+            "tuned": self._outcome(models["tuned"], gate=False, point=None, **changes),
+        }
 
-    def _all_points(self, models: Mapping[str, Model]) -> Section:
-        outcomes = self._everywhere(models)
+    def _all_points(self, outcomes: Mapping[str, Outcome]) -> Section:
         rows = self._all_point_rows(outcomes)
         by_nodes = {nodes: self._rule_scores(replace(self.problem, nodes=nodes, point=None)) for nodes in NODE_COUNTS}
         rows["midpoint with 40 nodes"] = (
@@ -131,8 +177,8 @@ class Experiments:
             "midpoint",
         )
         text = (
-            "One network pass serves every point. Adding an estimated absolute error, as the paper's network does, "
-            "swamps the tiny densities of the tails and so ruins MARE; the tuned one estimates a ratio instead. "
+            "One network pass serves every point. The paper's adds its estimated error only above β; "
+            "the tuned one estimates a ratio, which it can apply in the tails too. "
             "More nodes are the rival, if the density can be had on them."
         )
         figures = {
@@ -146,17 +192,22 @@ class Experiments:
         }
         return Section(score_table("All predictive points", rows, published.ALL_POINTS), text, figures)
 
-    def _jittered(self, models: Mapping[str, Model]) -> Section:
-        names = [name for name in RECIPES if name != "paper_all_points"]
-        found = {name: scores(self._outcome(models[name], gate=False, shift=SHIFT, stretch=STRETCH)) for name in names}
-        rows = self._learned_rows(found) | _rows(
-            found["paper_statistical"], "selective", "compensated", prefix="statistical, "
-        )
-        rows |= self._all_point_rows(self._everywhere(models, shift=SHIFT, stretch=STRETCH), prefix="all points: ")
+    def _jittered(
+        self, models: Mapping[str, Model], own: Mapping[str, Metrics], everywhere: Mapping[str, Outcome]
+    ) -> Section:
+        found = {
+            name: scores(self._outcome(models[name], gate=False, shift=SHIFT, stretch=STRETCH)) for name in AT_POINT
+        }
+        rows = self._learned_rows(found)
+        rows |= _rows(found["paper_statistical"], "selective", "compensated", prefix="statistical, ")
+        rows |= _rows(own["paper_jittered"], "selective", "compensated", prefix="retrained regressor, ")
+        rows |= _rows(own["paper_jittered_classifier"], "selective", prefix="retrained classifier, ")
+        rows |= self._all_point_rows(everywhere, prefix="all points: ")
+        rows |= {'all points: the shipped rule="auto"': (own["shipped"], "auto")}
         text = (
             f"The same models, with each grid shifted by up to {SHIFT:g} sd and stretched by up to {STRETCH:.0%}. "
             "The paper's grids come from exact moments, which a running filter lacks, and the networks lean on that: "
-            'this table shows what is left without it. rule="auto" is trained on such grids.'
+            'this table shows what is left without it. The retrained networks and rule="auto" learn on such grids.'
         )
         return Section(score_table(f"Jittered grids, at point {self.problem.point} and at all points", rows), text)
 

@@ -18,6 +18,8 @@ class Section:
     text: str
     figures: dict[str, Figure] = field(default_factory=dict)
     """By caption."""
+    main: bool = False
+    """Whether the terminal shows its table too."""
 
 
 def _data_uri(figure: Figure) -> str:

@@ -1,10 +1,14 @@
 """A saved model on fresh samples of the test stream."""
 
+import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
+from pointmass._runtime.registry import describe
 from pointmass.errors import InputError
 from pointmass.evaluation.metrics import Metrics, Outcome, model_outcome, scores
 from pointmass.evaluation.outcome_figures import outcome_figures
@@ -25,9 +29,17 @@ class Report:
     metrics: Metrics
     table: Table
     figures: dict[str, Figure]
+    data: tuple[str, str, dict[str, Any]]
+    """The test data's name, hash and settings."""
 
 
-def outcome_on(model: Model, problem: Problem, count: int, seed: int, beta: float, gate: bool = False) -> Outcome:
+def _hash(numbers: Any) -> str:
+    return hashlib.sha256(np.ascontiguousarray(numbers).data).hexdigest()[:16]
+
+
+def outcome_on(
+    model: Model, problem: Problem, count: int, seed: int, beta: float, gate: bool = False, stream: str = "test"
+) -> Outcome:
     """At the problem's point; a model of one point is scored there, since it leaves the others to midpoint."""
     selector = Selector(model)
     if problem.nodes != selector.nodes:
@@ -40,7 +52,7 @@ def outcome_on(model: Model, problem: Problem, count: int, seed: int, beta: floa
         selector.features,
         count,
         seed,
-        "test",
+        stream,
     )
     outcome = model_outcome(selector, samples, beta, gate)
     return outcome.at(problem.point) if problem.point and not selector.point else outcome
@@ -52,7 +64,8 @@ def score_selection(model: Model, problem: Problem, count: int, seed: int, beta:
     table = model_table(f"Test on {count:,} fresh samples, at {f'point {point}' if point else 'all points'}", metrics)
     if found := differences(model.settings["fingerprint"], problem.dynamics.at(1)):
         table = replace(table, note=f"{table.note}\nThis is not the model's own set-up: {'; '.join(found)}.")
-    return Report(metrics, table, outcome_figures(outcome))
+    settings = {"problem": describe(problem), "samples": count, "seed": seed}
+    return Report(metrics, table, outcome_figures(outcome), (problem.name, _hash(outcome.exact), settings))
 
 
 def score_interpolation(
@@ -61,4 +74,7 @@ def score_interpolation(
     metrics = family_scores(
         LOCAL_RULES[model.task](model), families or TRAINED | HELD_OUT, sizes_between(*nodes), count, seed
     )
-    return Report(metrics, family_table(metrics), {})
+    # The cases are not kept, but midpoint's errors on them identify them.
+    plain = {key.partition("/")[0]: value for key, value in metrics.items() if "/midpoint/" in key}
+    settings = {"families": list(plain), "nodes": list(nodes), "samples": count, "seed": seed}
+    return Report(metrics, family_table(metrics), {}, ("families", _hash(list(plain.values())), settings))

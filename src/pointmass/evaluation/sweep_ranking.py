@@ -1,6 +1,7 @@
-"""The settings of a sweep in order, with mean and spread over their repeats."""
+"""The settings of a sweep in order, problem by problem, with mean and spread over their repeats."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -9,29 +10,45 @@ from pointmass._storage.pictures import new_figure, plain
 from pointmass.evaluation.metrics import Metrics
 from pointmass.evaluation.tables import Table
 
-# Each column shows the first of its keys that a job has. The first column ranks, so it is never a test figure.
+# The first column ranks, so it is never a test figure.
 COLUMNS = {
-    "Val RMSE ×10⁻³": (("val/selective/rmse", "val/compensated/rmse"), 1e3),
-    "Val MARE %": (("val/selective/mare",), 100),
-    "Test RMSE ×10⁻³": (("test/all/selective/rmse",), 1e3),
-    "Test MARE %": (("test/all/selective/mare",), 100),
-    "Test hard RMSE ×10⁻³": (("test/hard/selective/rmse",), 1e3),
+    "RMSE ×10⁻³": ("val/all/selective/rmse", 1e3),
+    "MARE %": ("val/all/selective/mare", 100),
+    "Gain over midpoint": ("val/all/gain", 1),
+    "Gap to best %": ("val/all/gap", 100),
+    "Hard RMSE ×10⁻³": ("val/hard/selective/rmse", 1e3),
+    "Test RMSE ×10⁻³": ("test/all/selective/rmse", 1e3),
 }
+RANKED_BY, HARD = "RMSE ×10⁻³", "Hard RMSE ×10⁻³"
 
-Ranking = list[tuple[str, dict[str, list[float]]]]
+
+class Finished(NamedTuple):
+    problem: str
+    setting: str
+    metrics: Metrics
+    hardness: str = ""
+    """What decides which samples are hard."""
 
 
-def rank(jobs: Sequence[tuple[str, Metrics]]) -> Ranking:
-    settings: dict[str, dict[str, list[float]]] = {}
-    for setting, metrics in jobs:
-        columns = settings.setdefault(setting, {name: [] for name in COLUMNS})
-        for name, (keys, scale) in COLUMNS.items():
-            columns[name] += [metrics[key] * scale for key in keys if key in metrics][:1]
-    return sorted(settings.items(), key=lambda item: np.mean(next(iter(item[1].values()))))
+Settings = list[tuple[str, dict[str, list[float]]]]
+Ranking = dict[str, Settings]
+
+
+def rank(jobs: Sequence[Finished]) -> Ranking:
+    ranking: Ranking = {}
+    for problem in dict.fromkeys(job.problem for job in jobs):
+        group, settings = [job for job in jobs if job.problem == problem], dict[str, dict[str, list[float]]]()
+        for job in group:
+            columns = settings.setdefault(job.setting, {name: [] for name in COLUMNS})
+            for name, (key, scale) in COLUMNS.items():
+                if key in job.metrics and (name != HARD or len({other.hardness for other in group}) == 1):
+                    columns[name].append(job.metrics[key] * scale)
+        ranking[problem] = sorted(settings.items(), key=lambda item: np.mean(item[1][RANKED_BY] or np.inf))
+    return ranking
 
 
 def _filled(ranking: Ranking) -> list[str]:
-    return [name for name in COLUMNS if any(columns[name] for _, columns in ranking)]
+    return [name for name in COLUMNS if any(columns[name] for group in ranking.values() for _, columns in group)]
 
 
 def _mean_and_spread(values: list[float]) -> str:
@@ -40,35 +57,54 @@ def _mean_and_spread(values: list[float]) -> str:
     return f"{np.mean(values):.3f} ± {np.std(values, ddof=1):.3f}"
 
 
+def margin(settings: Settings) -> str:
+    """Whether the leader is ahead by more than the repeats scatter, by Welch's test."""
+    from scipy import stats
+
+    (leader, first), (second, other) = ((name, columns[RANKED_BY]) for name, columns in settings[:2])
+    if min(len(first), len(other)) < 2:
+        return f"{leader} leads, but it takes several seeds to tell that from noise."
+    moments = [
+        part for values in (first, other) for part in (np.mean(values), np.std(values, ddof=1) + 1e-12, len(values))
+    ]
+    chance = stats.ttest_ind_from_stats(*moments, equal_var=False).pvalue
+    verdict = "more than noise" if chance < 0.05 else "within the noise"
+    return (
+        f"{leader} leads {second} by {1 - np.mean(first) / np.mean(other):.1%}, which is {verdict} (p = {chance:.2g})."
+    )
+
+
 def ranking_table(title: str, ranking: Ranking) -> Table:
     names = _filled(ranking)
     rows = [
         [
+            problem,
             str(place),
             setting,
-            str(len(columns[names[0]])),
+            str(len(columns[RANKED_BY])),
             *(_mean_and_spread(columns[name]) for name in names),
         ]
-        for place, (setting, columns) in enumerate(ranking, start=1)
+        for problem, settings in ranking.items()
+        for place, (setting, columns) in enumerate(settings, start=1)
     ]
-    note = (
-        "The selective rule, ranked on validation; mean ± sd over seeds and folds. "
-        "Validation figures compare only between jobs with the same problem and pre-selection."
-    )
-    return Table(title, ["#", "Setting", "Jobs", *names], rows, note, label_columns=2)
+    notes = ["The selective rule on validation samples that all jobs of a problem share; mean ± sd over repeats."]
+    notes += [f"{problem}: {margin(settings)}" for problem, settings in ranking.items() if len(settings) > 1]
+    return Table(title, ["Problem", "#", "Setting", "Jobs", *names], rows, "\n".join(notes), label_columns=3)
 
 
 def ranking_figure(ranking: Ranking) -> Figure:
-    names = _filled(ranking)[:4]
-    figure, panels = new_figure(1, len(names), size=(3.4, 1.3 + 0.4 * len(ranking)), sharey=True)
-    for panel, name in zip(panels, names, strict=True):
-        for row, (_, columns) in enumerate(ranking):
-            if values := columns[name]:
-                panel.plot(values, [row] * len(values), ".", color="0.65")
-                spread = np.std(values, ddof=1) if len(values) > 1 else None
-                panel.errorbar(np.mean(values), row, xerr=spread, fmt="o", color="C0", capsize=3)
-        panel.set_xlabel(name)
-        panel.locator_params(axis="x", nbins=4)
-    panels[0].set_yticks(range(len(ranking)), [plain(setting) for setting, _ in ranking])
-    panels[0].set_ylim(len(ranking) - 0.5, -0.5)
+    names, most = _filled(ranking)[:4] or [RANKED_BY], max(map(len, ranking.values()))
+    figure, panels = new_figure(len(ranking), len(names), size=(3.4, 1.4 + 0.4 * most), sharey="row")
+    for line, (problem, settings) in zip(panels.reshape(len(ranking), -1), ranking.items(), strict=True):
+        for panel, name in zip(line, names, strict=True):
+            for row, (_, columns) in enumerate(settings):
+                if values := columns[name]:
+                    panel.plot(values, [row] * len(values), ".", color="0.65")
+                    spread = np.std(values, ddof=1) if len(values) > 1 else None
+                    panel.errorbar(np.mean(values), row, xerr=spread, fmt="o", color="C0", capsize=3)
+            panel.set_xlabel(name)
+            panel.locator_params(axis="x", nbins=4)
+        line[0].set_yticks(range(len(settings)), [plain(setting) for setting, _ in settings])
+        line[0].set_ylim(len(settings) - 0.5, -0.5)
+        line[0].set_title(plain(problem), loc="left")
     return figure

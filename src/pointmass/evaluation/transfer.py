@@ -78,6 +78,28 @@ def family_scores(rule: Rule, families: Mapping[str, Family], sizes: Sequence[in
     return metrics
 
 
+def pooled_scores(rule: Rule, families: Mapping[str, Family], sizes: Sequence[int], count: int) -> Metrics:
+    """`all/<method>/<metric>` on the validation stream. Errors are per cell, so that no family's scale counts."""
+    each, squares, relative = max(count // (len(families) * len(sizes)), 1), [], []
+    for name, family in families.items():
+        for case in (case for nodes in sizes for case in draw_cases(name, family, nodes, each, 0, "validation")):
+            outs = [
+                predict(case.prior, case.dynamics, one, case.target, k=case.k)
+                for one in ("midpoint", rule, "subcell_log")
+            ]
+            errors, significant = (
+                np.abs([out.values - case.exact for out in outs]),
+                case.exact > SIGNIFICANT * case.exact.max(),
+            )
+            squares.append(np.square(errors * case.target.cell_volume).mean(axis=1))
+            relative.append((errors[:, significant] / case.exact[significant]).mean(axis=1))
+    rmse, mare = np.sqrt(np.mean(squares, axis=0)).tolist(), np.mean(relative, axis=0).tolist()
+    found = {"all/best/rmse": float(np.sqrt(np.min(squares, axis=1).mean()))}
+    for index, method in enumerate(("midpoint", "selective", "subcell_log")):
+        found |= {f"all/{method}/rmse": rmse[index], f"all/{method}/mare": mare[index]}
+    return found
+
+
 def family_table(metrics: Metrics) -> Table:
     rows = []
     for name in dict.fromkeys(key.split("/")[0] for key in metrics):

@@ -54,7 +54,7 @@ def _flattened(name: str, value: Any) -> Iterator[tuple[str, Array | str]]:
         if table.columns.has_duplicates:
             raise InputError(f"{name or 'the table'} has two columns of one name; rename one")
         yield from ((f"{prefix}{column}", _column(table[column])) for column in table.columns)
-    elif type(value) is not np.ndarray and not isinstance(value, np.generic):
+    elif type(value := np.asarray(value) if np.isscalar(value) else value) is not np.ndarray:
         yield name, f"a {getattr(value, 'classname', type(value).__name__)} object"
     elif value.dtype.names:
         for field in value.dtype.names:

@@ -49,7 +49,7 @@ def read_sheet(path: Path, options: ReadOptions, wanted: Sequence[str], width: i
 def _sheets(path: Path, *, formulas: bool) -> dict[str, list[tuple[Any, ...]]]:
     from openpyxl import load_workbook
 
-    sheets, cells = {}, 0
+    sheets, cells = dict[str, list[tuple[Any, ...]]](), 0
     try:
         with warnings.catch_warnings(action="ignore"), path.open("rb") as file:
             for sheet in load_workbook(file, read_only=True, data_only=not formulas).worksheets:

@@ -34,7 +34,9 @@ from pointmass.rules import Rule
 
 SHIPPED_MODEL = Path(__file__).with_name("auto.npz")
 # A rule is good enough if its estimated error is within this factor of the least.
-NEARLY_BEST = 1.05
+NEARLY_BEST = 1.02
+# The fewest sub-cells an axis in 1-D, 2-D, 3-D and beyond.
+SPLITS = (4.0, 3.0, 3.0, 2.0)
 
 
 class Survey(NamedTuple):
@@ -97,7 +99,7 @@ class AutoRule(Rule, listed=False):
             else QUADRATURE_SHARE * errors[chosen]
         )
         least = [
-            max(4.0 if target.ndim == 1 else 2.0, peak_resolution(lines(prior.values, axis), tolerance)[1])
+            max(SPLITS[min(target.ndim, len(SPLITS)) - 1], peak_resolution(lines(prior.values, axis), tolerance)[1])
             for axis in range(target.ndim)
         ]
         scheme = partial(self._interpolate, prior, kernel, surveys[0]) if chosen == 2 else log_cubic

@@ -43,6 +43,10 @@ class Network:
         return [len(self.weights[0]), *(len(bias) for bias in self.biases)]
 
     @property
+    def structure(self) -> str:
+        return f"{'-'.join(map(str, self.sizes))} {self.activations[0]}"
+
+    @property
     def parameter_count(self) -> int:
         return self.multiply_adds + sum(self.sizes[1:])
 

@@ -5,20 +5,26 @@ import math
 import numpy as np
 
 from pointmass._numerics.interpolation import log_cubic
-from pointmass._runtime.compute import Array, compiled, compiled_reordering, peak, total
+from pointmass._runtime.compute import Array, compiled, compiled_inner, compiled_reordering, peak, total
 from pointmass.learned.gap_features import ERROR_SCALE, EVEN_SCALE, ODD_SCALE, describe
 from pointmass.learned.network import forward
 
 # Cheapest first.
 CANDIDATES = ("midpoint", "subcell_log", "compensated")
-# The outputs: two corrections, and for each candidate the log of an error that stays near the gap and of one that
-# normalisation spreads over the whole density.
-EVEN, ODD, LOCAL, SHARED, OUTPUT_COUNT = 0, 1, 2, 5, 8
+# The outputs: two corrections; for each candidate, the logs of a bound on the error that stays near the gap and on the
+# one that normalisation spreads over the whole density; and the log of the first two's expected error over the last's.
+EVEN, ODD, LOCAL, SHARED, RIVALS, OUTPUT_COUNT = 0, 1, 2, 5, 8, 10
 # An error's logarithm is LOG_SCALE × output − LOG_SHIFT, so that outputs lie near ±1.
 LOG_SCALE, LOG_SHIFT = 4.0, 8.0
-MAX_CORRECTION = 6.0
+# The highest logs of a correction, of a bound over the density, and of a ratio of errors.
+MAX_CORRECTION, MAX_SIZE, MAX_RATIO = 6.0, 3.0, 12.0
 # Gaps below this share of the peak are left to the mathematical rule.
 NEGLIGIBLE = 1e-5
+
+
+@compiled_inner
+def _size(output: float) -> float:
+    return math.exp(min(LOG_SCALE * output - LOG_SHIFT, MAX_SIZE))
 
 
 @compiled
@@ -27,7 +33,8 @@ def survey(
 ) -> tuple[Array, Array, Array, float]:
     """For lines (before, n, after): each gap's two corrections, and its error under each candidate.
 
-    Then two rows of errors as shares of the mass, in all and through normalisation, and the unfamiliar share.
+    Then, as shares of the mass, each candidate's estimated error and its bound through normalisation; and the share of
+    unfamiliar windows.
     """
     before, count, after = values.shape
     gaps, features, scales = describe(values, sharpness, NEGLIGIBLE * peak(values))
@@ -36,19 +43,19 @@ def survey(
     flat_corrections, flat_errors = corrections.reshape(2, -1), errors.reshape(3, -1)
     shares, weight, strange, mass = np.zeros((2, 3)), 0.0, 0.0, total(values)
     for row in range(gaps.size):
+        weight += scales[row, ERROR_SCALE]
+    for row in range(gaps.size):
         flat_corrections[0, gaps[row]] = scales[row, EVEN_SCALE] * outputs[row, EVEN]
         flat_corrections[1, gaps[row]] = scales[row, ODD_SCALE] * outputs[row, ODD]
-        scale = scales[row, ERROR_SCALE]
-        weight, strange = weight + scale, strange + scale * unfamiliar[row]
+        scale, spread = scales[row, ERROR_SCALE], 0.0
+        strange += scale * unfamiliar[row]
         for rule in range(3):
-            flat_errors[rule, gaps[row]] = scale * math.exp(
-                min(LOG_SCALE * outputs[row, LOCAL + rule] - LOG_SHIFT, 3.0)
-            )
-            shares[0, rule] += flat_errors[rule, gaps[row]] / mass
-            shares[1, rule] += scale * math.exp(min(LOG_SCALE * outputs[row, SHARED + rule] - LOG_SHIFT, 3.0))
-    for rule in range(3):
-        shares[1, rule] /= weight
-        shares[0, rule] += shares[1, rule]
+            flat_errors[rule, gaps[row]] = scale * _size(outputs[row, LOCAL + rule])
+            spread = scale * _size(outputs[row, SHARED + rule]) / weight
+            shares[1, rule] += spread
+        own = flat_errors[2, gaps[row]] / mass + spread
+        for rule in range(3):
+            shares[0, rule] += own * math.exp(min(outputs[row, RIVALS + rule], MAX_RATIO)) if rule < 2 else own
     return corrections, errors, shares, strange / weight
 
 

@@ -22,8 +22,9 @@ GAPS, SPLITS, REFERENCE_SPLITS = 16, 4, 16
 # Each density is laid on this many grids, since some are dear to make.
 GRIDS = 4
 # The columns of the targets after a gap's three scales: the masses of its sub-cells; at one point in it, the true
-# prediction and the errors of midpoint and subcell_log; whether that point is scored, and where it is; the kernel's sd.
-MASSES, TRUTH, ERRORS, SCORED, PHASE, KERNEL_SD, COLUMNS = 3, 7, 8, 10, 11, 12, 13
+# prediction, the errors of midpoint and subcell_log, whether the point is scored, and where it is; the kernel's sd;
+# and the share by which the true mass exceeds that of subcell_log, before either is normalised.
+MASSES, TRUTH, ERRORS, SCORED, PHASE, KERNEL_SD, MISSED, COLUMNS = 3, 7, 8, 10, 11, 12, 13, 14
 
 
 def draw_sharpness(rng: np.random.Generator) -> float:
@@ -51,6 +52,7 @@ def fill_row(sampled: Sampled, rng: np.random.Generator, features: Array, target
     places = (np.arange(round((count - 1 + 2 * beyond) * REFERENCE_SPLITS)) + 0.5) / REFERENCE_SPLITS - beyond
     exact = sampled.pdf(first + step * places)
     fine = log_cubic(masses.reshape(1, -1, 1), (np.arange(count * SPLITS) + 0.5) / SPLITS - 0.5).ravel()
+    targets[:, MISSED] = min(exact.sum() * SPLITS / (REFERENCE_SPLITS * fine.sum() * sampled.values.sum()) - 1, 3)
     fine, rows = fine / fine.sum(), start + np.arange(length)
     truth = predicted(exact / exact.sum(), -beyond, REFERENCE_SPLITS)
     targets[:length, MASSES:TRUTH] = fine[SPLITS // 2 + start * SPLITS :][: length * SPLITS].reshape(-1, SPLITS)

@@ -7,7 +7,7 @@ import numpy as np
 from pointmass.errors import require_integer
 
 # Training data is split into training and validation; the other streams are never trained on.
-STREAMS = ("train", "test", "calibration", "benchmark")
+STREAMS = ("train", "test", "calibration", "benchmark", "validation")
 
 
 def generator(seed: int, stream: str, *position: int) -> np.random.Generator:

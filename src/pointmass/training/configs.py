@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import yaml
 from hydra.errors import InstantiationException
 from hydra.utils import get_object, instantiate
 from omegaconf import DictConfig, OmegaConf
@@ -44,6 +45,25 @@ def resolve(config: DictConfig) -> Config:
 
 def recipe(config: Config) -> Config:
     return {key: value for key, value in config.items() if key not in PLACE_KEYS}
+
+
+def problem_name(config: Config) -> str:
+    """Jobs with the same name are validated on the same samples. It is a file of conf/problem/, and what differs."""
+    if config["task"] != "selection":
+        return f"families {digest({'families': config.get('families'), 'nodes': config['data'].get('nodes')})[:6]}"
+    own, names = dict(flatten(config["problem"])), list[list[str]]()
+    for name in ("paper", "all_points", "jittered", "jittered_all_points", "nonlinear"):
+        known = dict(flatten(_problem_file(name)))
+        changes = [f"{key}={value}" for key, value in own.items() if key not in known or known[key] != value]
+        names.append([name, *changes])
+    names.sort(key=len)
+    return " ".join(names[0])
+
+
+def _problem_file(name: str) -> Config:
+    content = yaml.safe_load((config_folder() / "problem" / f"{name}.yaml").read_text(encoding="utf-8"))
+    bases = [_problem_file(base) for base in content.pop("defaults", []) if base != "_self_"]
+    return {key: value for part in (*bases, content) for key, value in part.items()}
 
 
 def build(name: str, settings: Any, *arguments: Any) -> Any:
@@ -85,6 +105,11 @@ def _user_source(key: str, value: Any) -> str:
     except TypeError:  # compiled code has no source file
         return ""
     return hashlib.sha256(file.read_bytes()).hexdigest() if file.is_file() else ""
+
+
+def quoted(path: Path | str) -> str:
+    """As one value of a Hydra override."""
+    return "'" + str(path).replace("${", "\\${").replace("'", "\\'") + "'"
 
 
 def without_password(text: str) -> str:

@@ -9,8 +9,9 @@ from pointmass._runtime.compute import Array
 from pointmass.errors import InputError, require_integer, require_number
 from pointmass.evaluation.metrics import Metrics
 from pointmass.evaluation.scoring import Report, score_interpolation
-from pointmass.evaluation.transfer import sizes_between
+from pointmass.evaluation.transfer import pooled_scores, sizes_between
 from pointmass.files.functions import load_function
+from pointmass.learned.loading import LOCAL_RULES
 from pointmass.learned.model import Model
 from pointmass.learned.network import Network
 from pointmass.learned.windows import CORRECTION
@@ -114,6 +115,9 @@ class InterpolationTask(Task):
             data.seed,
             COVERAGE,
         )
+
+    def shared_scores(self, model: Model, count: int) -> Metrics:
+        return pooled_scores(LOCAL_RULES[model.task](model), self.data.families, sizes_between(*self.data.nodes), count)
 
     def test(self, model: Model) -> Report:
         data = self.data

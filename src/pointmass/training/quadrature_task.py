@@ -48,9 +48,9 @@ class QuadratureTask(InterpolationTask):
                 torch.from_numpy(self.data.arrays["targets"][block]),
             )
             outputs = network(features.reshape(-1, features.shape[-1]).astype(np.float32))
-            errors, bounds = judge(torch.from_numpy(outputs).reshape(*features.shape[:2], -1), targets)
+            errors, _, estimates, _ = judge(torch.from_numpy(outputs).reshape(*features.shape[:2], -1), targets)
             errors, truth = errors * targets[..., SCORED, None], targets[..., TRUTH, None]
-            chosen = torch.tensor([select(row) for row in bounds.sum(dim=1).tolist()])
+            chosen = torch.tensor([select(row) for row in estimates.tolist()])
             picks = torch.stack([chosen, errors.square().sum(dim=1).argmin(dim=1)], dim=1)
             errors = torch.cat([errors, errors.take_along_dim(picks[:, None], dim=2)], dim=2)
             counted = targets[..., SCORED, None] * (truth > 0.01 * truth.amax(dim=1, keepdim=True))

@@ -7,13 +7,21 @@ import torch
 from pointmass._runtime.compute import Array
 from pointmass._runtime.registry import describe
 from pointmass.errors import InputError, require_number
-from pointmass.evaluation.metrics import DERIVED_METHODS, Metrics, model_outcome, population_scores
-from pointmass.evaluation.scoring import Report, score_selection
+from pointmass.evaluation.metrics import (
+    DERIVED_METHODS,
+    Metrics,
+    model_outcome,
+    population_scores,
+    rule_outcome,
+    scores,
+)
+from pointmass.evaluation.scoring import Report, outcome_on, score_selection
 from pointmass.learned.model import Model
 from pointmass.learned.network import Network
 from pointmass.learned.selector import Selector
 from pointmass.learned.setup import fingerprint
 from pointmass.problems.samples import Samples, generate
+from pointmass.rules.midpoint import Midpoint
 from pointmass.training.cache import Arrays
 from pointmass.training.configs import Config, build
 from pointmass.training.data import GeneratedData
@@ -85,6 +93,14 @@ class SelectionTask(Task):
                 del outcome.errors[method]
         figures = population_scores(outcome, outcome.hard | True)
         return {key: value for key, value in figures.items() if not key.endswith("_ci")}
+
+    def shared_scores(self, model: Model, count: int) -> Metrics:
+        data = self.data
+        found = scores(outcome_on(model, data.problem, count, 0, data.beta, self.config["test"]["gate"], "validation"))
+        if "midpoint" not in data.rules:
+            plain = generate(data.problem, [Midpoint()], data.features, count, 0, "validation")
+            found["all/midpoint/rmse"] = scores(rule_outcome(plain, ["midpoint"], data.beta))["all/midpoint/rmse"]
+        return found
 
     def test(self, model: Model) -> Report:
         data, options = self.data, self.config["test"]

@@ -5,12 +5,14 @@ from abc import ABC, abstractmethod
 import torch
 
 from pointmass._runtime.compute import Array
-from pointmass.evaluation.metrics import Metrics
+from pointmass.evaluation.metrics import POPULATIONS, Metrics
 from pointmass.evaluation.scoring import Report
 from pointmass.learned.model import Model
 from pointmass.learned.network import Network
 from pointmass.training.configs import Config
 from pointmass.training.data import GeneratedData, column_moments
+
+SHARED_SAMPLES = 20_000
 
 
 class Task(ABC):
@@ -41,6 +43,21 @@ class Task(ABC):
     @abstractmethod
     def validate(self, network: Network, limit: int | None = None) -> Metrics:
         """Figures that compare across heads, on the first `limit` validation rows."""
+
+    @abstractmethod
+    def shared_scores(self, model: Model, count: int) -> Metrics:
+        """`<population>/<method>/<metric>` on the validation stream, with midpoint, selective and best among them."""
+
+    def compare(self, model: Model) -> Metrics:
+        """Figures on samples that every job of this problem gets, whatever its seed and its training data."""
+        found = self.shared_scores(model, min(self.config["test"]["samples"], SHARED_SAMPLES))
+        for population in POPULATIONS:
+            plain, own, best = (
+                found.get(f"{population}/{method}/rmse") for method in ("midpoint", "selective", "best")
+            )
+            if plain and own and best:
+                found |= {f"{population}/gain": plain / own, f"{population}/gap": own / best - 1}
+        return {key: value for key, value in found.items() if not key.endswith("_ci")}
 
     @abstractmethod
     def model(self, network: Network) -> Model: ...

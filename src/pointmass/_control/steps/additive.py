@@ -46,7 +46,9 @@ def line_kernels(noise: Noise, lattice: Lattice, goal: Goal) -> Kernels:
         accuracy = 10.0 ** math.floor(math.log10(min(goal.accuracy / 100, 1e-5)))
         return [(0.0, [noise.kernel(index, axis.period, accuracy) for index, axis in enumerate(lattice.axes)])]
     centre, cov, _ = sketch(noise, goal)
-    sds = np.sqrt(np.maximum(in_basis(cov, lattice.basis).diagonal(), 0)).tolist()
+    sds = np.sqrt(np.maximum(in_basis(cov, lattice.basis).diagonal(), 0))
+    # What rounding leaves of no noise is too narrow to integrate over, and could not show.
+    sds = np.where(sds > [1e-6 * axis.weights.min() for axis in lattice.axes], sds, 0.0).tolist()
     shifts = (-lattice.coordinates(centre)).tolist()
     scales = [(0.0, 1.0)] if isinstance(noise, GaussianNoise) else _student_scales(noise.distribution, goal)
     return [

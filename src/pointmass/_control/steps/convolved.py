@@ -54,6 +54,8 @@ class Convolved(Step):
         if space.ndim > 1:
             self._predicted = settle(Target(self._blur), self.guess, attempt)
             self.guess = self._predicted[0].lattice
+            if attempt.goal.summed:  # both strands could have lost the same mass
+                attempt.doubt = max(attempt.doubt, min(abs(self._predicted[0].log_total), 1.0) / 10)
         self.attempt.absorb(self.inner)
 
     def logs(self, strand: int, lattice: Lattice) -> Array:

@@ -10,7 +10,7 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
 from pointmass.errors import InputError
-from pointmass.training.configs import allow_local_imports, config_folder, resolve
+from pointmass.training.configs import allow_local_imports, config_folder, quoted, resolve
 
 
 def user_config_folder() -> Path | None:
@@ -55,6 +55,6 @@ def train(arguments: Sequence[str]) -> None:
 def compose(overrides: Sequence[str], folder: Path | None = None) -> DictConfig:
     allow_local_imports()
     if folder := folder or user_config_folder():
-        overrides = [*overrides, f"hydra.searchpath=['file://{folder.resolve()}']"]
+        overrides = [*overrides, f"hydra.searchpath=[{quoted(f'file://{folder.resolve()}')}]"]
     with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
         return hydra.compose("config", list(overrides))

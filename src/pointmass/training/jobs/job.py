@@ -15,13 +15,14 @@ from pointmass.errors import InputError, require_integer, unknown_name
 from pointmass.evaluation.metrics import Metrics, prefixed
 from pointmass.learned.model import Model
 from pointmass.learned.network import Network
-from pointmass.training.configs import Config, allow_local_imports, flatten, recipe
+from pointmass.training.configs import Config, allow_local_imports, flatten, problem_name, recipe
 from pointmass.training.jobs.provenance import code_version, package_versions
 from pointmass.training.jobs.run_folder import CHECKPOINT, CONFIG, MODEL, RECORD, RESULTS, TEST_METRICS, RunFolder
 from pointmass.training.local_task import InterpolationTask
 from pointmass.training.quadrature_task import QuadratureTask
 from pointmass.training.selection_task import SelectionTask
 from pointmass.training.task import Task
+from pointmass.training.tracking.models import log_model, register
 from pointmass.training.tracking.store import Run, Store
 from pointmass.training.trainer import EpochListener, fit
 
@@ -43,11 +44,11 @@ def make_task(config: Config) -> Task:
     return TASKS[config["task"]](config)
 
 
-def run_test(task: Task, model: Model, run: Run, folder: Path, *, show: bool) -> Metrics:
+def run_test(task: Task, model: Model, run: Run, folder: Path, model_id: str | None, *, show: bool) -> Metrics:
     """The one place where the test stream is touched."""
     report = task.test(model)
     metrics = prefixed("test", report.metrics)
-    run.log(metrics)
+    run.log(metrics, model_id=model_id, data=run.log_data("test", *report.data))
     write_json(folder / TEST_METRICS, metrics)
     run.attach(folder / TEST_METRICS)
     for name, figure in report.figures.items():
@@ -129,12 +130,13 @@ class Job:
         cross_validation = self._cross_validate(run)
         task.prepare()
         folder.update_record(data_hash=task.data.hash)
-        run.log(tags={"data_hash": task.data.hash})
+        problem = problem_name(self.config)
+        run.log(tags={"data_hash": task.data.hash, "problem": problem})
+        run.log_data("training", problem, task.data.hash, task.data.settings())
         run.attach(self.path / RECORD)
 
         def on_start(network: Network) -> None:
-            structure = f"{'-'.join(map(str, network.sizes))} {network.activations[0]}"
-            run.log({"parameters": network.parameter_count}, params={"structure": structure})
+            run.log({"parameters": network.parameter_count}, params={"structure": network.structure})
 
         def on_epoch(epoch: int, figures: Metrics) -> None:
             run.log(figures, step=epoch)
@@ -144,16 +146,22 @@ class Job:
         network = fit(task, self.path / CHECKPOINT, str(self.name), on_start, on_epoch)
         validation = prefixed("val", task.validate(network)) | cross_validation
         validation |= {"parameters": network.parameter_count, "multiply_adds": network.multiply_adds}
-        run.log(validation, step=self.config["trainer"]["max_epochs"] + 1)
-
         record = folder.record()
         provenance = {key: record[key] for key in ("run_id", "data_hash", "code", "packages")}
         model = replace(task.model(network), provenance=provenance | {"config": recipe(self.config)})
         model.save(self.path / MODEL)
         run.attach(self.path / MODEL)
-        tested = run_test(task, model, run, self.path, show=not self.quiet) if self.config["test"]["enabled"] else {}
+        model_id = log_model(run, self.path / MODEL, {"structure": network.structure, "problem": problem})
+        validation |= prefixed("val", task.compare(model))
+        run.log(validation, step=self.config["trainer"]["max_epochs"] + 1, model_id=model_id)
+        tested = (
+            run_test(task, model, run, self.path, model_id, show=not self.quiet)
+            if self.config["test"]["enabled"]
+            else {}
+        )
         write_json(self.path / RESULTS, validation | tested)
         run.attach(self.path / RESULTS)
+        register(run, model_id, self.config["tracking"])
 
     def _cross_validate(self, run: Run) -> Metrics:
         """With `data.folds` and no `data.fold`, a child job for each fold; their mean and sd."""
@@ -171,6 +179,7 @@ class Job:
             changes = {
                 "data": self.config["data"] | {"fold": fold},
                 "test": self.config["test"] | {"enabled": False},
+                "tracking": self.config["tracking"] | {"register": None},
             }
             job = Job(
                 self.config | changes,
@@ -181,7 +190,7 @@ class Job:
             )
             results.append(job.run())
         summary: Metrics = {}
-        for key in (key for key in results[0] if key.startswith("val/")):
+        for key in (key for key in results[0] if key.startswith("val/") and all(key in result for result in results)):
             values, name = [result[key] for result in results], key.replace("val/", "cv/", 1)
             summary |= {name: float(np.mean(values)), f"{name}_sd": float(np.std(values, ddof=1))}
             if not self.quiet and key.split("/")[1] in ("selective", "compensated"):

@@ -1,5 +1,6 @@
 """A grid of jobs under one MLflow parent run, ending in a ranked table and a plot."""
 
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -7,7 +8,8 @@ from pointmass._storage.atomic import write_text
 from pointmass._storage.pictures import save_figure
 from pointmass.errors import InputError
 from pointmass.evaluation.metrics import Metrics
-from pointmass.evaluation.sweep_ranking import rank, ranking_figure, ranking_table
+from pointmass.evaluation.sweep_ranking import Finished, rank, ranking_figure, ranking_table
+from pointmass.training.configs import problem_name
 from pointmass.training.jobs.multirun import Multirun
 from pointmass.training.tracking.store import Store
 
@@ -31,7 +33,7 @@ def run_sweep(multirun: Multirun) -> None:
         from pointmass.training.jobs.job import Job
 
         metrics = Job(configs[number], job_folder, names[number], parent_id, quiet=True).run()
-        print(f"finished job {number + 1} of {len(configs)}: {names[number]}", flush=True)
+        print(f"finished job {number + 1} of {len(configs)}: {names[number]}", file=sys.stderr, flush=True)
         return metrics
 
     with parent.active():
@@ -39,8 +41,13 @@ def run_sweep(multirun: Multirun) -> None:
         print(f"{title}: {len(jobs)} jobs in {folder}", flush=True)
         results = multirun.launch(jobs, work)
         finished = [
-            (_setting(words), result.metrics)
-            for words, result in zip(differences, results, strict=True)
+            Finished(
+                problem_name(config),
+                _setting(words),
+                result.metrics,
+                str([config.get("rules"), config["data"]["beta"]]),
+            )
+            for config, words, result in zip(configs, differences, results, strict=True)
             if not result.error
         ]
         if finished:
@@ -51,7 +58,7 @@ def run_sweep(multirun: Multirun) -> None:
             save_figure(ranking_figure(ranking), folder / "ranking.png")
             parent.attach(folder / "ranking.md")
             parent.attach(folder / "ranking.png")
-            parent.log(tags={"mlflow.note.content": table.markdown()})
+            parent.log(tags={"mlflow.note.content": f"{table.markdown()}\n\n{table.note}"})
             print(f"\nPlot: {folder / 'ranking.png'}\nMLflow run: {parent.id} (pointmass ui)")
         if failures := [f"{name}: {result.error}" for name, result in zip(names, results, strict=True) if result.error]:
             raise InputError(f"{len(failures)} of {len(jobs)} jobs failed, first {failures[0]}")

@@ -19,11 +19,16 @@ from pointmass.evaluation.metrics import Metrics
 from pointmass.learned.model import Model
 from pointmass.training.configs import Config, recipe
 from pointmass.training.jobs.multirun import Multirun
-from pointmass.training.jobs.run_folder import MODEL
+from pointmass.training.jobs.run_folder import MODEL, RunFolder
 from pointmass.training.search.report import search_figures, trials_table
 from pointmass.training.search.space import suggest_overrides
-from pointmass.training.search.studies import StudyAddress, counts, requeue_abandoned, start_trial
+from pointmass.training.search.studies import StudyAddress
+from pointmass.training.search.trials import counts, fail_abandoned, is_outside_fault, running_trial
+from pointmass.training.tracking.models import model_of, register
 from pointmass.training.tracking.store import Run, Store
+
+# After this many faults in a row from outside, trying again is of no use.
+MOST_FAULTS = 3
 
 
 @dataclass(frozen=True)
@@ -34,14 +39,23 @@ class TrialJob:
     overrides: list[str]
     config: Config
     parent_id: str
+    first: int = 0
+    """The number of this launch's first trial."""
 
     def __call__(self, number: int, folder: Path) -> Metrics:
+        address = StudyAddress(self.config)
+        study = address.open()
+        faults = sum("fault" in trial.user_attrs for trial in study.trials[self.first :][-MOST_FAULTS:])
+        # Other machines may have been faster.
+        if faults == MOST_FAULTS or sum(map(counts, study.trials)) >= self.config["search"]["trials"]:
+            return {}
+        with running_trial(address, study) as trial:
+            return self._train(study, trial, folder)
+
+    def _train(self, study: optuna.Study, trial: optuna.Trial, folder: Path) -> Metrics:
         from pointmass.training.jobs.job import Job, StopEarly
 
-        search, study = self.config["search"], StudyAddress(self.config).open()
-        if sum(map(counts, study.trials)) >= search["trials"]:  # other machines were faster
-            return {}
-        trial, objectives = start_trial(study, self.config), search["objectives"]
+        search, objectives = self.config["search"], self.config["search"]["objectives"]
 
         def report(epoch: int, figures: Metrics) -> None:
             if search["prune"] and len(objectives) == 1 and objectives[0] in figures:
@@ -53,15 +67,18 @@ class TrialJob:
             suggested = suggest_overrides(trial, search["space"])
             trial.set_user_attr("overrides", suggested)
             trial.set_user_attr("folder", str(folder))
-            config = self.multirun.settings([*self.overrides, *suggested, "test.enabled=false"])
+            config = self.multirun.settings(
+                [*self.overrides, *suggested, "test.enabled=false", "tracking.register=null"]
+            )
             metrics = Job(config, folder, f"trial {trial.number}", self.parent_id, report, quiet=True).run()
             if metrics and (missing := [name for name in objectives if name not in metrics]):
                 raise unknown_name("search objective", missing[0], metrics)
         except Exception as error:
-            trial.set_user_attr("error", one_line(error))
+            trial.set_user_attr("fault" if is_outside_fault(error) else "error", one_line(error))
             study.tell(trial, state=TrialState.FAIL)
             raise
         if metrics:
+            trial.set_user_attr("run_id", RunFolder(folder).record()["run_id"])
             trial.set_user_attr("metrics", metrics)
             study.tell(trial, [metrics[name] for name in objectives])
         else:
@@ -96,28 +113,46 @@ class Search:
     def run(self) -> None:
         address, store = StudyAddress(self.config), Store.of(self.config)
         study = address.open()
-        parent = store.find(study.user_attrs["run_id"]) if "run_id" in study.user_attrs else None
-        parent = parent or store.new_run(self.config["tracking"]["experiment"], f"search {address.name}")
-        study.set_user_attr("run_id", parent.id)
+        parent = self._parent(study, store)
         folder = self.multirun.folder
         with parent.active():
             parent.log(
                 params={"study": address.name, "objectives": self.options["objectives"]},
                 tags={"folder": folder},
             )
-            for trial in requeue_abandoned(study):
+            for trial in fail_abandoned(address, study):
                 parent.close_children(f"trial {trial.number}")
-            remaining = self.options["trials"] - sum(map(counts, study.trials))
-            print(
-                f"search {address.name}: {max(remaining, 0)} of {self.options['trials']} trials to run in {folder}",
-                flush=True,
-            )
-            if remaining > 0:
-                self._set_workers()
-                work = TrialJob(self.multirun, self.overrides, self.config, parent.id)
+            wanted = self.options["trials"]
+            remaining = wanted - sum(map(counts, study.trials))
+            print(f"search {address.name}: {max(remaining, 0)} of {wanted} trials to run in {folder}", flush=True)
+            self._set_workers()
+            while remaining > 0:
                 # Numbers go on from the study's, so that a fixed sweep folder never holds two trials in one place.
-                self.multirun.launch([self.overrides] * remaining, work, first=len(study.trials))
+                work = TrialJob(self.multirun, self.overrides, self.config, parent.id, len(study.trials))
+                results = self.multirun.launch([self.overrides] * remaining, work, first=work.first)
+                before, remaining = remaining, wanted - sum(map(counts, study.trials))
+                errors = [result.error for result in results if result.error]
+                if not errors:  # the rest is running elsewhere
+                    break
+                if remaining == before:
+                    raise InputError(
+                        f"{remaining} of {wanted} trials could not run: {errors[-1]}; mend that, and give the same "
+                        "command again"
+                    )
             self._conclude(study, parent, folder)
+
+    def _parent(self, study: optuna.Study, store: Store) -> Run:
+        """A new one takes over the trials of one that was deleted."""
+        earlier = study.user_attrs.get("run_id")
+        if earlier and (parent := store.find(earlier)):
+            return parent
+        parent = store.new_run(self.config["tracking"]["experiment"], f"search {study.study_name}")
+        if earlier and (deleted := store.find(earlier, deleted=True)):
+            parent.adopt(deleted.children())
+            study.set_user_attr("earlier_run_ids", [*study.user_attrs.get("earlier_run_ids", []), earlier])
+        study.set_user_attr("run_id", parent.id)
+        study.set_user_attr("tested", None)
+        return parent
 
     def _set_workers(self) -> None:
         launcher = self.multirun.config.hydra.launcher
@@ -150,24 +185,29 @@ class Search:
             step=len(study.trials),
             tags={"winner": f"trial {winner.number}", "mlflow.note.content": table.markdown()},
         )
+        store = Store.of(self.config)
+        run_id = _run_of(winner, study, store)
         if self.config["test"]["enabled"]:
-            self._test_once(study, winner, self.multirun.settings(overrides), parent, folder)
+            self._test_once(study, winner, self.multirun.settings(overrides), parent, folder, run_id)
+        if self.config["tracking"]["register"] and (model_id := model_of(store, run_id)):
+            register(Run(store.client, run_id), model_id, self.config["tracking"])
         print(
             f"\nWinner: trial {winner.number}. Train it with:\n"
             f"  pointmass train --config-dir {shlex.quote(str(folder))} experiment=winner"
         )
 
-    def _test_once(self, study: optuna.Study, winner: FrozenTrial, config: Config, parent: Run, folder: Path) -> None:
+    def _test_once(
+        self, study: optuna.Study, winner: FrozenTrial, config: Config, parent: Run, folder: Path, run_id: str
+    ) -> None:
         if study.user_attrs.get("tested") == winner.number:
             print(f"\nThe winner has not changed; its test figures are in MLflow run {parent.id}.")
             return
         from pointmass.training.jobs.job import make_task, run_test
 
-        model = Path(winner.user_attrs["folder"]) / MODEL
-        if not model.exists():  # it was trained on another machine
-            store = Store.of(config)
-            model = store.download(parent.child(f"trial {winner.number}"), MODEL, folder)
-        run_test(make_task(config), Model.load(model), parent, folder, show=True)
+        # The trial's own folder may be on another machine, or where the project was before.
+        store = Store.of(config)
+        model = Model.load(store.download(run_id, MODEL, folder, deleted=True))
+        run_test(make_task(config), model, parent, folder, model_of(store, run_id), show=True)
         study.set_user_attr("tested", winner.number)
 
     def _experiment_file(self, overrides: Sequence[str]) -> str:
@@ -189,6 +229,18 @@ class Search:
         return "# @package _global_\n" + yaml.safe_dump(
             {"defaults": defaults, **values, "tracking": {"name": "winner"}}, sort_keys=False
         )
+
+
+def _run_of(trial: FrozenTrial, study: optuna.Study, store: Store) -> str:
+    if "run_id" in trial.user_attrs:
+        return trial.user_attrs["run_id"]
+    for parent_id in (study.user_attrs["run_id"], *study.user_attrs.get("earlier_run_ids", [])):
+        parent = store.find(parent_id, deleted=True)
+        if parent and (found := parent.children(f"trial {trial.number}", deleted=True)):
+            return found[0]
+    raise InputError(
+        f"the MLflow store has no run of the winner, trial {trial.number}; train it with experiment=winner"
+    )
 
 
 def _changes(before: Config, after: Config) -> Config:

@@ -1,18 +1,15 @@
-"""An Optuna study in persistent storage, and its recovery after a crash."""
+"""An Optuna study in persistent storage."""
 
-import os
-import socket
 from dataclasses import dataclass
 from pathlib import Path
 
 import optuna
-import psutil
 from filelock import FileLock
-from optuna.trial import FrozenTrial, TrialState
 
 from pointmass._storage.archive import require_version
 from pointmass.errors import InputError
 from pointmass.training.configs import Config, digest, recipe
+from pointmass.training.tracking.places import sqlite_url
 from pointmass.training.tracking.store import require_reachable
 
 STUDY_VERSION = 1
@@ -42,19 +39,34 @@ class StudyAddress:
     def name(self) -> str:
         return str(self.config["search"]["study"] or f"{self.config['tracking']['name']}-{self.identity[:8]}")
 
+    @property
+    def url(self) -> str:
+        return self.config["search"]["storage"] or sqlite_url(Path(self.config["paths"]["mlruns"], "optuna.db"))
+
+    @property
+    def local(self) -> bool:
+        return self.url.startswith("sqlite")
+
+    def lock(self, trial: int | None = None) -> FileLock:
+        """Of the storage, or of one running trial."""
+        name = "optuna.lock" if trial is None else f"trials/{digest({'study': self.name.encode().hex()})}-{trial}.lock"
+        return FileLock(Path(self.config["paths"]["mlruns"], name))
+
     def open(self) -> optuna.Study:
-        search, folder = self.config["search"], Path(self.config["paths"]["mlruns"])
-        url = search["storage"] or f"sqlite:///{folder / 'optuna.db'}"
+        search, folder, url = self.config["search"], Path(self.config["paths"]["mlruns"]), self.url
         require_reachable("the search storage", url)
         folder.mkdir(parents=True, exist_ok=True)
-        patient = {"connect_args": {"timeout": 60}} if url.startswith("sqlite") else {}
+        patient = {"connect_args": {"timeout": 60}} if self.local else {}
         startup = search["startup_trials"]
         pruner = optuna.pruners.MedianPruner(startup // 2, n_warmup_steps=self.config["trainer"]["max_epochs"] // 3)
-        with FileLock(folder / "optuna.lock"):
+        with self.lock():
             study = optuna.create_study(
                 storage=optuna.storages.RDBStorage(url, engine_kwargs=patient),
                 study_name=self.name,
-                directions=["maximize" if "accuracy" in name else "minimize" for name in search["objectives"]],
+                directions=[
+                    "maximize" if "accuracy" in name or name.endswith("/gain") else "minimize"
+                    for name in search["objectives"]
+                ],
                 pruner=pruner,
                 load_if_exists=True,
             )
@@ -65,44 +77,3 @@ class StudyAddress:
         if study.user_attrs["identity"] != self.identity:
             raise InputError(f"the study {self.name} was run with other settings; give search.study another name")
         return study
-
-
-def start_trial(study: optuna.Study, config: Config) -> optuna.Trial:
-    trial = study.ask()
-    trial.set_user_attr("worker", [socket.gethostname(), os.getpid(), psutil.Process().create_time()])
-    # Every job has a sampler of its own, so each needs its own seed or they would all start alike.
-    seed = (config["seed"] * 100_003 + trial.number) % 2**32
-    study.sampler = optuna.samplers.TPESampler(seed=seed, n_startup_trials=config["search"]["startup_trials"])
-    return trial
-
-
-def counts(trial: FrozenTrial) -> bool:
-    """Whether a trial ran to its own end. One that was cut off from outside is run again instead."""
-    return trial.state in (TrialState.COMPLETE, TrialState.PRUNED) or "error" in trial.user_attrs
-
-
-def requeue_abandoned(study: optuna.Study) -> list[FrozenTrial]:
-    """Fails the running trials whose process on this machine is gone, and queues their parameters again."""
-    abandoned = [trial for trial in study.get_trials(states=[TrialState.RUNNING]) if not _may_be_alive(trial)]
-    for trial in abandoned:
-        study.tell(trial.number, state=TrialState.FAIL)
-        if trial.params:
-            study.enqueue_trial(trial.params)
-    return abandoned
-
-
-def _may_be_alive(trial: FrozenTrial) -> bool:
-    if "worker" not in trial.user_attrs:
-        return False
-    host, process_id, started = trial.user_attrs["worker"]
-    if host != socket.gethostname():
-        return True
-    try:
-        process = psutil.Process(process_id)
-        return (
-            process_id != os.getpid()
-            and abs(process.create_time() - started) < 2
-            and process.status() != psutil.STATUS_ZOMBIE
-        )
-    except psutil.NoSuchProcess:
-        return False

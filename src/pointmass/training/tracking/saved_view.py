@@ -4,16 +4,14 @@ import json
 
 VIEW = "pointmass"
 VIEW_TAG = f"mlflow.sharedViewState.{VIEW}"
-RANKED_BY = "metrics.`val/selective/rmse`"
+RANKED_BY = "metrics.`val/all/selective/rmse`"
 COLUMN_WIDTHS = {
-    "params.`structure`": 210,
-    "metrics.`parameters`": 105,
-    RANKED_BY: 170,
-    "metrics.`val/selective/mare`": 150,
-    "metrics.`test/all/selective/rmse`": 170,
-    "metrics.`test/all/selective/mare`": 170,
+    "params.`structure`": 170,
+    RANKED_BY: 165,
+    "metrics.`val/all/selective/mare`": 165,
+    "metrics.`val/all/gain`": 110,
 }
-LAYOUT = {"attributes.`Run Name`": 360, "runDateAndNestInfo": 150, "duration": 90, **COLUMN_WIDTHS}
+LAYOUT = {"attributes.`Run Name`": 330, **COLUMN_WIDTHS, "runDateAndNestInfo": 130, "duration": 90}
 VIEW_STATE = json.dumps(
     {
         "selectedColumns": list(COLUMN_WIDTHS),
@@ -21,6 +19,7 @@ VIEW_STATE = json.dumps(
         "columnWidths": LAYOUT,
         "orderByKey": RANKED_BY,
         "orderByAsc": True,
+        "groupBy": {"aggregateFunction": "min", "groupByKeys": [{"mode": "tag", "groupByData": "problem"}]},
     }
 )
 

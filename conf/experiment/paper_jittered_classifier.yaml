@@ -1,0 +1,7 @@
+# @package _global_
+defaults:
+  - override /problem: jittered
+  - override /head: classifier
+
+tracking:
+  name: paper_jittered_classifier

@@ -1,0 +1,155 @@
+"""Trained rules as MLflow models. The model's data is the same `model.npz`, so nothing is pickled."""
+
+import re
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import mlflow
+import numpy as np
+from mlflow.entities import LoggedModelOutput
+from mlflow.exceptions import MlflowException
+
+from pointmass._runtime.compute import Array
+from pointmass.density import Density
+from pointmass.dynamics import Dynamics
+from pointmass.errors import InputError
+from pointmass.grid import Grid
+from pointmass.learned.loading import load_rule
+from pointmass.learned.model import Model
+from pointmass.prediction import predict
+from pointmass.problems.base import PROBLEMS
+from pointmass.training.tracking.store import Run, Store, is_missing
+
+NAME, FILE = "model", "model.npz"
+BUILT_IN = "pointmass.problems.nonlinear:"
+
+
+def trained_problem(model: Model) -> dict[str, Any]:
+    """Its settings, unless they name a user's code: a model file must not choose what runs."""
+    problem = model.settings["problem"]
+    if not str(problem.get("f", BUILT_IN)).startswith(BUILT_IN):
+        raise InputError(f"the model was trained with f={problem['f']}; to run that code, name it: problem.f=…")
+    return dict(problem)
+
+
+class Predictor:
+    """From 1-D densities, one a row of `values` between `lower` and `upper`, to their predictions in the same form.
+
+    A selection model has the dynamics of its problem. For a local one, they are x' = slope · x + w.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.model, self.rule = Model.load(path), load_rule(path)
+
+    def predict(self, model_input: Mapping[str, Array], params: Mapping[str, float] | None = None) -> dict[str, Array]:
+        if self.model.task == "selection":
+            dynamics = PROBLEMS.build(**trained_problem(self.model)).dynamics
+        else:
+            dynamics = Dynamics((params or {})["slope"], (params or {})["noise_variance"])
+        rows = zip(model_input["values"], model_input["lower"], model_input["upper"], strict=True)
+        outs = [
+            predict(Density(Grid(lower, upper, values.size), values), dynamics, self.rule)
+            for values, lower, upper in rows
+        ]
+        lower, upper = np.array([[out.grid.lower[0], out.grid.upper[0]] for out in outs]).T
+        return {"values": np.array([out.values for out in outs]), "lower": lower, "upper": upper}
+
+
+def _load_pyfunc(path: str) -> Predictor:
+    """MLflow calls this by name."""
+    return Predictor(Path(path))
+
+
+def log_model(run: Run, path: Path, params: Mapping[str, Any]) -> str:
+    """Returns the model's id."""
+    from mlflow.models import ModelSignature
+    from mlflow.types import ParamSchema, ParamSpec, Schema, TensorSpec
+
+    client, model = run.client, Model.load(path)
+    nodes = model.settings["problem"]["nodes"] if model.task == "selection" else None
+    shapes = {"values": (-1, nodes or -1), "lower": (-1,), "upper": (-1,)}
+    schema = Schema([TensorSpec(np.dtype(float), shape, name) for name, shape in shapes.items()])
+    dynamics: Any = (
+        None if nodes else ParamSchema([ParamSpec("slope", "double", 1.0), ParamSpec("noise_variance", "double", 2.0)])
+    )
+    example = {
+        "values": Density.gaussian(0, 1, nodes or 30).values[None],
+        "lower": np.array([-6.0]),
+        "upper": np.array([6.0]),
+    }
+    experiment = client.get_run(run.id).info.experiment_id
+    logged = client.create_logged_model(
+        experiment, NAME, run.id, params={key: str(value) for key, value in params.items()}
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        model.save(Path(scratch, FILE))
+        mlflow.pyfunc.save_model(
+            Path(scratch, NAME),
+            loader_module=__name__,
+            data_path=str(Path(scratch, FILE)),
+            mlflow_model=mlflow.models.Model(run_id=run.id, model_id=logged.model_id),
+            signature=ModelSignature(schema, schema, dynamics),
+            input_example=example,
+            pip_requirements=[],  # no index has this package, and one of its name there would be a stranger's
+        )
+        client.log_model_artifacts(logged.model_id, str(Path(scratch, NAME)))
+    client.finalize_logged_model(logged.model_id, "READY")
+    client.log_outputs(run.id, [LoggedModelOutput(logged.model_id, 0)])
+    return str(logged.model_id)
+
+
+def model_of(store: Store, run_id: str) -> str | None:
+    """The id of the model that a run logged."""
+    outputs = store.client.get_run(run_id).outputs if store.find(run_id) else None
+    return str(outputs.model_outputs[-1].model_id) if outputs and outputs.model_outputs else None
+
+
+def register(run: Run, model_id: str, options: Mapping[str, Any]) -> None:
+    """As the config's `tracking` section asks."""
+    if not (name := options.get("register")):
+        return
+    try:
+        run.client.create_registered_model(str(name))
+    except MlflowException as error:
+        if error.error_code != "RESOURCE_ALREADY_EXISTS":
+            raise
+    version = run.client.create_model_version(str(name), f"models:/{model_id}", run.id, model_id=model_id).version
+    if alias := options.get("alias"):
+        run.client.set_registered_model_alias(str(name), str(alias), version)
+    print(f"Registered as models:/{name}{f'@{alias}' if alias else f'/{version}'}")
+
+
+def fetch_model(uri: str, store: Store | None = None) -> Model:
+    """Without a `store`, from the one that MLflow is set to, or else the project's."""
+    store = store or Store(
+        mlflow.get_tracking_uri() if mlflow.is_tracking_uri_set() else None, Path("mlruns"), create=False
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        if run := re.fullmatch(rf"runs:/+(\w+)(/|/{NAME}|/{FILE})?", uri):
+            return Model.load(store.download(run[1], FILE, Path(scratch)))
+        if not (named := re.fullmatch(r"models:/([^/@]+)(?:@(.+)|/(\d+|latest))?", uri)):
+            raise InputError(f"{uri} must be runs:/RUN_ID/model, models:/NAME@ALIAS or models:/NAME/VERSION")
+        client, (name, alias, version) = store.client, named.groups()
+        try:
+            if version == "latest":
+                version = max(
+                    (int(found.version) for found in client.get_registered_model(name).latest_versions), default=1
+                )
+            if alias or version:
+                found: Any = (
+                    client.get_model_version_by_alias(name, alias) if alias else client.get_model_version(name, version)
+                )
+                if found.source.startswith(("runs:/", "models:/")):
+                    return fetch_model(found.source, store)
+            location = found.source if alias or version else client.get_logged_model(name).artifact_location
+        except MlflowException as error:
+            if is_missing(error):
+                raise InputError(f"the MLflow store has no model {uri}: {error.message}") from None
+            raise
+        return Model.load(
+            Path(
+                mlflow.artifacts.download_artifacts(f"{location}/data/{FILE}", dst_path=scratch, tracking_uri=store.uri)
+            )
+        )
