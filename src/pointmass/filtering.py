@@ -96,7 +96,7 @@ def run_filter(
     times : array_like (T,), optional
         Numbers, dates or a pandas index. Continuous dynamics need them.
     max_nodes : int, optional
-        The budget for one grid. By default 5,000 in 1-D, 150,000 in 2-D, 500,000 in 3-D and a million beyond.
+        The budget for one grid. By default 5,000 in 1-D, 250,000 in 2-D, 500,000 in 3-D and a million beyond.
     lookback : int
         At least this many steps are redone when later data shows that they fell short.
     grid : Grid, optional

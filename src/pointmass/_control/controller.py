@@ -33,6 +33,8 @@ class Controller:
         # The error that the last sharpening was to mend, and whether sharpening has stopped paying.
         self.sharpened_for: tuple[int, float] = (-1, math.inf)
         self.resigned = False
+        # The last step that ran out of nodes, and the accuracy at which one first did.
+        self.starved: tuple[int, float] = (-1, 0.0)
 
     @property
     def budget(self) -> dict[str, int]:
@@ -106,7 +108,10 @@ class Controller:
                 raise
             self.goal = replace(goal, reach=300.0)
             return False
-        pressure = float(outcome.state.pressures.max())
+        pressure, (starved_at, accuracy) = float(outcome.state.pressures.max()), self.starved
+        recent = starved_at >= self.saved[0][1]
+        if outcome.cause == "nodes":
+            self.starved = (reading.k, accuracy if recent else goal.accuracy)
         if pressure > deepest:
             outcome.error, outcome.cause, outcome.doubt = max(outcome.error, UNKNOWN), "outlier", UNKNOWN
             outcome.state = outcome.state._replace(pressures=0 * outcome.state.pressures)
@@ -121,8 +126,8 @@ class Controller:
         elif excess := self._mendable_excess(outcome):
             self.goal = goal.sharper(min(max(4 * excess, 6.0), 50.0))
             return False
-        if outcome.error > self.tolerance and outcome.cause == "rough" and self.saved[0][0] is not None:
-            outcome.cause = "lookback"
+        if outcome.error > self.tolerance and outcome.cause == "rough":
+            outcome.cause = "nodes" if recent else "rough" if self.saved[0][0] is None else "lookback"
         self.model.report(self.state, outcome, self.tolerance)
         main, twin = outcome.log_likelihoods[0], outcome.log_likelihoods[-1]
         total, drift, squares = self.state.sums if self.state else (0.0, 0.0, 0.0)
@@ -142,6 +147,8 @@ class Controller:
         step, earlier = self.sharpened_for
         spent = self.goal.accuracy < self.first_goal.accuracy / MOST_SHARPENING
         futile = step == k and error > earlier / 1.2 and self.goal.accuracy < self.first_goal.accuracy / 100
-        self.resigned = spent or futile or outcome.cause == "nodes"
+        # Steps that were short of nodes a sharpening ago gain nothing from another.
+        starved = self.starved[0] >= self.saved[0][1] and self.goal.accuracy < self.starved[1]
+        self.resigned = spent or futile or starved or outcome.cause == "nodes"
         self.sharpened_for = (k, error)
         return 0.0 if self.resigned else error / self.tolerance

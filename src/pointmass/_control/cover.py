@@ -7,7 +7,17 @@ from dataclasses import replace
 import numpy as np
 
 from pointmass._control.goal import Attempt, Goal
-from pointmass._control.layout import Cloud, Demand, cloud_demands, frame, lattice_over, lay_axes, overlapping, short_of
+from pointmass._control.layout import (
+    Cloud,
+    Demand,
+    cloud_demands,
+    frame,
+    lattice_over,
+    lay_axes,
+    overlapping,
+    short_of,
+    skew,
+)
 from pointmass._control.survey import NO_LIKELIHOOD, Survey, survey
 from pointmass._numerics.axes import Axis
 from pointmass._numerics.lattice import Lattice
@@ -20,6 +30,8 @@ Strands = tuple[LogDensity, ...]
 ROUNDS, THINNING_ROUNDS = 40, 3
 # A lattice that serves is laid out again only if that saves this share of its nodes, and it has more than these.
 SAVING, FEW_NODES = 0.4, 80
+# A density that needs this many times the nodes on upright axes is a ridge, and turns whatever the next step wants.
+RIDGE_SKEW = 12.0
 
 
 class NoMassError(Exception):
@@ -30,6 +42,7 @@ class Target:
     """A log-density, up to a constant, for each strand. A posterior also tells what its likelihood contributed."""
 
     likelihood, best, rough = NO_LIKELIHOOD, 0.0, True
+    widest: Array | None = None
 
     def __init__(self, logs: Callable[[int, Lattice], Array], *, rough: bool = False) -> None:
         """A `rough` one holds a user's function, which may have peaks that the first lattice does not expect."""
@@ -39,11 +52,11 @@ class Target:
 def settle(target: Target, guess: Lattice, attempt: Attempt, *, final: bool = False, turn: bool = False) -> Strands:
     """Both strands, unnormalised. A `final` one must hold its variance too; one that may `turn` has no set basis."""
     main = cover(target, guess, attempt, final=final, turn=turn or final)
-    main.depth = attempt.goal.depth + 5
+    main.depth, main.resolved = attempt.goal.depth + 5, attempt.goal.summed
     if not attempt.goal.twinned:
         return (main,)
     twin = LogDensity(main.lattice.twin, target.logs(1, main.lattice.twin))
-    twin.depth = main.depth - 2
+    twin.depth, twin.resolved = main.depth - 2, main.resolved
     if twin.log_total == -math.inf:
         attempt.doubt = 1.0
         return main, main
@@ -53,20 +66,32 @@ def settle(target: Target, guess: Lattice, attempt: Attempt, *, final: bool = Fa
 def cover(target: Target, lattice: Lattice, attempt: Attempt, *, final: bool, turn: bool) -> LogDensity:
     goal, served, density = attempt.goal, None, _with_mass(target, lattice, attempt)
     jumps, thinnings, hungry_rounds, starved = 2 * turn, 0, 0, attempt.starved
+    widest = target.widest
     for done in range(ROUNDS):
         lattice, found = density.lattice, survey(density, goal, target.likelihood, target.best, final, target.rough)
         ends = [_ends(index, axis, found, goal) for index, axis in enumerate(lattice.axes)]
         spans, open_ends = [span for span, _ in ends], max([level for _, level in ends])
         if serves := found.fine and open_ends == -math.inf:
             served, thinnings = (density, found), thinnings + 1
-            if thinnings > 2 or lattice.size <= FEW_NODES:
+            if thinnings > 2 or lattice.size <= FEW_NODES or widest is not None:
                 break
+        if (
+            widest is not None
+            and not serves
+            and skew(density.spread + 1e-9 * np.diag(density.spread.diagonal() + 1e-200)) > RIDGE_SKEW
+        ):
+            widest = None
         attempt.starved, better = False, None
-        if jumps and not (serves or found.hiding) and (lattice.ndim > 1 or found.least_room < 0.4 or open_ends > -3):
+        if (
+            jumps
+            and widest is None
+            and not (serves or found.hiding)
+            and (lattice.ndim > 1 or found.least_room < 0.4 or open_ends > -3)
+        ):
             better, jumps = _gaussian_lattice(density, attempt), jumps - 1
         if better is None:
             thin = serves or (served is None and done < THINNING_ROUNDS)
-            better = _next_lattice(density, found, spans, attempt, thin, turn)
+            better = _next_lattice(density, found, spans, attempt, thin, turn and widest is None, widest)
         if attempt.starved and goal.reach > 0:  # the tails give way first
             goal = replace(goal, reach=0.0, sought=max(goal.reach, goal.sought))
             continue
@@ -162,6 +187,7 @@ def _next_lattice(
     attempt: Attempt,
     thin: bool,
     turn: bool,
+    widest: Array | None,
 ) -> Lattice:
     lattice, goal, demands = density.lattice, attempt.goal, []
     for index, (axis, grown) in enumerate(zip(lattice.axes, spans, strict=True)):
@@ -173,6 +199,10 @@ def _next_lattice(
         lefts, rights, room = ends[:-1][cells], ends[1:][cells], found.room[index, cells]
         factors = np.maximum(np.minimum(np.where(room < 0.9, 0.85, 0.97) * room, np.inf if thin else 1.0), 1 / 8)
         spacings, low, high = factors * (rights - lefts), float(lefts[0]), float(rights[-1])
+        if widest is not None:
+            spacings = np.where(
+                found.tops[index, cells] > goal.floor - goal.reach - 1, spacings.clip(max=widest[index]), spacings
+            )
         if any(hard) and not axis.period:
             low = max(low - 4 * hard[0] * min(spacings[0], rights[0] - lefts[0]), float(axis.nodes[0]))
             high = min(high + 4 * hard[1] * min(spacings[-1], rights[-1] - lefts[-1]), float(axis.nodes[-1]))

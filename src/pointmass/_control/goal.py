@@ -10,7 +10,7 @@ from pointmass._runtime.compute import Array
 from pointmass.grid import Grid
 
 # For 1-D, 2-D, 3-D and beyond: the default budget of nodes, the tails that are kept from the start, and the deepest.
-MAX_NODES = (5_000, 150_000, 500_000, 1_000_000)
+MAX_NODES = (5_000, 250_000, 500_000, 1_000_000)
 FIRST_REACH = (5.0, 2.0, 0.0, 0.0)
 MAX_REACH = (20_000.0, 5_000.0, 2_000.0, 1_000.0)
 # How deep a run of poor fits has the filter look for a better mode.

@@ -57,7 +57,7 @@ class _Posterior(Target):
     def __init__(self, predicted: Predicted, function: RowFunction, z: Any, k: int, best: float) -> None:
         self.predicted, self.function, self.z, self.k, self.best = predicted, function, z, k, best
         self.seen: dict[Lattice, tuple[Array, Array]] = {}
-        self.peak = -math.inf
+        self.peak, self.widest = -math.inf, predicted.widest
 
     def likelihood_at(self, points: Array) -> Array:
         return log_likelihoods(self.function, self.z, self.k, points)

@@ -19,6 +19,8 @@ class LogDensity:
 
     depth = math.inf
     """This far below the peak, a cheaper interpolation will do."""
+    resolved = False
+    """No peak that counts lies between its nodes."""
 
     def __init__(self, lattice: Lattice, logs: Array) -> None:
         self.lattice, self.logs = lattice, logs
@@ -26,7 +28,7 @@ class LogDensity:
         self.log_total = total + lattice.log_volume
 
     def __reduce__(self) -> tuple[type, tuple[Lattice, Array], dict[str, float]]:
-        return LogDensity, (self.lattice, self.logs), {"depth": self.depth}
+        return LogDensity, (self.lattice, self.logs), {"depth": self.depth, "resolved": self.resolved}
 
     def normalised(self) -> "LogDensity":
         result = LogDensity.__new__(LogDensity)
@@ -62,7 +64,9 @@ class LogDensity:
         nodes, _, counts, periods = self.lattice.packed
         peak = self.logs.max()
         rough = peak - self.depth if self.lattice.ndim > 2 else -math.inf
-        part = partial(interpolate, self.logs, nodes, counts, periods, self.lattice.limits, self.rims, peak, rough)
+        part = partial(
+            interpolate, self.logs, nodes, counts, periods, self.lattice.limits, self.rims, peak, rough, self.resolved
+        )
         if len(coordinates) * 3**self.lattice.ndim < THREADED_WORK:
             return part(coordinates.copy())
         return np.concatenate(list(threaded_map(part, np.array_split(coordinates.copy(), 4 * thread_count()))))

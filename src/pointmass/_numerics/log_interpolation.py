@@ -69,10 +69,12 @@ def interpolate(
     rims: Array,
     peak: float,
     rough: float,
+    resolved: bool,
     coordinates: Array,
 ) -> Array:
     """Quintic within the nodes, held back next to an edge in the values, where it would ring.
-    Below the level `rough` it is quadratic.
+    Below the level `rough` it is quadratic. Where the nodes are known to have `resolved` every peak that counts, a
+    cell cannot rise far towards the top.
 
     Beyond the nodes it goes on as a parabola that may only bend down. From that face's entry of `rims` it falls at
     least as it has from the `peak`, as any log-concave density does.
@@ -163,19 +165,19 @@ def interpolate(
         value = (
             parabola if parabola < rough and cap == np.inf else _contract(logs, offsets, weights, sizes, bases, factors)
         )
-        if (
-            cap == np.inf
-            and max(value, parabola) > linear + 0.5
-            and not (smooth and abs(value - parabola) < 0.1 + 0.005 * abs(bulge))
-        ):
-            # Rough values promise no peak between them.
-            cap, entries = -np.inf, 1 << ndim
-            for entry in range(entries):
+        value = value if math.isfinite(value) else parabola
+        if cap == np.inf and max(value, parabola) > linear + 0.5:
+            highest = -np.inf
+            for entry in range(1 << ndim):
                 offset = 0
                 for axis in range(ndim):
                     offset += pair_offsets[axis, entry >> axis & 1]
-                cap = max(cap, logs[offset] + 0.25 * ndim)
-        value = min(max(value, parabola - below), parabola + above) if math.isfinite(value) else parabola
+                highest = max(highest, logs[offset])
+            if not (smooth and abs(value - parabola) < 0.1 + 0.005 * abs(bulge)):
+                cap = highest + 0.25 * ndim  # rough values promise no peak between them
+            elif resolved:
+                cap = highest + ndim + 0.2 * (peak - highest)
+        value = min(max(value, parabola - below), parabola + above)
         result[point] = min(value, cap)
     return result
 

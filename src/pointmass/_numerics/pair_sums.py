@@ -144,7 +144,7 @@ class SeparablePairs:
         """For some sources at a time: the kernel along all axes but the last, and along the last."""
         length = max(BLOCK_PAIRS // math.prod([nodes.size for nodes in axes[:-1]]), 16)
         for rows in (slice(start, start + length) for start in range(0, self.count, length)):
-            *leading, last = (_plain(self.log_factor(axis, nodes, rows)) for axis, nodes in enumerate(axes))
+            *leading, last = (plain(self.log_factor(axis, nodes, rows)) for axis, nodes in enumerate(axes))
             product = leading[0]
             for factor in leading[1:]:
                 product = (product[:, :, None] * factor[:, None]).reshape(len(factor), -1)
@@ -152,17 +152,17 @@ class SeparablePairs:
             yield rows, product, last
 
     def forward(self, levels: Array, axes: list[Array]) -> Array:
-        masses = _plain(levels - (top := levels.max()))
+        masses = plain(levels - (top := levels.max()))
         total = sum(product.T @ (last * masses[rows, None]) for rows, product, last in self._blocks(axes))
         with np.errstate(divide="ignore"):
             return np.log(total).ravel() + top
 
     def backward(self, levels: Array, axes: list[Array]) -> Array:
-        masses = _plain(levels - (top := levels.max())).reshape(-1, axes[-1].size)
+        masses = plain(levels - (top := levels.max())).reshape(-1, axes[-1].size)
         totals = [np.einsum("ij,ij->i", product @ masses, last) for _, product, last in self._blocks(axes)]
         with np.errstate(divide="ignore"):
             return np.log(np.concatenate(totals)) + top
 
 
-def _plain(logs: Array) -> Array:
+def plain(logs: Array) -> Array:
     return np.exp(logs, out=np.zeros(logs.shape), where=logs > -SEPARABLE_DEPTH)

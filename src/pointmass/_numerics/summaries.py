@@ -34,6 +34,12 @@ def quantiles(density: LogDensity, levels: Array) -> Array:
         def by_line(values: Array, index: int = index) -> Array:
             return lines(values.reshape(lattice.shape), index).transpose(0, 2, 1).reshape(-1, lattice.shape[index])
 
+        if np.count_nonzero(row) == 1 and not lattice.space.periods[state_axis]:  # the lines are alike, and add up
+            with np.errstate(divide="ignore"):
+                marginal = np.log(by_line(density.masses).sum(axis=0) / axis.weights)[None]
+            found = _quantiles(marginal, axis.nodes, *axis.limits, np.ones(1), np.zeros(1), float(row[index]), levels)
+            result[:, state_axis] = found
+            continue
         masses = by_line(density.masses).sum(axis=1)
         kept = masses > 1e-13
         logs, nodes, limits = by_line(density.logs)[kept], axis.nodes, axis.limits
@@ -124,7 +130,7 @@ def _climb(logs: Array, nodes: Array, weights: Array, counts: Array, periods: Ar
             step = steps[axis] / (1 if sweep < 2 * ndim - 1 else 4)
             probes[0, axis] -= step
             probes[2, axis] += step
-            left, middle, right = interpolate(logs, nodes, counts, periods, limits, rims, 0.0, -np.inf, probes)
+            left, middle, right = interpolate(logs, nodes, counts, periods, limits, rims, 0.0, -np.inf, False, probes)
             bend = 2 * middle - left - right
             move = min(max((right - left) / (2 * bend), -2.0), 2.0) * step if 0 < bend < np.inf else 0.0
             position = min(max(probes[1, axis] + move, limits[axis, 0]), limits[axis, 1])

@@ -24,6 +24,8 @@ class Predicted(ABC):
     guess: Lattice
     attempt: Attempt
     substep = math.inf
+    widest: Array | None = None
+    """The cells that the next step wants on the state's own axes, if it has a wish."""
 
     @abstractmethod
     def logs(self, strand: int, lattice: Lattice) -> Array: ...

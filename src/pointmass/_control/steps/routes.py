@@ -6,6 +6,7 @@ from pointmass._control.cover import Strands
 from pointmass._control.goal import Attempt
 from pointmass._control.steps.base import Step
 from pointmass._control.steps.convolved import Convolved, UnsuitedError
+from pointmass._control.steps.separable import separable_step
 from pointmass._control.steps.summed import Summed
 from pointmass._numerics.transitions import AnyTransition, Transition
 
@@ -15,6 +16,8 @@ PAIRS_A_NODE = 2000
 
 def discrete_step(strands: Strands, transition: AnyTransition, attempt: Attempt) -> Step:
     """A convolution is linear in the nodes and takes any width of noise, but needs additive noise and an f to undo."""
+    if separable := separable_step(strands, transition, attempt):
+        return separable
     additive = transition if isinstance(transition, Transition) else None
     summed = (
         None
