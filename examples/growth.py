@@ -16,19 +16,22 @@ def h(x, k):
     return x**2 / 20
 
 
-def main(steps=60, nodes=45, picture="growth.png"):
-    rng = np.random.default_rng(1)
+def simulate(steps, seed):
+    rng = np.random.default_rng(seed)
     states = [rng.normal(0, 5**0.5)]
     for k in range(steps - 1):
         states.append(f(states[-1], None, k) + rng.normal(0, 10**0.5))
-    measurements = h(np.array(states), None) + rng.normal(size=steps)
+    return np.array(states), h(np.array(states), None) + rng.normal(size=steps)
 
+
+def main(steps=60, nodes=45, picture="growth.png"):
+    states, measurements = simulate(steps, seed=1)
     prior = Density.gaussian(0, 5, nodes)
     result = run_filter(prior, Dynamics(f, 10), Measurement(h, 1), measurements, keep_densities=True)
 
     print(f"RMSE {np.sqrt(np.mean((result.means[:, 0] - states) ** 2)):.2f}; picture in {picture}")
     result.plot(truth=states).savefig(picture)
-    return result, np.array(states)
+    return result, states
 
 
 if __name__ == "__main__":

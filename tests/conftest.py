@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -8,6 +9,8 @@ from hypothesis import settings
 
 # Test processes run side by side, and threads would only get in each other's way.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Tests may import MLflow before the package has set these.
+os.environ |= {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_LOGGING_LEVEL": "WARNING"}
 os.environ.pop("MLFLOW_TRACKING_URI", None)
 os.environ.pop("POINTMASS_DEBUG", None)
 
@@ -18,6 +21,7 @@ ROOT = Path(__file__).parents[1]
 sys.path.append(str(ROOT))
 # Small enough that a job takes about a second.
 TINY = ["experiment=smoke", "data.samples=2000", "test.samples=500", "trainer.max_epochs=1"]
+PROGRESS = re.compile(r"Read \d+ steps|finished job |[\w .=-]+: \d+% \[")
 
 
 def start(*arguments, cwd, **options):
@@ -59,7 +63,10 @@ def cli(capsys):
         printed = capsys.readouterr()
         assert bool(status) == fails, printed.out + printed.err
         assert "Traceback" not in printed.err
-        return printed.err.strip().splitlines()[-1] if fails and printed.err else printed.out
+        if not fails:
+            return printed.out
+        # All that is said of the failure; reports of progress come before it.
+        return "\n".join(line for line in printed.err.splitlines() if not PROGRESS.match(line)) or printed.out
 
     return run
 

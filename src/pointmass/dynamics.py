@@ -50,7 +50,7 @@ class Dynamics:
     --------
     >>> heading = Dynamics(lambda x, u, k: x + 0.3, 0.01, periods=2 * np.pi)
     >>> forecast(Density.gaussian(3, 0.01), heading, 1).means.round(3)
-    array([[3.3]])
+    array([[-2.983]])
     """
 
     periods: Any = None

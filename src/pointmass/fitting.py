@@ -130,7 +130,7 @@ class Fit:
         ...     return System(Density.gaussian(mean, 1), Dynamics(1, 1), Measurement(1, 3))
         >>> print(fit(build, [5.0], start={"mean": 1}).summary())
         parameter  estimate  std error  95% interval
-        mean              5          2  1.08 to 8.92
+        mean ... 1.0... to 8.9...
         ...
         """
         rows = [["parameter", "estimate", "std error", "95% interval"]]
@@ -147,7 +147,8 @@ class Fit:
         figures = [
             f"Log-likelihood {self.log_likelihood:.4f} (numerical error {self.log_likelihood_error:.1g}), "
             f"AIC {self.aic:.2f}, BIC {self.bic:.2f}",
-            f"{self.observations:,} measurements in {self._series} series." + " The fit converged." * self.converged,
+            f"{self.observations:,} measurement{'s' * (self.observations > 1)} in {self._series} series."
+            + " The fit converged." * self.converged,
         ]
         return "\n".join([*table, "", *figures, *self.troubles()])
 

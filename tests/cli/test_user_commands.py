@@ -71,7 +71,8 @@ def test_predict_reads_what_it_wrote(cli, suffix):
 
 def test_predict_reads_its_own_npy_from_auto(cli):
     cli("predict", "level.yaml", "-o", "one.npy")
-    assert np.load("one.npy").shape == (64, 2)
+    columns = table(cli("predict", "level.yaml", "one.npy"))
+    assert np.average(np.array(columns["x"], float), weights=np.array(columns["density"], float)) == pytest.approx(3)
 
 
 @pytest.mark.parametrize(
@@ -90,7 +91,8 @@ def test_predict_reads_its_own_npy_from_auto(cli):
 )
 def test_a_bad_system_file_gets_one_line(cli, tmp_path, old, new, cause):
     (tmp_path / "level.yaml").write_text(LEVEL.replace(old, new))
-    assert cause in cli("filter", "level.yaml", "z.csv", fails=True)
+    (line,) = cli("filter", "level.yaml", "z.csv", fails=True).splitlines()
+    assert cause in line
 
 
 def test_an_error_in_the_users_function_is_located(cli, tmp_path):

@@ -1,4 +1,5 @@
 import codecs
+import contextlib
 
 import numpy as np
 import pytest
@@ -57,6 +58,11 @@ def test_csv_as_people_save_it(tmp_path, content, names):
 @pytest.mark.parametrize(
     ("content", "size", "expected"),
     [
+        ("date,z\n2020-01-01,1\n2020-01-02,2\nTotal,3\n", 1, [[1], [2]]),
+        ("site,z\na,1\nb,2\nTOTAL:,3\nSource: gauge\n", 1, [[1], [2]]),
+        ("kind,z\ntotal,1\npart,2\ntotal,3\n", 1, [[1], [2], [3]]),
+        ("t;z\n0,5;1.120\n1,0;963\n", 1, [[1120], [963]]),
+        ("1.5,2,,4\n", 1, [[1.5], [2], [NAN], [4]]),
         ("1.5\n2\n", 1, [[1.5], [2]]),
         ("z\n1,5\n2,25\n7\n", 1, [[1.5], [2.25], [7]]),
         ('z\n1\n""\n3\n\n', 1, [[1], [NAN], [3]]),
@@ -72,6 +78,31 @@ def test_csv_as_people_save_it(tmp_path, content, names):
 )
 def test_other_layouts(tmp_path, content, size, expected):
     np.testing.assert_array_equal(read(tmp_path, content, size=size).measurements, expected)
+
+
+def test_many_columns_are_not_all_listed(tmp_path):
+    with pytest.raises(InputError, match="2,988 more"):
+        read(tmp_path, ",".join(["1.5"] * 3000), size=2)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("name", "times", "trouble"),
+    [
+        ("year", "1871 1872 1880", "line 4.*gap"),
+        ("when", "01.03.2020 02.03.2020 03.03.2020 09.03.2020", "line 5.*gap"),
+        ("date", "2020-01-03 2020-01-02 2020-01-01", "backwards"),
+        ("date", "2020-01-31 2020-02-29 2020-03-31 2020-04-30", None),
+        ("date", "2024-01-04 2024-01-05 2024-01-08 2024-01-09", None),
+        ("date", "11/01/2020 12/01/2020 01/01/2021", None),
+        ("month", "202011 202012 202101", None),
+        ("quarter", "2020Q3 2020Q4 2021Q1", None),
+    ],
+)
+def test_gaps_in_a_time_column_are_reported(tmp_path, name, times, trouble):
+    text = f"{name},z\n" + "".join(f"{time},1.5\n" for time in times.split())
+    with pytest.warns(UserWarning, match=trouble) if trouble else contextlib.nullcontext():
+        assert len(read(tmp_path, text).measurements) == len(times.split())
 
 
 def test_spaced_file_with_a_title_and_a_credit(tmp_path):
@@ -99,7 +130,12 @@ def test_legacy_code_page_is_read_with_a_warning_or_by_name(tmp_path):
         ("t,z\n1,1.5\n2,2,5\n3,4\n", "line 3.*3 cell"),
         ("t,z\n1,1.5\n2,3\n3\n", "line 4"),
         ("t,z\n1,1,5\n2,2,5\n", "line 1.*header"),
-        ("date,z\n2020-01-01,1\n2020-01-02,2\n2020-01-03,2\nTotal,5\n", "line 5"),
+        ("t;z\n1;1.120\n2;1.160\n3;963\n", "line 2.*thousands"),
+        ("z\n1.120\n1.160\n963\n", "line 2.*thousands"),
+        ("t;z\n1;1,120\n2;963\n", "line 2.*thousands"),
+        ("t,z\n,-\n1,5\n2,6\n", "line 2.*units"),
+        ("z\n-\n5\n6\n", "line 2.*units"),
+        ("z\n1\n#DIV/0!\n3\n4\n", "line 3"),
         ("t;z\n1;1.5\n2;2,5\n", "line 3.*decimal"),
         ("t\tz\n1\t1,234\n2\t2,500\n", "line 2.*thousands"),
         ("z\n1\n\n3\n4\n5\n", "line 3.*--blank-rows"),

@@ -1,11 +1,17 @@
+import errno
+import itertools
 import json
 import re
+import shutil
 
 import numpy as np
 import optuna
 import pytest
-from conftest import TINY, runs
+import yaml
+from conftest import ROOT, TINY, runs
 
+from pointmass.evaluation.sweep_ranking import Finished, rank, ranking_table
+from pointmass.learned.model import Model
 from pointmass.training.configs import recipe, resolve
 from pointmass.training.jobs.app import compose
 from pointmass.training.tracking.saved_view import VIEW_TAG
@@ -14,9 +20,9 @@ from pointmass.training.tracking.store import Store
 SEARCH = [*TINY, "search.startup_trials=2"]
 
 
-def study(project):
+def study(project, name=None):
     storage = f"sqlite:///{project}/mlruns/optuna.db"
-    (name,) = optuna.get_all_study_names(storage)
+    (name,) = [name] if name else optuna.get_all_study_names(storage)
     return optuna.load_study(study_name=name, storage=storage)
 
 
@@ -31,11 +37,9 @@ def test_a_sweep_ranks_its_settings_and_survives_a_failed_job(project, cli):
         for seed in (0, 1)
     }
     assert {run.data.tags["mlflow.parentRunId"] for run in found.values()} == {parent.info.run_id}
-    errors = [1e3 * found[f"optimizer.lr=0.01 seed={seed}"].data.metrics["val/selective/rmse"] for seed in (0, 1)]
-    assert (
-        f"| optimizer.lr=0.01 | 2 | {np.mean(errors):.3f} ± {np.std(errors, ddof=1):.3f}"
-        in (project / "sweep" / "ranking.md").read_text()
-    )
+    errors = [1e3 * found[f"optimizer.lr=0.01 seed={seed}"].data.metrics["val/all/selective/rmse"] for seed in (0, 1)]
+    row = f"| paper | 1 | optimizer.lr=0.01 | 2 | {np.mean(errors):.3f} ± {np.std(errors, ddof=1):.3f}"
+    assert row in (project / "sweep" / "ranking.md").read_text()
     assert (project / "sweep" / "ranking.png").exists()
     view = Store(None, project / "mlruns").client.get_experiment(parent.info.experiment_id).tags[VIEW_TAG]
     for kind, key in (column.split(".", 1) for column in json.loads(view)["selectedColumns"]):
@@ -67,19 +71,74 @@ def test_a_search_continues_tests_once_and_its_winner_trains(project, cli):
     assert recipe(resolve(compose(["experiment=winner", "seed=5"], project / "search")))["data"]["seed"] == 5
 
 
-def test_a_poor_trial_is_pruned(project, cli, monkeypatch):
-    monkeypatch.setattr(optuna.Trial, "should_prune", lambda trial: trial.number == 1)
-    printed = cli(
-        "train",
-        "-m",
-        "search=structure",
-        *SEARCH,
-        "trainer.max_epochs=2",
-        "search.trials=2",
-        "test.enabled=false",
+def test_jobs_of_a_problem_are_validated_on_the_same_samples(project, cli):
+    printed = cli("train", "-m", *TINY, "test.enabled=false", "problem=paper,all_points", "data.preselect=true,false")
+    assert re.findall(r"^(\w+) +(\d) +problem", printed, re.MULTILINE) == [
+        (problem, place) for problem in ("paper", "all_points") for place in "12"
+    ]
+    plain = {(run.data.tags.get("problem"), run.data.metrics.get("val/all/midpoint/rmse")) for run in runs(project)}
+    assert len(plain - {(None, None)}) == 2
+
+
+@pytest.mark.parametrize(("gap", "verdict"), [(0.01, "within the noise"), (0.5, "more than noise")])
+def test_the_leaders_margin_is_judged(gap, verdict):
+    jobs = [
+        Finished("paper", setting, {"val/all/selective/rmse": 1 + shift + noise})
+        for setting, shift in (("slow", gap), ("fast", 0))
+        for noise in (-0.05, 0, 0.05)
+    ]
+    assert re.search(f"fast leads slow .* {verdict}", ranking_table("", rank(jobs)).note)
+
+
+def small_search(project, space):
+    shutil.copytree(ROOT / "tests" / "stored" / "search" / "conf", project / "conf")
+    file = project / "conf" / "search" / "small.yaml"
+    content = yaml.safe_load(file.read_text())
+    content["search"] |= {"space": space, "prune": True, "startup_trials": 2}
+    file.write_text("# @package _global_\n" + yaml.safe_dump(content))
+    return ["train", "-m", "search=small", *TINY, "test.enabled=false"]
+
+
+def test_a_poor_trial_is_pruned(project, cli):
+    search = [*small_search(project, {"optimizer.lr": {"choices": [0.01, 1e-9]}}), "trainer.max_epochs=6"]
+    cli(*search, "search.trials=1")
+    for rate in (0.01, 1e-9):
+        study(project).enqueue_trial({"optimizer.lr": rate})
+    cli(*search, "search.trials=3")
+    assert [trial.state.name for trial in study(project).trials] == ["COMPLETE", "COMPLETE", "PRUNED"]
+    assert {run.info.run_name: run.data.tags.get("pruned") for run in runs(project)}["trial 2"] == "true"
+
+
+def test_a_fault_from_outside_uses_up_no_trial_and_changes_none(project, cli, monkeypatch):
+    search = [*small_search(project, {"optimizer.lr": {"low": 0.001, "high": 0.1}}), "search.trials=3"]
+    cli(*search, "search.study=straight")
+    (project / "blocked").touch()
+    assert "3 of 3 trials could not run" in cli(*search, "search.study=broken", "paths.data=blocked/data", fails=True)
+    save, saves = Model.save, itertools.count()
+
+    def full_disk(model, path):
+        if next(saves) > 1:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        save(model, path)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Model, "save", full_disk)
+        assert "2 of 3 trials could not run" in cli(*search, "search.study=broken", fails=True)
+    lost = study(project, "broken").ask()
+    lost.set_user_attr("worker", ["a container that is gone", 1, 0.0])
+    assert "2 of 3 trials to run" in cli(*search, "search.study=broken")
+    straight, broken = (
+        [(trial.params, trial.value) for trial in study(project, name).trials if trial.state.name != "FAIL"]
+        for name in ("straight", "broken")
     )
-    assert "1 complete, 1 pruned" in printed
-    assert {run.info.run_name: run.data.tags.get("pruned") for run in runs(project)}["trial 1"] == "true"
+    assert broken == straight
+
+
+def test_a_bad_configuration_uses_up_its_trial(project, cli):
+    search = [*small_search(project, {"optimizer.lr": {"choices": [1e4]}}), "search.trials=1"]
+    assert "diverged" in cli(*search, fails=True)
+    assert "no trial finished" in cli(*search, fails=True)
+    assert len(study(project).trials) == 1
 
 
 def test_two_objectives_give_the_pareto_front(project, cli):
@@ -127,8 +186,10 @@ def test_reproduce_writes_a_self_contained_report(project, cli):
         "-o",
         "my report",
     )
-    assert printed.index("Table 1") < printed.index("Training") < printed.index("Table 2") < printed.index("Jittered")
+    assert printed.split()[0] == "Verdict"
+    assert printed.index("does not depend on the dynamics") < printed.index("Table 1") < printed.index("Table 2")
+    assert "Jittered" not in printed
     page = (project / "my report" / "report.html").read_text()
-    assert page.count("<table>") == 6
+    assert page.count("<table>") == 9
     assert page.count('src="data:image/png') == page.count("src=") == 7
     assert "href=" not in page

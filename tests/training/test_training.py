@@ -76,7 +76,8 @@ def test_a_job_records_everything_and_repeats_exactly(project, cli, monkeypatch)
     ],
 )
 def test_an_impossible_value_fails_the_run_in_one_line(project, cli, overrides, cause):
-    assert cause in cli("train", *TINY, overrides, fails=True)
+    (line,) = cli("train", *TINY, overrides, fails=True).splitlines()
+    assert cause in line
     assert [run.info.status for run in runs(project)] == ["FAILED"]
 
 
@@ -85,7 +86,8 @@ def test_an_impossible_value_fails_the_run_in_one_line(project, cli, overrides, 
     [("data.sampels=3", "sampels"), ("head=nope", "classifier"), ("seed=0,1", "multirun")],
 )
 def test_an_unknown_option_fails_in_one_line(project, cli, override, cause):
-    assert cause in cli("train", override, fails=True)
+    (line,) = cli("train", override, fails=True).splitlines()
+    assert cause in line
 
 
 def test_an_error_after_fitting_fails_the_run(project, cli, monkeypatch):

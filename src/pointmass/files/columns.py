@@ -12,7 +12,7 @@ from pointmass.errors import InputError, unknown_name
 
 # Columns with these names say when a row was taken, so they are never taken for a measurement unasked.
 LABEL_NAMES = re.compile(
-    r"|#|[iknt]|id|no|idx|index|step|time(stamp)?|date(time)?|datum|year|month|week|day|hour|unnamed: 0"
+    r"|#|[iknt]|id|no|idx|index|step|time(stamp)?|date(time)?|datum|year|quarter|month|week|day|hour|unnamed: 0"
 )
 
 

@@ -35,8 +35,8 @@ from pointmass.rules import Rule
 SHIPPED_MODEL = Path(__file__).with_name("auto.npz")
 # A rule is good enough if its estimated error is within this factor of the least.
 NEARLY_BEST = 1.02
-# The fewest sub-cells an axis in 1-D, 2-D, 3-D and beyond.
-SPLITS = (4.0, 3.0, 3.0, 2.0)
+# The fewest sub-cells an axis in 1-D, 2-D and 3-D. Beyond, the network costs more than it is worth.
+SPLITS = (4.0, 3.0, 3.0)
 
 
 class Survey(NamedTuple):
@@ -74,7 +74,8 @@ class AutoRule(Rule, listed=False):
         return self.predict(prior, transition, target).values
 
     def predict(self, prior: Density, transition: Transition, target: Grid) -> Prediction:
-        kernel, rough = kernel_resolution(prior.grid, prior.values, transition), roughnesses(prior, transition, target)
+        kernel = kernel_resolution(prior.grid, prior.values, transition)
+        rough = roughnesses(prior, transition, target) if target.ndim <= len(SPLITS) else []
         plain = by_formula(prior, transition, target, kernel, rough, SMOOTH)
         served, values = plain or self._by_network(prior, transition, target, kernel, max(rough))
         bound = partial(self._bound, prior, transition, target, kernel, served, values)
@@ -99,7 +100,7 @@ class AutoRule(Rule, listed=False):
             else QUADRATURE_SHARE * errors[chosen]
         )
         least = [
-            max(SPLITS[min(target.ndim, len(SPLITS)) - 1], peak_resolution(lines(prior.values, axis), tolerance)[1])
+            max(SPLITS[target.ndim - 1], peak_resolution(lines(prior.values, axis), tolerance)[1])
             for axis in range(target.ndim)
         ]
         scheme = partial(self._interpolate, prior, kernel, surveys[0]) if chosen == 2 else log_cubic

@@ -26,7 +26,7 @@ QUANTILE = 0.95
 LEVELLING = 1.2
 FIT_WEIGHT, RIVALRY_WEIGHT = 3000.0, 0.5
 # In several dimensions lines are not normalised one by one, so the mass of each must be right too.
-RAW_WEIGHT = 0.15
+RAW_WEIGHT = 0.4
 # The variance, in cells, that a gap's error gains on its way through the nodes.
 SMEAR = 0.42
 SMALLEST = 1e-9
@@ -81,10 +81,10 @@ def quadrature_loss(outputs: torch.Tensor, targets: torch.Tensor) -> torch.Tenso
     shortfall = ((errors.detach().abs() + SMALLEST) / bounds).log()
     pinball = torch.maximum(QUANTILE * shortfall, (QUANTILE - 1) * shortfall).sum(dim=2)
     weights = (truth / (truth.amax(dim=1, keepdim=True) + 1e-20) * 30).clamp(max=1)
-    # This is least where the ratio of two estimates is that of the mean errors, which a shared surprise leaves alone.
-    found, ratios = (errors.detach().abs() * scored[..., None]).sum(dim=1), (estimates[:, :2] / estimates[:, 2:]).sqrt()
-    scale = (estimates[:, :2] * estimates[:, 2:]).sqrt().detach() + 1e-7 + found[:, :2].minimum(found[:, 2:]) / 3
-    rivalry = ((found[:, :2] / ratios + found[:, 2:] * ratios) / scale).clamp(max=20).sum(dim=1)
+    # This is least where the ratio of two estimates is that of the RMS errors, which a shared surprise leaves alone.
+    found, ratios = (errors.detach().square() * scored[..., None]).sum(dim=1), estimates[:, :2] / estimates[:, 2:]
+    scale = (estimates[:, :2] * estimates[:, 2:]).detach() + 1e-14
+    rivalry = (16 * ((found[:, :2] / ratios + found[:, 2:] * ratios) / scale).log1p()).sum(dim=1)
     return (
         (FIT_WEIGHT * fit * size ** (2 - LEVELLING) + pinball * weights) * scored
     ).mean() + RIVALRY_WEIGHT * rivalry.mean()

@@ -46,10 +46,20 @@ def train(arguments: Sequence[str]) -> None:
         flags = [f"--config-dir={folder}", *flags]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # raise errors, so that the command can report them in one line
     original, sys.argv = sys.argv, ["pointmass train", *overrides, *flags]
+    failures: list[Exception] = []
+
+    def job(config: DictConfig) -> None:
+        try:
+            single_job(config)
+        except Exception as error:  # Hydra would print a line of its own
+            failures.append(error)
+
     try:
-        hydra.main(str(config_folder()), "config", version_base="1.3")(single_job)()
+        hydra.main(str(config_folder()), "config", version_base="1.3")(job)()
     finally:
         sys.argv = original
+    if failures:
+        raise failures[0]
 
 
 def compose(overrides: Sequence[str], folder: Path | None = None) -> DictConfig:

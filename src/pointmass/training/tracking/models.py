@@ -26,10 +26,14 @@ NAME, FILE = "model", "model.npz"
 BUILT_IN = "pointmass.problems.nonlinear:"
 
 
+def _built_in(model: Model) -> bool:
+    return str(model.settings["problem"].get("f", BUILT_IN)).startswith(BUILT_IN)
+
+
 def trained_problem(model: Model) -> dict[str, Any]:
     """Its settings, unless they name a user's code: a model file must not choose what runs."""
     problem = model.settings["problem"]
-    if not str(problem.get("f", BUILT_IN)).startswith(BUILT_IN):
+    if not _built_in(model):
         raise InputError(f"the model was trained with f={problem['f']}; to run that code, name it: problem.f=…")
     return dict(problem)
 
@@ -91,7 +95,7 @@ def log_model(run: Run, path: Path, params: Mapping[str, Any]) -> str:
             data_path=str(Path(scratch, FILE)),
             mlflow_model=mlflow.models.Model(run_id=run.id, model_id=logged.model_id),
             signature=ModelSignature(schema, schema, dynamics),
-            input_example=example,
+            input_example=example if not nodes or _built_in(model) else None,
             pip_requirements=[],  # no index has this package, and one of its name there would be a stranger's
         )
         client.log_model_artifacts(logged.model_id, str(Path(scratch, NAME)))
@@ -115,7 +119,9 @@ def register(run: Run, model_id: str, options: Mapping[str, Any]) -> None:
     except MlflowException as error:
         if error.error_code != "RESOURCE_ALREADY_EXISTS":
             raise
-    version = run.client.create_model_version(str(name), f"models:/{model_id}", run.id, model_id=model_id).version
+    # A models:/ source would be looked up in whichever store MLflow is globally set to.
+    source = run.client.get_logged_model(model_id).artifact_location
+    version = run.client.create_model_version(str(name), source, run.id, model_id=model_id).version
     if alias := options.get("alias"):
         run.client.set_registered_model_alias(str(name), str(alias), version)
     print(f"Registered as models:/{name}{f'@{alias}' if alias else f'/{version}'}")

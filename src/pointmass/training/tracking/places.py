@@ -10,12 +10,13 @@ from urllib.request import url2pathname
 from sqlalchemy.engine import make_url
 
 DATABASE = "mlflow.db"
-LOCATIONS = {
-    "experiments": "artifact_location",
-    "runs": "artifact_uri",
-    "logged_models": "artifact_location",
-    "model_versions": "storage_location",
-}
+LOCATIONS = (
+    ("experiments", "artifact_location"),
+    ("runs", "artifact_uri"),
+    ("logged_models", "artifact_location"),
+    ("model_versions", "source"),
+    ("model_versions", "storage_location"),
+)
 
 
 def sqlite_url(path: Path) -> str:
@@ -50,7 +51,7 @@ def relocate(path: Path) -> None:
                 (here / run).exists() for (run,) in runs
             ):
                 continue
-            for table, column in LOCATIONS.items():
+            for table, column in LOCATIONS:
                 change = f"update {table} set {column} = ? || substr({column}, ?) where instr({column}, ?) = 1"
                 database.execute(change, [here.as_uri(), len(old) + 1, old])
             default = "update experiments set artifact_location = ? where experiment_id = 0"

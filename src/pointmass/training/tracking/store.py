@@ -16,6 +16,7 @@ from filelock import FileLock
 from mlflow import MlflowClient
 from mlflow.entities import Dataset, DatasetInput, Experiment, InputTag, Metric, Param, RunTag, ViewType
 from mlflow.exceptions import MlflowException
+from mlflow.tracking._tracking_service import utils as tracking_utils
 
 from pointmass._runtime.interrupts import Interrupted, interruptible
 from pointmass.errors import InputError
@@ -71,6 +72,8 @@ class Store:
             self.client = MlflowClient(self.uri, self.uri)
             if database and database.exists():
                 relocate(database)
+        # MLflow remembers where a run's artifacts are by its id alone, which a copy of the store shares.
+        getattr(tracking_utils, "_artifact_repos_cache", {}).clear()
         if self.uri.startswith("http"):
             self._require_access()
 
