@@ -10,13 +10,26 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import filters, large_grids, one_step, pipeline, transfer
+from benchmarks import (
+    filters,
+    fits,
+    large_grids,
+    loops,
+    one_step,
+    pipeline,
+    robot,
+    scaling,
+    stress,
+    tracking,
+    transfer,
+    whole_filters,
+)
 from benchmarks.curves import Curves, draw_curves
 from pointmass._runtime.compute import thread_count
 from pointmass._storage.atomic import write_text
 from pointmass.evaluation.tables import Table
 
-PARTS = ("speed", "transfer")
+PARTS = ("speed", "transfer", "control", "fits")
 
 
 def hardware() -> str:
@@ -31,6 +44,10 @@ def speed(pictures: Path, peer_python: str) -> dict[str, Table]:
     rows = []
     with tempfile.TemporaryDirectory() as job:
         for part in (
+            loops.volatility(),
+            loops.growth_model(),
+            robot.near_start(),
+            scaling.long_series(),
             pipeline.generation(),
             pipeline.training(Path(job)),
             one_step.learned_selection(Path(job)),
@@ -40,22 +57,30 @@ def speed(pictures: Path, peer_python: str) -> dict[str, Table]:
             filters.volatility(curves["GBP/USD: error of the log-likelihood"], peer_python),
             filters.navigation(curves["Terrain: metres from the converged mean"]),
             pipeline.start_up(),
+            scaling.first_run(),
         ):
             for row in part:
                 print(" | ".join(row), flush=True)
                 rows.append(row)
-    draw_curves(curves, 2, "seconds (labels: nodes an axis, or particles)", pictures / "peers.png")
+    draw_curves(curves, 2, "seconds (labels: nodes, particles or tolerance)", pictures / "peers.png")
     header = ["Work", "pointmass", "Beside", "Ratio", "Target", ""]
     return {"speed": Table("Speed", header, rows, f"Measured on {hardware()}.", label_columns=3)}
 
 
-def accuracy(pictures: Path) -> dict[str, Table]:
+def accuracy(pictures: Path, earlier: Path | None) -> dict[str, Table]:
     tables = {
-        "headline": transfer.headline(),
+        "headline": transfer.headline(earlier),
         "families": transfer.by_family(),
+        "whole-filters": whole_filters.table(),
         "gaussian": transfer.resolved_gaussian(),
     }
     transfer.error_against_time(pictures / "error-against-time.png")
+    return tables
+
+
+def control(pictures: Path) -> dict[str, Table]:
+    tables = {"stress": stress.table(), "smoother": stress.table(smoothed=True), "stone-soup": tracking.table()}
+    stress.achieved_against_asked(pictures / "tolerance.png")
     return tables
 
 
@@ -64,25 +89,31 @@ def main() -> None:
     parser.add_argument("--only", choices=PARTS)
     parser.add_argument("--docs", action="store_true", help="rewrite the figures in docs/")
     parser.add_argument("--particles-python", default=".venv-particles/bin/python", help="a Python that has particles")
+    parser.add_argument("--earlier", type=Path, metavar="MODEL", help="another local model, to score beside auto")
     options = parser.parse_args()
     os.chdir(Path(__file__).parents[1])
     pictures = Path("docs/images" if options.docs else "outputs/benchmarks")
-    tables = speed(pictures, options.particles_python) if options.only != "transfer" else {}
-    tables |= accuracy(pictures) if options.only != "speed" else {}
-    for name, table in tables.items():
-        table.show()
-        block = f"<!-- {name} -->\n{table.markdown()}\n\n{table.note}".rstrip() + f"\n<!-- /{name} -->"
-        for page in Path("docs").glob("*.md") if options.docs else []:
-            write_text(
-                page,
-                re.sub(
-                    rf"<!-- {name} -->.*<!-- /{name} -->",
-                    lambda _, block=block: block,
-                    page.read_text(),
-                    flags=re.DOTALL,
-                ),
-            )
+    parts = {
+        "speed": lambda: speed(pictures, options.particles_python),
+        "transfer": lambda: accuracy(pictures, options.earlier),
+        "control": lambda: control(pictures),
+        "fits": lambda: {"thalamic": fits.thalamic(options.particles_python), "coverage": fits.coverage()},
+    }
+    for part in [options.only] if options.only else PARTS:
+        report(parts[part](), options.docs)
     print(f"\nPlots: {pictures}")
 
 
-main()
+def report(tables: dict[str, Table], into_docs: bool) -> None:
+    for name, table in tables.items():
+        table.show()
+        # Blank lines keep the markers from swallowing the table.
+        block = f"<!-- {name} -->\n\n{table.markdown()}\n\n{table.note}".rstrip() + f"\n\n<!-- /{name} -->"
+        for page in Path("docs").glob("*.md") if into_docs else []:
+            before, found, rest = page.read_text().partition(f"<!-- {name} -->")
+            if found:
+                write_text(page, before + block + rest.partition(f"<!-- /{name} -->")[2])
+
+
+if __name__ == "__main__":
+    main()

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from benchmarks.curves import Curves
 from benchmarks.timing import duration, race, verdict
@@ -15,26 +16,19 @@ from examples import terrain
 from pointmass import Density, Dynamics, GridWarning, run_filter
 
 MU, RHO, SIGMA = -1.02, 0.9702, 0.178
-FLIGHTS, FLIGHT_STEPS, TERRAIN_NODES = 8, 100, 81
+FLIGHTS, FLIGHT_STEPS = 6, 100
+# Tolerances and budgets of nodes, quickest first.
+SETTINGS = {2_500: 1.0, 10_000: 0.3, 40_000: 0.1, 250_000: 0.01}
 
 
-def volatility_likelihood(returns: np.ndarray, nodes: int, rule: str = "auto") -> float:
-    """x' = μ + ρ(x − μ) + σw;  z ~ N(0, exp(x))."""
+def own_likelihood(z: float, x: np.ndarray, k: int) -> np.ndarray:
+    """z ~ N(0, exp(μ + x)), where x' = ρx + σw."""
+    return -0.5 * (np.log(2 * np.pi) + MU + x[:, 0] + z * z * np.exp(-MU - x[:, 0]))
 
-    def log_likelihood(z: float, x: np.ndarray, k: int) -> np.ndarray:
-        return -0.5 * (np.log(2 * np.pi) + x[:, 0] + z * z * np.exp(-x[:, 0]))
 
-    # In x − μ the dynamics have no offset.
-    prior = Density.gaussian(0, SIGMA**2 / (1 - RHO**2), nodes)
-    result = run_filter(
-        prior,
-        Dynamics(RHO, SIGMA**2),
-        lambda z, x, k: log_likelihood(z, x + MU, k),
-        returns,
-        rule=rule,
-        progress=False,
-    )
-    return result.log_likelihood
+def volatility_likelihood(returns: np.ndarray, tolerance: float) -> float:
+    system = (Density.gaussian(0, SIGMA**2 / (1 - RHO**2)), Dynamics(RHO, SIGMA**2), own_likelihood)
+    return run_filter(*system, returns, tolerance=tolerance, progress=False).log_likelihood
 
 
 def volatility(curves: Curves, peer_python: str) -> Iterator[list[str]]:
@@ -42,18 +36,19 @@ def volatility(curves: Curves, peer_python: str) -> Iterator[list[str]]:
         subprocess.run([peer_python, "benchmarks/particles_peer.py"], check=True, capture_output=True).stdout
     )
     returns = np.array(peer["returns"])
-    converged = volatility_likelihood(returns, 600, "midpoint")
+    converged = volatility_likelihood(returns, 1e-9)
     curves |= {"pointmass": {}, "particles SQMC": {}}
     for count, runs in zip(peer["runs"], map(np.array, peer["runs"].values()), strict=True):
         theirs = (float(np.median(runs[:, 0])), float(np.sqrt(np.mean((runs[:, 1] - converged) ** 2))))
         curves["particles SQMC"][int(count)] = theirs
-    for nodes in (12, 16, 24, 32, 64):
-        value = volatility_likelihood(returns, nodes)
-        ours = (race(partial(volatility_likelihood, returns, nodes))[0], abs(value - converged))
-        curves["pointmass"][nodes] = ours
+    for tolerance in (1e-5, 0.03, 1e-3):
+        value = volatility_likelihood(returns, tolerance)
+        ours = (race(partial(volatility_likelihood, returns, tolerance))[0], abs(value - converged))
+        curves["pointmass"][tolerance] = ours
+    curves["pointmass"] = dict(sorted(curves["pointmass"].items()))
     ratio = theirs[0] / ours[0]
     yield [
-        f"GBP/USD log-likelihood, 64 nodes: {value:.5f}",
+        f"GBP/USD log-likelihood: {value:.5f}",
         f"{duration(ours[0])}, error {ours[1]:.1g}",
         f"SQMC, 10⁴ particles: {duration(theirs[0])}, error {theirs[1]:.1g}",
         f"{ratio:.0f}× faster",
@@ -78,32 +73,48 @@ def bootstrap_filter(velocities: np.ndarray, heights: np.ndarray, count: int) ->
     return np.array(means)
 
 
+def dense_navigation(velocities: np.ndarray, heights: np.ndarray, step: float = 10.0) -> np.ndarray:
+    """On one fine grid of ±7 sd that moves with the known velocity."""
+    line = np.arange(-7 * terrain.START_SD, 7 * terrain.START_SD, step)
+    offsets, centre, means = np.stack(np.meshgrid(line, line, indexing="ij"), -1).reshape(-1, 2), terrain.START, []
+    masses = np.exp(-0.5 * np.square(offsets / terrain.START_SD).sum(axis=1))
+    for velocity, measured in zip(velocities, heights, strict=True):
+        masses[masses < 1e-40] = 0
+        held = np.flatnonzero(masses)
+        masses[held] *= np.exp(-0.5 * ((measured - terrain.height(centre + offsets[held])) / terrain.SENSOR_SD) ** 2)
+        masses /= masses.sum()
+        means.append(centre + masses @ offsets)
+        masses = gaussian_filter(masses.reshape(line.size, -1), terrain.DRIFT_SD / step, truncate=8).ravel()
+        centre = centre + velocity
+    return np.array(means)
+
+
 def navigation(curves: Curves) -> Iterator[list[str]]:
-    flights = [terrain.fly(FLIGHT_STEPS, seed)[1:] for seed in range(100, 100 + FLIGHTS)]
+    flights = [terrain.fly(FLIGHT_STEPS, seed)[1:] for seed in range(200, 200 + FLIGHTS)]
+    converged = np.array([dense_navigation(*flight) for flight in flights])
 
-    def grid_filter(velocities: np.ndarray, heights: np.ndarray, nodes: int, rule: str = "auto") -> np.ndarray:
+    def grid_filter(velocities: np.ndarray, heights: np.ndarray, budget: int) -> np.ndarray:
         with warnings.catch_warnings(action="ignore", category=GridWarning):
-            return terrain.navigate(velocities, heights, nodes, rule=rule, progress=False).means
-
-    converged = np.array([grid_filter(*flight, 601, "midpoint") for flight in flights])
+            options = {"tolerance": SETTINGS[budget], "max_nodes": budget, "progress": False}
+            return terrain.navigate(velocities, heights, 41, **options).means
 
     def score(method: object, size: int) -> tuple[float, float]:
-        method(*flights[0], size)
+        method(*(part[:5] for part in flights[0]), size)
         start = time.perf_counter()
         means = np.array([method(*flight, size) for flight in flights])
         return (time.perf_counter() - start) / FLIGHTS, float(np.linalg.norm(means - converged, axis=2).mean())
 
-    grids = {nodes: score(grid_filter, nodes) for nodes in (41, TERRAIN_NODES, 161)}
-    swarms = {count: score(bootstrap_filter, count) for count in (3000, 10_000, 30_000, 100_000, 200_000)}
+    grids = {budget: score(grid_filter, budget) for budget in SETTINGS}
+    swarms = {count: score(bootstrap_filter, count) for count in (3000, 10_000, 30_000, 100_000, 300_000)}
     curves |= {"pointmass": grids, "bootstrap filter": swarms}
-    ours = grids[TERRAIN_NODES]
-    count = round(np.interp(ours[0], [seconds for seconds, _ in swarms.values()], list(swarms)))
-    theirs = score(bootstrap_filter, count)
-    yield [
-        f"Terrain navigation, {TERRAIN_NODES}² nodes, 100 steps",
-        f"{duration(ours[0])}, {ours[1]:.2g} m off",
-        f"{count:,} particles: {duration(theirs[0])}, {theirs[1]:.2g} m off",
-        f"{theirs[1] / ours[1]:.1f}× nearer",
-        "nearer",
-        verdict(ours[1] < theirs[1]),
-    ]
+    for budget, ours in grids.items():
+        count = round(np.interp(ours[0], [seconds for seconds, _ in swarms.values()], list(swarms)))
+        theirs = score(bootstrap_filter, count)
+        yield [
+            f"Terrain, 100 steps, `tolerance={SETTINGS[budget]:g}`, {budget:,} nodes",
+            f"{duration(ours[0])}, {ours[1]:.2g} m off",
+            f"{count:,} particles: {duration(theirs[0])}, {theirs[1]:.2g} m off",
+            f"{theirs[1] / ours[1]:.2g}× nearer",
+            "nearer",
+            verdict(ours[1] < theirs[1]),
+        ]

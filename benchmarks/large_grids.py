@@ -82,7 +82,8 @@ def turn(curves: Curves) -> Iterator[list[str]]:
         ours, theirs = _contest(model, np.array([36569, 50, 55581, 0.0]), [90, 5, 160, 5.1], nodes)
         curves.setdefault("pointmass", {})[nodes] = ours
         curves.setdefault("Stone Soup", {})[nodes] = theirs
-    yield _row("4-D known turn rate, 33⁴ nodes", ours, theirs, 10, 0.015, "10×, L1 0.015")
+        goal = (10, 0.015, "10×, L1 0.015") if nodes == 33 else (1, theirs[1], "faster, nearer")
+        yield _row(f"4-D known turn rate, {nodes}⁴ nodes", ours, theirs, *goal)
 
 
 def random_walk(curves: Curves) -> Iterator[list[str]]:

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.filters import MU, RHO, SIGMA
+from benchmarks.filters import MU, RHO, SIGMA, own_likelihood
 from benchmarks.plain import normal
 from benchmarks.timing import duration, race, verdict
 from examples import growth
@@ -21,10 +21,6 @@ def returns(steps: int) -> np.ndarray:
 
     rng = np.random.default_rng(3)
     return np.exp((MU + lfilter([1], [1, -RHO], rng.normal(0, SIGMA, steps))) / 2) * rng.normal(size=steps)
-
-
-def own_likelihood(z: float, x: np.ndarray, k: int) -> np.ndarray:
-    return -0.5 * (np.log(2 * np.pi) + MU + x[:, 0] + z * z * np.exp(-MU - x[:, 0]))
 
 
 def loop(
@@ -90,7 +86,7 @@ def volatility() -> Iterator[list[str]]:
     ]
 
 
-def growth_model(steps: int = 500) -> Iterator[list[str]]:
+def growth_model(steps: int = 200) -> Iterator[list[str]]:
     z, sensor = growth.simulate(steps, seed=7)[1], Measurement(growth.h, 1)
 
     def fixed(count: int) -> np.ndarray:
@@ -104,13 +100,14 @@ def growth_model(steps: int = 500) -> Iterator[list[str]]:
     ours = partial(run_filter, Density.gaussian(0, 5), Dynamics(growth.f, 10), sensor, z, progress=False)
     right = fixed(1400)
     error = _error(right, ours())
-    count = next((count for count in range(150, 1000, 25) if _error(right, fixed(count)) <= error), 1000)
-    own, theirs = race(ours, partial(fixed, count))
-    yield [
-        f"Growth model, {steps} steps",
-        f"{duration(own / steps)} a step, {error:.0e} sd",
-        f"NumPy loop, {count} nodes: {duration(theirs / steps)}, {_error(right, fixed(count)):.0e} sd",
-        f"{theirs / own:.2f}× faster",
-        "2×",
-        verdict(theirs >= 2 * own),
-    ]
+    for label, wanted, target in (("as accurate", error, "2×"), ("within 10⁻³ sd", 1e-3, "")):
+        count = next((count for count in range(100, 1000, 25) if _error(right, fixed(count)) <= wanted), 1000)
+        own, theirs = race(ours, partial(fixed, count))
+        yield [
+            f"Growth model, {steps} steps; the loop {label}",
+            f"{duration(own / steps)} a step, {error:.0e} sd",
+            f"NumPy loop, {count} nodes: {duration(theirs / steps)}, {_error(right, fixed(count)):.0e} sd",
+            f"{theirs / own:.2f}× faster",
+            target,
+            verdict(theirs >= 2 * own) if target else "",
+        ]

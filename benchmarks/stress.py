@@ -18,7 +18,7 @@ from pointmass.evaluation.tables import Table
 
 # Seeds 0 and 1 served to design the controller, and the tests watch the third.
 TEST_SEED, REPORTED_SEED = 2, 3
-SYSTEMS, TOLERANCE = 540, 1e-3
+SYSTEMS, SMOOTHED_SYSTEMS, TOLERANCE = 540, 90, 1e-3
 TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 
 
@@ -51,8 +51,12 @@ def _scores(indices: range | list[int], **options: float) -> list[Scored]:
     return found
 
 
-def table() -> Table:
-    scores = _scores(range(SYSTEMS))
+def table(smoothed: bool = False) -> Table:
+    count = SMOOTHED_SYSTEMS if smoothed else SYSTEMS
+    scores = _scores(range(count), smoothed=smoothed)
+    for index, one in enumerate(scores):
+        if one.judged and (one.warned or one.error > TOLERANCE):
+            print(f"system {index}, {one.name}: {one.error:.1g} sd{', with a warning' * one.warned}", flush=True)
     judged, rows = [scored for scored in scores if scored.judged], []
     groups = {
         "1-D": [one for one in judged if one.name.startswith("1-D")],
@@ -82,9 +86,7 @@ def table() -> Table:
         "Warned needlessly",
         "Median, longest (s)",
     ]
-    note = (
-        f"Seed {REPORTED_SEED}. {SYSTEMS - len(judged)} of {SYSTEMS} are left out: two dense grids disagreed on them."
-    )
+    note = f"Seed {REPORTED_SEED}. {count - len(judged)} of {count} are left out: two dense grids disagreed on them."
     return Table("Error control", header, rows, note)
 
 

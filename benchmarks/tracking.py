@@ -5,12 +5,17 @@ from typing import Any
 import numpy as np
 from stonesoup.models.measurement.linear import LinearGaussian
 from stonesoup.models.transition.linear import CombinedLinearGaussianTransitionModel, ConstantVelocity
+from stonesoup.predictor import pointmass as original
 from stonesoup.types.detection import Detection
 from stonesoup.types.hypothesis import SingleHypothesis
 from stonesoup.updater.pointmass import PointMassUpdater
 
 from benchmarks.dense import kalman
 from benchmarks.large_grids import START, STEP, stone_soup_prior
+from pointmass.evaluation.tables import Table
+from pointmass.stonesoup import PointMassPredictor
+
+VARIANCES = (1, 0.1, 0.01, 0.001)
 
 
 def worst_error(predictor_class: Any, ndim: int, nodes: int, variance: float, seed: int, steps: int = 10) -> float:
@@ -30,3 +35,20 @@ def worst_error(predictor_class: Any, ndim: int, nodes: int, variance: float, se
         means.append(np.ravel(state.mean))
     right = kalman(mean, cov, move, noise, np.eye(ndim)[::2], variance * np.eye(planes), z)
     return float((np.abs(means - right.means[1:]) / right.sds[1:]).max())
+
+
+def table() -> Table:
+    rows = []
+    for ndim, nodes in ((2, 41), (4, 15)):
+        cells = []
+        for variance in VARIANCES:
+            ours, theirs = (
+                np.mean([worst_error(predictor, ndim, nodes, variance, seed) for seed in (20, 21, 22)])
+                for predictor in (PointMassPredictor, original.PointMassPredictor)
+            )
+            cells.append(f"{ours:.2g} / {theirs:.2g}")
+        rows.append([f"{ndim}-D, {nodes} nodes an axis", *cells])
+    note = "The worst mean of ten steps in sd, averaged over three tracks: with our predictor / with Stone Soup's."
+    return Table(
+        "Stone Soup trackers", ["Constant velocity", *(f"R = {variance:g}" for variance in VARIANCES)], rows, note
+    )

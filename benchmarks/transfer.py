@@ -9,13 +9,14 @@ import numpy as np
 
 from benchmarks.curves import Curves, draw_curves
 from benchmarks.timing import race, verdict
-from pointmass import Density, Dynamics, Grid, predict
+from pointmass import Density, Dynamics, Grid, load_rule, predict
 from pointmass._numerics.noise import GaussianNoise
 from pointmass._runtime.progress import progress
 from pointmass.evaluation.tables import Table
 from pointmass.evaluation.transfer import Tally, case_generators, draw_cases, tally
 from pointmass.learned.auto import SHIPPED_MODEL, AutoRule
 from pointmass.learned.model import Model
+from pointmass.learned.quadrature import CANDIDATES
 from pointmass.problems import families
 from pointmass.problems.cases import Case, Family, random_dynamics
 from pointmass.problems.catalogue import HELD_OUT, TRAINED
@@ -23,7 +24,7 @@ from pointmass.problems.gaussian_sum import GaussianSum
 from pointmass.problems.multivariate import mixture_case
 from pointmass.problems.streams import generator
 
-SEED, SIZES = 2, (15, 30, 60, 200)
+SEED, SIZES = 4, (15, 30, 60, 200)
 MATHEMATICAL = ("richardson", "trapezoid", "simpson", "cell", "subcell_linear", "subcell_log")
 # Two errors below this are both as good as exact.
 CONVERGED = 1e-6
@@ -32,14 +33,15 @@ CONVERGED = 1e-6
 class AlwaysCompensating(AutoRule):
     """The network's values wherever it runs, with no selection."""
 
-    def _trust(self, *arguments: object) -> float:
-        return 1.0
+    def choose(self, errors: list[float]) -> int:
+        return CANDIDATES.index("compensated")
 
 
-def only_selecting() -> AutoRule:
-    """The network's choice, with its correction switched off."""
-    model = Model.load(SHIPPED_MODEL)
-    return AutoRule(replace(model, network=replace(model.network, output_scale=np.array([0, 1, 1], "f4"))))
+class OnlySelecting(AutoRule):
+    """The network's choice between the two mathematical rules."""
+
+    def choose(self, errors: list[float]) -> int:
+        return super().choose(errors[:2])
 
 
 def _cases(name: str, family: Family, nodes: int, count: int) -> list[Case]:
@@ -66,29 +68,27 @@ def _error(found: Tally, metric: str, rows: np.ndarray | slice = slice(None)) ->
     )
 
 
-def headline() -> Table:
+def headline(earlier: Path | None = None) -> Table:
+    """`earlier` is another local model, which is scored on the same cases."""
     growth = {
         f"Growth model, var w = {variance}, N={nodes}": (f"growth_{variance}", nodes)
         for variance in (10, 1)
         for nodes in (30, 60)
     }
     contests = [
-        ("The paper's problem, jittered, N=30", partial(_paper_cases, 30_000), "RMSE", 1.4),
-        *(
-            (title, partial(_cases, name, HELD_OUT[name], nodes, 1000), "L1", 3)
-            for title, (name, nodes) in growth.items()
-        ),
-        ("Noise sd of 0.1 to 0.3 cells, N=30", partial(_cases, "narrow", families.narrow_noise, 30, 1000), "L1", 10),
-        ("2-D mixtures, 25²", partial(_mixtures, 2, 25, 200), "L1", 1.3),
-        ("3-D mixtures, 21³", partial(_mixtures, 3, 21, 12), "L1", None),
+        ("The paper's problem, jittered, N=30", partial(_paper_cases, 30_000), "RMSE"),
+        *((title, partial(_cases, name, HELD_OUT[name], nodes, 2000), "L1") for title, (name, nodes) in growth.items()),
+        ("Noise sd of 0.1 to 0.3 cells, N=30", partial(_cases, "narrow", families.narrow_noise, 30, 1000), "L1"),
+        ("2-D mixtures, 25²", partial(_mixtures, 2, 25, 200), "L1"),
+        ("3-D mixtures, 21³", partial(_mixtures, 3, 21, 12), "L1"),
     ]
     variants, rows, rng = (
-        ("switch", only_selecting(), AlwaysCompensating(Model.load(SHIPPED_MODEL))),
+        ("switch", *(kind(Model.load(SHIPPED_MODEL)) for kind in (OnlySelecting, AlwaysCompensating))),
         [],
         np.random.default_rng(0),
     )
     with progress("headline cases", len(contests), "set") as bar:
-        for title, make, metric, target in contests:
+        for title, make, metric in contests:
             cases = make()
             plain, auto = tally("midpoint", cases), tally("auto", cases)
             baseline = _error(plain, metric)
@@ -99,8 +99,10 @@ def headline() -> Table:
                 [_error(plain, metric, draw) / _error(auto, metric, draw) for draw in draws], [0.025, 0.975]
             )
             others = [f"{gains[best]:.3g} ({best})", *(f"{gains[variant]:.3g}" for variant in variants)]
-            goal = f"{target}: {verdict(gain >= target)}" if target else ""
-            rows.append([title, f"{metric} {baseline:.2g}", *others, f"**{gain:.3g}** ({low:.3g}–{high:.3g})", goal])
+            before = [baseline / _error(tally(load_rule(earlier), cases), metric)] if earlier else []
+            goal = verdict(gain >= 0.95 * max(gains[best], gains["switch"], *before))
+            own = f"**{gain:.3g}** ({low:.3g}–{high:.3g})"
+            rows.append([title, f"{metric} {baseline:.2g}", *others, *(f"{one:.3g}" for one in before), own, goal])
             bar.update()
     header = [
         "Case",
@@ -109,8 +111,9 @@ def headline() -> Table:
         "`switch`",
         "Selection only",
         "Compensation only",
+        *["Earlier model"] * bool(earlier),
         "`auto`",
-        "Target",
+        "Within 5% of each rival",
     ]
     return Table("Gain over midpoint", header, rows)
 
@@ -120,8 +123,8 @@ def _under_wide_noise(family: Family) -> Family:
     return lambda rng: replace(family(rng), dynamics=partial(random_dynamics, cells=(1.5, 5)))
 
 
-def by_family(count: int = 1000) -> Table:
-    rows, every = [], TRAINED | HELD_OUT
+def by_family(count: int = 1500) -> Table:
+    rows, ratios, every = [], [], TRAINED | HELD_OUT
     with progress("families", len(every), "family") as bar:
         for name, family in every.items():
             own = family(generator(SEED, "benchmark")).dynamics is not None
@@ -138,7 +141,8 @@ def by_family(count: int = 1000) -> Table:
                     overshoots += auto.overshoots
                     widths.append((sum(auto.bound_l1), sum(auto.l1)))
                 coverage, (bound, error) = np.mean(np.concatenate(overshoots) <= 1), np.sum(widths, axis=0)
-                met = safe and coverage >= (0.92 if name in TRAINED else 0.85)
+                ratios.append(bound / error)
+                met = safe and coverage >= (0.93 if name in TRAINED else 0.85)
                 rows.append(
                     [
                         name,
@@ -146,7 +150,7 @@ def by_family(count: int = 1000) -> Table:
                         noise,
                         *cells,
                         f"{coverage:.1%}",
-                        f"{bound / error:.0f}×",
+                        f"{bound / error:.1f}×",
                         verdict(met),
                     ]
                 )
@@ -160,7 +164,13 @@ def by_family(count: int = 1000) -> Table:
         "Bound / error",
         "Targets",
     ]
-    return Table("Gain over midpoint in mean L1, and the error bound", header, rows, label_columns=3)
+    return Table(
+        "Gain over midpoint in mean L1, and the error bound",
+        header,
+        rows,
+        f"In the median row, the bound is {np.median(ratios):.1f}× the error.",
+        3,
+    )
 
 
 def resolved_gaussian() -> Table:

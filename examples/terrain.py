@@ -38,9 +38,10 @@ def navigate(velocities, heights, nodes, **options):
     )
 
 
-def main(steps=100, nodes=161, picture="terrain.png"):
+def main(steps=100, nodes=81, picture="terrain.png"):
     track, velocities, heights = fly(steps, seed=3)
-    result = navigate(velocities, heights, nodes)
+    # The map has a kink at every pixel, so each further digit takes many more nodes.
+    result = navigate(velocities, heights, nodes, tolerance=0.03)
 
     print(f"Final position error {np.linalg.norm(result.means[-1] - track[-1]):.0f} m; picture in {picture}")
     figure = result.plot(names=["east (m)", "north (m)"], truth=track)

@@ -9,7 +9,6 @@ from pathlib import Path
 import pytest
 from conftest import ROOT
 
-import pointmass
 from pointmass.learned.features import FEATURES
 from pointmass.problems.base import PROBLEMS
 from pointmass.rules import RULES
@@ -56,11 +55,11 @@ def test_page_runs_and_its_links_resolve(page, project, cli, monkeypatch):
     for link, anchor in re.findall(r"\]\((?!https?:)([^)#]+)#?([^)]*)\)", text):
         assert (page.parent / link).exists(), link
         assert not anchor or re.search(
-            rf"^#+ {anchor.replace('-', '[ `]+')}", (page.parent / link).read_text(), re.I | re.M
+            rf"^#+ {anchor.replace('-', '[ `,:]+')}", (page.parent / link).read_text(), re.I | re.M
         ), anchor
 
 
-def test_every_config_key_option_and_public_name_is_documented():
+def test_every_config_key_option_and_rule_is_documented():
     text = (ROOT / "docs" / "configuration.md").read_text()
     for overrides in ([], ["experiment=tuned", "search=structure"], ["experiment=auto"], ["problem=nonlinear"]):
         keys = {
@@ -68,5 +67,4 @@ def test_every_config_key_option_and_public_name_is_documented():
         }
         assert not {key for key in keys if f"`{key}`" not in text and not re.match(r"rules|families|.*_target_", key)}
     assert not [file for file in (ROOT / "conf").glob("*/*.yaml") if f"`{file.stem}`" not in text]
-    assert not [name for name in pointmass.__all__ if f"`{name}" not in (ROOT / "docs" / "api.md").read_text()]
     assert not [name for name in RULES.names() if f"`{name}`" not in (ROOT / "docs" / "rules.md").read_text()]

@@ -1,3 +1,4 @@
+import io
 from datetime import timedelta
 
 import numpy as np
@@ -5,7 +6,9 @@ import pytest
 from stonesoup.models.measurement.linear import LinearGaussian
 from stonesoup.models.transition.linear import ConstantVelocity
 from stonesoup.models.transition.nonlinear import GaussianTransitionModel
+from stonesoup.predictor import pointmass as original
 from stonesoup.predictor.kalman import KalmanPredictor
+from stonesoup.serialise import YAML
 from stonesoup.types.detection import Detection
 from stonesoup.types.hypothesis import SingleHypothesis
 from stonesoup.types.state import GaussianState
@@ -13,8 +16,12 @@ from stonesoup.types.track import Track
 from stonesoup.updater.kalman import KalmanUpdater
 from stonesoup.updater.pointmass import PointMassUpdater
 
+from benchmarks.filters import dense_navigation
 from benchmarks.large_grids import START, stone_soup_prior
-from examples import growth, nile, terrain
+from benchmarks.robot import bootstrap
+from benchmarks.tracking import worst_error
+from examples import growth, nile, robot, terrain
+from pointmass.rules.richardson import Richardson
 from pointmass.stonesoup import PointMassPredictor
 
 
@@ -27,6 +34,21 @@ def test_growth(tmp_path):
 def test_terrain(tmp_path):
     result, track = terrain.main(steps=25, nodes=121, picture=tmp_path / "a.png")
     assert np.linalg.norm(result.means[-1] - track[-1]) < 150
+
+
+def test_terrain_agrees_with_a_dense_filter_while_it_has_many_modes():
+    _, velocities, heights = (part[:12] for part in terrain.fly(100, seed=3))
+    result = terrain.navigate(velocities, heights, 41, tolerance=0.01)
+    assert (np.abs(result.means - dense_navigation(velocities, heights)) / result.sds).max() < 0.01
+
+
+@pytest.mark.filterwarnings("error::pointmass.GridWarning")
+def test_robot_agrees_with_a_particle_filter(tmp_path):
+    """Too few of a uniform swarm would land near the truth, so it starts in a box that holds all of the posterior."""
+    result, measured = robot.main(steps=3, picture=tmp_path / "a.png")
+    rng = np.random.default_rng(0)
+    means, sds = bootstrap(rng.uniform([0.0, 0, -0.3], [3.5, 4.5, 0.9], (1_500_000, 3)), measured, rng)
+    assert (np.abs([result.means - means, result.sds - sds]) / sds).max() < 0.02
 
 
 def test_nile_agrees_with_statsmodels(tmp_path):
@@ -78,3 +100,18 @@ def test_stone_soup_tracker_with_our_predictor_matches_its_kalman_filter(nodes, 
     ours, kalman = (track.state for _, _, track in trackers)
     np.testing.assert_allclose(np.ravel(ours.mean), np.ravel(kalman.mean), atol=1e-3)
     np.testing.assert_allclose(ours.covar(), kalman.covar, atol=5e-3)
+
+
+@pytest.mark.parametrize("variance", [1, 0.03, 0.001])
+def test_stone_soup_tracker_is_nearer_with_our_predictor(variance):
+    ours, theirs = (worst_error(kind, 2, 41, variance, 1) for kind in (PointMassPredictor, original.PointMassPredictor))
+    assert ours < min(theirs, 0.02)
+
+
+@pytest.mark.parametrize("rule", ["auto", Richardson(order=4)])
+def test_stone_soup_predictor_survives_yaml(rule):
+    text = io.StringIO()
+    YAML().dump(PointMassPredictor(ConstantVelocity(0.5), sFactor=5, rule=rule), text)
+    loaded = YAML().load(text.getvalue())
+    assert type(loaded) is PointMassPredictor
+    assert (loaded.transition_model.noise_diff_coeff, loaded.sFactor, loaded.rule) == (0.5, 5, rule)

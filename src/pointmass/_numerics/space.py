@@ -53,7 +53,13 @@ class Space:
 
 
 def wrapped(values: Array, periods: Array, starts: Array) -> Array:
-    return values - periods * np.floor((values - starts) / np.where(periods > 0, periods, 1.0))
+    if not np.ndim(periods):
+        return values - periods * np.floor((values - starts) / (periods or 1.0))
+    result = np.array(values, dtype=float)
+    for axis in np.flatnonzero(periods):  # NumPy is slow to broadcast along a short last axis
+        column = result[..., axis]
+        column -= periods[axis] * np.floor((column - starts[axis]) / periods[axis])
+    return result
 
 
 def as_periods(periods: Any, ndim: int | None) -> Array:

@@ -1,5 +1,6 @@
 """One training job: data, fit, validation, test and the saved model, tracked and resumable."""
 
+import gc
 import shlex
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -85,6 +86,7 @@ class Job:
             raise Interrupted(stop.number, advice) from None
         finally:
             lock.release()
+            gc.collect()  # Lightning holds the data in cycles, and a search would pile up a copy a trial
 
     def _run_locked(self, folder: RunFolder) -> Metrics:
         record = folder.record() if folder.started else {}

@@ -1,0 +1,73 @@
+"""Long series from the command line, and the first run after an install."""
+
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.loops import MU, RHO, SIGMA, returns
+from benchmarks.timing import duration, verdict
+
+SYSTEM = f"""
+prior: {{mean: 0, covariance: 1}}
+dynamics: {{f: {RHO}, noise: {SIGMA**2}}}
+measurement: {{model: volatility, offset: {MU}}}
+"""
+# The kernel's figure is this process's own, where the one of getrusage includes its parent's.
+COMMAND = """
+import sys
+from pointmass.cli.main import main
+assert not main(sys.argv[1:])
+print(open("/proc/self/status").read())
+"""
+
+
+def _python(*words: object, **options: object) -> tuple[float, str]:
+    start = time.perf_counter()
+    done = subprocess.run([sys.executable, *map(str, words)], check=True, capture_output=True, text=True, **options)
+    return time.perf_counter() - start, done.stdout
+
+
+def long_series() -> Iterator[list[str]]:
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "s.yaml").write_text(SYSTEM)
+        for verb in ("filter", "smooth"):
+            found = []
+            for steps in (10**5, 10**6):
+                np.savetxt(Path(folder, "z.csv"), returns(steps), "%.5f")
+                seconds, status = _python("-c", COMMAND, verb, "s.yaml", "z.csv", "-o", "out.csv", cwd=folder)
+                found.append((seconds, int(re.search(r"VmHWM:\s*(\d+)", status)[1]) / 1e6))
+            short, long = (f"{duration(seconds)}, {memory:.2f} GB" for seconds, memory in found)
+            ratios = np.divide(found[1], found[0])
+            growth = f"{ratios[0]:.1f}× the time, {ratios[1]:.1f}× the memory"
+            yield [
+                f"`pointmass {verb}`, CSV of 10⁶ steps",
+                long,
+                f"10⁵: {short}",
+                growth,
+                "11×",
+                verdict(max(ratios) <= 11),
+            ]
+
+
+def first_run() -> Iterator[list[str]]:
+    snippet = re.search(r"```python\n(.*?)```", Path("README.md").read_text(), re.DOTALL)[1]
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "examples").symlink_to(Path("examples").resolve())
+        seconds = _python("-c", snippet, cwd=folder, env=os.environ | {"NUMBA_CACHE_DIR": folder})[0]
+    scipy = min(_python("-c", "import scipy.stats")[0] for _ in range(3))
+    beside, ratio = f"`import scipy.stats`: {duration(scipy)}", seconds / scipy
+    yield [
+        "The README's snippet, empty kernel cache",
+        duration(seconds),
+        beside,
+        f"{ratio:.0f}× the time",
+        "5×",
+        verdict(ratio <= 5),
+    ]
