@@ -31,12 +31,12 @@ data:
   calibration_samples: 10500
 
 trainer:
-  max_epochs: 24
-  batch_size: 96
+  max_epochs: 18
+  batch_size: 192
   gradient_clip: 5.0
 
 optimizer:
-  lr: 0.008
+  lr: 0.0066
 
 test:
   samples: 3500

@@ -1,3 +1,4 @@
+# The winner of search=local.
 defaults: [paper, _self_]
-widths: [64, 64]
+widths: [128, 48, 128]
 activation: silu
