@@ -18,7 +18,7 @@ from pointmass import Density, Dynamics, GridWarning, run_filter
 MU, RHO, SIGMA = -1.02, 0.9702, 0.178
 FLIGHTS, FLIGHT_STEPS = 6, 100
 # Tolerances and budgets of nodes, quickest first.
-SETTINGS = {2_500: 1.0, 10_000: 0.3, 40_000: 0.1, 250_000: 0.01}
+SETTINGS = {10_000: 0.3, 40_000: 0.1, 250_000: 0.01}
 
 
 def own_likelihood(z: float, x: np.ndarray, k: int) -> np.ndarray:

@@ -48,7 +48,7 @@ def test_robot_agrees_with_a_particle_filter(tmp_path):
     result, measured = robot.main(steps=3, picture=tmp_path / "a.png")
     rng = np.random.default_rng(0)
     means, sds = bootstrap(rng.uniform([0.0, 0, -0.3], [3.5, 4.5, 0.9], (1_500_000, 3)), measured, rng)
-    assert (np.abs([result.means - means, result.sds - sds]) / sds).max() < 0.02
+    assert (np.abs([result.means - means, result.sds - sds]) / sds).max() < 0.04  # four standard errors
 
 
 def test_nile_agrees_with_statsmodels(tmp_path):

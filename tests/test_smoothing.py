@@ -52,6 +52,7 @@ def test_the_growth_model_and_its_paths():
         ([[0.9]], [[0.3]], True),
         ([[1, 1], [0, 1]], 0.2 * np.outer([0.5, 1], [0.5, 1]), False),
         ([[0.8, 0.5], [-0.5, 0.8]], [[1, 0.6], [0.6, 1]], True),
+        ([[1, 0], [0, 0.7]], [[0.3, 0], [0, 1]], False),
     ],
 )
 def test_paths_have_the_joint_posteriors_covariance(f, noise, as_function):
@@ -123,3 +124,14 @@ def test_residuals_are_standard_normal_under_a_model_that_is_neither_linear_nor_
         Density.gaussian(0, 1), Dynamics(0.7, 1), Measurement(lambda x, k: x**2, noise), z, check=True
     ).residuals
     assert stats.kstest(residuals[:, 0], "norm").pvalue > 0.05
+
+
+@pytest.mark.parametrize("shift", [0, 12])
+@pytest.mark.parametrize("h", [np.eye(2), [[1, 1]]], ids=["both seen", "a ridge"])
+def test_axes_that_move_on_their_own(h, shift):
+    move, noise, r = np.diag([1, 0.8]), np.diag([0.3, 0.5]), 0.05 * np.eye(len(h))
+    z = np.random.default_rng(0).normal(0, 0.5, (8, len(h))) + shift * (np.arange(8) > 3)[:, None]
+    system = (Density.gaussian([0, 0], 4), Dynamics(move, noise), Measurement(h, r))
+    for verb in (run_filter, smooth):
+        answer = kalman([0, 0], 4 * np.eye(2), move, noise, h, r, z, verb is smooth)
+        assert answer.errors(verb(*system, z)).max() < 1e-3

@@ -31,8 +31,7 @@ def grid_for(density: LogDensity, shape: tuple[int, ...], depth: float = DEPTH) 
     """At least `shape`, and as many nodes as the density needs. If that is too many, its tails go first."""
     lattice, space = density.lattice, density.lattice.space
     mean, cells = density.moments[0], lattice.spread([axis.weights for axis in lattice.axes])
-    crossings = np.sqrt((1 / cells**2) @ lattice.inverse**2)
-    spacings = 0.75 * np.exp(-density.masses @ np.log(crossings))
+    spacings = 0.75 * density.upright_spacings
     offsets, margins = space.nearest(lattice.points - mean), cells @ np.abs(lattice.matrix.T) / 2
     most = max(for_dimension(MOST_NODES, lattice.ndim), math.prod(shape))
     for level in (depth, 14.0, 10.0):

@@ -53,6 +53,13 @@ class LogDensity:
         shaped = self.logs.reshape(self.lattice.shape)
         return np.array([[shaped.take(end, axis).max() for end in (0, -1)] for axis in range(shaped.ndim)])
 
+    @lazy
+    def upright_spacings(self) -> Array:
+        """(d,): how far apart the nodes typically are along the state's own axes, where the mass is."""
+        lattice = self.lattice
+        cells = lattice.spread([axis.weights for axis in lattice.axes])
+        return np.exp(-0.5 * self.masses @ np.log((1 / cells**2) @ lattice.inverse**2))
+
     def at(self, points: Array) -> Array:
         lattice = self.lattice
         if lattice.space.has_periods:

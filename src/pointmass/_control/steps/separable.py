@@ -41,7 +41,8 @@ def separable_step(strands: Strands, transition: AnyTransition, attempt: Attempt
     ):
         return None
     widest = 0.85 * goal.stride * noise.sd / transition.matrix.diagonal()
-    needed = np.prod(np.ptp(source.lattice.points[source.levels > goal.floor - goal.reach], axis=0) / widest + 10)
+    spacings = np.minimum(widest, source.upright_spacings)
+    needed = np.prod(np.ptp(source.lattice.points[source.levels > goal.floor - goal.reach], axis=0) / spacings + 10)
     if needed > min(NODES_A_NODE * source.lattice.size, 1.5 * goal.max_nodes):
         return None
     return Separable(strands, transition, attempt, widest)
@@ -73,15 +74,13 @@ class Separable(Step):
         """An upright lattice that resolves the kernel, for `source` or for its prediction."""
         goal, lattice, demands = self.attempt.goal, source.lattice, []
         near = source.levels > -goal.depth - 2
-        points, levels = lattice.points[near], source.levels[near]
+        points, levels, spacings = lattice.points[near], source.levels[near], source.upright_spacings
         for index in range(2):
             slope, shift, sd = (self.slopes[index], self.shifts[index], self.sds[index]) if moved else (1.0, 0.0, 0.0)
             images, reaches = slope * points[:, index] + shift, sd * np.sqrt(2 * (levels + goal.depth + 4))
-            spacing, held = self.widest[index], levels > goal.floor - goal.reach - 2
-            if lattice.basis is None:  # the next likelihood will be about as rough as the last
-                weights = lattice.axes[index].weights[self._held(source)[index]]
-                spacing = min(spacing, (1.1 * slope if moved else 1.0) * float(np.quantile(weights, 0.25)))
-            spacing = max(spacing, self.widest[index] / 4)
+            # A likelihood is about as rough as the last one, unless that was far sharper than the noise.
+            own = max(1.1 * slope * spacings[index], self.widest[index] / 4) if moved else 0.9 * spacings[index]
+            spacing, held = min(self.widest[index], own), levels > goal.floor - goal.reach - 2
             low, high = (images - 0.6 * reaches)[held].min(), (images + 0.6 * reaches)[held].max()
             positions = np.linspace(low, high, int((high - low) / (3 * spacing)) + 2)
             span = (float((images - reaches).min() - 2 * spacing), float((images + reaches).max() + 2 * spacing))
