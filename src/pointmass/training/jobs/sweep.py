@@ -20,6 +20,8 @@ REPEAT_KEYS = ("seed", "data.seed", "data.fold")
 def run_sweep(multirun: Multirun) -> None:
     jobs = multirun.grid()
     configs = [multirun.settings(overrides) for overrides in jobs]  # a misspelt option stops everything early
+    if len(jobs) > 1 and configs[0]["tracking"]["alias"]:
+        raise InputError("tracking.alias would go to whichever job ends last; register the jobs, and pick in the UI")
     varying = [index for index, words in enumerate(zip(*jobs, strict=True)) if len(set(words)) > 1]
     differences = [[overrides[index] for index in varying] for overrides in jobs]
     names = [" ".join(words) or configs[0]["tracking"]["name"] for words in differences]

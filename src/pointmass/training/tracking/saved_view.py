@@ -5,13 +5,14 @@ import json
 VIEW = "pointmass"
 VIEW_TAG = f"mlflow.sharedViewState.{VIEW}"
 RANKED_BY = "metrics.`val/all/selective/rmse`"
+# In a 1,400-pixel window, MLflow's side panels leave 715 for the columns up to MARE.
 COLUMN_WIDTHS = {
-    "params.`structure`": 170,
-    RANKED_BY: 165,
-    "metrics.`val/all/selective/mare`": 165,
+    "params.`structure`": 125,
+    RANKED_BY: 150,
+    "metrics.`val/all/selective/mare`": 150,
     "metrics.`val/all/gain`": 110,
 }
-LAYOUT = {"attributes.`Run Name`": 330, **COLUMN_WIDTHS, "runDateAndNestInfo": 130, "duration": 90}
+LAYOUT = {"attributes.`Run Name`": 244, "runDateAndNestInfo": 42, **COLUMN_WIDTHS, "duration": 90}
 VIEW_STATE = json.dumps(
     {
         "selectedColumns": list(COLUMN_WIDTHS),
