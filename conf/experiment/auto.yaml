@@ -31,7 +31,7 @@ data:
   calibration_samples: 10500
 
 trainer:
-  max_epochs: 18
+  max_epochs: 15
   batch_size: 192
   gradient_clip: 5.0
 

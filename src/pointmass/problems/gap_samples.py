@@ -21,6 +21,8 @@ from pointmass.problems.window_samples import MARGIN, draw_node_count
 GAPS, SPLITS, REFERENCE_SPLITS = 16, 4, 16
 # Each density is laid on this many grids, since some are dear to make.
 GRIDS = 4
+# The others keep their cut tails, as users' densities may have.
+WHOLE_TAILS = 0.75
 # The columns of the targets after a gap's three scales: the masses of its sub-cells; at one point in it, the true
 # prediction, the errors of midpoint and subcell_log, whether the point is scored, and where it is; the kernel's sd;
 # and the share by which the true mass exceeds that of subcell_log, before either is normalised.
@@ -34,8 +36,24 @@ def draw_sharpness(rng: np.random.Generator) -> float:
     return min(max(wanted, low), high)
 
 
+def with_tails(sampled: Sampled) -> Array:
+    """The values, carried on past those ends of the range that are no true edge.
+
+    Otherwise the network would tell a family by where its negligible tails happen to be cut.
+    """
+    scenario, nodes, values = sampled.scenario, sampled.grid.axes[0], sampled.values.copy()
+    with np.errstate(all="ignore"):
+        ends = scenario.pdf(np.array([scenario.lower, scenario.upper]))
+        for end, beyond in zip(ends, (nodes < scenario.lower, nodes > scenario.upper), strict=True):
+            if beyond.any() and 0 < end < 1e-9 * values.max():
+                tail = scenario.pdf(nodes[beyond])
+                values[beyond] = np.where((tail >= 0) & (tail <= end), tail, 0.0)
+    return values
+
+
 def fill_row(sampled: Sampled, rng: np.random.Generator, features: Array, targets: Array) -> None:
-    (first, step, count), masses = sampled.grid.first_axis, sampled.values / sampled.values.sum()
+    values = with_tails(sampled) if rng.random() < WHOLE_TAILS else sampled.values
+    (first, step, count), masses = sampled.grid.first_axis, values / values.sum()
     sharpness, phase, length = draw_sharpness(rng), rng.random(), min(GAPS, sampled.grid.size - 1)
     held = np.flatnonzero(masses > 1e-3 * masses.max())
     # The root favours the flanks: in a filter, the next measurement may fall there.

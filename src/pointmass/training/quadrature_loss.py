@@ -26,7 +26,7 @@ QUANTILE = 0.95
 LEVELLING = 1.2
 FIT_WEIGHT, RIVALRY_WEIGHT = 3000.0, 0.5
 # In several dimensions lines are not normalised one by one, so the mass of each must be right too.
-RAW_WEIGHT = 0.4
+RAW_WEIGHT = 0.3
 # The variance, in cells, that a gap's error gains on its way through the nodes.
 SMEAR = 0.42
 SMALLEST = 1e-9
