@@ -47,6 +47,7 @@ def speed(pictures: Path, peer_python: str) -> dict[str, Table]:
             loops.volatility(),
             loops.growth_model(),
             robot.near_start(),
+            scaling.smoothing(),
             scaling.long_series(),
             pipeline.generation(),
             pipeline.training(Path(job)),

@@ -9,7 +9,7 @@ from benchmarks.filters import MU, RHO, SIGMA, own_likelihood
 from benchmarks.plain import normal
 from benchmarks.timing import duration, race, verdict
 from examples import growth
-from pointmass import Density, Dynamics, Measurement, System, Volatility, run_filter, smooth
+from pointmass import Density, Dynamics, Measurement, System, Volatility, run_filter
 from pointmass._control.readings import Series
 from pointmass.fitting import _log_likelihood
 
@@ -74,15 +74,6 @@ def volatility() -> Iterator[list[str]]:
         f"{theirs / own:.2f}× faster",
         "2×",
         verdict(theirs >= 2 * own),
-    ]
-    smoother, plain = race(*(partial(verb, *system, z, progress=False) for verb in (smooth, run_filter)))
-    yield [
-        "Smoothing it",
-        f"{duration(smoother / STEPS)} a step",
-        f"our filter: {duration(plain / STEPS)}",
-        f"{smoother / plain:.2f}× the time",
-        "3×",
-        verdict(smoother <= 3 * plain),
     ]
 
 

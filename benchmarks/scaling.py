@@ -1,4 +1,4 @@
-"""Long series from the command line, and the first run after an install."""
+"""How time grows: with smoothing, with the series, and on the first run after an install."""
 
 import os
 import re
@@ -7,12 +7,14 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.loops import MU, RHO, SIGMA, returns
-from benchmarks.timing import duration, verdict
+from benchmarks.timing import duration, race, verdict
+from pointmass import Density, Dynamics, Measurement, Volatility, run_filter, smooth
 
 SYSTEM = f"""
 prior: {{mean: 0, covariance: 1}}
@@ -32,6 +34,21 @@ def _python(*words: object, **options: object) -> tuple[float, str]:
     start = time.perf_counter()
     done = subprocess.run([sys.executable, *map(str, words)], check=True, capture_output=True, text=True, **options)
     return time.perf_counter() - start, done.stdout
+
+
+def smoothing() -> Iterator[list[str]]:
+    models = {
+        "1-D volatility": ((Density.gaussian(0, 1), Dynamics(RHO, SIGMA**2), Volatility(offset=MU)), returns(3000))
+    }
+    for planes, steps in ((1, 50), (2, 6)):
+        move, noise = (np.kron(np.eye(planes), block) for block in ([[1, 1], [0, 1]], [[0.1, 0.15], [0.15, 0.3]]))
+        prior, sensor = Density.gaussian(np.zeros(2 * planes), 1, 15), Measurement(np.eye(2 * planes)[::2], 1)
+        z = np.random.default_rng(0).normal(size=(steps, planes))
+        models[f"{2 * planes}-D constant velocity"] = ((prior, Dynamics(move, noise), sensor), z)
+    for name, (system, z) in models.items():
+        own, plain = race(*(partial(verb, *system, z, progress=False) for verb in (smooth, run_filter)), rounds=1)
+        cells = [f"{duration(own / len(z))} a step", f"our filter: {duration(plain / len(z))}"]
+        yield [f"Smoothing, {name}", *cells, f"{own / plain:.1f}× the time", "3×", verdict(own <= 3 * plain)]
 
 
 def long_series() -> Iterator[list[str]]:

@@ -68,3 +68,30 @@ def test_an_installed_copy_trains_in_an_empty_folder_with_a_users_config(route, 
     )
     (results,) = empty.rglob("outputs/**/results.json")
     assert '"parameters": 632' in results.read_text()
+
+
+@pytest.fixture
+def copied(tmp_path):
+    """Runs a kernel of a copy of the package. It returns a constant of another file, times 2."""
+    shutil.copytree(ROOT / "src" / "pointmass", tmp_path / "pointmass", ignore=shutil.ignore_patterns("__pycache__"))
+    (tmp_path / "pointmass" / "constant.py").write_text("VALUE = 1")
+    (tmp_path / "pointmass" / "kernel.py").write_text(
+        "from pointmass._runtime.compute import compiled\nfrom pointmass.constant import VALUE\n"
+        "@compiled\ndef double():\n    return 2 * VALUE\n"
+    )
+    script = "from pointmass.kernel import double; print(double(), sum(double.stats.cache_hits.values()))"
+    plain = {key: value for key, value in os.environ.items() if key != "NUMBA_CACHE_DIR"}
+    return lambda **changes: run(sys.executable, "-B", "-c", script, cwd=tmp_path, env=plain | changes).split()
+
+
+def test_kernels_are_kept_until_any_source_changes(copied, tmp_path):
+    assert [copied(), copied()] == [["2", "0"], ["2", "1"]]
+    (tmp_path / "pointmass" / "constant.py").write_text("VALUE = 5")
+    assert copied() == ["10", "0"]
+
+
+def test_it_runs_where_no_folder_is_writable(copied, tmp_path):
+    # A file in the folder's place stops even the superuser.
+    for package in (tmp_path / "pointmass").rglob("__init__.py"):
+        (package.parent / "__pycache__").touch()
+    assert copied(HOME=os.devnull, XDG_CACHE_HOME=os.devnull) == ["2", "0"]

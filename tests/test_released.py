@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from conftest import ROOT
 
-from pointmass import Density, Dynamics, Grid, forecast, load_rule, predict
+from pointmass import Density, Dynamics, Grid, Measurement, forecast, load_rule, predict
 
 STORED = ROOT / "tests" / "stored"
 RELEASED = json.loads((STORED / "interface.json").read_text())
@@ -62,3 +62,12 @@ def test_a_model_of_the_auto_experiment_gives_its_numbers():
     assert out.rule == expected["rule"]
     np.testing.assert_allclose(out.values, expected["values"], rtol=1e-4, atol=1e-12)
     np.testing.assert_allclose(out.error, expected["error"], rtol=1e-3, atol=1e-12)
+
+
+def test_the_helpers_of_updating_still_serve():
+    from pointmass.updating import assimilate, interpolated
+
+    prior = Density.gaussian(0, 1)
+    found = assimilate(prior.grid, prior.values, interpolated(prior), Measurement(1, 1e-4), 0.5, 0, extend=False)
+    assert found.density.mean[0] == pytest.approx(0.5 / 1.0001, abs=1e-5)
+    assert interpolated(prior)(Grid(0, 1, 2))[0] == pytest.approx((2 * np.pi) ** -0.5)

@@ -61,7 +61,7 @@ class Prediction:
 
     @lazy
     def error(self) -> Array | None:
-        """For each node, a 95% bound on |exact − values|; None where the rule has none."""
+        """For each node, a 95% bound on the value's error; None where the rule has none."""
         return self._bound() if self._bound else None
 
     @lazy

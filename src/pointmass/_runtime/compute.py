@@ -10,6 +10,8 @@ import numba
 from numba.core import event
 from numpy.typing import NDArray
 
+from pointmass._runtime.kernel_cache import cached
+
 Array = NDArray[Any]
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 Item = TypeVar("Item")
@@ -19,12 +21,12 @@ REORDERING = frozenset({"reassoc", "contract", "nsz", "arcp"})
 
 def compiled(function: Kernel) -> Kernel:
     """Compile with Numba, cached on disk. The kernel releases the GIL, so plain threads run it in parallel."""
-    return cast(Kernel, numba.njit(cache=True, nogil=True, error_model="numpy")(function))
+    return cast(Kernel, cached(numba.njit(nogil=True, error_model="numpy")(function)))
 
 
 def compiled_reordering(function: Kernel) -> Kernel:
     """As `compiled`, but sums may be reordered, which lets the compiler vectorise them."""
-    return cast(Kernel, numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=set(REORDERING))(function))
+    return cast(Kernel, cached(numba.njit(nogil=True, error_model="numpy", fastmath=set(REORDERING))(function)))
 
 
 def compiled_inner(function: Kernel, freedoms: frozenset[str] = frozenset({"contract"})) -> Kernel:
@@ -64,7 +66,11 @@ class _FirstUseNotice(event.Listener):
         if not self.shown and happening.data["dispatcher"].py_func.__module__.startswith("pointmass."):
             self.shown = True
             if sys.stderr and sys.stderr.isatty():
-                print("pointmass: compiling kernels; they are kept, so this happens only once", file=sys.stderr)
+                kept = happening.data["dispatcher"].stats.cache_path
+                advice = (
+                    "they are kept for next time" if kept else "set NUMBA_CACHE_DIR to a writable folder to keep them"
+                )
+                print(f"pointmass: compiling kernels, which can take a minute; {advice}", file=sys.stderr)
 
     def on_end(self, happening: Any) -> None:
         """Nothing to add."""

@@ -49,6 +49,8 @@ def separable_step(strands: Strands, transition: AnyTransition, attempt: Attempt
 
 
 class Separable(Step):
+    widest: Array
+
     def __init__(self, strands: Strands, transition: LinearTransition, attempt: Attempt, widest: Array) -> None:
         self.strands, self.attempt, self.widest, self.transition = strands, attempt, widest, transition
         self.slopes, self.sds = transition.matrix.diagonal(), transition.noise.sd
@@ -68,7 +70,7 @@ class Separable(Step):
     def _held(self, source: LogDensity) -> list[Array]:
         """For each axis, the nodes where the tails must still be accurate."""
         held = source.levels.reshape(source.lattice.shape) > self.attempt.goal.floor - self.attempt.goal.reach
-        return [held.any(axis=1), held.any(axis=0)]
+        return [np.asarray(held.any(axis=other)) for other in (1, 0)]
 
     def _over(self, source: LogDensity, moved: bool) -> Lattice:
         """An upright lattice that resolves the kernel, for `source` or for its prediction."""

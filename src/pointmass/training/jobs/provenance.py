@@ -1,11 +1,12 @@
 """What code and packages a run used."""
 
-import hashlib
 import platform
 import subprocess
 from functools import cache
 from importlib import metadata
 from pathlib import Path
+
+from pointmass._runtime.kernel_cache import source_hash
 
 PACKAGE = Path(__file__).resolve().parents[2]
 LIBRARIES = ("pointmass", "numpy", "scipy", "numba", "torch", "lightning", "hydra-core", "mlflow", "optuna")
@@ -14,10 +15,7 @@ LIBRARIES = ("pointmass", "numpy", "scipy", "numba", "torch", "lightning", "hydr
 @cache
 def code_version() -> dict[str, str]:
     """A hash of the package's source, which any install has, and the commit if it is a checkout."""
-    hasher = hashlib.sha256()
-    for file in sorted(PACKAGE.rglob("*.py")):
-        hasher.update(file.read_bytes())
-    version = {"source_hash": hasher.hexdigest()[:16]}
+    version = {"source_hash": source_hash()}
     if (PACKAGE.parents[1] / ".git").exists():
         command = ["git", "-C", str(PACKAGE), "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
         try:
