@@ -27,7 +27,7 @@ def thalamic(peer_python: str) -> Table:
         return System(Density.gaussian(0, 1), Dynamics(rho, variance), Binomial(50))
 
     counts, start = np.array(ask("spikes")["counts"]), {"rho": 0.9, "variance": 0.5}
-    fit(build, counts[:50], start, BOUNDS, progress=False)
+    fit(build, counts[:500], start, BOUNDS, progress=False)
     began = time.perf_counter()
     found = fit(build, counts, start, BOUNDS, progress=False)
     seconds, (rho, variance) = time.perf_counter() - began, found.params.values()

@@ -79,8 +79,8 @@ def headline(earlier: Path | None = None) -> Table:
         ("The paper's problem, jittered, N=30", partial(_paper_cases, 30_000), "RMSE"),
         *((title, partial(_cases, name, HELD_OUT[name], nodes, 2000), "L1") for title, (name, nodes) in growth.items()),
         ("Noise sd of 0.1 to 0.3 cells, N=30", partial(_cases, "narrow", families.narrow_noise, 30, 1000), "L1"),
-        ("2-D mixtures, 25²", partial(_mixtures, 2, 25, 200), "L1"),
-        ("3-D mixtures, 21³", partial(_mixtures, 3, 21, 12), "L1"),
+        ("2-D mixtures, 25²", partial(_mixtures, 2, 25, 400), "L1"),
+        ("3-D mixtures, 21³", partial(_mixtures, 3, 21, 24), "L1"),
     ]
     variants, rows, rng = (
         ("switch", *(kind(Model.load(SHIPPED_MODEL)) for kind in (OnlySelecting, AlwaysCompensating))),

@@ -1,20 +1,29 @@
 """The shipped model. These seeds are not the ones behind the figures in the docs."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from benchmarks.transfer import _paper_cases
 from pointmass import Density, Dynamics, Grid, predict
 from pointmass.evaluation.transfer import case_generators, draw_cases, tally
-from pointmass.learned.auto import SHIPPED_MODEL
+from pointmass.learned.auto import SHIPPED_MODEL, select, shipped_rule
+from pointmass.learned.gap_features import FEATURE_COUNT
 from pointmass.learned.model import Model
+from pointmass.learned.quadrature import corrected, survey
 from pointmass.problems import families
+from pointmass.problems.cases import Sampled
 from pointmass.problems.catalogue import HELD_OUT, TRAINED
+from pointmass.problems.gap_samples import COLUMNS, GAPS, KERNEL_SD, PHASE, TRUTH, fill_row, with_tails
 from pointmass.problems.multivariate import mixture_case
 from pointmass.training.configs import recipe, resolve
 from pointmass.training.jobs.app import compose
+from pointmass.training.quadrature_loss import judge
 
 
 def cases(family, nodes, count):
@@ -50,10 +59,43 @@ def test_beats_midpoint_in_two_dimensions():
     assert gain([mixture_case(2, 25, rng) for rng in case_generators("tests", 25, 30, 99, "benchmark")]) > 1.3
 
 
+@pytest.mark.parametrize(
+    ("errors", "chosen"), [([1, 1, 0.99], 0), ([2, 1, 0.99], 1), ([2, 2, 1], 2), ([1e-9, 1, 0], 0)]
+)
+def test_the_cheapest_rule_that_is_good_enough_serves(errors, chosen):
+    assert select(errors) == chosen
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_loss_judges_what_the_rule_does(seed):
+    rng, rule = np.random.default_rng(seed), shipped_rule()
+    sampled = Sampled(families.paper, GAPS + 1, rng)
+    features, targets = np.zeros((GAPS, FEATURE_COUNT), "f4"), np.zeros((GAPS, COLUMNS), "f4")
+    fill_row(sampled, np.random.default_rng(0), features, targets)
+    outputs = Model.load(SHIPPED_MODEL).network(features)
+    expected = (
+        judge(torch.tensor(outputs[None]), torch.tensor(targets[None])).errors[0, :, 2].numpy() + targets[:, TRUTH]
+    )
+    prior = Density(Grid(0, GAPS, GAPS + 1), with_tails(sampled)).values.reshape(1, -1, 1)
+    spots, sd = (np.arange(4 * GAPS + 4) + 0.5) / 4 - 0.5, float(targets[0, KERNEL_SD])
+    masses = corrected(prior, spots, survey(prior, 1 / sd, *rule._network)[0]).ravel()
+    found = stats.norm.pdf((np.arange(GAPS) + targets[:, PHASE])[:, None], spots, sd) @ masses / masses.sum()
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_the_gain_does_not_hang_on_where_the_tails_are_cut():
+    whole = _paper_cases(1500)
+    cut = [
+        replace(case, prior=Density(case.prior.grid, case.prior.values * (case.prior.values > 1e-23))) for case in whole
+    ]
+    assert gain(whole) == pytest.approx(gain(cut), rel=0.05)
+
+
 @pytest.mark.parametrize("name", ["mixtures", "truncated", "gumbel", "hyperbolic"])
 def test_bound_covers(name):
     found = tally("auto", cases((TRAINED | HELD_OUT)[name], 40, 100), bounds=True)
-    assert found.coverage > (0.92 if name in TRAINED else 0.85)
+    assert found.coverage > (0.93 if name in TRAINED else 0.85)
+    assert sum(found.bound_l1) < 10 * sum(found.l1)
 
 
 def test_leaves_a_converged_midpoint_alone():

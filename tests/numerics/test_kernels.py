@@ -3,19 +3,20 @@
 import numpy as np
 import pytest
 import torch
+from conftest import ROOT
 from scipy.interpolate import lagrange
 
-from pointmass import Density, Dynamics
+from pointmass import Density, Dynamics, load_rule
 from pointmass._numerics.interpolation import log_cubic
 from pointmass._numerics.predicted_box import extent
 from pointmass._numerics.sharpness import kernel_resolution, peak_resolution, roughness
 from pointmass.grid import lines
-from pointmass.learned.auto import SHIPPED_MODEL, shipped_rule
 from pointmass.learned.model import Model
 from pointmass.learned.selector import _choose
 from pointmass.learned.windows import describe_gaps, safe_logs
 from pointmass.training.networks import ACTIVATIONS, Perceptron
 
+DOUBLING = ROOT / "tests" / "stored" / "auto"
 NODES = np.arange(24.0)
 BUMPS = np.exp(-0.5 * (NODES - 8.3) ** 2 / 4) + 0.5 * np.exp(-0.5 * (NODES - 13.6) ** 2 / 2)
 
@@ -60,13 +61,13 @@ def test_window_features():
 
 
 def test_survey_applies_the_network_along_any_axis():
-    values, network = np.outer(BUMPS, [1.0, 3.0]), Model.load(SHIPPED_MODEL).network
+    values, network = np.outer(BUMPS, [1.0, 3.0]), Model.load(DOUBLING).network
     line = BUMPS.reshape(1, -1, 1)
     gaps, features, scales = describe_gaps(
         line, safe_logs(line), log_cubic(line, NODES[:-1] + 0.5), 1.0, (1e-5, 0.0), 0, 23
     )
     outputs = (network(features[:, 0].copy()) + network(features[:, 1].copy())) / 2
-    found = shipped_rule().survey(values, 0, 1.0)
+    found = load_rule(DOUBLING).survey(values, 0, 1.0)
     np.testing.assert_allclose(
         found.doubled[0, 1::2, 0][gaps], scales[:, 2] * np.exp(scales[:, 0] * outputs[:, 0]), rtol=1e-4
     )
@@ -75,7 +76,7 @@ def test_survey_applies_the_network_along_any_axis():
     )
     np.testing.assert_array_equal(found.doubled[0, ::2], values)
     np.testing.assert_allclose(
-        shipped_rule().survey(values.T.copy(), 1, 1.0).doubled[:, :, 0].T, found.doubled[0], rtol=1e-5
+        load_rule(DOUBLING).survey(values.T.copy(), 1, 1.0).doubled[:, :, 0].T, found.doubled[0], rtol=1e-5
     )
 
 

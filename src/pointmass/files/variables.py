@@ -97,4 +97,4 @@ def _column(series: Any) -> Array:
             if series.hasnans or series.dtype.kind not in "iu"
             else np.array(series.tolist())
         )
-    return np.where(series.isna(), "", series.astype(object).to_numpy().astype(str))
+    return np.where(series.isna(), "", [" ".join(map(str, np.ravel(cell))) for cell in series.astype(object)])

@@ -127,3 +127,7 @@ class AutoRule(Rule, listed=False):
             relative += found.shares[1, rule]
         bound = carried(prior, transition, target, values, doubt, relative, normalised=True)
         return self.bound_factors[CANDIDATES[rule]] * (bound + ringing(served, values))
+
+
+def shipped_rule() -> AutoRule:
+    return AutoRule(Model.load(SHIPPED_MODEL))

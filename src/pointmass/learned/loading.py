@@ -5,7 +5,7 @@ from importlib import import_module
 from pathlib import Path
 
 from pointmass.errors import InputError, unknown_name
-from pointmass.learned.auto import SHIPPED_MODEL, AutoRule
+from pointmass.learned.auto import AutoRule, shipped_rule
 from pointmass.learned.doubling import DoublingRule
 from pointmass.learned.model import Model
 from pointmass.learned.selector import SelectiveRule
@@ -22,7 +22,7 @@ def as_rule(rule: str | Rule) -> Rule:
         return rule
     if rule not in _named_rules:
         if rule == "auto":
-            _named_rules[rule] = load_rule(SHIPPED_MODEL)
+            _named_rules[rule] = shipped_rule()
         elif rule in RULES.names():
             _named_rules[rule] = RULES.build(rule)
         else:

@@ -12,7 +12,9 @@ from pointmass.learned.loading import LOCAL_RULES
 from pointmass.learned.model import Model
 from pointmass.problems.cases import Family
 
-POOLED_COVERAGE = 0.9
+# A 95% bound must hold in every family. Coverage is set higher, since the nodes of a case fail together and a
+# family's coverage is known only to about two points.
+COVERAGE, POOLED_COVERAGE = 0.97, 0.9
 # The share of the training windows that count as familiar.
 FAMILIAR = 0.9995
 
@@ -26,21 +28,19 @@ def envelope(features: Array) -> Array:
     return np.vstack([whitening / np.quantile(lengths, FAMILIAR), rows.mean(axis=0)])
 
 
-def calibrate(
-    model: Model, families: Mapping[str, Family], sizes: Sequence[int], count: int, seed: int, coverage: float
-) -> Model:
-    """Scales the error bound so that it has this coverage in every family."""
+def calibrate(model: Model, families: Mapping[str, Family], sizes: Sequence[int], count: int, seed: int) -> Model:
+    """Scales the error bound so that it holds in every family."""
     each, rule, tallies = max(count // (len(families) * len(sizes)), 1), LOCAL_RULES[model.task](model), []
     with progress("calibrating", len(families), "family") as bar:
         for name, family in families.items():
             cases = [case for nodes in sizes for case in draw_cases(name, family, nodes, each, seed, "calibration")]
             tallies.append(tally(rule, cases, bounds=True))
             bar.update()
-    factors = _bound_factors(tallies, list(rule.bound_factors), coverage)
+    factors = _bound_factors(tallies, list(rule.bound_factors))
     return replace(model, settings=model.settings | {"bound_factors": factors})
 
 
-def _bound_factors(tallies: list[Tally], kinds: list[str], coverage: float) -> dict[str, float]:
+def _bound_factors(tallies: list[Tally], kinds: list[str]) -> dict[str, float]:
     """A factor for each serving rule from all cases, then one for them all so that every family is covered."""
     factors = {}
     for kind in kinds:
@@ -51,5 +51,5 @@ def _bound_factors(tallies: list[Tally], kinds: list[str], coverage: float) -> d
     needed = []
     for found in tallies:
         scaled = [ratios / factors.get(by, np.inf) for ratios, by in zip(found.overshoots, found.served, strict=True)]
-        needed.append(float(np.quantile(np.concatenate(scaled), coverage)))
+        needed.append(float(np.quantile(np.concatenate(scaled), COVERAGE)))
     return {kind: factor * max(*needed, 1.0) for kind, factor in factors.items()}

@@ -27,8 +27,6 @@ ENVELOPE_ROWS = 10_000
 # The two rules weigh the same when midpoint's expected error is this many times the network's. Lower values gain
 # a little on mixtures and start to lose on other shapes.
 SWITCH = 0.85
-# Above the promised 95%, since the nodes of a case fail together and a family's coverage is known only roughly.
-COVERAGE = 0.97
 
 
 class WindowData(GeneratedData):
@@ -113,7 +111,6 @@ class InterpolationTask(Task):
             sizes_between(*data.nodes),
             count,
             data.seed,
-            COVERAGE,
         )
 
     def shared_scores(self, model: Model, count: int) -> Metrics:

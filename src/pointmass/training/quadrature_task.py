@@ -18,8 +18,6 @@ from pointmass.training.calibration import calibrate, envelope
 from pointmass.training.local_task import ENVELOPE_ROWS, InterpolationTask, WindowData
 from pointmass.training.quadrature_loss import judge, quadrature_loss
 
-# Of the worst training family.
-COVERAGE = 0.945
 BLOCK_ROWS = 4096
 
 
@@ -69,4 +67,4 @@ class QuadratureTask(InterpolationTask):
         windows = data.arrays["features"][rows][data.arrays["targets"][rows, :, ERROR_SCALE] > 0]
         settings = {"envelope": envelope(windows).tolist(), "bound_factors": dict.fromkeys(CANDIDATES, 1.0)}
         sizes, count = sizes_between(*data.nodes), self.config["data"]["calibration_samples"]
-        return calibrate(Model("quadrature", network, settings), data.families, sizes, count, data.seed, COVERAGE)
+        return calibrate(Model("quadrature", network, settings), data.families, sizes, count, data.seed)
