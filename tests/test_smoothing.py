@@ -1,3 +1,4 @@
+import itertools
 import tracemalloc
 
 import numpy as np
@@ -6,6 +7,8 @@ import pytest
 from answers import assert_meets, gaussian_steps, on_line
 from control.test_tolerance import LINEAR, OTHERS
 from scipy import stats
+from scipy.linalg import block_diag
+from scipy.special import softmax
 
 from benchmarks.dense import kalman
 from examples import growth
@@ -135,3 +138,19 @@ def test_axes_that_move_on_their_own(h, shift):
     for verb in (run_filter, smooth):
         answer = kalman([0, 0], 4 * np.eye(2), move, noise, h, r, z, verb is smooth)
         assert answer.errors(verb(*system, z)).max() < 1e-3
+
+
+@pytest.mark.parametrize("tolerance", [1e-2, 1e-3])
+def test_a_tracker_with_heavy_tailed_measurements(tolerance):
+    """A Student noise is a Gaussian one of random variance, so the answer is a mixture of Kalman smoothers."""
+    move, noise, z = np.array([[1, 1], [0, 1]]), np.array([[0.1, 0.15], [0.15, 0.3]]), np.array([0.3, 1.1, np.nan, 6.8])
+    mixing = np.block([[np.linalg.matrix_power(move, abs(a - b)) * (a >= b) for b in range(4)] for a in range(4)])
+    cov = mixing @ block_diag(np.diag([4, 1]), noise, noise, noise) @ mixing.T
+    seen, logs = [0, 2, 6], np.array(list(itertools.product(np.linspace(-5, 7, 30), repeat=3)))
+    spreads = cov[np.ix_(seen, seen)] + np.exp(logs)[:, :, None] * np.eye(3)
+    pulls = np.linalg.solve(spreads, np.tile(z[[0, 1, 3], None], (len(logs), 1, 1)))[..., 0]
+    weights = (stats.invgamma(2, scale=0.5).logpdf(np.exp(logs)) + logs).sum(axis=1)
+    weights = softmax(weights - (pulls @ z[[0, 1, 3]] + np.linalg.slogdet(spreads)[1]) / 2)
+    system = (Density.gaussian([0, 0], [4, 1]), Dynamics(move, noise), Measurement([[1, 0]], stats.t(4, scale=0.5)))
+    found = smooth(*system, z, tolerance=tolerance)
+    assert (np.abs(found.means - (cov[:, seen] @ (weights @ pulls)).reshape(4, 2)) / found.sds).max() < tolerance

@@ -15,6 +15,9 @@ from pointmass._numerics.log_density import LogDensity
 from pointmass._numerics.noise import GaussianNoise, IndependentNoise, Noise
 from pointmass._runtime.compute import Array
 
+# The ceiling of the gain lies this far above what counts, so that its kink does not show.
+SPARE_GAIN = 8.0
+
 
 def later_gain(smoothed: Strands, step: Step, images: Cloud, noise: Noise) -> Callable[[int, Array], Array]:
     """log ∫ p_w(y − image) · smoothed(y) / predicted(y) dy, for each strand and any images (n, d)."""
@@ -23,24 +26,25 @@ def later_gain(smoothed: Strands, step: Step, images: Cloud, noise: Noise) -> Ca
         inner, outer = _lattices(smoothed[0], step, images, noise)
     lattices = [strand.lattice for strand in smoothed] if outer is None else [inner, inner.twin]
     kernels = [(weight, [kernel.mirrored() for kernel in along]) for weight, along in line_kernels(noise, inner, goal)]
-    gains = [
-        ratio(density.on(lattices[strand]), step.logs(strand, lattices[strand]))
-        for strand, density in enumerate(smoothed)
-    ]
+    gains, ceilings = list[Array](), list[float]()
+    for strand, density in enumerate(smoothed):
+        logs = density.on(lattices[strand])
+        gain = ratio(logs, step.logs(strand, lattices[strand]))
+        # Where the smoothed density has no mass, the gain is a ratio of two guesses, and no source needs it.
+        ceilings.append(gain[logs > logs.max() - goal.depth].max() + SPARE_GAIN)
+        gains.append(np.minimum(gain, ceilings[-1]))
 
-    def summed(strand: int, targets: list[Array], rise: float) -> Array:
-        return blur(lattices[strand], gains[strand], targets, kernels, gains[strand].max() + rise, goal)
+    def summed(strand: int, targets: list[Array], rim: float) -> Array:
+        return blur(lattices[strand], gains[strand], targets, kernels, rim, goal)
 
     if outer is None or inner.ndim == 1:
         return lambda strand, points: summed(strand, [inner.nearby(points)[:, 0]], math.inf)
     tables = []
     for strand, lattice in enumerate([outer, outer.twin][: len(smoothed)]):
-        # The gain is known over all of the prediction, so under a Gaussian noise it may safely go on beyond.
-        logs = summed(
-            strand, [axis.nodes for axis in lattice.axes], 1e4 if isinstance(noise, GaussianNoise) else math.inf
-        )
+        rim = ceilings[strand] if isinstance(noise, GaussianNoise) else math.inf
+        logs = summed(strand, [axis.nodes for axis in lattice.axes], rim)
         tables.append(LogDensity(lattice, logs))
-        tables[-1].rims = np.full((inner.ndim, 2), 1e300)
+        tables[-1].rims = np.full((inner.ndim, 2), ceilings[strand])
     return lambda strand, points: tables[strand].at_coordinates(outer.coordinates(outer.nearby(points)))
 
 
