@@ -44,8 +44,8 @@ def table() -> Table:
             growth.simulate(100, seed=8)[1],
             (60, 80, 110, 150, 200, 270, 360, 500),
         ),
-        "2-D pendulum": (*_pendulum(30), (15, 18, 22, 27, 33, 40, 50, 64)),
-        "3-D robot": (driving, robot.simulate(8, seed=2)[1], (15, 18, 21, 25, 30, 36, 44)),
+        "2-D pendulum": (*_pendulum(30), (22, 33, 50, 64, 80, 100, 128)),
+        "3-D robot": (driving, robot.simulate(8, seed=2)[1], (21, 25, 30, 36, 44)),
     }
     rows = []
     for name, (system, z, sizes) in contests.items():
@@ -68,6 +68,6 @@ def table() -> Table:
                 break
         controlled = partial(run_filter, *system, z, tolerance=ACCURACY, progress=False)
         rows.append([name, *cells, f"{duration(race(controlled)[0] / len(z))}, {error(controlled().means):.0e} sd"])
-    header = ["System", "`predict`, with the network", "`predict`, `switch`", "`run_filter`"]
+    header = ["System", "`predict`, `auto`", "`predict`, `switch`", "`run_filter`"]
     note = f"Time a step for means within {ACCURACY:g} sd, with the fewest nodes an axis that do it in brackets."
     return Table("Whole filters", header, rows, note)

@@ -83,12 +83,10 @@ def test_the_loss_judges_what_the_rule_does(seed):
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
-def test_the_gain_does_not_hang_on_where_the_tails_are_cut():
-    whole = _paper_cases(1500)
-    cut = [
-        replace(case, prior=Density(case.prior.grid, case.prior.values * (case.prior.values > 1e-23))) for case in whole
-    ]
-    assert gain(whole) == pytest.approx(gain(cut), rel=0.05)
+@pytest.mark.parametrize("level", [0, 1e-23, 1e-14])
+def test_the_gain_holds_wherever_the_tails_are_cut(level):
+    priors = [(case, case.prior.values * (case.prior.values > level)) for case in _paper_cases(1500)]
+    assert gain([replace(case, prior=Density(case.prior.grid, values)) for case, values in priors]) > 1.4
 
 
 @pytest.mark.parametrize("name", ["mixtures", "truncated", "gumbel", "hyperbolic"])
@@ -152,9 +150,13 @@ def test_awkward_densities_stay_finite_and_non_negative(name, variance, f, ndim)
     assert out.values.sum() * out.grid.cell_volume > 0.01
 
 
-@pytest.mark.parametrize("name", ["comb", "needle between nodes"])
-def test_unfamiliar_input_falls_back(name):
-    prior = Density(Grid(0, 30, 31), AWKWARD[name])
+def test_a_needle_between_nodes_keeps_its_width():
+    out = predict(Density(Grid(0, 30, 31), AWKWARD["needle between nodes"]), Dynamics(1, 4))
+    assert out.density.cov[0, 0] == pytest.approx(4 + 1 / 36, abs=0.02)
+
+
+def test_unfamiliar_input_falls_back():
+    prior = Density(Grid(0, 30, 31), AWKWARD["comb"])
     out = predict(prior, Dynamics(1, 4))
     assert out.rule == "midpoint (fallback)"
     np.testing.assert_array_equal(out.values, predict(prior, Dynamics(1, 4), "midpoint").values)

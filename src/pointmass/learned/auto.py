@@ -22,6 +22,7 @@ from pointmass.learned.quadrature import CANDIDATES, OUTPUT_COUNT, corrected, su
 from pointmass.learned.refined_sum import resolved_sum
 from pointmass.learned.unaided import (
     CONVERGED,
+    NETWORK_NODES,
     QUADRATURE_SHARE,
     SMOOTH,
     UNFAMILIAR_SHARE,
@@ -75,7 +76,10 @@ class AutoRule(Rule, listed=False):
 
     def predict(self, prior: Density, transition: Transition, target: Grid) -> Prediction:
         kernel = kernel_resolution(prior.grid, prior.values, transition)
-        rough = roughnesses(prior, transition, target) if target.ndim <= len(SPLITS) else []
+        affordable = (
+            target.ndim <= len(SPLITS) and prior.grid.size * SPLITS[target.ndim - 1] ** target.ndim <= NETWORK_NODES
+        )
+        rough = roughnesses(prior, transition, target) if affordable else []
         plain = by_formula(prior, transition, target, kernel, rough, SMOOTH)
         served, values = plain or self._by_network(prior, transition, target, kernel, max(rough))
         bound = partial(self._bound, prior, transition, target, kernel, served, values)
@@ -91,7 +95,8 @@ class AutoRule(Rule, listed=False):
         if rough > SMOOTH and max([found.unfamiliar for found in surveys]) > UNFAMILIAR_SHARE:
             return fallback(prior, transition, target, kernel_error)
         errors = [sum(axes) for axes in zip(*[found.shares[0].tolist() for found in surveys], strict=True)]
-        errors[0] = max(errors[0], kernel_error)  # the network saw only the kernel's typical width
+        # The network saw only the kernel's typical width. The formula stops at 1, where midpoint has no bound.
+        errors[0] = max(errors[0], kernel_error / max(1 - kernel_error, 1e-300))
         if not (chosen := self.choose(errors)):
             return CANDIDATES[0], transport(transition, prior.grid, prior.values, target)
         tolerance = (
@@ -104,6 +109,8 @@ class AutoRule(Rule, listed=False):
             for axis in range(target.ndim)
         ]
         scheme = partial(self._interpolate, prior, kernel, surveys[0]) if chosen == 2 else log_cubic
+        # The kernel is judged cell by cell, and no cell of a wide density has much of the mass.
+        tolerance = min(tolerance, QUADRATURE_SHARE / prior.grid.size)
         return CANDIDATES[chosen], resolved_sum(prior, transition, target, scheme, least, tolerance)
 
     def _interpolate(

@@ -16,7 +16,7 @@ from pointmass.rules.subcell_log import SubcellLog
 SMOOTH = 1e-3
 # An error that is good enough: where the network could judge, and where it cannot.
 CONVERGED, CONVERGED_UNAIDED = 1e-8, 1e-6
-# Costs: the most nodes of a doubled grid for a network, the most pairs at which to evaluate a SciPy density, and the
+# Costs: the most nodes of a refined grid for a network, the most pairs at which to evaluate a SciPy density, and the
 # most sub-cells a cell that are cheaper than the spectral rule in 1-D.
 NETWORK_NODES, SAMPLED_PAIRS, DIRECT_SPLITS = 600_000, 5e7, 4
 # With more of the mass than this in windows unlike those of training, the network is not used. Midpoint then serves,
