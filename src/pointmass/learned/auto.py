@@ -19,7 +19,7 @@ from pointmass.learned.bound import at_nodes, carried, crude_doubt, ringing
 from pointmass.learned.gap_features import FEATURE_COUNT
 from pointmass.learned.model import Model
 from pointmass.learned.quadrature import CANDIDATES, OUTPUT_COUNT, corrected, survey
-from pointmass.learned.refined_sum import resolved_sum
+from pointmass.learned.refined_sum import DIRECT_FACTOR, line_sum, resolved_sum
 from pointmass.learned.unaided import (
     CONVERGED,
     NETWORK_NODES,
@@ -111,6 +111,8 @@ class AutoRule(Rule, listed=False):
         scheme = partial(self._interpolate, prior, kernel, surveys[0]) if chosen == 2 else log_cubic
         # The kernel is judged cell by cell, and no cell of a wide density has much of the mass.
         tolerance = min(tolerance, QUADRATURE_SHARE / prior.grid.size)
+        if target.ndim == 1 and transition.matrix is not None and kernel[0].factor <= least[0] <= DIRECT_FACTOR:
+            return CANDIDATES[chosen], line_sum(prior, transition, target, scheme, math.ceil(least[0]))
         return CANDIDATES[chosen], resolved_sum(prior, transition, target, scheme, least, tolerance)
 
     def _interpolate(
