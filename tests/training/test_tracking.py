@@ -4,6 +4,7 @@ import http.server
 import json
 import shutil
 import threading
+from importlib.metadata import version
 from pathlib import Path
 
 import mlflow
@@ -84,6 +85,9 @@ def test_a_copied_project_works_whole_and_touches_nothing_outside(project, cli, 
     assert {file.parent.name for file in copy.rglob("*.db")} == {"mlruns"}
 
 
+@pytest.mark.skipif(
+    not version("torch").startswith("2.13."), reason="a study's hash covers the source of its PyTorch optimiser"
+)
 def test_a_study_and_store_of_version_1_go_on_in_another_place(project, cli):
     shutil.copytree(ROOT / "tests" / "stored" / "search", project, dirs_exist_ok=True)
     assert "1 of 3 trials to run" in cli(*SEARCH, "search.trials=3", "test.enabled=false")
