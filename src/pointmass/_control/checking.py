@@ -37,12 +37,11 @@ def expectations(density: LogDensity, sensor: Measurement, z: Any, k: int, level
         )
         atoms, masses = _atoms(density, sensor, coarse[:, entry], entry, period, k)
         means[entry] = masses @ atoms + part.centre
-        low, high = (
-            atoms[0] + part.ppf(levels.clip(1e-9, 1 - 1e-9)),
-            atoms[-1] + part.ppf(levels.clip(1e-9, 1 - 1e-9)),
-        )
+        inner = levels.clip(1e-9, 1 - 1e-9)
+        offsets = part.ppf(inner)
+        low, high = atoms[0] + offsets, atoms[-1] + offsets
         scale = math.hypot(noise.sd[entry], *np.diff(atoms[np.searchsorted(masses.cumsum(), [0.3, 0.7])]))
-        for row, level in enumerate(levels.clip(1e-9, 1 - 1e-9)):
+        for row, level in enumerate(inner):
 
             def excess(
                 value: float, part: Any = part, atoms: Array = atoms, masses: Array = masses, level: float = level

@@ -60,12 +60,15 @@ class Separable(Step):
             axis.weights[held].max() > 1.25 * most
             for axis, held, most in zip(lattice.axes, self._held(strands[0]), widest, strict=True)
         ):
-            lattice = self._over(strands[0], moved=False)
-            self.sources = tuple(
-                LogDensity(own, strand.on(own)) for strand, own in zip(strands, (lattice, lattice.twin), strict=False)
-            )
+            self.sources = self._upright(strands)
             attempt.doubt = max(attempt.doubt, min(abs(self.sources[0].log_total), 1.0) / 10)
         self.guess = self._over(self.sources[0], moved=True)
+
+    def _upright(self, strands: Strands) -> Strands:
+        lattice = self._over(strands[0], moved=False)
+        return tuple(
+            LogDensity(own, strand.on(own)) for strand, own in zip(strands, (lattice, lattice.twin), strict=False)
+        )
 
     def _held(self, source: LogDensity) -> list[Array]:
         """For each axis, the nodes where the tails must still be accurate."""
@@ -118,9 +121,9 @@ class Separable(Step):
             axis.weights[held].max() <= 1.25 * self.attempt.goal.stride * sd
             for axis, held, sd in zip(main.axes, self._held(smoothed[0]), self.sds, strict=True)
         )
+        if not upright:
+            smoothed = self._upright(smoothed)
         for strand, (after, source) in enumerate(zip(smoothed, self.sources, strict=True)):
-            if not upright:
-                after = LogDensity(lattice := self._after(smoothed[0], strand), after.on(lattice))
             gains = ratio(after.levels, self._sum(strand, after.lattice))
             gains = np.where(after.levels > -self.attempt.goal.depth - 10, gains, -np.inf)
             rows, columns = self._kernels(strand, [axis.nodes for axis in after.lattice.axes])
@@ -128,10 +131,6 @@ class Separable(Step):
                 later = np.log(rows.T @ plain(gains - gains.max()).reshape(after.lattice.shape) @ columns)
             results.append(LogDensity(source.lattice, source.logs + later.ravel()))
         return normalised(tuple(results))
-
-    def _after(self, smoothed: LogDensity, strand: int) -> Lattice:
-        lattice = self._over(smoothed, moved=False)
-        return lattice.twin if strand else lattice
 
     def draw(self, after: Array, rng: np.random.Generator) -> Array:
         source = self.sources[0]

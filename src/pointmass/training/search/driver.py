@@ -139,7 +139,7 @@ class Search:
                         f"{remaining} of {wanted} trials could not run: {errors[-1]}; mend that, and give the same "
                         "command again"
                     )
-            self._conclude(study, parent, folder)
+            self._conclude(study, store, parent, folder)
 
     def _parent(self, study: optuna.Study, store: Store) -> Run:
         """A new one takes over the trials of one that was deleted."""
@@ -163,7 +163,7 @@ class Search:
                 with read_write(launcher), open_dict(launcher):
                     launcher[key] = self.options["workers"]
 
-    def _conclude(self, study: optuna.Study, parent: Run, folder: Path) -> None:
+    def _conclude(self, study: optuna.Study, store: Store, parent: Run, folder: Path) -> None:
         if not study.get_trials(states=[TrialState.COMPLETE]):
             errors = [trial.user_attrs["error"] for trial in study.trials if "error" in trial.user_attrs]
             raise InputError(
@@ -185,10 +185,9 @@ class Search:
             step=len(study.trials),
             tags={"winner": f"trial {winner.number}", "mlflow.note.content": table.markdown()},
         )
-        store = Store.of(self.config)
         run_id = _run_of(winner, study, store)
         if self.config["test"]["enabled"]:
-            self._test_once(study, winner, self.multirun.settings(overrides), parent, folder, run_id)
+            self._test_once(study, store, winner, self.multirun.settings(overrides), parent, folder, run_id)
         if self.config["tracking"]["register"] and (model_id := model_of(store, run_id)):
             register(Run(store.client, run_id), model_id, self.config["tracking"])
         print(
@@ -197,7 +196,14 @@ class Search:
         )
 
     def _test_once(
-        self, study: optuna.Study, winner: FrozenTrial, config: Config, parent: Run, folder: Path, run_id: str
+        self,
+        study: optuna.Study,
+        store: Store,
+        winner: FrozenTrial,
+        config: Config,
+        parent: Run,
+        folder: Path,
+        run_id: str,
     ) -> None:
         if study.user_attrs.get("tested") == winner.number:
             print(f"\nThe winner has not changed; its test figures are in MLflow run {parent.id}.")
@@ -205,7 +211,6 @@ class Search:
         from pointmass.training.jobs.job import make_task, run_test
 
         # The trial's own folder may be on another machine, or where the project was before.
-        store = Store.of(config)
         model = Model.load(store.download(run_id, MODEL, folder, deleted=True))
         run_test(make_task(config), model, parent, folder, model_of(store, run_id), show=True)
         study.set_user_attr("tested", winner.number)

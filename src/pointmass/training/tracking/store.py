@@ -60,8 +60,8 @@ def is_missing(error: MlflowException) -> bool:
 
 class Store:
     def __init__(self, uri: str | None, folder: Path, *, create: bool = True) -> None:
-        self.uri, database = store_uri(uri, folder), sqlite_path(store_uri(uri, folder))
-        self.folder = folder.resolve()
+        self.uri, self.folder = store_uri(uri, folder), folder.resolve()
+        database = sqlite_path(self.uri)
         require_reachable("the tracking server", self.uri)
         if database and not create and not database.exists():
             raise InputError(f"there is no MLflow store at {database}; go to the project's folder, or name the store")
