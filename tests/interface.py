@@ -17,7 +17,7 @@ from pointmass.training.configs import config_folder, flatten, resolve
 # The modules that define a name which the docs, examples or configs show, or which a stored run names.
 DOCUMENTED = re.compile(
     r"pointmass(\.(grid|density|dynamics|likelihoods|errors|prediction|outcome|updating|filtering|estimates|plotting"
-    r"|stonesoup|cli\.main|rules(\.[a-z]\w*)?|learned\.(loading|features(\.\w+)?)|training\.(heads|networks)"
+    r"|smoothing|fitting|stonesoup|cli\.main|rules(\.[a-z]\w*)?|learned\.(loading|features(\.\w+)?)|training\.(heads|networks)"
     r"|problems\.(base|cases|families|gaussian_sum|nonlinear|posteriors)))?"
 )
 RECIPES = ([], ["experiment=tuned", "search=structure"], ["experiment=auto"], ["problem=nonlinear"])
@@ -65,7 +65,7 @@ def config_keys(overrides):
 def describe():
     modules = ["pointmass", *(found.name for found in pkgutil.walk_packages(pointmass.__path__, "pointmass."))]
     return {
-        "modules": [name for name in modules if not name.endswith("__main__")],
+        "modules": [name for name in modules if "._" not in name],
         "signatures": {
             name: signatures(importlib.import_module(name)) for name in filter(DOCUMENTED.fullmatch, modules)
         },

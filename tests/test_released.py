@@ -13,18 +13,25 @@ from conftest import ROOT
 from pointmass import Density, Dynamics, Grid, Measurement, forecast, load_rule, predict
 
 STORED = ROOT / "tests" / "stored"
-RELEASED = json.loads((STORED / "interface.json").read_text())
+RELEASES = {
+    "b3fb22e": json.loads((STORED / "interface.json").read_text()),
+    "337caea": json.loads((STORED / "337caea" / "interface.json").read_text()),
+}
 
 
-def test_every_module_path_imports():
-    modules = {name: importlib.import_module(name) for name in RELEASED["modules"]}
-    assert modules["pointmass.transport.gaussian"] is importlib.import_module("pointmass._numerics.transport.gaussian")
-    assert all(modules[name].__name__ == name for name in RELEASED["signatures"])
+@pytest.mark.parametrize("released", RELEASES.values(), ids=RELEASES)
+def test_every_module_path_imports(released):
+    modules = {name: importlib.import_module(name) for name in released["modules"]}
+    moved = importlib.import_module("pointmass.transport.gaussian")
+    assert moved is importlib.import_module("pointmass._numerics.transport.gaussian")
+    assert all(modules[name].__name__ == name for name in released["signatures"])
 
 
-@pytest.mark.parametrize("module", RELEASED["signatures"])
-def test_signatures_only_grow(module):
-    for name, before in RELEASED["signatures"][module].items():
+@pytest.mark.parametrize(
+    ("release", "module"), [(key, name) for key in RELEASES for name in RELEASES[key]["signatures"]]
+)
+def test_signatures_only_grow(release, module):
+    for name, before in RELEASES[release]["signatures"][module].items():
         value = reduce(getattr, name.split("."), importlib.import_module(module))
         if before is None:
             continue
@@ -37,11 +44,12 @@ def test_signatures_only_grow(module):
         assert all(entry in before or entry[2] or entry[1].startswith("VAR") for entry in now), name
 
 
-def test_commands_flags_and_config_keys_remain():
-    for command, flags in RELEASED["commands"].items():
+@pytest.mark.parametrize("released", RELEASES.values(), ids=RELEASES)
+def test_commands_flags_and_config_keys_remain(released):
+    for command, flags in released["commands"].items():
         assert set(flags) <= set(interface.flags(command))
-    assert all((ROOT / "conf" / name).exists() for name in RELEASED["config_files"])
-    for overrides, keys in RELEASED["config_keys"].items():
+    assert all((ROOT / "conf" / name).exists() for name in released["config_files"])
+    for overrides, keys in released["config_keys"].items():
         assert set(keys) <= set(interface.config_keys(overrides.split()))
 
 

@@ -1,0 +1,102 @@
+"""Filters and results that a release pickled open whole, and go on."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import ROOT
+from scipy import stats
+
+from benchmarks.dense import dense, kalman
+from pointmass import Density, Dynamics, Measurement, forecast, run_filter
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+Z = np.array([0.3, 1.1, 0.8, 1.9, 2.4, 2.2, 3.0, 3.9])
+LINE = (0, 4, 0.9, 0.5, 1, 0.4)
+PLANE = ([0, 0], np.diag([4, 1]), [[1, 1], [0, 1]], np.diag([0.1, 0.05]), [[1, 0]], 0.4)
+DAYS = np.array([0, 1, 3, 4, 8, 9, 11, 12])
+
+
+def stored(name):
+    return pickle.loads((ROOT / "tests" / "stored" / "337caea" / f"{name}.pickle").read_bytes())
+
+
+def with_input(z):
+    """An input of 0.25 at each step only moves the origin."""
+    origins = 2.5 * (1 - 0.9 ** np.arange(len(z)))
+    answer = kalman(*LINE, z - origins)
+    return answer._replace(means=answer.means + origins[:, None])
+
+
+def dated(z):
+    decays = np.exp(-0.1 * np.diff(DAYS))[:, None, None]
+    return kalman(0, 4, decays, 2.5 * (1 - decays**2), 1, 0.4, z)
+
+
+def bounded(z):
+    x = (np.arange(1500) + 0.5) / 300
+    kernel, prior = stats.t.pdf(x[:, None] - x, 3, scale=0.5), stats.norm.pdf(x, 1, 2)
+    sensor = Measurement(1, stats.laplace(0, 0.5))
+    return dense(x[:, None], prior / prior.sum(), lambda k: [kernel / kernel.sum(axis=0)], sensor, z)
+
+
+ANSWERS = {
+    "1d": with_input,
+    "2d": lambda z: kalman(*PLANE, z),
+    "bounded": bounded,
+    "dated": dated,
+    "rule": lambda z: kalman(*LINE, z),
+    "unused": lambda z: kalman(*LINE, z),
+    "short_lookback": lambda z: kalman(*LINE, z),
+}
+
+
+@pytest.mark.parametrize("name", ANSWERS)
+def test_a_filter_goes_on_in_mid_series(name):
+    # The last reading of the plane lies 14 sd out, so that the stored steps have to be redone.
+    z = Z + 15 * (np.arange(8) == 7) * (name == "2d")
+    online, answer = stored(f"filter_{name}"), ANSWERS[name](z)
+    assert online.steps == {"unused": 0, "short_lookback": 7}.get(name, 5)
+    if online.steps:
+        assert online.mean == pytest.approx(answer.means[online.steps - 1], abs=1e-3)
+        assert online.density.cov == pytest.approx(answer.covs[online.steps - 1], abs=1e-3)
+    for k in range(online.steps, len(z)):
+        online = pickle.loads(pickle.dumps(online)) if k == 6 else online
+        time = pd.Timestamp("2026-01-01") + pd.Timedelta(days=DAYS[k]) if name == "dated" else None
+        step = online.step(z[k], 0.25 if name == "1d" else None, time)
+        assert (np.abs(step.mean - answer.means[k]) < 1e-3 * answer.sds[k]).all()
+    assert online.log_likelihood == pytest.approx(answer.log_likelihood, abs=2e-3)
+
+
+def test_a_step_of_a_filter():
+    step, answer = stored("step"), with_input(Z)
+    assert step.mean == pytest.approx(answer.means[4], abs=1e-4)
+    assert Density(step.density.grid, step.density.values).cov == pytest.approx(answer.covs[4], rel=1e-3)
+
+
+def test_smoothed_estimates():
+    found, answer = stored("smoothed"), kalman(*PLANE, Z, smoothed=True)
+    assert answer.errors(found).max() < 1e-3
+    assert found.paths.shape == (3, 8, 2)
+    assert "z_residual" in found.to_frame()
+    ahead = forecast(found.last, Dynamics(*PLANE[2:4]), 1)
+    assert ahead.means[0] == pytest.approx(PLANE[2] @ answer.means[-1], abs=1e-3)
+
+
+def test_a_density_on_a_circle():
+    last = stored("last")
+    ahead = forecast(last, Dynamics(1, 0.5, periods=2 * np.pi), 1)
+    assert ahead.means[0] == pytest.approx(last.mean, abs=1e-4)
+    assert ahead.covs[0] == pytest.approx(last.cov + 0.5, rel=1e-3)
+
+
+def test_a_fit():
+    found = stored("fit")
+    answer = kalman(0, 4, 1, found.params["q"], 1, 0.1, Z)
+    assert found.log_likelihood == pytest.approx(answer.log_likelihood, abs=1e-4)
+    assert answer.errors(run_filter(*found.system, Z)).max() < 1e-3
+    low, high = found.intervals()["q"]
+    assert 0 < low < found.params["q"] < high
+    assert "converged" in found.summary()
