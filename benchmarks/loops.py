@@ -10,7 +10,7 @@ from benchmarks.plain import normal
 from benchmarks.timing import duration, race, verdict
 from examples import growth
 from pointmass import Density, Dynamics, Measurement, System, Volatility, run_filter
-from pointmass._control.readings import Series
+from pointmass._inputs.series import Series
 from pointmass.fitting import _log_likelihood
 
 STEPS, STATIONARY = 3000, SIGMA**2 / (1 - RHO**2)

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from answers import assert_meets, gaussian_steps, on_line
-from control.test_tolerance import LINEAR, OTHERS
+from engine.test_tolerance import LINEAR, OTHERS
 from scipy import stats
 from scipy.linalg import block_diag
 from scipy.special import softmax

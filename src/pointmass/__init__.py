@@ -5,7 +5,7 @@ from pointmass._runtime.user_functions import per_state
 from pointmass.density import Density
 from pointmass.dynamics import Dynamics
 from pointmass.errors import FitWarning, GridWarning, ImpossibleMeasurementError, InputError
-from pointmass.estimates import Estimates
+from pointmass.estimates import Estimates, Work
 from pointmass.filtering import Filter, FilterStep, System, forecast, run_filter
 from pointmass.fitting import Fit, fit
 from pointmass.grid import Grid
@@ -35,6 +35,7 @@ __all__ = [
     "System",
     "Update",
     "Volatility",
+    "Work",
     "fit",
     "forecast",
     "load_rule",

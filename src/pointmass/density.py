@@ -8,8 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pointmass._runtime.arrays import as_covariance, as_floats, read_only
+from pointmass._runtime.clock import Clock
 from pointmass._runtime.compute import Array, compiled
 from pointmass._runtime.lazy import lazy
+from pointmass._storage.pickles import is_unversioned, versioned
 from pointmass.errors import InputError
 from pointmass.grid import Grid
 
@@ -18,11 +20,25 @@ class GaussianFormula(NamedTuple):
     mean: Array
     cov: Array
 
+    def values(self, grid: Grid) -> Array:
+        whitening = np.linalg.inv(np.linalg.cholesky(self.cov))
+        logs = -0.5 * np.square((grid.bare().points - self.mean) @ whitening.T).sum(axis=1)
+        return np.exp(logs - logs.max()).reshape(grid.shape)
+
 
 class BoxFormula(NamedTuple):
     """`pdf` between the first and last nodes; None is uniform."""
 
     pdf: Callable[[Array], ArrayLike] | None
+
+
+class LatticeFormula(NamedTuple):
+    """A filter's own densities, each as `LogDensity.as_arrays` gives it."""
+
+    pair: list[dict[str, Any]]
+
+
+FORMULAS = {"gaussian": GaussianFormula, "box": BoxFormula, "lattice": LatticeFormula}
 
 
 class Density:
@@ -47,9 +63,11 @@ class Density:
     array([1.])
     """
 
-    # What is known beyond the values: a formula, or the filter's own density and the time at which it holds.
+    # What is known beyond the values: a formula; and of a filter's own, its step, its time and the labels up to it.
     _formula: Any = None
-    _clock: Any = None
+    _step = 0
+    _clock: Clock | None = None
+    _labels: Any = None
     _periods: Array | None = None
 
     def __init__(self, grid: Grid, values: ArrayLike) -> None:
@@ -72,6 +90,13 @@ class Density:
         """A density from valid values of moderate size that the package computed."""
         density = cls.__new__(cls)
         density._hold(grid, values)
+        return density
+
+    @classmethod
+    def _deferred(cls, make_grid: Callable[[], Grid], make_values: Callable[[Grid], Array]) -> "Density":
+        """A density whose grid and values are computed when they are first read, which may be never."""
+        density = cls.__new__(cls)
+        density._make_grid, density._make_values = make_grid, make_values
         return density
 
     @classmethod
@@ -100,14 +125,67 @@ class Density:
         covariance = as_covariance("cov", cov, centre.size)
         reach = span * np.sqrt(np.diag(covariance))
         try:
-            whitening = np.linalg.inv(np.linalg.cholesky(covariance))
+            np.linalg.cholesky(covariance)
         except np.linalg.LinAlgError:
             raise InputError("cov must be positive definite: a singular Gaussian has no density") from None
-        grid = Grid(centre - reach, centre + reach, shape)
-        logs = -0.5 * np.square((grid.points - centre) @ whitening.T).sum(axis=1)
-        density = cls(grid, np.exp(logs - logs.max()))
-        density._formula = GaussianFormula(centre, covariance)
+        density = cls.__new__(cls)
+        density.grid, density._formula = (
+            Grid(centre - reach, centre + reach, shape),
+            GaussianFormula(centre, covariance),
+        )
+        density._make_values = density._formula.values
         return density
+
+    _make_grid: Callable[[], Grid]
+    _make_values: Callable[[Grid], Array]
+
+    @lazy
+    def grid(self) -> Grid:
+        """Of its nodes."""
+        return vars(self).pop("_make_grid")()
+
+    @lazy
+    def values(self) -> Array:
+        """At its nodes."""
+        self._hold(self.grid, self._make_values(self.grid))
+        del self._make_values
+        return self.values
+
+    def __getstate__(self) -> dict[str, Any]:
+        kind = next((name for name, formula in FORMULAS.items() if isinstance(self._formula, formula)), None)
+        unread = kind == "gaussian" and "values" not in vars(self)
+        return versioned(
+            {
+                "grid": (*self.grid.bounds, self.grid.shape),
+                "values": None if unread else self.values,
+                "moments": vars(self).get("_moments"),
+                "formula": kind and (kind, tuple(self._formula)),
+                "periods": self._periods,
+                "step": self._step,
+                "clock": self._clock and tuple(self._clock),
+                "labels": self._labels,
+            }
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if is_unversioned("Density", state):
+            vars(self).update(state)
+            if type(self._formula) is tuple:
+                self._formula = LatticeFormula([density.as_arrays() for density in self._formula])
+            return
+        self.grid, self._periods = Grid.trusted(*state["grid"]), state["periods"]
+        self._formula = state["formula"] and FORMULAS[state["formula"][0]](*state["formula"][1])
+        self._step, self._clock, self._labels = (
+            state["step"],
+            state["clock"] and Clock(*state["clock"]),
+            state["labels"],
+        )
+        if state["values"] is None:
+            self._make_values = self._formula.values
+        else:
+            self.values = read_only(state["values"])
+        if state["moments"] is not None:
+            self._moments = state["moments"]
 
     def _hold(self, grid: Grid, values: Array) -> None:
         self.grid = grid

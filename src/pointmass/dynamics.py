@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,12 +23,20 @@ from pointmass._numerics.transitions import (
     like_states,
 )
 from pointmass._runtime.arrays import as_covariance, as_floats, as_input
-from pointmass._runtime.clock import unit_length
+from pointmass._runtime.clock import duration_of, unit_length
 from pointmass._runtime.compute import Array
+from pointmass._runtime.lazy import lazy
 from pointmass._runtime.user_functions import RowFunction
 from pointmass.errors import InputError
 
 __all__ = ["Dynamics", "LinearTransition", "NonlinearTransition", "StateFunction", "Transition"]
+
+
+class _Default(str):
+    """A default that can be told from the same value given on purpose."""
+
+
+SECONDS = _Default("s")
 
 
 class Dynamics:
@@ -56,17 +64,20 @@ class Dynamics:
     periods: Any = None
     bounds: Any = None
     unit: str | None = None
+    # What errors call the two parts, and where their functions take the input.
+    _NAMES: ClassVar[dict[str, str]] = {"f": "f", "noise": "noise"}
+    _INPUT = 1
 
     def __init__(self, f: StateFunction | ArrayLike, noise: Any, periods: Any = None, bounds: Any = None) -> None:
         self._f = f if callable(f) else _as_matrix(f)
         self._noise = noise
-        self._prepare(periods, bounds, f="f", noise="noise")
+        self._prepare(periods, bounds)
         if "noise" not in self._functions:
             checked = as_noise(noise)
             if isinstance(checked, GaussianNoise) or len(checked.sd) > 1:
                 self._noises[len(checked.sd)] = checked
 
-    def _prepare(self, periods: Any, bounds: Any, **names: str) -> None:
+    def _prepare(self, periods: Any, bounds: Any) -> None:
         as_periods(periods, None), as_bounds(bounds, None)
         self.periods, self.bounds = periods, bounds
         self._noises: dict[int, Noise] = {}
@@ -75,14 +86,27 @@ class Dynamics:
         given = {"f": self._f, "noise": self._noise}
         self._functions = {
             key: RowFunction(given[key], name)
-            for key, name in names.items()
+            for key, name in self._NAMES.items()
             if callable(given[key]) and not is_univariate(given[key])
         }
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is computed from the arguments."""
+        computed = ("_noises", "_unforced", "_spaces", "_functions", "_latest", "_reads")
+        return {name: value for name, value in vars(self).items() if name not in computed}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        if "_functions" not in state:  # pickled by a release without periods and bounds
-            self._prepare(None, None, f="f", noise="noise")
+        self._prepare(self.periods, self.bounds)
+
+    @lazy
+    def _reads(self) -> tuple[bool, bool]:
+        """Whether a transition may depend on the input, and on the step or time."""
+        if type(self).__module__ != __name__:  # a subclass may do anything
+            return True, True
+        functions = self._functions.values()
+        reads_input, reads_step = (any(not own.ignores(self._INPUT + later) for own in functions) for later in (0, 1))
+        return reads_input or not callable(self._f), reads_step
 
     @staticmethod
     def from_log_density(
@@ -116,7 +140,7 @@ class Dynamics:
         diffusion: Any,
         periods: Any = None,
         bounds: Any = None,
-        unit: str = "s",
+        unit: str = SECONDS,
     ) -> "Dynamics":
         """The Itô equation dx = drift dt + dW, with cov dW = diffusion dt. It needs `times=` wherever it is used.
 
@@ -130,6 +154,7 @@ class Dynamics:
             As for `Dynamics`.
         unit : {"ns", "us", "ms", "s", "min", "h", "D", "W", "year"}
             The unit of time when the times are dates or durations. Dates count from the first one.
+            If it is not given, they count in seconds, with a warning.
 
         Returns
         -------
@@ -202,35 +227,44 @@ class Dynamics:
 
 
 class _DensityDynamics(Dynamics):
+    _NAMES: ClassVar[dict[str, str]] = {"f": "log_density"}
+    _INPUT = 2
+
     def __init__(self, log_density: Any, periods: Any, bounds: Any) -> None:
         if not callable(log_density):
             raise InputError(f"log_density must be a function (x_next, x, u, k), not {log_density!r}")
         self._f, self._noise = log_density, None
-        self._prepare(periods, bounds, f="log_density")
+        self._prepare(periods, bounds)
 
     def transition(self, space: Space, u: Any, k: int, span: tuple[float, float] | None = None) -> AnyTransition:
         return DensityTransition(self._functions["f"], None if u is None else as_input(u), k, space)
 
 
 class _ContinuousDynamics(Dynamics):
+    _NAMES: ClassVar[dict[str, str]] = {"f": "drift", "noise": "diffusion"}
+    _unit_given = True
+    _latest: tuple[Any, Any] = (None, None)
+
     def __init__(self, drift: Any, diffusion: Any, periods: Any, bounds: Any, unit: str) -> None:
-        self._f, self._noise, self.unit = drift if callable(drift) else _as_matrix(drift, "drift"), diffusion, unit
+        self._f, self._noise = drift if callable(drift) else _as_matrix(drift, "drift"), diffusion
         unit_length(unit)
-        self._prepare(periods, bounds, f="drift", noise="diffusion")
+        self.unit, self._unit_given = str(unit), unit is not SECONDS
+        self._prepare(periods, bounds)
         if "noise" not in self._functions:
             as_covariance("diffusion", diffusion)
-        self._latest: tuple[Any, Any] = (None, None)
+
+    def diffusion(self, space: Space, u: Any, span: tuple[float, float]) -> DiffusionTransition:
+        """The equation itself, even where it can be solved exactly."""
+        u, varying = None if u is None else as_input(u), "noise" in self._functions
+        noise = partial(self._covariances, space, u) if varying else as_covariance("diffusion", self._noise, space.ndim)
+        return DiffusionTransition(partial(self._move, space, u), noise, *span, space)
 
     def transition(self, space: Space, u: Any, k: int, span: tuple[float, float] | None = None) -> AnyTransition:
         if span is None:
             raise InputError("continuous dynamics need times=")
-        ndim, u, duration = space.ndim, None if u is None else as_input(u), span[1] - span[0]
         if self._functions:
-            varying = "noise" in self._functions
-            diffusion = (
-                partial(self._covariances, space, u) if varying else as_covariance("diffusion", self._noise, ndim)
-            )
-            return DiffusionTransition(partial(self._move, space, u), diffusion, *span, space)
+            return self.diffusion(space, u, span)
+        ndim, u, duration = space.ndim, None if u is None else as_input(u), duration_of(span)
         if self._latest[0] != (ndim, duration):
             diffusion = as_covariance("diffusion", self._noise, ndim)
             self._latest = ((ndim, duration), _discretised(self._matrix(ndim), diffusion, duration))

@@ -1,20 +1,64 @@
 """What a filter, a smoother or a forecast returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pointmass._runtime.compute import Array
+from pointmass._storage.pickles import is_unversioned, versioned
 from pointmass.density import Density
 from pointmass.errors import InputError
-from pointmass.grid import Grid, axis_names
+from pointmass.grid import axis_names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
+
+
+@dataclass
+class Work:
+    """What a run cost, which tells why it was slow. docs/engine.md explains the words.
+
+    Attributes
+    ----------
+    nodes : ndarray (T,)
+        Of each step's lattice.
+    kept : ndarray (T,) of bool
+        Whether the step ran on a kept lattice. One that did not takes about a hundred times as long in 1-D.
+    steps_redone : int
+        Steps that were computed and thrown away, for finer nodes or deeper tails.
+    layouts, searches : int
+        How many kept lattices were laid out, and how many lattices were sought for a single density.
+    operators : int
+        How many were built.
+    calls : int
+        Of your functions.
+
+    Examples
+    --------
+    >>> work = run_filter(Density.gaussian(0, 1), Dynamics(0.5, 1), Measurement(1, 1), np.zeros(100)).work
+    >>> int(work.kept.sum()), work.layouts
+    (99, 1)
+    """
+
+    nodes: Array = field(default_factory=lambda: np.zeros(0, int))
+    kept: Array = field(default_factory=lambda: np.zeros(0, bool))
+    steps_redone: int = 0
+    layouts: int = 0
+    searches: int = 0
+    operators: int = 0
+    calls: int = 0
+
+    def __str__(self) -> str:
+        sizes = f"{np.median(self.nodes):,.0f} nodes a step (at most {self.nodes.max():,}); " if self.nodes.size else ""
+        return (
+            f"{sizes}{self.kept.sum():,} of {self.kept.size:,} steps on {self.layouts:,} kept lattice(s); "
+            f"{self.searches:,} search(es) for others; {self.steps_redone:,} step(s) redone; "
+            f"{self.operators:,} operator(s) built; {self.calls:,} call(s) of your functions"
+        )
 
 
 @dataclass(repr=False)
@@ -47,6 +91,8 @@ class Estimates:
         With `check`, or a forecast's `measurement`: the mean of each measurement given the earlier ones, and how far
         off the real one was, as a standard normal variable.
     predicted_quantiles : ndarray (T, q, m) or None
+    work : Work or None
+        What the run cost.
 
     Examples
     --------
@@ -71,14 +117,22 @@ class Estimates:
     predicted: Array | None = None
     predicted_quantiles: Array | None = None
     residuals: Array | None = None
+    work: Work | None = None
 
     def __post_init__(self) -> None:
         if self.errors is None:
             self.errors = np.full(len(self.means), np.nan)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return versioned(vars(self) | {"work": self.work and asdict(self.work)})
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self.__post_init__()  # an earlier release estimated no errors
+        unversioned = is_unversioned("Estimates", state)
+        vars(self).update({name: value for name, value in state.items() if name != "format_version"})
+        self.work = Work(**state["work"]) if state.get("work") else None
+        if unversioned:
+            self.__post_init__()  # the first release estimated no errors
+            self.last._step = len(self.means) - 1
 
     @classmethod
     def empty(cls, prior: Density, steps: int, levels: Array, keep_densities: bool) -> "Estimates":
@@ -94,8 +148,7 @@ class Estimates:
         self.quantiles[step] = density.quantiles(self.levels)
         self.log_likelihoods[step], self.last = log_likelihood, density
         if self.densities is not None:
-            # A new grid object, without the cached table of its points.
-            kept = Density.trusted(Grid.trusted(*density.grid.bounds, density.grid.shape), density.values)
+            kept = Density.trusted(density.grid.bare(), density.values)
             kept._periods = density._periods
             self.densities[step : step + 1] = [kept]
 

@@ -1,31 +1,29 @@
 """The filter: over a series, a measurement at a time, and beyond the data. One engine serves all three."""
 
 from collections import deque
+from collections.abc import Sequence
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pointmass._control.controller import LOOKBACK
-from pointmass._control.cruise import Stretch
-from pointmass._control.export import exported
-from pointmass._control.readings import (
-    Incoming,
-    Reading,
-    Recorded,
-    Series,
-    Timeline,
-    TimeVaryingDynamics,
-    as_measurement,
-)
-from pointmass._control.recording import Recorder
-from pointmass._control.runs import controller_for, require_likelihood
-from pointmass._control.shortfalls import CAUSES, warn_of
-from pointmass._control.state import Outcome, State
-from pointmass._numerics.lane import ERROR, EVIDENCE
+from pointmass._engine.controller import LOOKBACK
+from pointmass._engine.stretch import Stretch
+from pointmass._inputs.labels import continued, joined
+from pointmass._inputs.series import Series, as_measurement, warn_of_no_unit
+from pointmass._inputs.steps import Incoming, Recorded, Step, later_step
+from pointmass._inputs.timeline import Timeline, TimeVaryingDynamics
+from pointmass._results.export import exported
+from pointmass._results.recording import Recorder
+from pointmass._results.runs import controller_for, require_likelihood, require_prior
+from pointmass._results.shortfalls import warn_of
+from pointmass._results.stored_progress import progress_of, restore, state_of
 from pointmass._runtime.clock import Clock, as_stamps, require_in_order
 from pointmass._runtime.compute import Array
+from pointmass._runtime.lazy import lazy
 from pointmass._runtime.progress import progress as progress_bar
+from pointmass._storage.pickles import is_unversioned, migrated_filter, migrated_step, versioned
 from pointmass.density import Density
 from pointmass.errors import InputError, require_integer
 from pointmass.estimates import Estimates
@@ -36,6 +34,13 @@ from pointmass.updating import LogLikelihood
 
 LEVELS = (0.025, 0.5, 0.975)
 TOLERANCE = 1e-3
+
+
+class _Default(int):
+    """A default that can be told from the same number given on purpose."""
+
+
+PRIORS_OWN = _Default(0)
 
 
 class System(NamedTuple):
@@ -94,7 +99,8 @@ def run_filter(
     tolerance : float
         For every mean and sd, in posterior sd. Where it is not met, one `GridWarning` says so.
     times : array_like (T,), optional
-        Numbers, dates or a pandas index. Continuous dynamics need them.
+        Numbers, dates or a pandas index. Continuous dynamics need them. By default, the dates in the index of
+        the measurements.
     max_nodes : int, optional
         The budget for one grid. By default 5,000 in 1-D, 250,000 in 2-D, 500,000 in 3-D and a million beyond.
     lookback : int
@@ -122,10 +128,11 @@ def run_filter(
     series, timeline = Series(measurements, inputs, times), Timeline(dynamics)
     series.require_fit(timeline)
     controller = controller_for(prior, timeline, log_likelihood, rule, grid, tolerance, max_nodes, lookback)
-    recorder = Recorder(controller, len(series), 0, levels, keep_densities, log_likelihood if check else None)
+    steps = Recorded(series, timeline, controller.model.space)
+    recorder = Recorder(controller, steps, 0, levels, keep_densities, log_likelihood if check else None)
     with progress_bar("filtering", len(series), "step", show=progress) as bar:
-        controller.run(Recorded(series, timeline, controller.model.space), timeline.first + len(series), recorder, bar)
-    return recorder.finish(series, series.index)
+        controller.run(steps, steps.end, recorder, bar)
+    return recorder.finish(series.index)
 
 
 def forecast(
@@ -135,7 +142,7 @@ def forecast(
     inputs: Any = None,
     rule: str | Rule = "auto",
     *,
-    k: int = 0,
+    k: int = PRIORS_OWN,
     tolerance: float = TOLERANCE,
     times: ArrayLike | None = None,
     measurement: Measurement | None = None,
@@ -157,9 +164,12 @@ def forecast(
         It may be left to `times`.
     inputs : sequence, optional
         `inputs[0]` acts at step k.
-    k : int
+    k : int, optional
+        If it is not given, the step at which the `last` of a result ended, and 0 for any other prior. A list of
+        dynamics then goes on from there too, if it is long enough; otherwise its first entry acts at step k.
     times : array_like, optional
         The times ahead, if `prior` is the `last` of a result with times. Otherwise the prior's own time comes first.
+        Without them, the dates of a result go on by their calendar or their usual step.
     measurement : Measurement, optional
         Predicts it too.
     rule, tolerance, max_nodes, lookback, grid, levels, keep_densities, progress
@@ -175,21 +185,36 @@ def forecast(
     >>> ahead.sds.round(2).tolist(), ahead.predicted_quantiles[1, 2].round(2).tolist()
     ([[2.24], [3.0]], [7.84])
     """
-    timeline = Timeline(dynamics, k)
-    controller = controller_for(prior, timeline, None, rule, grid, tolerance, max_nodes, lookback)
+    require_prior(prior)
     stamps = None if times is None else _from_the_prior(as_stamps(times), prior._clock, steps)
     steps = len(stamps) - 1 if steps is None and stamps is not None else steps
     require_integer("steps", steps, 1)
     assert steps is not None
+    timeline = _going_on(dynamics, prior._step, steps) if k is PRIORS_OWN or k is None else Timeline(dynamics, k)
+    controller = controller_for(prior, timeline, None, rule, grid, tolerance, max_nodes, lookback)
+    if stamps is None:
+        labels = continued(prior._labels, steps)
+        if labels is not None and prior._clock and timeline.at(timeline.first).unit:
+            stamps = _from_the_prior(as_stamps(labels), prior._clock, steps)
+    else:
+        given: Any = times
+        labels = (given if hasattr(times, "tz") else stamps)[-steps:]
     series = Series(np.full(steps + 1, np.nan), inputs, stamps)
     if prior._clock:
         series.origin = prior._clock.origin
     series.require_fit(timeline)
-    recorder = Recorder(controller, steps, k + 1, levels, keep_densities, measurement)
+    ahead = Recorded(series, timeline, controller.model.space)
+    recorder = Recorder(controller, ahead, timeline.first + 1, levels, keep_densities, measurement)
     with progress_bar("forecasting", steps + 1, "step", show=progress) as bar:
-        controller.run(Recorded(series, timeline, controller.model.space), timeline.first + len(series), recorder, bar)
-    labels: Any = times if hasattr(times, "tz") else stamps
-    return recorder.finish(series, None if labels is None else labels[-steps:])
+        controller.run(ahead, ahead.end, recorder, bar)
+    estimates = recorder.finish(labels)
+    estimates.last._labels = joined(prior._labels, estimates.last._labels)
+    return estimates
+
+
+def _going_on(dynamics: TimeVaryingDynamics, k: int, steps: int) -> Timeline:
+    """A list that is long enough is the whole run's, and a shorter one is for the forecast alone."""
+    return Timeline(dynamics, k, k if isinstance(dynamics, Sequence) and len(dynamics) >= k + steps else 0)
 
 
 def _from_the_prior(stamps: Array, clock: Clock | None, steps: int | None) -> Array:
@@ -239,15 +264,34 @@ class Filter:
         grid: Grid | None = None,
     ) -> None:
         require_likelihood(log_likelihood)
+        self._arguments: dict[str, Any] = {
+            "prior": prior,
+            "dynamics": dynamics,
+            "log_likelihood": log_likelihood,
+            "rule": rule,
+        }
+        self._arguments |= {"tolerance": tolerance, "max_nodes": max_nodes, "lookback": lookback, "grid": grid}
         self._timeline = Timeline(dynamics)
         self._controller = controller_for(
             prior, self._timeline, log_likelihood, rule, grid, tolerance, max_nodes, lookback
         )
-        self._controller.allow_cruise(np.zeros(0))
-        self._readings = Incoming(self._controller.model.space)
+        self._incoming = Incoming(self._timeline, self._controller.model.space)
         self._input: Any = None
         self._latest = FilterStep(None, 0.0, 0.0, prior, None)
         self.steps = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        progress = progress_of(self._controller, self._incoming)
+        return versioned(
+            {"arguments": self._arguments, "progress": progress, "input": self._input, "latest": self._latest}
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = migrated_filter(state) if is_unversioned("Filter", state) else state
+        Filter.__init__(self, **state["arguments"])
+        restore(self._controller, self._incoming, state["progress"])
+        self._input, self._latest, self.steps = state["input"], state["latest"], self._controller.k
+        self._latest._step = max(self.steps - 1, 0)  # an unversioned one did not know it
 
     def step(self, z: Any, u: Any = None, time: Any = None) -> "FilterStep":
         """Takes one row of what `run_filter` takes. If that fails, the filter stays as it was.
@@ -271,39 +315,36 @@ class Filter:
         >>> online.step(None, u=5).mean.round(3) + 0, online.step(None).mean.round(3)
         (array([0.]), array([5.]))
         """
-        controller, k, before = self._controller, self.steps, self._latest._clock
-        z, clock, stamps = as_measurement(z), None, None
+        controller, k, warned = self._controller, self.steps, self.error > self._controller.tolerance
+        step, clock = self._timed(as_measurement(z), time)
+        latest: deque[Stretch] = deque(maxlen=1)
+        self._incoming.add(step, controller.checkpoints[0].k)
+        controller.run(self._incoming, k + 1, latest.append)
+        stretch = latest[0]
+        self._latest = FilterStep(stretch, stretch.evidence[-1], stretch.errors[-1], controller.model.prior, clock)
+        # A copy, since the caller may fill the same array again before this step is redone.
+        self._input, self.steps = copy(u) if isinstance(u, list) or hasattr(u, "__array__") else u, k + 1
+        if not warned:
+            warn_of(stretch.errors[-1:], stretch.causes[-1:], controller, k)
+        return self._latest
+
+    def _timed(self, z: Any, time: Any) -> tuple[Step, Clock | None]:
+        k, before, clock, stamps = self.steps, self._latest._clock, None, None
         if time is not None:
             stamps = as_stamps([time])
             if before is not None:
                 if np.asarray(before.now).dtype.kind != stamps.dtype.kind:
                     raise InputError(f"time must be of the same kind as the last one, {before.now}")
                 require_in_order(stamps := np.r_[before.now, stamps], k - 1)
+            elif not k:
+                warn_of_no_unit(self._timeline.at(0), stamps)
             clock = Clock(stamps[0] if before is None else before.origin, stamps[-1])
         if k:
-            span = None if stamps is None or before is None else list(stamps)
-            reading = self._timeline.reading(k, z, self._input, span, clock and clock.origin, controller.model.space)
-        elif time is None and self._timeline.at(0).unit:
+            span, space = None if stamps is None or before is None else list(stamps), self._controller.model.space
+            return later_step(self._timeline, space, k, z, self._input, span, clock and clock.origin), clock
+        if time is None and self._timeline.at(0).unit:
             raise InputError("continuous dynamics need the time of each step: give time=")
-        else:
-            reading = Reading(k, z)
-        latest: deque[Outcome | Stretch] = deque(maxlen=1)
-        self._readings.add(reading, controller.saved[0][1])
-        controller.run(self._readings, k + 1, latest.append)
-        outcome, warned = latest[0], self.error > controller.tolerance
-        evidence, error = (
-            outcome.summaries[-1, [EVIDENCE, ERROR]]
-            if isinstance(outcome, Stretch)
-            else (outcome.log_likelihood, outcome.error)
-        )
-        self._latest = FilterStep(outcome.state, float(evidence), float(error), controller.model.prior, clock)
-        # A copy, since the caller may fill the same array again before this step is redone.
-        self._input, self.steps = u.copy() if isinstance(u, np.ndarray | list) else u, k + 1
-        if not warned and isinstance(outcome, Outcome):
-            warn_of(
-                np.array([outcome.error]), [CAUSES.index(outcome.cause)], controller.tolerance, k, **controller.budget
-            )
-        return self._latest
+        return Step(k, z), clock
 
     @property
     def density(self) -> Density:
@@ -333,12 +374,12 @@ class Filter:
     @property
     def log_likelihood(self) -> float:
         """Of all the measurements so far."""
-        return self._controller.state.sums[0] if self._controller.state else 0.0
+        return self._controller.state.evidence.total if self._controller.state else 0.0
 
     @property
     def log_likelihood_error(self) -> float:
         """The estimated numerical error of `log_likelihood`."""
-        return self._controller.state.log_likelihood_error if self._controller.state else 0.0
+        return self._controller.state.evidence.error if self._controller.state else 0.0
 
 
 class FilterStep:
@@ -361,21 +402,56 @@ class FilterStep:
     array([2.])
     """
 
-    def __init__(
-        self, state: State | None, log_likelihood: float, error: float, prior: Density, clock: Clock | None
-    ) -> None:
-        self.log_likelihood, self.error, self._clock = log_likelihood, error, clock
-        self._strands, self._shape = state.strands if state else (), prior.grid.shape
-        self._density = state.reported if state else prior
-        self.mean, self.cov = (self._density.mean, self._density.cov) if self._density else self._strands[0].moments
-        self.mean, self.cov = self.mean.copy(), self.cov.copy()
-        self.sd = np.sqrt(self.cov.diagonal())
+    def __init__(self, state: Any, log_likelihood: float, error: float, prior: Density, clock: Clock | None) -> None:
+        """`state` is the stretch that ends with this step, or None before the first."""
+        self.log_likelihood, self.error, self._clock = float(log_likelihood), float(error), clock
+        self._state, self._shape = state and state.state, prior.grid.shape
+        if state is None:
+            self.density = prior
+            return
+        self._step = state.first + len(state) - 1
+        if state.reported:
+            self.mean, self.cov = state.reported[-1].mean.copy(), state.reported[-1].cov.copy()
+        else:
+            self.mean, self.cov = (part[-1].copy() for part in state.densities.moments)
 
-    @property
+    @lazy
     def density(self) -> Density:
         """The posterior."""
-        if self._density is None:
-            self._density = exported(self._strands, self._shape)
-        if self._clock:
-            self._density._clock = self._clock
-        return self._density
+        density = self._state.reported or exported(self._state.held.pair, self._shape)
+        density._step, density._clock = self._step, self._clock
+        return density
+
+    @lazy
+    def mean(self) -> Array:
+        """(d,)"""
+        return self.density.mean.copy()
+
+    @lazy
+    def cov(self) -> Array:
+        """(d, d)"""
+        return self.density.cov.copy()
+
+    @lazy
+    def sd(self) -> Array:
+        """(d,)"""
+        return np.sqrt(self.cov.diagonal())
+
+    def __getstate__(self) -> dict[str, Any]:
+        state: dict[str, Any] = {
+            name: vars(self)[name] for name in ("log_likelihood", "error", "mean", "cov") if name in vars(self)
+        }
+        state["clock"] = self._clock and tuple(self._clock)
+        if "density" in vars(self) or self._state.reported:
+            return versioned(state | {"density": self.density})
+        pair = [density.as_arrays() for density in self._state.held.pair]
+        return versioned(state | {"pair": pair, "shape": self._shape, "step": self._step})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = migrated_step(state) if is_unversioned("FilterStep", state) else state
+        self._clock = state["clock"] and Clock(*state["clock"])
+        vars(self).update(
+            {name: state[name] for name in ("log_likelihood", "error", "mean", "cov", "density") if name in state}
+        )
+        if "pair" in state:
+            self._state, self._shape, self._step = state_of(state["pair"]), state["shape"], state["step"]

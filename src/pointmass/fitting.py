@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from pointmass._control.controller import LOOKBACK
-from pointmass._control.optimising import FLAT, Minimiser, Optimum, Parameter
-from pointmass._control.readings import Recorded, Series, Timeline
-from pointmass._control.runs import controller_for, require_likelihood
+from pointmass._engine.controller import LOOKBACK
+from pointmass._fitting.optimiser import FLAT, Minimiser, Optimum, Parameter
+from pointmass._inputs.series import Series
+from pointmass._inputs.steps import Recorded
+from pointmass._inputs.timeline import Timeline
 from pointmass._numerics.space import as_bounds
+from pointmass._results.runs import controller_for, require_likelihood
 from pointmass._runtime.compute import Array
 from pointmass._runtime.progress import progress as progress_bar
 from pointmass.errors import FitWarning, InputError, require_integer, require_number, unknown_name
@@ -337,11 +339,10 @@ def _log_likelihood(system: System, series: Series, tolerance: float, max_nodes:
     controller = controller_for(
         system.prior, timeline, system.log_likelihood, "auto", None, tolerance, max_nodes, LOOKBACK
     )
-    controller.first_goal = controller.goal = replace(controller.goal, accuracy=tolerance / SHARPER, twinned=False)
-    controller.allow_cruise(np.zeros(0))
+    controller.first_goal = controller.goal = replace(controller.goal, accuracy=tolerance / SHARPER, paired=False)
     controller.run(Recorded(series, timeline, controller.model.space), len(series), lambda outcome: None)
     assert controller.state is not None
-    return controller.state.sums[0]
+    return controller.state.evidence.total
 
 
 def _on_bound(minimiser: Minimiser, optimum: Optimum, parameters: Sequence[Parameter]) -> Array:

@@ -80,6 +80,10 @@ class Grid:
         self.cell_volume = math.prod(self.spacing)
         self.first_axis = (lower[0], self.spacing[0], shape[0])
 
+    def bare(self) -> "Grid":
+        """The same grid, without the tables that this one has computed."""
+        return Grid.trusted(*self.bounds, self.shape)
+
     @lazy
     def lower(self) -> Array:
         return read_only(np.array(self.bounds[0]))

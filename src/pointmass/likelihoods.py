@@ -12,10 +12,13 @@ from pointmass._numerics.pair_sums import log_sum
 from pointmass._numerics.space import as_periods, wrapped
 from pointmass._runtime.arrays import as_floats
 from pointmass._runtime.compute import Array
+from pointmass._runtime.lazy import lazy
 from pointmass._runtime.user_functions import RowFunction
 from pointmass.errors import InputError, require_number
 
 Sensor = Callable[[Array, int], ArrayLike] | ArrayLike
+# These keep a rate of zero or beyond all numbers from giving NaN: it is merely very unlikely.
+HUGE, LARGEST_EXPONENT = 1e100, 600.0
 
 
 class _Observed:
@@ -27,12 +30,25 @@ class _Observed:
         self.h, self.offset = h if callable(h) else as_floats("h", h), as_floats("offset", offset)[()]
         if not callable(self.h) and (self.h.ndim > 2 or not np.isfinite(self.h).all()):
             raise InputError(f"h must be a finite number, a matrix or a function h(x, k), not {h!r}")
+        if np.isnan(self.offset).any() or np.size(self.offset) != max(np.shape(self.offset), default=1):
+            raise InputError(f"offset must be a number, or one for each entry of a measurement, not {offset!r}")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without what is computed from the arguments."""
+        return {name: value for name, value in vars(self).items() if name not in ("_rows", "_noises", "_known_turns")}
+
+    @lazy
+    def _rows(self) -> RowFunction:
+        assert callable(self.h)
+        return RowFunction(self.h, "h")
+
+    @property
+    def _same_at_all_steps(self) -> bool:
+        return not callable(self.h) or self._rows.ignores(1)
 
     def expected(self, x: Array, k: int) -> Array:
         """h at the states x (n, d)."""
         if callable(self.h):
-            if "_rows" not in vars(self):
-                self._rows = RowFunction(self.h, "h")
             return self._rows([x], [k])
         if self.h.ndim == 0:
             return self.h * x
@@ -41,35 +57,62 @@ class _Observed:
             raise InputError(f"h has {matrix.shape[1]} column(s), but the state is {x.shape[1]}-D")
         return np.dot(x, matrix.T)
 
-    def _over_steps(self, z: Array, x: Array) -> Array | None:
-        """The log-likelihoods (steps, n) of many measurements at once, where h is fixed and gives one number."""
-        plain = not callable(self.h) and getattr(self, "periods", None) is None and z.size == len(z)
-        if (
-            not plain
-            or type(self).__module__ != __name__
-            or (expected := self.expected(x, 0) + self.offset).size != len(x)
-        ):
-            return None
-        return self._logs(z.reshape(-1, 1), expected.ravel())
+    def _shifted(self, x: Array, k: int, entries: int) -> Array:
+        """h + offset as (n, `entries`)."""
+        expected = self.expected(x, k)
+        if expected.size != len(x) * entries:
+            raise InputError(f"h gives {expected.size / len(x):g} number(s) a state, but the measurement has {entries}")
+        if np.size(self.offset) not in (1, entries):
+            raise InputError(
+                f"offset has {np.size(self.offset)} numbers, but a measurement has {entries}; for an offset that "
+                "changes by step, write h=lambda x, k: x[:, 0] + offset[k]"
+            )
+        return expected.reshape(len(x), entries) + np.ravel(self.offset)
 
-    def _logs(self, z: Array, expected: Array) -> Array:
-        """Of single entries, which broadcast."""
+    def _logs(self, z: Array, expected: Array, seen: Array) -> Array:
+        """(T, n) for measurements z (T, s) and what the states expect of them (T or 1, n, s).
+
+        Both hold only the entries that are `seen` (m,).
+        """
         raise NotImplementedError
 
-    def __call__(self, z: ArrayLike, x: Array, k: int) -> Array:
-        z, expected, _ = self._paired(z, x, k)
-        try:
-            return self._logs(z, expected).sum(axis=1)
-        except InputError as error:
-            raise InputError(f"the measurement at step {k}, {z.tolist()}, {error}") from None
+    def _entries_add(self, entries: int) -> bool:
+        """Whether it is quicker to take each entry on its own, and right."""
+        return False
 
-    def _paired(self, z: ArrayLike, x: Array, k: int) -> tuple[Array, Array, Array]:
-        """The entries of z that are there (s,), what each state expects of them (n, s), and which those are."""
-        z, expected = as_floats("z", z).ravel(), self.expected(x, k)
-        if expected.size != len(x) * z.size:
-            raise InputError(f"h gives {expected.size / len(x):g} number(s) a state, but the measurement has {z.size}")
-        seen, expected = z == z, expected.reshape(len(x), z.size) + self.offset
-        return (z, expected, seen) if seen.all() else (z[seen], expected[:, seen], seen)
+    def __call__(self, z: ArrayLike, x: Array, k: int) -> Array:
+        z = as_floats("z", z).ravel()
+        expected, seen = self._shifted(x, k, z.size), z == z
+        if not seen.any():
+            return np.zeros(len(x))
+        try:
+            return self._logs(z[None, seen], (expected if seen.all() else expected[:, seen])[None], seen)[0]
+        except _OutOfRangeError as error:
+            raise InputError(f"the measurement at step {k}, {z[seen].tolist()}, {error}") from None
+
+
+class _OutOfRangeError(InputError):
+    """A measurement is none that the family can give."""
+
+
+class _ExponentialFamily(_Observed):
+    """log p(z) = statistic(z) · parameter(h) − partition(h) + base(z), so that a table is a product of matrices."""
+
+    def _of_measurement(self, z: Array) -> tuple[Array, Array]:
+        """The statistic and the base."""
+        raise NotImplementedError
+
+    def _of_state(self, expected: Array) -> tuple[Array, Array]:
+        """The parameter and the partition."""
+        raise NotImplementedError
+
+    def _logs(self, z: Array, expected: Array, seen: Array) -> Array:
+        (statistics, bases), (parameters, partitions) = self._of_measurement(z), self._of_state(expected)
+        ones = np.ones(z.shape[1])
+        if len(expected) > 1:
+            return (statistics[:, None] * parameters - partitions) @ ones + (bases @ ones)[:, None]
+        left = np.column_stack([statistics, bases @ ones, np.ones(len(z))])
+        return left @ np.vstack([parameters[0].T, np.ones(expected.shape[1]), -(partitions[0] @ ones)])
 
 
 class Measurement(_Observed):
@@ -97,29 +140,34 @@ class Measurement(_Observed):
         super().__init__(h)
         as_periods(periods, None)
         self.noise, self.periods = noise, periods
-        self._noises: dict[bytes, Noise] = {}
         checked = as_noise(noise)
         if not isinstance(checked, GaussianNoise | IndependentNoise) or getattr(checked, "singular", False):
             raise InputError(
                 "a measurement's noise must be Gaussian or axis-wise, with a positive variance in every direction"
             )
+        self._noises[np.ones(len(checked.sd), bool).tobytes()] = checked
 
-    def __call__(self, z: ArrayLike, x: Array, k: int) -> Array:
-        z, expected, seen = self._paired(z, x, k)
-        if not z.size:
-            return np.zeros(len(x))
-        noise, residuals = self._seen_noise(seen), z - expected
+    @lazy
+    def _noises(self) -> dict[bytes, Noise]:
+        return {}
+
+    def _logs(self, z: Array, expected: Array, seen: Array) -> Array:
+        noise, residuals = self._seen_noise(seen), z[:, None] - expected
         if self.periods is None:
             logs = noise.logpdf(residuals)
         else:
             periods = as_periods(self.periods, seen.size)[seen]
             centre, shifts = self._turns(noise, periods, seen)
             residuals = wrapped(residuals, periods, centre - periods / 2)
-            logs = log_sum(np.array([noise.logpdf(residuals + shift) for shift in shifts]), 0)
-        return np.where(np.isnan(residuals).any(axis=1), np.nan, logs) if isinstance(noise, IndependentNoise) else logs
+            turns = [noise.logpdf(residuals + shift) for shift in shifts]
+            logs = turns[0] if len(turns) == 1 else log_sum(np.array(turns), 0)
+        if isinstance(noise, IndependentNoise) and np.isnan(expected).any():  # a density takes NaN for impossible
+            return np.where(np.isnan(expected).any(axis=-1), np.nan, logs)
+        return logs
 
-    def _logs(self, z: Array, expected: Array) -> Array:
-        return self._seen_noise(np.ones(1, bool)).logpdf((z - expected)[..., None])
+    def _entries_add(self, entries: int) -> bool:
+        noise = self._seen_noise(np.ones(entries, bool))
+        return not isinstance(noise, GaussianNoise) or noise.diagonal
 
     def _turns(self, noise: Noise, periods: Array, seen: Array) -> tuple[Array, Array]:
         """The noise's centre, and the whole turns that it reaches across."""
@@ -137,19 +185,21 @@ class Measurement(_Observed):
     def _seen_noise(self, seen: Array) -> Noise:
         if (key := seen.tobytes()) not in self._noises:
             try:
-                whole = as_noise(self.noise, seen.size)
+                whole = as_noise(self.noise, seen.size) if seen.all() else self._seen_noise(np.ones(seen.size, bool))
             except InputError as error:
                 raise InputError(
                     f"the measurement has {seen.size} entries, which its noise does not fit: {error}"
                 ) from None
-            if isinstance(whole, GaussianNoise):
+            if seen.all():
+                self._noises[key] = whole
+            elif isinstance(whole, GaussianNoise):
                 self._noises[key] = GaussianNoise(whole.mean[seen], whole.cov[np.ix_(seen, seen)])
             elif isinstance(whole, IndependentNoise):
                 self._noises[key] = IndependentNoise([whole.distributions[index] for index in np.flatnonzero(seen)])
         return self._noises[key]
 
 
-class Poisson(_Observed):
+class Poisson(_ExponentialFamily):
     """Counts: z ~ Poisson(exp(h(x, k) + offset)).
 
     Parameters
@@ -167,11 +217,14 @@ class Poisson(_Observed):
     def __init__(self, h: Sensor = 1.0, offset: ArrayLike = 0.0) -> None:
         super().__init__(h, offset)
 
-    def _logs(self, z: Array, expected: Array) -> Array:
-        return z * expected - np.exp(np.minimum(expected, 700)) - _log_factorials(z, math.inf)
+    def _of_measurement(self, z: Array) -> tuple[Array, Array]:
+        return z, -_log_factorials(z, math.inf)
+
+    def _of_state(self, expected: Array) -> tuple[Array, Array]:
+        return np.maximum(expected, -HUGE), np.exp(np.minimum(expected, LARGEST_EXPONENT))
 
 
-class Binomial(_Observed):
+class Binomial(_ExponentialFamily):
     """Successes: z ~ Binomial(trials, logistic(h(x, k) + offset)).
 
     Parameters
@@ -194,16 +247,15 @@ class Binomial(_Observed):
             raise InputError(f"trials must be a whole number, not {trials!r}")
         self.trials = int(trials)
 
-    def _logs(self, z: Array, expected: Array) -> Array:
-        ways = (
-            math.lgamma(self.trials + 1)
-            - _log_factorials(z, self.trials)
-            - _log_factorials(self.trials - z, self.trials)
-        )
-        return z * expected - self.trials * np.logaddexp(0, expected) + ways
+    def _of_measurement(self, z: Array) -> tuple[Array, Array]:
+        failures = _log_factorials(self.trials - z, self.trials)
+        return z, math.lgamma(self.trials + 1) - _log_factorials(z, self.trials) - failures
+
+    def _of_state(self, expected: Array) -> tuple[Array, Array]:
+        return np.maximum(expected, -HUGE), self.trials * np.logaddexp(0, expected)
 
 
-class Volatility(_Observed):
+class Volatility(_ExponentialFamily):
     """Returns whose log-variance is the state: z ~ N(0, exp(h(x, k) + offset)).
 
     Parameters
@@ -221,13 +273,16 @@ class Volatility(_Observed):
     def __init__(self, h: Sensor = 1.0, offset: ArrayLike = 0.0) -> None:
         super().__init__(h, offset)
 
-    def _logs(self, z: Array, expected: Array) -> Array:
-        return (-0.5 * z * z) * np.exp(np.minimum(-expected, 600)) - 0.5 * (expected + math.log(2 * math.pi))
+    def _of_measurement(self, z: Array) -> tuple[Array, Array]:
+        return -0.5 * z * z, np.full(z.shape, -0.5 * math.log(2 * math.pi))
+
+    def _of_state(self, expected: Array) -> tuple[Array, Array]:
+        return np.exp(np.minimum(-expected, LARGEST_EXPONENT)), 0.5 * expected
 
 
 def _log_factorials(counts: Array, most: float) -> Array:
     from scipy.special import gammaln
 
     if not ((counts >= 0) & (counts <= most) & (counts % 1 == 0)).all():
-        raise InputError(f"must be whole numbers from 0 {f'to {most}' if most < math.inf else 'up'}")
+        raise _OutOfRangeError(f"must be whole numbers from 0 {f'to {most}' if most < math.inf else 'up'}")
     return gammaln(counts + 1)

@@ -5,13 +5,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pointmass._control.chosen import integrated
-from pointmass._control.controller import LOOKBACK
-from pointmass._control.export import as_lattice, exported, on_grid
-from pointmass._control.readings import Recorded, Series, Timeline
-from pointmass._control.runs import controller_for
-from pointmass._control.shortfalls import CAUSES, warn_of
+from pointmass._engine.controller import LOOKBACK
+from pointmass._engine.stretch import Stretch
+from pointmass._inputs.series import Series
+from pointmass._inputs.steps import Recorded
+from pointmass._inputs.timeline import Timeline
 from pointmass._numerics.transitions import Transition
+from pointmass._results.chosen import integrated, mass_off
+from pointmass._results.export import as_lattice, exported, on_grid
+from pointmass._results.runs import controller_for
+from pointmass._results.shortfalls import warn_of
 from pointmass.density import Density
 from pointmass.dynamics import Dynamics
 from pointmass.errors import InputError
@@ -82,26 +85,24 @@ def _controlled(
     prior: Density, timeline: Timeline, series: Series, rule: str | Rule, grid: Grid | None, tolerance: float
 ) -> Prediction:
     controller = controller_for(prior, timeline, None, "auto", None, tolerance, None, LOOKBACK)
-    space, outcomes = controller.model.space, list[Any]()
-    controller.run(Recorded(series, timeline, space), timeline.first + 2, outcomes.append)
-    outcome, transition = outcomes[-1], outcomes[-1].reading.transition(space)
-    strands = outcome.state.strands
-    density = None if grid else exported(strands, prior.grid.shape)
+    space, stretches, controller.keeper = controller.model.space, list[Stretch](), None
+    steps = Recorded(series, timeline, space)
+    series.require_fit(timeline)
+    controller.run(steps, steps.end, stretches.append)
+    stretch, pair = stretches[-1], stretches[-1].state.held.pair
+    transition: Any = steps[stretch.first].transition(space)
+    density = None if grid else exported(pair, prior.grid.shape)
     target = grid or density.grid  # type: ignore[union-attr]
-    values, other = (np.exp(strand.on(as_lattice(target, space))).reshape(target.shape) for strand in strands)
+    values, other = (np.exp(own.on(as_lattice(target, space))).reshape(target.shape) for own in pair)
     inside = space.contains(target.points).reshape(target.shape)
-    offsets = space.nearest(strands[0].lattice.points - (target.lower + target.upper) / 2)
-    outside = (np.abs(offsets) > (target.upper - target.lower + target.steps) / 2 * (1 + 1e-9)).any(axis=1)
     if rule == "auto" or transition is None:
-        warn_of(
-            np.array([outcome.error]), [CAUSES.index(outcome.cause)], tolerance, outcome.reading.k, **controller.budget
-        )
-        bound = (np.abs(values - other) + outcome.error * values) * inside
+        warn_of(stretch.errors, stretch.causes, controller, stretch.first)
+        bound = (np.abs(values - other) + stretch.errors[0] * values) * inside
         out = Prediction(prior, transition, target, values * inside, "controlled", lambda: bound)
     else:
         chosen, density = as_rule(rule), None
         out = Prediction(prior, transition, target, integrated(chosen, prior, transition, target), chosen.name)
     with np.errstate(divide="ignore"):
         density = density or on_grid(np.log(np.maximum(out.values, 0)).ravel(), target, space)
-    vars(out).update({"density": density} if density else {}, lost_mass=float(strands[0].masses @ outside))
+    vars(out).update({"density": density} if density else {}, lost_mass=mass_off(pair[0], target))
     return out

@@ -1,29 +1,28 @@
 """The state given all of the data."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pointmass._control.accuracy import UNKNOWN, discrepancy
-from pointmass._control.chosen import ChosenModel
-from pointmass._control.controller import LOOKBACK, Controller
-from pointmass._control.cover import NoMassError, Strands
-from pointmass._control.cruise import Stretch
-from pointmass._control.goal import Attempt
-from pointmass._control.readings import Recorded, Series, Timeline, TimeVaryingDynamics
-from pointmass._control.recording import Recorder
-from pointmass._control.runs import controller_for, require_likelihood
-from pointmass._control.shortfalls import CAUSES
-from pointmass._control.state import Outcome
-from pointmass._control.steps.base import Step, shaken
-from pointmass._control.tape import Tape
-from pointmass._numerics.lane import EVIDENCE
+from pointmass._engine import decisions
+from pointmass._engine.controller import LOOKBACK, Controller
+from pointmass._engine.errors.moments import UNKNOWN
+from pointmass._engine.keeper import Keeper
+from pointmass._engine.smoother import backwards, draw_last
+from pointmass._engine.stretch import Cause, Stretch
+from pointmass._engine.tape import Tape
+from pointmass._inputs.series import Series
+from pointmass._inputs.steps import Recorded
+from pointmass._inputs.timeline import Timeline, TimeVaryingDynamics
+from pointmass._results.chosen import Chosen
+from pointmass._results.recording import Recorder
+from pointmass._results.runs import controller_for, require_likelihood
+from pointmass._runtime.compute import Array
 from pointmass._runtime.progress import progress as progress_bar
 from pointmass.density import Density
-from pointmass.errors import InputError, require_integer, require_number
+from pointmass.errors import require_integer, require_number
 from pointmass.estimates import Estimates
 from pointmass.filtering import LEVELS, TOLERANCE
 from pointmass.grid import Grid
@@ -33,6 +32,10 @@ from pointmass.updating import LogLikelihood
 
 # How often both passes are run at most, each time deeper and finer.
 PASSES = 3
+# A smoothed density is narrower than the filtered one, and has the errors of two passes.
+SHARPER = 2.0
+# A number in a table of a stretch takes about this many bytes, with the other tables and their copies.
+BYTES_A_NUMBER = 200
 
 
 def smooth(
@@ -89,96 +92,72 @@ def smooth(
     series, timeline = Series(measurements, inputs, times), Timeline(dynamics)
     series.require_fit(timeline)
     controller = controller_for(prior, timeline, log_likelihood, "auto", grid, tolerance, max_nodes, lookback)
-    controller.first_goal = controller.goal = replace(controller.goal, accuracy=controller.goal.accuracy / 3)
-    for remaining in reversed(range(PASSES)):
-        recorder = Recorder(controller, len(series), 0, levels, keep_densities, log_likelihood if check else None)
+    model, goal, steps = (
+        controller.model,
+        controller.goal.sharper(SHARPER),
+        Recorded(series, timeline, controller.model.space),
+    )
+    chosen = None if grid is None else Chosen(model, None)
+    for _ in range(PASSES):
+        controller = Controller(model, tolerance, goal, lookback)
+        controller.keeper = Keeper(model, int(min(memory / BYTES_A_NUMBER, 1e9)))
+        recorder = Recorder(controller, steps, 0, levels, keep_densities, log_likelihood if check else None)
         with progress_bar("smoothing", 2 * len(series), "step", show=progress) as bar:
-            tape = _forward(controller, recorder, Recorded(series, timeline, controller.model.space), memory, bar)
-            reach = max(goal.reach for _, _, goal, _ in tape.plan)
-            outliers = np.flatnonzero(recorder.causes == CAUSES.index("outlier")).tolist()
-            _backward(tape, recorder, paths, np.random.default_rng(seed), bar)
-        # An outlier beyond the tails' reach was judged in the forward pass, and bears on all the steps before it.
-        if outliers:
-            recorder.estimates.errors[: max(outliers) + 1] = np.maximum(
-                recorder.estimates.errors[: max(outliers) + 1], UNKNOWN
-            )
-            recorder.causes[: max(outliers) + 1] = CAUSES.index("outlier")
-        mendable = np.isin(recorder.causes, [CAUSES.index("rough"), CAUSES.index("lookback")])
-        if not (remaining and (recorder.estimates.errors[mendable] > tolerance).any()):
+            tape, reach = _forward(recorder, memory, bar)
+            _backward(recorder, tape, chosen, paths, np.random.default_rng(seed), bar)
+        mendable = np.isin(recorder.causes, [Cause.ROUGH, Cause.LOOKBACK])
+        if not (recorder.estimates.errors[mendable] > tolerance).any():
             break
-        goal = replace(controller.first_goal.sharper(), reach=1.5 * reach + 10)
-        controller = Controller(controller.model, tolerance, goal, lookback)
-    return recorder.finish(series, series.index)
+        goal = decisions.for_another_pass(replace(goal, narrowest=controller.goal.narrowest), reach)
+    if chosen is not None and controller.state is not None:
+        controller.state = controller.state._replace(reported=chosen.on_grid(controller.state.held.pair[0])[0])
+    return recorder.finish(series.index)
 
 
-def _forward(controller: Controller, recorder: Recorder, readings: Recorded, memory: float, bar: Any) -> Tape:
-    tape, estimates = Tape(controller.model, readings, memory), recorder.estimates
-    if controller.cruise:
-        controller.cruise.block_size = min(controller.cruise.block_size, int(memory / 100))
+def _forward(recorder: Recorder, memory: float, bar: Any) -> tuple[Tape, float]:
+    """The filter's stretches, and the deepest reach of any."""
+    tape, reaches = Tape(recorder.steps, memory), {0.0}
 
-    def record(outcome: Outcome | Stretch) -> None:
-        tape.record(outcome)
-        if isinstance(outcome, Stretch):
-            estimates.log_likelihoods[outcome.first : outcome.first + len(outcome)] = outcome.summaries[:, EVIDENCE]
-            return
-        estimates.log_likelihoods[outcome.first] = outcome.log_likelihood
-        recorder.causes[outcome.first] = CAUSES.index(outcome.cause)
-        if recorder.sensor is not None:
-            recorder.check(outcome.first, outcome)
+    def record(stretch: Stretch) -> None:
+        tape.record(stretch)
+        recorder.write_forward(stretch)
+        recorder.estimates.errors[stretch.first : stretch.first + len(stretch)] = stretch.shared_error
+        reaches.add(stretch.goal.reach)
 
-    controller.run(readings, readings.end, record, bar)
-    return tape
+    recorder.controller.run(recorder.steps, recorder.steps.end, record, bar)
+    return tape, max(reaches)
 
 
-def _backward(tape: Tape, recorder: Recorder, paths: int, rng: np.random.Generator, bar: Any) -> None:
-    """From the last outcome to the first, carrying the smoothed density and the paths at each one's last step."""
-    estimates, model, end = recorder.estimates, tape.model, recorder.controller.state
-    assert end is not None
-    strands, last, attempt = end.strands, end.strands[0], Attempt(recorder.controller.goal)
+def _backward(
+    recorder: Recorder, tape: Tape, chosen: Chosen | None, paths: int, rng: np.random.Generator, bar: Any
+) -> None:
+    estimates, last = recorder.estimates, recorder.controller.state
+    assert last is not None
+    shared_errors, filter_causes = _inherited(estimates.errors, recorder.causes)
     states = np.empty((paths, *estimates.means.shape))
     if paths:
-        states[:, -1] = shaken(
-            last.lattice.points[rng.choice(last.lattice.size, paths, p=last.masses)], last.at, last, rng
-        )
-
-    def outcomes() -> Iterator[Outcome | Stretch]:
-        for outcome in tape.rewound():
-            while isinstance(outcome, Stretch) and len(outcome) and not outcome.resolves(strands):
-                outcome = outcome.shortened()
-                yield model.advance(outcome.state, tape.readings[outcome.first + len(outcome)], outcome.goal)
-            if len(outcome):
-                yield outcome
-
-    for outcome in outcomes():
-        row = outcome.first
-        if isinstance(outcome, Stretch):
-            summaries, strands = outcome.backward(strands, estimates.levels)
-            recorder.write_many(row, summaries)
-            attempt = Attempt(outcome.goal)
-            if paths:
-                states[:, row - 1 : row - 1 + len(outcome), 0] = outcome.draw(states[:, row - 1 + len(outcome)], rng)
-        else:
-            _write(recorder, row, strands, outcome, attempt)
-            if isinstance(step := outcome.predicted, Step):
-                attempt = step.attempt = Attempt(outcome.goal, model.grid)
-                try:
-                    strands = step.backward(strands)
-                except NoMassError:
-                    raise InputError(f"no state at step {row - 1} leads to the later ones; check the model") from None
-                if paths:
-                    states[:, row - 1] = step.draw(states[:, row], rng)
-        bar.update(len(outcome))
-    estimates.paths = model.space.principal(states) if paths else None
+        states[:, -1] = draw_last(last.held, paths, rng)
+    for stretch, smoothed, causes in backwards(tape, last.held):
+        first, end = stretch.first, stretch.first + len(stretch)
+        errors = np.maximum(smoothed.errors, shared_errors[first:end])
+        causes = np.where(causes == Cause.ROUGH, filter_causes[first:end], causes)
+        reported = None if chosen is None else chosen.read_off(smoothed.densities, errors, causes)
+        recorder.write(first, smoothed.densities, reported, errors, causes)
+        if paths and first:
+            states[:, first - 1 : end - 1] = smoothed.draw(states[:, end - 1], rng)
+        bar.update(len(stretch))
+    space = recorder.controller.model.space
+    estimates.paths = np.clip(space.principal(states), *space.bounds.T) if paths else None
 
 
-def _write(recorder: Recorder, row: int, strands: Strands, outcome: Outcome, attempt: Attempt) -> None:
-    """`attempt` is the backward step that gave `strands`."""
-    model, doubt, cause, reported = recorder.controller.model, outcome.doubt, outcome.cause, None
-    if cause == "endless" and row < len(recorder.causes) - 1:  # the later data may have made that tail light
-        doubt, cause = 0.0, "rough"
-    error = max(discrepancy(*strands), attempt.doubt, doubt)
-    cause = "endless" if attempt.endless else "nodes" if attempt.starved else "rough" if "grid" in cause else cause
-    if isinstance(model, ChosenModel):
-        reported, on_grid, why = model.read_off(strands[0])
-        error, cause = max((error, cause), (on_grid, why))
-    recorder.write(row, strands, reported, error, cause)
+def _inherited(shared_errors: Array, causes: Array) -> tuple[Array, Array]:
+    """What the filter's shortfalls mean for the smoother, whose own pair does not show them."""
+    shared_errors, causes = shared_errors.copy(), causes.copy()
+    # The later data may have made a heavy tail light.
+    heavy = np.flatnonzero(causes[:-1] == Cause.NO_VARIANCE)
+    shared_errors[heavy], causes[heavy] = 0.0, Cause.ROUGH
+    # An outlier beyond the tails' reach bears on all the steps before it.
+    if (outliers := np.flatnonzero(causes == Cause.OUTLIER)).size:
+        before = slice(outliers[-1] + 1)
+        shared_errors[before], causes[before] = np.maximum(shared_errors[before], UNKNOWN), Cause.OUTLIER
+    return shared_errors, causes

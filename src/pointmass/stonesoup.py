@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pointmass._control.fixed_counts import sharp_gaussian, whitening_basis
+from pointmass._numerics.fixed_counts import sharp_gaussian, whitening_basis
 from pointmass._runtime.compute import Array
 from pointmass._runtime.registry import describe
 from pointmass.density import Density

@@ -1,6 +1,5 @@
 """The measurement update on its own."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,19 +7,28 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pointmass._control.export import as_lattice, exported, on_grid
-from pointmass._control.posterior import impossible, log_likelihoods, not_a_number
-from pointmass._control.readings import Reading, as_measurement
-from pointmass._control.runs import controller_for, require_likelihood
-from pointmass._control.shortfalls import CAUSES, warn_of
-from pointmass._control.survey import survey
+from pointmass._engine.errors.cells import TAPS, Depths
+from pointmass._engine.goal import Goal
+from pointmass._engine.lattices.marks import mark
+from pointmass._engine.likelihood import Likelihood, impossible, not_a_number
+from pointmass._engine.single import ABOVE_BEST
+from pointmass._engine.stretch import Stretch
+from pointmass._inputs.series import as_measurement
+from pointmass._inputs.steps import Incoming, Step
+from pointmass._inputs.timeline import Timeline
+from pointmass._numerics.densities import Densities
 from pointmass._numerics.interpolation import regrid
 from pointmass._numerics.log_density import LogDensity
+from pointmass._results.export import as_lattice, exported, on_grid
+from pointmass._results.runs import controller_for, require_likelihood
+from pointmass._results.shortfalls import warn_of
 from pointmass._runtime.compute import Array
 from pointmass.density import Density
 from pointmass.grid import Grid, lines
 
 LogLikelihood = Callable[[Any, Array, int], ArrayLike]
+# The prior's own grid serves if the posterior at its edge is below this share of the tolerance, beside its peak.
+EDGE_SHARE = 1e-3
 
 
 class Update(NamedTuple):
@@ -77,31 +85,44 @@ def update(
     array([8.])
     """
     require_likelihood(log_likelihood)
-    controller = controller_for(prior, None, log_likelihood, "auto", None, tolerance, None, 0)
+    controller = controller_for(prior, None, log_likelihood, "auto", None, tolerance, None, 0, k)
     if (z := as_measurement(z)) is None:
         return Update(prior, 0.0)
     model, grid = controller.model, prior.grid
     assert model.likelihood is not None
-    likelihood, held = log_likelihoods(model.likelihood, z, k, grid.points), prior.values.ravel() > 0
+    likelihood, held = model.likelihood.at(grid.points, z, k), prior.values.ravel() > 0
     if not (likelihood[held] < math.inf).all():
         raise not_a_number(k)
     with np.errstate(divide="ignore", invalid="ignore"):
-        logs = np.where(held, np.log(prior.values.ravel()) + likelihood, -np.inf)
+        before = np.log(prior.values.ravel())
+        logs = np.where(held, before + likelihood, -np.inf)
     if density := on_grid(logs, grid, model.space):
         on_nodes = LogDensity(as_lattice(grid, model.space), logs)
-        found = _described(density, on_nodes.log_total)
-        if not adapt:
+        found, best = _described(density, on_nodes.log_total), before + likelihood[held].max()
+        inside = min(grid.shape) >= TAPS and found.edge_level < EDGE_SHARE * tolerance
+        if not adapt or (inside and _resolved(on_nodes, best, model.likelihood, z, k, controller.goal)):
             return found
-        if min(grid.shape) >= 7 and found.edge_level < tolerance / 1000:
-            likelihood = np.where(held, likelihood, -np.inf)
-            goal = dataclasses.replace(controller.goal, reach=0.0)
-            if survey(on_nodes, goal, likelihood, likelihood.max(), True).fine:
-                return found
     elif not adapt:
         raise impossible(z, k)
-    outcome = controller.alone(Reading(k, z))
-    warn_of(np.array([outcome.error]), [CAUSES.index(outcome.cause)], tolerance, k, **controller.budget)
-    return _described(exported(outcome.state.strands, grid.shape), outcome.log_likelihood)
+    steps, stretches = Incoming(Timeline([]), model.space), list[Stretch]()
+    steps.add(Step(k, z), k)
+    controller.run(steps, k + 1, stretches.append)
+    last = stretches[-1]
+    warn_of(last.errors, last.causes, controller, k)
+    return _described(exported(last.state.held.pair, grid.shape), last.evidence[0])
+
+
+def _resolved(posterior: LogDensity, best: Array, likelihood: Likelihood, z: Any, k: int, goal: Goal) -> bool:
+    """Whether its cells are narrow enough. `best` are its logs if the likelihood were at its best everywhere."""
+    lattice = posterior.lattice
+    ceilings = best + lattice.log_weights + ABOVE_BEST - posterior.log_total
+    if not mark(Densities.of(posterior), ceilings[None], goal, Depths(goal.floor, 0.0, -math.inf)).fine[0]:
+        return False
+    if likelihood.may_hide_spikes:
+        sds = np.sqrt(posterior.moments[1].diagonal())
+        return bool((likelihood.scan(lattice.space, posterior.moments[0], sds, z, k) > lattice.cells[0]).all())
+    narrowing = likelihood.narrowing(lattice, z, k, ceilings > -goal.depth)
+    return narrowing is None or narrowing.min() >= 1
 
 
 def _described(density: Density, log_likelihood: float) -> Update:

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from pointmass._runtime.compute import Array, compiled, compiled_inner
+from pointmass._runtime.compute import EPSILON, TINY, Array, compiled, compiled_inner
 
 Limits = tuple[float, float]
 OPEN: Limits = (-math.inf, math.inf)
@@ -15,6 +15,12 @@ OPEN: Limits = (-math.inf, math.inf)
 LEAST_NODES = 12
 # Nodes are knots blurred by a Gaussian of this width, in knots. It reaches over `PADDING` of them.
 BLUR, PADDING = 1.3, 8
+# An end node that is fewer than this many of its cells from a limit has crowded towards it.
+NEXT_TO_LIMIT = 8.0
+# Towards a limit, a cell is this share of the distance that is left. Sums then err by about exp(−π²/share), 1e-11.
+CROWDING = 0.4
+# A thinned axis is shorter by this many cells, and off-centre by this share of one, so that it shares no node.
+SHORTER_BY, OFF_CENTRE = 2.2, 0.17
 
 
 class Axis:
@@ -26,38 +32,45 @@ class Axis:
         self.nodes, self.weights, self.knots, self.limits, self.period = nodes, weights, knots, limits, period
 
     @classmethod
-    def even(cls, low: float, high: float, count: int) -> "Axis":
-        step = (high - low) / (count - 1)
-        return cls(np.arange(count) * step + low, np.full(count, step), None, OPEN)
-
-    @classmethod
     def ring(cls, start: float, period: float, count: int) -> "Axis":
         step = period / count
         return cls((np.arange(count) + 0.5) * step + start, np.full(count, step), None, OPEN, period)
 
     @classmethod
-    def graded(
-        cls, positions: Array, spacings: Array, span: Limits, limits: Limits, growth: float, most: int
-    ) -> "Axis":
-        """Nodes over `span` that are no wider apart than `spacings` at `positions`, and crowd towards `limits`.
+    def graded(cls, intervals: Array, span: Limits, limits: Limits, growth: float, most: int) -> "Axis":
+        """Nodes over `span` that crowd towards `limits`. It stops short after `most` nodes.
 
-        Elsewhere each cell is wider than the last by `growth`. It stops short after `most` nodes.
+        A row of `intervals` is a left end, a right end, and the widest that a cell between them may be. Away from
+        the intervals, each cell is wider than the last by `growth`.
         """
-        knots = _march(positions, spacings, span[0], span[1], limits[0], limits[1], growth, most)
+        knots = _march(intervals, span[0], span[1], limits[0], limits[1], growth, most)
         return cls(*_blurred(knots, 0.0, 1.0, knots.size - 2 * PADDING, *limits), knots, limits)
+
+    @property
+    def edges(self) -> Array:
+        """The ends of the cells between nodes. On a ring, the last cell closes it."""
+        return np.append(self.nodes, self.nodes[0] + self.period) if self.period else self.nodes
+
+    def at_limit(self, side: int) -> bool:
+        """Whether the first (0) or last (1) node stands for all that lies between it and the limit."""
+        return bool(abs(self.limits[side] - self.nodes[-side]) < NEXT_TO_LIMIT * self.weights[-side])
 
     def thinned(self, factor: float) -> "Axis":
         """Other nodes, `factor` times as far apart, that end about a cell earlier."""
         size = self.nodes.size
         if self.period:
             return Axis.ring(self.nodes[0], self.period, int(size / factor))
-        count = int((size - 2.2) / factor) + 1
-        first = (size - 1 - (count - 1) * factor) / 2 + 0.17
+        count = int((size - SHORTER_BY) / factor) + 1
+        first = (size - 1 - (count - 1) * factor) / 2 + OFF_CENTRE
         if self.knots is not None:
             return Axis(*_blurred(self.knots, first, factor, count, *self.limits), None, self.limits)
         step = self.weights[0]
         nodes = (np.arange(count) * factor + first) * step + self.nodes[0]
         return Axis(nodes, np.full(count, factor * step), None, self.limits)
+
+    def part(self, nodes: slice) -> "Axis":
+        knots = None if self.knots is None else self.knots[nodes.start : nodes.stop + 2 * PADDING]
+        return Axis(self.nodes[nodes], self.weights[nodes], knots, self.limits, self.period)
 
     def mapped(self, factor: float, shift: float) -> "Axis":
         """The axis of factor · u + shift. A negative factor reverses the order of the nodes."""
@@ -69,34 +82,33 @@ class Axis:
 
 
 @compiled_inner
-def _spacing(
-    x: float, positions: Array, spacings: Array, floor: float, ceiling: float, growth: float, widest: float
-) -> float:
+def _spacing(x: float, intervals: Array, floor: float, ceiling: float, growth: float, widest: float) -> float:
     step = widest
-    for index in range(positions.size):
-        # Level for two cells, or the blur would widen a lone narrow cell.
-        step = min(step, spacings[index] + growth * max(abs(x - positions[index]) - 2 * spacings[index], 0.0))
-    step = min(step, min(growth, 0.5) * min(x - floor, ceiling - x))
-    return max(step, 4e-16 * abs(x), 1e-300)
+    for index in range(len(intervals)):
+        spacing = intervals[index, 2]
+        distance = max(intervals[index, 0] - x, x - intervals[index, 1])
+        # Level for two cells more, or the blur would widen a lone narrow cell.
+        step = min(step, spacing + growth * max(distance - 2 * spacing, 0.0))
+    step = min(step, CROWDING * min(x - floor, ceiling - x))
+    return max(step, 2 * EPSILON * abs(x), TINY)
 
 
 @compiled
-def _march(
-    positions: Array, spacings: Array, low: float, high: float, floor: float, ceiling: float, growth: float, most: int
-) -> Array:
+def _march(intervals: Array, low: float, high: float, floor: float, ceiling: float, growth: float, most: int) -> Array:
+    """Knots from `low` to `high` by the midpoint method, and `PADDING` more at each end."""
     knots, widest = np.empty(most + 2 * PADDING), (high - low) / (LEAST_NODES - 1)
     knots[PADDING] = low
     for index in range(PADDING, 0, -1):
         x = knots[index]
-        half = _spacing(x, positions, spacings, floor, ceiling, growth, widest) / 2
-        knots[index - 1] = x - _spacing(x - half, positions, spacings, floor, ceiling, growth, widest)
+        half = _spacing(x, intervals, floor, ceiling, growth, widest) / 2
+        knots[index - 1] = x - _spacing(x - half, intervals, floor, ceiling, growth, widest)
     index, beyond = PADDING, 0
     while beyond < PADDING and index < knots.size - 1:
         x = knots[index]
         beyond += x >= high and index >= PADDING + LEAST_NODES - 1
-        half = _spacing(x, positions, spacings, floor, ceiling, growth, widest) / 2
+        half = _spacing(x, intervals, floor, ceiling, growth, widest) / 2
         index += 1
-        knots[index] = x + _spacing(x + half, positions, spacings, floor, ceiling, growth, widest)
+        knots[index] = x + _spacing(x + half, intervals, floor, ceiling, growth, widest)
     return knots[: index + 1].copy()
 
 
@@ -125,6 +137,6 @@ def _blurred(
         weights[node] = (slope - mean * drift / total) / (total * BLUR**2) * stride
     # The end nodes stand for all that lies between them and a limit that they crowd towards.
     for end, gap in ((0, nodes[0] - floor), (count - 1, ceiling - nodes[count - 1])):
-        if 0 < gap < 8 * weights[end]:
+        if 0 < gap < NEXT_TO_LIMIT * weights[end]:
             weights[end] /= 1 - math.exp(-weights[end] / gap)
     return nodes, weights

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pointmass._numerics.distributions import Univariate
 from pointmass._numerics.noise import IndependentNoise
 from pointmass._numerics.space import Space
 from pointmass._runtime.compute import Array
@@ -12,13 +13,20 @@ SPOTS = (SPOTS + 1) / 2
 SPOTS, SHARES = SPOTS**3 * (10 - 15 * SPOTS + 6 * SPOTS**2), 15 * SHARES * SPOTS**2 * (1 - SPOTS) ** 2
 
 
+def log_interval(noise: Univariate, images: Array, low: float, high: float) -> Array:
+    """The log of the probability that each image, plus the noise, lies between `low` and `high`."""
+    with np.errstate(divide="ignore"):
+        return np.log(noise.between(np.array([low - images, high - images]))[0])
+
+
+def log_gaussian_interval(means: Array, sds: Array, low: float, high: float) -> Array:
+    return _log_box((low - means)[:, None], (high - means)[:, None], np.square(sds)[:, None, None])
+
+
 def log_independent_mass(centres: Array, noise: IndependentNoise, space: Space) -> Array:
     logs = np.zeros(len(centres))
     for axis in np.flatnonzero(space.bounded):
-        part, (low, high) = noise.distributions[axis], space.bounds[axis, :, None] - centres[:, axis]
-        masses = np.where(low > part.median(), part.sf(low) - part.sf(high), part.cdf(high) - part.cdf(low))
-        with np.errstate(divide="ignore"):
-            logs += np.log(np.maximum(masses, 0))
+        logs += log_interval(noise.distributions[axis], centres[:, axis], *space.bounds[axis])
     return logs
 
 

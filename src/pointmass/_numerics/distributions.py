@@ -12,6 +12,15 @@ from pointmass.errors import InputError
 
 # A density that SciPy computes before taking its logarithm is still a normal float at this level.
 UNDERFLOW = -650.0
+# Features are sought between these quantiles, which find any part of a mixture that weighs over 1%. Each gap between
+# them is read at this many points.
+FEATURE_LEVELS, FEATURE_SPLITS = np.linspace(0.01, 0.99, 99), 4
+# Of a smooth peak, the curvature over one point each way and over three are about equal. A kink's falls to a third.
+KINK = 1.7
+# A feature counts if it is this much sharper than those next to it, and only this many of the sharpest do.
+STANDING_OUT, MOST_FEATURES = 1.000001, 12
+# A density has an edge where its support ends, if 1% of its mass lies within this many widths of that end.
+EDGE = 0.15
 
 
 def is_univariate(value: Any) -> bool:
@@ -75,8 +84,55 @@ class Univariate:
     def isf(self, level: Any) -> Array:
         return self._call("isf", "iccdf", level)
 
+    def between(self, edges: Array) -> Array:
+        """The probabilities between ascending `edges`, along their first axis. They are accurate in both tails."""
+        upper, tails = edges[0] > self.median(), np.empty(edges.shape)
+        tails[:, upper], tails[:, ~upper] = -self.sf(edges[:, upper]), self.cdf(edges[:, ~upper])
+        return np.maximum(tails[1:] - tails[:-1], 0.0)
+
     def median(self) -> float:
+        return self._median
+
+    @lazy
+    def _median(self) -> float:
         return float(self.ppf(0.5))
+
+    @lazy
+    def _quantiles(self) -> Array:
+        return self.ppf(FEATURE_LEVELS)
+
+    @lazy
+    def features(self) -> list[tuple[float, float]]:
+        """Where the density is sharpest, and its width there as a Gaussian's sd. A kink or an end has width 0."""
+        count = FEATURE_LEVELS.size
+        x = np.interp(np.arange(0, count - 1, 1 / FEATURE_SPLITS), np.arange(count), self._quantiles)
+        logs, bends = self.logpdf(x), np.zeros((2, x.size))
+        with np.errstate(all="ignore"):
+            for row, step in enumerate((1, 3)):
+                slopes = (logs[step:] - logs[:-step]) / (x[step:] - x[:-step])
+                bends[row, step:-step] = 2 * (slopes[:-step] - slopes[step:]) / (x[2 * step :] - x[: -2 * step])
+        near, far = np.nan_to_num(np.abs(bends))
+        # Tails that are steep but light must not count as much as the peak.
+        weighted = near * np.minimum(np.arange(x.size), np.arange(x.size)[::-1])
+        inner = weighted[1:-1]
+        tops = 1 + np.flatnonzero((inner >= weighted[:-2]) & (inner > STANDING_OUT * weighted[2:]))
+        tops = tops[(near[tops] > 0.1 / self.scale**2) & (far[tops] > 0)]
+        tops = tops[np.argsort(-weighted[tops])[:MOST_FEATURES]]
+        found = [(float(x[top]), 0.0 if near[top] > KINK * far[top] else float(near[top] ** -0.5)) for top in tops]
+        ends = [(end, 0.0) for end, light in zip(self.support, self._light_ends, strict=True) if not light]
+        return found + ends or [(self.median(), self.scale)]
+
+    @lazy
+    def _light_ends(self) -> list[bool]:
+        """For each end of the support: whether the density fades out before it."""
+        return [
+            abs(end - inner) > self.scale for end, inner in zip(self.support, self._quantiles[[0, -1]], strict=True)
+        ]
+
+    @lazy
+    def has_edge(self) -> bool:
+        gaps = np.abs(np.array(self.support) - self._quantiles[[0, -1]])
+        return bool(gaps.min() < EDGE * self.scale)
 
     @lazy
     def centre(self) -> float:

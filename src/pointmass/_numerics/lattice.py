@@ -1,17 +1,19 @@
 """The filter's own grid: uneven nodes along axes that may be oblique to the state's."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import reduce, wraps
+from typing import Any, TypeVar
 
 import numpy as np
 
-from pointmass._numerics.axes import Axis
+from pointmass._numerics.axes import LEAST_NODES, Axis
 from pointmass._numerics.space import Space
 from pointmass._runtime.compute import Array
 from pointmass._runtime.lazy import lazy
-from pointmass.grid import along
+from pointmass.grid import along, lines
 
-# How much wider apart the nodes of a lattice's twin are.
+# How much wider apart the nodes of a lattice's coarse companion are.
 THINNING = 1.3
 
 
@@ -74,7 +76,12 @@ class Lattice:
 
     @lazy
     def log_weights(self) -> Array:
-        return np.log(self.spread([axis.weights for axis in self.axes])).sum(axis=1) + self.log_volume
+        return reduce(np.add.outer, [np.log(axis.weights) for axis in self.axes]).ravel() + self.log_volume
+
+    @lazy
+    def cells(self) -> Array:
+        """(n, d): the width of each node's cell along each axis."""
+        return self.spread([axis.weights for axis in self.axes])
 
     def states(self, coordinates: Array) -> Array:
         return coordinates if self.basis is None else coordinates @ self.basis.T
@@ -92,8 +99,29 @@ class Lattice:
     def with_axes(self, axes: Sequence[Axis]) -> "Lattice":
         return Lattice(axes, self.basis, self.space)
 
+    def shifted(self, offset: Array) -> "Lattice":
+        """The same nodes, with `offset` added to every state."""
+        shifts = self.coordinates(offset).tolist()
+        return self.with_axes([axis.mapped(1.0, shift) for axis, shift in zip(self.axes, shifts, strict=True)])
+
+    def cropped(self, values: Array, held: Array) -> tuple["Lattice", Array]:
+        """The smallest box of nodes round those that are `held`, with a node to spare, and the `values` there."""
+        held, box = held.reshape(self.shape), []
+        for index, axis in enumerate(self.axes):
+            nodes, count = np.flatnonzero(lines(held, index).any(axis=(0, 2))), axis.nodes.size
+            length = count if axis.period else min(max(nodes[-1] - nodes[0] + 3, LEAST_NODES), count)
+            first = min(max((nodes[0] + nodes[-1] + 1 - length) // 2, 0), count - length)
+            box.append(slice(first, first + length))
+        axes = [axis.part(part) for axis, part in zip(self.axes, box, strict=True)]
+        return self.with_axes(axes), values.reshape(self.shape)[tuple(box)].ravel()
+
     @lazy
-    def twin(self) -> "Lattice":
+    def remembered(self) -> dict[Any, Any]:
+        """Tables on these nodes, by who made them."""
+        return {}
+
+    @lazy
+    def coarse(self) -> "Lattice":
         """A coarser and shallower lattice with other nodes. What differs between the two shows the error."""
         return self.with_axes([axis.thinned(THINNING) for axis in self.axes])
 
@@ -110,3 +138,18 @@ class Lattice:
                 lengths[1:] > lengths[:-1], steps[1:], steps[:-1]
             )
         return edges.reshape(self.size, self.ndim, self.ndim)
+
+
+Result = TypeVar("Result")
+
+
+def once_a_lattice(function: Callable[[Lattice], Result]) -> Callable[[Lattice], Result]:
+    """For a table that depends on the nodes alone, and lives as long as they do."""
+
+    @wraps(function)
+    def remembering(lattice: Lattice) -> Result:
+        if function not in lattice.remembered:
+            lattice.remembered[function] = function(lattice)
+        return lattice.remembered[function]
+
+    return remembering

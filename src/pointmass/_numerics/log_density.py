@@ -2,14 +2,18 @@
 
 import math
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from pointmass._numerics.axes import Axis
 from pointmass._numerics.lattice import Lattice
-from pointmass._numerics.log_interpolation import interpolate
+from pointmass._numerics.log_interpolation import interpolate, resample_lines
+from pointmass._numerics.space import Space
 from pointmass._runtime.compute import Array, compiled, compiled_inner, thread_count, threaded_map
 from pointmass._runtime.lazy import lazy
 from pointmass.density import circular_moments
+from pointmass.grid import lines, with_length
 
 THREADED_WORK = 150_000
 
@@ -27,8 +31,25 @@ class LogDensity:
         total, self.levels, self.masses, self.centre, self.spread = _moments(logs, *lattice.packed[:3])
         self.log_total = total + lattice.log_volume
 
-    def __reduce__(self) -> tuple[type, tuple[Lattice, Array], dict[str, float]]:
-        return LogDensity, (self.lattice, self.logs), {"depth": self.depth, "resolved": self.resolved}
+    def as_arrays(self) -> dict[str, Any]:
+        """For storing, with no class of ours."""
+        lattice, space = self.lattice, self.lattice.space
+        axes = [(axis.nodes, axis.weights, axis.knots, axis.limits, axis.period) for axis in lattice.axes]
+        return {
+            "axes": axes,
+            "basis": lattice.basis,
+            "space": (space.bounds, space.periods, space.starts),
+            "logs": self.logs,
+            "depth": self.depth,
+            "resolved": self.resolved,
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Any]) -> "LogDensity":
+        lattice = Lattice([Axis(*axis) for axis in arrays["axes"]], arrays["basis"], Space(*arrays["space"]))
+        density = cls(lattice, arrays["logs"])
+        density.depth, density.resolved = arrays["depth"], arrays["resolved"]
+        return density
 
     def normalised(self) -> "LogDensity":
         result = LogDensity.__new__(LogDensity)
@@ -57,8 +78,7 @@ class LogDensity:
     def upright_spacings(self) -> Array:
         """(d,): how far apart the nodes typically are along the state's own axes, where the mass is."""
         lattice = self.lattice
-        cells = lattice.spread([axis.weights for axis in lattice.axes])
-        return np.exp(-0.5 * self.masses @ np.log((1 / cells**2) @ lattice.inverse**2))
+        return np.exp(-0.5 * self.masses @ np.log((1 / lattice.cells**2) @ lattice.inverse**2))
 
     def at(self, points: Array) -> Array:
         lattice = self.lattice
@@ -80,6 +100,20 @@ class LogDensity:
 
     def on(self, lattice: Lattice) -> Array:
         return self.logs if lattice is self.lattice else self.at(lattice.points)
+
+    def resampled(self, lattice: Lattice) -> "LogDensity":
+        """On another lattice, with nothing more than a few cells beyond its own nodes.
+
+        Where the two have the same directions, this goes an axis at a time, which is far quicker than `on`.
+        """
+        own = self.lattice
+        if own.space.has_periods or not np.array_equal(own.matrix, lattice.matrix):
+            return LogDensity(lattice, self.at(lattice.points))
+        values = self.logs.reshape(own.shape)
+        for index, (axis, target) in enumerate(zip(own.axes, lattice.axes, strict=True)):
+            moved = resample_lines(lines(values, index), axis.nodes, *axis.limits, target.nodes)
+            values = moved.reshape(with_length(values.shape, index, target.nodes.size))
+        return LogDensity(lattice, values.ravel())
 
 
 @compiled_inner
@@ -134,3 +168,11 @@ def _moments(logs: Array, nodes: Array, weights: Array, counts: Array) -> tuple[
                     spread[axis, other] += moment * (nodes[other, index[other]] - centre[other])
         advance(index, counts)
     return peak + log_total, levels, masses, centre, spread
+
+
+# A density, and the same computed on coarser lattices. Their difference estimates the error. The second may be absent.
+Pair = tuple[LogDensity, ...]
+
+
+def normalised(pair: Pair) -> Pair:
+    return tuple([density.normalised() for density in pair])

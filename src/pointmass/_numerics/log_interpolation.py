@@ -260,3 +260,23 @@ def piece_value(piece: Array, x: float) -> float:
     value = piece[9] + (x - piece[4]) * value
     value = piece[8] + (x - piece[3]) * value
     return piece[7] + (x - piece[2]) * value
+
+
+@compiled
+def resample_lines(values: Array, nodes: Array, floor: float, ceiling: float, targets: Array) -> Array:
+    """Logs (before, nodes, after) at other ascending positions along their middle axis."""
+    before, count, after = values.shape
+    result = np.full((before, targets.size, after), -np.inf)
+    pieces, table, line = np.zeros((count + 1, 13)), np.zeros((STENCIL, count)), np.empty(count)
+    for outer in range(before):
+        for inner in range(after):
+            for node in range(count):
+                line[node] = values[outer, node, inner]
+            fit_pieces(line, nodes, floor, ceiling, np.inf, np.inf, pieces, table)
+            piece = 0
+            for target in range(targets.size):
+                while piece < count and nodes[piece] <= targets[target]:
+                    piece += 1
+                if pieces[piece, 0] <= targets[target] <= pieces[piece, 1] and pieces[piece, 0] < pieces[piece, 1]:
+                    result[outer, target, inner] = piece_value(pieces[piece], targets[target])
+    return result

@@ -11,20 +11,38 @@ from pointmass._numerics.distributions import as_univariates, is_univariate
 from pointmass._numerics.line_convolution import LineKernel
 from pointmass._numerics.noise_tables import noise_kernel
 from pointmass._runtime.arrays import as_correlation, as_covariance
-from pointmass._runtime.compute import Array
+from pointmass._runtime.compute import Array, compiled
 from pointmass.errors import InputError
 
 # A correlation matrix with an eigenvalue below this counts as singular.
 SINGULAR = 1e-12
+# An outlier counts as at most this many sd, so that its square is still finite.
+WILDEST = 1e150
+
+
+@compiled
+def _normal_logs(offsets: Array, mean: float, sd: float, log_normaliser: float) -> Array:
+    logs, scale = np.empty(offsets.size), 1 / sd
+    for index in range(offsets.size):
+        whitened = abs(offsets[index] - mean) * scale
+        whitened = WILDEST if whitened > WILDEST else whitened
+        logs[index] = -0.5 * whitened * whitened - log_normaliser
+    return logs
 
 
 class GaussianNoise:
     def __init__(self, mean: Array, cov: Array) -> None:
         self.mean = mean
         self.cov = cov
-        self.sd = np.sqrt(np.diag(cov))
-        self.singular = bool(np.linalg.eigvalsh(as_correlation(cov))[0] < SINGULAR)
-        self.diagonal = not np.any(cov - np.diag(np.diag(cov)))
+        self.sd = np.sqrt(cov.diagonal())
+
+    @cached_property
+    def diagonal(self) -> bool:
+        return np.count_nonzero(self.cov) == np.count_nonzero(self.sd)
+
+    @cached_property
+    def singular(self) -> bool:
+        return not self.sd.all() if self.diagonal else bool(np.linalg.eigvalsh(as_correlation(self.cov))[0] < SINGULAR)
 
     @cached_property
     def first_axis(self) -> tuple[float, float]:
@@ -57,13 +75,10 @@ class GaussianNoise:
 
     def logpdf(self, offsets: Array) -> Array:
         if self.mean.size == 1:
-            whitened = np.minimum(np.abs(offsets[..., 0] - self.mean[0]), 1e150 * self.sd[0]) * (
-                math.sqrt(0.5) / self.sd[0]
-            )
-            return -self.log_normaliser - whitened * whitened
-        # Clipped so that the square of the wildest outlier is still finite.
-        whitened = np.minimum(np.abs(np.dot(offsets - self.mean, self.sharpness.T)), 1e150)
-        return -0.5 * np.einsum("...i,...i->...", whitened, whitened) - self.log_normaliser
+            flat = _normal_logs(offsets.ravel(), *self.first_axis, self.log_normaliser)
+            return flat.reshape(offsets.shape[:-1])
+        whitened = np.minimum(np.abs((offsets - self.mean).reshape(-1, self.mean.size) @ self.sharpness.T), WILDEST)
+        return (np.square(whitened) @ np.full(self.mean.size, -0.5) - self.log_normaliser).reshape(offsets.shape[:-1])
 
     def axis_pdf(self, axis: int, offsets: Array) -> Array:
         """One factor of the density of noise with independent axes."""
@@ -156,8 +171,9 @@ class JointNoise:
         low, middle, high = np.quantile(sample, [0.25, 0.5, 0.75], axis=0)
         self.sd = (high - low) / 1.349
         core = sample[(np.abs(sample - middle) < 3 * self.sd).all(axis=1)]
+        self.core_cov = np.atleast_2d(np.cov(core.T))
         # Twice as sharp as a Gaussian of that spread, since the shape is unknown.
-        self.sharpness = 2 * np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(core.T))))
+        self.sharpness = 2 * np.linalg.inv(np.linalg.cholesky(self.core_cov))
 
     def range(self, depth: float) -> Array:
         """As far as the sample reaches, and everything beyond that."""

@@ -15,7 +15,7 @@ FITTED = (1 - np.cos(np.pi * (np.arange(6) + 0.5) / 6)) / 2
 CHECKED = np.array([1e-3, 0.25, 0.5, 0.75, 1 - 1e-3])
 MOST_PIECES = 1500
 # A table reaches this many scales from the median, and down to this level.
-REACH, DEPTH = 1e10, 1e7
+REACH, DEPTH = 1e14, 1e7
 
 
 def noise_kernel(noise: Univariate, period: float, accuracy: float) -> LineKernel:
@@ -31,10 +31,11 @@ def noise_kernel(noise: Univariate, period: float, accuracy: float) -> LineKerne
         breaks = (np.r_[low, high, breaks[np.abs(breaks) < period]] + period / 2) % period - period / 2
         low, high = -period / 2, period / 2
     pieces = _fit(log_pdf, np.unique(np.clip(np.r_[low, breaks, high], low, high)), accuracy, scale)
-    if not abs((mass := _mass(pieces)) - 1) < max(30 * accuracy, 1e-4):
+    beyond = 0.0 if period else float(noise.cdf(median + low) + noise.sf(median + high))
+    if not abs((mass := _mass(pieces) + beyond) - 1) < max(30 * accuracy, 1e-4):
         raise InputError(
             f"the density of the noise ({noise.name}) integrates to {mass:.5g} as far as it can be followed, not to 1: "
-            "its peak is too sharp or its tails are too heavy; choose other parameters or another distribution"
+            "its peak is too sharp; choose other parameters or another distribution"
         )
     return LineKernel(scale, median, pieces).mirrored()
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
@@ -13,8 +13,6 @@ BLOCK_PAIRS = 400_000
 THREADED_PAIRS = 1_000_000
 # Terms this far below the largest of their sum are left out.
 NEGLIGIBLE = 30.0
-# Three factors down to this level still multiply to a normal float.
-SEPARABLE_DEPTH = 232.0
 
 
 class Pairs:
@@ -131,38 +129,7 @@ def _gaussian_sums(
     return result
 
 
-class SeparablePairs:
-    """A noise with independent axes, summed onto a lattice along those axes, which is a product of matrices.
-
-    `log_factor(axis, nodes, rows)` gives that axis's part of the log-kernel as (sources in `rows`, nodes).
-    """
-
-    def __init__(self, log_factor: Callable[[int, Array, slice], Array], count: int) -> None:
-        self.log_factor, self.count = log_factor, count
-
-    def _blocks(self, axes: list[Array]) -> Iterator[tuple[slice, Array, Array]]:
-        """For some sources at a time: the kernel along all axes but the last, and along the last."""
-        length = max(BLOCK_PAIRS // math.prod([nodes.size for nodes in axes[:-1]]), 16)
-        for rows in (slice(start, start + length) for start in range(0, self.count, length)):
-            *leading, last = (plain(self.log_factor(axis, nodes, rows)) for axis, nodes in enumerate(axes))
-            product = leading[0]
-            for factor in leading[1:]:
-                product = (product[:, :, None] * factor[:, None]).reshape(len(factor), -1)
-                product[product < math.exp(-SEPARABLE_DEPTH)] = 0
-            yield rows, product, last
-
-    def forward(self, levels: Array, axes: list[Array]) -> Array:
-        masses = plain(levels - (top := levels.max()))
-        total = sum(product.T @ (last * masses[rows, None]) for rows, product, last in self._blocks(axes))
-        with np.errstate(divide="ignore"):
-            return np.log(total).ravel() + top
-
-    def backward(self, levels: Array, axes: list[Array]) -> Array:
-        masses = plain(levels - (top := levels.max())).reshape(-1, axes[-1].size)
-        totals = [np.einsum("ij,ij->i", product @ masses, last) for _, product, last in self._blocks(axes)]
-        with np.errstate(divide="ignore"):
-            return np.log(np.concatenate(totals)) + top
-
-
-def plain(logs: Array) -> Array:
-    return np.exp(logs, out=np.zeros(logs.shape), where=logs > -SEPARABLE_DEPTH)
+def log_ratio(above: Array, below: Array) -> Array:
+    """Of two log-densities; nothing where either is nothing."""
+    with np.errstate(invalid="ignore"):
+        return np.where(np.minimum(above, below) > -np.inf, above - below, -np.inf)

@@ -69,6 +69,11 @@ def elapsed(stamp: Any, origin: Any, unit: str) -> float:
     return float(duration / np.timedelta64(1, "s")) / unit_length(unit)
 
 
+def duration_of(span: tuple[float, float]) -> float:
+    """To nine digits, so that steps which are even but for rounding have one transition."""
+    return float(f"{span[1] - span[0]:.9g}")
+
+
 def first_uneven(stamps: Array) -> int | None:
     """The first row that is not one step after the last. Months, years and business days count as even steps."""
     if len(stamps) < 3:

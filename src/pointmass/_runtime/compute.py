@@ -16,6 +16,8 @@ Array = NDArray[Any]
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+# The rounding error of a float, and a number just above underflow that keeps a divisor from being zero.
+EPSILON, TINY = sys.float_info.epsilon, 1e-300
 REORDERING = frozenset({"reassoc", "contract", "nsz", "arcp"})
 
 

@@ -1,8 +1,10 @@
-"""Any exception as one line for a person."""
+"""Exceptions and warnings as a person should see them."""
 
+import inspect
 import re
 import sys
 import traceback
+import warnings
 from pathlib import Path
 
 from pointmass.errors import InputError
@@ -30,3 +32,11 @@ def _place_in_user_code(error: BaseException) -> str:
         if file.is_file() and not any(file.is_relative_to(folder) for folder in ours):
             return f" (in {frame.name}, {file.name} line {frame.lineno})"
     return ""
+
+
+def warn_user(message: str, category: type[Warning] = UserWarning) -> None:
+    """A warning that points at the user's own call, however deep in the package it arises."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("pointmass."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

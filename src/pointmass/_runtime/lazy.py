@@ -1,7 +1,7 @@
 """An attribute that is computed when first read."""
 
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 Value = TypeVar("Value")
 
@@ -17,3 +17,7 @@ class lazy(Generic[Value]):
             return self  # type: ignore[return-value]
         value = instance.__dict__[self.name] = self.compute(instance)
         return value
+
+    if TYPE_CHECKING:  # at run time an assignment goes straight to the instance, as it must
+
+        def __set__(self, instance: Any, value: Value) -> None: ...

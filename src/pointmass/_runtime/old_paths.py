@@ -8,6 +8,7 @@ from types import ModuleType
 from typing import Any
 
 MOVED = {
+    "_control.optimising": "_fitting.optimiser",
     "compute": "_runtime.compute",
     "evaluation.plots": "evaluation.outcome_figures",
     "evaluation.ranking": "evaluation.sweep_ranking",
@@ -16,7 +17,7 @@ MOVED = {
     "figures": "_storage.pictures",
     "files.archive": "_storage.archive",
     "files.atomic": "_storage.atomic",
-    "following": "_control.cover",
+    "following": "_engine.lattices.search",
     "interpolation": "_numerics.interpolation",
     "interrupts": "_runtime.interrupts",
     "lazy": "_runtime.lazy",
@@ -48,12 +49,39 @@ MOVED = {
 }
 
 
+# Private modules that are gone, though pickles name their classes.
+GONE = {"_control", "_numerics.lane"} | {
+    f"_control.{name}" for name in ("chosen", "controller", "cruise", "goal", "model", "readings", "state")
+}
+
+
+class Relic:
+    """Stands in for a class that is gone. It keeps what was pickled: attributes, or the `fields` of a named tuple."""
+
+    fields: tuple[Any, ...]
+
+    def __new__(cls, *fields: Any) -> "Relic":
+        relic = super().__new__(cls)
+        relic.fields = fields
+        return relic
+
+
+def _relic(name: str) -> type[Relic]:
+    if not name[0].isupper():
+        raise AttributeError(name)
+    return Relic
+
+
 class OldPaths(MetaPathFinder, Loader):
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         package, _, rest = name.partition(".")
-        return ModuleSpec(name, self) if package == "pointmass" and rest in MOVED else None
+        known = package == "pointmass" and (rest in MOVED or rest in GONE)
+        return ModuleSpec(name, self, is_package=rest in GONE) if known else None
 
     def exec_module(self, module: ModuleType) -> None:
+        if module.__name__.partition(".")[2] in GONE:
+            vars(module)["__getattr__"] = _relic
+            return
         # The import system hands out whatever this leaves in sys.modules, so both paths give one module.
         sys.modules[module.__name__] = importlib.import_module(f"pointmass.{MOVED[module.__name__.partition('.')[2]]}")
 

@@ -1,6 +1,11 @@
 """Calling a user's function on many states at once, and checking that it was written for that."""
 
+import dis
+import inspect
+import threading
 from collections.abc import Callable, Sequence
+from functools import lru_cache
+from types import CodeType, FunctionType
 from typing import Any
 
 import numpy as np
@@ -13,6 +18,9 @@ ADVICE = (
     "it gets many states at once, one a row, so write x[:, 0] for the first coordinate; "
     "or wrap a function of one state as pointmass.per_state(function)"
 )
+# Through these, code can read a variable without naming it.
+INDIRECT = frozenset({"locals", "vars", "eval", "exec", "evaluate", "_getframe", "currentframe"})
+_COUNTED = threading.local()
 
 
 class per_state:
@@ -50,6 +58,11 @@ class RowFunction:
     def __init__(self, function: Callable[..., Any], name: str) -> None:
         self.function, self.name, self.checked = function, name, False
 
+    def ignores(self, position: int) -> bool:
+        """Whether the function's code never reads its argument at `position`, so that one result serves for all."""
+        function = self.function.function if isinstance(self.function, per_state) else self.function
+        return isinstance(function, FunctionType) and position in _unread(function.__code__)
+
     def __call__(self, states: Sequence[Array], after: Sequence[Any], before: Sequence[Any] = ()) -> Array:
         """One row of results for each row of `states`."""
         result = self._call(states, after, before)
@@ -67,6 +80,7 @@ class RowFunction:
         """table[row] = function(values[row], points, first + row), with as little as can be round each call."""
         function, shape, values = self.function, table.shape[1:], values.copy()
         direct = self.checked and not isinstance(function, per_state)
+        count_calls(len(rows) * direct)
         for row in rows:
             found = (
                 function(values[row], points.copy(), first + row)
@@ -79,6 +93,7 @@ class RowFunction:
 
     def _call(self, states: Sequence[Array], after: Sequence[Any], before: Sequence[Any]) -> Array:
         count, function = len(states[0]), self.function
+        count_calls(1)
         # The copies let the function work in place.
         copies = [part.copy() for part in states]
         if isinstance(function, per_state):
@@ -99,6 +114,27 @@ class RowFunction:
                 f"{self.name} must return one row for each of the {count} states, not shape {result.shape}: {ADVICE}"
             )
         return result
+
+
+@lru_cache(maxsize=256)
+def _unread(code: CodeType) -> frozenset[int]:
+    """The positions of the named arguments that a function surely never reads."""
+    if INDIRECT & set(code.co_names) or code.co_flags & inspect.CO_VARARGS:
+        return frozenset()
+    read = set(code.co_cellvars)
+    for instruction in dis.get_instructions(code):
+        if "FAST" in instruction.opname:  # newer Pythons name two variables in one instruction
+            read.update(instruction.argval if isinstance(instruction.argval, tuple) else [instruction.argval])
+    return frozenset(index for index, name in enumerate(code.co_varnames[: code.co_argcount]) if name not in read)
+
+
+def count_calls(calls: int) -> None:
+    _COUNTED.calls = calls_so_far() + calls
+
+
+def calls_so_far() -> int:
+    """Of users' functions, in this thread."""
+    return getattr(_COUNTED, "calls", 0)
 
 
 def _succeeds(function: Callable[..., Any], arguments: Sequence[Any]) -> bool:
@@ -123,3 +159,20 @@ def where_defined(function: Callable[[Array], Array], points: Array, needed: Cal
     result = np.full((len(points), *found.shape[1:]), np.nan)
     result[rows] = found
     return result
+
+
+def defined_where_needed(
+    function: Callable[[Array], Array], points: Array, needed: Callable[[], Array], failure: str
+) -> tuple[Array, Array]:
+    """`function(points)` with NaN where it is not defined, and where it is. That must include the `needed` rows."""
+    with np.errstate(all="ignore"):
+        values = where_defined(function, points, needed)
+    if len(values) != len(points):
+        return np.full(points.shape, np.nan), np.zeros(len(points), bool)
+    if np.isfinite(values).all():
+        return values, np.ones(len(points), bool)
+    defined = np.asarray(np.isfinite(values.reshape(len(points), -1)).all(axis=1))
+    if (missing := needed() & ~defined).any():
+        raise InputError(f"{failure} at x={points[np.argmax(missing)].tolist()}")
+    values[~defined] = np.nan
+    return values, defined

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pointmass._control.controller import LOOKBACK
+from pointmass._engine.controller import LOOKBACK
 from pointmass._runtime.compute import Array
 from pointmass.cli.series import load_series, series_parser
 from pointmass.cli.user_files import add_output_options, check_outputs, tolerance

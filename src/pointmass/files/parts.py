@@ -13,7 +13,7 @@ from pointmass._numerics.transitions import AnyTransition
 from pointmass._runtime.arrays import as_floats
 from pointmass._runtime.user_functions import RowFunction, per_state
 from pointmass.density import BoxFormula, Density
-from pointmass.dynamics import Dynamics
+from pointmass.dynamics import SECONDS, Dynamics
 from pointmass.errors import InputError, require_number, unknown_name
 from pointmass.files.columns import ReadOptions
 from pointmass.files.densities import read_density
@@ -106,7 +106,7 @@ class Parts:
         reason = f"a function {keys[0]}, which gets the inputs as u" if callable(move) else keys[0]
         section.only(reason, *keys, *ANY_DYNAMICS, *(() if callable(move) else FORCING))
         dynamics = (
-            Dynamics.continuous(move, noise, unit=section.get("unit", "s"), **space)
+            Dynamics.continuous(move, noise, unit=section.get("unit", SECONDS), **space)
             if "drift" in section
             else Dynamics(move, noise, **space)
         )

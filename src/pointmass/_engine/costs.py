@@ -1,0 +1,72 @@
+"""What steps and layouts cost, in microseconds, to choose between ways that give the same answer.
+
+These were measured on one core of an AMD EPYC. Only their ratios matter, and those only to a factor of two or so.
+No clock is read, so the results do not depend on the machine.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pointmass._runtime.compute import Array
+
+# A step on a kept lattice, and each node of it: the likelihood, Bayes' rule, the estimates and the summaries.
+KEPT_STEP, KEPT_NODE = 10.0, 0.05
+# A multiplication in a product of dense matrices, and one in a band.
+DENSE_ENTRY, BAND_ENTRY = 0.00007, 0.0004
+# Making one entry of a Gaussian band, and the fixed cost of making an operator.
+NEW_ENTRY, NEW_OPERATOR = 0.002, 100.0
+# Laying out a lattice or moving its origin, and carrying each node of the density there.
+LAYOUT, CARRIED_NODE = 1000.0, 0.3
+# A step on a lattice of its own, for each dimension squared, and each node of it.
+SINGLE_STEP, SINGLE_NODE = 1000.0, 3.0
+# It takes this many times as long if f is not linear, and this many in sub-steps of continuous time.
+NONLINEAR, SUBSTEPPED = 3.0, 30.0
+# The coarse lattice adds this share in 1-D, and less beyond.
+WITH_COARSE = 1.6
+
+
+class Cost(NamedTuple):
+    step: float
+    build: float
+    entries: float
+    """The numbers that its operator holds."""
+
+
+class Shape(NamedTuple):
+    """What the cost of a kept lattice depends on."""
+
+    counts: Array
+    """(d,): nodes an axis."""
+    occupied: Array
+    """(d,): how many of them a density occupies."""
+    reached: Array
+    """(d,): how many of them one source reaches."""
+    factored: bool
+    by_axis: bool
+    pair_cost: float
+
+
+def kept_cost(shape: Shape, *, rebuilt: bool, substeps: float | None, squared: bool) -> Cost:
+    """For an operator that is `rebuilt` at each step, or raised to the power `substeps`, perhaps by being `squared`."""
+    size, sources = float(shape.counts.prod()), float(shape.occupied.prod())
+    each = float(shape.reached.sum()) if shape.factored else size
+    entries, applied = size * each, BAND_ENTRY * sources * (float(shape.reached.prod()) if shape.factored else size)
+    if shape.by_axis and not rebuilt:
+        entries, applied = float(shape.counts @ shape.counts), DENSE_ENTRY * size * float(shape.counts.sum())
+    build = NEW_OPERATOR + NEW_ENTRY * shape.pair_cost * entries
+    if substeps is not None and squared:
+        doublings, cubes = math.log2(substeps + 1), float(np.power(shape.counts, 3.0).sum())
+        dense = applied if shape.by_axis else BAND_ENTRY * size**2
+        applied, build = (1 + doublings / 2) * dense, build + DENSE_ENTRY * doublings * cubes
+    elif substeps is not None:
+        applied *= substeps + 1
+    if rebuilt:
+        applied, build = applied + NEW_OPERATOR + NEW_ENTRY * shape.pair_cost * sources * each, 0.0
+    step = KEPT_STEP + WITH_COARSE * (KEPT_NODE * size + applied)
+    return Cost(step, LAYOUT + WITH_COARSE * (CARRIED_NODE * size + build), entries)
+
+
+def single_cost(nodes: float, ndim: int, *, linear: bool, substepped: bool) -> float:
+    return (SINGLE_STEP * ndim**2 + SINGLE_NODE * nodes) * (SUBSTEPPED if substepped else 1 if linear else NONLINEAR)

@@ -1,0 +1,55 @@
+"""Where the bulk of a density lies along each axis of its lattice, and what lever that gives to the rest."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pointmass._numerics.densities import Densities
+from pointmass._runtime.compute import Array, compiled
+
+
+class Cores(NamedTuple):
+    """Each is (T, d), in the lattice's coordinates."""
+
+    medians: Array
+    widths: Array
+    """Half the distance between the quartiles, which exists for heavy tails too."""
+    means: Array
+    variances: Array
+    """Never less than a cell's own."""
+    end_masses: Array
+    """(T, d, 2): of the first and the last nodes."""
+
+    def levers(self, positions: Array) -> Array:
+        """(T, d, m): how many times more than in the total, mass at `positions` (d, m) counts in the variance."""
+        offsets = positions - self.means[:, :, None]
+        return 1 + offsets * offsets / self.variances[:, :, None]
+
+
+def measure_cores(densities: Densities) -> Cores:
+    tables = np.empty((6, len(densities), densities.lattice.ndim))
+    for index, (axis, marginals) in enumerate(zip(densities.lattice.axes, densities.marginals, strict=True)):
+        _measure(np.ascontiguousarray(marginals), axis.nodes, axis.weights, index, tables)
+        if axis.period:  # on a ring nothing is far
+            tables[3, :, index] = np.inf
+    medians, widths, means, variances = tables[:4]
+    return Cores(medians, widths, means, variances, tables[4:].transpose(1, 2, 0))
+
+
+@compiled
+def _measure(marginals: Array, nodes: Array, weights: Array, axis: int, tables: Array) -> None:
+    for step in range(len(marginals)):
+        masses, below, lower, middle, upper = marginals[step], 0.0, 0, 0, 0
+        for node in range(nodes.size):
+            lower, middle = node if below < 1 / 4 else lower, node if below < 1 / 2 else middle
+            upper = node if below < 3 / 4 else upper
+            below += masses[node]
+        shift, square = 0.0, 0.0
+        for node in range(nodes.size):
+            shift += masses[node] * (nodes[node] - nodes[middle])
+            square += masses[node] * (nodes[node] - nodes[middle]) ** 2
+        tables[0, step, axis] = nodes[middle]
+        tables[1, step, axis] = (nodes[upper] - nodes[lower] + weights[middle]) / 2
+        tables[2, step, axis] = nodes[middle] + shift
+        tables[3, step, axis] = max(square - shift**2, 0.0) + weights[middle] ** 2 / 4
+        tables[4, step, axis], tables[5, step, axis] = masses[0], masses[-1]

@@ -1,0 +1,33 @@
+"""The measure of error: how far apart two sets of means and sds are, in sd."""
+
+import math
+
+import numpy as np
+
+from pointmass._numerics.log_density import LogDensity
+from pointmass._numerics.space import Space
+from pointmass._runtime.compute import EPSILON, Array
+
+Moments = tuple[Array, Array]
+# What is reported where nothing is known of the error.
+UNKNOWN = 1.0
+# A density on a circle with a resultant below this is nearly even, and has ever less of a direction to get wrong.
+FAINT_RESULTANT = 0.01
+
+
+def distance(right: Moments, found: Moments, space: Space) -> Array:
+    """The worst axis of each step, for means (..., d) and covariances (..., d, d)."""
+    variances, others = right[1].diagonal(0, -2, -1), found[1].diagonal(0, -2, -1)
+    with np.errstate(all="ignore"):
+        sds = np.sqrt(variances)
+        errors = np.maximum(np.abs(space.nearest(found[0] - right[0])), np.abs(np.sqrt(others) - sds))
+        errors = (errors + EPSILON * np.abs(right[0])) / sds
+        if space.has_periods:
+            resultants = np.exp(-2 * (math.pi / space.periods) ** 2 * np.minimum(variances, others))
+            errors = np.where(space.periodic, errors * np.minimum(resultants / FAINT_RESULTANT, 1), errors)
+    errors = errors.max(axis=-1)
+    return np.where(errors < math.inf, errors, UNKNOWN)
+
+
+def discrepancy(right: LogDensity, found: LogDensity) -> float:
+    return float(distance(right.moments, found.moments, right.lattice.space))

@@ -1,0 +1,96 @@
+"""What an axis must offer, and laying out nodes that offer it within the budget."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pointmass._engine.goal import Attempt
+from pointmass._numerics.axes import LEAST_NODES, OPEN, Axis, Limits
+from pointmass._runtime.compute import Array
+from pointmass.errors import InputError
+
+# Where nothing asks for narrow cells, each is wider than the last by this much. Sums then err by exp(−π²/0.3), 1e-14.
+GROWTH = 0.3
+# No axis gets more than this many times its even share of the budget.
+LONGEST_AXIS = 6
+# Over the budget, all spacings are widened by at least this factor a try.
+LEAST_WIDENING, MOST_TRIES = 1.15, 100
+# Neighbouring intervals whose spacings differ by less than this share are one interval to the layout.
+ALIKE = 0.12
+# Floating point tells nodes apart if their span is this share of their size. A node stays this share from a limit.
+LEAST_SPAN, LEAST_GAP = 1e-14, 1e-12
+# A span that lies outside the limits is taken as a strip next to them, with this share of its width.
+STRIP = 0.1
+
+
+class Demand(NamedTuple):
+    """With a `period`, the axis goes evenly round a ring from `span[0]`."""
+
+    intervals: Array
+    """(m, 3): a left end, a right end, and the widest that a cell between them may be."""
+    span: Limits
+    limits: Limits = OPEN
+    period: float = 0.0
+
+
+def intervals_of(edges: Array, spacings: Array) -> Array:
+    """From a spacing between each two ascending `edges`. An infinite one asks for nothing."""
+    with np.errstate(invalid="ignore"):
+        classes = np.floor(np.log(spacings) / ALIKE)
+    starts = np.flatnonzero(np.concatenate([[True], classes[1:] != classes[:-1]]))
+    found = np.empty((starts.size, 3))
+    found[:, 0], found[:-1, 1], found[-1, 1] = edges[starts], edges[starts[1:]], edges[-1]
+    found[:, 2] = np.minimum.reduceat(spacings, starts)
+    return found[found[:, 2] < np.inf]
+
+
+def demand_like(axis: Axis, factors: Array | float = 1.0) -> Demand:
+    """The axis as it is, with its cells widened by `factors`."""
+    edges = axis.edges
+    span = (float(axis.nodes[0]), float(axis.nodes[-1]))
+    return Demand(intervals_of(edges, factors * np.diff(edges)), span, axis.limits, axis.period)
+
+
+def lay_axes(demands: list[Demand], attempt: Attempt, budget: int | None = None) -> list[Axis]:
+    """Where the budget is too small, every spacing is widened alike, and the attempt is out of nodes."""
+    ndim = len(demands)
+    budget = max(budget or attempt.goal.max_nodes, (LEAST_NODES + 2) ** ndim)
+    most, widening = int(min(budget, LONGEST_AXIS * budget ** (1 / ndim))), 1.0
+    for _ in range(MOST_TRIES):
+        axes = [lay_axis(demand, most, widening) for demand in demands]
+        excess = math.prod([axis.nodes.size for axis in axes]) / budget
+        cut_short = any(axis.nodes.size >= most for axis in axes)
+        if excess <= 1 and not cut_short:
+            break
+        attempt.out_of_nodes = True
+        widening *= 2.0 if cut_short else max(excess ** (1 / ndim), LEAST_WIDENING)
+    return axes
+
+
+def lay_axis(demand: Demand, most: int, widening: float = 1.0) -> Axis:
+    """It stops short after `most` nodes."""
+    if demand.period:
+        count = min(demand.period / (widening * demand.intervals[:, 2].min(initial=np.inf)), most)
+        return Axis.ring(demand.span[0], demand.period, max(math.ceil(count), LEAST_NODES))
+    low, high = demand.span
+    if not LEAST_SPAN * max(abs(low), abs(high)) < high - low < math.inf:
+        raise InputError(
+            f"the state would lie between {low:.17g} and {high:.17g}, where floating point cannot tell nodes apart; "
+            "check f, give the state some noise, or subtract a constant from the state and the data"
+        )
+    growth = min(GROWTH * widening ** (1 / 3), 1.0)  # graded tails must give up nodes too, though more slowly
+    intervals = demand.intervals if widening == 1 else demand.intervals * [1, 1, widening]
+    return Axis.graded(np.ascontiguousarray(intervals), (float(low), float(high)), demand.limits, growth, most)
+
+
+def short_of(limits: Limits, low: float, high: float, gap: float) -> Limits:
+    """The span from `low` to `high`, kept `gap` inside the limits."""
+    if limits == OPEN:
+        return low, high
+    strip = STRIP * min(high - low, limits[1] - limits[0])
+    floor, ceiling = (
+        end + sign * max(min(gap, strip / 4), LEAST_GAP * abs(end)) if math.isfinite(end) else end
+        for end, sign in zip(limits, (1, -1), strict=True)
+    )
+    return max(min(low, ceiling - strip), floor), min(max(high, floor + strip), ceiling)

@@ -1,0 +1,76 @@
+"""What a kept lattice must offer. Unlike the demands of one density, this does not depend on where its peak is now."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pointmass._engine.goal import Goal
+from pointmass._engine.lattices.frames import along_axes
+from pointmass._engine.lattices.marks import Marks, geometry, levered_tops, room
+from pointmass._engine.lattices.refining import wanted_span
+from pointmass._numerics.axes import CROWDING
+from pointmass._numerics.lattice import Lattice
+from pointmass._numerics.log_density import LogDensity
+from pointmass._runtime.compute import Array
+
+# The core is where the level is above this: 3 to 3.5 sd of a Gaussian. The peak of a later step may well lie there.
+CORE_LEVEL = -7.0
+# A cell that is at least this share of the width that crowding gives it owes its width to the limit, not the density.
+CROWDED = 0.6
+
+
+class Needs(NamedTuple):
+    """In a lattice's own coordinates."""
+
+    span: Array
+    """(d, 2): from where to where there must be nodes."""
+    core: Array
+    """(d, 2): from where to where they must be even."""
+    spacing: Array
+    """(d,): the widest that serves there."""
+
+    def merged(self, other: "Needs") -> "Needs":
+        return Needs(hull(self.span, other.span), hull(self.core, other.core), np.minimum(self.spacing, other.spacing))
+
+    def shifted(self, offsets: Array) -> "Needs":
+        return Needs(self.span + offsets[:, None], self.core + offsets[:, None], self.spacing)
+
+    def widened(self, margins: Array) -> "Needs":
+        """By `margins` (d, 1) or (d, 2) at the ends."""
+        outward = margins * np.array([-1, 1])
+        return Needs(self.span + outward, self.core + outward, self.spacing)
+
+    def covers(self, other: "Needs") -> bool:
+        inside = (hull(self.span, other.span) == self.span).all() and (hull(self.core, other.core) == self.core).all()
+        return bool(inside and (self.spacing <= other.spacing).all())
+
+
+def hull(first: Array, second: Array) -> Array:
+    return np.column_stack([np.minimum(first[:, 0], second[:, 0]), np.maximum(first[:, 1], second[:, 1])])
+
+
+def needs_of(lattice: Lattice, marks: Marks, row: int, goal: Goal) -> Needs:
+    """Of one density, from its marks."""
+    shape, tops, levered = geometry(lattice), marks.cells.tops[row], levered_tops(lattice, marks, row)
+    to_limit = np.abs(shape.middles[:, :, None] - lattice.limits[:, None]).min(axis=2)
+    free = (shape.widths < CROWDED * CROWDING * to_limit) & (shape.widths > 0)
+    wanted = np.where(free, room(marks, row, goal), np.inf) * np.where(free, shape.widths, 1.0)
+    spans, cores = np.empty((2, lattice.ndim, 2))
+    for index, axis in enumerate(lattice.axes):
+        spans[index] = wanted_span(axis, index, marks, row, levered[index], goal)
+        held = np.flatnonzero(tops[index] >= min(CORE_LEVEL + lattice.ndim, 0) + tops[index].max())
+        cores[index] = axis.edges[[held[0], held[-1] + 1]]
+    return Needs(spans, cores, np.minimum(wanted.min(axis=1), marks.cores.widths[row] * 2))
+
+
+def turned(needs: Needs, density: LogDensity, frame: Lattice, goal: Goal) -> Needs:
+    """The needs of `density` along the axes of `frame`."""
+    own = density.lattice
+    if np.array_equal(own.matrix, frame.matrix):
+        return needs
+    coordinates, ranges = frame.coordinates(own.points), []
+    for level in (-goal.depth, density.levels.max() + CORE_LEVEL + own.ndim):
+        held = coordinates[density.levels >= level]
+        ranges.append(np.column_stack([held.min(axis=0), held.max(axis=0)]))
+    spacing = along_axes(needs.spacing, own.inverse @ frame.matrix)
+    return Needs(ranges[0], ranges[1], spacing).widened(spacing[:, None])

@@ -1,0 +1,175 @@
+"""Finding a lattice for a density that can be evaluated anywhere: solve, estimate, mark, refine."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pointmass._engine.errors.cells import Depths
+from pointmass._engine.errors.moments import UNKNOWN
+from pointmass._engine.goal import TAIL_LEVER, Attempt, Goal
+from pointmass._engine.lattices.demands import Demand, demand_like, lay_axes, short_of
+from pointmass._engine.lattices.marks import AIM, Marks, mark, room, unseen_variance
+from pointmass._engine.lattices.refining import SAVING, at_peak, may_hide, refined
+from pointmass._numerics.densities import Densities
+from pointmass._numerics.lattice import Lattice
+from pointmass._numerics.log_density import LogDensity, Pair
+from pointmass._runtime.compute import Array
+
+# A kink or a jump takes about ten rounds. This is for the worst case.
+MOST_ROUNDS = 40
+# Cells may widen only in the first rounds, and on a lattice that serves, or the search could go round in circles.
+THINNING_ROUNDS, MOST_THINNINGS = 3, 2
+# A lattice this small is not worth another round to make it smaller.
+FEW_NODES = 80
+# It goes straight to the Gaussian at the peak at most this often.
+MOST_JUMPS = 2
+# Out of nodes, a round can still move the ends or shift nodes to where they matter, but it seldom takes more.
+ROUNDS_OUT_OF_NODES = 4
+# A density that is zero at every node is sought on cells this much narrower, and then this many spans farther out,
+# on this many nodes an axis.
+NARROWER, WIDER, WIDE_NODES = 0.01, (1, 4, 30, 300), 10_000
+# Errors of neighbouring cells have opposite signs, so the moments err by about this share of the worst cell's.
+CANCELLING = 0.1
+# Beyond 2-D, a density is interpolated more cheaply this far below its depth.
+ROUGH_BELOW = 5.0
+
+
+class NoMassError(Exception):
+    """The density is zero wherever it was sought."""
+
+
+class Target:
+    """A log-density up to a constant: `logs(0, lattice)`, and its coarse companion `logs(1, lattice)`.
+
+    A `rough` one holds a user's function, which may have peaks that the first lattice does not expect.
+    """
+
+    def __init__(self, logs: Callable[[int, Lattice], Array], *, rough: bool = False) -> None:
+        self.logs, self.rough = logs, rough
+
+    def ceilings(self, density: LogDensity) -> Array:
+        """The most that the level could be near each node."""
+        return np.zeros(density.lattice.size) if self.rough else density.levels
+
+    def narrowing(self, lattice: Lattice) -> Array | None:
+        """(d, cells): factors that the cells need for a reason that the values do not show."""
+        return None
+
+
+class _Round(NamedTuple):
+    density: LogDensity
+    marks: Marks
+    factors: Array
+    serves: bool
+
+
+def search_pair(target: Target, guess: Lattice, attempt: Attempt, *, final: bool = False, turn: bool = False) -> Pair:
+    """Both densities, unnormalised. A `final` one must hold its variance too; one that may `turn` has no set basis."""
+    fine = search(target, guess, attempt, final=final, turn=turn or final)
+    fine.depth, fine.resolved = attempt.goal.depth + ROUGH_BELOW, attempt.goal.summed
+    if not attempt.goal.paired:
+        return (fine,)
+    coarse = LogDensity(fine.lattice.coarse, target.logs(1, fine.lattice.coarse))
+    coarse.depth, coarse.resolved = attempt.goal.depth + ROUGH_BELOW / 2, fine.resolved
+    if coarse.log_total == -math.inf:
+        attempt.doubt(UNKNOWN)
+        return fine, fine
+    return fine, coarse
+
+
+def search(target: Target, guess: Lattice, attempt: Attempt, *, final: bool = False, turn: bool = False) -> LogDensity:
+    """The fine density alone. What falls short of the goal is noted in `attempt`."""
+    attempt.work.searches += 1
+    state = _Search(target, attempt.aiming_at(attempt.goal), final, turn)
+    last = state.run(_with_mass(target, guess, attempt))
+    if not last.serves:
+        attempt.out_of_nodes |= state.attempt.out_of_nodes
+        attempt.doubt(_left_over(last.marks, attempt.goal))
+    level = float(unseen_variance(last.density.lattice, last.marks)[0]) if final else -math.inf
+    if level > attempt.goal.floor + TAIL_LEVER:
+        attempt.doubt(math.exp(min(level, 0.0)))
+        attempt.no_variance = True
+    return last.density
+
+
+class _Search:
+    def __init__(self, target: Target, attempt: Attempt, final: bool, turn: bool) -> None:
+        self.target, self.attempt, self.final, self.turn = target, attempt, final, turn
+        self.jumps = MOST_JUMPS if turn else 0
+
+    def run(self, density: LogDensity) -> _Round:
+        """The smallest lattice that served, or else the last one."""
+        served: list[_Round] = []
+        out_of_nodes = 0
+        for done in range(MOST_ROUNDS):
+            current = self._estimate(density)
+            served += [current] * current.serves
+            if current.serves and (len(served) > MOST_THINNINGS or density.lattice.size <= FEW_NODES):
+                break
+            lattice = self._next(current, thin=current.serves or (not served and done < THINNING_ROUNDS))
+            out_of_nodes += self.attempt.out_of_nodes
+            if out_of_nodes > ROUNDS_OUT_OF_NODES or (served and lattice.size > (1 - SAVING) * _size(served[-1])):
+                break
+            if self.attempt.out_of_nodes and self._give_up_tails():
+                continue
+            if (density := LogDensity(lattice, self.target.logs(0, lattice))).log_total == -math.inf:
+                break
+        return served[-1] if served else current
+
+    def _estimate(self, density: LogDensity) -> _Round:
+        goal = self.attempt.goal
+        depths = Depths(goal.floor, goal.reach, -math.inf)
+        marks = mark(Densities.of(density), self.target.ceilings(density)[None], goal, depths, final=self.final)
+        factors, serves = room(marks, 0, goal), bool(marks.passed[0])
+        if (narrowing := self.target.narrowing(density.lattice)) is not None:
+            factors, serves = np.minimum(factors, AIM * narrowing), serves and bool(narrowing.min() >= 1)
+        return _Round(density, marks, factors, serves)
+
+    def _next(self, current: _Round, thin: bool) -> Lattice:
+        self.attempt.out_of_nodes = False
+        if self.jumps and not (current.serves or may_hide(current.marks)):
+            self.jumps -= 1
+            if lattice := at_peak(current.density, self.attempt):
+                return lattice
+        return refined(current.density, current.marks, current.factors, self.attempt, thin=thin, turn=self.turn)
+
+    def _give_up_tails(self) -> bool:
+        """Out of nodes, the tails are held only roughly. False if they already are."""
+        goal = self.attempt.goal
+        self.attempt.goal = replace(goal, reach=0.0, far_reach=max(goal.reach, goal.far_reach))
+        return goal.reach > 0
+
+
+def _size(found: _Round) -> int:
+    return found.density.lattice.size
+
+
+def _left_over(marks: Marks, goal: Goal) -> float:
+    """The error of a lattice that does not serve: of its worst cell, of a peak that it cannot see, or of its ends."""
+    cells = marks.cells
+    unresolved = (cells.bends > (2 * goal.stride) ** 2) & goal.summed
+    aliasing = np.exp(cells.tops[unresolved] - 2 * math.pi**2 / cells.bends[unresolved]).max(initial=0.0)
+    return max(CANCELLING * max(marks.errors.max(), aliasing), math.exp(min(marks.short.max(), 0.0)))
+
+
+def _with_mass(target: Target, guess: Lattice, attempt: Attempt) -> LogDensity:
+    """A bounded likelihood may lie between the nodes or beyond them: first more nodes, then a wider range."""
+    if (density := LogDensity(guess, target.logs(0, guess))).log_total > -math.inf:
+        return density
+    for widening in (0, *WIDER):
+        demands = []
+        for axis in guess.axes:
+            demand = demand_like(axis, NARROWER)
+            if widening:
+                low, high = demand.span
+                margin = widening * (high - low)
+                low, high = short_of(axis.limits, low - margin, high + margin, (high - low) / WIDE_NODES)
+                demand = Demand(np.array([[low, high, (high - low) / WIDE_NODES]]), (low, high), *demand[2:])
+            demands.append(demand)
+        lattice = guess.with_axes(lay_axes(demands, attempt.aiming_at(attempt.goal)))
+        if (density := LogDensity(lattice, target.logs(0, lattice))).log_total > -math.inf:
+            return density
+    raise NoMassError

@@ -1,0 +1,221 @@
+"""The log-likelihood as the engine reads it: at some points, as a table for many steps, and between the nodes."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pointmass._engine.errors.spikes import revealing_spacing
+from pointmass._numerics.distributions import Univariate
+from pointmass._numerics.lattice import Lattice
+from pointmass._numerics.noise import IndependentNoise
+from pointmass._numerics.space import Space, as_periods, wrapped
+from pointmass._runtime.compute import TINY, Array
+from pointmass._runtime.user_functions import RowFunction, where_defined
+from pointmass.errors import ImpossibleMeasurementError, InputError
+from pointmass.grid import lines
+from pointmass.likelihoods import Measurement, _Observed
+
+# Spikes are sought along lines of this many points. The longest spans this many sd of the prediction each way, or
+# widths of a noise, and each of the others is this many times shorter.
+SCAN_POINTS, SCAN_SPAN, SCAN_ZOOMS = 384, 5.0, np.array([1, 16, 256])
+NOISE_SPAN = 25.0
+# Multiples of the golden ratio spread evenly, so the scans of different steps look in different places.
+GOLDEN = (math.sqrt(5) - 1) / 2
+# A window is hit for sure only at half the spacing at which it was seen to hide.
+SURE_TO_HIT = 0.5
+
+
+def not_a_number(k: int) -> InputError:
+    return InputError(
+        f"log_likelihood returned NaN or +inf at step {k}; return -inf for an impossible state, "
+        "and leave out the NaN entries of a partly missing measurement"
+    )
+
+
+def impossible(z: Any, k: int) -> ImpossibleMeasurementError:
+    return ImpossibleMeasurementError(
+        f"the measurement at step {k}, {np.asarray(z).tolist()}, is impossible wherever the state can be; "
+        "check the model, or mark the measurement as missing with NaN"
+    )
+
+
+def likelihood_for(function: Any) -> "Likelihood":
+    """A subclass of a built-in measurement may do anything, so it counts as a user's function."""
+    return (BuiltIn if type(function).__module__ == _Observed.__module__ else Likelihood)(function)
+
+
+class Likelihood:
+    """A user's own `log_likelihood(z, x, k)`."""
+
+    may_hide_spikes = True
+    """Whether it has to be scanned for them."""
+
+    def __init__(self, function: Any) -> None:
+        self.rows = RowFunction(function, "log_likelihood")
+
+    def at(self, points: Array, z: Any, k: int) -> Array:
+        logs = self.rows([points], [k], [z.copy() if isinstance(z, np.ndarray) else z])
+        if logs.size != len(points):
+            raise InputError(f"log_likelihood must return one number a point, shape ({len(points)},), not {logs.shape}")
+        return logs.ravel()
+
+    def where_defined(self, points: Array, z: Any, k: int) -> Array:
+        """At points where it need not be defined, and NaN if it is not."""
+        with np.errstate(all="ignore"):
+            found = where_defined(lambda x: self.at(x, z, k), points, lambda: np.zeros(len(points), bool))
+        return np.broadcast_to(found, len(points))
+
+    def tables(self, lattices: list[Lattice], origins: Array | None, first: int, z: Array, seen: Array) -> list[Array]:
+        """(T, n) on each lattice, for the measurements `z` of the steps from `first` on. A row that is not `seen` is
+        0."""
+        points, space = np.concatenate([lattice.points for lattice in lattices]), lattices[0].space
+        table, rows = np.zeros((len(z), len(points))), np.flatnonzero(seen).tolist()
+        if origins is None or (origins == origins[0]).all():
+            self.rows.fill(table, rows, z, space.principal(points if origins is None else points + origins[0]), first)
+        else:
+            for row in rows:
+                self.rows.fill(table, [row], z, space.principal(points + origins[row]), first)
+        ends = np.cumsum([lattice.size for lattice in lattices]).tolist()
+        return [table[:, end - lattice.size : end].copy() for lattice, end in zip(lattices, ends, strict=True)]
+
+    def scan(self, space: Space, through: Array, sds: Array, z: Any, k: int) -> Array:
+        """(d,): the spacing that shows the narrowest spike on lines along each axis, or inf."""
+        shares = (np.arange(SCAN_POINTS) + k * GOLDEN % 1) / SCAN_POINTS
+        reaches = SCAN_SPAN * sds[:, None] / SCAN_ZOOMS
+        lows = np.maximum(through[:, None] - reaches, space.bounds[:, :1])
+        lengths = np.minimum(through[:, None] + reaches, space.bounds[:, 1:]) - lows
+        points = np.tile(through, (*lows.shape, SCAN_POINTS, 1))
+        for axis in range(space.ndim):
+            points[axis, :, :, axis] = lows[axis, :, None] + lengths[axis, :, None] * shares
+        logs = self.where_defined(space.principal(points.reshape(-1, space.ndim)), z, k).reshape(-1, SCAN_POINTS)
+        found = np.array([revealing_spacing(line) for line in logs]).reshape(lows.shape)
+        return SURE_TO_HIT * (found * lengths).min(axis=1) / SCAN_POINTS
+
+    def narrowing(self, lattice: Lattice, z: Any, k: int, held: Array | None) -> Array | None:
+        """(d, cells): the factors that the cells need to show the spikes that are known in advance, if there are any.
+
+        Only cells next to `held` nodes count, and only where a spike lies for this z. Without `held`, all count.
+        """
+        return None
+
+
+class BuiltIn(Likelihood):
+    """A measurement through h(x, k). Its tables take one call for many steps, and its spikes are those of its noise."""
+
+    may_hide_spikes = False
+
+    def __init__(self, function: _Observed) -> None:
+        super().__init__(function)
+        self.sensor, self._spikes = function, dict[int, list[tuple[int, float, float]]]()
+
+    def tables(self, lattices: list[Lattice], origins: Array | None, first: int, z: Array, seen: Array) -> list[Array]:
+        z = z.reshape(len(z), -1)
+        return [self._table(lattice, self._expected(lattice, origins, first, z), z) for lattice in lattices]
+
+    def _expected(self, lattice: Lattice, origins: Array | None, first: int, z: Array) -> list[tuple[Array, Array]]:
+        """For each group of entries that is taken together: which they are, and h for them as (T or 1, *shape, s)."""
+        sensor, (steps, entries), principal = self.sensor, z.shape, lattice.space.principal
+        origins = np.zeros((1, lattice.ndim)) if origins is None else origins
+        if not sensor._same_at_all_steps:
+            moves = np.broadcast_to(origins, (steps, lattice.ndim))
+            parts = [
+                sensor._shifted(principal(lattice.points + move), first + row, entries)
+                for row, move in enumerate(moves)
+            ]
+            return self._grouped(np.array(parts), lattice.shape)
+        if not (origins == origins[0]).all():
+            points = np.tile(lattice.points.ravel(), (steps, 1)) + np.tile(origins, lattice.size)
+            return self._grouped(
+                sensor._shifted(principal(points.reshape(-1, lattice.ndim)), first, entries), lattice.shape
+            )
+        key = (entries, origins[0].tobytes())
+        if lattice.remembered.get(self, (None,))[0] != key:
+            expected = sensor._shifted(principal(lattice.points + origins[0]), first, entries)
+            lattice.remembered[self] = (key, self._grouped(expected, lattice.shape))
+        return lattice.remembered[self][1]
+
+    def _grouped(self, expected: Array, shape: tuple[int, ...]) -> list[tuple[Array, Array]]:
+        """An entry that does not depend on some axes of the lattice is needed on the others only."""
+        entries = expected.shape[-1]
+        expected, numbers = expected.reshape(-1, *shape, entries), np.arange(entries)
+        if entries > 1 and not self.sensor._entries_add(entries):
+            return [(numbers >= 0, _without_repeats(expected))]
+        return [(numbers == entry, _without_repeats(expected[..., entry : entry + 1])) for entry in range(entries)]
+
+    def _table(self, lattice: Lattice, groups: list[tuple[Array, Array]], z: Array) -> Array:
+        total: Any = None
+        for members, expected in groups:
+            flat = expected.reshape(len(expected), -1, expected.shape[-1])
+            logs = self._of_group(members, flat, z).reshape(len(z), *expected.shape[1:-1])
+            total = logs if total is None else total + logs
+        return np.ascontiguousarray(np.broadcast_to(total, (len(z), *lattice.shape))).reshape(len(z), -1)
+
+    def _of_group(self, members: Array, expected: Array, z: Array) -> Array:
+        present = (z == z) & members
+        if present[:, members].all():
+            return self.sensor._logs(z[:, members], expected, members)
+        logs = np.zeros((len(z), expected.shape[1]))
+        for seen in np.unique(present[present.any(axis=1)], axis=0):
+            rows = (present == seen).all(axis=1)
+            own = expected if len(expected) == 1 else expected[rows]
+            logs[rows] = self.sensor._logs(z[rows][:, seen], own[..., seen[members]], seen)
+        return logs
+
+    def narrowing(self, lattice: Lattice, z: Any, k: int, held: Array | None) -> Array | None:
+        z = np.ravel(z)
+        if not (spikes := self._known_spikes(z.size)):
+            return None
+        needed = np.zeros(lattice.size, bool) if held is None else held
+        with np.errstate(all="ignore"):
+            points = lattice.space.principal(lattice.points)
+            expected = where_defined(lambda x: self.sensor._shifted(x, k, z.size), points, lambda: needed)
+        if len(expected) != lattice.size:
+            return None
+        periods = as_periods(getattr(self.sensor, "periods", None), z.size)
+        factors = np.full((lattice.ndim, max(lattice.shape)), np.inf)
+        for entry, place, spacing in spikes:
+            misses = (
+                expected[:, entry] if held is None else np.where(held, z[entry] - place - expected[:, entry], np.nan)
+            )
+            for index, axis in enumerate(lattice.axes):
+                along, count = lines(misses.reshape(lattice.shape), index), axis.edges.size - 1
+                steepest = _steepest(along, float(periods[entry]), everywhere=held is None)[:count]
+                factors[index, :count] = np.minimum(factors[index, :count], spacing / (steepest + TINY))
+        return factors
+
+    def _known_spikes(self, entries: int) -> list[tuple[int, float, float]]:
+        """The entry, the place in its noise, and the spacing there that shows it."""
+        if entries not in self._spikes:
+            noise = self.sensor._seen_noise(np.ones(entries, bool)) if isinstance(self.sensor, Measurement) else None
+            parts = noise.distributions if isinstance(noise, IndependentNoise) else []
+            self._spikes[entries] = [(entry, *spike) for entry, part in enumerate(parts) for spike in _spikes_of(part)]
+        return self._spikes[entries]
+
+
+def _steepest(misses: Array, period: float, everywhere: bool) -> Array:
+    """For each cell of (before, nodes, after): the most that `misses` changes across it, where it may pass zero."""
+    steps = np.roll(misses, -1, axis=1) - misses
+    if period:
+        steps, misses = (wrapped(values, np.array(period), np.array(-period / 2)) for values in (steps, misses))
+    # A whole cell each way, since h may bend within one.
+    counted = np.isfinite(steps) if everywhere else np.abs(misses + steps / 2) < np.abs(steps)
+    return np.where(counted, np.abs(steps), 0.0).max(axis=(0, 2))
+
+
+def _spikes_of(noise: Univariate) -> list[tuple[float, float]]:
+    found, steps = [], 2 * NOISE_SPAN * noise.scale / SCAN_ZOOMS / SCAN_POINTS
+    for place, _ in noise.features:
+        logs = noise.logpdf(place + steps[:, None] * (np.arange(SCAN_POINTS) - SCAN_POINTS // 2))
+        spacing = min(revealing_spacing(line) * step for line, step in zip(logs, steps, strict=True))
+        found += [(place, SURE_TO_HIT * spacing)] * math.isfinite(spacing)
+    return found
+
+
+def _without_repeats(expected: Array) -> Array:
+    """(T, *shape, s), with length 1 on each axis along which nothing changes."""
+    for axis in range(1, expected.ndim - 1 if expected.ndim > 3 else 1):
+        first = expected.take([0], axis)
+        if (expected.take([1], axis) == first).all() and (expected == first).all():
+            expected = first
+    return np.ascontiguousarray(expected)

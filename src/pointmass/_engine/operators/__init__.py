@@ -1,0 +1,1 @@
+"""Operators: one transition between two given lattices. None of them chooses nodes."""

@@ -1,0 +1,115 @@
+"""The noise along one axis, as the probability of each of its nodes."""
+
+import math
+
+import numpy as np
+
+from pointmass._engine.operators.matrices import Band
+from pointmass._numerics.axes import Axis
+from pointmass._numerics.distributions import Univariate
+from pointmass._numerics.log_interpolation import cell_of
+from pointmass._runtime.compute import Array, compiled, compiled_inner
+from pointmass._runtime.vector_math import exp_of_negative
+
+# Read at nodes that are more than this many of its widths apart, a peak's sum errs by more than 1e-3.
+UNRESOLVED = 1.6
+# Within this many cells of a kink, an edge or an unresolved peak, the noise is averaged over cells.
+NEAR = 2.6
+# On a ring, a heavy tail is followed for at most this many turns each way. The rest is spread evenly.
+MOST_TURNS, WRAPPED_TAIL = 20, 1e-9
+
+
+def gaussian_band(means: Array, sds: Array, axis: Axis, radius: float, *, between_nodes: bool) -> Band:
+    """Out to `radius` sd. Unless the values are only needed `between_nodes`, they must add up on this axis, so a
+    Gaussian that is too narrow for its cell is widened to it."""
+    narrowest = 0.0 if between_nodes else 1 / UNRESOLVED
+    return Band(*_gaussian_band(means, sds, axis.nodes, axis.weights, axis.period, radius, narrowest))
+
+
+@compiled_inner
+def _run(nodes: Array, weights: Array, period: float, mean: float, reach: float) -> tuple[int, int]:
+    """The first node within `reach` of `mean`, and how many there are. On a ring they may go round several times."""
+    if period > 0:
+        first = math.ceil((mean - reach - nodes[0]) / weights[0])
+        return first, math.floor((mean + reach - nodes[0]) / weights[0]) - first + 1
+    first = cell_of(nodes, nodes.size, mean - reach) + 1
+    return first, cell_of(nodes, nodes.size, mean + reach) + 1 - first
+
+
+@compiled
+def _gaussian_band(
+    means: Array, sds: Array, nodes: Array, weights: Array, period: float, radius: float, narrowest: float
+) -> tuple[Array, Array, Array]:
+    count, widths, longest = nodes.size, np.empty(means.size), 1
+    starts, lengths = np.zeros(means.size, np.int64), np.zeros(means.size, np.int64)
+    for source in range(means.size):
+        if math.isfinite(means[source]):
+            cell = weights[max(cell_of(nodes, count, means[source]), 0)]
+            widths[source] = min(max(sds[source], narrowest * cell), 2 * period if period > 0 else np.inf)
+            starts[source], lengths[source] = _run(nodes, weights, period, means[source], radius * widths[source])
+            longest = max(longest, min(lengths[source], count))
+    band = np.zeros((means.size, longest))
+    for source in range(means.size):
+        scale, height, row = (
+            math.sqrt(0.5) / widths[source],
+            1 / (math.sqrt(2 * math.pi) * widths[source]),
+            band[source],
+        )
+        start, mean = starts[source], means[source]
+        if period > 0:
+            for rank in range(lengths[source]):
+                offset = (nodes[0] + (start + rank) * weights[0] - mean) * scale
+                row[rank % count] += height * weights[0] * exp_of_negative(-offset * offset)
+            starts[source], lengths[source] = start % count, min(lengths[source], count)
+        else:
+            near, cells = nodes[start:], weights[start:]
+            for rank in range(lengths[source]):
+                offset = (near[rank] - mean) * scale
+                row[rank] = height * cells[rank] * exp_of_negative(-offset * offset)
+    return starts, lengths, band
+
+
+def noise_logs(noise: Univariate, images: Array, axis: Axis, boxes: Array | None = None) -> Array:
+    """(sources, nodes): the log-density of the noise from each image to each node.
+
+    Near a kink, an edge or a peak that is too narrow, it is averaged over a box instead: each source's own of `boxes`,
+    or else the node's cell. Point values would converge slowly there, or not at all.
+    """
+    offsets = axis.nodes - images[:, None]
+    widths = np.broadcast_to(axis.weights if boxes is None else boxes[:, None], offsets.shape)
+    if not axis.period:
+        return _averaged(noise, offsets, widths)
+    middle = noise.median()
+    offsets -= axis.period * np.rint((offsets - middle) / axis.period)
+    reach = float(max(noise.isf(WRAPPED_TAIL) - middle, middle - noise.ppf(WRAPPED_TAIL)))
+    turns = int(min(reach / axis.period + 0.5, MOST_TURNS))
+    logs = [_averaged(noise, offsets + turn * axis.period, widths) for turn in range(-turns, turns + 1)]
+    far = (turns + 0.5) * axis.period
+    rest = float(noise.cdf(np.array(middle - far)) + noise.sf(np.array(middle + far))) / axis.period
+    total = np.logaddexp.reduce(logs, axis=0)
+    return np.logaddexp(total, math.log(rest)) if rest > WRAPPED_TAIL else total
+
+
+def _averaged(noise: Univariate, offsets: Array, widths: Array) -> Array:
+    logs, near = noise.logpdf(offsets), np.zeros(offsets.shape, bool)
+    for place, width in noise.features:
+        if UNRESOLVED * width < widths.max():
+            near |= (np.abs(offsets - place) < NEAR * widths) & (UNRESOLVED * width < widths)
+    near &= widths > 0
+    if near.any():
+        with np.errstate(divide="ignore"):
+            logs[near] = np.log(_box_average(noise, offsets[near], widths[near]))
+    return logs
+
+
+def _box_average(noise: Univariate, offsets: Array, widths: Array) -> Array:
+    """The mean density over each box, less the variance width²/12 that averaging adds.
+
+    That is taken off by moving 1/24 of the difference between neighbouring boxes uphill. At most half of the lower
+    one moves, which keeps the result positive at an edge, and the same amount leaves one box as enters the next.
+    """
+    below, own, above = noise.between(offsets + widths * np.array([[-1.5], [-0.5], [0.5], [1.5]]))
+    for other in (below, above):
+        most = np.minimum(own, other) / 2
+        other[:] = np.clip((own - other) / 24, -most, most)
+    return (own + below + above) / widths

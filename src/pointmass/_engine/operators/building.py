@@ -1,0 +1,127 @@
+"""Building the operator that suits a kernel between two lattices."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pointmass._engine.operators.bands import gaussian_band, noise_logs
+from pointmass._engine.operators.base import PLAIN_DEPTH, Operator, plain
+from pointmass._engine.operators.kernels import Factor, Kernel, Sources
+from pointmass._engine.operators.matrices import MOST_BANDS, Band, ByAxis, Patches
+from pointmass._numerics.axes import Axis
+from pointmass._numerics.bounded_mass import log_gaussian_interval, log_interval
+from pointmass._numerics.lattice import Lattice
+from pointmass._numerics.pair_sums import BLOCK_PAIRS
+from pointmass._runtime.compute import Array
+
+# Images along one axis that differ by less than this share of the noise do not depend on the other axes.
+SAME_IMAGE = 1e-9
+
+
+def build(
+    kernel: Kernel,
+    sources: Sources,
+    shape: tuple[int, ...] | None,
+    target: Lattice,
+    depth: float,
+    *,
+    log_kept: Array | None = None,
+    boxes: Array | None = None,
+) -> Operator:
+    """The sparsest form that holds the kernel down to `depth`. `shape` is that of the sources, if they are a lattice.
+
+    `log_kept` is what the bounds leave of each source, which a kernel without factors needs. Without
+    `boxes`, the probabilities add up over the target's nodes. With `boxes` (n, d), the image of each source's cell,
+    they are right at any one node instead.
+    """
+    factors = kernel.factors(sources, target) if target.ndim <= MOST_BANDS else None
+    if factors is None:
+        return _dense(kernel, sources, target, log_kept, capped=boxes is None)
+    lines = axis_lines(factors, shape) if shape is not None and target.ndim > 1 else None
+    bands = []
+    for index, (factor, axis) in enumerate(zip(factors, target.axes, strict=True)):
+        rows = slice(None) if lines is None else lines[index]
+        own = Factor(factor.images[rows], factor.sds[rows], factor.noise)
+        bounds = target.space.bounds[index] if target.space.bounded[index] else None
+        if kernel.reflects and bounds is not None:
+            bands.append(_reflected(own, axis, depth, bounds))
+        else:
+            bands.append(band_of(own, axis, depth, bounds, None if boxes is None else boxes[rows, index]))
+    if lines is None:
+        return Patches(bands, target.shape)
+    return ByAxis([band.dense(count) for band, count in zip(bands, target.shape, strict=True)])
+
+
+def axis_lines(factors: list[Factor], shape: tuple[int, ...]) -> list[Array] | None:
+    """If each axis moves on its own: for each, the sources of one line along it."""
+    numbers, lines = np.arange(math.prod(shape)).reshape(shape), []
+    for index, factor in enumerate(factors):
+        line = tuple(slice(None) if axis == index else slice(1) for axis in range(len(shape)))
+        for values in (factor.images.reshape(shape), factor.sds.reshape(shape)):
+            if not np.abs(values - values[line]).max() <= SAME_IMAGE * factor.sds.min():
+                return None
+        lines.append(numbers[line].ravel())
+    return lines
+
+
+def band_of(factor: Factor, axis: Axis, depth: float, bounds: Array | None, boxes: Array | None) -> Band:
+    """Renormalised to what lies within `bounds`."""
+    if factor.noise is not None:
+        return Band.of(plain(factor_logs(factor, axis, bounds, boxes) + np.log(axis.weights)))
+    radius, images = math.sqrt(2 * min(depth, PLAIN_DEPTH)), factor.images
+    if bounds is None:
+        return gaussian_band(images, factor.sds, axis, radius, between_nodes=boxes is not None)
+    # What is left of an image beyond the bounds lies next to them, however far off that is.
+    beyond = np.nan_to_num(np.maximum(bounds[0] - images, images - bounds[1]) / factor.sds).clip(
+        0, math.sqrt(PLAIN_DEPTH)
+    )
+    band = gaussian_band(images, factor.sds, axis, math.hypot(radius, beyond.max()), between_nodes=boxes is not None)
+    kept = np.nan_to_num(log_gaussian_interval(images, factor.sds, *bounds)).clip(-PLAIN_DEPTH)
+    return band._replace(weights=band.weights * np.exp(-kept)[:, None])
+
+
+def _reflected(factor: Factor, axis: Axis, depth: float, bounds: Array) -> Band:
+    """A Gaussian and its mirror image in each bound, which is exact for a short step of a diffusion without drift."""
+    images = [factor.images, *(2 * bound - factor.images for bound in bounds if math.isfinite(bound))]
+    bands = [band_of(factor._replace(images=own), axis, depth, None, None) for own in images]
+    return Band.of(np.sum([band.dense(axis.nodes.size) for band in bands], axis=0))
+
+
+def factor_logs(factor: Factor, axis: Axis, bounds: Array | None, boxes: Array | None) -> Array:
+    """(sources, nodes): the log-density of a factor that is not Gaussian."""
+    assert factor.noise is not None
+    defined = np.isfinite(factor.images)
+    images = np.where(defined, factor.images, axis.nodes[0])
+    kept = np.zeros(len(images)) if bounds is None else log_interval(factor.noise, images, *bounds)
+    return noise_logs(factor.noise, images, axis, boxes) - np.where(defined & (kept > -np.inf), kept, np.inf)[:, None]
+
+
+def _dense(kernel: Kernel, sources: Sources, target: Lattice, log_kept: Array | None, capped: bool) -> Operator:
+    rows = np.flatnonzero(sources.defined)
+    weights = np.zeros((len(sources.defined), target.size))
+    for block in np.array_split(rows, rows.size * target.size // BLOCK_PAIRS + 1):
+        own = sources.take(block)
+        logs = kernel.pairs(own).log_kernel(target.points, slice(None)) + target.log_weights[:, None]
+        if log_kept is not None:
+            logs -= np.where(log_kept[block] > -np.inf, log_kept[block], np.inf)
+        weights[block] = plain(logs).T
+    if capped:  # in a far tail, a cell that is wider than the kernel would get more than all of it
+        weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1.0)
+    return Patches([Band.of(weights)], (target.size,))
+
+
+class Unstored(Operator):
+    """For a transition that serves one step: only the sources that have mass are built, and nothing is kept."""
+
+    def __init__(self, build_rows: Callable[[Array], Operator]) -> None:
+        self.build_rows = build_rows
+
+    def forward(self, masses: Array) -> Array:
+        rows = np.flatnonzero(masses)
+        return self.build_rows(rows).forward(masses[rows]) if rows.size else masses
+
+    def backward(self, gains: Array, masses: Array) -> Array:
+        rows, result = np.flatnonzero(masses), np.zeros(masses.size)
+        result[rows] = self.build_rows(rows).backward(gains, masses[rows])
+        return result

@@ -1,0 +1,79 @@
+"""A transition from one set of sources to any lattice, in logarithms, for a step whose lattice is still sought."""
+
+import numpy as np
+
+from pointmass._engine.operators.base import PLAIN_DEPTH, Operator, plain
+from pointmass._engine.operators.building import axis_lines, build, factor_logs
+from pointmass._engine.operators.kernels import Factor, Kernel, Sources
+from pointmass._engine.operators.matrices import MOST_BANDS
+from pointmass._numerics.lattice import Lattice
+from pointmass._numerics.pair_sums import Pairs, log_ratio
+from pointmass._runtime.compute import Array
+
+# A matrix holds the kernel this far below the depth, since a lattice ends somewhat beyond it.
+SPARE_DEPTH = 25.0
+
+
+class LogSums:
+    """`levels` are those of `sources`, which are the nodes of `lattice`, and −inf for any that is left out.
+
+    `log_kept` is what the bounds leave of those that are held, and `edges` are the images of their cells.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        sources: Sources,
+        lattice: Lattice,
+        levels: Array,
+        log_kept: Array,
+        edges: Array,
+        depth: float,
+    ) -> None:
+        self.kernel, self.sources, self.lattice, self.levels, self.log_kept = kernel, sources, lattice, levels, log_kept
+        self.held, self.depth = np.flatnonzero(levels > -np.inf), depth + SPARE_DEPTH
+        self.boxes = np.sqrt(np.square(edges).sum(axis=1))
+        self.top = levels.max()
+        self.masses = plain(levels - self.top)
+        self.kept_levels = log_ratio(levels[self.held], log_kept)
+
+    def forward(self, target: Lattice) -> Array:
+        """The predicted log-density at the target's nodes."""
+        if found := self._matrix(target):
+            with np.errstate(divide="ignore"):
+                return np.log(found[0].forward(self.masses[found[1]])) + (self.top - target.log_weights)
+        return self._pairs(target).forward(self.kept_levels, target.points)
+
+    def backward(self, gains: Array, target: Lattice) -> Array:
+        """The sources' levels, each times Σ exp(gains) · p(target | source). `gains` include the target's weights."""
+        result = np.full(self.levels.size, -np.inf)
+        if found := self._matrix(target):
+            (operator, rows), logs = found, gains - target.log_weights
+            with np.errstate(divide="ignore"):
+                result[rows] = np.log(operator.backward(plain(logs - logs.max()), self.masses[rows]))
+        else:
+            result[self.held] = self.kept_levels + self._pairs(target).backward(gains, target.points)
+        return result
+
+    def _matrix(self, target: Lattice) -> tuple[Operator, Array] | None:
+        """With the sources that it serves. Beyond 1-D, a product of bands is far quicker than all pairs."""
+        if not (1 < target.ndim <= MOST_BANDS and (self.depth < PLAIN_DEPTH or not self.kernel.gaussian)):
+            return None
+        if (factors := self.kernel.factors(self.sources, target)) is None:
+            return None
+        whole = axis_lines(factors, self.lattice.shape) is not None
+        rows, shape = (np.arange(self.levels.size), self.lattice.shape) if whole else (self.held, None)
+        return build(self.kernel, self.sources.take(rows), shape, target, self.depth, boxes=self.boxes[rows]), rows
+
+    def _pairs(self, target: Lattice) -> Pairs:
+        sources = self.sources.take(self.held)
+        factors = self.kernel.factors(sources, target) if target.ndim == 1 and not self.kernel.gaussian else None
+        if factors is None:
+            return self.kernel.pairs(sources)
+        (images, sds, noise), axis, boxes = factors[0], target.axes[0], self.boxes[self.held, 0]
+
+        def log_kernel(targets: Array, rows: slice) -> Array:
+            some = type(axis)(targets[:, 0], axis.weights, None, axis.limits, axis.period)
+            return factor_logs(Factor(images[rows], sds[rows], noise), some, None, boxes[rows]).T
+
+        return Pairs(log_kernel, self.held.size)

@@ -1,0 +1,58 @@
+"""Continuous time on a kept lattice: the operator of one short sub-step, raised to the power that an interval needs."""
+
+import math
+
+import numpy as np
+
+from pointmass._engine.operators.base import PLAIN_DEPTH, Operator
+from pointmass._engine.operators.matrices import ByAxis, Patches
+from pointmass._runtime.compute import Array
+
+# A matrix of up to this many nodes a side is squared in less than a tenth of a second.
+MOST_SQUARED = 1000
+
+
+class Powers:
+    """P, P², P⁴, … as far as they are asked for. Where they cannot be stored, P is applied again and again."""
+
+    def __init__(self, substep: Operator, length: float, *, squared: bool) -> None:
+        self.substep, self.length = substep, length
+        self.squares: list[ByAxis] = []
+        if squared and isinstance(substep, ByAxis):
+            self.squares.append(substep)
+        elif squared and isinstance(substep, Patches) and len(substep.shape) == 1 and substep.shape[0] <= MOST_SQUARED:
+            self.squares.append(ByAxis([substep.bands[0].dense(substep.shape[0])]))
+
+    def over(self, duration: float) -> "Interval":
+        whole, share = divmod(duration / self.length, 1.0)
+        count = int(whole)
+        if not self.squares:
+            return Interval([self.substep] * count, self.substep, share)
+        while len(self.squares) < count.bit_length():
+            self.squares.append(ByAxis([_squared(matrix) for matrix in self.squares[-1].matrices]))
+        return Interval([square for bit, square in enumerate(self.squares) if count >> bit & 1], self.substep, share)
+
+
+class Interval(Operator):
+    """The `parts` in turn, and then `share` of one more `substep`, by linear interpolation in time."""
+
+    def __init__(self, parts: list[Operator], substep: Operator, share: float) -> None:
+        self.parts, self.substep, self.share = parts, substep, share
+
+    def forward(self, masses: Array) -> Array:
+        for part in self.parts:
+            masses = part.forward(masses)
+        return masses + self.share * (self.substep.forward(masses) - masses)
+
+    def backward(self, gains: Array, masses: Array) -> Array:
+        everywhere = np.ones(masses.size)
+        gains = gains + self.share * (self.substep.backward(gains, everywhere) - gains)
+        for part in reversed(self.parts):
+            gains = part.backward(gains, everywhere)
+        return gains * masses
+
+
+def _squared(matrix: Array) -> Array:
+    square = matrix @ matrix
+    square[square < math.exp(-PLAIN_DEPTH)] = 0.0
+    return square

@@ -1,0 +1,99 @@
+"""The filter and the smoother over a stretch of steps on one lattice, for any operators."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pointmass._engine.operators.base import Operator
+from pointmass._runtime.compute import TINY, Array, compiled_reordering
+from pointmass._runtime.vector_math import exp_of_negative, log_of_mass
+
+
+class Filtered(NamedTuple):
+    """Tables with a row a step. `masses` has one more, the first, for the step before."""
+
+    masses: Array
+    levels: Array
+    """The logs of the posterior's masses, also where those are cut to zero."""
+    predicted: Array
+    predicted_levels: Array
+    summary: Array
+    """(T, 4), with the columns below."""
+
+
+# The log-likelihood of the measurement; the posterior's means of the log-likelihood and of the predicted level; and
+# the highest log-likelihood of any node.
+EVIDENCE, FIT, LANDED, BEST = range(4)
+
+
+def filter_pass(operators: Sequence[Operator], start: Array, likelihood: Array, cut: float) -> Filtered:
+    """From the masses `start`, with a row of log-likelihoods for each operator. Masses below the level `cut` are
+    dropped."""
+    steps, size = likelihood.shape
+    masses, summary = np.empty((steps + 1, size)), np.empty((steps, 4))
+    levels, predicted, predicted_levels = (np.empty((steps, size)) for _ in range(3))
+    masses[0] = start
+    for step, operator in enumerate(operators):
+        predicted[step] = operator.forward(masses[step])
+        _update(step, predicted, likelihood, cut, predicted_levels, levels, masses, summary)
+    return Filtered(masses, levels, predicted, predicted_levels, summary)
+
+
+def smoother_pass(operators: Sequence[Operator], masses: Array, predicted: Array, last: Array) -> Array:
+    """The smoothed masses of the rows of `masses`, given those of the `last`."""
+    smoothed = np.empty(masses.shape)
+    smoothed[-1] = last
+    for step in reversed(range(len(operators))):
+        smoothed[step] = operators[step].backward(_gains(smoothed[step + 1], predicted[step]), masses[step])
+    return smoothed / np.maximum(smoothed.sum(axis=1, keepdims=True), TINY)
+
+
+@compiled_reordering
+def _gains(smoothed: Array, predicted: Array) -> Array:
+    gains = np.empty(smoothed.size)
+    for node in range(smoothed.size):
+        gains[node] = smoothed[node] / predicted[node] if predicted[node] > TINY else 0.0
+    return gains
+
+
+@compiled_reordering
+def _update(
+    step: int,
+    predicted: Array,
+    likelihood: Array,
+    cut: float,
+    predicted_levels: Array,
+    levels: Array,
+    masses: Array,
+    summary: Array,
+) -> None:
+    """Bayes' rule for one row. A likelihood of NaN counts as impossible; the caller checks that it does not matter."""
+    before, logs, prior, level, mass = (
+        predicted[step],
+        likelihood[step],
+        predicted_levels[step],
+        levels[step],
+        masses[step + 1],
+    )
+    for node in range(before.size):
+        prior[node] = log_of_mass(before[node])
+        level[node] = prior[node] + (logs[node] if logs[node] < np.inf else -np.inf)
+    top, best = -np.inf, -np.inf
+    for node in range(before.size):
+        top = level[node] if level[node] > top else top
+        best = logs[node] if logs[node] > best else best
+    total, fit, landed = 0.0, 0.0, 0.0
+    for node in range(before.size):
+        held = level[node] - top > cut
+        mass[node] = exp_of_negative(level[node] - top) if held else 0.0
+        total += mass[node]
+        fit += mass[node] * (logs[node] if held else 0.0)
+        landed += mass[node] * (prior[node] if held else 0.0)
+    scale, evidence = 1 / max(total, 1.0), top + math.log(max(total, 1.0))
+    for node in range(before.size):
+        mass[node] *= scale
+        level[node] -= evidence
+    summary[step, EVIDENCE], summary[step, FIT], summary[step, LANDED] = evidence, fit * scale, landed * scale
+    summary[step, BEST] = best

@@ -1,0 +1,279 @@
+"""Laying out a kept lattice: somewhat wider and finer than the present density needs, and resolving the kernel."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pointmass._engine.costs import Cost, Shape, kept_cost, single_cost
+from pointmass._engine.errors.cells import Depths
+from pointmass._engine.goal import Attempt, for_dimension
+from pointmass._engine.kept import Kept
+from pointmass._engine.lattices.demands import Demand, intervals_of, lay_axis, short_of
+from pointmass._engine.lattices.frames import along_axes, frame
+from pointmass._engine.lattices.marks import AIM, mark
+from pointmass._engine.lattices.needs import CORE_LEVEL, Needs, hull, needs_of, turned
+from pointmass._engine.moves import Motion, Moves
+from pointmass._engine.operators.base import PLAIN_DEPTH
+from pointmass._engine.operators.building import axis_lines
+from pointmass._engine.operators.kernels import Kernel, Sources
+from pointmass._engine.operators.matrices import MOST_BANDS
+from pointmass._engine.operators.powers import MOST_SQUARED
+from pointmass._engine.predictions.resolving import kernel_for, strides, widths_along
+from pointmass._engine.stretch import Model
+from pointmass._inputs.steps import Steps
+from pointmass._numerics.axes import LEAST_NODES, OPEN, Axis
+from pointmass._numerics.densities import Densities
+from pointmass._numerics.diffusions import diffusion_at, rate_of_change
+from pointmass._numerics.lattice import Lattice
+from pointmass._numerics.log_density import LogDensity
+from pointmass._numerics.transitions import LinearTransition
+from pointmass._runtime.compute import TINY, Array
+from pointmass.grid import lines
+
+# The margin at each end, as a share of the core, in 1-D, 2-D and beyond; and the spacing, as a share of what would
+# just pass, beyond `marks.AIM`. Measured on the cost benchmark: more costs every step, and less costs more layouts.
+MARGINS, FINER = (0.7, 0.25, 0.1), (0.85, 1.0, 1.0)
+# The next posterior lies within this many widths of the kernel's centres, but for one time in 2,000.
+PREDICTED_CORE = 3.5
+# A Gaussian prediction that has to be held whole reaches this many.
+PREDICTED_SPAN = 6.0
+# The kernel is sampled at up to this many nodes an axis, in 1-D, 2-D and beyond.
+SAMPLED = (200, 40, 12)
+# Where the density has no mass yet, the kernel may ask for cells at most this much narrower than where it has. A
+# noise that vanishes somewhere would ask for no end of them.
+NARROWER_AWAY = 0.5
+# The state's own axes serve up to this skew, since they often make the operator and the likelihood far cheaper.
+UPRIGHT_SKEW = 3.0
+# A kept lattice ends this share of the accuracy from a limit, in spacings.
+GAP_TO_LIMIT = 0.1
+# Nodes closer than this share of their size are too near to rounding to be kept.
+LEAST_SPACING = 1e-11
+# A sub-step is this many times the root of the accuracy, in units of the time in which the density changes. Under a
+# diffusion that depends on the state its error is of first order, and it is the second number times the accuracy.
+# Both are measured on the processes with known transitions.
+SUBSTEP, FIRST_ORDER_SUBSTEP = 1.5, 30.0
+
+
+class Plan(NamedTuple):
+    lattice: Lattice
+    needs: Needs
+    cost: Cost
+
+
+class UnplannableError(Exception):
+    """No kept lattice can take this step."""
+
+
+class Planner:
+    """For the step `k` from `density`. An `earlier` lattice keeps its directions and its sub-step if they still
+    serve."""
+
+    def __init__(
+        self, model: Model, density: LogDensity, steps: Steps, k: int, attempt: Attempt, earlier: Kept | None
+    ) -> None:
+        self.model, self.steps, self.step, self.attempt, self.goal = model, steps, steps[k], attempt, attempt.goal
+        self.space, self.mean = model.space, density.moments[0]
+        self.motion, self.origin = self._motion(density, earlier)
+        self.density = LogDensity(density.lattice.shifted(-self.origin), density.logs) if self.origin.any() else density
+        if (transition := self.motion.transition(self.step, self.space)) is None:
+            raise UnplannableError
+        self.kernel, self.linear = (
+            kernel_for(transition, self.density, attempt),
+            isinstance(transition, LinearTransition),
+        )
+        self.frame = Lattice(density.lattice.axes, self._basis(earlier), self.space)
+        self.continues = (
+            earlier is not None
+            and earlier.moves.motion == self.motion
+            and np.array_equal(earlier.lattices[0].matrix, self.frame.matrix)
+        )
+        self.needs = self._needs()
+
+    def _motion(self, density: LogDensity, earlier: Kept | None) -> tuple[Motion, Array]:
+        step, space, still = self.step, self.space, np.zeros(self.space.ndim)
+        assert step.dynamics is not None
+        if step.span is not None and (step.dynamics._functions or not self.steps.few_intervals):
+            if step.dynamics._reads[1]:  # each sub-step would need an operator of its own
+                raise UnplannableError
+            length, before = self._substep(density), earlier and earlier.moves.motion.substep
+            return Motion(False, before if before and length / 4 < before < 2 * length else length), still
+        transition = step.transition(space)
+        if not isinstance(transition, LinearTransition) or space.has_bounds:
+            return Motion(False), still
+        # A stable f without input keeps the state about zero, where the likelihood's table holds still.
+        stable = not transition.offset.any() and np.abs(np.linalg.eigvals(transition.matrix)).max() < 1
+        return Motion(True), still if stable or (space.periodic.all() and not transition.offset.any()) else self.mean
+
+    def _substep(self, density: LogDensity) -> float:
+        transition, bulk = self.step.diffusion(self.space), density.levels > density.levels.max() + CORE_LEVEL
+        points, masses, variances = density.lattice.points[bulk], density.masses[bulk], density.moments[1].diagonal()
+        with np.errstate(all="ignore"):
+            spreading = masses @ diffusion_at(transition, points, transition.start).diagonal(0, 1, 2) / variances
+            shifting = np.sqrt(masses @ np.square(transition.drift(points, transition.start)) / variances)
+        stretching, accuracy = rate_of_change(transition, points, self.mean), self.goal.accuracy
+        length = SUBSTEP * math.sqrt(accuracy) / (max(spreading.max(), shifting.max(), stretching) + TINY)
+        if callable(transition.diffusion):
+            length = min(length, FIRST_ORDER_SUBSTEP * accuracy / (stretching + TINY))
+        if not 0 < length < 1 / TINY / 2:
+            raise UnplannableError
+        return length
+
+    def _basis(self, earlier: Kept | None) -> Array | None:
+        if self.space.ndim == 1 or self.kernel.shared_cov is None or self.kernel.upright:
+            return None
+        cov, noise = self.density.moments[1], self.kernel.shared_cov
+        for kept in (None, earlier.lattices[0].basis if earlier else None):
+            if (basis := frame(cov, self.space, self.space.periodic, noise, kept, UPRIGHT_SKEW)) is None:
+                break
+        return basis
+
+    def _needs(self) -> Needs:
+        """Of the density, and of where the next one may lie."""
+        density, goal, lattice = self.density, self.goal, self.density.lattice
+        marks = mark(Densities.of(density), density.levels[None], goal, Depths(goal.floor, 0.0, -math.inf))
+        needs = turned(needs_of(lattice, marks, 0, goal), density, self.frame, goal)
+        bulk = density.levels > density.levels.max() + CORE_LEVEL + lattice.ndim
+        sources = _located(self.kernel, lattice.points[bulk])
+        if not sources.defined.all():
+            raise UnplannableError
+        centres = self.frame.coordinates(lattice.nearby(sources.centres))
+        sds = np.sqrt(np.abs((self.frame.inverse @ sources.covs @ self.frame.inverse.T).diagonal(0, 1, 2)))
+
+        def reach(below: float, above: float) -> Array:
+            return np.column_stack([(centres - below * sds).min(axis=0), (centres + above * sds).max(axis=0)])
+
+        core = hull(needs.core, reach(*(min(tail or math.inf, PREDICTED_CORE) for tail in self.kernel.tails)))
+        span = needs.span + (core - needs.core) / 2
+        if goal.holds_predictions:
+            span = hull(span, reach(*(tail or PREDICTED_SPAN for tail in self.kernel.tails)))
+        spacing = needs.spacing
+        if goal.narrowest is not None:
+            spacing = np.minimum(spacing, along_axes(np.array(goal.narrowest), self.frame.matrix))
+        return self.clipped(Needs(hull(span, core), core, spacing))
+
+    def clipped(self, needs: Needs) -> Needs:
+        """Within the bounds, and all the way round a ring."""
+        span, core = (np.clip(part, self.space.bounds[:, :1], self.space.bounds[:, 1:]) for part in needs[:2])
+        rings = self.space.periodic
+        span[rings] = core[rings] = np.column_stack([self.space.starts, self.space.starts + self.space.periods])[rings]
+        return Needs(span, core, needs.spacing)
+
+    def with_margins(self, needs: Needs) -> Needs:
+        ndim = self.space.ndim
+        wider = needs.widened(for_dimension(MARGINS, ndim) * np.diff(self.needs.core))
+        return wider._replace(spacing=needs.spacing * for_dimension(FINER, ndim))
+
+    def single_cost(self, nodes: int) -> float:
+        """Of this step on a lattice of its own, if the last such lattice had `nodes`."""
+        assert self.step.dynamics is not None
+        nodes = min(nodes, int(np.prod(np.minimum(np.diff(self.needs.span)[:, 0] / self.needs.spacing, nodes))))
+        nonlinear = bool(self.step.dynamics._functions)
+        return single_cost(
+            nodes, self.space.ndim, linear=not nonlinear, substepped=nonlinear and self.step.span is not None
+        )
+
+    def plan(self, needs: Needs) -> Plan | None:
+        """None if it takes more nodes than the budget has."""
+        needs, budget = self.clipped(needs), self.goal.max_nodes
+        even = needs.span if self.kernel.gaussian else needs.core
+        counts = np.diff(even)[:, 0] / needs.spacing
+        if not (counts.prod() < budget and (needs.spacing > LEAST_SPACING * np.abs(even).max(axis=1)).all()):
+            return None
+        samples = self._samples(even, counts)
+        sources = _located(self.kernel, samples.points)
+        spacings = self._spacings(samples, sources, needs)
+        if (
+            not math.prod([(axis.weights / own).sum() for axis, own in zip(samples.axes, spacings, strict=True)])
+            < budget
+        ):
+            return None
+        axes = [lay_axis(self._demand(index, samples, own, needs), budget) for index, own in enumerate(spacings)]
+        if (lattice := self.frame.with_axes(axes)).size >= budget:
+            return None
+        return Plan(lattice, needs, self._cost(lattice, samples, sources))
+
+    def _samples(self, box: Array, counts: Array) -> Lattice:
+        most = (
+            LEAST_NODES // 3 if self.linear and not self.space.has_periods else for_dimension(SAMPLED, self.space.ndim)
+        )
+        axes = []
+        for (low, high), count in zip(box, np.minimum(np.maximum(counts, LEAST_NODES), most).astype(int), strict=True):
+            step = (high - low) / count
+            axes.append(Axis(low + step * (np.arange(count) + 0.5), np.full(count, step), None, OPEN))
+        return self.frame.with_axes(axes)
+
+    def _spacings(self, samples: Lattice, sources: Sources, needs: Needs) -> list[Array]:
+        """For each axis and each of its samples, the widest cell that resolves the density, the kernel and any
+        spike."""
+        goal, fineness, ndim = self.goal, self.kernel.fineness(self.goal), self.space.ndim
+        across = strides(sources, samples, samples.cell_edges(sources.centres), fineness) / samples.cells
+        # The product of density and kernel is sharper than either. The kernel must also add up over its targets.
+        as_source = 1 / np.hypot(across / goal.stride, AIM / needs.spacing)
+        as_target = goal.stride * fineness * widths_along(sources.covs, samples.matrix)
+        wanted = np.minimum(np.minimum(as_source, as_target), needs.spacing)
+        if not self.linear:
+            coordinates = samples.spread([axis.nodes for axis in samples.axes])
+            own = self.needs.span if self.kernel.gaussian else self.needs.core
+            near = (np.abs(coordinates - own.mean(axis=1)) <= np.diff(own)[:, 0] / 2 + samples.cells).all(axis=1)
+            near &= sources.defined & (self.density.at(samples.points) > self.density.logs.max() + goal.floor)
+            least = NARROWER_AWAY * wanted[near].min(axis=0) if near.any() else wanted.max(axis=0)
+            wanted = np.maximum(np.where(sources.defined[:, None], wanted, needs.spacing), least)
+        found = [lines(wanted[:, index].reshape(samples.shape), index).min(axis=(0, 2)) for index in range(ndim)]
+        likelihood, z = self.model.likelihood, self.steps.next_measurement(self.step.k)
+        factors = (
+            None
+            if likelihood is None or z is None
+            else likelihood.narrowing(samples.shifted(self.origin), z, self.step.k, None)
+        )
+        if factors is None:
+            return found
+        return [
+            np.minimum(own, axis.weights * factor.min())
+            for own, axis, factor in zip(found, samples.axes, factors, strict=True)
+        ]
+
+    def _demand(self, index: int, samples: Lattice, spacings: Array, needs: Needs) -> Demand:
+        axis, period = samples.axes[index], float(self.space.periods[index])
+        limits = (float(self.space.bounds[index, 0]), float(self.space.bounds[index, 1]))
+        edges = np.append(axis.nodes - axis.weights / 2, axis.nodes[-1] + axis.weights[-1] / 2)
+        low, high = needs.span[index].tolist()
+        span = short_of(limits, low, high, GAP_TO_LIMIT * self.goal.accuracy * float(spacings.min()))
+        return Demand(intervals_of(edges, spacings), span, limits, period)
+
+    def _cost(self, lattice: Lattice, samples: Lattice, sources: Sources) -> Cost:
+        assert self.step.dynamics is not None
+        counts, kernel = np.array(lattice.shape, float), self.kernel
+        factors = kernel.factors(sources, samples) if lattice.ndim <= MOST_BANDS else None
+        by_axis = factors is not None and lattice.ndim > 1 and axis_lines(factors, samples.shape) is not None
+        occupied = reached = counts
+        if kernel.gaussian:
+            cells = np.array([axis.weights.mean() for axis in lattice.axes])
+            widths = widths_along(sources.take(sources.defined).covs, lattice.matrix).mean(axis=0)
+            occupied = np.minimum(np.diff(self.needs.span)[:, 0] / cells, counts)
+            reached = np.minimum(2 * math.sqrt(2 * self.goal.depth) * widths / cells, counts)
+        reads_input, reads_step = self.step.dynamics._reads
+        by_input = reads_input and self.steps.has_inputs and not self.motion.travels
+        substeps = None
+        if self.motion.substep and self.step.span:
+            substeps = (self.step.span[1] - self.step.span[0]) / self.motion.substep
+        return kept_cost(
+            Shape(counts, occupied, reached, factors is not None, by_axis, kernel.pair_cost),
+            rebuilt=by_input or reads_step or not self.steps.same_dynamics,
+            substeps=substeps,
+            squared=not by_input and (by_axis or lattice.size <= MOST_SQUARED),
+        )
+
+    def kept(self, plan: Plan) -> Kept:
+        lattices = [plan.lattice, plan.lattice.coarse][: 1 + self.goal.paired]
+        moves = Moves(lattices, self.motion, self.kernel.gaussian, self.density, self.attempt)
+        return Kept(lattices, moves, self.goal, plan.needs)
+
+
+def can_be_kept(depth: float) -> bool:
+    """Plain floats must hold the lattice's tails, and the kernel's below them."""
+    return depth < PLAIN_DEPTH - 20
+
+
+def _located(kernel: Kernel, points: Array) -> Sources:
+    return kernel.locate(points, lambda: np.zeros(len(points), bool))

@@ -1,0 +1,62 @@
+"""What the filter and the smoother ask of a prediction."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from pointmass._engine.goal import Attempt
+from pointmass._engine.lattices.search import Target, search_pair
+from pointmass._numerics.lattice import Lattice
+from pointmass._numerics.log_density import Pair, normalised
+from pointmass._runtime.compute import Array
+
+
+class Predicted(ABC):
+    """A normalised density and its coarse companion. `guess` is a lattice that covers them."""
+
+    guess: Lattice
+    attempt: Attempt
+    substep = math.inf
+    """In continuous time, the length of sub-step that served."""
+    rough = False
+    """Whether it holds a user's function, as for `Target`."""
+
+    @abstractmethod
+    def logs(self, member: int, lattice: Lattice) -> Array:
+        """Of the fine density (0) or the coarse one (1)."""
+
+    def settled(self, *, final: bool = False) -> Pair:
+        """On a lattice of its own."""
+        target = Target(self.logs, rough=self.rough)
+        return normalised(search_pair(target, self.guess, self.attempt, final=final, turn=True))
+
+
+class Prediction(Predicted):
+    """The result of a transition from `sources`."""
+
+    sources: Pair
+
+    @abstractmethod
+    def backward(self, smoothed: Pair) -> Pair:
+        """The state before the step, given all the data that `smoothed` knows of the state after it."""
+
+    @abstractmethod
+    def draw(self, after: Array, rng: np.random.Generator) -> Array:
+        """A state before the step for each of the states (n, d) after it, which it leaves unchanged."""
+
+
+class Unmoved(Prediction):
+    """No time passes."""
+
+    def __init__(self, sources: Pair, attempt: Attempt) -> None:
+        self.sources, self.attempt, self.guess = sources, attempt, sources[0].lattice
+
+    def logs(self, member: int, lattice: Lattice) -> Array:
+        return self.sources[member].on(lattice)
+
+    def backward(self, smoothed: Pair) -> Pair:
+        return smoothed
+
+    def draw(self, after: Array, rng: np.random.Generator) -> Array:
+        return after

@@ -1,0 +1,121 @@
+"""The kernel of `Dynamics.from_log_density`. Nothing is known of it, so it is mapped out from a few sources."""
+
+import itertools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pointmass._engine.goal import Attempt, Goal, for_dimension
+from pointmass._engine.lattices.demands import Demand, lay_axes, short_of
+from pointmass._engine.lattices.refining import BLUR_IF_NOT
+from pointmass._engine.lattices.search import NoMassError, Target, search
+from pointmass._engine.lattices.sketches import Cloud
+from pointmass._engine.operators.kernels import FARTHEST_TAILS, LEAST_FINENESS, Kernel, Needed, Sources
+from pointmass._numerics.lattice import Lattice
+from pointmass._numerics.log_density import LogDensity
+from pointmass._numerics.pair_sums import Pairs
+from pointmass._numerics.transitions import DensityTransition
+from pointmass._runtime.compute import Array
+from pointmass.errors import InputError
+
+# Its integral is checked at the median source, and every so many steps at these quantiles too.
+CHECKED_EVERY, CHECKED_LEVELS = 16, (0.1, 0.9)
+# The integral may be off by this many times the accuracy, or this many times what the search left over.
+OFF_BY_ACCURACY, OFF_BY_LEFT_OVER, ALWAYS_ALLOWED = 5.0, 30.0, 1e-3
+# The first look for a kernel spans this many sd of the state each way, and ends this share of one from a bound.
+FIRST_SPAN, FIRST_GAP = 300.0, 1e-4
+# It has cells of half an sd at the source, and at least this many round a circle.
+ROUND_A_CIRCLE = 80
+# The core is within 3 sd of a Gaussian's peak, and the tails within 7.
+CORE_DEPTH, TAIL_DEPTH = 4.5, 25.0
+# The narrowest feature is this many times the lower quartile of the cells that the search needed in the core.
+CELLS_A_FEATURE, MOST_FINENESS = 1.5, 0.9
+# From each source a window of ±3 widths, with this many points an axis in 1-D, 2-D and beyond, follows the kernel.
+WINDOW, WINDOW_POINTS, MOST_ZOOMS = 3.0, (13, 7, 5), 25
+# A zoom changes the window by at most these factors. It widens if the mass lies this far out, in the outer cells.
+LEAST_ZOOM, MOST_ZOOM, AT_WINDOWS_EDGE = 0.25, 2.0, 2.2
+# It has come to rest when it moves and changes by less than this share of a width.
+AT_REST = 0.15
+
+
+class DensityKernel(Kernel):
+    def __init__(self, transition: DensityTransition, source: LogDensity, attempt: Attempt) -> None:
+        super().__init__(transition.space)
+        self.transition, points = transition, source.lattice.points
+        order = np.argsort(points.sum(axis=1))
+        levels = [*(() if transition.k % CHECKED_EVERY else CHECKED_LEVELS), 1 / 2]
+        for self.origin in points[order[np.searchsorted(np.cumsum(source.masses[order]), levels)]]:
+            probe = self._probe(self.origin, np.sqrt(source.moments[1].diagonal()), attempt)
+        cloud = Cloud.of(probe).unwrapped(self.space)
+        core = cloud.levels > cloud.levels.max() - CORE_DEPTH
+        inner = Cloud(cloud.points[core], cloud.levels[core], cloud.edges[core], cloud.noise)
+        self.centre, cov = inner.moments(BLUR_IF_NOT)
+        self.factor = np.linalg.cholesky(cov)
+        far = np.linalg.solve(self.factor, (cloud.points[cloud.levels > -TAIL_DEPTH] - self.centre).T)
+        self.tails = (min(np.abs(far).max(), FARTHEST_TAILS[0]),) * 2
+        widths = np.linalg.norm(np.linalg.solve(self.factor, inner.edges.reshape(-1, len(cov)).T), axis=0)
+        self._fineness = float(np.clip(CELLS_A_FEATURE * np.quantile(widths, 1 / 4), LEAST_FINENESS, MOST_FINENESS))
+
+    def fineness(self, goal: Goal) -> float:
+        return self._fineness
+
+    def _probe(self, origin: Array, sds: Array, attempt: Attempt) -> LogDensity:
+        """The kernel from one source, which must integrate to 1."""
+        demands, own = [], attempt.aiming_at(replace(attempt.goal, reach=0.0))
+        for middle, sd, bounds, period in zip(origin, sds, self.space.bounds.tolist(), self.space.periods, strict=True):
+            span = short_of(tuple(bounds), middle - FIRST_SPAN * sd, middle + FIRST_SPAN * sd, FIRST_GAP * sd)
+            spacing = min(sd / 2, period / ROUND_A_CIRCLE or math.inf)
+            demands.append(Demand(np.array([[middle, middle, spacing]]), span, tuple(bounds), period))
+
+        def logs(member: int, lattice: Lattice) -> Array:
+            return self.transition.log_density(lattice.points, np.tile(origin, (lattice.size, 1)))
+
+        try:
+            probe = search(Target(logs, rough=True), Lattice(lay_axes(demands, own), None, self.space), own, turn=True)
+        except NoMassError:
+            raise InputError(
+                f"log_density is -inf or NaN at every x_next that was tried for x={origin.tolist()}"
+            ) from None
+        slack = max(OFF_BY_ACCURACY * own.goal.accuracy, ALWAYS_ALLOWED, min(OFF_BY_LEFT_OVER * own.shared_error, 3.0))
+        if probe.log_total > slack or (probe.log_total < -slack and not self.space.has_bounds):
+            raise InputError(
+                f"log_density does not integrate to 1 over x_next, but to {math.exp(min(probe.log_total, 700)):.5g} "
+                f"at x={origin.tolist()}; include its normalising constant, and its Jacobian if it has one"
+            )
+        return probe
+
+    def locate(self, points: Array, needed: Needed) -> Sources:
+        """Each source's window moves to the mass that it sees and closes in on it, until it stays."""
+        ndim = self.space.ndim
+        side = np.linspace(-WINDOW, WINDOW, int(for_dimension(WINDOW_POINTS, ndim)))
+        stencil = np.array(list(itertools.product(side, repeat=ndim)))
+        centres, scales = points + (self.centre - self.origin), np.ones(points.shape)
+        defined, active = np.zeros(len(points), bool), np.arange(len(points))
+        for _ in range(MOST_ZOOMS):
+            targets = centres[active, None] + (scales[active, None] * stencil) @ self.factor.T
+            found = self.transition.log_density(targets.reshape(-1, ndim), np.repeat(points[active], len(stencil), 0))
+            found = np.where(self.space.contains(targets), found.reshape(len(active), -1), -np.inf)
+            seen = found.max(axis=1) > -np.inf
+            found[~seen] = 0.0
+            weights = np.exp(found - found.max(axis=1, keepdims=True))
+            weights /= weights.sum(axis=1, keepdims=True)
+            moves = weights @ stencil
+            zooms = np.sqrt(np.maximum(weights @ stencil**2 - moves**2, 0))
+            zooms = np.where(np.abs(moves) > AT_WINDOWS_EDGE, MOST_ZOOM, np.clip(zooms, LEAST_ZOOM, MOST_ZOOM))
+            centres[active] += (scales[active] * moves) @ self.factor.T
+            scales[active] *= zooms
+            defined[active] |= seen
+            moving = ~seen | (np.maximum(np.abs(moves), np.abs(np.log(zooms))).max(axis=1) > AT_REST)
+            if not (active := active[moving]).size:
+                break
+        factors = np.where(defined[:, None, None], self.factor * scales[:, None], np.nan)
+        return Sources(points, np.where(defined[:, None], centres, np.nan), factors @ factors.swapaxes(1, 2), defined)
+
+    def pairs(self, sources: Sources) -> Pairs:
+        def log_kernel(targets: Array, rows: slice) -> Array:
+            points = sources.points[rows]
+            logs = self.transition.log_density(np.repeat(targets, len(points), 0), np.tile(points, (len(targets), 1)))
+            return logs.reshape(len(targets), -1)
+
+        return Pairs(log_kernel, len(sources.points))

@@ -1,0 +1,150 @@
+"""Finding the state that f takes to a given point."""
+
+import numpy as np
+
+from pointmass._engine.goal import NEEDED_DEPTH
+from pointmass._engine.lattices.frames import JITTER
+from pointmass._numerics.log_density import LogDensity
+from pointmass._numerics.transitions import LinearTransition, Transition
+from pointmass._runtime.compute import TINY, Array, compiled, compiled_inner
+from pointmass._runtime.user_functions import where_defined
+from pointmass.errors import InputError
+
+# Newton's method takes at most this many steps. It has arrived when one is shorter than this, in sd.
+NEWTON_STEPS, ARRIVED = 12, 1e-5
+# Its second step goes at most twice this many sd, and each later one twice as far again.
+TRUSTED = 3.0
+# Slopes are differences over this many sd: a little above the root of the rounding error. For a state that lies n sd
+# from zero, where rounding is worse, the step is the second number times n to the third.
+DIFFERENCE, FAR_DIFFERENCE, FAR_POWER = 2e-7, 1e-8, 0.7
+# Starts are sought among at most this many images.
+MOST_STARTS = 3000
+# The thinnest that a linear map may press a density, beside the predicted sd along the state's axes.
+THINNEST = 1e-6
+# Far from zero it must also stay this share of the state's size, but no thicker than this, in sd.
+ROUNDING, THICKEST = 1e-12, 0.1
+# The square of a smaller sd is no longer a float.
+LEAST_SD = 1e-140
+
+
+def thickened(transition: LinearTransition, source: LogDensity, noise: Array) -> LinearTransition:
+    """The transition itself, or one that can be undone and differs from it by a millionth of an sd."""
+    lattice, matrix = source.lattice, transition.matrix
+    mean = lattice.states(source.centre)
+    spread = source.spread + np.diag(JITTER * source.spread.diagonal() + TINY)
+    factor = lattice.matrix @ np.linalg.cholesky(spread)
+    moved, centre = matrix @ factor, transition.move(mean)
+    sds = np.sqrt(np.square(moved).sum(axis=1) + noise.diagonal())
+    if not (sds > LEAST_SD).all():
+        raise InputError(f"axis {sds.argmin()} of the prediction has no spread, and so no density; give it some noise")
+    least = min(max(THINNEST, ROUNDING * float((np.abs(centre) / sds).max())), THICKEST)
+    left, sizes, right = np.linalg.svd(moved / sds[:, None])
+    if sizes[-1] >= least:
+        return transition
+    matrix = (sds[:, None] * (left * np.maximum(sizes, least)) @ right) @ np.linalg.inv(factor)
+    changed = LinearTransition(matrix, centre - matrix @ mean, transition.noise)
+    changed.space = transition.space
+    return changed
+
+
+class Inverse:
+    """Newton's method on f, started from the `images` of the `held` nodes of `source`."""
+
+    def __init__(self, transition: Transition, source: LogDensity, images: Array, held: Array) -> None:
+        self.transition, self.space, lattice = transition, transition.space, source.lattice
+        self.nodes, self.images, self.source = lattice.points[held], images, source
+        self.top = int(source.levels[held].argmax())
+        # Columns: one sd along each axis of the lattice.
+        self.axes = lattice.matrix * np.sqrt(source.spread.diagonal())
+        from_zero = np.abs(lattice.coordinates(self.nodes[self.top]) / np.sqrt(source.spread.diagonal())).max()
+        self.step = max(DIFFERENCE, FAR_DIFFERENCE * from_zero**FAR_POWER)
+
+    def __call__(self, targets: Array) -> tuple[Array, Array]:
+        """The states, and the log of the factor by which f changes volumes there; infinite where none was found."""
+        if self.transition.matrix is not None:
+            matrix = self.transition.matrix
+            states = (targets - self.transition.move(np.zeros(len(matrix)))) @ np.linalg.inv(matrix).T
+            return states, np.full(len(targets), np.linalg.slogdet(matrix)[1])
+        with np.errstate(all="ignore"):
+            if self.space.ndim == 1:
+                return self._solve(self._nearest(targets), targets)
+            states, volumes = self._solve(np.tile(self.nodes[self.top], (len(targets), 1)), targets, alike=True)
+            if (lost := ~(volumes < np.inf)).any():
+                states[lost], volumes[lost] = self._solve(self._nearest(targets[lost]), targets[lost])
+        return states, volumes
+
+    def _nearest(self, targets: Array) -> Array:
+        from scipy.spatial import KDTree
+
+        every = slice(None, None, len(self.images) // MOST_STARTS + 1)
+        periodic, scales = self.space.periodic, self.images.std(axis=0)
+
+        def embedded(points: Array) -> Array:
+            radii = self.space.periods[periodic] / (2 * np.pi)
+            turns = np.exp(1j * points[:, periodic] / radii) * radii / scales[periodic]
+            return np.column_stack([(points / scales)[:, ~periodic], turns.real, turns.imag])
+
+        return self.nodes[every][KDTree(embedded(self.images[every])).query(embedded(targets), eps=1.0)[1]]
+
+    def _move(self, points: Array) -> Array:
+        def needed() -> Array:
+            return self.source.at(points) > self.source.logs.max() - NEEDED_DEPTH
+
+        return np.broadcast_to(where_defined(self.transition.move_where_defined, points, needed), points.shape)
+
+    def _solve(self, states: Array, targets: Array, alike: bool = False) -> tuple[Array, Array]:
+        """`alike` says that all start from one state, so the first step needs f only there."""
+        ndim, volumes, active = self.space.ndim, np.full(len(states), np.inf), np.arange(len(states))
+        offsets, unit = np.vstack([np.zeros(ndim), self.step * self.axes.T]), np.linalg.slogdet(self.axes)[1]
+        for done in range(NEWTON_STEPS):
+            current = states[active[:1] if alike and not done else active]
+            images = self._move((current[:, None] + offsets).reshape(-1, ndim)).reshape(-1, ndim + 1, ndim)
+            slopes = self.space.nearest(images[:, 1:] - images[:, :1]).swapaxes(1, 2) / self.step
+            misses = self.space.nearest(targets[active] - images[:, 0])
+            moves, sizes = _solve_each(np.ascontiguousarray(slopes), np.ascontiguousarray(misses))
+            lengths = np.abs(moves).max(axis=1)
+            states[active] += (
+                moves * np.minimum(1, (TRUSTED if done else np.inf) * 2.0**done / lengths)[:, None] @ self.axes.T
+            )
+            arrived = (lengths < max(ARRIVED, self.step)) & (done > 0 or not alike)
+            volumes[active[arrived]] = sizes[arrived] - unit
+            if not (active := active[~arrived & (lengths < np.inf)]).size:
+                break
+        return np.nan_to_num(states), volumes
+
+
+@compiled_inner
+def _eliminate(work: Array) -> float:
+    """Gauss–Jordan elimination of (d, d + 1) in place, with partial pivoting. It returns ± the determinant."""
+    ndim, determinant = len(work), 1.0
+    for pivot in range(ndim):
+        best = pivot
+        for row in range(pivot, ndim):
+            best = row if abs(work[row, pivot]) > abs(work[best, pivot]) else best
+        for column in range(ndim + 1):
+            work[pivot, column], work[best, column] = work[best, column], work[pivot, column]
+        determinant *= work[pivot, pivot]
+        for row in range(ndim):
+            factor = work[row, pivot] / work[pivot, pivot] if row != pivot else 0.0
+            for column in range(pivot, ndim + 1):
+                work[row, column] -= factor * work[pivot, column]
+    return determinant
+
+
+@compiled
+def _solve_each(matrices: Array, vectors: Array) -> tuple[Array, Array]:
+    """Each matrix's solution and log |determinant|. One matrix may serve all.
+
+    A singular one gives NaN, where NumPy would refuse them all.
+    """
+    count, ndim = vectors.shape
+    solutions, sizes, work = np.empty((count, ndim)), np.empty(count), np.empty((ndim, ndim + 1))
+    for entry in range(count):
+        for row in range(ndim):
+            work[row, ndim] = vectors[entry, row]
+            for column in range(ndim):
+                work[row, column] = matrices[min(entry, len(matrices) - 1), row, column]
+        sizes[entry] = np.log(abs(_eliminate(work)))
+        for row in range(ndim):
+            solutions[entry, row] = work[row, ndim] / work[row, row]
+    return solutions, sizes

@@ -1,0 +1,161 @@
+"""The state before the first measurement, known wherever its `Density` knows it."""
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pointmass._engine.goal import Attempt
+from pointmass._engine.lattices.demands import demand_like, lay_axes
+from pointmass._engine.lattices.search import NoMassError, Target, search_pair
+from pointmass._engine.lattices.sketches import Cloud, lattice_over
+from pointmass._engine.predictions.base import Predicted
+from pointmass._numerics.axes import LEAST_NODES, OPEN, Axis
+from pointmass._numerics.lattice import Lattice
+from pointmass._numerics.log_density import LogDensity, Pair
+from pointmass._numerics.noise import GaussianNoise
+from pointmass._numerics.pair_sums import log_sum
+from pointmass._numerics.space import Space
+from pointmass._runtime.arrays import as_floats
+from pointmass._runtime.compute import Array
+from pointmass.density import BoxFormula, Density, GaussianFormula, LatticeFormula
+from pointmass.errors import InputError
+
+LogFunction = Callable[[Array], Array]
+# The first look at the likelihood is as fine as the prior's grid, up to this many nodes.
+FIRST_NODES = 20_000
+# It is not worth laying out a lattice again for less than this factor.
+NOTICEABLY_FINER = 1.5
+# A Gaussian is wrapped round a circle as far as this many sd, and any density at most this many turns each way.
+WRAPPED_SDS, MOST_TURNS = 9, 200
+# Angles are reported from 0 if the middle of the prior lies beyond this share of a turn: for a Gaussian just over
+# half, so that a mean of π still counts as about 0, and for a grid a little less, since it may end a cell early.
+FROM_ZERO_IF_GAUSSIAN, FROM_ZERO_IF_GRID = 0.5001, 0.4
+
+
+def oriented(space: Space, prior: Density) -> Space:
+    """Angles are reported from 0 if the prior is given that way, and else about 0."""
+    if not space.has_periods:
+        return space
+    if isinstance(prior._formula, LatticeFormula):
+        from_zero = LogDensity.from_arrays(prior._formula.pair[0]).lattice.space.starts == 0
+    else:
+        share = FROM_ZERO_IF_GAUSSIAN if isinstance(prior._formula, GaussianFormula) else FROM_ZERO_IF_GRID
+        from_zero = (prior.grid.lower + prior.grid.upper) / 2 > share * space.periods
+    return Space(space.bounds, space.periods, np.where(from_zero, 0.0, -space.periods / 2))
+
+
+class Prior(Predicted):
+    rough = True
+
+    def __init__(self, prior: Density, space: Space, attempt: Attempt) -> None:
+        self.attempt, self.space, self.log_totals, formula = attempt, space, (0.0, 0.0), prior._formula
+        self.functions: list[LogFunction]
+        if isinstance(formula, GaussianFormula):
+            self._from_gaussian(formula, prior.grid.shape)
+        elif isinstance(formula, LatticeFormula):
+            pair = [LogDensity.from_arrays(arrays) for arrays in formula.pair]
+            self.functions = [density.at for density in pair]
+            self.guess = lattice_over(Cloud.of(pair[0]), space, attempt)
+        else:
+            self._from_box(prior, formula)
+            return
+        if space.has_bounds:
+            self._normalise()
+
+    def _from_gaussian(self, formula: GaussianFormula, shape: tuple[int, ...]) -> None:
+        reach = WRAPPED_SDS * np.sqrt(formula.cov.diagonal())
+        self.functions = [
+            _folded(GaussianNoise(*formula).logpdf, formula.mean - reach, formula.mean + reach, self.space)
+        ]
+        self.guess = lattice_over(Cloud.gaussian(*formula), self.space, self.attempt)
+        finer = min(shape) / _coarsening(shape) / (LEAST_NODES + 2)
+        if finer > NOTICEABLY_FINER:
+            demands = [demand_like(axis, 1 / finer) for axis in self.guess.axes]
+            self.guess = self.guess.with_axes(lay_axes(demands, self.attempt.aiming_at(self.attempt.goal)))
+
+    def _from_box(self, prior: Density, formula: BoxFormula | None) -> None:
+        grid, space = prior.grid, self.space
+        margin = grid.steps / 2 if formula is None else 0.0
+        low, high = _once_round(grid.lower - margin, grid.upper + margin, grid.steps, space)
+        values = _interpolated(prior, low, high, space)
+        function = _by_formula(formula, low, high) if formula else values.at_coordinates
+        self.functions, cloud = [_folded(function, low, high, space)], Cloud.of(values)
+        cloud = cloud._replace(edges=cloud.edges * _coarsening(grid.shape))
+        self.guess = lattice_over(cloud, space.within(np.column_stack([low, high])), self.attempt)
+        if formula is None and grid.ndim > 2 and not space.has_bounds:
+            self.log_totals = (values.log_total,) * 2  # a lattice that is fine up to all its edges would be huge
+        else:
+            self._normalise()
+
+    def _normalise(self) -> None:
+        try:
+            whole = search_pair(Target(self.logs, rough=True), self.guess, self.attempt)
+        except NoMassError:
+            raise InputError(f"the prior has no mass within the bounds {self.space.bounds.tolist()}") from None
+        self.log_totals = (whole[0].log_total, whole[-1].log_total)
+
+    def logs(self, member: int, lattice: Lattice) -> Array:
+        return self.functions[min(member, len(self.functions) - 1)](lattice.points) - self.log_totals[member]
+
+    def released(self, pair: Pair) -> Pair:
+        """In the state's own space. The axes keep the prior's edges as their limits."""
+        if pair[0].lattice.space is self.space:
+            return pair
+        return tuple(LogDensity(Lattice(own.lattice.axes, own.lattice.basis, self.space), own.logs) for own in pair)
+
+
+def _coarsening(shape: tuple[int, ...]) -> float:
+    return max((math.prod(shape) / FIRST_NODES) ** (1 / len(shape)), 1.0)
+
+
+def _once_round(low: Array, high: Array, steps: Array, space: Space) -> tuple[Array, Array]:
+    """A grid from −π to π has one node twice, and one turn of it is meant."""
+    spare_cells = (high - low - space.periods) / steps
+    whole = space.periodic & (np.round(spare_cells, 2) >= 0) & (np.round(spare_cells, 2) <= 1)
+    middle = (low + high) / 2
+    return np.where(whole, middle - space.periods / 2, low), np.where(whole, middle + space.periods / 2, high)
+
+
+def _interpolated(prior: Density, low: Array, high: Array, space: Space) -> LogDensity:
+    axes, values = [], prior.values
+    for index, (nodes, step, period) in enumerate(zip(prior.grid.axes, prior.grid.steps, space.periods, strict=True)):
+        turn = round(period / step)
+        if period and math.isclose(turn * step, period, rel_tol=1e-6) and nodes.size - turn in (0, 1) and turn > 2:
+            axes.append(Axis.ring(nodes[0] - step / 2, float(period), turn))
+            values = values.take(range(turn), index)
+        else:
+            axes.append(Axis(nodes.copy(), np.full(nodes.size, step), None, OPEN))
+        axes[-1].limits = (float(low[index]), float(high[index]))
+    with np.errstate(divide="ignore"):
+        return LogDensity(Lattice(axes, None, space), np.log(values).ravel())
+
+
+def _by_formula(formula: BoxFormula, low: Array, high: Array) -> LogFunction:
+    def logs(points: Array) -> Array:
+        inside, values = ((points >= low) & (points <= high)).all(axis=1), np.zeros(len(points))
+        if inside.any():
+            values[inside] = as_floats("the prior's pdf", formula.pdf(points[inside])).ravel() if formula.pdf else 1.0
+        if not (np.isfinite(values) & (values >= 0)).all():
+            raise InputError("the prior's pdf must be finite and not negative between lower and upper")
+        with np.errstate(divide="ignore"):
+            return np.log(values)
+
+    return logs
+
+
+def _folded(function: LogFunction, low: Array, high: Array, space: Space) -> LogFunction:
+    """`function`, which lives between `low` and `high`, wrapped round the periodic axes."""
+    if not space.has_periods:
+        return function
+    each_way = ((high - low) / np.where(space.periodic, space.periods, np.inf) - 1) / 2
+    turns = np.ceil(np.round(each_way, 9)).clip(0, MOST_TURNS).astype(int)
+    shifts = np.array(list(itertools.product(*(range(-count, count + 1) for count in turns)))) * space.periods
+    middle = (low + high) / 2
+
+    def logs(points: Array) -> Array:
+        nearest = middle + space.nearest(points - middle)
+        return log_sum(np.array([function(nearest + shift) for shift in shifts]), 0)
+
+    return logs

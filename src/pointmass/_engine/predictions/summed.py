@@ -1,0 +1,171 @@
+"""A step as a sum over pairs of source and target. It serves any transition, at a cost that grows with both."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pointmass._engine.goal import Attempt
+from pointmass._engine.lattices.demands import demand_like, lay_axes
+from pointmass._engine.lattices.marks import WIDEST
+from pointmass._engine.lattices.search import NoMassError, Target, search, search_pair
+from pointmass._engine.lattices.sketches import Cloud, lattice_like, lattice_over
+from pointmass._engine.operators.bands import UNRESOLVED
+from pointmass._engine.operators.kernels import Sources
+from pointmass._engine.operators.log_sums import LogSums
+from pointmass._engine.operators.sampling import draw_sources
+from pointmass._engine.predictions.base import Prediction
+from pointmass._engine.predictions.resolving import (
+    LEAST_VARIANCE,
+    SLIGHT_NOISE,
+    kernel_for,
+    log_kept_by_quadrature,
+    resolving_over,
+    strides,
+)
+from pointmass._numerics.lattice import Lattice
+from pointmass._numerics.log_density import LogDensity, Pair, normalised
+from pointmass._numerics.pair_sums import log_ratio
+from pointmass._numerics.transitions import AnyTransition
+from pointmass._runtime.compute import Array
+from pointmass.grid import lines
+
+# The sources are refined in at most this many rounds. One splits a cell into at most this many, since the finer
+# nodes may show another slope of f, and a later round aims this much finer than it must.
+ROUNDS, MOST_SPLITS, OVERSHOOT = 5, 40.0, 1.15
+# In 1-D the sources may take this many times the budget of nodes, since only their first power costs.
+MORE_ON_A_LINE = 4
+# Sources and targets count down to this far below the depth.
+SPARE_SOURCES, SPARE_TARGETS = 4.0, 10.0
+# A heavy-tailed kernel reaches any tail from the heavy nodes, so it is resolved at most this far below the floor.
+HEAVY_REACH = 8.0
+# The source's own nodes sketch the prediction well enough if the kernel moves by at most this many widths a cell.
+SKETCHABLE = 3.0
+
+
+class Located(NamedTuple):
+    """A density's nodes, and where the transition sends each."""
+
+    lattice: Lattice
+    levels: Array
+    """−inf at the nodes that are left out."""
+    sources: Sources
+    edges: Array
+    strides: Array
+
+
+class Summed(Prediction):
+    """Known at once, in Gaussian sources: the `cost` of the bulk, and the `cost_a_node`. `prepared` does the work."""
+
+    def __init__(self, sources: Pair, transition: AnyTransition, attempt: Attempt) -> None:
+        self.sources, self.attempt, self.space = sources, attempt, transition.space
+        self.kernel = kernel_for(transition, sources[0], attempt)
+        self.unrefined = self._locate(sources[0], sources[0].lattice)
+        held = self._must_resolve(self.unrefined)
+        splits = np.hypot(1, np.minimum(self.unrefined.strides[held] / attempt.goal.stride, attempt.goal.max_nodes))
+        counts = splits.prod(axis=1) * self.kernel.pair_cost
+        self.cost = float(counts[self.unrefined.levels[held] > attempt.goal.floor].sum())
+        self.cost_a_node = float(counts.mean())
+
+    def prepared(self) -> "Summed":
+        fine, kernel = self._refined(), self.kernel
+        self.widened = kernel.gaussian and self._steepest(fine) > UNRESOLVED * self.attempt.goal.stride
+        self.cloud = self._cloud(fine)
+        sketch = self._cloud(self.unrefined) if self._steepest(self.unrefined) < SKETCHABLE else self.cloud
+        self.guess = lattice_over(sketch, self.space, self.attempt, noise=kernel.shared_cov, upright=kernel.upright)
+        others = [self._locate(coarse, fine.lattice.coarse) for coarse in self.sources[1:]]
+        self.sums = [self._sums(located) for located in (fine, *others)]
+        # The prediction is smoother than most likelihoods, so beyond 1-D it pays to sum it once and interpolate.
+        self._table: Pair = ()
+        if self.space.ndim > 1:
+            self._table = search_pair(Target(self._sum), self.guess, self.attempt)
+            self.guess = self._table[0].lattice
+        return self
+
+    def logs(self, member: int, lattice: Lattice) -> Array:
+        return self._table[member].on(lattice) if self._table else self._sum(member, lattice)
+
+    def _sum(self, member: int, lattice: Lattice) -> Array:
+        self.attempt.work.operators += 1
+        return self.sums[member].forward(lattice)
+
+    def _locate(self, density: LogDensity, lattice: Lattice) -> Located:
+        logs, goal = density.on(lattice), self.attempt.goal
+        sources = self.kernel.locate(lattice.points, lambda: self.attempt.needed(lattice.points, logs, logs.max()))
+        levels = logs + lattice.log_weights
+        levels = np.where(sources.defined & (levels > -goal.depth - SPARE_SOURCES), levels, -np.inf)
+        if not levels.max() > -np.inf:
+            raise NoMassError
+        edges = lattice.cell_edges(sources.centres)
+        return Located(lattice, levels, sources, edges, strides(sources, lattice, edges, self.kernel.fineness(goal)))
+
+    def _must_resolve(self, located: Located) -> Array:
+        goal = self.attempt.goal
+        return located.levels > (-goal.depth if self.kernel.gaussian else goal.floor - min(goal.reach, HEAVY_REACH))
+
+    def _steepest(self, located: Located) -> float:
+        return float(located.strides[self._must_resolve(located)].max(initial=0.0))
+
+    def _refined(self) -> Located:
+        """The sources on a lattice that resolves the kernel, if the budget allows."""
+        goal, located = self.attempt.goal, self.unrefined
+        budget = goal.max_nodes * (MORE_ON_A_LINE if self.space.ndim == 1 else 1) / math.sqrt(self.kernel.pair_cost)
+        for done in range(ROUNDS):
+            if done and self._steepest(located) <= WIDEST * goal.stride:
+                break
+            steep = np.where(self._must_resolve(located)[:, None], located.strides, 0.0) / goal.stride
+            lattice, demands, own = located.lattice, [], self.attempt.aiming_at(goal)
+            for index, axis in enumerate(lattice.axes):
+                steepest = lines(steep[:, index].reshape(lattice.shape), index).max(axis=(0, 2))
+                steepest = np.maximum(steepest, np.roll(steepest, -1))[: axis.edges.size - 1]
+                # The product of density and kernel is sharper than either.
+                splits = np.maximum(OVERSHOOT * steepest, 1.0) if done else np.hypot(1, steepest)
+                demands.append(demand_like(axis, 1 / np.minimum(splits, MOST_SPLITS)))
+            located = self._locate(self.sources[0], lattice.with_axes(lay_axes(demands, own, int(budget))))
+            if own.out_of_nodes:
+                self.attempt.out_of_nodes = True
+                break
+        return located
+
+    def _cloud(self, located: Located) -> Cloud:
+        held = located.levels > -np.inf
+        own = located.sources.take(held)
+        return Cloud(own.centres, located.levels[held], located.edges[held], own.covs, self.kernel.tails)
+
+    def _sums(self, located: Located) -> LogSums:
+        sources, goal, held = located.sources, self.attempt.goal, located.levels > -np.inf
+        if self.kernel.gaussian:
+            covs = sources.covs
+            if self.widened:  # to reach the nodes. The coarse density's kernel is wider still, so the error shows
+                widest = UNRESOLVED * goal.stride
+                shares = np.maximum(widest**-2 - np.maximum(located.strides, widest) ** -2.0, 0.0)
+                covs = covs + np.einsum("na,nab,nac->nbc", shares, located.edges, located.edges)
+            least = SLIGHT_NOISE * covs.diagonal(0, 1, 2) + LEAST_VARIANCE
+            sources = sources._replace(covs=covs + least[:, :, None] * np.eye(self.space.ndim))
+        kept: Array | None = np.zeros(np.count_nonzero(held))
+        if self.space.has_bounds:
+            kept = self.kernel.log_kept(sources.take(held))
+        if kept is None:
+            kept = log_kept_by_quadrature(self.kernel, sources.take(held), located.levels[held], self.attempt)
+        return LogSums(self.kernel, sources, located.lattice, located.levels, kept, located.edges, goal.depth)
+
+    def backward(self, smoothed: Pair) -> Pair:
+        # Where the kernel was widened to reach the sources, the targets need be no closer.
+        cloud, guess = self.cloud._replace(edges=self.cloud.edges * self.widened / 2), smoothed[0].lattice
+        if self.space.ndim > 1:
+            guess = lattice_like(self.guess, Cloud.of(smoothed[0]), self.attempt)
+            guess = search(Target(lambda _, lattice: smoothed[0].on(lattice)), guess, self.attempt).lattice
+        targets, results = resolving_over(guess, cloud, self.kernel, self.attempt), []
+        for member, (after, sums) in enumerate(zip(smoothed, self.sums, strict=True)):
+            lattice = targets.coarse if member else targets
+            levels = after.at(lattice.points) + lattice.log_weights
+            levels = np.where(levels > -self.attempt.goal.depth - SPARE_TARGETS, levels, -np.inf)
+            found = sums.backward(log_ratio(levels, sums.forward(lattice)), lattice)
+            results.append(LogDensity(sums.lattice, found - sums.lattice.log_weights))
+        if not results[0].log_total > -math.inf:
+            raise NoMassError
+        return normalised(tuple(results))
+
+    def draw(self, after: Array, rng: np.random.Generator) -> Array:
+        sums = self.sums[0]
+        return draw_sources(self.kernel, sums.sources, None, sums.lattice, sums.held, sums.kept_levels, after, rng)

@@ -1,0 +1,45 @@
+"""The backward pass over all stretches, which gives the smoothed densities and the sampled paths."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pointmass._engine.kept import KeptStretch
+from pointmass._engine.operators.sampling import LEAST_SHARE, draw_nodes
+from pointmass._engine.single import Single
+from pointmass._engine.stretch import Cause, Held, Smoothed, Stretch
+from pointmass._engine.tape import Tape
+from pointmass._runtime.compute import Array
+
+
+def backwards(tape: Tape, last: Held) -> Iterator[tuple[Stretch, Smoothed, Array]]:
+    """Each stretch from the last to the first, with its smoothed densities and the causes of their errors."""
+    held: Held | None = last
+    shared_error, cause = 0.0, Cause.ROUGH
+    for whole in tape.rewound():
+        pending = [whole]
+        while pending and held is not None:
+            stretch = pending.pop()
+            if (smoothed := stretch.backward(held)) is None:
+                pending += _split(stretch, tape)
+                continue
+            causes = np.full(len(stretch), Cause.ROUGH, np.int8)
+            # The last row came from the backward step of the stretch after this one.
+            smoothed.errors[-1], causes[-1] = max(smoothed.errors[-1], shared_error), cause
+            yield stretch, smoothed, causes
+            held, shared_error, cause = smoothed.before, smoothed.shared_error, smoothed.cause
+
+
+def _split(stretch: Stretch, tape: Tape) -> list[Stretch]:
+    """What follows a stretch may pin its last step down more sharply than its lattice can show."""
+    assert isinstance(stretch, KeptStretch)
+    shorter, k = stretch.shortened(tape.steps), stretch.first + len(stretch) - 1
+    last = Single(stretch.model, shorter.state if shorter else stretch.before, tape.steps[k], stretch.goal)
+    return [shorter, last] if shorter else [last]
+
+
+def draw_last(held: Held, count: int, rng: np.random.Generator) -> Array:
+    """(count, d) from the posterior of the last step."""
+    density = held.pair[0]
+    nodes = np.flatnonzero(density.masses > LEAST_SHARE)
+    return draw_nodes(density.lattice, nodes, density.levels[None, nodes], count, rng)

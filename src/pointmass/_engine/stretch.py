@@ -1,0 +1,134 @@
+"""What the filter carries from step to step, and what a stretch of steps yields."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pointmass._engine.errors.tails import TailSums
+from pointmass._engine.goal import Goal
+from pointmass._engine.likelihood import Likelihood
+from pointmass._inputs.steps import Steps
+from pointmass._numerics.densities import Densities
+from pointmass._numerics.lattice import THINNING
+from pointmass._numerics.log_density import Pair
+from pointmass._numerics.space import Space
+from pointmass._runtime.compute import Array
+from pointmass._runtime.lazy import lazy
+from pointmass.density import Density
+from pointmass.estimates import Work
+from pointmass.grid import Grid
+
+# If an error goes as the square of the spacing, as at a kink, the fine density's is this many times the difference
+# of the pair. For a smooth density it is far less.
+ERROR_A_DIFFERENCE = 1 / (THINNING**2 - 1)
+
+
+class Cause(IntEnum):
+    """Why an error could not be less, if it is above the tolerance."""
+
+    ROUGH, NODES, LOOKBACK, OUTLIER, NO_VARIANCE, NARROW_GRID, COARSE_GRID, RULE = range(8)
+
+
+@dataclass
+class Model:
+    prior: Density
+    space: Space
+    likelihood: Likelihood | None
+    grid: Grid | None
+    work: Work
+
+
+class Held:
+    """The pair of densities at one step. One on a kept lattice also has its `place` there, and is made when read."""
+
+    def __init__(self, make: Callable[[], Pair], place: Any = None) -> None:
+        self._make, self.place = make, place
+
+    @classmethod
+    def of(cls, pair: Pair) -> "Held":
+        return cls(lambda: pair)
+
+    @lazy
+    def pair(self) -> Pair:
+        return self._make()
+
+
+class Evidence(NamedTuple):
+    """The log-likelihood so far, and the sums of its steps' signed errors and of their squares."""
+
+    total: float = 0.0
+    drift: float = 0.0
+    squares: float = 0.0
+
+    @property
+    def error(self) -> float:
+        return max(abs(self.drift), math.sqrt(self.squares))
+
+
+class State(NamedTuple):
+    held: Held
+    tails: TailSums
+    substep: float = math.inf
+    evidence: Evidence = Evidence()
+    reported: Density | None = None
+    """What the user gets instead, on a grid of their own or from a rule of their choice."""
+
+
+class Smoothed(NamedTuple):
+    """The backward pass over a stretch."""
+
+    densities: Densities
+    errors: Array
+    before: Held | None
+    """At the step before the stretch, if there is one."""
+    shared_error: float
+    """Of `before`, with its cause."""
+    cause: Cause
+    draw: Callable[[Array, np.random.Generator], Array]
+    """From states (n, d) at the stretch's last step, those (n, T, d) at the step before each of its steps."""
+
+
+class Stretch(ABC):
+    """The steps from `first` on, which were taken from the state `before`. Arrays have an entry a step."""
+
+    first: int
+    goal: Goal
+    before: State | None
+    state: State
+    densities: Densities
+    evidence: Array
+    coarse_evidence: Array
+    errors: Array
+    causes: Array
+    gains: Array
+    """The most that a tail which was cut off may have gained."""
+    far_gains: Array
+    """The same for a far mode."""
+    narrowest: Array
+    """(d,): the spacing that shows the narrowest spike that was seen."""
+    shared_error = 0.0
+    reported: list[Density] | None = None
+
+    def __len__(self) -> int:
+        return len(self.errors)
+
+    @abstractmethod
+    def predicted(self) -> Densities:
+        """Each step's state given the earlier measurements."""
+
+    @abstractmethod
+    def backward(self, smoothed: Held) -> Smoothed | None:
+        """Given the smoothed pair at the last step. None if the stretch's lattice cannot hold that."""
+
+    @abstractmethod
+    def recipe(self) -> Callable[[State | None, Steps], "Stretch"]:
+        """What makes this stretch again from `before`, without holding its tables."""
+
+    @abstractmethod
+    def size(self) -> int:
+        """About how many bytes it holds."""

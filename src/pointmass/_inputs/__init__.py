@@ -1,0 +1,1 @@
+"""From a user's arguments to the steps that the engine takes."""

@@ -1,0 +1,86 @@
+"""The labels of a series' rows: whether they are times, and how they go on."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+
+from pointmass._runtime.clock import as_stamps
+from pointmass._runtime.compute import Array
+from pointmass.errors import InputError
+
+# Whole numbers in this range are taken for years.
+YEARS = (1000, 3000)
+# The step of an index is read from this many of its last labels: enough for a few weekends.
+RECENT = 30
+
+
+def dates_of(index: Any) -> Array | None:
+    """The dates or durations in a pandas index, if that is what it holds throughout."""
+    if index is None or not len(index) or index.nlevels > 1 or index.hasnans:
+        return None
+    first = index[0]
+    dated = isinstance(first, datetime.date | datetime.timedelta) or type(first).__name__ == "Period"
+    if not (dated or (isinstance(first, str) and first[:4].isdigit() and first[4:5] == "-")):
+        return None
+    try:
+        return as_stamps(index)
+    except InputError:
+        return None
+
+
+def looks_like_years(index: Any) -> bool:
+    whole = getattr(getattr(index, "dtype", None), "kind", "") in ("i", "u") and hasattr(index, "hasnans")
+    return bool(whole and not index.hasnans and YEARS[0] <= index.min() and index.max() <= YEARS[1])
+
+
+def recent(index: Any) -> Any:
+    """As much of an index as `continued` needs, or None if it is no times."""
+    if index is None or (
+        hasattr(index, "hasnans") and dates_of(index[-RECENT:]) is None and not looks_like_years(index)
+    ):
+        return None
+    return index[-RECENT:].copy()
+
+
+def joined(earlier: Any, later: Any) -> Any:
+    """The `recent` labels of two series in a row, so that even one label still shows its step."""
+    if later is None or type(earlier) is not type(later) or earlier.dtype != later.dtype:
+        return later
+    return (earlier.append(later) if hasattr(later, "hasnans") else np.concatenate([earlier, later]))[-RECENT:]
+
+
+def continued(labels: Any, steps: int) -> Any:
+    """The `steps` labels after the `recent` ones, by their calendar or their usual step; None if they show neither."""
+    if labels is None:
+        return None
+    if type(labels).__name__ == "PeriodIndex" and len(labels) == 1:
+        return labels.repeat(steps) + np.arange(1, steps + 1)
+    if (by_calendar := _by_calendar(labels, steps)) is not None:
+        return by_calendar
+    ordinals = type(labels).__name__ == "PeriodIndex"
+    values = labels.asi8 if ordinals else np.asarray(labels) if looks_like_years(labels) else as_stamps(labels)
+    if not (gaps := np.sort(np.diff(np.unique(values)))).size:
+        return None
+    moves = gaps[(gaps.size - 1) // 2] * np.arange(1, steps + 1)
+    if hasattr(labels, "hasnans") and labels.dtype != object and not isinstance(labels[0], str):
+        return (labels[-1:].repeat(steps) + moves).rename(labels.name)
+    return values[-1] + moves
+
+
+def _by_calendar(labels: Any, steps: int) -> Any:
+    """Months, business days and days across a change of the clocks have no one length."""
+    if type(labels).__name__ == "PeriodIndex" or as_stamps(labels).dtype.kind != "M":
+        return None
+    import pandas as pd
+
+    dates = (
+        labels
+        if isinstance(labels, pd.DatetimeIndex)
+        else pd.DatetimeIndex(as_stamps(labels), name=getattr(labels, "name", None))
+    )
+    frequency = dates.freq or (pd.infer_freq(dates) if len(dates) > 2 else None)
+    if frequency is None:
+        return None
+    later = pd.date_range(dates[-1], periods=steps + 1, freq=frequency, name=dates.name, unit=dates.unit)[1:]
+    return later if hasattr(labels, "hasnans") else later.to_numpy()

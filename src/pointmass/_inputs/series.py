@@ -1,0 +1,81 @@
+"""A user's measurements with their inputs and times, checked once."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pointmass._inputs.labels import dates_of, looks_like_years
+from pointmass._inputs.timeline import Timeline
+from pointmass._runtime.arrays import as_floats, as_inputs
+from pointmass._runtime.clock import as_stamps, first_uneven, require_in_order
+from pointmass._runtime.compute import Array
+from pointmass._runtime.failures import warn_user
+from pointmass.dynamics import Dynamics
+from pointmass.errors import InputError
+
+
+def as_measurement(z: Any) -> Any:
+    """None if it is missing."""
+    z = as_floats("z", z)[()]
+    return None if np.isnan(z).all() else z
+
+
+class Series:
+    """`stamps` are the `times`, or else the dates in the measurements' own index."""
+
+    def __init__(self, measurements: Any, inputs: Any = None, times: Any = None) -> None:
+        self.values = as_floats("measurements", measurements)
+        if self.values.ndim == 0 or self.values.size == 0:
+            raise InputError("measurements must hold one entry for each step, and at least one")
+        self.missing = np.asarray(np.isnan(self.values.reshape(len(self), -1)).all(axis=1))
+        if inputs is not None and (not hasattr(inputs, "__len__") or len(inputs) < len(self) - 1):
+            raise InputError(f"inputs must have one entry for each of the {len(self) - 1} predictions")
+        own = measurements.index if hasattr(measurements, "iloc") else None
+        self.inputs, self.stamps = as_inputs(inputs), dates_of(own) if times is None else as_stamps(times)
+        if self.stamps is not None:
+            if len(self.stamps) != len(self):
+                raise InputError(f"times must have one entry for each of the {len(self)} steps, not {len(self.stamps)}")
+            _require_in_order(self.stamps, times is None)
+        self.index = (
+            own if own is not None else times if hasattr(times, "tz") or hasattr(times, "freq") else self.stamps
+        )
+        self.times_given = times is not None
+        self.origin = None if self.stamps is None else self.stamps[0]
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def require_fit(self, timeline: Timeline) -> None:
+        """Refuses dynamics that are too few, and warns of times that they would misread."""
+        dynamics, steps = timeline.dynamics, len(self) - 1
+        if isinstance(dynamics, Sequence) and len(dynamics) - timeline.entry(timeline.first) < steps:
+            raise InputError(f"dynamics must have one entry for each of the {steps} predictions")
+        if steps and self.stamps is not None:
+            warn_of_no_unit(timeline.at(timeline.first), self.stamps)
+        if not (isinstance(dynamics, Dynamics) and dynamics.unit is None):
+            return
+        stamps = np.asarray(self.index, float) if self.stamps is None and looks_like_years(self.index) else self.stamps
+        if stamps is not None and (stamps[1:] < stamps[:-1]).any():
+            warn_user("the years in the index go backwards, but the rows are filtered in their order; sort them")
+        elif stamps is not None and (row := first_uneven(stamps)) is not None:
+            warn_user(
+                f"the times are uneven at row {row}, but discrete dynamics take one step a row; add rows of NaN for "
+                "the gaps, or use Dynamics.continuous"
+            )
+
+
+def warn_of_no_unit(dynamics: Dynamics, stamps: Array) -> None:
+    if stamps.dtype.kind in "mM" and not getattr(dynamics, "_unit_given", True):
+        warn_user(
+            "the times are dates or durations, but the continuous dynamics have no unit, so their rates count per "
+            "second; give unit='s' if that is meant, or another such as 'D'"
+        )
+
+
+def _require_in_order(stamps: Array, from_index: bool) -> None:
+    try:
+        require_in_order(stamps)
+    except InputError as error:
+        advice = " in the index of the measurements; sort them with sort_index(), or pass their bare values"
+        raise InputError(f"{error}{advice * from_index}") from None

@@ -1,0 +1,181 @@
+"""The measurement, input, time and dynamics of each step, from a whole series or as they come in."""
+
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pointmass._inputs.series import Series
+from pointmass._inputs.timeline import Timeline
+from pointmass._numerics.space import Space
+from pointmass._numerics.transitions import AnyTransition, DiffusionTransition, LinearTransition
+from pointmass._runtime.clock import duration_of, elapsed
+from pointmass._runtime.compute import Array, compiled
+from pointmass._runtime.lazy import lazy
+from pointmass.dynamics import Dynamics
+from pointmass.errors import InputError
+
+# With no more different intervals than this, each is worth an operator of its own.
+FEW_INTERVALS = 8
+# A measurement, to see its shape, is sought among this many steps.
+LOOK_AHEAD = 50
+
+
+class Step(NamedTuple):
+    """One step's measurement, or None; and how the state got there, which the first step leaves empty."""
+
+    k: int
+    z: Any
+    dynamics: Dynamics | None = None
+    u: Any = None
+    span: tuple[float, float] | None = None
+
+    def transition(self, space: Space) -> AnyTransition | None:
+        if self.dynamics is None or (self.span and self.span[0] == self.span[1]):
+            return None
+        return self.dynamics.transition(space, self.u, self.k - 1, self.span)
+
+    def diffusion(self, space: Space) -> DiffusionTransition:
+        """Of a step in continuous time."""
+        continuous: Any = self.dynamics
+        return continuous.diffusion(space, self.u, self.span)
+
+
+def later_step(
+    timeline: Timeline, space: Space, k: int, z: Any, u: Any, stamps: Sequence[Any] | None, origin: Any
+) -> Step:
+    """A step after the first. `stamps` are the times before and at it."""
+    dynamics = timeline.at(k - 1)
+    if dynamics is not timeline.dynamics:
+        own = dynamics.space(space.ndim)
+        if (own.periods != space.periods).any() or (own.bounds != space.bounds).any():
+            raise InputError(f"the dynamics of step {k - 1} have other periods or bounds than the first ones")
+    if dynamics.unit is None:
+        return Step(k, z, dynamics, u)
+    if stamps is None:
+        raise InputError("continuous dynamics need the time of each step: give times=")
+    return Step(
+        k, z, dynamics, u, (elapsed(stamps[0], origin, dynamics.unit), elapsed(stamps[1], origin, dynamics.unit))
+    )
+
+
+class Steps(ABC):
+    """The steps that a controller may ask for, by their number."""
+
+    space: Space
+    end: int
+    same_dynamics: bool
+    has_inputs: bool
+    few_intervals: bool
+
+    @abstractmethod
+    def __getitem__(self, k: int) -> Step: ...
+
+    @abstractmethod
+    def next_measurement(self, k: int) -> Any:
+        """That of step `k`, or of one near it if it has none; or None."""
+
+    def measurements(self, first: int, count: int) -> tuple[Array, Array]:
+        """The values, and which of them are not missing."""
+        given = [self[k].z for k in range(first, first + count)]
+        shape = next((np.shape(z) for z in given if z is not None), ())
+        values = np.array([np.full(shape, np.nan) if z is None else z for z in given])
+        return values, np.array([z is not None for z in given])
+
+    def origins(self, first: int, count: int, origin: Array) -> Array:
+        """(count, d): where linear dynamics without noise take `origin` at each of these steps."""
+        found = np.empty((count, origin.size))
+        for row in range(count):
+            transition = self[first + row].transition(self.space)
+            found[row] = origin = transition.move(origin) if isinstance(transition, LinearTransition) else origin
+        return found
+
+
+class Recorded(Steps):
+    """A whole series. Its row 0 is the timeline's first step."""
+
+    def __init__(self, series: Series, timeline: Timeline, space: Space) -> None:
+        self.series, self.timeline, self.space = series, timeline, space
+        self.first, self.end = timeline.first, timeline.first + len(series)
+        self.same_dynamics, self.has_inputs = isinstance(timeline.dynamics, Dynamics), series.inputs is not None
+
+    @lazy
+    def few_intervals(self) -> bool:
+        assert self.series.stamps is not None
+        gaps = np.unique(np.diff(self.series.stamps)).astype(float)
+        return len({duration_of((0.0, gap)) for gap in gaps[:: len(gaps) // 100 + 1].tolist()}) <= FEW_INTERVALS
+
+    def __getitem__(self, k: int) -> Step:
+        series, row = self.series, k - self.first
+        z = None if series.missing[row] else series.values[row]
+        if not row:
+            return Step(k, z)
+        stamps = None if series.stamps is None else (series.stamps[row - 1], series.stamps[row])
+        u = None if series.inputs is None else series.inputs[row - 1]
+        return later_step(self.timeline, self.space, k, z, u, stamps, series.origin)
+
+    def next_measurement(self, k: int) -> Any:
+        values, seen = self.measurements(k, LOOK_AHEAD)
+        return values[seen.argmax()] if seen.any() else None
+
+    def measurements(self, first: int, count: int) -> tuple[Array, Array]:
+        rows = slice(first - self.first, first - self.first + count)
+        return self.series.values[rows], ~self.series.missing[rows]
+
+    def origins(self, first: int, count: int, origin: Array) -> Array:
+        step, offsets = self[first], self._offsets
+        if not self.same_dynamics or step.span is not None or offsets is None:
+            return super().origins(first, count, origin)
+        transition = step.transition(self.space)
+        assert isinstance(transition, LinearTransition)
+        row = first - self.first - 1
+        return _iterated(transition.matrix.copy(), origin.copy(), offsets[row : row + count].copy())
+
+    @lazy
+    def _offsets(self) -> Array | None:
+        """(T, d): the inputs, if they are plain finite numbers that a matrix f would add."""
+        inputs, shape = self.series.inputs, (len(self.series) - 1, self.space.ndim)
+        if inputs is None:
+            return np.broadcast_to(0.0, shape)
+        if type(inputs) is not np.ndarray or inputs.dtype.kind not in "fiu":
+            return None
+        table = inputs[: shape[0]].reshape(shape[0], -1).astype(float)
+        return np.broadcast_to(table, shape) if table.shape[1] in (1, shape[1]) and np.isfinite(table).all() else None
+
+
+class Incoming(Steps):
+    """The latest steps, for as long as they may have to be redone."""
+
+    end = sys.maxsize
+
+    def __init__(self, timeline: Timeline, space: Space) -> None:
+        self.space, self.kept, self.intervals = space, dict[int, Step](), set[float]()
+        self.same_dynamics, self.has_inputs, self.few_intervals = isinstance(timeline.dynamics, Dynamics), False, True
+        self.latest_z: Any = None
+
+    def __getitem__(self, k: int) -> Step:
+        return self.kept[k]
+
+    def next_measurement(self, k: int) -> Any:
+        return self.latest_z
+
+    def add(self, step: Step, oldest: int) -> None:
+        while self.kept and (k := next(iter(self.kept))) < oldest:
+            del self.kept[k]
+        self.kept[step.k], self.has_inputs = step, self.has_inputs or step.u is not None
+        self.latest_z = self.latest_z if step.z is None else step.z
+        if step.span is not None and self.few_intervals:
+            self.intervals.add(duration_of(step.span))
+            self.few_intervals = len(self.intervals) <= FEW_INTERVALS
+
+
+@compiled
+def _iterated(matrix: Array, start: Array, offsets: Array) -> Array:
+    """x ← matrix · x + offset, for each row of `offsets`, which it overwrites."""
+    for step in range(len(offsets)):
+        for row in range(start.size):
+            for column in range(start.size):
+                offsets[step, row] += matrix[row, column] * (offsets[step - 1, column] if step else start[column])
+    return offsets

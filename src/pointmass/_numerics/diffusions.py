@@ -1,0 +1,110 @@
+"""Short steps of dx = drift dt + dW as discrete transitions, right to second order in their length."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from pointmass._numerics.noise import GaussianNoise
+from pointmass._numerics.transitions import (
+    AnyTransition,
+    DiffusionTransition,
+    LinearTransition,
+    NonlinearTransition,
+    VaryingGaussianTransition,
+)
+from pointmass._runtime.compute import Array
+from pointmass._runtime.user_functions import RowFunction
+
+# A Runge–Kutta step is halved, at most this often, where stiffness times half its length exceeds this. It turns
+# unstable at 1.4. Slopes that change by less than this share tell nothing of the stiffness.
+MOST_HALVINGS, STIFF, NO_CHANGE = 5, 0.4, 1e-3
+# A diffusion whose sd changes by s a unit of the state errs like a drift that stretches at this many times s².
+RATE_A_SLOPE = 15.0
+
+
+def split_steps(transition: DiffusionTransition, count: int) -> list[AnyTransition]:
+    """The whole interval in `count` steps. A constant diffusion is split from the drift, after Strang."""
+    space, diffusion = transition.space, transition.diffusion
+    length = (transition.end - transition.start) / count
+    starts = [transition.start + index * length for index in range(count)]
+    if callable(diffusion):
+        return [
+            VaryingGaussianTransition(partial(_moments, transition, start, length), space, start == starts[0])
+            for start in starts
+        ]
+    zero = np.zeros(space.ndim)
+    half, whole = GaussianNoise(zero, diffusion * length / 2), GaussianNoise(zero, diffusion * length)
+    flow = RowFunction(lambda x, u, start: _flow(transition.drift, x, start, length), "drift")
+    flow.checked = True
+    steps: list[AnyTransition] = [LinearTransition(np.eye(space.ndim), zero, half)]
+    steps += [NonlinearTransition(flow, None, start, half if start == starts[-1] else whole) for start in starts]
+    for step in steps:
+        step.space = space
+    return steps
+
+
+def short_step(transition: DiffusionTransition, length: float) -> VaryingGaussianTransition:
+    """One step from the start of the interval."""
+    moments = partial(_moments, transition, transition.start, length)
+    return VaryingGaussianTransition(moments, transition.space, exact=False, reflects=True)
+
+
+def rate_of_change(transition: DiffusionTransition, points: Array, mean: Array) -> float:
+    """How fast the drift stretches the `points`, or the diffusion changes across them. No step may outrun that."""
+    offsets, rate = np.column_stack([transition.space.nearest(points - mean), np.ones(len(points))]), 0.0
+    with np.errstate(all="ignore"):
+        if np.isfinite(drifts := transition.drift(points, transition.start)).all():
+            rate = np.abs(np.linalg.eigvals(np.linalg.lstsq(offsets, drifts)[0][:-1])).max()
+        if callable(transition.diffusion):
+            sds = np.sqrt(transition.diffusion(points, transition.start).diagonal(0, 1, 2))
+            if np.isfinite(sds).all():
+                rate += RATE_A_SLOPE * np.square(np.linalg.lstsq(offsets, sds)[0].diagonal()).max()
+    return float(rate)
+
+
+def diffusion_at(transition: DiffusionTransition, points: Array, time: float) -> Array:
+    """(n, d, d)"""
+    diffusion = transition.diffusion
+    return (
+        diffusion(points, time) if callable(diffusion) else np.broadcast_to(diffusion, (len(points), *diffusion.shape))
+    )
+
+
+def _flow(
+    drift: Callable[[Array, float], Array], points: Array, start: float, length: float, halvings: int = MOST_HALVINGS
+) -> Array:
+    """Runge–Kutta steps: one, or as many as a drift that is steep at some of the points needs to stay stable."""
+    first = drift(points, start)
+    second = drift(points + length / 2 * first, start + length / 2)
+    third = drift(points + length / 2 * second, start + length / 2)
+    # The two slopes at the midpoint differ by about the stiffness times what the first two do.
+    turns, changes = (np.abs(later - earlier).sum(axis=1) for later, earlier in ((third, second), (second, first)))
+    stiff = turns > STIFF * changes + NO_CHANGE * np.abs(first).sum(axis=1)
+    fourth = drift(points + length * third, start + length)
+    result = points + length / 6 * (first + 2 * (second + third) + fourth)
+    if halvings and stiff.any():
+        halfway = _flow(drift, points[stiff], start, length / 2, halvings - 1)
+        result[stiff] = _flow(drift, halfway, start + length / 2, length / 2, halvings - 1)
+    return result
+
+
+def _moments(transition: DiffusionTransition, start: float, length: float, points: Array) -> tuple[Array, Array]:
+    """Half a step of drift, the noise as a cross of points, and the other half."""
+    (count, ndim), half = points.shape, start + length / 2
+    middles = np.clip(_flow(transition.drift, points, start, length / 2), *transition.space.bounds.T)
+    covs = diffusion_at(transition, middles, half) * length
+    sizes, directions = np.linalg.eigh(np.nan_to_num(covs if callable(transition.diffusion) else covs[:1]))
+    arms = (directions * np.sqrt(ndim * np.maximum(sizes, 0))[:, None]).swapaxes(1, 2)
+    arms = np.broadcast_to(np.concatenate([arms, -arms], axis=1), (count, 2 * ndim, ndim))
+    ends = _flow(transition.drift, (middles[:, None] + arms).reshape(-1, ndim), half, length / 2).reshape(arms.shape)
+    ends = np.where(np.isfinite(ends).all(axis=(1, 2), keepdims=True), ends, (2 * middles - points)[:, None] + arms)
+    offsets = ends - ends.mean(axis=1, keepdims=True)
+    spreads = offsets.swapaxes(1, 2) @ offsets / (2 * ndim)
+    if callable(transition.diffusion):  # on average over the step, the state has met half of its noise
+        met = transition.diffusion((middles[:, None] + arms / math.sqrt(2)).reshape(-1, ndim), half)
+        changes = np.nan_to_num(met.reshape(count, -1, ndim, ndim).mean(axis=1) * length - covs)
+        valid = np.linalg.eigvalsh(np.nan_to_num(spreads + changes))[:, :1, None] > 0
+        spreads = spreads + valid * changes + 0 * covs
+    return ends.mean(axis=1), spreads

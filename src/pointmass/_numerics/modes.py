@@ -1,0 +1,94 @@
+"""The highest point of densities on a lattice. It is exact for a Gaussian."""
+
+import math
+
+import numpy as np
+
+from pointmass._numerics.densities import Densities
+from pointmass._numerics.log_interpolation import node_at
+from pointmass._runtime.compute import Array, compiled, compiled_inner
+
+# Along each axis the log-density is the polynomial through this many nodes round the highest.
+TAPS = 5
+# Newton steps along each axis in turn. They converge as the axes' squared correlation does, so the lattice's own
+# modest one needs no more than this.
+SWEEPS = 12
+# On a ridge the peak may lie beyond the cells next to the highest node, but not beyond the polynomial's nodes.
+FARTHEST = 2
+
+
+def modes(densities: Densities) -> Array:
+    """(T, d)"""
+    lattice = densities.lattice
+    logs, (nodes, _, counts, periods) = densities.levels - lattice.log_weights, lattice.packed
+    found = lattice.states(_climb(logs, logs.argmax(axis=1), nodes, counts, periods))
+    return lattice.space.principal(found if densities.origins is None else found + densities.origins)
+
+
+@compiled_inner
+def _fit(
+    logs: Array, top: int, stride: int, line: Array, count: int, period: float, spots: Array, terms: Array
+) -> bool:
+    """Newton's form of the polynomial along one axis, about the highest node. False next to an end or a zero."""
+    index = top // stride % count
+    if period == 0 and not (0 < index < count - 1 and count >= TAPS):
+        return False
+    first = index - TAPS // 2 if period > 0 else min(max(index - TAPS // 2, 0), count - TAPS)
+    for tap in range(TAPS):
+        spots[tap] = node_at(line, count, period, first + tap) - line[index]
+        terms[tap] = logs[top + ((first + tap) % count - index) * stride]
+    for order in range(1, TAPS):
+        for tap in range(TAPS - 1, order - 1, -1):
+            terms[tap] = (terms[tap] - terms[tap - 1]) / (spots[tap] - spots[tap - order])
+    return math.isfinite(terms[TAPS - 1])
+
+
+@compiled_inner
+def _derivatives(spots: Array, terms: Array, x: float) -> tuple[float, float]:
+    value, slope, bend = terms[TAPS - 1], 0.0, 0.0
+    for tap in range(TAPS - 2, -1, -1):
+        bend = bend * (x - spots[tap]) + 2 * slope
+        slope = slope * (x - spots[tap]) + value
+        value = value * (x - spots[tap]) + terms[tap]
+    return slope, bend
+
+
+@compiled_inner
+def _mixed(logs: Array, top: int, neighbours: Array, widths: Array, first: int, second: int) -> float:
+    """The second derivative across two axes."""
+    total = 0.0
+    for side in range(2):
+        for other in range(2):
+            value = logs[top + neighbours[first, side] + neighbours[second, other]]
+            total += value if side == other else -value
+    return total / (widths[first] * widths[second]) if math.isfinite(total) else 0.0
+
+
+@compiled
+def _climb(logs: Array, tops: Array, nodes: Array, counts: Array, periods: Array) -> Array:
+    ndim = counts.size
+    result, moves, widths, free = np.empty((len(logs), ndim)), np.zeros(ndim), np.ones(ndim), np.zeros(ndim, np.bool_)
+    spots, terms, neighbours = np.zeros((ndim, TAPS)), np.zeros((ndim, TAPS)), np.zeros((ndim, 2), np.int64)
+    for row in range(len(logs)):
+        top, stride = tops[row], logs.shape[1]
+        for axis in range(ndim):
+            line, count, period = nodes[axis], counts[axis], periods[axis]
+            stride //= count
+            index = top // stride % count
+            result[row, axis], moves[axis] = line[index], 0.0
+            free[axis] = _fit(logs[row], top, stride, line, count, period, spots[axis], terms[axis])
+            neighbours[axis, 0] = ((index - 1) % count - index) * stride
+            neighbours[axis, 1] = ((index + 1) % count - index) * stride
+            widths[axis] = node_at(line, count, period, index + 1) - node_at(line, count, period, index - 1)
+        for turn in range(SWEEPS * ndim):
+            axis = turn % ndim
+            slope, bend = _derivatives(spots[axis], terms[axis], moves[axis])
+            for other in range(ndim):
+                if other != axis and free[axis] and free[other]:
+                    slope += moves[other] * _mixed(logs[row], top, neighbours, widths, axis, other)
+            if free[axis] and bend < 0:
+                reach = widths[axis] / 2 * min(ndim, FARTHEST)
+                moves[axis] = min(max(moves[axis] - slope / bend, -reach, spots[axis, 0]), reach, spots[axis, -1])
+        for axis in range(ndim):
+            result[row, axis] += moves[axis]
+    return result

@@ -1,0 +1,1 @@
+"""From the engine's densities to what a user gets."""

@@ -1,0 +1,124 @@
+"""From the engine's lattices to the even, upright grids that users get."""
+
+import math
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+
+from pointmass._engine.goal import for_dimension
+from pointmass._engine.lattices.refining import CUT_BELOW
+from pointmass._engine.lattices.sketches import NEARLY_ROUND
+from pointmass._numerics.axes import OPEN, Axis
+from pointmass._numerics.densities import Densities
+from pointmass._numerics.lattice import Lattice
+from pointmass._numerics.log_density import LogDensity, Pair
+from pointmass._numerics.space import Space
+from pointmass._runtime.compute import Array
+from pointmass.density import Density, LatticeFormula
+from pointmass.grid import Grid
+
+# The most nodes that such a grid gets unasked, in 1-D, 2-D and beyond.
+MOST_NODES = (4096, 65_536, 300_000)
+# It holds the density to this depth. If that takes too many nodes, to the second or third.
+DEPTH, SHALLOWER = 20.0, (14.0, 10.0)
+# It is finer than the lattice by this factor, since it is read without interpolating logarithms.
+FINER = 0.75
+# A grid with too many nodes loses this share of them along each axis until it fits.
+THINNER = 0.1
+
+
+def as_lattice(grid: Grid, space: Space) -> Lattice:
+    axes = [
+        Axis(nodes.copy(), np.full(nodes.size, step), None, OPEN)
+        for nodes, step in zip(grid.axes, grid.steps, strict=True)
+    ]
+    return Lattice(axes, None, space)
+
+
+def grid_for(density: LogDensity, shape: tuple[int, ...], depth: float = DEPTH) -> Grid:
+    """At least `shape`, and as many nodes as the density needs. If that is too many, its tails go first."""
+    lattice, space, mean = density.lattice, density.lattice.space, density.moments[0]
+    offsets, margins = space.nearest(lattice.points - mean), lattice.cells @ np.abs(lattice.matrix.T) / 2
+    most = max(for_dimension(MOST_NODES, lattice.ndim), math.prod(shape))
+    for level in (depth, *SHALLOWER):
+        held = density.levels >= min(-level, density.levels.max())
+        low = np.maximum(mean + (offsets - margins)[held].min(axis=0), space.bounds[:, 0])
+        high = np.minimum(mean + (offsets + margins)[held].max(axis=0), space.bounds[:, 1])
+        whole = space.periodic & (high - low > NEARLY_ROUND * space.periods)
+        low, high = np.where(whole, mean - space.periods / 2, low), np.where(whole, mean + space.periods / 2, high)
+        counts = np.maximum(np.ceil((high - low) / (FINER * density.upright_spacings)), shape)
+        if counts.prod() <= most:
+            break
+    while counts.prod() > most:
+        counts = np.maximum(np.floor(counts * (1 - THINNER)), shape)
+    halves = (high - low) / counts / 2
+    return Grid(low + halves, high - halves, counts)
+
+
+def values_on(logs: Array, grid: Grid, space: Space) -> Array | None:
+    """None if no node has mass."""
+    if space.has_bounds:
+        logs = np.where(space.contains(grid.points), logs, -np.inf)
+    if not (top := logs.max()) > -np.inf:
+        return None
+    values = np.exp(logs - top).reshape(grid.shape)
+    for axis in np.flatnonzero(space.periodic & np.isclose(grid.upper - grid.lower, space.periods)):
+        np.moveaxis(values, axis, 0)[[0, -1]] /= 2  # the two ends are one node
+    return values
+
+
+def on_grid(logs: Array, grid: Grid, space: Space) -> Density | None:
+    if (values := values_on(logs, grid, space)) is None:
+        return None
+    density = Density.trusted(grid.bare(), values)
+    density._periods = space.periods if space.has_periods else None
+    return density
+
+
+def exported(pair: Pair, shape: tuple[int, ...]) -> Density:
+    """It remembers the pair with its tails, so that a filter can go on from it."""
+    density = _deferred(lambda: pair[0], pair[0].moments, shape, pair[0].lattice.space)
+    density._formula = formula_of(pair)
+    return density
+
+
+def formula_of(pair: Pair) -> LatticeFormula:
+    return LatticeFormula([density.as_arrays() for density in pair])
+
+
+def exported_rows(densities: Densities, shape: tuple[int, ...]) -> list[Density]:
+    """They hold the table's logs, and nothing else of the filter, until they are read."""
+    lattice, (means, covs) = densities.lattice, densities.moments
+    lattice, logs = lattice.with_axes(lattice.axes), densities.levels - lattice.log_weights
+    origins = [None] * len(logs) if densities.origins is None else densities.origins
+    return [
+        _deferred(partial(_row, lattice, own, origin), (mean, cov), shape, lattice.space)
+        for own, origin, mean, cov in zip(logs, origins, means, covs, strict=True)
+    ]
+
+
+def _row(lattice: Lattice, logs: Array, origin: Array | None) -> LogDensity:
+    part, values = lattice.cropped(logs, logs + lattice.log_weights > -DEPTH - 2 * CUT_BELOW)
+    return LogDensity(part if origin is None else part.shifted(origin), values)
+
+
+def _deferred(
+    make: Callable[[], LogDensity], moments: tuple[Array, Array], shape: tuple[int, ...], space: Space
+) -> Density:
+    """With its exact moments."""
+    source = cache(make)
+    density = Density._deferred(lambda: grid_for(source(), shape), lambda grid: _values(source(), grid.bare()))
+    density._moments = (moments[0].copy(), moments[1].copy())
+    density._periods = space.periods if space.has_periods else None
+    return density
+
+
+def _values(density: LogDensity, grid: Grid) -> Array:
+    space, mean = density.lattice.space, density.moments[0]
+    if (values := values_on(density.at(grid.points), grid, space)) is not None:
+        return values
+    # It is too thin for any even grid, so each node's mass goes to its cell.
+    points = mean + space.nearest(density.lattice.points - mean)
+    cells = np.rint((points - grid.lower) / grid.steps).clip(0, grid.counts - 1).astype(int)
+    return np.bincount(np.ravel_multi_index(cells.T, grid.shape), density.masses, grid.size).reshape(grid.shape)

@@ -1,0 +1,96 @@
+"""Writing each stretch into the arrays that the user gets."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pointmass._engine.controller import Controller
+from pointmass._engine.kept import KeptStretch
+from pointmass._engine.stretch import Stretch
+from pointmass._inputs.labels import recent
+from pointmass._inputs.steps import Recorded
+from pointmass._numerics.densities import Densities
+from pointmass._numerics.modes import modes
+from pointmass._numerics.quantiles import quantiles
+from pointmass._results.export import exported, exported_rows, formula_of
+from pointmass._results.residuals import Checker
+from pointmass._results.shortfalls import warn_of
+from pointmass._runtime.clock import Clock
+from pointmass._runtime.compute import Array
+from pointmass.density import Density, as_levels
+from pointmass.errors import InputError
+from pointmass.estimates import Estimates
+from pointmass.likelihoods import Measurement
+
+
+class Recorder:
+    """Row 0 is step `first`. With a `sensor`, its measurements are predicted too."""
+
+    def __init__(
+        self, controller: Controller, steps: Recorded, first: int, levels: Any, keep_densities: bool, sensor: Any = None
+    ) -> None:
+        if sensor is not None and not isinstance(sensor, Measurement):
+            raise InputError("only a Measurement(h, noise) can be predicted and checked, not any log_likelihood")
+        self.controller, self.steps, self.first, prior = controller, steps, first, controller.model.prior
+        count = steps.end - first
+        self.estimates = Estimates.empty(prior, count, as_levels(levels), keep_densities)
+        if keep_densities:
+            self.estimates.densities = [prior] * count
+        self.causes, self.nodes, self.kept = np.zeros(count, np.int8), np.zeros(count, int), np.zeros(count, bool)
+        self.checker = None if sensor is None else Checker(sensor, self.estimates.levels)
+        if sensor is not None:
+            controller.first_goal = controller.goal = replace(controller.goal, holds_predictions=True)
+
+    def __call__(self, stretch: Stretch) -> None:
+        if stretch.first >= self.first:
+            self.write_forward(stretch)
+            self.write(stretch.first, stretch.densities, stretch.reported, stretch.errors, stretch.causes)
+
+    def _rows(self, first: int, count: int) -> slice:
+        return slice(first - self.first, first - self.first + count)
+
+    def write_forward(self, stretch: Stretch) -> None:
+        """What only the filter knows, and the smoother leaves as it is."""
+        estimates, rows = self.estimates, self._rows(stretch.first, len(stretch))
+        estimates.log_likelihoods[rows], self.causes[rows] = stretch.evidence, stretch.causes
+        self.nodes[rows], self.kept[rows] = stretch.densities.lattice.size, isinstance(stretch, KeptStretch)
+        if self.checker is None:
+            return
+        found = self.checker(
+            stretch.predicted(), stretch.first, self.steps.measurements(stretch.first, len(stretch))[0]
+        )
+        for name, part in found._asdict().items():
+            if getattr(estimates, name) is None:
+                setattr(estimates, name, np.zeros((len(estimates.means), *part.shape[1:])))
+            getattr(estimates, name)[rows] = part
+
+    def write(
+        self, first: int, densities: Densities, reported: list[Density] | None, errors: Array, causes: Array
+    ) -> None:
+        estimates, rows = self.estimates, self._rows(first, len(densities))
+        estimates.errors[rows], self.causes[rows] = errors, causes
+        if reported is not None:
+            for row, density in enumerate(reported, start=rows.start):
+                estimates.record(row, density, estimates.log_likelihoods[row])
+            return
+        estimates.means[rows], estimates.covs[rows] = densities.moments
+        estimates.modes[rows], estimates.quantiles[rows] = modes(densities), quantiles(densities, estimates.levels)
+        if estimates.densities is not None:
+            estimates.densities[rows] = exported_rows(densities, self.controller.model.prior.grid.shape)
+
+    def finish(self, index: Any) -> Estimates:
+        estimates, controller, series, state = self.estimates, self.controller, self.steps.series, self.controller.state
+        assert state is not None
+        space, pair = controller.model.space, state.held.pair
+        last = estimates.last = state.reported or exported(pair, controller.model.prior.grid.shape)
+        last._formula, last._step, last._labels = formula_of(pair), self.steps.end - 1, recent(index)
+        if series.stamps is not None and (
+            series.times_given or (len(series) > 1 and self.steps[self.steps.end - 1].span)
+        ):
+            last._clock = Clock(series.origin, series.stamps[-1])
+        estimates.log_likelihood_error, estimates.index = state.evidence.error, index
+        estimates.periods = space.periods.copy() if space.has_periods else None
+        estimates.work = replace(controller.model.work, nodes=self.nodes, kept=self.kept)
+        warn_of(estimates.errors, self.causes, controller, self.first)
+        return estimates

@@ -1,0 +1,40 @@
+"""The one warning for a tolerance that was not met."""
+
+import numpy as np
+
+from pointmass._engine.controller import Controller
+from pointmass._engine.stretch import Cause
+from pointmass._runtime.compute import Array
+from pointmass._runtime.failures import warn_user
+from pointmass.errors import GridWarning
+
+REMEDIES = {
+    Cause.NODES: "the grids reached their budget, so raise max_nodes (now {max_nodes:,}) or the tolerance",
+    Cause.LOOKBACK: "the error arose too long before it showed, so raise lookback (now {lookback})",
+    Cause.OUTLIER: "a measurement lies farther out than tails can be followed, so mark it as missing (NaN) or give the "
+    "measurement a heavy-tailed noise",
+    Cause.NO_VARIANCE: "the tails are so heavy that the sd may not exist, so read the quantiles instead",
+    Cause.ROUGH: "finer grids did not help, so raise the tolerance; or, if the state is huge beside its sd, subtract a "
+    "constant from it",
+    Cause.NARROW_GRID: "mass fell off the fixed grid, so widen it or leave it out",
+    Cause.COARSE_GRID: "the fixed grid is too coarse, so give it more nodes or leave it out",
+    Cause.RULE: "the chosen rule is too coarse here, so use rule='auto' or give the prior more nodes",
+}
+SHOWN_RUNS = 6
+
+
+def warn_of(errors: Array, causes: Array, controller: Controller, first: int) -> None:
+    """`first` numbers the first step."""
+    if not (steps := np.flatnonzero(errors > controller.tolerance)).size:
+        return
+    runs = np.split(steps + first, np.flatnonzero(np.diff(steps) > 1) + 1)
+    named = [f"{run[0]}" if len(run) == 1 else f"{run[0]} to {run[-1]}" for run in runs[:SHOWN_RUNS]]
+    where = ", ".join(named) + (f" and others, {steps.size} in all" if len(runs) > SHOWN_RUNS else "")
+    worst, budget = int(errors.argmax()), {"max_nodes": controller.goal.max_nodes, "lookback": controller.lookback}
+    # A later step's trouble often only follows from the first one's.
+    remedies = dict.fromkeys(REMEDIES[Cause(causes[step])].format(**budget) for step in (steps[0], worst))
+    warn_user(
+        f"the tolerance of {controller.tolerance:g} sd was not met at step{'s' * (steps.size > 1)} {where}: the "
+        f"estimated error reaches {errors[worst]:.2g} sd, at step {worst + first}; {'; also, '.join(remedies)}",
+        GridWarning,
+    )
