@@ -122,3 +122,9 @@ def test_predicting_and_filtering_load_no_training_library():
     printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert "x_mean" in printed
     assert printed.endswith("set()\n")
+
+
+def test_carried_columns_never_share_a_name(cli, tmp_path):
+    (tmp_path / "z.csv").write_text("step,note,note,note,z\n7,a,b,c,1\n8,d,e,f,2\n")
+    columns = table(cli("filter", "level.yaml", "z.csv"))
+    assert [columns[name][0] for name in ("step", "input_step", "note", "input_note", "input_note_2")] == [*"07abc"]

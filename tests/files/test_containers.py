@@ -103,7 +103,7 @@ def test_workbooks(tmp_path):
     with pytest.raises(InputError, match="--sheet"):
         read(path)
     np.testing.assert_array_equal(read(path, sheet="ONE").measurements[:, 0], [1, np.nan, 2])
-    for bad, cause in (("=1+1", "row 3: a formula"), ("#DIV/0!", "line 3")):
+    for bad, cause in (("=1+1", "line 3, z: a formula"), ("#DIV/0!", "line 3")):
         with pytest.raises(InputError, match=cause):
             read(workbook(tmp_path / "c.xlsx", one=[["z"], [1], [bad], [2], [3]]))
 
@@ -113,7 +113,7 @@ def test_parquet(tmp_path):
     frame.rename_axis("date").to_parquet(tmp_path / "a.parquet")
     series = read(tmp_path / "a.parquet")
     np.testing.assert_array_equal(series.measurements[:, 0], [1, np.nan, 3])
-    assert dict(series.carried) == {"date": DATES, "site": list("abc")}
+    assert dict(series.carried) == {"date": [f"{day}T00:00:00+00:00" for day in DATES], "site": list("abc")}
 
 
 @pytest.mark.parametrize("suffix", [".xlsx", ".parquet"])

@@ -76,6 +76,7 @@ def test_csv_as_people_save_it(tmp_path, content, names):
         ("time,z,note\n2020-01-01 10:00,1.5,gauge 2\n2020-01-01 11:00,2.5,\n", 1, [[1.5], [2.5]]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*named like a total")
 def test_other_layouts(tmp_path, content, size, expected):
     np.testing.assert_array_equal(read(tmp_path, content, size=size).measurements, expected)
 

@@ -15,7 +15,7 @@ from pointmass.cli.user_files import add_output_options, check_outputs, toleranc
 from pointmass.errors import InputError, require_integer
 from pointmass.estimates import Estimates
 from pointmass.files.measurements import Series
-from pointmass.files.output import Column, write_results
+from pointmass.files.output import Column, free_name, write_results
 from pointmass.files.system import SystemFile
 from pointmass.filtering import LEVELS
 
@@ -79,11 +79,10 @@ def _columns(estimates: Estimates, names: Sequence[str], series: Series) -> list
     steps, own = len(estimates.means), estimates.columns(names)
     for number, path in enumerate(() if estimates.paths is None else estimates.paths, start=1):
         own |= {f"{name}_path{number}": values for name, values in zip(names, path.T, strict=True)}
-    carried = [
-        (f"input_{name}" if name in own or name == "step" else name, [*cells, *[""] * (steps - len(cells))])
-        for name, cells in series.carried
-    ]
-    return [("step", np.arange(steps)), *carried, *own.items()]
+    carried: dict[str, list[str]] = {}
+    for name, cells in series.carried:
+        carried[free_name(name, {"step", *own, *carried})] = [*cells, *[""] * (steps - len(cells))]
+    return [("step", np.arange(steps)), *carried.items(), *own.items()]
 
 
 def _continued(times: Array | None, steps: int) -> Array | None:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
+from typing import NamedTuple
 
 from pointmass.errors import InputError
 
@@ -16,9 +17,26 @@ _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{other}'’\xa0\u202f]\d{{3}})+(?:[{mark}]\d*)?")
     for mark, other in (".,", ",.")
 }
-_TIME = r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?(?:Z|[+-]\d\d:?\d\d)?"
-_DAY = r"\d{1,4}([-/.])(?:\d{1,2}|[A-Za-z]{3})\1\d{1,4}|\d{4}-\d\d|\d{4}-?Q\d"
-_DATE = re.compile(rf"(?:{_DAY})(?:[ T]{_TIME})?|{_TIME}")
+_TIME = r"\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[AaPp][Mm])?(?: ?(?:Z|UTC|GMT|[+-]\d\d(?::?\d\d)?))?"
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[A-Za-z]{0,6}"
+_DAY = (
+    r"\d{1,4}([-/.])(?:\d{1,2}|[A-Za-z]{3})\1\d{1,4}|\d{4}-\d\d|\d{4}-?Q\d"
+    rf"|(?:\d\d? )?{_MONTH} (?:\d\d?, )?\d{{4}}"
+)
+DURATION = re.compile(r"(?:-?\d+ days?,? \+?|-)?\d+:\d\d(?::\d\d(?:\.\d+)?)?")
+_DATE = re.compile(rf"(?:{_DAY})(?:[ T]{_TIME})?|{_TIME}|{DURATION.pattern}")
+SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+    aggregates: frozenset[int] = frozenset()
+    """In a sheet, the cells whose formulas sum up other rows."""
+
+    @property
+    def filled(self) -> int:
+        return sum(bool(cell.strip()) for cell in self.cells)
 
 
 def tidy(cell: str) -> str:

@@ -14,6 +14,7 @@ from pointmass.errors import InputError, unknown_name
 LABEL_NAMES = re.compile(
     r"|#|[iknt]|id|no|idx|index|step|time(stamp)?|date(time)?|datum|year|quarter|month|week|day|hour|unnamed: 0"
 )
+TIME_NAMES = re.compile(r"(t|k|step|time(stamp)?|date(time)?|datum|year|month|week|day|hour|quarter)([ _]?[(\[_].*)?")
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,10 @@ class Columns(ABC):
         """(rows, len(indices)), with NaN where a value is missing."""
 
     @abstractmethod
+    def length(self, index: int) -> int:
+        """The rows of a column."""
+
+    @abstractmethod
     def cells(self, index: int) -> list[str]:
         """A column as text, to be carried through."""
 
@@ -59,8 +64,8 @@ class Columns(ABC):
         """Without that of a struct or table that holds it."""
         return self.names[index]
 
-    def durations(self, index: int) -> Array | None:
-        """A column that is stored as such."""
+    def stored_times(self, index: int) -> Array | None:
+        """A column that the file itself marks as dates (in UTC) or as durations."""
         return None
 
     def belong_together(self, indices: list[int], size: int | None) -> bool:

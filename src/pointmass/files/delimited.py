@@ -1,95 +1,27 @@
-"""A table in a text file: finding its delimiter, header and rows among titles, credits and blank lines."""
+"""A table among rows of text: finding its header and steps among titles, credits, totals and blank lines."""
 
-import csv
-import io
 import re
-from collections import Counter
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
-from pointmass.files.cells import decimal_mark, is_date, is_missing, is_number, tidy, to_number
-from pointmass.files.columns import Columns, ReadOptions, folded
+from pointmass.files.cells import SPREADSHEET_ERROR, Row, decimal_mark, is_date, is_missing, is_number, tidy, to_number
+from pointmass.files.columns import LABEL_NAMES, TIME_NAMES, Columns, ReadOptions, folded, listed
+from pointmass.files.splitting import SPACES, split_rows, usual_width
 from pointmass.files.text import read_text
+from pointmass.files.totals import Totals, total_word
 
-SPACES, SINGLE_COLUMN = " ", "\x1f"
-DELIMITERS = ("\t", ";", "|", ",", SPACES, SINGLE_COLUMN)
-DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACES, "none": SINGLE_COLUMN}
-SAMPLE_LINES = 400
-TOTAL = re.compile(r"(grand |sub)?totals?|sum|summe|gesamt|celkem|mean|average")
-SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
+# Skipped lines are quoted up to this many, and after that only numbered.
+QUOTED_LINES = 6
 
 
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
-
-    @property
-    def filled(self) -> int:
-        return sum(bool(cell.strip()) for cell in self.cells)
-
-
-def _split(text: str, delimiter: str) -> list[Row]:
-    if delimiter == SPACES:
-        text = "\n".join(line.replace("\t", " ").strip() for line in text.split("\n"))
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows, line = [], 1
-    try:
-        for cells in reader:
-            if sum(cell.count("\n") for cell in cells) > 5:
-                raise csv.Error("a quotation mark is not closed")
-            rows.append(Row(line, cells))
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise InputError(f"line {line}: {error}") from None
-    return rows
-
-
-def _usual_width(rows: Sequence[Row]) -> int:
-    widths = Counter(len(row.cells) for row in rows if any(map(is_number, row.cells)))
-    return max(widths, key=lambda width: (widths[width], width), default=0)
-
-
-def _choose_delimiter(text: str) -> str:
-    """The one that leaves the most numbers and dates; between equals, the one under which a header fits."""
-    sample, ratings = "\n".join(text.split("\n", SAMPLE_LINES)[:SAMPLE_LINES]), {}
-    for delimiter in DELIMITERS:
-        try:
-            rows = _split(sample, delimiter)
-        except InputError:
-            continue
-        width = _usual_width(rows)
-        if width > 1 or (width and delimiter == SINGLE_COLUMN):
-            understood = sum(
-                sum(map(str.isdigit, cell))
-                for row in rows
-                if len(row.cells) <= width
-                for cell in row.cells
-                if is_number(cell) or is_date(cell)
-            )
-            first = next(index for index, row in enumerate(rows) if any(map(is_number, row.cells)))
-            header_fits = any(len(row.cells) == width for row in [row for row in rows[:first] if row.filled][-1:])
-            ratings[delimiter] = (understood, header_fits, width)
-    if not ratings:
-        return ","
-    # A delimiter that numbers never contain needs no such proof: text columns with digits would only confuse it.
-    best = next(
-        (mark for mark in "\t;|" if mark in ratings and 2 * ratings[mark][0] >= max(ratings.values())[0]),
-        None,
-    )
-    best = best or max(ratings, key=lambda delimiter: ratings[delimiter][:2])
-    if best == SINGLE_COLUMN:
-        counters = [int(found) for found in re.findall(r"^(\d+),\d+$", sample, re.MULTILINE)]
-        if len(counters) > 3 and all(after == before + 1 for before, after in pairwise(counters)):
-            raise InputError(
-                "the commas could separate two columns or mark decimals; say --delimiter , or --delimiter none"
-            )
-    return best
+def numbered(rows: Sequence[Row]) -> str:
+    return f"line{'s' * (len(rows) > 1)} {listed([str(row.line) for row in rows])}"
 
 
 class DelimitedColumns(Columns):
@@ -101,26 +33,20 @@ class DelimitedColumns(Columns):
         options: ReadOptions,
         wanted: Sequence[str] = (),
         size: int | None = None,
-        text: str | None = None,
+        rows: list[Row] | None = None,
     ) -> None:
         self.path, self.options, self.notes, self.size = path, options, [], size
-        text = read_text(path, options.encoding) if text is None else text
+        text = read_text(path, options.encoding) if rows is None else ""
         try:
-            self._lay_out(text, wanted)
+            rows, self.delimiter = split_rows(text, options.delimiter) if rows is None else (rows, "\t")
+            self._lay_out(rows, wanted)
         except InputError as error:
             raise self._located(error) from None
 
     def _located(self, error: Exception) -> InputError:
         return InputError(f"{self.path}{',' if str(error).startswith('line') else ':'} {error}")
 
-    def _lay_out(self, text: str, wanted: Sequence[str]) -> None:
-        delimiter = self.options.delimiter and DELIMITER_NAMES.get(self.options.delimiter, self.options.delimiter)
-        if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):  # Excel's own hint
-            delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
-        if delimiter and len(delimiter) != 1:
-            raise InputError(f"--delimiter must be one character, tab, space or none, not {delimiter!r}")
-        self.delimiter = delimiter or _choose_delimiter(text)
-        rows = self._without_totals(_split(text, self.delimiter))
+    def _lay_out(self, rows: list[Row], wanted: Sequence[str]) -> None:
         if (
             self.size == 1
             and not wanted
@@ -129,10 +55,40 @@ class DelimitedColumns(Columns):
         ):
             cells = filled[0].cells[: -1 if not filled[0].cells[-1].strip() else None]  # a series saved as one row
             rows = [Row(filled[0].line, [cell]) for cell in cells]
-        self.width = _usual_width(rows)
+        self._type_columns(rows)
+        first = next((index for index, row in enumerate(rows) if self._is_data(row)), None)
+        if first is None:
+            raise InputError("it holds no row of numbers")
+        header = self._header(rows[:first], wanted)
+        given = [] if header is None else [cell.strip().lstrip("#%").strip() for cell in rows[header].cells]
+        self.names = given[: self.width] + [f"column {index + 1}" for index in range(len(given), self.width)]
+        above, body = (rows[:first], rows[first:]) if header is None else (rows[:header], rows[header + 1 :])
+
+        uncommented = [row for row in body if not self._is_comment(row)]
+        totals = Totals(uncommented, self.numeric, self._dated, self._time_columns())
+        steps, below = totals.others, list[Row]()
+        while steps and not (self._is_data(steps[-1]) or (wanted and self._is_whole_step(steps[-1], totals))):
+            below.insert(0, steps.pop())
+        for row in [*above, *below]:
+            if self._resembles_data(row, below=row.line > body[0].line):
+                raise self._mistyped(row)
+        if not steps:
+            raise InputError("it holds no row of numbers")
+        self.rows = [self._padded(row) for row in steps]
+        blank = [not row.cells for row in self.rows]
+        if len(blank) > 4 and all(one != other for one, other in pairwise(blank)):  # double spacing
+            self.rows = [row for row in self.rows if row.cells]
+        self._refuse_units(header is not None)
+        self._settle_blank_rows()
+        self._account_for(above, body, totals)
+
+    def _type_columns(self, rows: list[Row]) -> None:
+        with_numbers = [row for row in rows if any(map(is_number, row.cells))]
+        with_numbers = [row for row in with_numbers if not (row.aggregates or total_word(row))] or with_numbers
+        self.width = usual_width(with_numbers)
         if not self.width:
             raise InputError("it holds no numbers")
-        typical = [row.cells for row in rows if len(row.cells) == self.width and any(map(is_number, row.cells))]
+        typical = [row.cells for row in with_numbers if len(row.cells) == self.width]
         columns = [
             [cell for cell in column if not is_missing(cell)]
             for column in zip(*typical[:: len(typical) // 2000 + 1], strict=True)
@@ -140,40 +96,39 @@ class DelimitedColumns(Columns):
         self.numeric = [2 * sum(map(is_number, column)) >= len(column) > 0 for column in columns]
         self._dated = [2 * sum(map(is_date, column)) > len(column) for column in columns]
 
-        data = [index for index, row in enumerate(rows) if self._is_data(row)]
-        if not data:
-            raise InputError("it holds no row of numbers")
-        header = self._header(rows[: data[0]], wanted)
-        start, stop = data[0] if header is None else header + 1, data[-1] + 1
-        for row in [*rows[: start - (header is not None)], *rows[stop:]]:
-            if self._resembles_data(row, below=row.line > rows[start].line):
-                raise self._mistyped(row)
-        self.rows = [self._padded(row) for row in rows[start:stop] if not self._is_comment(row)]
-        blank = [not row.cells for row in self.rows]
-        if len(blank) > 4 and all(one != other for one, other in pairwise(blank)):  # double spacing
-            self.rows = [row for row in self.rows if row.cells]
-        given = [] if header is None else [cell.strip().lstrip("#%").strip() for cell in rows[header].cells]
-        self.names = given[: self.width] + [f"column {index + 1}" for index in range(len(given), self.width)]
-        self._refuse_units(header is not None)
-        self._settle_blank_rows()
+    def _time_columns(self) -> list[int]:
+        named = [bool(LABEL_NAMES.fullmatch(name) or TIME_NAMES.fullmatch(name)) for name in map(folded, self.names)]
+        found = [index for index in range(self.width) if self._dated[index] or (self.numeric[index] and named[index])]
+        # The only numbers are the measurement, whatever their name.
+        return found if sum(self.numeric) > 1 else [index for index in found if self._dated[index]]
 
-    def _without_totals(self, rows: list[Row]) -> list[Row]:
-        def label(row: Row) -> str | None:
-            first = next((folded(cell).rstrip(":") for cell in row.cells if cell.strip()), "")
-            return first if TOTAL.fullmatch(first) and row.filled > 1 else None
+    def _is_whole_step(self, row: Row, totals: Totals) -> bool:
+        """With named columns, text among the numbers of another column does not end the table."""
+        return len(row.cells) == self.width and self._resembles_data(row, below=True) and not totals.lacks_time(row)
 
-        last = len(rows)
-        for index in reversed(range(len(rows))):
-            if label(rows[index]):
-                last = index
-            elif rows[index].filled > 1 and any(map(is_number, rows[index].cells)):
-                break
-        closing = [row for row in rows[last:] if label(row) and any(map(is_number, row.cells))]
-        # A word that labels other rows too is no total.
-        if not closing or last < 2 or any(label(row) and any(map(is_number, row.cells)) for row in rows[:last]):
-            return rows
-        self.notes += [f"skipped line {row.line}, {self._shown(row)!r}" for row in closing]
-        return [*rows[:last], *(row for row in rows[last:] if row not in closing)]
+    def _account_for(self, above: list[Row], body: list[Row], totals: Totals) -> None:
+        """Every line that is not a step gets a note, and so does every step that may not be one."""
+        used = {row.line for row in self.rows}
+        skipped = [row for row in [*above, *body] if row.filled and row.line not in used]
+        # Those that hold numbers matter most.
+        quoted = sorted(skipped, key=lambda row: not any(map(is_number, row.cells)))[:QUOTED_LINES]
+        self.notes += [f"skipped line {row.line}, {self._shown(row)!r}" for row in skipped if row in quoted]
+        if rest := [row for row in skipped if row not in quoted]:
+            self.notes.append(f"skipped {numbered(rest)}")
+        first, last = self.rows[0].line, self.rows[-1].line
+        empty = [row for row in body if not row.filled and (row.cells or first < row.line < last)]
+        if dropped := [row for row in empty if row.line not in used]:
+            self.notes.append(f"skipped the empty {numbered(dropped)}")
+        if missing := [row for row in empty if row.line in used]:
+            self.notes.append(f"took the empty {numbered(missing)} as missing")
+        for reason, rows in totals.doubts.items():
+            if rows := [row for row in rows if row.line in used]:
+                others = f" (so too {numbered(rows[1:])})" if rows[1:] else ""
+                warnings.warn(
+                    f"{self.path}, line {rows[0].line}: {self._shown(rows[0])!r} {reason}{others}, but is taken as a "
+                    "step; delete it if it is a total or a note",
+                    stacklevel=2,
+                )
 
     def _refuse_units(self, headed: bool) -> None:
         """A first row with no number could be a missing step, but not without its label, or with the only dashes."""
@@ -216,7 +171,10 @@ class DelimitedColumns(Columns):
             if number or date
         ]
         fitting = all(
-            is_missing(cell) or (is_number(cell) if number else any(map(str.isdigit, cell))) for cell, number in checked
+            is_missing(cell)
+            or SPREADSHEET_ERROR.fullmatch(cell)
+            or (is_number(cell) if number else is_date(cell) or (row.filled > 1 and any(map(str.isdigit, cell))))
+            for cell, number in checked
         )
         return fitting and (
             any(not is_missing(cell) for cell, _ in checked) or all(map(is_missing, row.cells)) or row.filled > 1
@@ -252,6 +210,9 @@ class DelimitedColumns(Columns):
                 del row.cells[0]
             if self._resembles_data(row, below=False):
                 return None
+            unnamed = not any(cell.strip() for cell, number in zip(row.cells, self.numeric, strict=False) if number)
+            if unnamed and index and len(row.cells) == self.width == above[index - 1].filled:
+                continue  # a first step that has only its label
             spans = len(row.cells) == self.width or row.filled == self.width
             if spans and (row.filled > 1 or self.width <= 2) and not set("".join(row.cells)) <= set("-=_ "):
                 # Names may be numbers, but not below a row that could be the header, or after a garbled number.
@@ -273,7 +234,7 @@ class DelimitedColumns(Columns):
         extra = any(cell.strip() for cell in row.cells[self.width :])
         if extra or (len(row.cells) < self.width and any(self.numeric[len(row.cells) :])):
             raise InputError(f"line {row.line}: {self._shown(row)!r} has {len(row.cells)} cell(s), not {self.width}")
-        return Row(row.line, [*row.cells, *[""] * self.width][: self.width])
+        return row._replace(cells=[*row.cells, *[""] * self.width][: self.width])
 
     def _settle_blank_rows(self) -> None:
         """Drops blank rows, except where one is just how a spreadsheet saves an empty measurement."""
@@ -292,27 +253,37 @@ class DelimitedColumns(Columns):
                     f"line {row.line} is blank, which in a file of one column may be a missing measurement; "
                     "say --blank-rows missing or --blank-rows skip"
                 )
+        if not kept:
+            raise InputError("it holds no row of numbers")
         self.rows = kept
+
+    def _typed_in(self, indices: Iterable[int]) -> Iterable[tuple[int, str]]:
+        """The cells that can show the decimal mark, each with its line."""
+        return ((row.line, row.cells[index]) for index in indices for row in self.rows)
+
+    def _number(self, cell: str, decimal: str) -> float:
+        try:
+            return to_number(cell, decimal)
+        except ValueError as error:
+            raise ValueError(f"{error}; leave a missing value empty") from None
 
     def numbers(self, indices: Sequence[int]) -> Array:
         try:
-            cells = ((row.line, row.cells[index]) for row in self.rows for index in indices)
-            others = (
-                cell for row in self.rows for cell, numeric in zip(row.cells, self.numeric, strict=True) if numeric
-            )
-            decimal = self.options.decimal or decimal_mark(cells, others, self.delimiter)
+            others = (cell for _, cell in self._typed_in(np.flatnonzero(self.numeric).tolist()))
+            decimal = self.options.decimal or decimal_mark(self._typed_in(indices), others, self.delimiter)
         except InputError as error:
             raise self._located(error) from None
         values = np.empty((len(self.rows), len(indices)))
         for position, row in enumerate(self.rows):
             for column, index in enumerate(indices):
                 try:
-                    values[position, column] = to_number(row.cells[index], decimal)
+                    values[position, column] = self._number(row.cells[index], decimal)
                 except ValueError as error:
-                    raise InputError(
-                        f"{self.place(position)}, {self.names[index]}: {error}; leave a missing value empty"
-                    ) from None
+                    raise InputError(f"{self.place(position)}, {self.names[index]}: {error}") from None
         return values
+
+    def length(self, index: int) -> int:
+        return len(self.rows)
 
     def cells(self, index: int) -> list[str]:
         return [row.cells[index].strip() for row in self.rows]

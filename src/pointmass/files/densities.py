@@ -1,5 +1,6 @@
 """A density in a file: a row for each node, with its coordinates and its value."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from pointmass.density import Density
 from pointmass.errors import InputError
 from pointmass.files.columns import ReadOptions, folded
 from pointmass.files.measurements import open_columns
+from pointmass.files.stored import Variable
 from pointmass.files.variables import ARRAY_SUFFIXES, read_variables
 from pointmass.grid import Grid
 
@@ -21,8 +23,8 @@ ROUNDING = 0.05
 def read_density(path: Path, options: ReadOptions) -> Density:
     """Rows may come in any order. An .npz or .mat may instead hold `lower`, `upper` and shaped `values`."""
     try:
-        found = read_variables(path) if path.suffix.lower() in ARRAY_SUFFIXES else {}
-        arrays = {name.rpartition(".")[2]: value for name, value in found.items() if not isinstance(value, str)}
+        found = read_variables(path, ("lower", "upper", "values")) if path.suffix.lower() in ARRAY_SUFFIXES else {}
+        arrays = {name.rpartition(".")[2]: one.values for name, one in found.items() if isinstance(one, Variable)}
         if [name.rpartition(".")[2] for name in found].count("values") == 1 and {"lower", "upper", "values"} <= set(
             arrays
         ):
@@ -41,6 +43,8 @@ def _from_rows(path: Path, options: ReadOptions) -> Density:
     if len(used) < 2:
         raise InputError("a density needs a column for each coordinate and then one for its values")
     rows = table.numbers(used)
+    if table.notes:
+        warnings.warn(f"{path}: {'; '.join(table.notes)}", stacklevel=2)
     if (bad := np.isnan(rows).any(axis=1) | (rows[:, -1] < 0)).any():
         raise InputError(f"{table.place(int(bad.argmax()))}: a density can have no missing or negative value")
     shape = [np.unique(column).size for column in rows[:, :-1].T]

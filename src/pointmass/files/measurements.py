@@ -11,9 +11,9 @@ from pointmass.errors import InputError
 from pointmass.files.arrays import ArrayColumns
 from pointmass.files.columns import Columns, ReadOptions, listed
 from pointmass.files.delimited import DelimitedColumns
-from pointmass.files.times import likely_times, named_times, warn_of_gaps
+from pointmass.files.times import TimeColumn, likely_times
 from pointmass.files.variables import ARRAY_SUFFIXES
-from pointmass.files.workbooks import WORKBOOK_SUFFIXES, read_sheet
+from pointmass.files.workbooks import WORKBOOK_SUFFIXES, SheetColumns
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,9 @@ class Series:
 
 def open_columns(path: Path, options: ReadOptions, wanted: Sequence[str] = (), width: int | None = None) -> Columns:
     if path.suffix.lower() in ARRAY_SUFFIXES:
-        return ArrayColumns(path, width)
-    return (read_sheet if path.suffix.lower() in WORKBOOK_SUFFIXES else DelimitedColumns)(path, options, wanted, width)
+        return ArrayColumns(path, wanted, width)
+    reader = SheetColumns if path.suffix.lower() in WORKBOOK_SUFFIXES else DelimitedColumns
+    return reader(path, options, wanted, width)
 
 
 def read_series(
@@ -59,19 +60,21 @@ def read_series(
     measurements, known = values[:, : len(chosen)], values[:, len(chosen) :]
     if (gaps := np.isnan(known[:-1]).any(axis=1)).any():
         raise InputError(f"{table.place(int(gaps.argmax()))}: an input is missing, and inputs must be known")
-    others = {index: table.cells(index) for index in range(len(table.names)) if index not in chosen + inputs}
-    others = {index: cells for index, cells in others.items() if len(cells) == len(values) and any(cells)}
-    times = (
-        named_times(table, time, options.date_format)
-        if time
-        else likely_times(table, list(others), options.date_format)
-    )
-    if times is not None and len(times) != len(values):
-        raise InputError(f"{path}: {time} has {len(times)} times for {len(values)} measurements")
-    if times is not None and even:
-        warn_of_gaps(table, times)
+    others = [index for index in range(len(table.names)) if index not in chosen + inputs]
+    if unfitting := [table.names[index] for index in others if table.length(index) != len(values)]:
+        table.notes.append(f"left out {listed(unfitting)} (of another length)")
+    text = {index: table.cells(index) for index in others if table.length(index) == len(values)}
+    text = {index: cells for index, cells in text.items() if any(cells)}
+    if time:
+        index = table.find_all(time)[0]
+        if table.length(index) != len(values):
+            raise InputError(f"{path}: {time} has {table.length(index)} times for {len(values)} measurements")
+        column = TimeColumn(table, index, text.get(index) or table.cells(index), options.date_format)
+        times: Array | None = column.certain(even)
+    else:
+        times = likely_times(table, text, options.date_format, even)
     missing = int(np.isnan(measurements).all(axis=1).sum())
     rows = f"{table.place(0)} to {table.place(len(values) - 1).rpartition(' ')[2]}"
     read = f"{len(values)} steps ({missing} missing) of {listed([table.names[index] for index in chosen])} from {rows}"
-    carried = [(table.names[index] or "index", cells) for index, cells in others.items()]
+    carried = [(table.names[index] or "index", cells) for index, cells in text.items()]
     return Series(measurements, known if inputs else None, carried, "; ".join([read, *table.notes]), times)

@@ -2,9 +2,12 @@
 
 import csv
 import io
+import re
 import sys
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain
+import warnings
+from collections.abc import Container, Iterable, Mapping, Sequence
+from decimal import Decimal
+from itertools import chain, count
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -13,7 +16,8 @@ import numpy as np
 from pointmass._runtime.compute import Array
 from pointmass._storage.atomic import replacing
 from pointmass.errors import InputError, unknown_name
-from pointmass.files.cells import is_number
+from pointmass.files.cells import DURATION, is_number
+from pointmass.files.columns import listed
 from pointmass.files.workbooks import write_sheet
 
 OUTPUT_SUFFIXES = (".csv", ".txt", ".xlsx", ".parquet", ".npy", ".npz", ".mat")
@@ -39,27 +43,34 @@ def require_output_name(path: Path | None) -> None:
 
 def as_text(cell: str) -> str:
     """A spreadsheet would run text that starts like a formula."""
-    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) and not is_number(cell) else cell
+    runs = cell.lstrip().startswith(("=", "+", "-", "@")) and not (is_number(cell) or DURATION.fullmatch(cell))
+    return f"'{cell}" if runs else cell
+
+
+def free_name(name: str, taken: Container[str]) -> str:
+    """For a carried column whose name the results, or another column, already have."""
+    names = chain([name, f"input_{name}"], (f"input_{name}_{number}" for number in count(2)))
+    return next(one for one in names if one not in taken)
 
 
 def write_results(path: Path | None, columns: Sequence[Column], arrays: Mapping[str, Any]) -> None:
-    """`arrays` go to .npz and .mat, the numeric `columns` to .npy, and all `columns` to a table."""
+    """A table gets all `columns`, and .npy the numeric ones. In .npz and .mat, the carried ones join `arrays`."""
     suffix = path.suffix.lower() if path else ""
     if path is None:
         _write_csv(sys.stdout, columns)
         return
+    carried = [(name, cells) for name, cells in columns if not isinstance(cells, np.ndarray)]
+    if carried and suffix == ".npy":
+        warnings.warn(f"{path} holds only the results, without {listed([name for name, _ in carried])}", stacklevel=2)
     with replacing(path) as partial, partial.open("wb") as file:
         if suffix == ".npz":
-            np.savez(file, **arrays)
+            np.savez(file, **_with_carried(arrays, carried, str))
         elif suffix == ".mat":
             from scipy.io import savemat
 
-            savemat(file, arrays, oned_as="column")
+            savemat(file, _with_carried(arrays, carried, object), oned_as="column")
         elif suffix == ".xlsx":
-            rows = zip(
-                *(cells.tolist() if isinstance(cells, np.ndarray) else cells for _, cells in columns), strict=True
-            )
-            write_sheet(file, chain([[name for name, _ in columns]], rows), len(columns[0][1]) + 1)
+            write_sheet(file, columns)
         elif suffix == ".parquet":
             import pyarrow
             from pyarrow import parquet
@@ -74,6 +85,30 @@ def write_results(path: Path | None, columns: Sequence[Column], arrays: Mapping[
             # Excel needs the mark to see UTF-8.
             with io.TextIOWrapper(file, "ascii" if all(map(str.isascii, texts)) else "utf-8-sig", newline="") as text:
                 _write_csv(text, columns)
+
+
+def _with_carried(
+    arrays: Mapping[str, Any], carried: Sequence[tuple[str, Sequence[str]]], text: type
+) -> dict[str, Any]:
+    """Under names that MATLAB allows, of at most 63 characters. It takes an array of `object` for a cell array."""
+    named = dict(arrays)
+    for name, cells in carried:
+        name = re.sub(r"^(?![A-Za-z])", "x", re.sub(r"\W", "_", name, flags=re.ASCII))[:50]
+        numbers = _exact_numbers(cells)
+        # np.savez takes two names for its own arguments.
+        named[free_name(name, {*named, "file", "allow_pickle"})] = np.array(cells, text) if numbers is None else numbers
+    return named
+
+
+def _exact_numbers(cells: Sequence[str]) -> Array | None:
+    """None if that would lose anything, as of 007 or a long serial number."""
+    try:
+        values = np.array([float(cell or "nan") for cell in cells])
+    except ValueError:
+        return None
+    plain = not any(re.match(r"[+-]?0\d|.*_", cell) for cell in cells)
+    pairs = zip(cells, values.tolist(), strict=True)
+    return values if plain and all(Decimal(cell) == Decimal(repr(value)) for cell, value in pairs if cell) else None
 
 
 def _write_csv(text: TextIO, columns: Sequence[Column]) -> None:

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from itertools import pairwise
 
 import numpy as np
 
@@ -9,105 +10,136 @@ from pointmass._runtime.clock import first_uneven
 from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
 from pointmass.files.cells import is_date
-from pointmass.files.columns import Columns, folded
+from pointmass.files.columns import TIME_NAMES, Columns, folded
+from pointmass.files.dates import OFFSET, Readings, parsed, read_packed, read_written
+from pointmass.files.stored import in_seconds_or_finer
 
-TIME_NAMES = re.compile(r"(t|k|step|time(stamp)?|date(time)?|datum|year|month|week|day|hour|quarter)([ _]?[(\[_].*)?")
-DAYS = (
-    "%d.%m.%Y",
-    "%d/%m/%Y",
-    "%m/%d/%Y",
-    "%d-%m-%Y",
-    "%m-%d-%Y",
-    "%d-%b-%Y",
-    "%d %b %Y",
-    "%b %d, %Y",
-    "%b %Y",
-    "%m/%Y",
-)
-CLOCKS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
+# Floats may move a time by this share of the shortest step, which is well within the default tolerance.
+ROUNDING = 1e-4
 
 
-def _parsed(cells: list[str], form: str) -> Array:
-    import pandas as pd
+class TimeColumn:
+    def __init__(self, table: Columns, index: int, cells: list[str], date_format: str | None) -> None:
+        self.table, self.index, self.cells = table, index, cells
+        self.readings = {form: _subtractable(times) for form, times in self._read(date_format).items()}
 
-    return pd.to_datetime(pd.Series(cells), format=form, utc=True, errors="coerce").dt.tz_localize(None).to_numpy()
+    def _read(self, date_format: str | None) -> Readings:
+        if (stored := self.table.stored_times(self.index)) is not None:
+            return {"stored": stored}
+        if date_format:
+            digits = max(map(len, self.cells)) if self.table.numeric[self.index] else 0  # numbers lose a leading zero
+            return {date_format: parsed([cell and cell.zfill(digits) for cell in self.cells], date_format)}
+        if not self.table.numeric[self.index]:
+            return read_written(self.cells)
+        name = folded(self.table.own_name(self.index))
+        packed = read_packed(self.cells) if re.match("dat|month|day", name) else {}
+        if name.startswith("month") and "%Y%m" in packed:
+            return {"%Y%m": packed["%Y%m"]}
+        return packed or {"number": self.table.numbers([self.index])[:, 0]}
 
+    def certain(self, even: bool) -> Array:
+        """The one reading in which time does not go backwards. If steps are meant to be `even`, a gap is reported."""
+        place, cells = self.table.place, self.cells
+        times = next(iter(self.readings.values()), np.array([np.nan]))
+        if not (known := np.isfinite(times)).all():
+            row = int(known.argmin())
+            raise InputError(f"{place(row)}: {cells[row]!r} is no time; for unusual dates, give --date-format")
+        if len(set(zoned := [bool(OFFSET.search(cell)) for cell in cells])) > 1:
+            row = zoned.index(not zoned[0])
+            raise InputError(f"{place(row)}: of {cells[0]} and {cells[row]}, only one has a zone; give all or none one")
+        rising = {form: times for form, times in self.readings.items() if _rises(times)}
+        if not rising:
+            row = int((times[1:] < times[:-1]).argmax()) + 1
+            raise InputError(f"{place(row)}: time goes backwards, from {cells[row - 1]} to {cells[row]}")
+        times = next(iter(rising.values()))
+        # Newest first, 01/02/24 and 31/01/24 rise only as years, so a reading that spans less is a rival too.
+        rivals = {form: one for form, one in self.readings.items() if form in rising or np.ptp(one) < np.ptp(times)}
+        if (differs := np.any([times != other for other in rivals.values()], axis=0)).any():
+            row = int(differs.argmax())
+            choices = " or ".join(f'"{form}"' for form in rivals)
+            raise InputError(
+                f"{place(row)}: the order of day, month and year in {cells[row]} is not clear; say --date-format "
+                f"{choices}"
+            )
+        if even:
+            self.warn_of_gaps(times)
+        elif "number" in rising:
+            self._check_numbers(times)
+        return times
 
-def _readings(table: Columns, index: int, date_format: str | None) -> list[Array]:
-    """Every way to read the column; those that read the most rows."""
-    cells = table.cells(index)
-    if (durations := table.durations(index)) is not None:
-        return [durations]
-    if date_format:
-        return [_parsed(cells, date_format)]
-    if table.numeric[index]:
-        packed = (
-            {6: "%Y%m", 8: "%Y%m%d"}.get(len(cells[0]))
-            if re.match("dat|month|day", folded(table.own_name(index)))
-            else None
+    def _check_numbers(self, times: Array) -> None:
+        """Where their differences drive the dynamics."""
+        name = f"{self.table.path}: {self.table.names[self.index]}"
+        if all(cell.isdecimal() for cell in self.cells):
+            whole = [int(cell) for cell in self.cells]
+            shortest = min((after - before for before, after in pairwise(whole) if after != before), default=np.inf)
+            if max(abs(int(time) - exact) for time, exact in zip(times, whole, strict=True)) > ROUNDING * shortest:
+                raise InputError(f"{name} has more digits than a float holds; subtract the first time from them all")
+        packed = [form for form in read_packed(self.cells) if form.startswith("%Y%m%d")]
+        if packed:
+            warnings.warn(
+                f'{name} is read as numbers; if it holds dates, say --date-format "{packed[0]}"', stacklevel=2
+            )
+
+    def warn_of_gaps(self, times: Array) -> None:
+        if (row := first_uneven(times)) is not None and not self._even_in_local_days():
+            warnings.warn(
+                f"{self.table.place(row)}: the times have a gap or are uneven here, but discrete dynamics take one "
+                "step a row; add rows with empty measurements, or use drift and diffusion",
+                stacklevel=2,
+            )
+
+    def _even_in_local_days(self) -> bool:
+        """A Monday in Tokyo begins on Sunday in UTC."""
+        if not OFFSET.search(self.cells[0]):
+            return False
+        return any(
+            (np.diff(local.astype("M8[D]")) > np.timedelta64(0, "D")).all() and first_uneven(local) is None
+            for local in read_written([OFFSET.sub(r"\1", cell) for cell in self.cells]).values()
         )
-        dates = _parsed(cells, packed) if packed else np.array([np.nan])
-        return [dates if np.isfinite(dates).all() else table.numbers([index])[:, 0]]
-    if re.fullmatch(r"\d{1,2}:\d\d(:[\d.]+)?", cells[0]):
-        return [_parsed([f"2000-01-01 {cell.zfill(5)}" for cell in cells], "ISO8601")]
-    cells = [
-        re.sub(r"^(\d{4})-?Q([1-4])$", lambda found: f"{found[1]}-{3 * int(found[2]) - 2:02}", cell) for cell in cells
-    ]
-    forms = [f"{day}{clock}" for day in (*DAYS, *(day.replace("Y", "y") for day in DAYS[:6])) for clock in CLOCKS]
-    if np.isfinite(_parsed(cells[:1], "ISO8601")[0]):
-        forms = ["ISO8601"]
-    found = [_parsed(cells, form) for form in forms if np.isfinite(_parsed(cells[:1], form)[0])]
-    most = max([np.isfinite(dates).sum() for dates in found], default=0)
-    return [dates for dates in found if np.isfinite(dates).sum() == most] or [np.full(len(cells), np.nan)]
 
 
-def named_times(table: Columns, name: str, date_format: str | None) -> Array:
-    index = table.find_all(name)[0]
-    readings, cells = _readings(table, index, date_format), table.cells(index)
-    if not (known := np.isfinite(readings[0])).all():
-        row = int(known.argmin())
-        raise InputError(f"{table.place(row)}: {cells[row]!r} is no time; for unusual dates, give --date-format")
-    rising = [times for times in readings if (times[1:] >= times[:-1]).all()]
-    if not rising:
-        row = int((readings[0][1:] < readings[0][:-1]).argmax()) + 1
-        raise InputError(f"{table.place(row)}: time goes backwards, from {cells[row - 1]} to {cells[row]}")
-    if (differs := rising[0] != rising[-1]).any():
-        row = int(differs.argmax())
-        raise InputError(
-            f"{table.place(row)}: {cells[row]} could have the day or the month first; say which, as in "
-            "--date-format %d/%m/%Y"
-        )
-    return rising[0]
+def _rises(times: Array) -> bool:
+    return bool((times[1:] >= times[:-1]).all())
 
 
-def likely_times(table: Columns, indices: list[int], date_format: str | None) -> Array | None:
-    """The first of these columns that holds times, read as evenly as it can be. One that runs backwards is reported."""
-    for index in indices:
-        if not (TIME_NAMES.fullmatch(folded(table.own_name(index))) or is_date(table.cells(index)[0])):
+def _subtractable(times: Array) -> Array:
+    """Months have no length in seconds, and a difference of 292 years overflows as nanoseconds."""
+    if times.dtype.kind not in "mM":
+        return times
+    times = in_seconds_or_finer(times)
+    if np.datetime_data(times.dtype)[0] != "ns":
+        return times
+    coarse = times.astype(f"{times.dtype.kind}8[us]")
+    overflows = np.ptp(times.astype(np.int64).astype(float)) >= 2.0**63
+    return coarse if overflows else times
+
+
+def likely_times(table: Columns, text: dict[int, list[str]], date_format: str | None, even: bool) -> Array | None:
+    """The first of these columns that holds times, read as evenly as it can be. Rows out of order are reported."""
+    doubt = None
+    for index, cells in text.items():
+        named = TIME_NAMES.fullmatch(folded(table.own_name(index)))
+        if not (named or is_date(cells[0]) or table.stored_times(index) is not None):
             continue
         try:
-            readings = [times for times in _readings(table, index, date_format) if np.isfinite(times).all()]
+            column = TimeColumn(table, index, cells, date_format)
         except InputError:
             continue
+        readings = [times for times in column.readings.values() if np.isfinite(times).all()]
         # Mostly equal values, such as the year beside a month, do not tell the step.
-        rising = [
-            times
-            for times in readings
-            if (times[1:] >= times[:-1]).all() and 2 * (times[1:] > times[:-1]).sum() > len(times) - 1
-        ]
+        rising = [times for times in readings if _rises(times) and 2 * (times[1:] > times[:-1]).sum() > len(times) - 1]
         if rising:
-            return min(rising, key=lambda times: first_uneven(times) is not None)
-        if any(len(times) > 2 and (times[1:] < times[:-1]).all() for times in readings):
-            warnings.warn(
-                f"{table.place(1)}: {table.names[index]} runs backwards, but rows are taken from the top", stacklevel=2
-            )
+            times = min(rising, key=lambda times: (first_uneven(times) is not None, times[-1] - times[0]))
+            if even:
+                column.warn_of_gaps(times)
+            return times
+        if readings and not any(map(_rises, readings)):
+            falls = readings[0][1:] < readings[0][:-1]
+            # Months and hours start again, but dates do not.
+            dates = readings[0].dtype.kind == "M" and not re.match(r"\d\d?:", cells[0])
+            if not doubt and (dates or (len(falls) > 1 and falls.all())):
+                doubt = f"{table.place(int(falls.argmax()) + 1)}: {table.names[index]} runs backwards"
+    if doubt:
+        warnings.warn(f"{doubt}, but rows are taken from the top", stacklevel=2)
     return None
-
-
-def warn_of_gaps(table: Columns, times: Array) -> None:
-    if (row := first_uneven(times)) is not None:
-        warnings.warn(
-            f"{table.place(row)}: the times have a gap or are uneven here, but discrete dynamics take one step a row; "
-            "add rows with empty measurements, or use drift and diffusion",
-            stacklevel=2,
-        )
