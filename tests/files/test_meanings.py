@@ -144,6 +144,11 @@ def test_numpy_times_and_bystanders(tmp_path):
         read(path, "settings")
     with pytest.raises(InputError, match="no time"):
         read(path, "z", time="age")
+    np.savez(path, z=Z, delay=np.arange(3).astype("m8[as]"), stamp=np.arange(3).astype("M8[ps]"))
+    assert [cells[1] for _, cells in read(path, even=True).carried] == [
+        "1 attoseconds",
+        "1970-01-01T00:00:00.000000000001",
+    ]
 
 
 @pytest.fixture(params=["v7", "v7.3"])

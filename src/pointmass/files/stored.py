@@ -7,9 +7,10 @@ import numpy as np
 
 from pointmass._runtime.compute import Array
 
-TICKS_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9, "ps": 10**12, "fs": 10**15, "as": 10**18}
-# NumPy's durations in these units are no fixed number of seconds.
-UNFIXED_UNITS = ("Y", "M", "generic")
+TICKS_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+# The units that NumPy can turn into seconds. Finer ones overflow, and a duration in months has no fixed length.
+DURATION_UNITS = ("W", "D", "h", "m", *TICKS_A_SECOND)
+TIME_UNITS = {"m": DURATION_UNITS, "M": ("Y", "M", *DURATION_UNITS)}
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Variable:
 
 def are_times(values: Array) -> bool:
     kind = values.dtype.kind
-    return kind == "M" or (kind == "m" and np.datetime_data(values.dtype)[0] not in UNFIXED_UNITS)
+    return kind in TIME_UNITS and np.datetime_data(values.dtype)[0] in TIME_UNITS[kind]
 
 
 def in_seconds_or_finer(times: Array) -> Array:
@@ -63,7 +64,7 @@ def spelled_in_zone(instants: Array, zone: str) -> list[str]:
 def _coarsest_unit(dates: Array) -> str:
     """One for the whole column, so that other programs read it with one format."""
     own, known = np.datetime_data(dates.dtype)[0], dates[~np.isnat(dates)]
-    if own in ("Y", "M", "generic", "ps", "fs", "as"):
+    if own not in DURATION_UNITS:
         return own
     return next((unit for unit in ("D", "m", "s", "ms", "us") if (known.astype(f"M8[{unit}]") == known).all()), own)
 
