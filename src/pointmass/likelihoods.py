@@ -35,7 +35,11 @@ class _Observed:
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what is computed from the arguments."""
-        return {name: value for name, value in vars(self).items() if name not in ("_rows", "_noises", "_known_turns")}
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("_rows", "_given_noise", "_noises", "_known_turns")
+        }
 
     @lazy
     def _rows(self) -> RowFunction:
@@ -140,16 +144,20 @@ class Measurement(_Observed):
         super().__init__(h)
         as_periods(periods, None)
         self.noise, self.periods = noise, periods
-        checked = as_noise(noise)
+        checked = self._given_noise
         if not isinstance(checked, GaussianNoise | IndependentNoise) or getattr(checked, "singular", False):
             raise InputError(
                 "a measurement's noise must be Gaussian or axis-wise, with a positive variance in every direction"
             )
-        self._noises[np.ones(len(checked.sd), bool).tobytes()] = checked
+
+    @lazy
+    def _given_noise(self) -> Noise:
+        return as_noise(self.noise)
 
     @lazy
     def _noises(self) -> dict[bytes, Noise]:
-        return {}
+        """By the entries that are seen."""
+        return {np.ones(len(self._given_noise.sd), bool).tobytes(): self._given_noise}
 
     def _logs(self, z: Array, expected: Array, seen: Array) -> Array:
         noise, residuals = self._seen_noise(seen), z[:, None] - expected

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pointmass._engine.errors.cells import TAPS, Depths
+from pointmass._engine.errors.cells import TAPS
 from pointmass._engine.goal import Goal
 from pointmass._engine.lattices.marks import mark
 from pointmass._engine.likelihood import Likelihood, impossible, not_a_number
@@ -116,7 +117,7 @@ def _resolved(posterior: LogDensity, best: Array, likelihood: Likelihood, z: Any
     """Whether its cells are narrow enough. `best` are its logs if the likelihood were at its best everywhere."""
     lattice = posterior.lattice
     ceilings = best + lattice.log_weights + ABOVE_BEST - posterior.log_total
-    if not mark(Densities.of(posterior), ceilings[None], goal, Depths(goal.floor, 0.0, -math.inf)).fine[0]:
+    if not mark(Densities.of(posterior), ceilings[None], replace(goal, reach=0.0)).fine[0]:
         return False
     if likelihood.may_hide_spikes:
         sds = np.sqrt(posterior.moments[1].diagonal())

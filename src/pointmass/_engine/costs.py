@@ -20,9 +20,10 @@ NEW_ENTRY, NEW_OPERATOR = 0.002, 100.0
 # Laying out a lattice or moving its origin, and carrying each node of the density there.
 LAYOUT, CARRIED_NODE = 1000.0, 0.3
 # A step on a lattice of its own, for each dimension squared, and each node of it.
-SINGLE_STEP, SINGLE_NODE = 1000.0, 3.0
-# It takes this many times as long if f is not linear, and this many in sub-steps of continuous time.
-NONLINEAR, SUBSTEPPED = 3.0, 30.0
+SINGLE_STEP, SINGLE_NODE = 1500.0, 3.0
+# It takes this many times as long if f is not linear or the noise not Gaussian, and this many in sub-steps of
+# continuous time.
+NOT_SIMPLE, SUBSTEPPED = 3.0, 30.0
 # The coarse lattice adds this share in 1-D, and less beyond.
 WITH_COARSE = 1.6
 
@@ -53,9 +54,13 @@ def kept_cost(shape: Shape, *, rebuilt: bool, substeps: float | None, squared: b
     size, sources = float(shape.counts.prod()), float(shape.occupied.prod())
     each = float(shape.reached.sum()) if shape.factored else size
     entries, applied = size * each, BAND_ENTRY * sources * (float(shape.reached.prod()) if shape.factored else size)
+    if shape.factored and len(shape.counts) == 2 and sources == size == shape.reached.prod():
+        applied = DENSE_ENTRY * size**2
     if shape.by_axis and not rebuilt:
         entries, applied = float(shape.counts @ shape.counts), DENSE_ENTRY * size * float(shape.counts.sum())
-    build = NEW_OPERATOR + NEW_ENTRY * shape.pair_cost * entries
+    # Only a Gaussian is computed within its reach alone.
+    computed = entries if shape.pair_cost == 1 or shape.by_axis else max(entries, size * float(shape.counts.sum()))
+    build = NEW_OPERATOR + NEW_ENTRY * shape.pair_cost * computed
     if substeps is not None and squared:
         doublings, cubes = math.log2(substeps + 1), float(np.power(shape.counts, 3.0).sum())
         dense = applied if shape.by_axis else BAND_ENTRY * size**2
@@ -68,5 +73,5 @@ def kept_cost(shape: Shape, *, rebuilt: bool, substeps: float | None, squared: b
     return Cost(step, LAYOUT + WITH_COARSE * (CARRIED_NODE * size + build), entries)
 
 
-def single_cost(nodes: float, ndim: int, *, linear: bool, substepped: bool) -> float:
-    return (SINGLE_STEP * ndim**2 + SINGLE_NODE * nodes) * (SUBSTEPPED if substepped else 1 if linear else NONLINEAR)
+def single_cost(nodes: float, ndim: int, *, simple: bool, substepped: bool) -> float:
+    return (SINGLE_STEP * ndim**2 + SINGLE_NODE * nodes) * (SUBSTEPPED if substepped else 1 if simple else NOT_SIMPLE)

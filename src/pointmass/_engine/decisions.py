@@ -20,7 +20,7 @@ DEEPENING, DEEPER_BY = 1.5, 10.0
 REACH_FOR_THE_IMPOSSIBLE = 300.0
 # The accuracy is divided by this many times the excess over the tolerance, within these limits. An error that was
 # too large is seldom in proportion to the accuracy, or it would have been small enough.
-SHARPENING, LEAST_SHARPENING, MOST_SHARPENING = 4.0, 6.0, 50.0
+SHARPENING, LEAST_SHARPENING, MOST_SHARPENING = 3.0, 4.0, 50.0
 # The coarse density also differs by ending earlier, so each sharpening adds this much reach.
 REACH_WITH_SHARPENING = 2.0
 # Sharpening is given up at this factor in all; or from this factor on, if it cuts the error by less than this one.

@@ -17,9 +17,6 @@ MAX_NODES = (5_000, 250_000, 500_000, 1_000_000)
 FIRST_REACH = (5.0, 2.0, 0.0, 0.0)
 # The most that fits the budget for a Gaussian: 200, 100, 63 and 45 sd.
 MAX_REACH = (20_000.0, 5_000.0, 2_000.0, 1_000.0)
-# How deep a run of poor fits has the filter look for a better mode. A model that is simply wrong gets here and stays,
-# so in 1-D it is what a matrix of plain floats still holds, and beyond that about three times the usual nodes an axis.
-MAX_FAR_REACH = (170.0, 150.0, 40.0, 20.0)
 # With a looser accuracy than this, the estimates of error are no longer reliable themselves.
 LOOSEST = 0.03
 # A Gaussian's tail beyond 4 sd shows in the variance about e³ times as much as in the mass.

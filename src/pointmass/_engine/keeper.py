@@ -5,29 +5,31 @@ import math
 import numpy as np
 
 from pointmass._engine import costs
-from pointmass._engine.goal import Attempt, Goal
-from pointmass._engine.kept import Kept, KeptStretch, Place, Trial, place_on
+from pointmass._engine.goal import Attempt, Goal, for_dimension
+from pointmass._engine.kept import Kept, Place, place_on
+from pointmass._engine.kept_stretch import KeptStretch
 from pointmass._engine.lattices.needs import Needs
 from pointmass._engine.planning import Plan, Planner, UnplannableError, can_be_kept
 from pointmass._engine.stretch import Model, State
+from pointmass._engine.trial import Trial
 from pointmass._inputs.steps import Steps
 from pointmass.errors import InputError
 
 # The most numbers in one table of a stretch, so that its tables stay in the processor's cache.
 TABLE_SIZE = 40_000
-# The first stretch has this many steps, and each that passes whole doubles the next.
-FIRST_STRETCH = 32
+# The first stretch has this many steps, and after each that passes whole the next is this many times as long.
+FIRST_STRETCH, LONGER = 48, 3
 # A step is tried on this many layouts before it gets a lattice of its own.
 TRIES = 4
 # After each failure to keep a lattice, twice as many steps as before go without one, up to this many.
 LONGEST_PAUSE = 64
 # A new lattice is expected to serve this many steps.
-EXPECTED_LIFE = 20
+EXPECTED_LIFE = 60
 # The most numbers in a stored operator: 160 MB.
 MOST_ENTRIES = 2e7
-# An end that was too near moves out by this share of the core more than it must, so that a random walk needs few
-# layouts.
-GROWTH = 0.3
+# An end that was too near moves out by this share of the core more than it must, in 1-D and beyond, so that a random
+# walk needs few layouts.
+GROWTH = (0.3, 0.08)
 # A lattice grows only while it has cost less than this many layouts to run. Beyond that, layouts are the smaller cost,
 # and the next lattice is laid out for the present density alone.
 YOUNG = 4.0
@@ -72,7 +74,7 @@ class Keeper:
         self.narrowest, self.age = np.minimum(self.narrowest, trial.narrowest), self.age + trial.passed
         self.model.work.steps_redone += len(trial.moves) - trial.passed
         if trial.passed == count:
-            self.length = max(self.length, 2 * count)
+            self.length = max(self.length, LONGER * count)
         else:  # the steps after a failure are wasted, which matters where a step costs as much as a stretch's overhead
             self.length = max(self.length // 2, min(math.ceil(costs.LAYOUT / self.cost.step), FIRST_STRETCH))
         if self.age > 1:
@@ -138,9 +140,10 @@ class Keeper:
 
 
 def _grown(old: Needs, new: Needs, failed: bool) -> Needs:
-    """What was needed before may be needed again. After a failure, the ends that move, or else all, move farther."""
+    """What was needed before may be needed again. After a failure, an end of the core that moves goes farther still.
+
+    If nothing else would change, all ends move.
+    """
     merged = old.merged(new)
-    moved = merged.span != old.span
-    if not moved.any() and (merged.spacing == old.spacing).all():
-        moved[:] = True
-    return merged.widened(GROWTH * failed * moved * np.diff(merged.core))
+    moved = (merged.core != old.core) | old.covers(new)
+    return merged.widened(for_dimension(GROWTH, len(moved)) * failed * moved * np.diff(merged.core))

@@ -50,6 +50,8 @@ class Likelihood:
 
     may_hide_spikes = True
     """Whether it has to be scanned for them."""
+    usual_misfit = 0.5
+    """As in `Fits`. This is a Gaussian's."""
 
     def __init__(self, function: Any) -> None:
         self.rows = RowFunction(function, "log_likelihood")
@@ -108,6 +110,8 @@ class BuiltIn(Likelihood):
     def __init__(self, function: _Observed) -> None:
         super().__init__(function)
         self.sensor, self._spikes = function, dict[int, list[tuple[int, float, float]]]()
+        if isinstance(function, Measurement) and isinstance(function._given_noise, IndependentNoise):
+            self.usual_misfit = max(part.below_peak for part in function._given_noise.distributions)
 
     def tables(self, lattices: list[Lattice], origins: Array | None, first: int, z: Array, seen: Array) -> list[Array]:
         z = z.reshape(len(z), -1)

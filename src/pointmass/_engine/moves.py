@@ -78,12 +78,13 @@ class Moves:
     """`density` is any that the lattices hold, for a kernel that has to be mapped out."""
 
     def __init__(
-        self, lattices: list[Lattice], motion: Motion, gaussian: bool, density: LogDensity, attempt: Attempt
+        self, lattices: list[Lattice], motion: Motion, light: bool, density: LogDensity, attempt: Attempt
     ) -> None:
         self.lattices, self.motion, self.density, self.attempt = lattices, motion, density, attempt
-        # Under any other noise the tails are long, and dropping sources there would save little.
-        depth = attempt.goal.depth + 1 if gaussian else PLAIN_DEPTH
+        # Under a heavy tail, even the least of masses may lie far enough out to show in the variance.
+        depth = attempt.goal.depth + 1 if light else PLAIN_DEPTH
         self.cuts = [EARLIER_CUT * member - depth for member in range(len(lattices))]
+        self.points = np.concatenate([lattice.points for lattice in lattices])
         self.stored: dict[Hashable, Move] = {}
         self.seen: dict[Hashable, None] = {}
 
@@ -125,14 +126,8 @@ class Moves:
         return interval
 
     def _make(self, step: Step, key: Hashable, certain: bool, steady: bool) -> Move | None:
-        space, located = self.lattices[0].space, []
-        kernel = None
-        for member, lattice in enumerate(self.lattices):
-            if kernel is None or self.motion.substep is not None:
-                if (transition := self.motion.transition(step, space, member)) is None:
-                    return None
-                kernel = kernel_for(transition, self.density, self.attempt)
-            located.append((kernel, kernel.locate(lattice.points, partial(np.zeros, lattice.size, bool))))
+        if (located := self._located(step)) is None:
+            return None
         # A function may read the step or the input, and yet give the same as before.
         content = _content(*located[0]) or key
         if content in self.stored:
@@ -147,6 +142,19 @@ class Moves:
             _remember(self.stored, content, move)
             _remember(self.stored, key, move)
         return move
+
+    def _located(self, step: Step) -> list[tuple[Kernel, Sources]] | None:
+        """For each lattice. Where they share a kernel, f is called once for both."""
+        shared, located = self.motion.substep is None, []
+        for member, points in enumerate([self.points] if shared else [lattice.points for lattice in self.lattices]):
+            if (transition := self.motion.transition(step, self.lattices[0].space, member)) is None:
+                return None
+            kernel = kernel_for(transition, self.density, self.attempt)
+            located.append((kernel, kernel.locate(points, partial(np.zeros, len(points), bool))))
+        if not shared:
+            return located
+        (kernel, sources), size = located[0], self.lattices[0].size
+        return [(kernel, sources.take(rows)) for rows in (slice(size), slice(size, None))[: len(self.lattices)]]
 
     def _built(self, located: list[tuple[Kernel, Sources]], store: bool, lasting: bool) -> Move:
         move, self.attempt.work.operators = Move([], *located[0]), self.attempt.work.operators + len(located)
@@ -164,7 +172,7 @@ class Moves:
         return move
 
     def _log_kept(self, kernel: Kernel, sources: Sources) -> Array | None:
-        if not kernel.space.has_bounds or kernel.reflects:
+        if not kernel.space.has_bounds or kernel.diffuses:
             return None
         kept, own = np.full(len(sources.points), -np.inf), sources.take(sources.defined)
         found = kernel.log_kept(own)

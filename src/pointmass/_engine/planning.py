@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pointmass._engine.costs import Cost, Shape, kept_cost, single_cost
-from pointmass._engine.errors.cells import Depths
 from pointmass._engine.goal import Attempt, for_dimension
 from pointmass._engine.kept import Kept
-from pointmass._engine.lattices.demands import Demand, intervals_of, lay_axis, short_of
+from pointmass._engine.lattices.demands import GROWTH, Demand, intervals_of, lay_axis, short_of
 from pointmass._engine.lattices.frames import along_axes, frame
 from pointmass._engine.lattices.marks import AIM, mark
 from pointmass._engine.lattices.needs import CORE_LEVEL, Needs, hull, needs_of, turned
@@ -33,7 +32,7 @@ from pointmass.grid import lines
 
 # The margin at each end, as a share of the core, in 1-D, 2-D and beyond; and the spacing, as a share of what would
 # just pass, beyond `marks.AIM`. Measured on the cost benchmark: more costs every step, and less costs more layouts.
-MARGINS, FINER = (0.7, 0.25, 0.1), (0.85, 1.0, 1.0)
+MARGINS, FINER = (0.5, 0.2, 0.1), (0.9, 1.0, 1.0)
 # The next posterior lies within this many widths of the kernel's centres, but for one time in 2,000.
 PREDICTED_CORE = 3.5
 # A Gaussian prediction that has to be held whole reaches this many.
@@ -47,12 +46,13 @@ NARROWER_AWAY = 0.5
 UPRIGHT_SKEW = 3.0
 # A kept lattice ends this share of the accuracy from a limit, in spacings.
 GAP_TO_LIMIT = 0.1
+# Graded tails do not resolve the kernel, and err by a share of what they hold. Below this accuracy they grow slower.
+GRADED_ACCURACY = 5e-4
 # Nodes closer than this share of their size are too near to rounding to be kept.
 LEAST_SPACING = 1e-11
-# A sub-step is this many times the root of the accuracy, in units of the time in which the density changes. Under a
-# diffusion that depends on the state its error is of first order, and it is the second number times the accuracy.
-# Both are measured on the processes with known transitions.
-SUBSTEP, FIRST_ORDER_SUBSTEP = 1.5, 30.0
+# A sub-step is this many times the root of the accuracy, in units of the time in which the density changes. Measured
+# on the processes with known transitions: the coarse density then errs by about a third of the accuracy.
+SUBSTEP = 2.5
 
 
 class Plan(NamedTuple):
@@ -113,8 +113,6 @@ class Planner:
             shifting = np.sqrt(masses @ np.square(transition.drift(points, transition.start)) / variances)
         stretching, accuracy = rate_of_change(transition, points, self.mean), self.goal.accuracy
         length = SUBSTEP * math.sqrt(accuracy) / (max(spreading.max(), shifting.max(), stretching) + TINY)
-        if callable(transition.diffusion):
-            length = min(length, FIRST_ORDER_SUBSTEP * accuracy / (stretching + TINY))
         if not 0 < length < 1 / TINY / 2:
             raise UnplannableError
         return length
@@ -131,7 +129,7 @@ class Planner:
     def _needs(self) -> Needs:
         """Of the density, and of where the next one may lie."""
         density, goal, lattice = self.density, self.goal, self.density.lattice
-        marks = mark(Densities.of(density), density.levels[None], goal, Depths(goal.floor, 0.0, -math.inf))
+        marks = mark(Densities.of(density), density.levels[None], goal, kept=True)
         needs = turned(needs_of(lattice, marks, 0, goal), density, self.frame, goal)
         bulk = density.levels > density.levels.max() + CORE_LEVEL + lattice.ndim
         sources = _located(self.kernel, lattice.points[bulk])
@@ -145,7 +143,8 @@ class Planner:
 
         core = hull(needs.core, reach(*(min(tail or math.inf, PREDICTED_CORE) for tail in self.kernel.tails)))
         span = needs.span + (core - needs.core) / 2
-        if goal.holds_predictions:
+        # A heavy tail may carry the state to another mode of the likelihood, however far off that is.
+        if goal.holds_predictions or not self.kernel.gaussian:
             span = hull(span, reach(*(tail or PREDICTED_SPAN for tail in self.kernel.tails)))
         spacing = needs.spacing
         if goal.narrowest is not None:
@@ -170,7 +169,10 @@ class Planner:
         nodes = min(nodes, int(np.prod(np.minimum(np.diff(self.needs.span)[:, 0] / self.needs.spacing, nodes))))
         nonlinear = bool(self.step.dynamics._functions)
         return single_cost(
-            nodes, self.space.ndim, linear=not nonlinear, substepped=nonlinear and self.step.span is not None
+            nodes,
+            self.space.ndim,
+            simple=not nonlinear and self.kernel.gaussian,
+            substepped=nonlinear and self.step.span is not None,
         )
 
     def plan(self, needs: Needs) -> Plan | None:
@@ -188,7 +190,11 @@ class Planner:
             < budget
         ):
             return None
-        axes = [lay_axis(self._demand(index, samples, own, needs), budget) for index, own in enumerate(spacings)]
+        growth = GROWTH * min(self.goal.accuracy / GRADED_ACCURACY, 1) ** (1 / 3)
+        axes = [
+            lay_axis(self._demand(index, samples, own, needs), budget, growth=growth)
+            for index, own in enumerate(spacings)
+        ]
         if (lattice := self.frame.with_axes(axes)).size >= budget:
             return None
         return Plan(lattice, needs, self._cost(lattice, samples, sources))
@@ -247,11 +253,11 @@ class Planner:
         factors = kernel.factors(sources, samples) if lattice.ndim <= MOST_BANDS else None
         by_axis = factors is not None and lattice.ndim > 1 and axis_lines(factors, samples.shape) is not None
         occupied = reached = counts
-        if kernel.gaussian:
-            cells = np.array([axis.weights.mean() for axis in lattice.axes])
+        if kernel.light:
+            cells = np.array([np.median(axis.weights) for axis in lattice.axes])
             widths = widths_along(sources.take(sources.defined).covs, lattice.matrix).mean(axis=0)
             occupied = np.minimum(np.diff(self.needs.span)[:, 0] / cells, counts)
-            reached = np.minimum(2 * math.sqrt(2 * self.goal.depth) * widths / cells, counts)
+            reached = np.minimum((sum(kernel.tails) or 2 * math.sqrt(2 * self.goal.depth)) * widths / cells, counts)
         reads_input, reads_step = self.step.dynamics._reads
         by_input = reads_input and self.steps.has_inputs and not self.motion.travels
         substeps = None
@@ -266,7 +272,7 @@ class Planner:
 
     def kept(self, plan: Plan) -> Kept:
         lattices = [plan.lattice, plan.lattice.coarse][: 1 + self.goal.paired]
-        moves = Moves(lattices, self.motion, self.kernel.gaussian, self.density, self.attempt)
+        moves = Moves(lattices, self.motion, self.kernel.light, self.density, self.attempt)
         return Kept(lattices, moves, self.goal, plan.needs)
 
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pointmass._engine.errors.far_modes import far_gain, outposts, worth_looking
+from pointmass._engine.errors.far_modes import far_gains
 from pointmass._engine.errors.moments import UNKNOWN, discrepancy
-from pointmass._engine.errors.tails import Fits, TailSums, cumulative, step_gains
-from pointmass._engine.goal import MAX_FAR_REACH, TAIL_LEVER, Attempt, Goal, for_dimension
+from pointmass._engine.errors.tails import Fits, TailSums, follow, is_concave
+from pointmass._engine.goal import TAIL_LEVER, Attempt, Goal
 from pointmass._engine.lattices.demands import demand_like, lay_axes
 from pointmass._engine.lattices.frames import along_axes
 from pointmass._engine.lattices.search import NoMassError, Target, search_pair
@@ -42,7 +42,7 @@ NODES_TO_LOOK = 100_000
 BYTES_A_NODE, BYTES_A_STEP = 400, 20_000
 
 
-def scanned_at(k: int) -> bool:
+def scanned_at(k: Any) -> Any:
     """Steps 0, 1, 2, 4, 8, … are scanned for spikes in any case, so the cost fades."""
     return k & (k - 1) == 0
 
@@ -70,7 +70,9 @@ class Posterior(Target):
         return prior + likelihood
 
     def ceilings(self, density: LogDensity) -> Array:
-        prior = self.factors[density.lattice][0]
+        prior, likelihood = self.factors[density.lattice]
+        if is_concave(density.lattice, likelihood[None])[0]:
+            return density.levels
         return prior + density.lattice.log_weights + (self.best + ABOVE_BEST - density.log_total)
 
     def narrowing(self, lattice: Lattice) -> Array | None:
@@ -165,23 +167,28 @@ class Single(Stretch):
         return self.prediction.settled(final=True), (evidence,)
 
     def _judge_tails(self, target: Posterior, guess: Lattice, posterior: LogDensity) -> None:
-        z, depth, before = self.step.z, self.goal.depth, self.tails
-        held = posterior.masses > 0
+        z, depth, before, held = self.step.z, self.goal.depth, self.tails, posterior.masses > 0
         landed, fit = (float(posterior.masses[held] @ part[held]) for part in target.factors[posterior.lattice])
-        drop = target.peak - landed
-        fits = Fits(*np.array([[np.size(z)], [posterior.log_total], [fit], [drop], [target.best]]))
-        predicted, likelihood = target.factors[guess]
-        gains, misfits = step_gains(guess, predicted[None], likelihood[None], fits, depth)
-        misfit = min(float(cumulative(before.misfit, misfits)[0]), for_dimension(MAX_FAR_REACH, guess.ndim))
+        best = max(likelihood.max() for _, likelihood in target.factors.values())
+        (predicted, likelihood), one = target.factors[guess], np.ones(1)
+        fits = Fits(
+            np.size(z) * one,
+            posterior.log_total * one,
+            fit * one,
+            (target.peak - landed) * one,
+            best * one,
+            is_concave(guess, likelihood[None]),
+            target.likelihood.usual_misfit,
+        )
+        tails = follow(before, guess, predicted[None], likelihood[None], fits, depth)
         # Nothing of a prior was cut off.
-        self.tails = TailSums(cumulative(before.gains, gains)[0] if self.before else before.gains, misfit, target.best)
-        self.far_gains[0] = misfit
+        self.tails = tails.at(0) if self.before else tails.at(0)._replace(gains=before.gains)
+
+        def look(row: int, points: Array) -> Array:
+            return target.likelihood.where_defined(guess.space.principal(points), z, self.first)
+
         # At the first measurement nothing is known of how well a state can fit.
-        if before.best == -math.inf or worth_looking(np.array(target.best - fit + gains[0, -1]), depth):
-            points, distances = outposts(guess)
-            if len(points):
-                logs = target.likelihood.where_defined(guess.space.principal(points), z, self.first)
-                self.far_gains[0] = max(misfit, far_gain(logs - fit + gains[0, -1], distances, depth))
+        self.far_gains = far_gains(tails, np.array([before.best == -math.inf]), guess, depth, look)
 
     def predicted(self) -> Densities:
         return self.densities if self.step.z is None else Densities.of(self.prediction.settled()[0])

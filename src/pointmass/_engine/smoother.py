@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pointmass._engine.kept import KeptStretch
+from pointmass._engine.kept_stretch import KeptStretch
 from pointmass._engine.operators.sampling import LEAST_SHARE, draw_nodes
 from pointmass._engine.single import Single
 from pointmass._engine.stretch import Cause, Held, Smoothed, Stretch
@@ -33,9 +33,9 @@ def backwards(tape: Tape, last: Held) -> Iterator[tuple[Stretch, Smoothed, Array
 def _split(stretch: Stretch, tape: Tape) -> list[Stretch]:
     """What follows a stretch may pin its last step down more sharply than its lattice can show."""
     assert isinstance(stretch, KeptStretch)
-    shorter, k = stretch.shortened(tape.steps), stretch.first + len(stretch) - 1
-    last = Single(stretch.model, shorter.state if shorter else stretch.before, tape.steps[k], stretch.goal)
-    return [shorter, last] if shorter else [last]
+    earlier = [stretch.shortened()] if len(stretch) > 1 else []
+    before, step = earlier[0].state if earlier else stretch.before, tape.steps[stretch.first + len(stretch) - 1]
+    return [*earlier, Single(stretch.model, before, step, stretch.goal)]
 
 
 def draw_last(held: Held, count: int, rng: np.random.Generator) -> Array:

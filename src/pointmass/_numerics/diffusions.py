@@ -48,7 +48,7 @@ def split_steps(transition: DiffusionTransition, count: int) -> list[AnyTransiti
 def short_step(transition: DiffusionTransition, length: float) -> VaryingGaussianTransition:
     """One step from the start of the interval."""
     moments = partial(_moments, transition, transition.start, length)
-    return VaryingGaussianTransition(moments, transition.space, exact=False, reflects=True)
+    return VaryingGaussianTransition(moments, transition.space, exact=False, diffuses=True)
 
 
 def rate_of_change(transition: DiffusionTransition, points: Array, mean: Array) -> float:

@@ -2,23 +2,30 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from pointmass._numerics.closed_forms import closed_form
 from pointmass._runtime.compute import Array
 from pointmass._runtime.lazy import lazy
 from pointmass.errors import InputError
 
 # A density that SciPy computes before taking its logarithm is still a normal float at this level.
 UNDERFLOW = -650.0
+# The quartiles of a Gaussian lie this many sd apart.
+QUARTILES_APART = 1.349
 # Features are sought between these quantiles, which find any part of a mixture that weighs over 1%. Each gap between
 # them is read at this many points.
-FEATURE_LEVELS, FEATURE_SPLITS = np.linspace(0.01, 0.99, 99), 4
+PERCENT, FEATURE_SPLITS = 100, 4
+FEATURE_LEVELS = np.arange(1, PERCENT) / PERCENT
 # Of a smooth peak, the curvature over one point each way and over three are about equal. A kink's falls to a third.
 KINK = 1.7
 # A feature counts if it is this much sharper than those next to it, and only this many of the sharpest do.
 STANDING_OUT, MOST_FEATURES = 1.000001, 12
+# A curvature below this, in units of the distribution's width, is none.
+FLAT = 0.1
 # A density has an edge where its support ends, if 1% of its mass lies within this many widths of that end.
 EDGE = 0.15
 
@@ -91,14 +98,11 @@ class Univariate:
         return np.maximum(tails[1:] - tails[:-1], 0.0)
 
     def median(self) -> float:
-        return self._median
-
-    @lazy
-    def _median(self) -> float:
-        return float(self.ppf(0.5))
+        return float(self._quantiles[PERCENT // 2 - 1])
 
     @lazy
     def _quantiles(self) -> Array:
+        """At each percent. One call serves all, since SciPy may have to search for them."""
         return self.ppf(FEATURE_LEVELS)
 
     @lazy
@@ -116,11 +120,17 @@ class Univariate:
         weighted = near * np.minimum(np.arange(x.size), np.arange(x.size)[::-1])
         inner = weighted[1:-1]
         tops = 1 + np.flatnonzero((inner >= weighted[:-2]) & (inner > STANDING_OUT * weighted[2:]))
-        tops = tops[(near[tops] > 0.1 / self.scale**2) & (far[tops] > 0)]
+        tops = tops[(near[tops] > FLAT / self.scale**2) & (far[tops] > 0)]
         tops = tops[np.argsort(-weighted[tops])[:MOST_FEATURES]]
         found = [(float(x[top]), 0.0 if near[top] > KINK * far[top] else float(near[top] ** -0.5)) for top in tops]
         ends = [(end, 0.0) for end, light in zip(self.support, self._light_ends, strict=True) if not light]
         return found + ends or [(self.median(), self.scale)]
+
+    @lazy
+    def below_peak(self) -> float:
+        """How far below its highest the log-density of a draw lies on average."""
+        logs = self.logpdf(self._quantiles)
+        return float(logs.max() - logs[logs > -np.inf].mean())
 
     @lazy
     def _light_ends(self) -> list[bool]:
@@ -144,7 +154,7 @@ class Univariate:
     @lazy
     def scale(self) -> float:
         """A Gaussian's sd, from the quartiles, so that it exists for heavy tails too."""
-        return float(self.isf(0.25) - self.ppf(0.25)) / 1.349
+        return float(self._quantiles[-PERCENT // 4] - self._quantiles[PERCENT // 4 - 1]) / QUARTILES_APART
 
     def _raw_logpdf(self, x: Array) -> Array:
         logs = self._call("logpdf", "logpdf", x)
@@ -152,12 +162,22 @@ class Univariate:
 
     def logpdf(self, x: Array) -> Array:
         """Where an unbounded tail only underflows, it goes on as it was going."""
+        if self._closed_form is not None:
+            with np.errstate(over="ignore", invalid="ignore"):
+                return self._closed_form(x)
         logs = self._raw_logpdf(x)
         if logs.size and not logs.min() > UNDERFLOW:
             for sign, edge, value, slope, bend in self._underflows:
                 beyond = np.minimum(sign * (x - edge), 1e150)
                 logs = np.where(beyond > 0, value + beyond * (slope + bend * beyond), logs)
         return logs
+
+    @lazy
+    def _closed_form(self) -> Callable[[Array], Array] | None:
+        return closed_form(self.distribution, self.entry or 0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_closed_form"}
 
     @lazy
     def _underflows(self) -> list[tuple[float, float, float, float, float]]:

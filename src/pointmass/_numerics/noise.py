@@ -7,27 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from pointmass._numerics.distributions import as_univariates, is_univariate
+from pointmass._numerics.closed_forms import WILDEST, normal
+from pointmass._numerics.distributions import QUARTILES_APART, as_univariates, is_univariate
 from pointmass._numerics.line_convolution import LineKernel
 from pointmass._numerics.noise_tables import noise_kernel
 from pointmass._runtime.arrays import as_correlation, as_covariance
-from pointmass._runtime.compute import Array, compiled
+from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
 
 # A correlation matrix with an eigenvalue below this counts as singular.
 SINGULAR = 1e-12
-# An outlier counts as at most this many sd, so that its square is still finite.
-WILDEST = 1e150
-
-
-@compiled
-def _normal_logs(offsets: Array, mean: float, sd: float, log_normaliser: float) -> Array:
-    logs, scale = np.empty(offsets.size), 1 / sd
-    for index in range(offsets.size):
-        whitened = abs(offsets[index] - mean) * scale
-        whitened = WILDEST if whitened > WILDEST else whitened
-        logs[index] = -0.5 * whitened * whitened - log_normaliser
-    return logs
 
 
 class GaussianNoise:
@@ -75,7 +64,7 @@ class GaussianNoise:
 
     def logpdf(self, offsets: Array) -> Array:
         if self.mean.size == 1:
-            flat = _normal_logs(offsets.ravel(), *self.first_axis, self.log_normaliser)
+            flat = normal(offsets.ravel(), *self.first_axis, -self.log_normaliser)
             return flat.reshape(offsets.shape[:-1])
         whitened = np.minimum(np.abs((offsets - self.mean).reshape(-1, self.mean.size) @ self.sharpness.T), WILDEST)
         return (np.square(whitened) @ np.full(self.mean.size, -0.5) - self.log_normaliser).reshape(offsets.shape[:-1])
@@ -96,11 +85,10 @@ class IndependentNoise:
 
     def __init__(self, distributions: Sequence[Any]) -> None:
         self.distributions = [part for given in distributions for part in as_univariates(given)]
-        quartiles = self.quantiles(0.25)
-        if not np.isfinite(quartiles).all() or (quartiles[1] <= quartiles[0]).any():
+        self.sd = np.array([part.scale for part in self.distributions])
+        if not ((self.sd > 0) & (self.sd < math.inf)).all():
             raise InputError("noise has invalid parameters: check that its scale is positive and finite")
-        self.sd = (quartiles[1] - quartiles[0]) / 1.349  # a Gaussian's sd; exists for heavy tails too
-        self._ranges: dict[float, Array] = {}
+        self._ranges = {0.0: np.array([[part.median() for part in self.distributions]] * 2)}
         self._kernels: dict[tuple[int, float, float], LineKernel] = {}
 
     def kernel(self, axis: int, period: float, accuracy: float) -> LineKernel:
@@ -115,7 +103,8 @@ class IndependentNoise:
 
     def quantiles(self, tail: float) -> Array:
         with np.errstate(invalid="ignore"):
-            return np.array([[part.ppf(tail), part.isf(tail)] for part in self.distributions]).T
+            ends = {part: [part.ppf(tail), part.isf(tail)] for part in set(self.distributions)}
+        return np.array([ends[part] for part in self.distributions]).T
 
     def range(self, depth: float) -> Array:
         """Bounds (2, d) that leave out as much mass as `depth` standard deviations of a Gaussian do."""
@@ -169,7 +158,7 @@ class JointNoise:
             raise InputError(f"noise is {sample.shape[1]}-D, but the state is {ndim}-D")
         self._sorted = np.sort(sample, axis=0)
         low, middle, high = np.quantile(sample, [0.25, 0.5, 0.75], axis=0)
-        self.sd = (high - low) / 1.349
+        self.sd = (high - low) / QUARTILES_APART
         core = sample[(np.abs(sample - middle) < 3 * self.sd).all(axis=1)]
         self.core_cov = np.atleast_2d(np.cov(core.T))
         # Twice as sharp as a Gaussian of that spread, since the shape is unknown.

@@ -104,13 +104,13 @@ class VaryingGaussianTransition(AnyTransition):
     """A Gaussian whose mean (n, d) and covariance (n, d, d) both come from `moments(x)`; NaN where undefined.
 
     Unless its sources are `exact`, some may have strayed to where it is undefined, and they are left out.
-    One that `reflects` is a short step of a diffusion, which the bounds may mirror.
+    One that `diffuses` is a short step of a diffusion, which the bounds may mirror.
     """
 
     def __init__(
-        self, moments: Callable[[Array], tuple[Array, Array]], space: Space, exact: bool = True, reflects: bool = False
+        self, moments: Callable[[Array], tuple[Array, Array]], space: Space, exact: bool = True, diffuses: bool = False
     ) -> None:
-        self.moments, self.space, self.exact, self.reflects = moments, space, exact, reflects
+        self.moments, self.space, self.exact, self.diffuses = moments, space, exact, diffuses
 
 
 class DensityTransition(AnyTransition):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pointmass._engine.controller import Controller
-from pointmass._engine.kept import KeptStretch
+from pointmass._engine.kept_stretch import KeptStretch
 from pointmass._engine.stretch import Stretch
 from pointmass._inputs.labels import recent
 from pointmass._inputs.steps import Recorded

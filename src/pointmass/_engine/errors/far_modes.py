@@ -1,9 +1,11 @@
 """The error that comes from a mode of the likelihood beyond the lattice, which is seen by looking there."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
+from pointmass._engine.errors.tails import Tails
 from pointmass._numerics.lattice import Lattice, once_a_lattice
 from pointmass._runtime.compute import Array
 
@@ -15,13 +17,24 @@ FARTHEST = (30.0, 5.0)
 SAFE_DEPTH = 14.0
 
 
-def worth_looking(shortfalls: Array, depth: float) -> Array:
-    """Whether a place that was cut off could show, if it fits better than the posterior by these `shortfalls`."""
-    return shortfalls > depth - SAFE_DEPTH
+def far_gains(tails: Tails, asked: Array, lattice: Lattice, depth: float, look: Callable[[int, Array], Array]) -> Array:
+    """The most that a far mode may have gained at each step. `look(row, points)` gives that step's log-likelihood.
+
+    It looks at the rows that are `asked` for, and where the best state so far would fit so much better than the
+    posterior that it could show though it was cut off.
+    """
+    found = tails.misfits[: len(asked)].copy()
+    for row in np.flatnonzero(asked | ((tails.best - tails.standards)[: len(asked)] > depth - SAFE_DEPTH)).tolist():
+        points, distances = _outposts(lattice)
+        gains = look(row, points) - tails.standards[row] if len(points) else distances
+        # An exponential tail would be at −depth · distance there.
+        counted = (gains < math.inf) & (gains - depth * distances > -SAFE_DEPTH)
+        found[row] = gains[counted].max(initial=found[row])
+    return found
 
 
 @once_a_lattice
-def outposts(lattice: Lattice) -> tuple[Array, Array]:
+def _outposts(lattice: Lattice) -> tuple[Array, Array]:
     """Points beyond the lattice that thin out with distance, and that distance in half-spans."""
     count, axes = max(round(POINTS ** (1 / lattice.ndim)), LEAST_POINTS), []
     stretch = np.sinh(np.linspace(-1, 1, count) * math.asinh(FARTHEST[lattice.ndim > 1]))
@@ -33,8 +46,3 @@ def outposts(lattice: Lattice) -> tuple[Array, Array]:
     shares = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, lattice.ndim)
     distances = np.abs(shares).max(axis=1)
     return lattice.states(middles + halves * shares[distances > 1]), distances[distances > 1]
-
-
-def far_gain(gains: Array, distances: Array, depth: float) -> float:
-    """The most of `gains` among the places that an exponential tail, at −`depth` at distance 1, would let matter."""
-    return float(gains[(gains < math.inf) & (gains - depth * distances > -SAFE_DEPTH)].max(initial=0.0))

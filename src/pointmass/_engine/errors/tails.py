@@ -10,21 +10,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pointmass._engine.goal import for_dimension
 from pointmass._numerics.lattice import Lattice
 from pointmass._runtime.compute import Array, compiled, compiled_inner
 
 # Data from the model lands d/2 nats below the prediction's peak on average. The sums allow three times that, and a
 # little more, so that they drift to zero.
 SURPRISE_A_DIMENSION, SURPRISE_ALLOWED = 1.5, 0.5
-# An entry of a measurement fits worse than the best state by 0.5 nats on average under Gaussian noise, 0.8 under
-# Student-t noise with 3 degrees of freedom, and 1 under Laplace noise.
-MISFIT_AN_ENTRY, MISFIT_ALLOWED = 0.9, 0.3
+# Likewise, a measurement may fit worse than is usual by this much for each entry, and this much more.
+MISFIT_AN_ENTRY, MISFIT_ALLOWED = 0.4, 0.3
 # An end of the prediction that is within this much of its peak lies at a bound or on a ring. Nothing is cut there.
 UNCUT_DEPTH = 5.0
 # A log-likelihood counts as concave if no node lies more than this, or its rounding, below its neighbours' chord.
 DENT, ROUNDING = 1e-3, 1e-9
 # A loss beyond any reach. Larger ones would swamp the cumulative sums in rounding.
 TOTAL_LOSS = -1e5
+# The most misfit that counts, in 1-D, 2-D, 3-D and beyond. A model that is simply wrong gets here and stays. In 1-D
+# plain floats still hold the reach that follows from it, and beyond that it takes about three times the nodes an axis.
+MOST_MISFIT = (110.0, 90.0, 20.0, 10.0)
 
 
 class TailSums(NamedTuple):
@@ -43,7 +46,7 @@ class TailSums(NamedTuple):
 
 
 class Fits(NamedTuple):
-    """How each measurement met its prediction. Each is (T,), and 0 for a step without a measurement."""
+    """How each measurement met its prediction. Each is (T,). A step with no `entries` has no measurement."""
 
     entries: Array
     evidence: Array
@@ -53,23 +56,42 @@ class Fits(NamedTuple):
     drop: Array
     """How far below the prediction's peak the posterior lies on average."""
     best: Array
-    """The highest log-likelihood of any state up to this step."""
+    """The highest log-likelihood of any node."""
+    concave: Array
+    """Whether the log-likelihood is concave, and so has no other mode."""
+    usual_misfit: float
+    """By how much an entry of a measurement from the model fits worse than the best state on average."""
 
 
-def step_gains(lattice: Lattice, predicted: Array, likelihood: Array, fits: Fits, depth: float) -> tuple[Array, Array]:
-    """What each step adds to `TailSums.gains` (T, 2d + 1) and to `TailSums.misfit` (T,).
+class Tails(NamedTuple):
+    """`TailSums` after each of T steps."""
 
-    `predicted` and `likelihood` (T, n) are logs on `lattice`, which need not resolve the posterior.
-    """
+    gains: Array
+    misfits: Array
+    best: Array
+    standards: Array
+    """The log-likelihood that the posterior achieved, less its surprise: a far mode gains what it has above this."""
+
+    def at(self, row: int) -> TailSums:
+        return TailSums(self.gains[row].copy(), float(self.misfits[row]), float(self.best[row]))
+
+
+def follow(before: TailSums, lattice: Lattice, predicted: Array, likelihood: Array, fits: Fits, depth: float) -> Tails:
+    """`predicted` and `likelihood` (T, n) are logs on `lattice`, which need not resolve the posterior."""
     gains, measured = np.zeros((len(predicted), 2 * lattice.ndim + 1)), fits.entries > 0
-    misfits = fits.best - fits.fit
-    allowed = MISFIT_AN_ENTRY * fits.entries + MISFIT_ALLOWED
-    nodes, _, counts, _ = lattice.packed
     _at_ends(np.ascontiguousarray(lattice.points), predicted, likelihood, fits.evidence, depth, gains)
     gains[:, -1] = fits.drop - (SURPRISE_A_DIMENSION * lattice.ndim + SURPRISE_ALLOWED)
-    # A likelihood that is concave has no other mode.
-    misfits = np.where(_concave(likelihood, misfits > allowed, nodes, counts), 0.0, misfits) - allowed
-    return np.where(measured[:, None], gains, 0.0), np.where(measured, misfits, 0.0)
+    best = np.maximum.accumulate(np.maximum(np.where(measured, fits.best, -np.inf), before.best))
+    allowed = (fits.usual_misfit + MISFIT_AN_ENTRY) * fits.entries + MISFIT_ALLOWED
+    misfits = np.where(fits.concave, 0.0, fits.best - fits.fit) - allowed
+    return Tails(
+        cumulative(before.gains, np.where(measured[:, None], gains, 0.0)),
+        np.minimum(
+            cumulative(before.misfit, np.where(measured, misfits, 0.0)), for_dimension(MOST_MISFIT, lattice.ndim)
+        ),
+        best,
+        np.where(measured, fits.fit - gains[:, -1], np.inf),
+    )
 
 
 def cumulative(start: Array | float, gains: Array) -> Array:
@@ -99,20 +121,34 @@ def _at_ends(points: Array, predicted: Array, likelihood: Array, evidence: Array
 
 @compiled_inner
 def _dented(values: Array, line: Array, count: int, after: int) -> bool:
+    dents = 0
     for block in range(0, values.size, after * count):
-        for index in range(1, count - 1):
-            share = (line[index] - line[index - 1]) / (line[index + 1] - line[index - 1])
-            for node in range(block + index * after, block + (index + 1) * after):
-                chord = values[node - after] * (1 - share) + values[node + after] * share
-                if chord - values[node] > DENT + ROUNDING * abs(chord):
-                    return True
+        lower, middle, upper = values[block:], values[block + after :], values[block + 2 * after :]
+        # Both loops are the same; each has the long run innermost, where it is vectorised.
+        for index in range(count - 2 if after == 1 else 0):
+            dents += _dent(lower[index], middle[index], upper[index], line, index)
+        for index in range(count - 2 if after > 1 else 0):
+            for node in range(np.uint64(index * after), np.uint64((index + 1) * after)):
+                dents += _dent(lower[node], middle[node], upper[node], line, index)
+        if dents:
+            return True
     return False
 
 
+@compiled_inner
+def _dent(lower: float, middle: float, upper: float, line: Array, index: int) -> bool:
+    left, right = line[index + 1] - line[index], line[index + 2] - line[index + 1]
+    return (lower - middle) * right + (upper - middle) * left > (DENT + ROUNDING * abs(lower + upper)) * (left + right)
+
+
+def is_concave(lattice: Lattice, likelihood: Array) -> Array:
+    """Whether each row of (T, n) is concave along every axis."""
+    return _concave(likelihood, lattice.packed[0], lattice.packed[2])
+
+
 @compiled
-def _concave(likelihood: Array, asked: Array, nodes: Array, counts: Array) -> Array:
-    """Whether each row that is `asked` about is concave along every axis."""
-    concave = asked.copy()
+def _concave(likelihood: Array, nodes: Array, counts: Array) -> Array:
+    concave = np.ones(len(likelihood), np.bool_)
     for step in range(len(likelihood)):
         after = likelihood.shape[1]
         for axis in range(counts.size):

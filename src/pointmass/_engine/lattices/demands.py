@@ -68,7 +68,7 @@ def lay_axes(demands: list[Demand], attempt: Attempt, budget: int | None = None)
     return axes
 
 
-def lay_axis(demand: Demand, most: int, widening: float = 1.0) -> Axis:
+def lay_axis(demand: Demand, most: int, widening: float = 1.0, growth: float = GROWTH) -> Axis:
     """It stops short after `most` nodes."""
     if demand.period:
         count = min(demand.period / (widening * demand.intervals[:, 2].min(initial=np.inf)), most)
@@ -79,7 +79,7 @@ def lay_axis(demand: Demand, most: int, widening: float = 1.0) -> Axis:
             f"the state would lie between {low:.17g} and {high:.17g}, where floating point cannot tell nodes apart; "
             "check f, give the state some noise, or subtract a constant from the state and the data"
         )
-    growth = min(GROWTH * widening ** (1 / 3), 1.0)  # graded tails must give up nodes too, though more slowly
+    growth = min(growth * widening ** (1 / 3), 1.0)  # graded tails must give up nodes too, though more slowly
     intervals = demand.intervals if widening == 1 else demand.intervals * [1, 1, widening]
     return Axis.graded(np.ascontiguousarray(intervals), (float(low), float(high)), demand.limits, growth, most)
 

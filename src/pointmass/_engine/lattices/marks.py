@@ -16,6 +16,8 @@ from pointmass._runtime.compute import TINY, Array
 # A cell passes if it is at most this many strides wide, and errs by at most this share of the accuracy. Both are
 # measured on the random systems: looser ones let the coarse density fail, which costs more than the nodes.
 WIDEST, ALLOWED = 1.1, 0.6
+# A density that is only summed, and read for its quantiles, errs by this share of what interpolation does, at a kink.
+SUMMED_ERROR = 0.4
 # Mass that may stand less than this above a cell's nodes is no hidden peak, but the ordinary rise between them.
 HIDDEN = 2.0
 # A new cell aims at this share of the width that would just pass.
@@ -23,6 +25,8 @@ AIM = 0.8
 # The error of a smooth cell goes as its width to the 7th power, and that of a kink to the 2nd. Widening assumes the
 # first, and narrowing a power in between, since another round is cheaper than nodes that are not needed.
 WIDENING_ORDER, NARROWING_ORDER = 7, 4
+# A cell that errs this many times too much most likely holds a kink or a jump, which narrowing does not smooth.
+FAR_TOO_WIDE, ORDER_IF_FAR = 5.0, 2
 # A cell that may hide a peak is narrowed to this share.
 NARROWING_FOR_PEAKS = 0.4
 # A tail that is still above the depth at this many widths, times the root of the depth, is a power law: a Gaussian
@@ -84,17 +88,28 @@ def geometry(lattice: Lattice) -> Geometry:
     return Geometry(middles, widths, ends, np.abs(lattice.limits - ends), at_limit, last_cells)
 
 
-def mark(densities: Densities, ceilings: Array, goal: Goal, depths: Depths, *, final: bool = True) -> Marks:
-    """`ceilings` and `depths` are as for `measure_cells`. Only a `final` density must hold its variance."""
-    shape = geometry(densities.lattice)
+def mark(densities: Densities, ceilings: Array, goal: Goal, *, final: bool = True, kept: bool = False) -> Marks:
+    """`ceilings` are as for `measure_cells`. Only a `final` density must hold its variance.
+
+    The next step interpolates a density, even in its tails, unless its lattice is `kept`.
+    """
+    lattice = densities.lattice
+    # A slab may count though none of its lines does.
+    cut = goal.floor - math.log(lattice.size / min(lattice.shape))
+    depths = Depths(goal.floor, 0.0, cut) if kept else Depths(goal.floor, goal.reach, -math.inf)
+    shape = geometry(lattice)
     cells, cores = measure_cells(densities, ceilings, depths), measure_cores(densities)
     errors, ends = cells.errors, cells.faces
     if final:
-        errors, ends = errors * cores.levers(shape.middles), ends + np.log(cores.levers(shape.ends))[..., None]
+        ends = ends + np.log(cores.levers(shape.ends))[..., None]
+    if kept:
+        errors = errors * SUMMED_ERROR
+    elif final:
+        errors = errors * cores.levers(shape.middles)
     fine = (errors.max(axis=(1, 2)) <= ALLOWED * goal.accuracy) & (cells.hidden.max(axis=(1, 2)) <= HIDDEN)
     if goal.summed:
         fine &= cells.bends.max(axis=(1, 2)) <= (WIDEST * goal.stride) ** 2
-    short = _short_ends(densities.lattice, cells, cores, ends[..., 0], goal, depths.reach)
+    short = _short_ends(lattice, cells, cores, ends[..., 0], goal, depths.reach)
     return Marks(cells, cores, errors, ends, short, fine)
 
 
@@ -121,10 +136,14 @@ def room(marks: Marks, row: int, goal: Goal) -> Array:
     """(d, cells): the factor on each cell's width that would make it just right. It is infinite where any will do."""
     excess = marks.errors[row] / (ALLOWED * goal.accuracy)
     with np.errstate(divide="ignore"):
-        factors = excess ** np.where(excess > 1, -1 / NARROWING_ORDER, -1 / WIDENING_ORDER)
-        if goal.summed:
-            factors = np.minimum(factors, WIDEST * goal.stride / np.sqrt(marks.cells.bends[row]))
-    return np.where(marks.cells.hidden[row] > HIDDEN, np.minimum(AIM * factors, NARROWING_FOR_PEAKS), AIM * factors)
+        orders = np.where(excess > FAR_TOO_WIDE, ORDER_IF_FAR, np.where(excess > 1, NARROWING_ORDER, WIDENING_ORDER))
+        factors = excess ** (-1 / orders)
+    factors = np.minimum(AIM * factors, room_by_curvature(marks, row, goal)) if goal.summed else AIM * factors
+    return np.where(marks.cells.hidden[row] > HIDDEN, np.minimum(factors, NARROWING_FOR_PEAKS), factors)
+
+
+def room_by_curvature(marks: Marks, row: int, goal: Goal) -> Array:
+    return AIM * WIDEST * goal.stride / np.sqrt(marks.cells.bends[row] + TINY)
 
 
 def levered_tops(lattice: Lattice, marks: Marks, row: int) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from pointmass._engine.goal import Goal
 from pointmass._engine.lattices.frames import along_axes
-from pointmass._engine.lattices.marks import Marks, geometry, levered_tops, room
+from pointmass._engine.lattices.marks import AIM, Marks, geometry, levered_tops, room, room_by_curvature
 from pointmass._engine.lattices.refining import wanted_span
 from pointmass._numerics.axes import CROWDING
 from pointmass._numerics.lattice import Lattice
@@ -17,6 +17,8 @@ from pointmass._runtime.compute import Array
 CORE_LEVEL = -7.0
 # A cell that is at least this share of the width that crowding gives it owes its width to the limit, not the density.
 CROWDED = 0.6
+# But for its curvature, a density asks for cells at most this much narrower than those that it was measured on.
+MOST_NARROWING = 0.4
 
 
 class Needs(NamedTuple):
@@ -52,13 +54,15 @@ def hull(first: Array, second: Array) -> Array:
 def needs_of(lattice: Lattice, marks: Marks, row: int, goal: Goal) -> Needs:
     """Of one density, from its marks."""
     shape, tops, levered = geometry(lattice), marks.cells.tops[row], levered_tops(lattice, marks, row)
+    # A cell that errs may hold a kink, or merely the foot of a peak, and the next trial tells which at little cost.
+    factors = np.minimum(np.maximum(room(marks, row, goal), MOST_NARROWING), room_by_curvature(marks, row, goal))
     to_limit = np.abs(shape.middles[:, :, None] - lattice.limits[:, None]).min(axis=2)
     free = (shape.widths < CROWDED * CROWDING * to_limit) & (shape.widths > 0)
-    wanted = np.where(free, room(marks, row, goal), np.inf) * np.where(free, shape.widths, 1.0)
+    wanted = np.where(free, factors, np.inf) * np.where(free, shape.widths, 1.0)
     spans, cores = np.empty((2, lattice.ndim, 2))
     for index, axis in enumerate(lattice.axes):
         spans[index] = wanted_span(axis, index, marks, row, levered[index], goal)
-        held = np.flatnonzero(tops[index] >= min(CORE_LEVEL + lattice.ndim, 0) + tops[index].max())
+        held = np.flatnonzero((tops[index] >= CORE_LEVEL + lattice.ndim + tops[index].max()) | (factors[index] < AIM))
         cores[index] = axis.edges[[held[0], held[-1] + 1]]
     return Needs(spans, cores, np.minimum(wanted.min(axis=1), marks.cores.widths[row] * 2))
 

@@ -15,14 +15,16 @@ from pointmass._numerics.log_density import LogDensity
 from pointmass._runtime.compute import TINY, Array
 
 # One round narrows a cell by at most this factor, since finer nodes may show that the trouble lies in a part of it.
-MOST_NARROWING = 1 / 8
+MOST_NARROWING = 1 / 10
 # It widens one by at most these, above the floor and below it, since the estimates hold only near the present width.
 MOST_WIDENING, MOST_WIDENING_BELOW = 2.5, 10.0
 # A lattice is cut this far below the depth, and an end is moved out to where it should be twice as far below.
 CUT_BELOW = 2.0
 # An end moves out by at least this many cells. Where the density falls there, by at most this many times the span,
 # and where it rises, by this many.
-LEAST_MOVE, MOST_MOVE, BLIND_MOVE = 1.5, 10.0, 2.0
+LEAST_MOVE, MOST_MOVE, BLIND_MOVE = 1.5, 30.0, 2.0
+# An end cell that is this share of the whole span lies in a graded tail.
+GRADED = 0.1
 # Beyond a drop to zero the lattice goes on for this many cells, so that the coarse one also sees the drop.
 BEYOND_ZERO = 4
 # An end that nears its limit aims at this share of what is allowed, and shrinks its gap by at most this factor.
@@ -61,7 +63,10 @@ def _moved_end(axis: Axis, side: int, left_out: float, levels: Array, goal: Goal
         return end + outward * min(BEYOND_ZERO * cell, gap / 2)
     length = BLIND_MOVE * whole
     if inner > level:
-        length = min(max((level + goal.depth + 2 * CUT_BELOW) / (inner - level), LEAST_MOVE) * cell, MOST_MOVE * whole)
+        # The level goes on falling by as much a cell, and the cells go on widening by as much.
+        cells = max((level + goal.depth + 2 * CUT_BELOW) / (inner - level), LEAST_MOVE)
+        widening = max(math.log(cell / axis.weights[1 - 3 * side]), 0.0) if cell > GRADED * whole else 0.0
+        length = min(cell * cells * math.exp(min(widening * cells, math.log(MOST_MOVE))), MOST_MOVE * whole)
     return end + outward * min(length, gap - NEARER * goal.accuracy * min(gap, cell))
 
 

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pointmass._engine.errors.cells import Depths
 from pointmass._engine.errors.moments import UNKNOWN
 from pointmass._engine.goal import TAIL_LEVER, Attempt, Goal
 from pointmass._engine.lattices.demands import Demand, demand_like, lay_axes, short_of
@@ -23,7 +22,7 @@ MOST_ROUNDS = 40
 # Cells may widen only in the first rounds, and on a lattice that serves, or the search could go round in circles.
 THINNING_ROUNDS, MOST_THINNINGS = 3, 2
 # A lattice this small is not worth another round to make it smaller.
-FEW_NODES = 80
+FEW_NODES = 170
 # It goes straight to the Gaussian at the peak at most this often.
 MOST_JUMPS = 2
 # Out of nodes, a round can still move the ends or shift nodes to where they matter, but it seldom takes more.
@@ -121,8 +120,7 @@ class _Search:
 
     def _estimate(self, density: LogDensity) -> _Round:
         goal = self.attempt.goal
-        depths = Depths(goal.floor, goal.reach, -math.inf)
-        marks = mark(Densities.of(density), self.target.ceilings(density)[None], goal, depths, final=self.final)
+        marks = mark(Densities.of(density), self.target.ceilings(density)[None], goal, final=self.final)
         factors, serves = room(marks, 0, goal), bool(marks.passed[0])
         if (narrowing := self.target.narrowing(density.lattice)) is not None:
             factors, serves = np.minimum(factors, AIM * narrowing), serves and bool(narrowing.min() >= 1)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from pointmass._engine.operators.base import plain
 from pointmass._engine.operators.matrices import Band
 from pointmass._numerics.axes import Axis
 from pointmass._numerics.distributions import Univariate
@@ -15,6 +16,8 @@ from pointmass._runtime.vector_math import exp_of_negative
 UNRESOLVED = 1.6
 # Within this many cells of a kink, an edge or an unresolved peak, the noise is averaged over cells.
 NEAR = 2.6
+# A log-normal is a Gaussian to rounding at the first of these slopes. At the second, a step is no longer short.
+LEAST_SLOPE, MOST_SLOPE = 1e-7, 0.3
 # On a ring, a heavy tail is followed for at most this many turns each way. The rest is spread evenly.
 MOST_TURNS, WRAPPED_TAIL = 20, 1e-9
 
@@ -67,6 +70,23 @@ def _gaussian_band(
                 offset = (near[rank] - mean) * scale
                 row[rank] = height * cells[rank] * exp_of_negative(-offset * offset)
     return starts, lengths, band
+
+
+def skewed_band(band: Band, means: Array, sds: Array, slopes: Array, axis: Axis) -> Band:
+    """A Gaussian band as a shifted log-normal with the same mean and sd, and a skewness of 3 · slope.
+
+    That is the skewness of a step of a diffusion whose sd has this slope in the state, and it is exact for geometric
+    Brownian motion. A source whose kernel is narrower than its cell stays as it is.
+    """
+    nodes = np.minimum(band.starts[:, None] + np.arange(band.weights.shape[1]), axis.nodes.size - 1)
+    shapes = np.copysign(np.abs(slopes).clip(LEAST_SLOPE, MOST_SLOPE), slopes)[:, None]
+    factors = np.copysign(np.sqrt(np.expm1(shapes**2)), shapes) / sds[:, None]
+    with np.errstate(all="ignore"):
+        logs = np.log1p((axis.nodes[nodes] - means[:, None]) * factors)
+        heights = axis.weights[nodes] * factors / shapes / math.sqrt(2 * math.pi)
+        weights = np.nan_to_num(heights * plain(-np.square((logs + shapes**2 / 2) / shapes) / 2 - logs))
+    resolved = axis.weights[np.searchsorted(axis.nodes[:-1], means)] < UNRESOLVED * sds
+    return band._replace(weights=np.where(resolved[:, None], weights, band.weights))
 
 
 def noise_logs(noise: Univariate, images: Array, axis: Axis, boxes: Array | None = None) -> Array:

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pointmass._engine.operators.bands import gaussian_band, noise_logs
+from pointmass._engine.operators.bands import gaussian_band, noise_logs, skewed_band
 from pointmass._engine.operators.base import PLAIN_DEPTH, Operator, plain
 from pointmass._engine.operators.kernels import Factor, Kernel, Sources
-from pointmass._engine.operators.matrices import MOST_BANDS, Band, ByAxis, Patches
+from pointmass._engine.operators.matrices import MOST_BANDS, Band, Dense, Patches, Products, of_matrices
 from pointmass._numerics.axes import Axis
 from pointmass._numerics.bounded_mass import log_gaussian_interval, log_interval
 from pointmass._numerics.lattice import Lattice
@@ -17,6 +17,9 @@ from pointmass._runtime.compute import Array
 
 # Images along one axis that differ by less than this share of the noise do not depend on the other axes.
 SAME_IMAGE = 1e-9
+# A product with a dense matrix of this many nodes a side takes less time than the call of a compiled kernel. A larger
+# one is quicker than a band if this share of it is filled.
+SMALL_MATRIX, FILLED = 100, 0.9
 
 
 def build(
@@ -38,23 +41,32 @@ def build(
     factors = kernel.factors(sources, target) if target.ndim <= MOST_BANDS else None
     if factors is None:
         return _dense(kernel, sources, target, log_kept, capped=boxes is None)
-    lines = axis_lines(factors, shape) if shape is not None and target.ndim > 1 else None
+    lines = None if shape is None else axis_lines(factors, shape)
     bands = []
     for index, (factor, axis) in enumerate(zip(factors, target.axes, strict=True)):
         rows = slice(None) if lines is None else lines[index]
         own = Factor(factor.images[rows], factor.sds[rows], factor.noise)
         bounds = target.space.bounds[index] if target.space.bounded[index] else None
-        if kernel.reflects and bounds is not None:
-            bands.append(_reflected(own, axis, depth, bounds))
+        if kernel.diffuses and boxes is None:
+            bands.append(_diffused(own, axis, depth, bounds, along_a_line=lines is not None))
         else:
             bands.append(band_of(own, axis, depth, bounds, None if boxes is None else boxes[rows, index]))
-    if lines is None:
+    if lines is None and target.ndim == 2 and not kernel.light:
+        return Products(*(band.dense(count) for band, count in zip(bands, target.shape, strict=True)))
+    if lines is None or (target.ndim == 1 and not _filled(bands[0], target.size)):
         return Patches(bands, target.shape)
-    return ByAxis([band.dense(count) for band, count in zip(bands, target.shape, strict=True)])
+    return of_matrices([band.dense(count) for band, count in zip(bands, target.shape, strict=True)])
+
+
+def _filled(band: Band, count: int) -> bool:
+    """Whether a dense matrix is quicker than a band."""
+    return count <= SMALL_MATRIX or band.lengths.mean() > FILLED * count
 
 
 def axis_lines(factors: list[Factor], shape: tuple[int, ...]) -> list[Array] | None:
     """If each axis moves on its own: for each, the sources of one line along it."""
+    if len(shape) == 1:
+        return [np.arange(shape[0])]
     numbers, lines = np.arange(math.prod(shape)).reshape(shape), []
     for index, factor in enumerate(factors):
         line = tuple(slice(None) if axis == index else slice(1) for axis in range(len(shape)))
@@ -81,11 +93,23 @@ def band_of(factor: Factor, axis: Axis, depth: float, bounds: Array | None, boxe
     return band._replace(weights=band.weights * np.exp(-kept)[:, None])
 
 
-def _reflected(factor: Factor, axis: Axis, depth: float, bounds: Array) -> Band:
-    """A Gaussian and its mirror image in each bound, which is exact for a short step of a diffusion without drift."""
-    images = [factor.images, *(2 * bound - factor.images for bound in bounds if math.isfinite(bound))]
-    bands = [band_of(factor._replace(images=own), axis, depth, None, None) for own in images]
-    return Band.of(np.sum([band.dense(axis.nodes.size) for band in bands], axis=0))
+def _diffused(factor: Factor, axis: Axis, depth: float, bounds: Array | None, along_a_line: bool) -> Band:
+    """A short step of a diffusion. The bounds mirror it, and it is skewed towards the side where the noise is wider."""
+    slopes = np.zeros(len(factor.images))
+    if (
+        along_a_line
+        and not axis.period
+        and np.ptp(factor.sds[np.isfinite(factor.sds)]) > SAME_IMAGE * np.nanmin(factor.sds)
+    ):
+        slopes = np.nan_to_num(np.gradient(factor.sds, axis.nodes))
+    mirrors = [
+        (2 * bound - factor.images, -slopes) for bound in (() if bounds is None else bounds) if math.isfinite(bound)
+    ]
+    radius, bands = math.sqrt(2 * min(depth, PLAIN_DEPTH)), []
+    for images, skews in [(factor.images, slopes), *mirrors]:
+        band = gaussian_band(images, factor.sds, axis, radius, between_nodes=False)
+        bands.append(skewed_band(band, images, factor.sds, skews, axis) if skews.any() else band)
+    return Band.of(np.sum([band.dense(axis.nodes.size) for band in bands], axis=0)) if mirrors else bands[0]
 
 
 def factor_logs(factor: Factor, axis: Axis, bounds: Array | None, boxes: Array | None) -> Array:
@@ -108,7 +132,8 @@ def _dense(kernel: Kernel, sources: Sources, target: Lattice, log_kept: Array | 
         weights[block] = plain(logs).T
     if capped:  # in a far tail, a cell that is wider than the kernel would get more than all of it
         weights /= np.maximum(weights.sum(axis=1, keepdims=True), 1.0)
-    return Patches([Band.of(weights)], (target.size,))
+    band = Band.of(weights)
+    return Dense(weights) if _filled(band, target.size) else Patches([band], (target.size,))
 
 
 class Unstored(Operator):

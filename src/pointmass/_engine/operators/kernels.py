@@ -23,6 +23,8 @@ Needed = Callable[[], Array]
 # A first lattice follows a noise as far out as this many sd of a Gaussian would go in probability, but at most this
 # many of its widths. The first of each is for 1-D.
 SKETCHED_TAILS, FARTHEST_TAILS = (6.5, 5.5), (1e6, 1e4)
+# A Laplace noise goes this many widths within those; a Student-t with 10 degrees of freedom, a little more.
+LIGHT_TAILS = 23.0
 # The reach, in widths, of a noise whose far quantiles SciPy cannot give.
 UNKNOWN_TAILS = 30.0
 # On a ring, a noise is followed for at most this many turns each way.
@@ -31,7 +33,9 @@ MOST_TURNS = 20
 HIGHEST = 700.0
 # Averaged over cells, a noise with a kink errs as the cube of the spacing and one with an edge as its square. The
 # spacing is this many widths times that root of the accuracy: measured on Laplace and uniform noise.
-ROUGH_SPACING = 3.0
+SPACING_AT_KINK, SPACING_AT_EDGE = 3.0, 2.3
+# Measured on Student-t and Gumbel noise.
+SMOOTH_SPACING = 0.92
 # The cost of a pair whose density comes from SciPy or a user's function, beside a compiled Gaussian one.
 SLOW_PAIR = 15.0
 # A joint noise of unknown shape is taken to have features no finer than this share of its width.
@@ -72,11 +76,16 @@ class Kernel(ABC):
     """The covariance, if every source has the same, so that a lattice can be laid along it."""
     upright = False
     """Whether it has `factors` only on the state's own axes."""
-    reflects = False
-    """Whether the bounds mirror it, as they do a diffusion, and do not cut it."""
+    diffuses = False
+    """Whether it is a short step of a diffusion, which the bounds mirror and do not cut."""
 
     def __init__(self, space: Space) -> None:
         self.space = space
+
+    @property
+    def light(self) -> bool:
+        """Whether its tails fall at least exponentially."""
+        return max(self.tails) < LIGHT_TAILS
 
     @abstractmethod
     def locate(self, points: Array, needed: Needed) -> Sources:
@@ -150,7 +159,7 @@ class AdditiveKernel(Kernel):
 
     def fineness(self, goal: Goal) -> float:
         if isinstance(self.noise, IndependentNoise):
-            return min(_fineness(part, goal.accuracy) for part in self.noise.distributions)
+            return min(_fineness(part, goal) for part in self.noise.distributions)
         if isinstance(self.noise, JointNoise) and self.noise.student:
             freedom = self.noise.distribution.df
             return math.sqrt(freedom / (freedom + self.space.ndim))  # from the curvature at its peak
@@ -180,7 +189,7 @@ class AdditiveGaussianKernel(GaussianKernel, AdditiveKernel):
 class VaryingGaussianKernel(GaussianKernel):
     def __init__(self, transition: VaryingGaussianTransition) -> None:
         super().__init__(transition.space)
-        self.transition, self.reflects = transition, transition.reflects
+        self.transition, self.diffuses = transition, transition.diffuses
 
     def locate(self, points: Array, needed: Needed) -> Sources:
         def moments(states: Array) -> Array:
@@ -210,9 +219,13 @@ def outline(noise: Noise) -> tuple[Array, Array, tuple[float, float]]:
     return centre, cov, (below, above)
 
 
-def _fineness(noise: Univariate, accuracy: float) -> float:
-    rough = ROUGH_SPACING * accuracy ** (1 / 2 if noise.has_edge else 1 / 3)
-    return min([width / noise.scale if width else rough for _, width in noise.features] + [1.0])
+def _fineness(noise: Univariate, goal: Goal) -> float:
+    accuracy = goal.accuracy
+    # A smooth noise that is not Gaussian aliases as exp(−1/spacing), not exp(−1/spacing²), so it needs the stride
+    # twice.
+    smooth = SMOOTH_SPACING * min(goal.stride, 1.0) / noise.scale
+    rough = SPACING_AT_EDGE * math.sqrt(accuracy) if noise.has_edge else SPACING_AT_KINK * math.cbrt(accuracy)
+    return min([width * smooth if width else rough for _, width in noise.features] + [1.0])
 
 
 def _coordinates(points: Array, lattice: Lattice) -> Array:

@@ -1,4 +1,4 @@
-"""The two forms in which a transition is stored."""
+"""The forms in which a transition is stored."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pointmass._engine.operators.base import Operator
-from pointmass._runtime.compute import Array, compiled_reordering
+from pointmass._runtime.compute import Array, compiled_inner, compiled_reordering
 
 # `Patches` nests this many loops.
 MOST_BANDS = 3
+UNIT = np.ones((1, 1))
 
 
 class Band(NamedTuple):
@@ -33,10 +34,29 @@ class Band(NamedTuple):
 
     def dense(self, count: int) -> Array:
         """(sources, `count` nodes)"""
+        if self.weights.shape[1] == count and (self.lengths == count).all() and not self.starts.any():
+            return self.weights
         ranks = np.arange(self.weights.shape[1])
         cells = np.arange(len(self.starts))[:, None] * count + (self.starts[:, None] + ranks) % count
         weights = np.where(ranks < self.lengths[:, None], self.weights, 0.0)
         return np.bincount(cells.ravel(), weights.ravel(), len(self.starts) * count).reshape(-1, count)
+
+
+class Dense(Operator):
+    """One matrix (sources, targets)."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrices = [matrix]
+
+    def forward(self, masses: Array) -> Array:
+        return masses.dot(self.matrices[0])
+
+    def backward(self, gains: Array, masses: Array) -> Array:
+        return self.matrices[0].dot(gains) * masses
+
+
+def of_matrices(matrices: Sequence[Array]) -> "Dense | ByAxis":
+    return Dense(matrices[0]) if len(matrices) == 1 else ByAxis(matrices)
 
 
 class ByAxis(Operator):
@@ -56,6 +76,19 @@ class ByAxis(Operator):
         return gains.ravel() * masses
 
 
+class Products(Operator):
+    """In 2-D, each source reaches all targets, with the outer product of its rows of two matrices as weights."""
+
+    def __init__(self, first: Array, second: Array) -> None:
+        self.first, self.second = first, second
+
+    def forward(self, masses: Array) -> Array:
+        return (self.first.T @ (self.second * masses[:, None])).ravel()
+
+    def backward(self, gains: Array, masses: Array) -> Array:
+        return np.einsum("ij,ij->i", self.first @ gains.reshape(self.first.shape[1], -1), self.second) * masses
+
+
 class Patches(Operator):
     """Each source reaches a box of targets, with the outer product of its bands as weights.
 
@@ -64,40 +97,42 @@ class Patches(Operator):
 
     def __init__(self, bands: Sequence[Band], shape: tuple[int, ...]) -> None:
         self.bands, self.shape, spare = list(bands), shape, MOST_BANDS - len(bands)
-        whole = Band(np.zeros(1, np.int64), np.ones(1, np.int64), np.ones((1, 1)))
-        padded = [whole] * spare + self.bands
-        # For each source and band: the start, the length, and the row of weights.
-        self.runs = np.zeros((len(bands[0].starts), MOST_BANDS, 3), np.int64)
-        for index, band in enumerate(padded):
-            self.runs[:, index, 0], self.runs[:, index, 1] = band.starts, band.lengths
-            self.runs[:, index, 2] = np.arange(len(band.starts))
-        first, second, last = (np.ascontiguousarray(band.weights) for band in padded)
-        self.weights = (first, second, last)
-        self.padded_shape = (1,) * spare + shape
+        self.starts, self.lengths = np.array([band[:2] for band in bands]).swapaxes(0, 1).copy()
+        first, second, last = [UNIT] * spare + [np.ascontiguousarray(band.weights) for band in bands]
+        self.weights, self.padded_shape = (first, second, last), (1,) * spare + shape
 
     def forward(self, masses: Array) -> Array:
         result = np.zeros(self.padded_shape)
-        _scatter(masses, self.runs, *self.weights, result)
+        _scatter(masses, self.starts, self.lengths, *self.weights, result)
         return result.ravel()
 
     def backward(self, gains: Array, masses: Array) -> Array:
-        return _gather(masses, self.runs, *self.weights, gains.reshape(self.padded_shape))
+        return _gather(masses, self.starts, self.lengths, *self.weights, gains.reshape(self.padded_shape))
+
+
+@compiled_inner
+def _run(starts: Array, lengths: Array, back: int, source: int) -> tuple[int, int, int]:
+    """The start, the length and the row of weights in the band that is `back` from the last, or in one of padding."""
+    band = len(starts) - 1 - back
+    return (starts[band, source], lengths[band, source], source) if band >= 0 else (0, 1, 0)
 
 
 @compiled_reordering
-def _scatter(masses: Array, runs: Array, first: Array, second: Array, last: Array, result: Array) -> None:
+def _scatter(
+    masses: Array, starts: Array, lengths: Array, first: Array, second: Array, last: Array, result: Array
+) -> None:
     planes, rows, columns = result.shape
     for source in range(masses.size):
         if masses[source] == 0:
             continue
-        start, length = np.uint64(runs[source, 2, 0]), np.uint64(runs[source, 2, 1])
+        outer, inner = _run(starts, lengths, 2, source), _run(starts, lengths, 1, source)
+        start, length = np.uint64(starts[-1, source]), np.uint64(lengths[-1, source])
         before_turn = min(length, np.uint64(columns) - start)
-        for outer in range(runs[source, 0, 1]):
-            plane = runs[source, 0, 0] + outer
-            plane, mass = plane - planes * (plane >= planes), masses[source] * first[runs[source, 0, 2], outer]
-            for inner in range(runs[source, 1, 1]):
-                row = runs[source, 1, 0] + inner
-                row, share = row - rows * (row >= rows), mass * second[runs[source, 1, 2], inner]
+        for i in range(outer[1]):
+            plane = np.uint64(outer[0] + i - planes * (outer[0] + i >= planes))
+            for j in range(inner[1]):
+                row = np.uint64(inner[0] + j - rows * (inner[0] + j >= rows))
+                share = masses[source] * first[outer[2], i] * second[inner[2], j]
                 for rank in range(before_turn):
                     result[plane, row, start + rank] += share * last[source, rank]
                 for rank in range(before_turn, length):
@@ -105,22 +140,23 @@ def _scatter(masses: Array, runs: Array, first: Array, second: Array, last: Arra
 
 
 @compiled_reordering
-def _gather(masses: Array, runs: Array, first: Array, second: Array, last: Array, gains: Array) -> Array:
+def _gather(
+    masses: Array, starts: Array, lengths: Array, first: Array, second: Array, last: Array, gains: Array
+) -> Array:
     (planes, rows, columns), result = gains.shape, np.zeros(masses.size)
     for source in range(masses.size):
         if masses[source] == 0:
             continue
-        start, length = np.uint64(runs[source, 2, 0]), np.uint64(runs[source, 2, 1])
+        outer, inner = _run(starts, lengths, 2, source), _run(starts, lengths, 1, source)
+        start, length = np.uint64(starts[-1, source]), np.uint64(lengths[-1, source])
         before_turn = min(length, np.uint64(columns) - start)
-        for outer in range(runs[source, 0, 1]):
-            plane = runs[source, 0, 0] + outer
-            plane, mass = plane - planes * (plane >= planes), masses[source] * first[runs[source, 0, 2], outer]
-            for inner in range(runs[source, 1, 1]):
-                row, total = runs[source, 1, 0] + inner, 0.0
-                row -= rows * (row >= rows)
+        for i in range(outer[1]):
+            plane = np.uint64(outer[0] + i - planes * (outer[0] + i >= planes))
+            for j in range(inner[1]):
+                row, total = np.uint64(inner[0] + j - rows * (inner[0] + j >= rows)), 0.0
                 for rank in range(before_turn):
                     total += gains[plane, row, start + rank] * last[source, rank]
                 for rank in range(before_turn, length):
                     total += gains[plane, row, rank - before_turn] * last[source, rank]
-                result[source] += total * mass * second[runs[source, 1, 2], inner]
+                result[source] += total * masses[source] * first[outer[2], i] * second[inner[2], j]
     return result

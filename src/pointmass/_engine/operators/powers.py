@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pointmass._engine.operators.base import PLAIN_DEPTH, Operator
-from pointmass._engine.operators.matrices import ByAxis, Patches
+from pointmass._engine.operators.matrices import ByAxis, Dense, Patches, of_matrices
 from pointmass._runtime.compute import Array
 
 # A matrix of up to this many nodes a side is squared in less than a tenth of a second.
@@ -17,11 +17,11 @@ class Powers:
 
     def __init__(self, substep: Operator, length: float, *, squared: bool) -> None:
         self.substep, self.length = substep, length
-        self.squares: list[ByAxis] = []
-        if squared and isinstance(substep, ByAxis):
+        self.squares: list[Dense | ByAxis] = []
+        if squared and isinstance(substep, Dense | ByAxis):
             self.squares.append(substep)
         elif squared and isinstance(substep, Patches) and len(substep.shape) == 1 and substep.shape[0] <= MOST_SQUARED:
-            self.squares.append(ByAxis([substep.bands[0].dense(substep.shape[0])]))
+            self.squares.append(Dense(substep.bands[0].dense(substep.shape[0])))
 
     def over(self, duration: float) -> "Interval":
         whole, share = divmod(duration / self.length, 1.0)
@@ -29,7 +29,7 @@ class Powers:
         if not self.squares:
             return Interval([self.substep] * count, self.substep, share)
         while len(self.squares) < count.bit_length():
-            self.squares.append(ByAxis([_squared(matrix) for matrix in self.squares[-1].matrices]))
+            self.squares.append(of_matrices([_squared(matrix) for matrix in self.squares[-1].matrices]))
         return Interval([square for bit, square in enumerate(self.squares) if count >> bit & 1], self.substep, share)
 
 

@@ -1,0 +1,136 @@
+"""The filter over some steps on a kept lattice, and the estimates of their errors."""
+
+import math
+
+import numpy as np
+
+from pointmass._engine.errors.far_modes import far_gains
+from pointmass._engine.errors.tails import Fits, follow, is_concave
+from pointmass._engine.goal import NEEDED_DEPTH, SPARE_REACH
+from pointmass._engine.kept import Place
+from pointmass._engine.lattices.marks import Marks, mark
+from pointmass._engine.lattices.needs import Needs, needs_of
+from pointmass._engine.moves import Move
+from pointmass._engine.operators.base import plain
+from pointmass._engine.passes import EVIDENCE, Filtered, filter_pass
+from pointmass._engine.single import ABOVE_BEST, scanned_at
+from pointmass._engine.stretch import Model, State
+from pointmass._inputs.steps import Steps
+from pointmass._numerics.densities import Densities
+from pointmass._runtime.compute import Array
+
+# Where predictions must be held, a lattice may lose this share of the accuracy of each.
+LOST_PREDICTION = 0.3
+
+
+class Trial:
+    """The filter pass over some steps, and the estimates of its errors. `passed` steps from the first are sound."""
+
+    def __init__(self, model: Model, before: State, place: Place, steps: Steps, first: int, count: int) -> None:
+        self.model, self.before, self.place, self.first, kept = model, before, place, first, place.kept
+        self.kept, self.lattice, self.goal, self.passed = kept, kept.lattices[0], kept.goal, 0
+        self.wanted: Needs | None = None
+        self.moves: list[Move] = []
+        self.narrowest = np.full(self.lattice.ndim, np.inf)
+        try:
+            with np.errstate(all="ignore"):
+                self._prepare(steps, count)
+        except (
+            Exception
+        ):  # a single step knows where a function need not be defined, and says what is wrong if it must be
+            self.moves = []
+        if self.moves:
+            with np.errstate(all="ignore"):
+                self._filter()
+                self._judge()
+
+    def _prepare(self, steps: Steps, count: int) -> None:
+        kept, likelihood = self.kept, self.model.likelihood
+        self.moves = kept.moves.of(steps, self.first, count)
+        count, self.origins = len(self.moves), None
+        if kept.moves.motion.travels and count:
+            origins = steps.origins(self.first, count, self.place.origin)
+            self.origins = origins if origins.any() else None
+        self.z, seen = steps.measurements(self.first, count)
+        self.entries = np.count_nonzero(self.z.reshape(count, -1) == self.z.reshape(count, -1), axis=1) * bool(
+            likelihood
+        )
+        if likelihood is not None and seen.any():
+            self.likelihood = likelihood.tables(kept.lattices, self.origins, self.first, self.z, seen)
+        else:
+            self.likelihood = [np.zeros((count, lattice.size)) for lattice in kept.lattices]
+
+    def _filter(self) -> None:
+        self.passes: list[Filtered] = []
+        for member, (levels, cut) in enumerate(zip(self.place.levels, self.kept.moves.cuts, strict=True)):
+            operators, start = [move.operators[member] for move in self.moves], plain(levels) * (levels > cut)
+            self.passes.append(filter_pass(operators, start, self.likelihood[member], cut))
+        self.densities = [
+            Densities(lattice, found.levels, found.masses[1:], self.origins)
+            for lattice, found in zip(self.kept.lattices, self.passes, strict=True)
+        ]
+
+    def _judge(self) -> None:
+        fine, lattice, goal = self.passes[0], self.lattice, self.goal
+        predicted, (evidence, fit, landed, best) = fine.predicted_levels - lattice.log_weights, fine.summary.T.copy()
+        drop = predicted.max(axis=1) - landed + fine.masses[1:] @ lattice.log_weights
+        likelihood, concave = self.model.likelihood, is_concave(lattice, self.likelihood[0])
+        fits = Fits(self.entries, evidence, fit, drop, best, concave, likelihood.usual_misfit if likelihood else 0.0)
+        self.tails = follow(self.before.tails, lattice, predicted, self.likelihood[0], fits, goal.depth)
+        headroom = np.where(concave, -np.inf, self.tails.best + ABOVE_BEST - evidence)
+        marks = mark(self.densities[0], fine.predicted_levels + headroom[:, None], goal, kept=True)
+        failed = np.flatnonzero(~(marks.passed & self._sound() & self._holds_predictions()))
+        self.passed = int(failed[0]) if failed.size else len(self.moves)
+        self._look_between_nodes(marks)
+        # A posterior in the tails that were cut off shows only where they were cut, not what it needs.
+        if (
+            failed.size
+            and evidence[self.passed] > -np.inf
+            and self.tails.gains[self.passed].max() <= goal.reach + SPARE_REACH
+        ):
+            self.wanted = needs_of(lattice, marks, self.passed, goal)
+
+    def _sound(self) -> Array:
+        """Whether each step has mass, and none to speak of where the model is not defined or not resolved."""
+        fine = self.passes[0]
+        sound = np.isfinite(sum(found.summary[:, EVIDENCE] for found in self.passes))
+        if not self.likelihood[0].max() < math.inf:
+            undefined = np.where(self.likelihood[0] < math.inf, -np.inf, fine.predicted_levels)
+            sound &= undefined.max(axis=1) < fine.predicted_levels.max(axis=1) - NEEDED_DEPTH
+        unsound = list({id(move.unsound): move.unsound for move in self.moves if move.unsound.size}.values())
+        if unsound:
+            sound &= fine.masses[:-1, np.unique(np.concatenate(unsound))].sum(axis=1) < math.exp(self.goal.floor)
+        return sound
+
+    def _holds_predictions(self) -> Array | bool:
+        if not self.goal.holds_predictions:
+            return True
+        return self.passes[0].predicted.sum(axis=1) > 1 - LOST_PREDICTION * self.goal.accuracy
+
+    def _look_between_nodes(self, marks: Marks) -> None:
+        """For spikes, at the steps that are always scanned and at one whose cells were too wide."""
+        likelihood, fine = self.model.likelihood, self.passes[0]
+        if likelihood is None or not likelihood.may_hide_spikes:
+            return
+        rows = np.arange(min(self.passed + 1, len(self.moves)))
+        for row in rows[(scanned_at(self.first + rows) | ~marks.fine[rows]) & (self.entries[rows] > 0)].tolist():
+            if (masses := fine.predicted[row]).any():
+                points, masses = self.lattice.points, masses / masses.sum()
+                sds, through = np.sqrt(masses @ np.square(points - masses @ points)), points[fine.levels[row].argmax()]
+                found = likelihood.scan(
+                    self.model.space, through + self.origin(row), sds, self.z[row], self.first + row
+                )
+                self.narrowest = np.minimum(self.narrowest, found)
+
+    def far_gains(self) -> Array:
+        """Of the steps that passed."""
+
+        def look(row: int, points: Array) -> Array:
+            assert self.model.likelihood is not None
+            points = self.model.space.principal(points + self.origin(row))
+            return self.model.likelihood.where_defined(points, self.z[row], self.first + row)
+
+        return far_gains(self.tails, np.zeros(self.passed, bool), self.lattice, self.goal.depth, look)
+
+    def origin(self, row: int) -> Array:
+        return np.zeros(self.lattice.ndim) if self.origins is None else self.origins[row]
