@@ -78,11 +78,9 @@ def main(arguments: Sequence[str]) -> None:
 
 
 def _model(name: str, options: argparse.Namespace) -> Model:
-    if is_model_uri(name):
-        from pointmass.training.tracking.models import fetch_model
-
-        return fetch_model(name, open_store(options))
     with tempfile.TemporaryDirectory() as scratch:
+        if is_model_uri(name):
+            return Model.load(open_store(options).download_model(name, Path(scratch)))
         return Model.load(fetch(name, options, ["model.npz"], Path(scratch)))
 
 

@@ -1,7 +1,7 @@
 """From a saved model to a rule for `predict`."""
 
 import os
-from importlib import import_module
+import tempfile
 from pathlib import Path
 
 from pointmass.errors import InputError, unknown_name
@@ -34,6 +34,13 @@ def is_model_uri(name: object) -> bool:
     return isinstance(name, str) and name.startswith(("runs:/", "models:/"))
 
 
+def _fetch(uri: str) -> Model:
+    from pointmass._storage.tracking.reader import current_store  # only a URI may bring in MLflow
+
+    with tempfile.TemporaryDirectory() as scratch:
+        return Model.load(current_store().download_model(uri, Path(scratch)))
+
+
 def load_rule(path: str | os.PathLike[str], compensate: bool = False, gate: bool = False) -> Rule:
     """The rule of a saved model.
 
@@ -58,12 +65,7 @@ def load_rule(path: str | os.PathLike[str], compensate: bool = False, gate: bool
     >>> load_rule(SHIPPED_MODEL).name
     'auto'
     """
-    # By name, since only a URI may bring in MLflow.
-    model = (
-        import_module("pointmass.training.tracking.models").fetch_model(path)
-        if is_model_uri(path)
-        else Model.load(Path(path))
-    )
+    model = _fetch(str(path)) if is_model_uri(path) else Model.load(Path(path))
     try:
         if model.task in LOCAL_RULES:
             return LOCAL_RULES[model.task](model)

@@ -1,9 +1,3 @@
 """Training with Lightning, configured by Hydra, tracked in MLflow and searched with Optuna."""
 
-import os
-
-# MLflow reads these when it is imported.
-os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
-os.environ.setdefault("MLFLOW_LOGGING_LEVEL", "WARNING")
-os.environ.setdefault("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "3")
-os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
+import pointmass._storage.tracking  # noqa: F401  (it sets MLflow up, before anything imports that)

@@ -110,7 +110,3 @@ def _user_source(key: str, value: Any) -> str:
 def quoted(path: Path | str) -> str:
     """As one value of a Hydra override."""
     return "'" + str(path).replace("${", "\\${").replace("'", "\\'") + "'"
-
-
-def without_password(text: str) -> str:
-    return re.sub(r"(://[^:/@\s]*):[^/\s]*@", r"\1:***@", text)

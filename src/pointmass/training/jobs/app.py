@@ -23,7 +23,7 @@ def single_job(config: DictConfig) -> None:
     if config.get("search"):
         raise InputError("search= needs a multirun: pointmass train -m search=…")
     settings, folder = resolve(config), Path(HydraConfig.get().runtime.output_dir)
-    from pointmass.training.tracking.store import require_reachable, store_uri
+    from pointmass._storage.tracking.reader import require_reachable, store_uri
 
     require_reachable("the tracking server", store_uri(settings["tracking"]["uri"], folder))
     from pointmass.training.jobs.job import Job

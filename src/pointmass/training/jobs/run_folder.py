@@ -9,9 +9,10 @@ import yaml
 
 from pointmass._storage.archive import require_version
 from pointmass._storage.atomic import write_json, write_text
+from pointmass._storage.passwords import without_password
 from pointmass.errors import InputError
 from pointmass.evaluation.metrics import Metrics
-from pointmass.training.configs import Config, without_password
+from pointmass.training.configs import Config
 
 RUN_VERSION = 1
 CONFIG, RECORD, MODEL, CHECKPOINT = "config.yaml", "run.json", "model.npz", "last.ckpt"

@@ -7,10 +7,10 @@ import optuna
 from filelock import FileLock
 
 from pointmass._storage.archive import require_version
+from pointmass._storage.tracking.places import sqlite_url
+from pointmass._storage.tracking.reader import require_reachable
 from pointmass.errors import InputError
 from pointmass.training.configs import Config, digest, recipe
-from pointmass.training.tracking.places import sqlite_url
-from pointmass.training.tracking.store import require_reachable
 
 STUDY_VERSION = 1
 

@@ -1,6 +1,5 @@
 """Trained rules as MLflow models. The model's data is the same `model.npz`, so nothing is pickled."""
 
-import re
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,6 +11,7 @@ from mlflow.entities import LoggedModelOutput
 from mlflow.exceptions import MlflowException
 
 from pointmass._runtime.compute import Array
+from pointmass._storage.tracking.reader import MODEL_FILE, MODEL_NAME
 from pointmass.density import Density
 from pointmass.dynamics import Dynamics
 from pointmass.errors import InputError
@@ -20,9 +20,8 @@ from pointmass.learned.loading import load_rule
 from pointmass.learned.model import Model
 from pointmass.prediction import predict
 from pointmass.problems.base import PROBLEMS
-from pointmass.training.tracking.store import Run, Store, is_missing
+from pointmass.training.tracking.store import Run, Store
 
-NAME, FILE = "model", "model.npz"
 BUILT_IN = "pointmass.problems.nonlinear:"
 
 
@@ -85,20 +84,20 @@ def log_model(run: Run, path: Path, params: Mapping[str, Any]) -> str:
     }
     experiment = client.get_run(run.id).info.experiment_id
     logged = client.create_logged_model(
-        experiment, NAME, run.id, params={key: str(value) for key, value in params.items()}
+        experiment, MODEL_NAME, run.id, params={key: str(value) for key, value in params.items()}
     )
     with tempfile.TemporaryDirectory() as scratch:
-        model.save(Path(scratch, FILE))
+        model.save(Path(scratch, MODEL_FILE))
         mlflow.pyfunc.save_model(
-            Path(scratch, NAME),
+            Path(scratch, MODEL_NAME),
             loader_module=__name__,
-            data_path=str(Path(scratch, FILE)),
+            data_path=str(Path(scratch, MODEL_FILE)),
             mlflow_model=mlflow.models.Model(run_id=run.id, model_id=logged.model_id),
             signature=ModelSignature(schema, schema, dynamics),
             input_example=example if not nodes or _built_in(model) else None,
             pip_requirements=[],  # no index has this package, and one of its name there would be a stranger's
         )
-        client.log_model_artifacts(logged.model_id, str(Path(scratch, NAME)))
+        client.log_model_artifacts(logged.model_id, str(Path(scratch, MODEL_NAME)))
     client.finalize_logged_model(logged.model_id, "READY")
     client.log_outputs(run.id, [LoggedModelOutput(logged.model_id, 0)])
     return str(logged.model_id)
@@ -125,37 +124,3 @@ def register(run: Run, model_id: str, options: Mapping[str, Any]) -> None:
     if alias := options.get("alias"):
         run.client.set_registered_model_alias(str(name), str(alias), version)
     print(f"Registered as models:/{name}{f'@{alias}' if alias else f'/{version}'}")
-
-
-def fetch_model(uri: str, store: Store | None = None) -> Model:
-    """Without a `store`, from the one that MLflow is set to, or else the project's."""
-    store = store or Store(
-        mlflow.get_tracking_uri() if mlflow.is_tracking_uri_set() else None, Path("mlruns"), create=False
-    )
-    with tempfile.TemporaryDirectory() as scratch:
-        if run := re.fullmatch(rf"runs:/+(\w+)(/|/{NAME}|/{FILE})?", uri):
-            return Model.load(store.download(run[1], FILE, Path(scratch)))
-        if not (named := re.fullmatch(r"models:/([^/@]+)(?:@(.+)|/(\d+|latest))?", uri)):
-            raise InputError(f"{uri} must be runs:/RUN_ID/model, models:/NAME@ALIAS or models:/NAME/VERSION")
-        client, (name, alias, version) = store.client, named.groups()
-        try:
-            if version == "latest":
-                version = max(
-                    (int(found.version) for found in client.get_registered_model(name).latest_versions), default=1
-                )
-            if alias or version:
-                found: Any = (
-                    client.get_model_version_by_alias(name, alias) if alias else client.get_model_version(name, version)
-                )
-                if found.source.startswith(("runs:/", "models:/")):
-                    return fetch_model(found.source, store)
-            location = found.source if alias or version else client.get_logged_model(name).artifact_location
-        except MlflowException as error:
-            if is_missing(error):
-                raise InputError(f"the MLflow store has no model {uri}: {error.message}") from None
-            raise
-        return Model.load(
-            Path(
-                mlflow.artifacts.download_artifacts(f"{location}/data/{FILE}", dst_path=scratch, tracking_uri=store.uri)
-            )
-        )

@@ -1,93 +1,26 @@
 """The MLflow store and the runs in it."""
 
 import json
-import os
-import socket
 import time
-import urllib.error
-import urllib.request
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
 
-from filelock import FileLock
 from mlflow import MlflowClient
 from mlflow.entities import Dataset, DatasetInput, Experiment, InputTag, Metric, Param, RunTag, ViewType
 from mlflow.exceptions import MlflowException
-from mlflow.tracking._tracking_service import utils as tracking_utils
 
 from pointmass._runtime.interrupts import Interrupted, interruptible
-from pointmass.errors import InputError
-from pointmass.training.configs import without_password
-from pointmass.training.tracking.places import DATABASE, relocate, sqlite_path, sqlite_url
+from pointmass._storage.passwords import without_password
+from pointmass._storage.tracking.reader import StoreReader
 from pointmass.training.tracking.saved_view import VIEW_STATE, VIEW_TAG
 
 PARENT_TAG = "mlflow.parentRunId"
-PATIENCE_SECONDS, PAGE_RUNS = 4, 1000
-DEFAULT_PORTS = {"postgresql": 5432, "mysql": 3306}
+PAGE_RUNS = 1000
 
 
-def store_uri(uri: str | None, folder: Path) -> str:
-    """`uri`, else MLFLOW_TRACKING_URI, else SQLite in `folder`."""
-    return uri or os.environ.get("MLFLOW_TRACKING_URI") or sqlite_url(folder.resolve() / DATABASE)
-
-
-def require_reachable(what: str, uri: str) -> None:
-    """Fails in seconds, where the client libraries would retry for minutes."""
-    address = urlsplit(uri)
-    scheme = address.scheme.split("+")[0]
-    try:
-        if scheme in ("http", "https"):
-            base = address._replace(netloc=address.netloc.rpartition("@")[2]).geturl()
-            urllib.request.urlopen(f"{base.rstrip('/')}/health", timeout=PATIENCE_SECONDS).close()
-        elif scheme in DEFAULT_PORTS and address.hostname:
-            socket.create_connection(
-                (address.hostname, address.port or DEFAULT_PORTS[scheme]), PATIENCE_SECONDS
-            ).close()
-    except urllib.error.HTTPError:
-        return  # it answered; MLflow will say what it wants
-    except OSError as error:
-        raise InputError(
-            f"{what} at {without_password(uri)} cannot be reached: {getattr(error, 'reason', error)}"
-        ) from None
-
-
-def is_missing(error: MlflowException) -> bool:
-    return error.error_code in ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE")
-
-
-class Store:
-    def __init__(self, uri: str | None, folder: Path, *, create: bool = True) -> None:
-        self.uri, self.folder = store_uri(uri, folder), folder.resolve()
-        database = sqlite_path(self.uri)
-        require_reachable("the tracking server", self.uri)
-        if database and not create and not database.exists():
-            raise InputError(f"there is no MLflow store at {database}; go to the project's folder, or name the store")
-        self.folder.mkdir(parents=True, exist_ok=True)
-        # Processes that create the tables or an experiment at the same moment crash.
-        self._lock = FileLock(self.folder / "store.lock")
-        with self._lock:
-            self.client = MlflowClient(self.uri, self.uri)
-            if database and database.exists():
-                relocate(database)
-        # MLflow remembers where a run's artifacts are by its id alone, which a copy of the store shares.
-        getattr(tracking_utils, "_artifact_repos_cache", {}).clear()
-        if self.uri.startswith("http"):
-            self._require_access()
-
-    def _require_access(self) -> None:
-        try:
-            self.client.search_experiments(max_results=1)
-        except MlflowException as error:
-            if error.error_code not in ("UNAUTHENTICATED", "CUSTOMER_UNAUTHORIZED", "PERMISSION_DENIED"):
-                raise
-            raise InputError(
-                f"the tracking server at {without_password(self.uri)} refused access ({error.get_http_status_code()}); "
-                "set MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD, or MLFLOW_TRACKING_TOKEN"
-            ) from None
-
+class Store(StoreReader):
     @classmethod
     def of(cls, config: Mapping[str, Any]) -> "Store":
         return cls(config["tracking"]["uri"], Path(config["paths"]["mlruns"]))
@@ -126,25 +59,7 @@ class Store:
         )
 
     def find(self, run_id: str, *, deleted: bool = False) -> "Run | None":
-        try:
-            active = self.client.get_run(run_id).info.lifecycle_stage == "active"
-        except MlflowException as error:
-            if is_missing(error):
-                return None
-            raise
-        return Run(self.client, run_id) if active or deleted else None
-
-    def download(self, run_id: str, artifact: str, folder: Path, *, deleted: bool = False) -> Path:
-        if not self.find(run_id, deleted=deleted):
-            state = (
-                "was deleted; restore it in the UI of"
-                if self.find(run_id, deleted=True)
-                else "is no path, and no run in"
-            )
-            raise InputError(f"{run_id!r} {state} the MLflow store {without_password(self.uri)}")
-        if artifact not in [entry.path for entry in self.client.list_artifacts(run_id)]:
-            raise InputError(f"the run {run_id} has no {artifact}; give a finished training run, not a sweep")
-        return Path(self.client.download_artifacts(run_id, artifact, str(folder)))
+        return Run(self.client, run_id) if self.has_run(run_id, deleted=deleted) else None
 
 
 class Run:
