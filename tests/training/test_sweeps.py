@@ -10,12 +10,18 @@ import pytest
 import yaml
 from conftest import ROOT, TINY, runs
 
+from pointmass.cli.main import main
 from pointmass.evaluation.sweep_ranking import Finished, rank, ranking_table
 from pointmass.learned.model import Model
-from pointmass.training.configs import recipe, resolve
+from pointmass.training.configs import lookup, recipe, resolve
 from pointmass.training.jobs.app import compose
+from pointmass.training.jobs.run_folder import RunFolder
+from pointmass.training.search.studies import StudyAddress
+from pointmass.training.search.trials import is_outside_fault
 from pointmass.training.tracking.saved_view import VIEW_TAG
 from pointmass.training.tracking.store import Store
+
+pytestmark = pytest.mark.filterwarnings("ignore:Choices for a categorical")
 
 SEARCH = [*TINY, "search.startup_trials=2"]
 
@@ -99,14 +105,71 @@ def small_search(project, space):
     return ["train", "-m", "search=small", *TINY, "test.enabled=false"]
 
 
-def test_a_poor_trial_is_pruned(project, cli):
+@pytest.mark.parametrize("objective", ["val/selective/rmse", "val/all/gain"])
+def test_a_poor_trial_is_pruned(project, cli, objective):
     search = [*small_search(project, {"optimizer.lr": {"choices": [0.01, 1e-9]}}), "trainer.max_epochs=6"]
+    search.append(f"search.objectives=[{objective}]")
     cli(*search, "search.trials=1")
     for rate in (0.01, 1e-9):
         study(project).enqueue_trial({"optimizer.lr": rate})
     cli(*search, "search.trials=3")
     assert [trial.state.name for trial in study(project).trials] == ["COMPLETE", "COMPLETE", "PRUNED"]
     assert {run.info.run_name: run.data.tags.get("pruned") for run in runs(project)}["trial 2"] == "true"
+    assert study(project).trials[0].intermediate_values[6] == study(project).trials[0].value
+
+
+def test_trials_train_what_the_study_and_mlflow_show(project, cli):
+    space = {
+        "optimizer": {"choices": ["sgd", "adamw"]},
+        "optimizer.momentum": {"low": 0, "high": 1},
+        "net.widths": {"choices": [[4], [3, 5]]},
+        "rules": {"choices": [{"only": {"_target_": "pointmass.rules.midpoint.Midpoint"}}]},
+        "+note": {"choices": ['it\'s a, "b" | c\\']},
+        "+version": {"choices": ["1e3"]},
+    }
+    search = [*small_search(project, space), "data.preselect=false", "search.startup_trials=9", "search.trials=3"]
+    cli(*search, "search.objectives=[val/compensated/rmse]", "hydra.sweep.dir=search", "hydra.sweep.subdir=all")
+    trials, logged = study(project).trials, {run.info.run_name: run.data.params for run in runs(project)}
+    assert {trial.params["optimizer"] for trial in trials} == {"sgd", "adamw"}
+    for trial in trials:
+        config = RunFolder(project / "search" / "all" / str(trial.number)).config()
+        assert ("optimizer.momentum" in trial.params) == (trial.params["optimizer"] == "sgd")
+        assert config["rules"] == trial.params["rules"]
+        for key in set(trial.params) - {"optimizer", "rules"}:
+            assert lookup(config, key.lstrip("+")) == trial.params[key]
+            assert logged[f"trial {trial.number}"][key.lstrip("+")] == str(trial.params[key])
+    best = RunFolder(project / "search" / "all" / str(study(project).best_trial.number)).config()
+    assert recipe(resolve(compose(["experiment=winner"], project / "search"))) == recipe(best)
+    assert (project / "search" / "plots" / "importance.png").exists()
+
+
+def test_a_changed_search_shares_its_folder_and_needs_no_report(project, cli, capsys, monkeypatch):
+    for broken in ("trials_table", "new_figure"):
+        monkeypatch.setattr(f"pointmass.training.search.report.{broken}", lambda *arguments, **options: 1 / 0)
+    search = [*small_search(project, {"optimizer.lr": {"choices": [0.02]}}), "search.trials=1", "hydra.sweep.dir=s"]
+    cli(*search)
+    assert main([*search, "test.enabled=true", "search.objectives=[multiply_adds]", "seed=1", "optimizer.lr=1"]) == 0
+    printed = capsys.readouterr()
+    for warning in ("no trial will be pruned", "search.space overrides optimizer.lr=1", "history.png could not be"):
+        assert warning in printed.err
+    assert "Winner: trial 0" in printed.out
+    assert [RunFolder(project / "s" / name).config()["seed"] for name in ("0", "0-2")] == [0, 1]
+    assert (project / "s" / "metrics.json").exists()
+    assert {run.info.status for run in runs(project)} == {"FINISHED"}
+
+
+def test_a_studys_name_follows_the_users_code_and_no_librarys(project, monkeypatch):
+    files = {"steps_of_a_library": project / "site-packages", "steps_of_mine": project / "code"}
+    for module, folder in files.items():
+        folder.mkdir()
+        (folder / f"{module}.py").write_text("class Steps: ...\n")
+        monkeypatch.syspath_prepend(folder)
+    config = resolve(compose(["search=structure", "optimizer._target_=steps_of_a_library.Steps"]))
+    names = [StudyAddress.of(config, {"net=mine": {"_target_": "steps_of_mine.Steps"}}).name]
+    for module, folder in files.items():
+        (folder / f"{module}.py").write_text("class Steps: 'changed'\n")
+        names.append(StudyAddress.of(config, {"net=mine": {"_target_": "steps_of_mine.Steps"}}).name)
+    assert names[0] == names[1] != names[2]
 
 
 def test_a_fault_from_outside_uses_up_no_trial_and_changes_none(project, cli, monkeypatch):
@@ -139,6 +202,13 @@ def test_a_bad_configuration_uses_up_its_trial(project, cli):
     assert "diverged" in cli(*search, fails=True)
     assert "no trial finished" in cli(*search, fails=True)
     assert len(study(project).trials) == 1
+
+
+@pytest.mark.parametrize(("error", "outside"), [(RuntimeError(), False), (AssertionError(), False), (OSError(), True)])
+def test_only_a_fault_from_outside_is_tried_again(error, outside):
+    wrapped = ValueError()
+    wrapped.__cause__ = error
+    assert is_outside_fault(error) == is_outside_fault(wrapped) == outside
 
 
 def test_two_objectives_give_the_pareto_front(project, cli):

@@ -3,8 +3,9 @@
 import http.server
 import json
 import shutil
+import sqlite3
 import threading
-from importlib.metadata import version
+from contextlib import closing
 from pathlib import Path
 
 import mlflow
@@ -85,15 +86,38 @@ def test_a_copied_project_works_whole_and_touches_nothing_outside(project, cli, 
     assert {file.parent.name for file in copy.rglob("*.db")} == {"mlruns"}
 
 
-@pytest.mark.skipif(
-    not version("torch").startswith("2.13."), reason="a study's hash covers the source of its PyTorch optimiser"
-)
 def test_a_study_and_store_of_version_1_go_on_in_another_place(project, cli):
     shutil.copytree(ROOT / "tests" / "stored" / "search", project, dirs_exist_ok=True)
     assert "1 of 3 trials to run" in cli(*SEARCH, "search.trials=3", "test.enabled=false")
     assert "fresh samples" in cli(*SEARCH, "search.trials=3", "test.samples=100")
     assert all(run.info.artifact_uri.startswith(project.as_uri()) for run in runs(project))
     cli("evaluate", "model=3082010f01c14f7298b3d55bde4cc4aa", "test.samples=100", "--record")
+
+
+def test_a_study_of_version_1_outlives_the_pytorch_that_named_it(project, cli):
+    shutil.copytree(ROOT / "tests" / "stored" / "search", project, dirs_exist_ok=True)
+    shutil.rmtree(project / "outputs")
+    with closing(sqlite3.connect(project / "mlruns" / "optuna.db")) as database, database:
+        database.execute("update studies set study_name = 'smoke-01234567'")
+        database.execute(
+            """update study_user_attributes set value_json = '"0123456789abcdef"' where key = 'identity'"""
+        )
+    search = [*SEARCH, "test.enabled=false"]
+    assert "other settings" in cli(*search, "search.study=smoke-01234567", "optimizer.momentum=0.5", fails=True)
+    for _ in range(2):
+        assert "search smoke-01234567: 0 of 2 trials to run" in cli(*search)
+
+
+def test_a_stored_mlflow_model_gives_its_numbers(project):
+    stored = ROOT / "tests" / "stored" / "mlflow"
+    expected = json.loads((stored / "prediction.json").read_text())
+    loaded = mlflow.pyfunc.load_model(str(stored / "model"))
+    for name, values in loaded.predict(loaded.input_example).items():
+        np.testing.assert_allclose(values, expected[name], rtol=1e-5, atol=1e-12)
+    client = Store(None, project / "mlruns").client
+    client.create_model_version(client.create_registered_model("old").name, (stored / "model").as_uri())
+    out = predict(Density.gaussian(0, 1, 30), Dynamics(1, 2), load_rule("models:/old/latest"))
+    np.testing.assert_allclose(out.values, expected["values"][0], rtol=1e-5, atol=1e-12)
 
 
 @pytest.mark.parametrize("deleted", ["experiment", "parent"])

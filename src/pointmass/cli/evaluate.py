@@ -23,8 +23,9 @@ HELP = """Score a saved model on fresh samples.
   pointmass evaluate model=models:/NAME@ALIAS --record      from the registry, and into MLflow
   pointmass evaluate model=… problem.noise_variance=0.5     with a value changed
 
-Other overrides: seed=, test.samples=, test.gate=true, data.beta=."""
-KEYS = ("model", "problem", "seed", "test.samples", "test.gate", "data.beta")
+Other overrides: seed=, test.samples=, test.gate=true, data.beta=.
+Your own rules, features and problem are imported if a config in ./conf or --config-dir names them."""
+KEYS = ("model", "problem", "rules", "features", "seed", "test.samples", "test.gate", "data.beta")
 
 
 def main(arguments: Sequence[str]) -> None:
@@ -35,7 +36,12 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument(
         "-o", "--output", type=Path, metavar="FOLDER", help="also write metrics.json and the plots here"
     )
-    parser.add_argument("--config-dir", type=Path, metavar="FOLDER", help="a folder with your own problem/ options")
+    parser.add_argument(
+        "--config-dir", type=Path, action="append", default=[], metavar="FOLDER", help="a folder with your own options"
+    )
+    parser.add_argument(
+        "--import", dest="modules", action="append", default=[], metavar="MODULE", help="a module with your own parts"
+    )
     parser.add_argument("--record", action="store_true", help="log the scores in MLflow, against the model")
     add_store_options(parser)
     options = parser.parse_intermixed_args(arguments)
@@ -50,20 +56,27 @@ def main(arguments: Sequence[str]) -> None:
     from pointmass._storage.pictures import save_figure
     from pointmass.evaluation.metrics import prefixed
     from pointmass.evaluation.scoring import score_interpolation, score_selection
-    from pointmass.training.configs import resolve
+    from pointmass.training.configs import resolve, user_config_folders
     from pointmass.training.jobs.app import compose
+    from pointmass.training.own_code import import_target
+    from pointmass.training.own_parts import import_parts, texts_in
 
     changes = [f"{key}={value}" for key, value in given.items() if "problem" in given or "problem." not in key]
-    config = resolve(compose(changes, options.config_dir))
+    config = resolve(compose(changes, *options.config_dir))
+    for module in options.modules:
+        import_target("--import", module)
     require_integer("test.samples", config["test"]["samples"], 1)
     if model.task != "selection":
-        if any("problem" in key for key in given):
-            raise InputError("a local model is scored on the built-in families, so problem= does not apply to it")
+        if unfit := [key for key in given if "problem" in key or key in ("rules", "features")]:
+            raise InputError(f"a local model is scored on the built-in families, so {unfit[0]}= does not apply to it")
         report = score_interpolation(model, None, (15, 200), int(given.get("test.samples", 2000)), config["seed"])
     else:
         beta = config["data"]["beta"] if "data.beta" in given else model.settings["beta"]
         require_number("data.beta", beta, above=-1e-300)
-        problem = _problem(model, given, config)
+        _require_same_parts(model, given, config)
+        declared = texts_in(user_config_folders(options.config_dir))
+        import_parts(model, declared, with_problem="problem" not in given)
+        problem = _problem(model, given, config, declared)
         report = score_selection(
             model, problem, config["test"]["samples"], config["seed"], beta, config["test"]["gate"]
         )
@@ -90,10 +103,10 @@ def _record(model: Model, report: "Report", name: str, experiment: str, options:
 
     from pointmass.evaluation.metrics import prefixed
     from pointmass.training.tracking.models import log_model, model_of
+    from pointmass.training.tracking.store import active
 
     store = open_store(options, create=True)
-    run = store.new_run(experiment, name)
-    with run.active(), tempfile.TemporaryDirectory() as scratch:
+    with active(lambda: store.new_run(experiment, name)) as run, tempfile.TemporaryDirectory() as scratch:
         if not (model_id := model_of(store, model.provenance.get("run_id", run.id))):
             model.save(Path(scratch, "model.npz"))
             model_id = log_model(run, Path(scratch), {"structure": model.network.structure})
@@ -102,16 +115,25 @@ def _record(model: Model, report: "Report", name: str, experiment: str, options:
     print(f"\nRecorded against the model {model_id}, in MLflow run {run.id}")
 
 
-def _problem(model: Model, given: dict[str, str], config: dict[str, Any]) -> "Problem":
+def _require_same_parts(model: Model, given: dict[str, str], config: dict[str, Any]) -> None:
+    """A model's rules and features are fixed, but people repeat the words that trained it."""
+    trained = model.provenance.get("config", {})
+    for group in ("rules", "features"):
+        if group in given and config[group] != trained.get(group):
+            raise InputError(f"the model was not trained with {group}={given[group]} as it is now; leave that out")
+
+
+def _problem(model: Model, given: dict[str, str], config: dict[str, Any], declared: set[str]) -> "Problem":
     from omegaconf import OmegaConf
 
     from pointmass.problems.base import PROBLEMS
     from pointmass.training.configs import build
-    from pointmass.training.tracking.models import trained_problem
+    from pointmass.training.tracking.models import own_function, trained_problem
 
     if "problem" in given:
         return build("problem", config["problem"])
-    stored = OmegaConf.create(model.settings["problem"] if "problem.f" in given else trained_problem(model))
+    named = "problem.f" in given or own_function(model) in declared
+    stored = OmegaConf.create(model.settings["problem"] if named else trained_problem(model))
     OmegaConf.set_struct(stored, True)
     changes = [f"{key.removeprefix('problem.')}={value}" for key, value in given.items() if key.startswith("problem.")]
     merged: Any = OmegaConf.to_container(OmegaConf.merge(stored, OmegaConf.from_dotlist(changes)))

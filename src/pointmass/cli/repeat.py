@@ -3,6 +3,7 @@
 import argparse
 import tempfile
 from collections.abc import Sequence
+from contextlib import chdir
 from datetime import datetime
 from pathlib import Path
 
@@ -25,14 +26,17 @@ def main(arguments: Sequence[str]) -> int:
     with tempfile.TemporaryDirectory() as scratch:
         original = RunFolder(fetch(options.run, options, [CONFIG, RECORD, RESULTS], Path(scratch)))
         config, record, expected = original.config(), original.record(), original.metrics()
+        code_folder = original.code_folder()
     if not expected:
         raise InputError(f"{options.run} has not finished, so there is nothing to compare; use pointmass resume")
 
+    from pointmass._storage.tracking.reader import store_uri
     from pointmass.training.jobs.job import Job
 
     folder = RunFolder(Path("outputs", datetime.now().strftime("%Y-%m-%d/%H-%M-%S-%f-repeat")).resolve())
     folder.path.mkdir(parents=True)
-    config["tracking"] |= {"uri": options.tracking_uri, "register": None}
+    uri = options.tracking_uri and store_uri(options.tracking_uri, folder.path)
+    config["tracking"] |= {"uri": uri, "register": None}
     # A cache would only show that a file can be read twice.
     with tempfile.TemporaryDirectory(dir=folder.path) as data:
         config["paths"] = {
@@ -40,7 +44,8 @@ def main(arguments: Sequence[str]) -> int:
             "outputs": str(folder.path.parents[1]),
             "mlruns": str(store_folder(options).resolve()),
         }
-        found = Job(config, folder.path, f"repeat of {record['name']}", quiet=True).run()
+        with chdir(code_folder):
+            found = Job(config, folder.path, f"repeat of {record['name']}", quiet=True).run()
 
     again = folder.record()
     print(f"Repeated run {record['run_id']} as {again['run_id']} in {folder.path}")

@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
+from contextlib import chdir
 from pathlib import Path
 
 from pointmass.cli.runs import add_store_options, open_store, require_run_id
@@ -17,6 +18,7 @@ def main(arguments: Sequence[str]) -> None:
     add_store_options(parser)
     options = parser.parse_args(arguments)
 
+    from pointmass._storage.tracking.reader import store_uri
     from pointmass.training.jobs.run_folder import RunFolder
     from pointmass.training.tracking.places import rehomed
 
@@ -24,11 +26,14 @@ def main(arguments: Sequence[str]) -> None:
     if not path.exists():
         require_run_id(options.run)
         run = open_store(options).find(options.run)
-        if not run or not (folder := run.client.get_run(run.id).data.tags.get("folder")):
+        if not run or not (folder := run.tags.get("folder")):
             raise InputError(f"the MLflow store has no training run {options.run}")
         path = Path(folder)
-    config = rehomed(RunFolder(path).config(), path.resolve(), RunFolder(path).record()["run_id"], options.store)
-    config["tracking"]["uri"] = options.tracking_uri or config["tracking"]["uri"]
+    job = RunFolder(path.resolve())
+    config = rehomed(RunFolder(path).config(), job.path, job.record()["run_id"], options.store)
+    if options.tracking_uri:
+        config["tracking"]["uri"] = store_uri(options.tracking_uri, job.path)
     from pointmass.training.jobs.job import Job
 
-    Job(config, path.resolve()).run()
+    with chdir("." if job.record().get("finished") else job.code_folder()):
+        Job(config, job.path).run()

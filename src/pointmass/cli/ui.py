@@ -21,6 +21,7 @@ def main(arguments: Sequence[str]) -> None:
     options = parser.parse_args(arguments)
 
     from pointmass.training.tracking.saved_view import VIEW_TAG, comparison_link
+    from pointmass.training.tracking.store import close_abandoned
 
     store = open_store(options, create=True)
     remote = store.uri.startswith("http")
@@ -33,6 +34,7 @@ def main(arguments: Sequence[str]) -> None:
     experiments = [found for found in store.client.search_experiments() if VIEW_TAG in found.tags]
     for experiment in experiments:
         store.refresh_view(experiment)
+        close_abandoned(store.client, experiment.experiment_id)
         print(f"{experiment.name}: {comparison_link(base, experiment.experiment_id)}", flush=True)
     if not experiments:
         print(f"The store has no runs yet. Serving it at {base}", flush=True)

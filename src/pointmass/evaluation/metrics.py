@@ -105,5 +105,10 @@ def scores(outcome: Outcome) -> Metrics:
     }
 
 
+def is_shared(key: str) -> bool:
+    """Whether a figure is on the validation samples that all jobs of a problem share."""
+    return key.startswith(tuple(f"val/{population}/" for population in POPULATIONS))
+
+
 def prefixed(prefix: str, metrics: Metrics) -> Metrics:
     return {f"{prefix}/{key}": value for key, value in metrics.items()}

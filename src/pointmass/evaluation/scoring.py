@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from pointmass._runtime.registry import describe
 from pointmass.errors import InputError
 from pointmass.evaluation.metrics import Metrics, Outcome, model_outcome, scores
+from pointmass.evaluation.optional import optional
 from pointmass.evaluation.outcome_figures import outcome_figures
 from pointmass.evaluation.tables import Table, model_table
 from pointmass.evaluation.transfer import family_scores, family_table, sizes_between
@@ -65,7 +66,10 @@ def score_selection(model: Model, problem: Problem, count: int, seed: int, beta:
     if found := differences(model.settings["fingerprint"], problem.dynamics.at(1)):
         table = replace(table, note=f"{table.note}\nThis is not the model's own set-up: {'; '.join(found)}.")
     settings = {"problem": describe(problem), "samples": count, "seed": seed}
-    return Report(metrics, table, outcome_figures(outcome), (problem.name, _hash(outcome.exact), settings))
+    figures = {}
+    with optional("the test's plots"):
+        figures = outcome_figures(outcome)
+    return Report(metrics, table, figures, (problem.name, _hash(outcome.exact), settings))
 
 
 def score_interpolation(

@@ -42,7 +42,12 @@ class Table:
 
     def markdown(self) -> str:
         rule = ["---" if index < self.label_columns else "---:" for index in range(len(self.header))]
-        return "\n".join(f"| {' | '.join(row)} |" for row in [self.header, rule, *self.rows])
+        return "\n".join(f"| {' | '.join(map(_markdown_cell, row))} |" for row in [self.header, rule, *self.rows])
+
+
+def _markdown_cell(text: str) -> str:
+    """A user's text must not end the cell or start a tag."""
+    return text.replace("|", "\\|").replace("<", "&lt;").replace("\n", " ")
 
 
 def methods_of(metrics: Metrics) -> list[str]:

@@ -1,5 +1,6 @@
 """Versioned checkpoints that are written atomically and read without unpickling anything but tensors."""
 
+import io
 import pickle
 import zipfile
 from pathlib import Path
@@ -18,8 +19,10 @@ CHECKPOINT_VERSION = 1
 
 class SafeCheckpointIO(CheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        content = io.BytesIO()  # writing a file itself, torch would report a full disk as a RuntimeError
+        torch.save(checkpoint | {"format_version": CHECKPOINT_VERSION}, content)
         with replacing(Path(path)) as partial:
-            torch.save(checkpoint | {"format_version": CHECKPOINT_VERSION}, partial)
+            partial.write_bytes(content.getbuffer())
 
     def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: bool | None = None) -> dict[str, Any]:
         try:

@@ -1,26 +1,26 @@
 """Finding, resolving and building from Hydra configs."""
 
 import hashlib
-import inspect
 import json
-import re
-import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import yaml
+from hydra.core.hydra_config import HydraConfig
 from hydra.errors import InstantiationException
-from hydra.utils import get_object, instantiate
+from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from pointmass.errors import InputError
-from pointmass.files.functions import load_function
+from pointmass.training.own_code import source_files
 
 Config = dict[str, Any]
 
 # Where a job runs and reports. Everything else decides its result.
 PLACE_KEYS = ("paths", "tracking", "search", "hydra")
+ABSENT = object()
 
 
 def config_folder() -> Path:
@@ -29,22 +29,44 @@ def config_folder() -> Path:
     return package / "conf" if (package / "conf").is_dir() else package.parents[1] / "conf"
 
 
-def allow_local_imports() -> None:
-    """Lets a config name classes and functions in the current folder, as `python -m` would."""
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
+def user_config_folders(given: Sequence[Path] = ()) -> list[Path]:
+    """Those that are given, and then ./conf, unless that is the project's own."""
+    for folder in given:
+        if not folder.is_dir():
+            raise InputError(f"--config-dir {folder}: there is no such folder")
+    folders = dict.fromkeys(folder.resolve() for folder in (*given, Path("conf")))
+    return [folder for folder in folders if folder.is_dir() and folder != config_folder()]
+
+
+@contextmanager
+def as_current(config: DictConfig) -> Iterator[None]:
+    """Lets `${hydra:…}` resolve, as it does within a job."""
+    holder = HydraConfig.instance()
+    before = holder.cfg
+    if "hydra" in config:
+        holder.set_config(config)
+    try:
+        yield
+    finally:
+        holder.cfg = before
 
 
 def resolve(config: DictConfig) -> Config:
     """Plain data with absolute paths, so that the job can be resumed or repeated from anywhere."""
     keys = [str(key) for key in config if key != "hydra"]
-    plain: Any = OmegaConf.to_container(OmegaConf.masked_copy(config, keys), resolve=True, throw_on_missing=True)
+    with as_current(config):
+        plain: Any = OmegaConf.to_container(OmegaConf.masked_copy(config, keys), resolve=True, throw_on_missing=True)
     plain["paths"] = {name: str(Path(path).resolve()) for name, path in plain["paths"].items()}
     return plain
 
 
 def recipe(config: Config) -> Config:
     return {key: value for key, value in config.items() if key not in PLACE_KEYS}
+
+
+def same(first: Any, second: Any) -> bool:
+    """Unlike `==`, it tells 1 from 1.0 and True, and minds the order of keys, which decides ties between rules."""
+    return repr(first) == repr(second)
 
 
 def problem_name(config: Config) -> str:
@@ -85,26 +107,22 @@ def flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
             yield f"{prefix}{key}", value
 
 
-def digest(settings: Mapping[str, Any]) -> str:
-    """A short hash of settings, and of the source of any user code that they name."""
-    sources = [_user_source(key, value) for key, value in flatten(settings)]
-    return hashlib.sha256(json.dumps([settings, [text for text in sources if text]]).encode()).hexdigest()[:16]
+def lookup(settings: Any, key: str) -> Any:
+    """The value at a dotted key, or `ABSENT`."""
+    for part in key.split("."):
+        if isinstance(settings, list):
+            settings = {str(index): value for index, value in enumerate(settings)}
+        if not isinstance(settings, Mapping) or part not in settings:
+            return ABSENT
+        settings = settings[part]
+    return settings
 
 
-def _user_source(key: str, value: Any) -> str:
-    if not isinstance(value, str) or value.startswith("pointmass."):
-        return ""
-    if key.endswith("_target_"):
-        named = get_object(value)
-    elif re.fullmatch(r"[^:]+:[A-Za-z_]\w*", value):
-        named = load_function(value)
-    else:
-        return ""
-    try:
-        file = Path(inspect.getfile(inspect.unwrap(named)))
-    except TypeError:  # compiled code has no source file
-        return ""
-    return hashlib.sha256(file.read_bytes()).hexdigest() if file.is_file() else ""
+def digest(settings: Mapping[str, Any], *, libraries: bool = True) -> str:
+    """A short hash of settings, and of the source of the code that they name outside this package."""
+    files = source_files(flatten(settings), libraries=libraries)
+    sources = [hashlib.sha256(file.read_bytes()).hexdigest() for file in files]
+    return hashlib.sha256(json.dumps([settings, sources]).encode()).hexdigest()[:16]
 
 
 def quoted(path: Path | str) -> str:

@@ -29,6 +29,16 @@ from pointmass.training.heads import SelectionHead
 from pointmass.training.task import Task
 
 
+def _recorded(key: str, part: Any, section: Config) -> dict[str, Any]:
+    """What a model keeps of a part. Options that are no dataclass fields are known only from the config."""
+    if not isinstance(getattr(part, "name", None), str):
+        raise InputError(f'{key}: give the class {type(part).__name__} a name = "…", by which a saved model finds it')
+    described = describe(part)
+    return described | {
+        option: value for option, value in section.items() if option not in described and option[0] != "_"
+    }
+
+
 class SelectionData(GeneratedData):
     """Monte Carlo samples of one problem, pre-selected by β if `data.preselect`."""
 
@@ -41,6 +51,13 @@ class SelectionData(GeneratedData):
         self.rules = {label: build(f"rules.{label}", rule) for label, rule in config["rules"].items() if rule}
         if not self.rules or set(self.rules) & set(DERIVED_METHODS):
             raise InputError(f"rules must list at least one rule, and none named {' or '.join(DERIVED_METHODS)}")
+        self.parts = {
+            "rules": {
+                label: _recorded(f"rules.{label}", rule, config["rules"][label]) for label, rule in self.rules.items()
+            },
+            "features": _recorded("features", self.features, config["features"]),
+            "problem": _recorded("problem", self.problem, config["problem"]),
+        }
         self.beta = config["data"]["beta"]
         require_number("data.beta", self.beta, above=-1e-300)
         self.threshold = self.beta if config["data"]["preselect"] else None
@@ -76,9 +93,7 @@ class SelectionTask(Task):
         data = self.data
         settings = {
             "output": self.head.output,
-            "rules": {label: describe(rule) for label, rule in data.rules.items()},
-            "features": describe(data.features),
-            "problem": describe(data.problem),
+            **data.parts,
             "fingerprint": fingerprint(data.problem.dynamics.at(1)),
             "noise_moments": data.problem.noise_moments,
             "beta": data.beta,

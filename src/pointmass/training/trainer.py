@@ -28,8 +28,8 @@ CURVE_ROWS = 10_000
 class Curves(lightning.Callback):
     """Shows progress, and hands each epoch's figures to a listener."""
 
-    def __init__(self, learner: RuleLearner, name: str, listener: EpochListener) -> None:
-        self.learner, self.name, self.listener = learner, name, listener
+    def __init__(self, learner: RuleLearner, name: str, listener: EpochListener, watched: str | None) -> None:
+        self.learner, self.name, self.listener, self.watched = learner, name, listener, watched
         self.bar: Any = None
 
     def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
@@ -42,17 +42,24 @@ class Curves(lightning.Callback):
         self.bar.update()
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        figures = self.learner.epoch_losses | prefixed(
-            "val", self.learner.task.validate(self.learner.network(), CURVE_ROWS)
-        )
+        task, network = self.learner.task, self.learner.network()
+        figures = self.learner.epoch_losses | prefixed("val", task.validate(network, CURVE_ROWS))
+        if self.watched:
+            shared = prefixed("val", task.compare(task.model(network)))
+            figures |= {key: value for key, value in shared.items() if key == self.watched}
         self.bar.set_postfix(epoch=trainer.current_epoch + 1, val_loss=f"{figures['val/loss']:.4g}", refresh=False)
         self.listener(trainer.current_epoch + 1, figures)
 
 
 def fit(
-    task: Task, checkpoint: Path, name: str, on_start: Callable[[Network], None], listener: EpochListener
+    task: Task,
+    checkpoint: Path,
+    name: str,
+    on_start: Callable[[Network], None],
+    listener: EpochListener,
+    watched: str | None = None,
 ) -> Network:
-    """Trains from the start, or from `checkpoint` if it exists."""
+    """Trains from the start, or from `checkpoint` if it exists. `watched` is a figure of `Task.compare` to follow."""
     options = task.config["trainer"]
     require_integer("trainer.max_epochs", options["max_epochs"], 1)
     require_integer("trainer.threads", options["threads"], 1)
@@ -64,7 +71,7 @@ def fit(
     torch.manual_seed(task.config["seed"])
     learner = RuleLearner(task)
     on_start(learner.network())
-    curves = Curves(learner, name, listener)
+    curves = Curves(learner, name, listener, watched)
     threads = min(options["threads"], thread_count())
     torch.set_num_threads(threads)
     with threadpool_limits(threads), warnings.catch_warnings():

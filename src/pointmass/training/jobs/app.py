@@ -3,55 +3,52 @@
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import chdir
 from pathlib import Path
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from pointmass.errors import InputError
-from pointmass.training.configs import allow_local_imports, config_folder, quoted, resolve
+from pointmass.training.configs import config_folder, quoted, resolve, user_config_folders
+from pointmass.training.own_code import allow_local_imports
 
-
-def user_config_folder() -> Path | None:
-    """./conf, unless that is the project's own."""
-    folder = Path("conf").resolve()
-    return folder if folder.is_dir() and folder != config_folder() else None
+CONFIG_DIR, SHOW, MULTIRUN = ("--config-dir", "-cd"), ("--cfg", "-c", "--info", "-i"), ("--multirun", "-m")
+TAKE_A_VALUE = (*CONFIG_DIR, "--config-name", "-cn", "--config-path", "-cp", "--package", "-p", "--cfg", "-c")
 
 
 def single_job(config: DictConfig) -> None:
     if config.get("search"):
-        raise InputError("search= needs a multirun: pointmass train -m search=…")
-    settings, folder = resolve(config), Path(HydraConfig.get().runtime.output_dir)
-    from pointmass._storage.tracking.reader import require_reachable, store_uri
+        raise InputError("search= needs a multirun with the default sweeper: pointmass train -m search=…")
+    settings = HydraConfig.get()
+    folder = Path(settings.runtime.output_dir)
+    # Paths and code are the project's, wherever Hydra has gone.
+    with chdir(settings.runtime.cwd):
+        plain = resolve(config)
+        from pointmass._storage.tracking.reader import require_reachable, store_uri
 
-    require_reachable("the tracking server", store_uri(settings["tracking"]["uri"], folder))
-    from pointmass.training.jobs.job import Job
+        require_reachable("the tracking server", store_uri(plain["tracking"]["uri"], folder))
+        from pointmass.training.jobs.job import Job
 
-    Job(settings, folder).run()
+        Job(plain, folder, inside=bool(settings.job.chdir)).run()
 
 
 def train(arguments: Sequence[str]) -> None:
     """Hydra has no subcommands and reads sys.argv, so it is handed the words after `train`."""
     allow_local_imports()
-    # Hydra wants its flags apart from the overrides; people write them in any order.
-    flags: list[str] = []
-    overrides: list[str] = []
-    for previous, word in zip(["", *arguments], arguments, strict=False):
-        takes_value = previous in ("--config-dir", "-cd", "--config-name", "-cn", "--config-path", "-cp")
-        (
-            overrides if not takes_value and not word.startswith("-") and ("=" in word or word[:1] == "~") else flags
-        ).append(word)
-    if (folder := user_config_folder()) and not any(flag.startswith(("--config-dir", "-cd")) for flag in flags):
-        flags = [f"--config-dir={folder}", *flags]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # raise errors, so that the command can report them in one line
-    original, sys.argv = sys.argv, ["pointmass train", *overrides, *flags]
+    original, sys.argv = sys.argv, ["pointmass train", *_for_hydra(arguments)]
     failures: list[Exception] = []
 
     def job(config: DictConfig) -> None:
         try:
             single_job(config)
         except Exception as error:  # Hydra would print a line of its own
+            if HydraConfig.get().mode == RunMode.MULTIRUN:  # another sweeper's job, perhaps in another process
+                raise
             failures.append(error)
 
     try:
@@ -62,9 +59,41 @@ def train(arguments: Sequence[str]) -> None:
         raise failures[0]
 
 
-def compose(overrides: Sequence[str], folder: Path | None = None) -> DictConfig:
+def _for_hydra(arguments: Sequence[str]) -> list[str]:
+    """Hydra wants its flags apart from the overrides, and takes one config folder. People write them in any order."""
+    flags, overrides, given = list[str](), list[str](), list[Path]()
+    words = iter(arguments)
+    for word in words:
+        flag, equals, value = word.partition("=")
+        if flag in TAKE_A_VALUE and not equals and not (value := next(words, "")):
+            raise InputError(f"{flag} needs a value")
+        if flag in CONFIG_DIR:
+            given.append(Path(value))
+        elif flag in TAKE_A_VALUE:
+            flags += [flag, value]
+        elif flag.startswith("--e") and "--experimental-rerun".startswith(flag):
+            raise InputError("--experimental-rerun would unpickle a file; use pointmass repeat or pointmass resume")
+        else:
+            (overrides if not word.startswith("-") and (equals or word.startswith("~")) else flags).append(word)
+    if set(flags) & set(SHOW):  # nothing runs, so the words of a search can be shown as they are
+        flags = [flag for flag in flags if flag not in MULTIRUN]
+    folders = user_config_folders(given)
+    return [*_with_search_path(overrides, folders[1:]), *(f"--config-dir={first}" for first in folders[:1]), *flags]
+
+
+def _with_search_path(overrides: Sequence[str], folders: Sequence[Path]) -> list[str]:
+    if not folders:
+        return list(overrides)
+    own = [word for word in overrides if word.lstrip("+").startswith("hydra.searchpath=")]
+    places = [f"file://{folder}" for folder in folders]
+    for override in OverridesParser.create().parse_overrides(own):
+        if not isinstance(more := override.value(), list):
+            raise InputError(f"hydra.searchpath must be a list, not {more!r}")
+        places += more
+    return [*(word for word in overrides if word not in own), f"hydra.searchpath=[{','.join(map(quoted, places))}]"]
+
+
+def compose(overrides: Sequence[str], *folders: Path, with_hydra: bool = False) -> DictConfig:
     allow_local_imports()
-    if folder := folder or user_config_folder():
-        overrides = [*overrides, f"hydra.searchpath=[{quoted(f'file://{folder.resolve()}')}]"]
     with hydra.initialize_config_dir(str(config_folder()), version_base="1.3"):
-        return hydra.compose("config", list(overrides))
+        return hydra.compose("config", _with_search_path(overrides, user_config_folders(folders)), with_hydra)

@@ -1,8 +1,10 @@
 """One training job: data, fit, validation, test and the saved model, tracked and resumable."""
 
 import gc
+import os
 import shlex
 from collections.abc import Callable
+from contextlib import chdir
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -14,17 +16,19 @@ from pointmass._storage.atomic import write_json
 from pointmass._storage.pictures import save_figure
 from pointmass.errors import InputError, require_integer, unknown_name
 from pointmass.evaluation.metrics import Metrics, prefixed
+from pointmass.evaluation.optional import optional
 from pointmass.learned.model import Model
 from pointmass.learned.network import Network
-from pointmass.training.configs import Config, allow_local_imports, flatten, problem_name, recipe
+from pointmass.training.configs import Config, flatten, problem_name, recipe
 from pointmass.training.jobs.provenance import code_version, package_versions
 from pointmass.training.jobs.run_folder import CHECKPOINT, CONFIG, MODEL, RECORD, RESULTS, TEST_METRICS, RunFolder
 from pointmass.training.local_task import InterpolationTask
+from pointmass.training.own_code import allow_local_imports, with_absolute_files
 from pointmass.training.quadrature_task import QuadratureTask
 from pointmass.training.selection_task import SelectionTask
 from pointmass.training.task import Task
 from pointmass.training.tracking.models import log_model, register
-from pointmass.training.tracking.store import Run, Store
+from pointmass.training.tracking.store import Run, Store, active
 from pointmass.training.trainer import EpochListener, fit
 
 TASKS: dict[str, Callable[[Config], Task]] = {
@@ -53,11 +57,12 @@ def run_test(task: Task, model: Model, run: Run, folder: Path, model_id: str | N
     write_json(folder / TEST_METRICS, metrics)
     run.attach(folder / TEST_METRICS)
     for name, figure in report.figures.items():
-        save_figure(figure, folder / "plots" / f"{name}.png")
-    if report.figures:
-        run.attach(folder / "plots")
+        with optional(f"the plot {name}.png"):
+            save_figure(figure, folder / "plots" / f"{name}.png")
+            run.attach(folder / "plots" / f"{name}.png", "plots")
     if show:
-        report.table.show()
+        with optional("the test's table"):
+            report.table.show()
     return metrics
 
 
@@ -71,6 +76,12 @@ class Job:
     parent: str | None = None
     listener: EpochListener | None = None
     quiet: bool = False
+    inside: bool = False
+    """Whether to train with the job's folder as the working folder, as `hydra.job.chdir` asks."""
+    watched: str | None = None
+    """A figure on the shared validation samples that the listener needs after every epoch."""
+    overrides: str | None = None
+    """What sets this job apart from its siblings."""
 
     def run(self) -> Metrics:
         self.path.mkdir(parents=True, exist_ok=True)
@@ -90,19 +101,22 @@ class Job:
 
     def _run_locked(self, folder: RunFolder) -> Metrics:
         record = folder.record() if folder.started else {}
-        if record and recipe(folder.config()) != recipe(self.config):
-            raise InputError(f"{self.path} holds a job with another config; give this one a folder of its own")
+        folder.require_fit_for(self.config)
         if record.get("finished"):
             if not self.quiet:
                 print(f"This job has already finished: {self.path}")
             return folder.metrics()
         store = Store.of(self.config)
         self.name = record.get("name") or self.name or str(self.config["tracking"]["name"])
-        run = store.find(record["run_id"]) if record else None
-        run = run or store.new_run(self.config["tracking"]["experiment"], self.name, self.parent)
-        with run.active():
+
+        def open_run() -> Run:
+            earlier = store.find(record["run_id"]) if record else None
+            return earlier or store.new_run(self.config["tracking"]["experiment"], str(self.name), self.parent)
+
+        with active(open_run) as run:
             folder.save_config(self.config)
             folder.update_record(run_id=run.id, name=self.name, code=code_version(), packages=package_versions())
+            folder.update_record(started_in=os.path.relpath(Path.cwd(), self.path.resolve()))
             self._describe(run)
             try:
                 self._train(run, folder)
@@ -124,12 +138,18 @@ class Job:
         tags |= {f"version.{name}": version for name, version in package_versions().items()}
         if "commit" in code:
             tags["mlflow.source.git.commit"] = code["commit"]
+        if self.overrides:
+            tags["overrides"] = self.overrides
         run.log(params=params, tags=tags)
         run.attach(self.path / CONFIG)
 
     def _train(self, run: Run, folder: RunFolder) -> None:
-        task = make_task(self.config)
+        task = make_task(with_absolute_files(self.config) if self.inside else self.config)
         cross_validation = self._cross_validate(run)
+        with chdir(self.path if self.inside else "."):
+            self._fit_and_score(task, cross_validation, run, folder)
+
+    def _fit_and_score(self, task: Task, cross_validation: Metrics, run: Run, folder: RunFolder) -> None:
         task.prepare()
         folder.update_record(data_hash=task.data.hash)
         problem = problem_name(self.config)
@@ -145,7 +165,7 @@ class Job:
             if self.listener:
                 self.listener(epoch, figures)
 
-        network = fit(task, self.path / CHECKPOINT, str(self.name), on_start, on_epoch)
+        network = fit(task, self.path / CHECKPOINT, str(self.name), on_start, on_epoch, self.watched)
         validation = prefixed("val", task.validate(network)) | cross_validation
         validation |= {"parameters": network.parameter_count, "multiply_adds": network.multiply_adds}
         record = folder.record()
@@ -189,6 +209,7 @@ class Job:
                 f"{self.name} fold {fold}",
                 run.id,
                 quiet=True,
+                inside=self.inside,
             )
             results.append(job.run())
         summary: Metrics = {}

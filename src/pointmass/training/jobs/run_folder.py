@@ -12,7 +12,8 @@ from pointmass._storage.atomic import write_json, write_text
 from pointmass._storage.passwords import without_password
 from pointmass.errors import InputError
 from pointmass.evaluation.metrics import Metrics
-from pointmass.training.configs import Config
+from pointmass.training.configs import Config, flatten, recipe
+from pointmass.training.own_code import allow_local_imports, source_files
 
 RUN_VERSION = 1
 CONFIG, RECORD, MODEL, CHECKPOINT = "config.yaml", "run.json", "model.npz", "last.ckpt"
@@ -50,6 +51,22 @@ class RunFolder:
     def config(self) -> Config:
         self.record()
         return self._read(CONFIG)
+
+    def require_fit_for(self, config: Config) -> None:
+        if self.started and recipe(self.config()) != recipe(config):
+            raise InputError(f"{self.path} holds a job with another config; give this one a folder of its own")
+
+    def code_folder(self) -> Path:
+        """Where the code that the job names is found: here, or else where the job was started."""
+        allow_local_imports()
+        config, started_in = recipe(self.config()), self.record().get("started_in")
+        try:
+            list(source_files(flatten(config), libraries=False))
+        except InputError:
+            if started_in and (self.path / started_in).is_dir():
+                return (self.path / started_in).resolve()
+            raise
+        return Path.cwd()
 
     def save_config(self, config: Config) -> None:
         write_text(self.path / CONFIG, without_password(yaml.safe_dump(config, sort_keys=False)))

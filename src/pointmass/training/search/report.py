@@ -1,15 +1,20 @@
 """The table and plots that end a search."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from pathlib import Path
 
 import numpy as np
 import optuna
 from matplotlib.figure import Figure
+from optuna.distributions import CategoricalDistribution
 from optuna.trial import FrozenTrial, TrialState
 
-from pointmass._storage.pictures import new_figure, plain
+from pointmass._storage.atomic import write_text
+from pointmass._storage.pictures import new_figure, plain, save_figure
+from pointmass.evaluation.optional import optional
 from pointmass.evaluation.tables import Table
+from pointmass.training.tracking.store import Run
 
 SHOWN_TRIALS = 10
 
@@ -42,13 +47,26 @@ def trials_table(study: optuna.Study, objectives: Sequence[str], sign: int) -> T
     )
 
 
-def search_figures(study: optuna.Study, objectives: Sequence[str], sign: int) -> dict[str, Figure]:
-    figures = {"history": _history(study, objectives[0], sign)}
-    if len(_complete(study)) > 1:
-        figures["importance"] = _importance(study, objectives[0], sign)
-    if len(objectives) > 1:
-        figures["pareto"] = _pareto(study, objectives)
-    return figures
+def report(study: optuna.Study, objectives: Sequence[str], sign: int, folder: Path, parent: Run) -> None:
+    """To the terminal, the folder and the parent run. A part that fails costs only itself."""
+    with optional("the table of trials"):
+        table = trials_table(study, objectives, sign)
+        table.show()
+        write_text(folder / "trials.md", table.markdown() + "\n")
+        parent.attach(folder / "trials.md")
+        parent.log(tags={"mlflow.note.content": table.markdown()})
+    plots: dict[str, Callable[[], Figure | None]] = {
+        "history": lambda: _history(study, objectives[0], sign),
+        "importance": lambda: _importance(study, objectives[0], sign) if len(_complete(study)) > 1 else None,
+        "pareto": lambda: _pareto(study, objectives) if len(objectives) > 1 else None,
+    }
+    for name, plot in plots.items():
+        file = folder / "plots" / f"{name}.png"
+        with optional(f"the plot {file.name}"):
+            file.unlink(missing_ok=True)  # it may be another study's
+            if figure := plot():
+                save_figure(figure, file)
+                parent.attach(file, "plots")
 
 
 def _history(study: optuna.Study, objective: str, sign: int) -> Figure:
@@ -76,12 +94,25 @@ def _history(study: optuna.Study, objective: str, sign: int) -> Figure:
     return figure
 
 
+def _with_numbered_choices(study: optuna.Study, sign: int) -> optuna.Study:
+    """The finished trials, to be minimised. The evaluator cannot take a list or a dict as a choice."""
+    copy = optuna.create_study()
+    for trial in _complete(study):
+        params, distributions = dict(trial.params), dict(trial.distributions)
+        for name, distribution in trial.distributions.items():
+            if isinstance(distribution, CategoricalDistribution):
+                params[name] = int(distribution.to_internal_repr(params[name]))
+                distributions[name] = CategoricalDistribution(range(len(distribution.choices)))
+        copy.add_trial(
+            optuna.trial.create_trial(params=params, distributions=distributions, value=sign * trial.values[0])
+        )
+    return copy
+
+
 def _importance(study: optuna.Study, objective: str, sign: int) -> Figure:
     evaluator = optuna.importance.PedAnovaImportanceEvaluator(target_quantile=0.25)
     with warnings.catch_warnings(action="ignore"):  # it warns of every layer that few trials have
-        shares = optuna.importance.get_param_importances(
-            study, evaluator=evaluator, target=lambda trial: sign * trial.values[0]
-        )
+        shares = optuna.importance.get_param_importances(_with_numbered_choices(study, sign), evaluator=evaluator)
     figure, (panel,) = new_figure(size=(7, 1.3 + 0.3 * len(shares)))
     panel.barh([plain(name) for name in shares][::-1], list(shares.values())[::-1])
     panel.set(title=f"Importance for {plain(objective)}", xlabel="share (PED-ANOVA, finished trials)")

@@ -1,6 +1,10 @@
 """An Optuna study in persistent storage."""
 
-from dataclasses import dataclass
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import optuna
@@ -10,11 +14,30 @@ from pointmass._storage.archive import require_version
 from pointmass._storage.tracking.places import sqlite_url
 from pointmass._storage.tracking.reader import require_reachable
 from pointmass.errors import InputError
+from pointmass.evaluation.metrics import is_shared
 from pointmass.training.configs import Config, digest, recipe
 
-STUDY_VERSION = 1
+STUDY_VERSION = 2
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
+
+
+@contextmanager
+def any_choices() -> Iterator[None]:
+    """Optuna warns of a list or dict among the choices whenever it reads one, though it stores them whole."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Choices for a categorical distribution")
+        yield
+
+
+def deciding_settings(config: Config) -> Config:
+    search = config["search"]
+    return {
+        **recipe(config),
+        "test": config["test"]["gate"],
+        "space": search["space"],
+        "objectives": search["objectives"],
+    }
 
 
 @dataclass(frozen=True)
@@ -22,22 +45,17 @@ class StudyAddress:
     """The study of one config. Unless it is named, the name is a hash of all that decides a trial's score."""
 
     config: Config
+    identity: str
+    name: str
 
-    @property
-    def identity(self) -> str:
-        search = self.config["search"]
-        return digest(
-            {
-                **recipe(self.config),
-                "test": self.config["test"]["gate"],
-                "space": search["space"],
-                "objectives": search["objectives"],
-            }
-        )
-
-    @property
-    def name(self) -> str:
-        return str(self.config["search"]["study"] or f"{self.config['tracking']['name']}-{self.identity[:8]}")
+    @classmethod
+    def of(cls, config: Config, options: Config) -> "StudyAddress":
+        """`options` are those of the groups in the search space."""
+        search, settings = config["search"], deciding_settings(config) | {"options": options}
+        if any(map(is_shared, search["objectives"])):
+            settings["shared_samples"] = config["test"]["samples"]
+        identity = digest(settings, libraries=False)
+        return cls(config, identity, str(search["study"] or f"{config['tracking']['name']}-{identity[:8]}"))
 
     @property
     def url(self) -> str:
@@ -52,22 +70,48 @@ class StudyAddress:
         name = "optuna.lock" if trial is None else f"trials/{digest({'study': self.name.encode().hex()})}-{trial}.lock"
         return FileLock(Path(self.config["paths"]["mlruns"], name))
 
+    def _storage(self) -> optuna.storages.RDBStorage:
+        """Call it under the lock: processes that create the tables at the same moment crash."""
+        return optuna.storages.RDBStorage(
+            self.url, engine_kwargs={"connect_args": {"timeout": 60}} if self.local else {}
+        )
+
+    def found(self, continues: Callable[[optuna.Study], bool]) -> "StudyAddress":
+        """With the name that the study began under. One of version 1 is taken over if this config `continues` it."""
+        require_reachable("the search storage", self.url)
+        Path(self.config["paths"]["mlruns"]).mkdir(parents=True, exist_ok=True)
+        with self.lock():
+            storage = self._storage()
+            names = optuna.get_all_study_names(storage)
+            exact = self.name in names or self.config["search"]["study"]
+            pattern = re.escape(self.name) if exact else re.escape(self.name[:-8]) + "[0-9a-f]{8}"
+            studies = [
+                optuna.load_study(study_name=name, storage=storage) for name in names if re.fullmatch(pattern, name)
+            ]
+            for study in studies:
+                if study.user_attrs.get("identity") == self.identity:
+                    return replace(self, name=study.study_name)
+            # Upgrades may have left several studies of one command.
+            for study in sorted(studies, key=lambda study: -len(study.trials)):
+                if study.user_attrs.get("format_version") == 1 and continues(study):
+                    study.set_user_attr("identity_1", study.user_attrs.get("identity"))
+                    study.set_user_attr("identity", self.identity)
+                    study.set_user_attr("format_version", STUDY_VERSION)
+                    return replace(self, name=study.study_name)
+        return self
+
     def open(self) -> optuna.Study:
-        search, folder, url = self.config["search"], Path(self.config["paths"]["mlruns"]), self.url
-        require_reachable("the search storage", url)
-        folder.mkdir(parents=True, exist_ok=True)
-        patient = {"connect_args": {"timeout": 60}} if self.local else {}
-        startup = search["startup_trials"]
-        pruner = optuna.pruners.MedianPruner(startup // 2, n_warmup_steps=self.config["trainer"]["max_epochs"] // 3)
+        search = self.config["search"]
+        warm_up = self.config["trainer"]["max_epochs"] // 3
         with self.lock():
             study = optuna.create_study(
-                storage=optuna.storages.RDBStorage(url, engine_kwargs=patient),
+                storage=self._storage(),
                 study_name=self.name,
                 directions=[
                     "maximize" if "accuracy" in name or name.endswith("/gain") else "minimize"
                     for name in search["objectives"]
                 ],
-                pruner=pruner,
+                pruner=optuna.pruners.MedianPruner(search["startup_trials"] // 2, n_warmup_steps=warm_up),
                 load_if_exists=True,
             )
             if "identity" not in study.user_attrs:

@@ -1,40 +1,73 @@
 """A trial's life: its start, the signs that it still runs, and whether its failure was its own."""
 
+import itertools
 import os
 import re
-import socket
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 
 import optuna
-import psutil
 from filelock import FileLock, Timeout
+from mlflow.exceptions import MlflowException
 from optuna.trial import FrozenTrial, TrialState
+from sqlalchemy.exc import SQLAlchemyError
 
+from pointmass._storage.atomic import write_json
+from pointmass.training.jobs.run_folder import RunFolder
+from pointmass.training.processes import is_running, this_process
 from pointmass.training.search.studies import StudyAddress
+from pointmass.training.tracking.store import Store
 
 # On a database server, a trial says this often that it is alive, and is given up after ten silences.
 HEARTBEAT_SECONDS = 30
 # Studies of version 1 recorded every failure alike, as text.
 OUTSIDE_CAUSES = re.compile(
     r"Permission denied|No space|Read-only|Not a directory|File exists|quota|Operational|MemoryError|Errno"
+    r"|holds a job with another config|another job is running"
 )
+OUTSIDE_ERRORS = (OSError, MemoryError, SQLAlchemyError, MlflowException, optuna.exceptions.StorageInternalError)
+CLAIM = "trial.json"
 
 
 def is_outside_fault(error: BaseException | None) -> bool:
-    """A bad configuration fails on its values. Anything else, such as a full disk, would hit any trial."""
-    own = isinstance(error, ValueError | TypeError | ArithmeticError | LookupError | AttributeError)
-    while error and not isinstance(error, OSError | MemoryError):
+    """A full disk or a lost server would hit any trial. Any other error would come again with the same values."""
+    while error and not isinstance(error, OUTSIDE_ERRORS):
         error = error.__cause__
-    return not own or error is not None
+    return error is not None and getattr(error, "error_code", None) != "INVALID_PARAMETER_VALUE"
 
 
 def counts(trial: FrozenTrial) -> bool:
     """Whether a trial ran to its own end. One that was cut off from outside is run again instead."""
-    own_failure = "error" in trial.user_attrs and not OUTSIDE_CAUSES.search(trial.user_attrs["error"])
-    return trial.state in (TrialState.COMPLETE, TrialState.PRUNED) or own_failure
+    error = trial.user_attrs.get("error")
+    own_failure = error is not None and (trial.user_attrs.get("own_error") or not OUTSIDE_CAUSES.search(error))
+    return trial.state in (TrialState.COMPLETE, TrialState.PRUNED) or bool(own_failure)
+
+
+def claim_folder(address: StudyAddress, trial: int, wanted: Path) -> Path:
+    """`wanted`, or where another trial or job has that, a new folder beside it."""
+    with address.lock():
+        beside = (wanted.with_name(f"{wanted.name}-{count}") for count in itertools.count(2))
+        folder = next(
+            path
+            for path in itertools.chain([wanted], beside)
+            if not (RunFolder(path).started or (path / CLAIM).exists())
+        )
+        write_json(folder / CLAIM, {"format_version": 1, "study": address.name, "trial": trial})
+    return folder
+
+
+def run_of(trial: FrozenTrial, study: optuna.Study, store: Store) -> str | None:
+    """The id of the trial's MLflow run, deleted or not."""
+    if "run_id" in trial.user_attrs:
+        return trial.user_attrs["run_id"]
+    for parent_id in filter(None, (study.user_attrs.get("run_id"), *study.user_attrs.get("earlier_run_ids", []))):
+        parent = store.find(parent_id, deleted=True)
+        if parent and (found := parent.children(f"trial {trial.number}", deleted=True)):
+            return found[0]
+    return None
 
 
 @contextmanager
@@ -43,7 +76,7 @@ def running_trial(address: StudyAddress, study: optuna.Study) -> Iterator[optuna
         with address.lock():
             trial = study.ask()
             stack.enter_context(address.lock(trial.number))
-            trial.set_user_attr("worker", [socket.gethostname(), os.getpid(), psutil.Process().create_time()])
+            trial.set_user_attr("worker", this_process())
             trial.set_user_attr("alive_at", time.time())
             place = sum(counts(other) or other.state == TrialState.RUNNING for other in study.trials) - 1
         # Seeded by its place among the trials that count, so that one which was cut off is proposed again.
@@ -84,11 +117,5 @@ def _alive(address: StudyAddress, trial: FrozenTrial) -> bool:
 
 
 def _process_runs(trial: FrozenTrial) -> bool:
-    host, process_id, started = trial.user_attrs.get("worker", (None, 0, 0))
-    if host != socket.gethostname() or process_id == os.getpid():
-        return False
-    try:
-        process = psutil.Process(process_id)
-        return abs(process.create_time() - started) < 2 and process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
+    worker = trial.user_attrs.get("worker", (None, 0, 0))
+    return worker[1] != os.getpid() and bool(is_running(worker))

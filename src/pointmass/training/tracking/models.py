@@ -20,21 +20,28 @@ from pointmass.learned.loading import load_rule
 from pointmass.learned.model import Model
 from pointmass.prediction import predict
 from pointmass.problems.base import PROBLEMS
+from pointmass.training.own_code import imported_function
 from pointmass.training.tracking.store import Run, Store
 
 BUILT_IN = "pointmass.problems.nonlinear:"
 
 
-def _built_in(model: Model) -> bool:
-    return str(model.settings["problem"].get("f", BUILT_IN)).startswith(BUILT_IN)
+def own_function(model: Model) -> str | None:
+    """The user's f that a selection model was trained with."""
+    f = model.settings["problem"].get("f")
+    return f if isinstance(f, str) and ":" in f and not f.startswith(BUILT_IN) else None
 
 
 def trained_problem(model: Model) -> dict[str, Any]:
-    """Its settings, unless they name a user's code: a model file must not choose what runs."""
-    problem = model.settings["problem"]
-    if not _built_in(model):
-        raise InputError(f"the model was trained with f={problem['f']}; to run that code, name it: problem.f=…")
-    return dict(problem)
+    """Its settings. A model file must not choose what runs, so a user's f serves only if they have imported it."""
+    problem = dict(model.settings["problem"])
+    if f := own_function(model):
+        problem["f"] = imported_function(f)
+        if not problem["f"]:
+            raise InputError(
+                f"the model was trained with f={f}; to run that code, name it: problem.f=…, or in Python import it"
+            )
+    return problem
 
 
 class Predictor:
@@ -94,7 +101,7 @@ def log_model(run: Run, path: Path, params: Mapping[str, Any]) -> str:
             data_path=str(Path(scratch, MODEL_FILE)),
             mlflow_model=mlflow.models.Model(run_id=run.id, model_id=logged.model_id),
             signature=ModelSignature(schema, schema, dynamics),
-            input_example=example if not nodes or _built_in(model) else None,
+            input_example=example if not nodes or not own_function(model) else None,
             pip_requirements=[],  # no index has this package, and one of its name there would be a stranger's
         )
         client.log_model_artifacts(logged.model_id, str(Path(scratch, MODEL_NAME)))

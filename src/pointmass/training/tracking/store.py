@@ -2,7 +2,7 @@
 
 import json
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -11,12 +11,13 @@ from mlflow import MlflowClient
 from mlflow.entities import Dataset, DatasetInput, Experiment, InputTag, Metric, Param, RunTag, ViewType
 from mlflow.exceptions import MlflowException
 
-from pointmass._runtime.interrupts import Interrupted, interruptible
+from pointmass._runtime.interrupts import interruptible, uninterrupted
 from pointmass._storage.passwords import without_password
 from pointmass._storage.tracking.reader import StoreReader
+from pointmass.training.processes import is_running, this_process
 from pointmass.training.tracking.saved_view import VIEW_STATE, VIEW_TAG
 
-PARENT_TAG = "mlflow.parentRunId"
+PARENT_TAG, PROCESS_TAG = "mlflow.parentRunId", "process"
 PAGE_RUNS = 1000
 
 
@@ -52,11 +53,9 @@ class Store(StoreReader):
             raise
 
     def new_run(self, experiment: str, name: str, parent: str | None = None) -> "Run":
-        tags = {PARENT_TAG: parent} if parent else {}
-        return Run(
-            self.client,
-            self.client.create_run(self.experiment_id(str(experiment)), tags=tags, run_name=name[:250]).info.run_id,
-        )
+        tags = {PROCESS_TAG: json.dumps(this_process())} | ({PARENT_TAG: parent} if parent else {})
+        created = self.client.create_run(self.experiment_id(str(experiment)), tags=tags, run_name=name[:250])
+        return Run(self.client, created.info.run_id)
 
     def find(self, run_id: str, *, deleted: bool = False) -> "Run | None":
         return Run(self.client, run_id) if self.has_run(run_id, deleted=deleted) else None
@@ -65,6 +64,14 @@ class Store(StoreReader):
 class Run:
     def __init__(self, client: MlflowClient, run_id: str) -> None:
         self.client, self.id = client, run_id
+
+    @property
+    def experiment_id(self) -> str:
+        return self.client.get_run(self.id).info.experiment_id
+
+    @property
+    def tags(self) -> dict[str, str]:
+        return self.client.get_run(self.id).data.tags
 
     def log(
         self,
@@ -78,34 +85,32 @@ class Run:
     ) -> None:
         """In one batch, since every call costs milliseconds. Metrics may be tied to a model and a data set."""
         now, (name, digest) = int(time.time() * 1000), (data.name, data.digest) if data else (None, None)
-        self.client.log_batch(
-            self.id,
+        batch = (
             [Metric(key, value, now, step, model_id, name, digest) for key, value in (metrics or {}).items()],
             [Param(key, without_password(str(value))[:6000]) for key, value in (params or {}).items()],
             [RunTag(key, without_password(str(value))[:5000]) for key, value in (tags or {}).items()],
         )
+        with uninterrupted():  # a transaction that is cut off can keep the store locked
+            self.client.log_batch(self.id, *batch)
 
-    def attach(self, path: Path) -> None:
-        self.client.log_artifact(self.id, str(path))
+    def attach(self, path: Path, folder: str | None = None) -> None:
+        self.client.log_artifact(self.id, str(path), folder)
 
     def log_data(self, context: str, name: str, digest: str, settings: Mapping[str, Any]) -> Dataset:
         """The data is generated, so its source is the settings that give it."""
         text = json.dumps(settings)
         data = Dataset(f"{name} {context}", digest, "code", json.dumps({"tags": {"settings": text}}), profile=text)
-        self.client.log_inputs(self.id, [DatasetInput(data, [InputTag("mlflow.data.context", context)])])
+        inputs = [DatasetInput(data, [InputTag("mlflow.data.context", context)])]
+        try:
+            self.client.log_inputs(self.id, inputs)
+        except MlflowException:  # another job added the same data set at this moment, so now it is there
+            self.client.log_inputs(self.id, inputs)
         return data
 
     def children(self, name: str | None = None, *conditions: str, deleted: bool = False) -> list[str]:
-        experiment, found, token = self.client.get_run(self.id).info.experiment_id, list[str](), None
-        query = " and ".join(
-            [f"tags.`{PARENT_TAG}` = '{self.id}'", *[f"run_name = '{name}'"] * bool(name), *conditions]
-        )
-        view = ViewType.ALL if deleted else ViewType.ACTIVE_ONLY
-        while True:
-            page = self.client.search_runs([experiment], query, view, PAGE_RUNS, page_token=token)
-            found += [child.info.run_id for child in page]
-            if not (token := page.token):
-                return found
+        query = [f"tags.`{PARENT_TAG}` = '{self.id}'", *[f"run_name = '{name}'"] * bool(name), *conditions]
+        found = _search(self.client, self.experiment_id, " and ".join(query), deleted=deleted)
+        return [child.info.run_id for child in found]
 
     def adopt(self, children: list[str]) -> None:
         for child in children:
@@ -114,22 +119,58 @@ class Run:
     def close_children(self, name: str | None = None) -> None:
         """Marks the children, or the one of this name, that a killed worker left running."""
         for child in self.children(name, "status = 'RUNNING'"):
+            Run(self.client, child).close_children()
             self.client.set_terminated(child, "KILLED")
 
-    @contextmanager
-    def active(self) -> Iterator[None]:
-        """RUNNING inside the block; then FINISHED, FAILED on any error, or KILLED on a signal."""
+
+def _search(client: MlflowClient, experiment_id: str, query: str, *, deleted: bool = False) -> list[Any]:
+    view, found, token = ViewType.ALL if deleted else ViewType.ACTIVE_ONLY, list[Any](), None
+    while True:
+        page = client.search_runs([experiment_id], query, view, PAGE_RUNS, page_token=token)
+        found += page
+        if not (token := page.token):
+            return found
+
+
+def close_abandoned(client: MlflowClient, experiment_id: str) -> None:
+    """Marks the runs whose process on this host died without a word, as by SIGKILL."""
+    for run in _search(client, experiment_id, "status = 'RUNNING'"):
+        if PROCESS_TAG in run.data.tags and is_running(json.loads(run.data.tags[PROCESS_TAG])) is False:
+            with suppress(MlflowException):  # on a server, it may be another user's
+                client.set_terminated(run.info.run_id, "KILLED")
+
+
+@contextmanager
+def active(open_run: Callable[[], Run]) -> Iterator[Run]:
+    """The run, RUNNING inside the block; then FINISHED, FAILED on any error, or KILLED on a signal.
+
+    It is opened here, so that no signal can come between its creation and this promise.
+    """
+    run = None
+    with interruptible():
         try:
             with interruptible():
-                self.client.update_run(self.id, status="RUNNING")
-                yield
-        except (Interrupted, KeyboardInterrupt):
-            self.close_children()
-            self.client.set_terminated(self.id, "KILLED")
-            raise
+                with uninterrupted():
+                    run = open_run()
+                    run.log(tags={PROCESS_TAG: json.dumps(this_process())})
+                    run.client.update_run(run.id, status="RUNNING")
+                close_abandoned(run.client, run.experiment_id)
+                yield run
+            with uninterrupted():
+                run.client.set_terminated(run.id, "FINISHED")
+                run = None
         except BaseException as error:
-            with suppress(Exception):  # the store may be what failed, and the first error says more
-                self.log(tags={"error": error})
-                self.client.set_terminated(self.id, "FAILED")
+            with uninterrupted(), suppress(Exception):  # the store may be what failed, and the first error says more
+                if run:
+                    _close_early(run, error)
             raise
-        self.client.set_terminated(self.id, "FINISHED")
+
+
+def _close_early(run: Run, error: BaseException) -> None:
+    if isinstance(error, Exception | SystemExit):
+        run.client.set_terminated(run.id, "FAILED")
+        run.log(tags={"error": error})
+        close_abandoned(run.client, run.experiment_id)
+    else:
+        run.client.set_terminated(run.id, "KILLED")
+        run.close_children()
