@@ -129,7 +129,7 @@ def test_loosely_written_parts_in_a_job_that_changes_its_folder(project, anew):
     places = ["hydra.job.chdir=true", "hydra.run.dir=job", "tracking.uri=sqlite:///mlruns/mlflow.db"]
     anew("train", "experiment=mine", *TINY[1:], *places, "tracking.register=mine")
     assert [path.parent.name for path in project.rglob("was_here")] == ["job"]
-    assert [path.parent for path in (*project.rglob("*.db"), *project.rglob("data/*.lock"))][:1] == [project / "mlruns"]
+    assert [path.parent for path in project.rglob("*.db")] == [project / "mlruns"]
     assert not (project / "job" / "data").exists()
 
     anew("evaluate", "model=job", "test.samples=500", "-o", "scores")

@@ -3,6 +3,7 @@ import shutil
 import socket
 import subprocess
 import sys
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -112,6 +113,18 @@ def test_a_truncated_cache_is_rebuilt(project, cli):
     cli("train", *TINY, "hydra.run.dir=second")
     assert file.stat().st_size == size
     assert metrics("first") == metrics("second")
+
+
+def test_a_finished_job_holds_no_data(project, monkeypatch):
+    held = []
+
+    def watching(task, *arguments):
+        held.extend(weakref.ref(part) for part in (task.data.arrays["features"], task.data.tensors[0]))
+        return fit(task, *arguments)
+
+    monkeypatch.setattr("pointmass.training.jobs.job.fit", watching)
+    Job(resolve(compose([*TINY, "test.enabled=false"])), project / "job").run()
+    assert [part() for part in held] == [None, None]
 
 
 def test_k_fold_validates_on_every_row_once(project):

@@ -65,6 +65,12 @@ class GeneratedData(lightning.LightningDataModule, ABC):
         if min(self.validation_rows.size, self.training_rows.size) < 2:
             raise InputError(f"only {count} samples were kept, too few to split; raise data.samples or lower data.beta")
 
+    def release(self) -> None:
+        """Lightning holds this module in cycles, so a search would pile up a copy of the data a trial."""
+        self.arrays = {}
+        self.tensors.clear()  # in place, since the batches share the list
+        self.training_rows = self.validation_rows = np.arange(0)
+
     def train_dataloader(self) -> Batches:
         def order() -> Array:
             # A function of the seed and the epoch alone, so a resumed job sees the same batches.

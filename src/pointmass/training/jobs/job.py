@@ -1,6 +1,5 @@
 """One training job: data, fit, validation, test and the saved model, tracked and resumable."""
 
-import gc
 import os
 import shlex
 from collections.abc import Callable
@@ -97,7 +96,6 @@ class Job:
             raise Interrupted(stop.number, advice) from None
         finally:
             lock.release()
-            gc.collect()  # Lightning holds the data in cycles, and a search would pile up a copy a trial
 
     def _run_locked(self, folder: RunFolder) -> Metrics:
         record = folder.record() if folder.started else {}
@@ -146,8 +144,11 @@ class Job:
     def _train(self, run: Run, folder: RunFolder) -> None:
         task = make_task(with_absolute_files(self.config) if self.inside else self.config)
         cross_validation = self._cross_validate(run)
-        with chdir(self.path if self.inside else "."):
-            self._fit_and_score(task, cross_validation, run, folder)
+        try:
+            with chdir(self.path if self.inside else "."):
+                self._fit_and_score(task, cross_validation, run, folder)
+        finally:
+            task.data.release()
 
     def _fit_and_score(self, task: Task, cross_validation: Metrics, run: Run, folder: RunFolder) -> None:
         task.prepare()

@@ -85,7 +85,7 @@ class Space:
         return runtime.choices[key] if key in runtime.choices else lookup(config, key)
 
     def check(self) -> Config:
-        """Finds mistakes before anything is stored, and returns what each option of a searched group holds."""
+        """Finds mistakes before anything is stored, and returns what each choice stands for."""
         for entry in self.entries:
             self._require_conditions(entry)
         turns = max((len(entry.choices) for entry in self.entries if entry.reshapes), default=1)
@@ -93,15 +93,17 @@ class Space:
         for entry in self.entries:
             if not any(entry.key in proposal.chosen for proposal in proposals):
                 proposals += self._proposal_with(entry)
-        options: Config = {}
-        for proposal in proposals:
-            config = self.settings(proposal.overrides)
+        options: Config = {
+            f"{entry.key}={spell(choice)}": {entry.key: choice} for entry in self.entries for choice in entry.choices
+        }
+        for proposal in reversed(proposals):
+            config = self.settings(proposal.reshaping)
             self._require_as_chosen(proposal, config)
-            list(source_files(flatten(config | {"search": None}), libraries=False))
             for entry in self.entries:
-                if entry.is_group and isinstance(option := proposal.chosen.get(entry.key), str):
-                    options.setdefault(f"{entry.key}={option}", self.settings(proposal.reshaping).get(entry.key))
-        return dict(sorted(options.items()))
+                if entry.is_group and entry.key in proposal.chosen:
+                    options[f"{entry.key}={spell(proposal.chosen[entry.key])}"] = {entry.key: config.get(entry.key)}
+        list(source_files(flatten(options), libraries=False))  # all code that they name can be imported
+        return options
 
     def _require_conditions(self, entry: Entry) -> None:
         searched = {other.key: other for other in self.entries}

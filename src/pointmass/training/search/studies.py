@@ -50,7 +50,7 @@ class StudyAddress:
 
     @classmethod
     def of(cls, config: Config, options: Config) -> "StudyAddress":
-        """`options` are those of the groups in the search space."""
+        """`options` are what the choices of its search space stand for."""
         search, settings = config["search"], deciding_settings(config) | {"options": options}
         if any(map(is_shared, search["objectives"])):
             settings["shared_samples"] = config["test"]["samples"]
