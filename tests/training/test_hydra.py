@@ -16,6 +16,8 @@ def test_every_config_folder_is_found_and_a_search_can_be_shown(project, cli):
     words = ["--cfg", "job", "net=mine", "--config-dir", "a b", "-m", "head=mine", "--config-dir=c", "trainer=mine"]
     shown = yaml.safe_load(cli("train", *words, "search=structure"))
     assert (shown["net"], shown["head"], shown["trainer"]) == ({"widths": [3]}, {"x": 1}, {"y": 2})
+    (project / "conf" / "own.yaml").write_text("defaults: [config, _self_]\nseed: 3")
+    assert yaml.safe_load(cli("train", *words, "-cn", "own"))["seed"] == 3
     assert not (project / "outputs").exists()
 
 

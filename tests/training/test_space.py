@@ -81,6 +81,8 @@ def test_dicts_groups_and_conditions():
         "head": {"choices": [None, "ratio"]},
         "trainer": {"choices": [{"batch_size": 7}]},
         "trainer.gradient_clip": {"choices": [2.5], "when": {"head": "ratio", "problem": ["paper", "nonlinear"]}},
+        "net.widths": {"choices": ["the nested form wins"]},
+        "optimizer.momentum": {"choices": [0.5]},
         "net": {"widths": {"choices": [[], "[8,4]"]}},
     }
     space = space_of(entries, "problem=nonlinear")

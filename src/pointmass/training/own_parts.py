@@ -1,5 +1,6 @@
 """Importing the user's own parts of a saved model. The user's configs say what may be imported, never the model."""
 
+import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Any
 
 import yaml
 
-from pointmass._runtime.registry import SUBCLASS, Registry
+from pointmass._runtime.registry import Registry
 from pointmass.errors import InputError
 from pointmass.learned.features import FEATURES
 from pointmass.learned.model import Model
@@ -50,9 +51,9 @@ def import_parts(model: Model, declared: set[str], *, with_problem: bool) -> Non
         registry.names()  # the built-in ones first, since the user's may take the name of one
         if target in declared:
             import_target(key, target)
-        known = registry.classes.get(described["name"])
-        if SUBCLASS not in described and (not known or known.__module__.startswith("pointmass.")):
+        module, known = target.rpartition(".")[0], registry.classes.get(described["name"])
+        if module not in sys.modules and (not known or known.__module__.startswith("pointmass.")):
             raise InputError(
                 f"the model's {key} is {target}, which no config in ./conf names; "
-                f"to run that code, add --import {target.rpartition('.')[0]} or --config-dir FOLDER"
+                f"to run that code, add --import {module} or --config-dir FOLDER"
             )

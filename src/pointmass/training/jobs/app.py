@@ -1,5 +1,6 @@
 """The Hydra application behind `pointmass train`, and config composition for the other commands."""
 
+import itertools
 import os
 import sys
 from collections.abc import Sequence
@@ -16,8 +17,9 @@ from pointmass.errors import InputError
 from pointmass.training.configs import config_folder, quoted, resolve, user_config_folders
 from pointmass.training.own_code import allow_local_imports
 
-CONFIG_DIR, SHOW, MULTIRUN = ("--config-dir", "-cd"), ("--cfg", "-c", "--info", "-i"), ("--multirun", "-m")
-TAKE_A_VALUE = (*CONFIG_DIR, "--config-name", "-cn", "--config-path", "-cp", "--package", "-p", "--cfg", "-c")
+CONFIG_DIR, CONFIG_NAME = ("--config-dir", "-cd"), ("--config-name", "-cn")
+SHOW, MULTIRUN = ("--cfg", "-c", "--info", "-i"), ("--multirun", "-m")
+TAKE_A_VALUE = (*CONFIG_DIR, *CONFIG_NAME, "--config-path", "-cp", "--package", "-p", "--cfg", "-c")
 
 
 def single_job(config: DictConfig) -> None:
@@ -78,6 +80,9 @@ def _for_hydra(arguments: Sequence[str]) -> list[str]:
     if set(flags) & set(SHOW):  # nothing runs, so the words of a search can be shown as they are
         flags = [flag for flag in flags if flag not in MULTIRUN]
     folders = user_config_folders(given)
+    for flag, name in itertools.pairwise(flags):
+        if flag in CONFIG_NAME:  # Hydra looks for that in the first folder only
+            folders.sort(key=lambda folder: not (folder / f"{name.removesuffix('.yaml')}.yaml").is_file())
     return [*_with_search_path(overrides, folders[1:]), *(f"--config-dir={first}" for first in folders[:1]), *flags]
 
 

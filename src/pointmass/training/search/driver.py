@@ -11,6 +11,7 @@ from optuna.trial import FrozenTrial, TrialState
 
 from pointmass._storage.atomic import write_text
 from pointmass.errors import InputError, require_integer, unknown_name
+from pointmass.evaluation.optional import optional
 from pointmass.learned.model import Model
 from pointmass.training.configs import Config
 from pointmass.training.jobs.multirun import Multirun
@@ -157,8 +158,9 @@ class Search:
             (self.folder / name).unlink(missing_ok=True)
         if study.user_attrs.get("tested") == winner.number:
             print(f"\nThe winner has not changed; its test figures are in MLflow run {parent.id}.")
-            store.download(parent.id, TEST_METRICS, self.folder)
-            store.download(run_id, MODEL, self.folder, deleted=True)
+            with optional("a copy of the winner's model and figures"):
+                store.download(parent.id, TEST_METRICS, self.folder)
+                store.download(run_id, MODEL, self.folder, deleted=True)
         elif self.config["test"]["enabled"]:
             from pointmass.training.jobs.job import make_task, run_test
 

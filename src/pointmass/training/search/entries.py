@@ -1,6 +1,6 @@
 """The YAML of a search space, checked and put in the order in which a trial decides it."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,9 +54,7 @@ def read_entries(space: Any, is_group: Callable[[str], bool]) -> list[Entry]:
     """Groups come first, and every entry after those that it depends on. An entry that is null is left out."""
     if not isinstance(space, Mapping):
         raise InputError(f"search.space must map keys to {SHAPES}, not {space!r}")
-    # The nested form wins, since the command line can write no other.
-    written = dict(sorted(_unnested(space), key=lambda item: item[0] not in space))
-    entries = [_entry(name, shape, is_group) for name, shape in written.items() if shape is not None]
+    entries = [_entry(name, shape, is_group) for name, shape in _unnested(space).items() if shape is not None]
     ordered: list[Entry] = []
 
     def place(entry: Entry, waiting: list[Entry]) -> None:
@@ -73,18 +71,18 @@ def read_entries(space: Any, is_group: Callable[[str], bool]) -> list[Entry]:
     return ordered
 
 
-def _unnested(space: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """`net: {widths: …}` is another way to write `net.widths: …`."""
+def _unnested(space: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """`net: {widths: …}` is another way to write `net.widths: …`. It wins, since the command line has no other."""
+    direct, nested = {}, {}
     for name, shape in space.items():
-        inner = {}
-        if isinstance(shape, Mapping):
-            inner = {
-                key: part for key, part in shape.items() if key not in SHAPE_KEYS and isinstance(part, dict | None)
-            }
-            shape = {key: part for key, part in shape.items() if key not in inner}
-        if shape or not inner:
-            yield f"{prefix}{name}", shape
-        yield from _unnested(inner, f"{prefix}{name}.")
+        parts = shape if isinstance(shape, Mapping) else {}
+        inner = {key: part for key, part in parts.items() if key not in SHAPE_KEYS and isinstance(part, dict | None)}
+        if not inner:
+            direct[f"{prefix}{name}"] = shape
+        elif own := {key: part for key, part in parts.items() if key not in inner}:
+            direct[f"{prefix}{name}"] = own
+        nested |= _unnested(inner, f"{prefix}{name}.")
+    return direct | nested
 
 
 def _entry(name: str, shape: Any, is_group: Callable[[str], bool]) -> Entry:
