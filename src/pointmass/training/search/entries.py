@@ -73,7 +73,7 @@ def read_entries(space: Any, is_group: Callable[[str], bool]) -> list[Entry]:
 
 def _unnested(space: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """`net: {widths: …}` is another way to write `net.widths: …`. It wins, since the command line has no other."""
-    direct, nested = {}, {}
+    direct, nested = dict[str, Any](), dict[str, Any]()
     for name, shape in space.items():
         parts = shape if isinstance(shape, Mapping) else {}
         inner = {key: part for key, part in parts.items() if key not in SHAPE_KEYS and isinstance(part, dict | None)}
