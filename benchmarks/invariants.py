@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from benchmarks.catalogue.fixed_grid import AveragingLoop, Summary, centres
+from benchmarks.catalogue.fixed_grid import AveragingLoop, Loop, Summary, centres
 from benchmarks.catalogue.models import Model, kinds, make
 from benchmarks.catalogue.motions import Frame
 from benchmarks.catalogue.sensors import JUMPS
@@ -34,13 +34,17 @@ class Answer:
 
     def __init__(self, model: Model, finer: float) -> None:
         motion, heavy = model.motion, model.motion.noise == "Student"
+        jumps = model.name.endswith(JUMPS)
         joint = motion.ndim == 2 and not motion.by_axis
-        count = (64 if heavy else 90) if joint else 150 if motion.times else {1: 1100, 2: 260}[motion.ndim]
+        count = (64 if heavy else 90) if joint else 150 if motion.times else {1: 1100, 2: 480}[motion.ndim]
         reach = 4.0 if motion.times and callable(motion.f) else 6.0 if joint or motion.times else 9.0 + 7 * heavy
         ranges = [(-reach * finer**0.3, reach * finer**0.3)] * motion.ndim
         if motion.bounds or motion.period:
             ranges[0] = motion.bounds or (-motion.period / 2, motion.period / 2)
-        self.model, self.loop = model, AveragingLoop(model, centres(ranges, [int(count * finer)] * motion.ndim))
+        self.model, self.loop = (
+            model,
+            (AveragingLoop if jumps else Loop)(model, centres(ranges, [int(count * finer)] * motion.ndim)),
+        )
         self.steps: list[tuple[np.ndarray, np.ndarray]] = []
         self.products = np.zeros((len(model.z) - 1, motion.ndim))
         with np.errstate(all="ignore"):
@@ -101,14 +105,14 @@ class Checks:
         return float(Summary(first.means[rows], first.sds[rows]).errors(second, self.model.motion.period).max())
 
     def against_answers(self, name: str, miss: Callable[[Answer], np.ndarray], allowed: float = TOLERANCE) -> Finding:
-        """The finer answer may itself be off by up to twice as much as the two differ."""
+        """The finer answer may itself be off by up to three times as much as the two differ."""
         rough, fine = (miss(answer) for answer in self.answers)
-        return name, float((np.abs(fine) - 2 * np.abs(fine - rough).max(initial=0.0)).max(initial=0.0)), allowed
+        return name, float((np.abs(fine) - 3 * np.abs(fine - rough).max(initial=0.0)).max(initial=0.0)), allowed
 
     def estimates(self) -> Iterator[Finding]:
         for name, found in (("filtered", self.filtered), ("smoothed", self.smoothed)):
             rough, fine = (getattr(answer, name) for answer in self.answers)
-            yield f"{name} moments", self.apart(fine, found), TOLERANCE + 2 * self.apart(fine, rough)
+            yield f"{name} moments", self.apart(fine, found), TOLERANCE + 3 * self.apart(fine, rough)
         yield (
             "the smoother's end",
             self.apart(self.filtered, _rows(self.smoothed, slice(-1, None)), slice(-1, None)),

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.systems import draw
+from benchmarks import rough_systems, systems
 from pointmass import GridWarning, run_filter, smooth
 from pointmass._runtime.compute import thread_count
 from pointmass._runtime.progress import progress
@@ -17,8 +17,10 @@ from pointmass._storage.pictures import new_figure, save_figure
 from pointmass.evaluation.tables import Table
 
 # Seeds 0 and 1 served to design the controller, and the tests watch the third.
-TEST_SEED, REPORTED_SEED = 2, 3
-SYSTEMS, SMOOTHED_SYSTEMS, TOLERANCE = 540, 90, 1e-3
+TEST_SEED, REPORTED_SEED = 2, 4
+# How many general and how many rough systems are filtered, and how many are smoothed.
+SYSTEMS, SMOOTHED_SYSTEMS, TOLERANCE = (360, 72), (90, 24), 1e-3
+SLOWEST = 20
 TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 
 
@@ -31,14 +33,14 @@ class Scored(NamedTuple):
     seconds: float
 
 
-def score(seed: int, index: int, tolerance: float = TOLERANCE, smoothed: bool = False) -> Scored:
-    trial = draw(seed, index)
+def score(seed: int, index: int, tolerance: float = TOLERANCE, smoothed: bool = False, rough: bool = False) -> Scored:
+    trial = (rough_systems if rough else systems).draw(seed, index)
     with np.errstate(all="ignore"):
-        rough, answer = trial.answer(smoothed, 1.0), trial.answer(smoothed, 1.2)
-    start = time.perf_counter()
+        coarse, answer = trial.answer(smoothed, 1.0), trial.answer(smoothed, 1.2)
+    start = time.process_time()
     with warnings.catch_warnings(record=True, action="always", category=GridWarning) as caught:
         found = (smooth if smoothed else run_filter)(*trial.system, trial.z, tolerance=tolerance, progress=False)
-    seconds, judged = time.perf_counter() - start, bool(answer.errors(rough).max() < tolerance / 10)
+    seconds, judged = time.process_time() - start, bool(answer.errors(coarse).max() < tolerance / 10)
     return Scored(trial.name, float(answer.errors(found).max()), bool(caught), judged, seconds)
 
 
@@ -52,8 +54,9 @@ def _scores(indices: range | list[int], **options: float) -> list[Scored]:
 
 
 def table(smoothed: bool = False) -> Table:
-    count = SMOOTHED_SYSTEMS if smoothed else SYSTEMS
-    scores = _scores(range(count), smoothed=smoothed)
+    general, rough = SMOOTHED_SYSTEMS if smoothed else SYSTEMS
+    scores = _scores(range(general), smoothed=smoothed) + _scores(range(rough), smoothed=smoothed, rough=True)
+    count = len(scores)
     for index, one in enumerate(scores):
         if one.judged and (one.warned or one.error > TOLERANCE):
             print(f"system {index}, {one.name}: {one.error:.1g} sd{', with a warning' * one.warned}", flush=True)
@@ -61,8 +64,9 @@ def table(smoothed: bool = False) -> Table:
     groups = {
         "1-D": [one for one in judged if one.name.startswith("1-D")],
         "2-D": [one for one in judged if one.name.startswith("2-D")],
-        "Data from the model": [one for one in judged if not one.name.endswith(")")],
+        "Data from the model": [one for one in judged if not one.name.endswith((")", "]"))],
         "Shifts, spikes, wrong priors": [one for one in judged if one.name.endswith(")")],
+        "Clutter, jumps, bounded noise": [one for one in judged if one.name.endswith("]")],
         "All": judged,
     }
     for name, group in groups.items():
@@ -77,6 +81,12 @@ def table(smoothed: bool = False) -> Table:
             f"{np.mean(warned & met):.1%}",
         ]
         rows.append([name, str(len(group)), *shares, f"{np.median(seconds):.2g}, {seconds.max():.0f}"])
+    for ndim in ("1-D", "2-D"):
+        seconds = np.array([one.seconds for one in groups[ndim]])
+        slow = np.sum(seconds > SLOWEST * np.median(seconds))
+        print(
+            f"{ndim}: the slowest is {seconds.max() / np.median(seconds):.0f}× the median; {slow} are over {SLOWEST}×"
+        )
     header = [
         "Systems",
         "Runs",

@@ -17,6 +17,7 @@ class Model:
     name: str
     motion: Motion
     sensor: Sensor
+    states: np.ndarray
     z: np.ndarray
     times: np.ndarray | None
 
@@ -37,7 +38,7 @@ def make(motion_kind: str, reading_kind: str, ndim: int, steps: int, seed: Any) 
     while motion.bounds and not motion.bounds[0] < start[0] < motion.bounds[1]:
         start = rng.normal(0, PRIOR_SD, ndim)
     states, times = motion.simulate(start, steps, rng)
-    return Model(f"{ndim}-D {motion_kind}; {reading_kind}", motion, sensor, sensor.simulate(states, rng), times)
+    return Model(f"{ndim}-D {motion_kind}; {reading_kind}", motion, sensor, states, sensor.simulate(states, rng), times)
 
 
 def kinds(seed: int, ndim: int, rounds: int) -> list[tuple[str, str]]:

@@ -25,8 +25,8 @@ TRIES = 4
 LONGEST_PAUSE = 64
 # A new lattice is expected to serve this many steps.
 EXPECTED_LIFE = 60
-# The most numbers in a stored operator: 160 MB.
-MOST_ENTRIES = 2e7
+# The most numbers in a stored operator: 320 MB.
+MOST_ENTRIES = 4e7
 # An end that was too near moves out by this share of the core more than it must, in 1-D and beyond, so that a random
 # walk needs few layouts.
 GROWTH = (0.3, 0.08)

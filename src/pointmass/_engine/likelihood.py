@@ -1,6 +1,7 @@
 """The log-likelihood as the engine reads it: at some points, as a table for many steps, and between the nodes."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -101,6 +102,12 @@ class Likelihood:
         """
         return None
 
+    def misses_spike(
+        self, lattice: Lattice, origins: Array | None, first: int, z: Array, held: Callable[[], Array]
+    ) -> Array:
+        """(T,): whether a known spike may lie between nodes that are `held()` (T, n) and too far apart to show it."""
+        return np.zeros(len(z), bool)
+
 
 class BuiltIn(Likelihood):
     """A measurement through h(x, k). Its tables take one call for many steps, and its spikes are those of its noise."""
@@ -188,6 +195,25 @@ class BuiltIn(Likelihood):
                 factors[index, :count] = np.minimum(factors[index, :count], spacing / (steepest + TINY))
         return factors
 
+    def misses_spike(
+        self, lattice: Lattice, origins: Array | None, first: int, z: Array, held: Callable[[], Array]
+    ) -> Array:
+        z, missed = z.reshape(len(z), -1), np.zeros(len(z), bool)
+        if not (spikes := self._known_spikes(z.shape[1])):
+            return missed
+        groups, periods = (
+            self._expected(lattice, origins, first, z),
+            as_periods(getattr(self.sensor, "periods", None), z.shape[1]),
+        )
+        for entry, place, spacing in spikes:
+            expected, period = groups[entry][1][..., 0], np.array(periods[entry])
+            steps = _largest_steps(expected, period)
+            if (wide := steps > spacing).any():
+                misses = wrapped(z[:, entry].reshape(-1, *[1] * lattice.ndim) - place - expected, period, -period / 2)
+                near = wide & (np.abs(misses) < steps) & held().reshape(-1, *lattice.shape)
+                missed |= near.reshape(len(z), -1).any(axis=1)
+        return missed
+
     def _known_spikes(self, entries: int) -> list[tuple[int, float, float]]:
         """The entry, the place in its noise, and the spacing there that shows it."""
         if entries not in self._spikes:
@@ -195,6 +221,16 @@ class BuiltIn(Likelihood):
             parts = noise.distributions if isinstance(noise, IndependentNoise) else []
             self._spikes[entries] = [(entry, *spike) for entry, part in enumerate(parts) for spike in _spikes_of(part)]
         return self._spikes[entries]
+
+
+def _largest_steps(expected: Array, period: Array) -> Array:
+    """For each node of (T or 1, *shape): the most that h changes from it to the next along any axis."""
+    steps = np.zeros(expected.shape)
+    for axis in range(1, expected.ndim):
+        if expected.shape[axis] > 1:
+            changes = np.diff(expected, axis=axis, append=expected.take([-2], axis))
+            steps = np.fmax(steps, np.abs(wrapped(changes, period, -period / 2)))
+    return steps
 
 
 def _steepest(misses: Array, period: float, everywhere: bool) -> Array:

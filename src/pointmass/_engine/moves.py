@@ -172,7 +172,7 @@ class Moves:
         return move
 
     def _log_kept(self, kernel: Kernel, sources: Sources) -> Array | None:
-        if not kernel.space.has_bounds or kernel.diffuses:
+        if not kernel.space.has_bounds:
             return None
         kept, own = np.full(len(sources.points), -np.inf), sources.take(sources.defined)
         found = kernel.log_kept(own)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pointmass._engine.costs import Cost, Shape, kept_cost, single_cost
+from pointmass._engine.costs import Cost, Form, Shape, kept_cost, single_cost
 from pointmass._engine.goal import Attempt, for_dimension
 from pointmass._engine.kept import Kept
 from pointmass._engine.lattices.demands import GROWTH, Demand, intervals_of, lay_axis, short_of
@@ -173,6 +173,7 @@ class Planner:
             self.space.ndim,
             simple=not nonlinear and self.kernel.gaussian,
             substepped=nonlinear and self.step.span is not None,
+            all_pairs=not (self.kernel.gaussian or self.kernel.shared_cov is not None),
         )
 
     def plan(self, needs: Needs) -> Plan | None:
@@ -250,8 +251,6 @@ class Planner:
     def _cost(self, lattice: Lattice, samples: Lattice, sources: Sources) -> Cost:
         assert self.step.dynamics is not None
         counts, kernel = np.array(lattice.shape, float), self.kernel
-        factors = kernel.factors(sources, samples) if lattice.ndim <= MOST_BANDS else None
-        by_axis = factors is not None and lattice.ndim > 1 and axis_lines(factors, samples.shape) is not None
         occupied = reached = counts
         if kernel.light:
             cells = np.array([np.median(axis.weights) for axis in lattice.axes])
@@ -263,12 +262,20 @@ class Planner:
         substeps = None
         if self.motion.substep and self.step.span:
             substeps = (self.step.span[1] - self.step.span[0]) / self.motion.substep
-        return kept_cost(
-            Shape(counts, occupied, reached, factors is not None, by_axis, kernel.pair_cost),
-            rebuilt=by_input or reads_step or not self.steps.same_dynamics,
-            substeps=substeps,
-            squared=not by_input and (by_axis or lattice.size <= MOST_SQUARED),
-        )
+        rebuilt = by_input or reads_step or not self.steps.same_dynamics
+        form = self._form(samples, sources, rebuilt)
+        squared = not by_input and (form == Form.BY_AXIS or (lattice.ndim == 1 and lattice.size <= MOST_SQUARED))
+        shape = Shape(form, counts, occupied, reached, kernel.pair_cost)
+        return kept_cost(shape, rebuilt=rebuilt, substeps=substeps, squared=squared)
+
+    def _form(self, samples: Lattice, sources: Sources, rebuilt: bool) -> Form:
+        """The one that `operators.building.build` will choose."""
+        factors = self.kernel.factors(sources, samples) if samples.ndim <= MOST_BANDS else None
+        if factors is None:
+            return Form.SPARSE if self.kernel.gaussian and not self.space.has_periods else Form.DENSE
+        if samples.ndim > 1 and not rebuilt and axis_lines(factors, samples.shape) is not None:
+            return Form.BY_AXIS
+        return Form.PRODUCTS if samples.ndim == 2 and not self.kernel.light else Form.PATCHES
 
     def kept(self, plan: Plan) -> Kept:
         lattices = [plan.lattice, plan.lattice.coarse][: 1 + self.goal.paired]

@@ -79,15 +79,14 @@ class Trial:
         self.tails = follow(self.before.tails, lattice, predicted, self.likelihood[0], fits, goal.depth)
         headroom = np.where(concave, -np.inf, self.tails.best + ABOVE_BEST - evidence)
         marks = mark(self.densities[0], fine.predicted_levels + headroom[:, None], goal, kept=True)
-        failed = np.flatnonzero(~(marks.passed & self._sound() & self._holds_predictions()))
+        held = marks.passed & self._sound() & self._holds_predictions()
+        failed = np.flatnonzero(~held | self._misses_spike())
         self.passed = int(failed[0]) if failed.size else len(self.moves)
         self._look_between_nodes(marks)
+        if not failed.size or held[self.passed] or not evidence[self.passed] > -np.inf:
+            return
         # A posterior in the tails that were cut off shows only where they were cut, not what it needs.
-        if (
-            failed.size
-            and evidence[self.passed] > -np.inf
-            and self.tails.gains[self.passed].max() <= goal.reach + SPARE_REACH
-        ):
+        if self.tails.gains[self.passed].max() <= goal.reach + SPARE_REACH:
             self.wanted = needs_of(lattice, marks, self.passed, goal)
 
     def _sound(self) -> Array:
@@ -101,6 +100,15 @@ class Trial:
         if unsound:
             sound &= fine.masses[:-1, np.unique(np.concatenate(unsound))].sum(axis=1) < math.exp(self.goal.floor)
         return sound
+
+    def _misses_spike(self) -> Array | bool:
+        """In graded tails. That is rare, so such a step gets a lattice of its own."""
+        if self.model.likelihood is None:
+            return False
+        levels, depth = self.passes[0].predicted_levels, self.goal.depth
+        return self.model.likelihood.misses_spike(
+            self.lattice, self.origins, self.first, self.z, lambda: levels > -depth
+        )
 
     def _holds_predictions(self) -> Array | bool:
         if not self.goal.holds_predictions:

@@ -47,7 +47,7 @@ def split_steps(transition: DiffusionTransition, count: int) -> list[AnyTransiti
 
 def short_step(transition: DiffusionTransition, length: float) -> VaryingGaussianTransition:
     """One step from the start of the interval."""
-    moments = partial(_moments, transition, transition.start, length)
+    moments = partial(_moments, transition, transition.start, length, alike=True)
     return VaryingGaussianTransition(moments, transition.space, exact=False, diffuses=True)
 
 
@@ -73,9 +73,17 @@ def diffusion_at(transition: DiffusionTransition, points: Array, time: float) ->
 
 
 def _flow(
-    drift: Callable[[Array, float], Array], points: Array, start: float, length: float, halvings: int = MOST_HALVINGS
+    drift: Callable[[Array, float], Array],
+    points: Array,
+    start: float,
+    length: float,
+    alike: bool = False,
+    halvings: int = MOST_HALVINGS,
 ) -> Array:
-    """Runge–Kutta steps: one, or as many as a drift that is steep at some of the points needs to stay stable."""
+    """Runge–Kutta steps: one, or as many as a drift that is steep at some of the points needs to stay stable.
+
+    If all points take them `alike`, a drift that moves each axis on its own gives a flow that does so exactly.
+    """
     first = drift(points, start)
     second = drift(points + length / 2 * first, start + length / 2)
     third = drift(points + length / 2 * second, start + length / 2)
@@ -85,23 +93,28 @@ def _flow(
     fourth = drift(points + length * third, start + length)
     result = points + length / 6 * (first + 2 * (second + third) + fourth)
     if halvings and stiff.any():
-        halfway = _flow(drift, points[stiff], start, length / 2, halvings - 1)
-        result[stiff] = _flow(drift, halfway, start + length / 2, length / 2, halvings - 1)
+        stiff |= alike
+        halfway = _flow(drift, points[stiff], start, length / 2, alike, halvings - 1)
+        result[stiff] = _flow(drift, halfway, start + length / 2, length / 2, alike, halvings - 1)
     return result
 
 
-def _moments(transition: DiffusionTransition, start: float, length: float, points: Array) -> tuple[Array, Array]:
+def _moments(
+    transition: DiffusionTransition, start: float, length: float, points: Array, alike: bool = False
+) -> tuple[Array, Array]:
     """Half a step of drift, the noise as a cross of points, and the other half."""
     (count, ndim), half = points.shape, start + length / 2
-    middles = np.clip(_flow(transition.drift, points, start, length / 2), *transition.space.bounds.T)
+    middles = np.clip(_flow(transition.drift, points, start, length / 2, alike), *transition.space.bounds.T)
     covs = diffusion_at(transition, middles, half) * length
     sizes, directions = np.linalg.eigh(np.nan_to_num(covs if callable(transition.diffusion) else covs[:1]))
     arms = (directions * np.sqrt(ndim * np.maximum(sizes, 0))[:, None]).swapaxes(1, 2)
     arms = np.broadcast_to(np.concatenate([arms, -arms], axis=1), (count, 2 * ndim, ndim))
-    ends = _flow(transition.drift, (middles[:, None] + arms).reshape(-1, ndim), half, length / 2).reshape(arms.shape)
+    ends = _flow(transition.drift, (middles[:, None] + arms).reshape(-1, ndim), half, length / 2, alike).reshape(
+        arms.shape
+    )
     ends = np.where(np.isfinite(ends).all(axis=(1, 2), keepdims=True), ends, (2 * middles - points)[:, None] + arms)
-    offsets = ends - ends.mean(axis=1, keepdims=True)
-    spreads = offsets.swapaxes(1, 2) @ offsets / (2 * ndim)
+    reaches = (ends[:, :ndim] - ends[:, ndim:]) / 2
+    spreads = reaches.swapaxes(1, 2) @ reaches / ndim
     if callable(transition.diffusion):  # on average over the step, the state has met half of its noise
         met = transition.diffusion((middles[:, None] + arms / math.sqrt(2)).reshape(-1, ndim), half)
         changes = np.nan_to_num(met.reshape(count, -1, ndim, ndim).mean(axis=1) * length - covs)

@@ -1,19 +1,22 @@
 """Building the operator that suits a kernel between two lattices."""
 
+import itertools
 import math
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 
 from pointmass._engine.operators.bands import gaussian_band, noise_logs, skewed_band
 from pointmass._engine.operators.base import PLAIN_DEPTH, Operator, plain
 from pointmass._engine.operators.kernels import Factor, Kernel, Sources
-from pointmass._engine.operators.matrices import MOST_BANDS, Band, Dense, Patches, Products, of_matrices
+from pointmass._engine.operators.matrices import MOST_BANDS, Band, Dense, Patches, Products, Sparse, of_matrices
 from pointmass._numerics.axes import Axis
 from pointmass._numerics.bounded_mass import log_gaussian_interval, log_interval
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.pair_sums import BLOCK_PAIRS
 from pointmass._runtime.compute import Array
+from pointmass.grid import with_length
 
 # Images along one axis that differ by less than this share of the noise do not depend on the other axes.
 SAME_IMAGE = 1e-9
@@ -39,6 +42,8 @@ def build(
     they are right at any one node instead.
     """
     factors = kernel.factors(sources, target) if target.ndim <= MOST_BANDS else None
+    if factors is None and kernel.gaussian and not target.space.has_periods:
+        return _correlated(sources, target, depth, log_kept)
     if factors is None:
         return _dense(kernel, sources, target, log_kept, capped=boxes is None)
     lines = None if shape is None else axis_lines(factors, shape)
@@ -119,6 +124,30 @@ def factor_logs(factor: Factor, axis: Axis, bounds: Array | None, boxes: Array |
     images = np.where(defined, factor.images, axis.nodes[0])
     kept = np.zeros(len(images)) if bounds is None else log_interval(factor.noise, images, *bounds)
     return noise_logs(factor.noise, images, axis, boxes) - np.where(defined & (kept > -np.inf), kept, np.inf)[:, None]
+
+
+def _correlated(sources: Sources, target: Lattice, depth: float, log_kept: Array | None) -> Operator:
+    """Gaussians that lie oblique to the lattice, each on the box of nodes that its marginals reach."""
+    count, ndim, depth = len(sources.centres), target.ndim, min(depth, PLAIN_DEPTH)
+    covs = target.inverse @ np.where(sources.defined[:, None, None], sources.covs, np.eye(ndim)) @ target.inverse.T
+    means, precisions = target.coordinates(sources.centres), np.linalg.inv(covs)
+    targets, offsets, cells = np.zeros((count,) + (1,) * ndim, int), [], []
+    for index, axis in enumerate(target.axes):
+        sds = np.sqrt(covs[:, index, index])
+        band = gaussian_band(means[:, index].copy(), sds, axis, math.sqrt(2 * depth), between_nodes=True)
+        ranks, shape = np.arange(band.weights.shape[1]), with_length((count,) + (1,) * ndim, index + 1, -1)
+        nodes = np.minimum(band.starts[:, None] + ranks, axis.nodes.size - 1)
+        targets = targets * axis.nodes.size + nodes.reshape(shape)
+        offsets.append((axis.nodes[nodes] - means[:, index, None]).reshape(shape))
+        cells.append((axis.weights[nodes] * (ranks < band.lengths[:, None])).reshape(shape))
+    pairs, each = itertools.product(range(ndim), repeat=2), (count,) + (1,) * ndim
+    logs = sum(-precisions[:, a, b].reshape(each) / 2 * offsets[a] * offsets[b] for a, b in pairs)
+    weights = (plain(np.where(logs > -depth, logs, -np.inf)) * reduce(np.multiply, cells)).reshape(count, -1)
+    weights /= np.sqrt(np.linalg.det(2 * math.pi * covs))[:, None]
+    if log_kept is not None:
+        weights *= np.exp(-log_kept.clip(-PLAIN_DEPTH))[:, None]
+    # Where a cell is wider than the kernel, it would get more than all of it.
+    return Sparse(targets.reshape(count, -1), weights / np.maximum(weights.sum(axis=1, keepdims=True), 1), target.size)
 
 
 def _dense(kernel: Kernel, sources: Sources, target: Lattice, log_kept: Array | None, capped: bool) -> Operator:

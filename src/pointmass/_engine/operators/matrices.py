@@ -55,6 +55,25 @@ class Dense(Operator):
         return self.matrices[0].dot(gains) * masses
 
 
+class Sparse(Operator):
+    """Each source reaches a few targets, in any pattern: `targets` and `weights` are (sources, the most that one
+    reaches)."""
+
+    def __init__(self, targets: Array, weights: Array, size: int) -> None:
+        from scipy.sparse import csr_array
+
+        held = weights > 0
+        starts = np.concatenate([[0], held.sum(axis=1).cumsum()])
+        self.matrix = csr_array((weights[held], targets[held], starts), shape=(len(weights), size))
+        self.transposed = self.matrix.T
+
+    def forward(self, masses: Array) -> Array:
+        return self.transposed @ masses
+
+    def backward(self, gains: Array, masses: Array) -> Array:
+        return (self.matrix @ gains) * masses
+
+
 def of_matrices(matrices: Sequence[Array]) -> "Dense | ByAxis":
     return Dense(matrices[0]) if len(matrices) == 1 else ByAxis(matrices)
 
