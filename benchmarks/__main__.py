@@ -11,14 +11,17 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import (
+    cost,
     filters,
     fits,
+    invariants,
     large_grids,
     loops,
     one_step,
     pipeline,
     robot,
     scaling,
+    spikes,
     stress,
     tracking,
     transfer,
@@ -29,7 +32,7 @@ from pointmass._runtime.compute import thread_count
 from pointmass._storage.atomic import write_text
 from pointmass.evaluation.tables import Table
 
-PARTS = ("speed", "transfer", "control", "fits")
+PARTS = ("speed", "cost", "transfer", "control", "invariants", "fits")
 
 
 def hardware() -> str:
@@ -96,6 +99,8 @@ def main() -> None:
     pictures = Path("docs/images" if options.docs else "outputs/benchmarks")
     parts = {
         "speed": lambda: speed(pictures, options.particles_python),
+        "cost": lambda: {"cost": cost.table()},
+        "invariants": lambda: {"invariants": invariants.table(), "spikes": spikes.table()},
         "transfer": lambda: accuracy(pictures, options.earlier),
         "control": lambda: control(pictures),
         "fits": lambda: {"thalamic": fits.thalamic(options.particles_python), "coverage": fits.coverage()},

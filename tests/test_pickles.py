@@ -1,5 +1,6 @@
 """Filters and results that a release pickled open whole, and go on."""
 
+import io
 import pickle
 
 import numpy as np
@@ -9,7 +10,7 @@ from conftest import ROOT
 from scipy import stats
 
 from benchmarks.dense import dense, kalman
-from pointmass import Density, Dynamics, Measurement, forecast, run_filter
+from pointmass import Density, Dynamics, Filter, InputError, Measurement, forecast, run_filter, smooth
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -100,3 +101,28 @@ def test_a_fit():
     low, high = found.intervals()["q"]
     assert 0 < low < found.params["q"] < high
     assert "converged" in found.summary()
+
+
+class PublicOnly(pickle.Unpickler):
+    def find_class(self, module, name):
+        assert not (module.startswith("pointmass") and "._" in f"{module}.{name}"), f"{module}.{name} is private"
+        return super().find_class(module, name)
+
+
+@pytest.mark.parametrize("noise", [0.5, stats.t(3)])
+def test_a_new_pickle_holds_no_private_class(noise):
+    system = Density.gaussian(0, 4), Dynamics(0.9, noise), Measurement(1, noise)
+    online, found = Filter(*system), smooth(*system, Z, keep_densities=True, check=True, paths=2)
+    steps = [online.step(z) for z in Z[:5]]
+    copy, step, estimates = PublicOnly(io.BytesIO(pickle.dumps((online, steps[-1], found)))).load()
+    assert step.mean == steps[-1].mean
+    assert copy.step(Z[5]).mean == pytest.approx(online.step(Z[5]).mean, abs=1e-4)
+    pd.testing.assert_frame_equal(estimates.to_frame(), found.to_frame())
+    assert forecast(estimates.last, system[1], 2).means == pytest.approx(forecast(found.last, system[1], 2).means)
+
+
+def test_a_pickle_of_a_later_release_is_refused():
+    prior = Density.gaussian(0, 1)
+    for thing in (prior, Filter(prior, Dynamics(1, 1), Measurement(1, 1)), forecast(prior, Dynamics(1, 1), 1)):
+        with pytest.raises(InputError, match="version"):
+            object.__new__(type(thing)).__setstate__(thing.__getstate__() | {"format_version": 99})

@@ -100,7 +100,7 @@ def smooth(
     chosen = None if grid is None else Chosen(model, None)
     for _ in range(PASSES):
         controller = Controller(model, tolerance, goal, lookback)
-        controller.keeper = Keeper(model, int(min(memory / BYTES_A_NUMBER, 1e9)))
+        controller.keeper = Keeper(model, tolerance, int(min(memory / BYTES_A_NUMBER, 1e9)))
         recorder = Recorder(controller, steps, 0, levels, keep_densities, log_likelihood if check else None)
         with progress_bar("smoothing", 2 * len(series), "step", show=progress) as bar:
             tape, reach = _forward(recorder, memory, bar)

@@ -46,7 +46,7 @@ class Controller:
         self.model, self.tolerance, self.lookback, self.k = model, tolerance, lookback, k
         self.first_goal = self.goal = goal
         self.state: State | None = None
-        self.keeper: Keeper | None = Keeper(model)
+        self.keeper: Keeper | None = Keeper(model, tolerance)
         self.report: Record | None = None
         self.checkpoints, self.changed_at, self.effort = [Checkpoint(None, k)], k, Effort()
 

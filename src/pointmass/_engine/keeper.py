@@ -8,7 +8,7 @@ from pointmass._engine import costs
 from pointmass._engine.goal import Attempt, Goal, for_dimension
 from pointmass._engine.kept import Kept, Place, place_on
 from pointmass._engine.kept_stretch import KeptStretch
-from pointmass._engine.lattices.needs import Needs
+from pointmass._engine.lattices.needs import Needs, needs_of
 from pointmass._engine.planning import Plan, Planner, UnplannableError, can_be_kept
 from pointmass._engine.stretch import Model, State
 from pointmass._engine.trial import Trial
@@ -16,17 +16,17 @@ from pointmass._inputs.steps import Steps
 from pointmass.errors import InputError
 
 # The most numbers in one table of a stretch, so that its tables stay in the processor's cache.
-TABLE_SIZE = 40_000
+TABLE_SIZE = 50_000
 # The first stretch has this many steps, and after each that passes whole the next is this many times as long.
 FIRST_STRETCH, LONGER = 48, 3
 # A step is tried on this many layouts before it gets a lattice of its own.
-TRIES = 4
+TRIES = 6
 # After each failure to keep a lattice, twice as many steps as before go without one, up to this many.
 LONGEST_PAUSE = 64
 # A new lattice is expected to serve this many steps.
 EXPECTED_LIFE = 60
 # The most numbers in a stored operator: 320 MB.
-MOST_ENTRIES = 4e7
+MOST_ENTRIES = 6e7
 # An end that was too near moves out by this share of the core more than it must, in 1-D and beyond, so that a random
 # walk needs few layouts.
 GROWTH = (0.3, 0.08)
@@ -35,11 +35,14 @@ GROWTH = (0.3, 0.08)
 YOUNG = 4.0
 # Each time that it has cost this many layouts to run, it is compared with one for the present density, and gives way
 # if that costs less than this share.
-REVIEWED_AFTER, FAR_CHEAPER = 10.0, 0.5
+REVIEWED_AFTER, FAR_CHEAPER = 10.0, 0.35
+# An error surges if it exceeds this share of the tolerance, and is this many times the step's before.
+SURGE, LEAP = 0.6, 1.5
 
 
 class Keeper:
-    def __init__(self, model: Model, table_size: int = TABLE_SIZE) -> None:
+    def __init__(self, model: Model, tolerance: float, table_size: int = TABLE_SIZE) -> None:
+        self.tolerance, self.last_error, self.surged_at = tolerance, 0.0, -1
         self.model, self.table_size = model, min(table_size, TABLE_SIZE)
         self.kept: Kept | None = None
         self.cost = costs.Cost(0.0, 0.0, 0.0)
@@ -61,13 +64,34 @@ class Keeper:
                 break
             count = max(min(most, self.length, self.table_size // place.kept.lattices[0].size), 1)
             trial = Trial(self.model, state, place, steps, first, count)
+            stretch = self._before_surge(trial, KeptStretch(trial, trial.passed)) if trial.passed else None
             self._learn_from(trial, count)
-            if trial.passed:
-                return KeptStretch(trial, trial.passed)
+            if stretch:
+                self.last_error = float(stretch.errors[-1])
+                return stretch
             if self.wanted is None:
                 break
         self.wanted, self.waiting, self.pause = None, self.pause - 1, min(2 * self.pause, LONGEST_PAUSE)
         return None
+
+    def _before_surge(self, trial: Trial, stretch: KeptStretch) -> KeptStretch | None:
+        """The steps before the error leaps up, if a wider core may prevent that.
+
+        Mass has then come into the graded tails, where the kernel is not resolved. The controller would mend that
+        too, but only by redoing many steps on finer nodes.
+        """
+        errors = stretch.errors
+        surges = np.flatnonzero(
+            (errors > SURGE * self.tolerance) & (errors > LEAP * np.append(self.last_error, errors[:-1]))
+        )
+        if not surges.size:
+            return stretch
+        row = int(surges[0])
+        wanted = needs_of(trial.lattice, trial.marks, row, trial.goal, with_levers=True)
+        if trial.kept.moves.light or self.surged_at == trial.first + row or trial.kept.needs.covers(wanted):
+            return stretch
+        trial.passed, trial.wanted, self.surged_at = row, wanted, trial.first + row
+        return KeptStretch(trial, row) if row else None
 
     def _learn_from(self, trial: Trial, count: int) -> None:
         self.wanted = trial.wanted and (trial.wanted, trial.origin(trial.passed))

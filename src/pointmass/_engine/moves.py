@@ -84,6 +84,7 @@ class Moves:
         # Under a heavy tail, even the least of masses may lie far enough out to show in the variance.
         depth = attempt.goal.depth + 1 if light else PLAIN_DEPTH
         self.cuts = [EARLIER_CUT * member - depth for member in range(len(lattices))]
+        self.light = light
         self.points = np.concatenate([lattice.points for lattice in lattices])
         self.stored: dict[Hashable, Move] = {}
         self.seen: dict[Hashable, None] = {}

@@ -8,7 +8,7 @@ import numpy as np
 
 from pointmass._engine.operators.base import Operator
 from pointmass._runtime.compute import TINY, Array, compiled_reordering
-from pointmass._runtime.vector_math import exp_of_negative, log_of_mass
+from pointmass._runtime.vector_math import log_of_mass, quick_exp
 
 
 class Filtered(NamedTuple):
@@ -87,7 +87,7 @@ def _update(
     total, fit, landed = 0.0, 0.0, 0.0
     for node in range(before.size):
         held = level[node] - top > cut
-        mass[node] = exp_of_negative(level[node] - top) if held else 0.0
+        mass[node] = quick_exp(level[node] - top) if held else 0.0
         total += mass[node]
         fit += mass[node] * (logs[node] if held else 0.0)
         landed += mass[node] * (prior[node] if held else 0.0)

@@ -63,7 +63,7 @@ class Trial:
     def _filter(self) -> None:
         self.passes: list[Filtered] = []
         for member, (levels, cut) in enumerate(zip(self.place.levels, self.kept.moves.cuts, strict=True)):
-            operators, start = [move.operators[member] for move in self.moves], plain(levels) * (levels > cut)
+            operators, start = [move.operators[member] for move in self.moves], plain(levels, cut)
             self.passes.append(filter_pass(operators, start, self.likelihood[member], cut))
         self.densities = [
             Densities(lattice, found.levels, found.masses[1:], self.origins)
@@ -78,7 +78,7 @@ class Trial:
         fits = Fits(self.entries, evidence, fit, drop, best, concave, likelihood.usual_misfit if likelihood else 0.0)
         self.tails = follow(self.before.tails, lattice, predicted, self.likelihood[0], fits, goal.depth)
         headroom = np.where(concave, -np.inf, self.tails.best + ABOVE_BEST - evidence)
-        marks = mark(self.densities[0], fine.predicted_levels + headroom[:, None], goal, kept=True)
+        self.marks = marks = mark(self.densities[0], fine.predicted_levels + headroom[:, None], goal, kept=True)
         held = marks.passed & self._sound() & self._holds_predictions()
         failed = np.flatnonzero(~held | self._misses_spike())
         self.passed = int(failed[0]) if failed.size else len(self.moves)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pointmass._runtime.compute import Array, compiled
-from pointmass._runtime.vector_math import exp_of_negative, log_of_mass
+from pointmass._runtime.vector_math import log_of_mass, quick_exp
 
 # An outlier counts as at most this many widths, so that its square is still finite.
 WILDEST = 1e150
@@ -70,5 +70,5 @@ def _normal_mixture(x: Array, means: Array, sds: Array, heights: Array) -> Array
         others = normal(x, means[part], sds[part], heights[part])
         for index in range(x.size):
             higher = logs[index] if logs[index] > others[index] else others[index]
-            logs[index] = higher + log_of_mass(1 + exp_of_negative(-abs(logs[index] - others[index])))
+            logs[index] = higher + log_of_mass(1 + quick_exp(-abs(logs[index] - others[index])))
     return logs

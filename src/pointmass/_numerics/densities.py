@@ -16,7 +16,8 @@ LEAST_RESULTANT = 1e-12
 class Densities:
     """A row for each step. `levels` (T, n) are the logs of `masses`, which sum to 1 and may leave out far tails.
 
-    With `origins` (T, d), the nodes of each row lie at the lattice's points plus that row's origin.
+    A periodic axis must be a ring, unless it is a table `of` one density. With `origins` (T, d), the nodes of each
+    row lie at the lattice's points plus that row's origin.
     """
 
     def __init__(self, lattice: Lattice, levels: Array, masses: Array, origins: Array | None = None) -> None:
@@ -63,27 +64,40 @@ class Densities:
         """The means (T, d) and covariances (T, d, d) of the state, circular on periodic axes."""
         if self._only is not None:
             return self._only.moments[0][None], self._only.moments[1][None]
-        space = self.lattice.space
-        middle, count, table = _monomials(self.lattice)
-        sums = self.masses @ table
-        firsts = sums[:, :count]
-        covs = sums[:, count:].reshape(-1, count, count) - firsts[:, :, None] * firsts[:, None]
-        means, covs = _circular(firsts, covs, space.periods) if space.has_periods else (firsts, covs)
-        means = means + (middle if self.origins is None else middle + self.origins)
-        return space.principal(means), covs
+        lattice, sums = self.lattice, self.masses
+        middle, powers, (firsts, seconds) = _monomials(lattice)
+        for table in reversed(powers):  # each product sums the last axis out, and puts its powers in front
+            sums = (sums.reshape(-1, len(table)) @ table).reshape(len(self), -1, table.shape[1]).swapaxes(1, 2)
+        sums = sums.reshape(len(self), -1)
+        means = sums[:, firsts]
+        covs = sums[:, seconds] - means[:, :, None] * means[:, None]
+        if lattice.space.has_periods:
+            means, covs = _circular(means, covs, lattice.space.periods)
+        means = lattice.states(means + middle)
+        covs = covs if lattice.basis is None else lattice.basis @ covs @ lattice.basis.T
+        return lattice.space.principal(means if self.origins is None else means + self.origins), covs
 
 
 @once_a_lattice
-def _monomials(lattice: Lattice) -> tuple[Array, int, Array]:
-    """The middle node, and a table of coordinates about it with their products. An angle is a cosine and a sine."""
-    middle = lattice.states(np.array([axis.nodes[axis.nodes.size // 2] for axis in lattice.axes]))
-    terms, periodic = lattice.points - middle, lattice.space.periodic
-    if lattice.space.has_periods:
-        angles = 2 * math.pi * terms[:, periodic] / lattice.space.periods[periodic]
-        terms[:, periodic] = np.cos(angles)
-        terms = np.hstack([terms, np.sin(angles)])
-    products = (terms[:, :, None] * terms[:, None]).reshape(lattice.size, -1)
-    return middle, terms.shape[1], np.hstack([terms, products])
+def _monomials(lattice: Lattice) -> tuple[Array, list[Array], tuple[Array, Array]]:
+    """The middle node; for each axis, a table of its terms about that; and where their products' sums will stand.
+
+    The terms of an axis are its coordinate. Those of a ring are its cosine and, after all axes, its sine.
+    """
+    middle, powers = np.array([axis.nodes[axis.nodes.size // 2] for axis in lattice.axes]), []
+    for axis, centre in zip(lattice.axes, middle, strict=True):
+        offsets = axis.nodes - centre
+        if axis.period:
+            cosines, sines = (
+                np.vander(turn(2 * math.pi * offsets / axis.period), 3, True) for turn in (np.cos, np.sin)
+            )
+            powers.append((sines[:, :, None] * cosines[:, None]).reshape(-1, 9))
+        else:
+            powers.append(np.vander(offsets, 3, True))
+    # A product of terms stands at the sum of their places.
+    places = np.array([math.prod(table.shape[1] for table in powers[index + 1 :]) for index in range(lattice.ndim)])
+    places = np.concatenate([places, 3 * places[lattice.rings]])
+    return middle, powers, (places, places[:, None] + places)
 
 
 def _circular(firsts: Array, covs: Array, periods: Array) -> tuple[Array, Array]:

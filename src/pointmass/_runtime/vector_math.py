@@ -14,7 +14,7 @@ LN2 = math.log(2)
 # Adding this to a float of moderate size rounds it to a whole number, which then stands in its last bits.
 SHIFTER = 1.5 * 2.0**52
 MANTISSA_BITS, EXPONENT_BIAS = 52, 1023
-LOWEST, SMALLEST = -700.0, sys.float_info.min
+FARTHEST, SMALLEST = 700.0, sys.float_info.min
 # Taylor's series of exp(r) for |r| ≤ ln 2 / 2, and of log((1 + s) / (1 − s)) / 2s in s² for |s| ≤ 0.172.
 EXP_TERMS = tuple(1 / math.factorial(power) for power in reversed(range(12)))
 LOG_TERMS = tuple(1 / (2 * power + 1) for power in reversed(range(9)))
@@ -23,9 +23,10 @@ SHIFTER_BITS = int(np.float64(SHIFTER).view(np.int64))
 
 
 @compiled_inner
-def exp_of_negative(x: float) -> float:
-    """For x ≤ 0. Below `LOWEST` it stays at that value."""
-    x = x if x > LOWEST else LOWEST
+def quick_exp(x: float) -> float:
+    """Beyond ±`FARTHEST` it stays as it is there."""
+    x = x if x > -FARTHEST else -FARTHEST
+    x = x if x < FARTHEST else FARTHEST
     shifted = x * (1 / LN2) + SHIFTER
     rest, total = x - (shifted - SHIFTER) * LN2, 0.0
     for term in EXP_TERMS:

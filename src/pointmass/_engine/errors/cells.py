@@ -11,7 +11,8 @@ import numpy as np
 from pointmass._numerics.densities import Densities
 from pointmass._numerics.lattice import Lattice, once_a_lattice
 from pointmass._numerics.log_interpolation import agreed_bend, node_at
-from pointmass._runtime.compute import Array, compiled, compiled_inner
+from pointmass._runtime.compute import Array, compiled, compiled_inner, compiled_inner_reordering
+from pointmass._runtime.vector_math import quick_exp
 
 # Seven values give the error of the quintic that interpolates the log-density. Four give its two curvatures.
 TAPS = 7
@@ -51,15 +52,19 @@ class Depths(NamedTuple):
     """Cells below this level are passed over."""
 
 
-def measure_cells(densities: Densities, ceilings: Array, depths: Depths) -> Cells:
-    """`ceilings` (T, n) are the levels that the nodes would have if the likelihood were at its best there."""
-    lattice = densities.lattice
+def measure_cells(densities: Densities, ceilings: Array, depths: Depths, every: int = 1) -> Cells:
+    """`ceilings` (T, n) are the levels that the nodes would have if the likelihood were at its best there.
+
+    Beyond 1-D, it reads only `every` so-manyth line of each slab.
+    """
+    lattice, levels = densities.lattice, densities.levels
     steps, ndim, most = len(densities), lattice.ndim, max(lattice.shape)
-    tables, faces = np.zeros((4, steps, ndim, most)), np.full((steps, ndim, 2, 2), -np.inf)
-    tables[0] = -np.inf
-    _measure(densities.levels, ceilings, lattice.log_weights, *_stencils(lattice), *depths, tables, faces)
-    tops, bends, errors, hidden = tables
-    return Cells(tops, bends, errors, hidden, faces)
+    tables, faces = np.zeros((steps, ndim, 4, most)), np.empty((steps, ndim, 2, 2))
+    tables[:, :, 0] = -np.inf
+    floor, reach, cut = map(float, depths)
+    arguments = (levels.argmax(axis=1), _stencils(lattice), (floor, reach, cut), every if ndim > 1 else 1)
+    _measure(levels, ceilings, lattice.log_weights, *arguments, tables, faces)
+    return Cells(tables[:, :, 0], tables[:, :, 1], tables[:, :, 2], tables[:, :, 3], faces)
 
 
 @once_a_lattice
@@ -143,26 +148,26 @@ def _shape(values: Array, own: int, weights: Array) -> tuple[float, float, float
 @compiled_inner
 def _measure_slab(
     rows: tuple[Array, Array, Array],
-    lines: tuple[int, int],
+    lines: tuple[range, range],
     weights: Array,
     offsets: Array,
     depths: tuple[float, float, float],
     peaks: tuple[float, float],
     values: Array,
-) -> tuple[float, float, float, float]:
-    """One entry of each table of `Cells`. `peaks` are the step's highest level and highest log-density."""
-    (levels, ceilings, log_weights), (block, after), (floor, reach, cut), own = rows, lines, depths, offsets[TAPS]
+) -> tuple[float, float, float, float, float]:
+    """On the lines that start at a sum of `lines`: the top, the bend, the error in the bulk and in the tails, and
+    what is hidden. `peaks` are the step's highest level and highest log-density."""
+    (levels, ceilings, log_weights), (floor, reach, cut), own = rows, depths, offsets[TAPS]
     top, bend, summed, deep, hidden = -np.inf, 0.0, 0.0, 0.0, 0.0
-    for start in range(0, levels.size, block):
-        for base in range(start, start + after):
-            left, right = np.uint64(base + offsets[own]), np.uint64(base + offsets[own + 1])
+    for start in lines[0]:
+        for shift in lines[1]:
+            left, right = np.uint64(start + shift + offsets[own]), np.uint64(start + shift + offsets[own + 1])
             level = max(levels[left], levels[right])
             ceiling = max(level, min(max(ceilings[left], ceilings[right]), 0.0))
             if level == -np.inf or (level < cut and ceiling < floor):
-                top = max(top, level)
                 continue
             for tap in range(TAPS):
-                node = np.uint64(base + offsets[tap])
+                node = np.uint64(start + shift + offsets[tap])
                 values[tap] = levels[node] - log_weights[node]
             curvature, error, sure, possible = _shape(values, own, weights)
             highest, level = min(level + possible, ceiling), min(level + sure, ceiling)
@@ -170,20 +175,56 @@ def _measure_slab(
             hidden = max(hidden, highest - max(level, floor))
             bend = max(bend, curvature) if level > floor else bend
             if error > NO_ERROR and level + reach > 2 * floor:
-                summed += error * math.exp(level)
+                summed += error * quick_exp(level)
                 if reach > 0 and error > deep:
-                    raised = min(level + reach, peaks[0], peaks[1] + log_weights[left])
-                    deep = max(deep, error * math.exp(raised))
-    return top, bend, max(summed, deep), hidden
+                    deep = max(deep, error * quick_exp(min(level + reach, peaks[0], peaks[1] + log_weights[left])))
+    return top, bend, summed, deep, hidden
+
+
+@compiled_inner_reordering
+def _highest(values: Array, count: int, after: int, tops: Array) -> None:
+    """For each node of the middle axis of (before, count, after), the highest value."""
+    for node in range(count):
+        tops[node] = -np.inf
+    for start in range(0, values.size, count * after):
+        block = values[start:]
+        for node in range(count if after == 1 else 0):
+            tops[node] = block[node] if block[node] > tops[node] else tops[node]
+        for node in range(count if after > 1 else 0):
+            run, top = block[node * after :], tops[node]
+            for index in range(after):
+                top = run[index] if run[index] > top else top
+            tops[node] = top
 
 
 @compiled_inner
-def _face(levels: Array, block: int, after: int, node: int) -> float:
-    top = -np.inf
-    for start in range(node * after, levels.size, block):
-        for index in range(start, start + after):
-            top = max(top, levels[index])
-    return top
+def _measure_axis(
+    rows: tuple[Array, Array, Array],
+    shape: tuple[int, int, bool],
+    stencils: tuple[Array, Array],
+    depths: tuple[float, float, float],
+    top: tuple[int, float, int],
+    results: tuple[Array, Array],
+    scratch: Array,
+) -> None:
+    """`shape` is the axis's count, its stride, and whether it is a ring. `top` is the highest node, the highest
+    log-density, and that only every so-manyth line is read, counting from that node's."""
+    (count, after, ring), (node, densest, every), (tables, faces), (floor, _, cut) = shape, top, results, depths
+    highest, ceilings, block, size = scratch[0], scratch[1], count * after, rows[0].size
+    _highest(rows[0], count, after, highest)
+    _highest(rows[1], count, after, ceilings)
+    outer, inner = (1, every) if after > 1 else (every, 1)
+    lines = range(node // block % outer * block, size, outer * block), range(node % after % inner, after, inner)
+    for cell in range(count if ring else count - 1):
+        following = cell + 1 if cell + 1 < count else 0
+        tables[0, cell] = max(highest[cell], highest[following])
+        if tables[0, cell] >= cut or max(ceilings[cell], ceilings[following]) >= floor:
+            weights, offsets = stencils[0][cell], stencils[1][cell]
+            found = _measure_slab(rows, lines, weights, offsets, depths, (rows[0][node], densest), scratch[2])
+            tables[0, cell], tables[1, cell] = max(tables[0, cell], found[0]), found[1]
+            tables[2, cell], tables[3, cell] = max(every * found[2], found[3]), found[4]
+    for inward in range(2):
+        faces[0, inward], faces[1, inward] = highest[inward], highest[count - 1 - inward]
 
 
 @compiled
@@ -191,36 +232,21 @@ def _measure(
     levels: Array,
     ceilings: Array,
     log_weights: Array,
-    counts: Array,
-    periods: Array,
-    weights: Array,
-    offsets: Array,
-    floor: float,
-    reach: float,
-    cut: float,
+    tops: Array,
+    lattice: tuple[Array, Array, Array, Array],
+    depths: tuple[float, float, float],
+    every: int,
     tables: Array,
     faces: Array,
 ) -> None:
-    values = np.zeros(TAPS)
+    (counts, periods, weights, offsets), scratch = lattice, np.zeros((3, max(tables.shape[-1], TAPS)))
     for step in range(len(levels)):
-        row, after, heaviest, densest = levels[step], levels.shape[1], -np.inf, -np.inf
-        for node in range(row.size if reach > 0 else 0):
-            heaviest, densest = max(heaviest, row[node]), max(densest, row[node] - log_weights[node])
+        rows, after, densest = (levels[step], ceilings[step], log_weights), levels.shape[1], -np.inf
+        for node in range(levels.shape[1] if depths[1] > 0 else 0):
+            densest = max(densest, levels[step, node] - log_weights[node])
         for axis in range(counts.size):
-            block, count = after, counts[axis]
-            after //= count
-            for cell in range(count if periods[axis] > 0 else count - 1):
-                found = _measure_slab(
-                    (row, ceilings[step], log_weights),
-                    (block, after),
-                    weights[axis, cell],
-                    offsets[axis, cell],
-                    (floor, reach, cut),
-                    (heaviest, densest),
-                    values,
-                )
-                for table in range(4):
-                    tables[table, step, axis, cell] = found[table]
-            for inward in range(2):
-                faces[step, axis, 0, inward] = _face(row, block, after, inward)
-                faces[step, axis, 1, inward] = _face(row, block, after, count - 1 - inward)
+            after //= counts[axis]
+            shape, results = (counts[axis], after, periods[axis] > 0), (tables[step, axis], faces[step, axis])
+            _measure_axis(
+                rows, shape, (weights[axis], offsets[axis]), depths, (tops[step], densest, every), results, scratch
+            )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pointmass._engine.goal import for_dimension
-from pointmass._numerics.lattice import Lattice
+from pointmass._numerics.lattice import Lattice, once_a_lattice
 from pointmass._runtime.compute import Array, compiled, compiled_inner
 
 # Data from the model lands d/2 nats below the prediction's peak on average. The sums allow three times that, and a
@@ -79,7 +79,7 @@ class Tails(NamedTuple):
 def follow(before: TailSums, lattice: Lattice, predicted: Array, likelihood: Array, fits: Fits, depth: float) -> Tails:
     """`predicted` and `likelihood` (T, n) are logs on `lattice`, which need not resolve the posterior."""
     gains, measured = np.zeros((len(predicted), 2 * lattice.ndim + 1)), fits.entries > 0
-    _at_ends(np.ascontiguousarray(lattice.points), predicted, likelihood, fits.evidence, depth, gains)
+    _at_ends(_columns(lattice), predicted, predicted.argmax(axis=1), likelihood, fits.evidence, depth, gains)
     gains[:, -1] = fits.drop - (SURPRISE_A_DIMENSION * lattice.ndim + SURPRISE_ALLOWED)
     best = np.maximum.accumulate(np.maximum(np.where(measured, fits.best, -np.inf), before.best))
     allowed = (fits.usual_misfit + MISFIT_AN_ENTRY) * fits.entries + MISFIT_ALLOWED
@@ -100,23 +100,40 @@ def cumulative(start: Array | float, gains: Array) -> Array:
     return sums - np.minimum(np.minimum.accumulate(sums, axis=0), 0.0)
 
 
+@compiled_inner
+def _find_ends(points: Array, logs: Array, lowest: float, ends: Array) -> None:
+    """For each axis of the state and each side, the farthest node above `lowest`; of several, the highest."""
+    for axis in range(len(points)):
+        along, low, high = points[axis], ends[2 * axis], ends[2 * axis + 1]
+        least, most = along[low], along[high]
+        for node in range(logs.size):
+            if logs[node] > lowest and not least < along[node] < most:
+                if along[node] < least or (along[node] == least and logs[node] > logs[low]):
+                    low, least = node, along[node]
+                if along[node] > most or (along[node] == most and logs[node] > logs[high]):
+                    high, most = node, along[node]
+        ends[2 * axis], ends[2 * axis + 1] = low, high
+
+
 @compiled
-def _at_ends(points: Array, predicted: Array, likelihood: Array, evidence: Array, depth: float, gains: Array) -> None:
-    """For each axis of the state and each side, the gain of the farthest node that is within `depth` of the peak."""
-    ends = np.zeros(2 * points.shape[1], np.int64)
+def _at_ends(
+    points: Array, predicted: Array, tops: Array, likelihood: Array, evidence: Array, depth: float, gains: Array
+) -> None:
+    """The gain at each end of the prediction, which is within `depth` of its peak."""
+    ends = np.zeros(2 * len(points), np.int64)
     for step in range(len(predicted)):
-        logs, top = predicted[step], 0
-        for node in range(logs.size):
-            top = node if logs[node] > logs[top] else top
-        ends[:] = top
-        for node in range(logs.size):
-            for face in range(ends.size if logs[node] > logs[top] - depth else 0):
-                further = (2 * (face & 1) - 1) * (points[node, face >> 1] - points[ends[face], face >> 1])
-                if further > 0 or (further == 0 and logs[node] > logs[ends[face]]):
-                    ends[face] = node
+        peak = predicted[step, tops[step]]
         for face in range(ends.size):
-            cut = logs[ends[face]] < logs[top] - UNCUT_DEPTH
+            ends[face] = tops[step]
+        _find_ends(points, predicted[step], peak - depth, ends)
+        for face in range(ends.size):
+            cut = predicted[step, ends[face]] < peak - UNCUT_DEPTH
             gains[step, face] = likelihood[step, ends[face]] - evidence[step] if cut else -np.inf
+
+
+@once_a_lattice
+def _columns(lattice: Lattice) -> Array:
+    return lattice.points.T.copy()
 
 
 @compiled_inner

@@ -18,6 +18,8 @@ from pointmass._runtime.compute import TINY, Array
 WIDEST, ALLOWED = 1.1, 0.6
 # A density that is only summed, and read for its quantiles, errs by this share of what interpolation does, at a kink.
 SUMMED_ERROR = 0.4
+# On a kept lattice one line in so many is read. Neighbouring lines are alike, or the other axis fails.
+KEPT_LINES = 3
 # Mass that may stand less than this above a cell's nodes is no hidden peak, but the ordinary rise between them.
 HIDDEN = 2.0
 # A new cell aims at this share of the width that would just pass.
@@ -98,7 +100,7 @@ def mark(densities: Densities, ceilings: Array, goal: Goal, *, final: bool = Tru
     cut = goal.floor - math.log(lattice.size / min(lattice.shape))
     depths = Depths(goal.floor, 0.0, cut) if kept else Depths(goal.floor, goal.reach, -math.inf)
     shape = geometry(lattice)
-    cells, cores = measure_cells(densities, ceilings, depths), measure_cores(densities)
+    cells, cores = measure_cells(densities, ceilings, depths, KEPT_LINES if kept else 1), measure_cores(densities)
     errors, ends = cells.errors, cells.faces
     if final:
         ends = ends + np.log(cores.levers(shape.ends))[..., None]

@@ -51,8 +51,8 @@ def hull(first: Array, second: Array) -> Array:
     return np.column_stack([np.minimum(first[:, 0], second[:, 0]), np.maximum(first[:, 1], second[:, 1])])
 
 
-def needs_of(lattice: Lattice, marks: Marks, row: int, goal: Goal) -> Needs:
-    """Of one density, from its marks."""
+def needs_of(lattice: Lattice, marks: Marks, row: int, goal: Goal, *, with_levers: bool = False) -> Needs:
+    """Of one density, from its marks. `with_levers`, the core also takes in all that weighs in the variance."""
     shape, tops, levered = geometry(lattice), marks.cells.tops[row], levered_tops(lattice, marks, row)
     # A cell that errs may hold a kink, or merely the foot of a peak, and the next trial tells which at little cost.
     factors = np.minimum(np.maximum(room(marks, row, goal), MOST_NARROWING), room_by_curvature(marks, row, goal))
@@ -62,7 +62,8 @@ def needs_of(lattice: Lattice, marks: Marks, row: int, goal: Goal) -> Needs:
     spans, cores = np.empty((2, lattice.ndim, 2))
     for index, axis in enumerate(lattice.axes):
         spans[index] = wanted_span(axis, index, marks, row, levered[index], goal)
-        held = np.flatnonzero((tops[index] >= CORE_LEVEL + lattice.ndim + tops[index].max()) | (factors[index] < AIM))
+        level = CORE_LEVEL + lattice.ndim + tops[index].max()
+        held = np.flatnonzero(((levered if with_levers else tops)[index] >= level) | (factors[index] < AIM))
         cores[index] = axis.edges[[held[0], held[-1] + 1]]
     return Needs(spans, cores, np.minimum(wanted.min(axis=1), marks.cores.widths[row] * 2))
 

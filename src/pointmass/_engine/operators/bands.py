@@ -10,7 +10,7 @@ from pointmass._numerics.axes import Axis
 from pointmass._numerics.distributions import Univariate
 from pointmass._numerics.log_interpolation import cell_of
 from pointmass._runtime.compute import Array, compiled, compiled_inner
-from pointmass._runtime.vector_math import exp_of_negative
+from pointmass._runtime.vector_math import quick_exp
 
 # Read at nodes that are more than this many of its widths apart, a peak's sum errs by more than 1e-3.
 UNRESOLVED = 1.6
@@ -62,13 +62,13 @@ def _gaussian_band(
         if period > 0:
             for rank in range(lengths[source]):
                 offset = (nodes[0] + (start + rank) * weights[0] - mean) * scale
-                row[rank % count] += height * weights[0] * exp_of_negative(-offset * offset)
+                row[rank % count] += height * weights[0] * quick_exp(-offset * offset)
             starts[source], lengths[source] = start % count, min(lengths[source], count)
         else:
             near, cells = nodes[start:], weights[start:]
             for rank in range(lengths[source]):
                 offset = (near[rank] - mean) * scale
-                row[rank] = height * cells[rank] * exp_of_negative(-offset * offset)
+                row[rank] = height * cells[rank] * quick_exp(-offset * offset)
     return starts, lengths, band
 
 

@@ -4,7 +4,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from pointmass._runtime.compute import Array
+from pointmass._runtime.compute import Array, compiled
+from pointmass._runtime.vector_math import quick_exp
 
 # Plain floats hold 708 nats. A mass and two weights, each down to this depth, still multiply without underflow.
 PLAIN_DEPTH = 232.0
@@ -32,6 +33,14 @@ class Identity(Operator):
         return gains * masses
 
 
-def plain(logs: Array) -> Array:
-    """The exponential, with zero below `PLAIN_DEPTH`."""
-    return np.exp(logs, out=np.zeros(logs.shape), where=logs > -PLAIN_DEPTH)
+def plain(logs: Array, cut: float = -PLAIN_DEPTH) -> Array:
+    """The exponential, with zero below `cut`."""
+    return _plain(logs.ravel(), cut).reshape(logs.shape)
+
+
+@compiled
+def _plain(logs: Array, cut: float) -> Array:
+    values = np.empty(logs.size)
+    for index in range(logs.size):
+        values[index] = quick_exp(logs[index]) if logs[index] > cut else 0.0
+    return values

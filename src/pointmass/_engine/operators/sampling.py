@@ -9,7 +9,7 @@ from pointmass._engine.operators.kernels import Factor, Kernel, Sources
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.pair_sums import BLOCK_PAIRS
 from pointmass._runtime.compute import Array, compiled, compiled_inner
-from pointmass._runtime.vector_math import exp_of_negative, log_of_masses
+from pointmass._runtime.vector_math import log_of_masses, quick_exp
 
 # A node with less than this share of the mass is never drawn.
 LEAST_SHARE = 1e-9
@@ -81,7 +81,7 @@ def _accumulate(levels: Array, sums: Array) -> None:
     for level in levels:
         top = max(top, level)
     for index in range(levels.size):
-        sums[index] = exp_of_negative(levels[index] - top)
+        sums[index] = quick_exp(levels[index] - top)
     for index in range(1, levels.size):
         sums[index] += sums[index - 1]
 

@@ -65,7 +65,7 @@ class Summed(Prediction):
         splits = np.hypot(1, np.minimum(self.unrefined.strides[held] / attempt.goal.stride, attempt.goal.max_nodes))
         counts = splits.prod(axis=1) * self.kernel.pair_cost
         self.cost = float(counts[self.unrefined.levels[held] > attempt.goal.floor].sum())
-        self.cost_a_node = float(counts.mean())
+        self.cost_a_node = float(counts.mean()) / (self.kernel.pair_cost if self.kernel.upright else 1)
 
     def prepared(self) -> "Summed":
         fine, kernel = self._refined(), self.kernel
