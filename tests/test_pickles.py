@@ -124,5 +124,5 @@ def test_a_new_pickle_holds_no_private_class(noise):
 def test_a_pickle_of_a_later_release_is_refused():
     prior = Density.gaussian(0, 1)
     for thing in (prior, Filter(prior, Dynamics(1, 1), Measurement(1, 1)), forecast(prior, Dynamics(1, 1), 1)):
-        with pytest.raises(InputError, match="version"):
+        with pytest.raises(InputError, match="format 99"):
             object.__new__(type(thing)).__setstate__(thing.__getstate__() | {"format_version": 99})

@@ -95,6 +95,6 @@ def test_dates_with_a_gap_or_out_of_order(index, verb):
 
 def test_dates_without_a_unit_are_said_to_be_seconds():
     dates = pd.date_range("2026-05-01", periods=5, freq="2s")
-    with pytest.warns(UserWarning, match="seconds"):
+    with pytest.warns(UserWarning, match="per second"):
         found = run_filter(PRIOR, Dynamics.continuous(0, 0.1), SENSOR, Z, times=dates)
     assert kalman(0, 1, 1, 0.2, 1, 0.5, Z).errors(found).max() < 1e-3

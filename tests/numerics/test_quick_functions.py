@@ -11,11 +11,11 @@ from pointmass._runtime.vector_math import log_of_masses
 
 
 def test_exponentials_and_logs():
-    logs = np.random.default_rng(0).uniform(-230, 30, 10_000)
+    logs = np.random.default_rng(0).uniform(-230, 30, (100, 100))
     np.testing.assert_allclose(plain(logs), np.exp(logs), rtol=1e-13)
     np.testing.assert_allclose(log_of_masses(np.exp(logs)), logs, rtol=1e-13, atol=1e-14)
     assert plain(np.array([-np.inf, -1e4])).tolist() == [0, 0]
-    assert log_of_masses(np.zeros(1))[0] == -np.inf
+    assert log_of_masses(np.zeros((1, 1)))[0, 0] == -np.inf
 
 
 @pytest.mark.parametrize(

@@ -133,6 +133,8 @@ def at_peak(density: LogDensity, attempt: Attempt) -> Lattice | None:
     falls, mean = ((offsets @ precision) * offsets) @ np.full(lattice.ndim, 0.5), lattice.states(peak)
     if (density.logs - height > 1 - (1 - GAUSSIAN_FALL) * falls).any() or not lattice.space.contains(mean):
         return None
+    if (falls[density.logs == -np.inf] < falls[density.logs.argmax()] + attempt.goal.depth).any():
+        return None  # it is cut off, and may have no mass at that peak
     cloud = Cloud.gaussian(mean, lattice.matrix @ np.linalg.inv(precision) @ lattice.matrix.T)
     return lattice_over(cloud, lattice.space, attempt, kept=lattice.basis)
 
