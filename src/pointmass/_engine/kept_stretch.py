@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from pointmass._engine.errors.moments import distance
+from pointmass._engine.errors.moments import discrepancy, distance
 from pointmass._engine.kept import Kept, Place, place_on
 from pointmass._engine.operators.base import Identity, plain
 from pointmass._engine.operators.sampling import LEAST_SHARE, draw_by_columns, draw_sources
@@ -92,7 +92,9 @@ class KeptStretch(Stretch):
             if not abs(own.log_total) < CARRIED_WITHIN_SMOOTHER * self.goal.accuracy:
                 return place_on(self.kept, self.last.origin, smoothed)
             found.append(own.levels)
-        return Place(self.kept, self.last.origin, found)
+        place = Place(self.kept, self.last.origin, found)
+        # A far mode may have next to no mass, and yet weigh in the variance.
+        return place if discrepancy(smoothed.pair[0], place.pair()[0]) < self.goal.accuracy else None
 
     def _draw(self, smoothed: Array, after: Array, rng: np.random.Generator) -> Array:
         lattice, states = self.kept.lattices[0], np.empty((len(after), len(self), after.shape[1]))

@@ -94,7 +94,7 @@ class Single(Stretch):
         self.densities, self.gains = Densities.of(pair[0]), np.array([self.tails.gains.max()])
         self.evidence, self.coarse_evidence = np.array(totals[:1]), np.array(totals[-1:])
         self.shared_error, self.causes = self.attempt.shared_error, np.array([cause_of(self.attempt)], np.int8)
-        self.errors = np.array([max(_difference(pair), self.shared_error)])
+        self.errors = np.array([max(difference(pair), self.shared_error)])
 
     def _predict(self) -> Predicted:
         if self.before is None:
@@ -195,7 +195,7 @@ class Single(Stretch):
 
     def backward(self, smoothed: Held) -> Smoothed:
         prediction, pair, attempt = self.prediction, smoothed.pair, Attempt(self.goal, self.model.grid, self.model.work)
-        before, errors = None, np.array([_difference(pair)])
+        before, errors = None, np.array([difference(pair)])
         if isinstance(prediction, Prediction):
             prediction.attempt = attempt
             try:
@@ -224,5 +224,5 @@ def cause_of(attempt: Attempt) -> Cause:
     return Cause.NO_VARIANCE if attempt.no_variance else Cause.NODES if attempt.out_of_nodes else Cause.ROUGH
 
 
-def _difference(pair: Pair) -> float:
+def difference(pair: Pair) -> float:
     return ERROR_A_DIFFERENCE * discrepancy(pair[0], pair[1]) if len(pair) > 1 else 0.0

@@ -6,10 +6,14 @@ import numpy as np
 
 from pointmass._engine.kept_stretch import KeptStretch
 from pointmass._engine.operators.sampling import LEAST_SHARE, draw_nodes
-from pointmass._engine.single import Single
+from pointmass._engine.single import Single, difference
 from pointmass._engine.stretch import Cause, Held, Smoothed, Stretch
 from pointmass._engine.tape import Tape
 from pointmass._runtime.compute import Array
+
+# The later data may raise a graded tail that was interpolated from one lattice to the next. The error of that varies
+# in sign from cell to cell, so the pair's difference may show only this share of it.
+SHOWN_OF_RAISED_TAIL = 0.5
 
 
 def backwards(tape: Tape, last: Held) -> Iterator[tuple[Stretch, Smoothed, Array]]:
@@ -21,6 +25,7 @@ def backwards(tape: Tape, last: Held) -> Iterator[tuple[Stretch, Smoothed, Array
         while pending and held is not None:
             stretch = pending.pop()
             if (smoothed := stretch.backward(held)) is None:
+                shared_error = max(shared_error, difference(held.pair) / SHOWN_OF_RAISED_TAIL)
                 pending += _split(stretch, tape)
                 continue
             causes = np.full(len(stretch), Cause.ROUGH, np.int8)

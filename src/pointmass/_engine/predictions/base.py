@@ -21,6 +21,8 @@ class Predicted(ABC):
     """In continuous time, the length of sub-step that served."""
     rough = False
     """Whether it holds a user's function, as for `Target`."""
+    keeps_mass = False
+    """Whether its values are so exact that any error in their total comes from the nodes that they are read at."""
 
     @abstractmethod
     def logs(self, member: int, lattice: Lattice) -> Array:
@@ -29,7 +31,10 @@ class Predicted(ABC):
     def settled(self, *, final: bool = False) -> Pair:
         """On a lattice of its own."""
         target = Target(self.logs, rough=self.rough)
-        return normalised(search_pair(target, self.guess, self.attempt, final=final, turn=True))
+        pair = search_pair(target, self.guess, self.attempt, final=final, turn=True)
+        if final and self.keeps_mass:  # a total other than 1 is an error that both densities may share
+            self.attempt.doubt(min(abs(pair[0].log_total), 1.0) / 2)
+        return normalised(pair)
 
 
 class Prediction(Predicted):

@@ -41,6 +41,8 @@ class UnsuitedError(Exception):
 
 
 class Convolved(Prediction):
+    keeps_mass = True
+
     def __init__(self, sources: Pair, transition: Transition, attempt: Attempt) -> None:
         self.sources, self.attempt, self.space, noise = sources, attempt, transition.space, transition.noise
         if isinstance(noise, JointNoise) and (self.space.has_bounds or not noise.student):
