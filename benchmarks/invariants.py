@@ -38,7 +38,8 @@ class Answer:
         joint = motion.ndim == 2 and not motion.by_axis
         count = (64 if heavy else 90) if joint else 150 if motion.times else {1: 1100, 2: 480}[motion.ndim]
         reach = 4.0 if motion.times and callable(motion.f) else 6.0 if joint or motion.times else 9.0 + 7 * heavy
-        ranges = [(-reach * finer**0.3, reach * finer**0.3)] * motion.ndim
+        reach *= finer ** (0.8 if heavy else 0.3)  # a heavy tail errs more by its end than by its spacing
+        ranges = [(-reach, reach)] * motion.ndim
         if motion.bounds or motion.period:
             ranges[0] = motion.bounds or (-motion.period / 2, motion.period / 2)
         self.model, self.loop = (
@@ -155,7 +156,7 @@ class Checks:
         first, rest = self.run(**self.model.data(rows=slice(half + 1))), self.model.data(rows=slice(half, None))
         if self.model.motion.push != "season":  # `k` counts from 0 in each run
             rest["measurements"] = np.vstack([np.nan * z[:1], z[half + 1 :]])
-            second = run_filter(first.last, *self.system[1:], **rest, progress=False)
+            second = run_filter(first.last, *self.system[1:], **rest, tolerance=BETWEEN_RUNS, progress=False)
             yield "two halves", self.apart(self.filtered, second, slice(half, None)), BETWEEN_RUNS
         ahead = forecast(
             first.last,
@@ -163,6 +164,7 @@ class Checks:
             2,
             rest["inputs"],
             times=None if times is None else times[half + 1 : half + 3],
+            tolerance=BETWEEN_RUNS,  # it inherits the error of `last`, which it cannot mend
             progress=False,
         )
         missing = self.model.data(rows=slice(half + 3)) | {"measurements": np.vstack([z[: half + 1], np.nan * z[:2]])}
