@@ -13,6 +13,7 @@ from pointmass.learned.loading import load_rule
 from pointmass.likelihoods import Binomial, Measurement, Poisson, Volatility
 from pointmass.outcome import Prediction
 from pointmass.prediction import predict
+from pointmass.simulation import Simulation, simulate
 from pointmass.smoothing import smooth
 from pointmass.updating import Update, update
 
@@ -32,6 +33,7 @@ __all__ = [
     "Measurement",
     "Poisson",
     "Prediction",
+    "Simulation",
     "System",
     "Update",
     "Volatility",
@@ -42,6 +44,7 @@ __all__ = [
     "per_state",
     "predict",
     "run_filter",
+    "simulate",
     "smooth",
     "update",
 ]
