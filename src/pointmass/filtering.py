@@ -1,4 +1,4 @@
-"""The filter: over a series, a measurement at a time, and beyond the data. One engine serves all three."""
+"""The filter: over a series, a measurement at a time, and beyond the data."""
 
 from collections import deque
 from collections.abc import Sequence
@@ -8,8 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pointmass._engine.controller import LOOKBACK
+from pointmass._engine.controller import LOOKBACK, Controller
 from pointmass._engine.stretch import Stretch
+from pointmass._fixed_nodes.online import Online
+from pointmass._fixed_nodes.stepping import FixedNodes, refuse_beside_nodes
+from pointmass._fixed_nodes.whole_series import estimate
 from pointmass._inputs.labels import continued, joined
 from pointmass._inputs.series import Series, as_measurement, warn_of_no_unit
 from pointmass._inputs.steps import Incoming, Recorded, Step, later_step
@@ -34,6 +37,7 @@ from pointmass.updating import LogLikelihood
 
 LEVELS = (0.025, 0.5, 0.975)
 TOLERANCE = 1e-3
+Nodes = int | Sequence[int] | None
 
 
 class _Default(int):
@@ -72,6 +76,7 @@ def run_filter(
     inputs: Any = None,
     rule: str | Rule = "auto",
     *,
+    nodes: Nodes = None,
     tolerance: float = TOLERANCE,
     times: ArrayLike | None = None,
     max_nodes: int | None = None,
@@ -96,6 +101,9 @@ def run_filter(
     inputs : sequence of at least T − 1 entries, optional
     rule : str or Rule
         "auto" integrates to the tolerance. Any other rule gives its own numbers, and `errors` says how good they are.
+    nodes : int or one an axis, optional
+        Runs the classic point-mass filter instead: this many nodes an axis at every step, and `rule` for every
+        integral. It takes no notice of `tolerance` and `lookback`, and `errors` is the rule's own estimate or NaN.
     tolerance : float
         For every mean and sd, in posterior sd. Where it is not met, one `GridWarning` says so.
     times : array_like (T,), optional
@@ -127,12 +135,29 @@ def run_filter(
     require_likelihood(log_likelihood)
     series, timeline = Series(measurements, inputs, times), Timeline(dynamics)
     series.require_fit(timeline)
+    if nodes is not None:
+        stepper = _on_fixed_nodes(
+            prior, timeline, log_likelihood, rule, nodes, grid=grid, max_nodes=max_nodes, check=check
+        )
+        with progress_bar("filtering", len(series), "step", show=progress) as bar:
+            steps = Recorded(series, timeline, stepper.space)
+            return estimate(stepper, steps, 0, series.index, levels, keep_densities, bar)
     controller = controller_for(prior, timeline, log_likelihood, rule, grid, tolerance, max_nodes, lookback)
     steps = Recorded(series, timeline, controller.model.space)
     recorder = Recorder(controller, steps, 0, levels, keep_densities, log_likelihood if check else None)
     with progress_bar("filtering", len(series), "step", show=progress) as bar:
         controller.run(steps, steps.end, recorder, bar)
     return recorder.finish(series.index)
+
+
+def _on_fixed_nodes(
+    prior: Density, timeline: Timeline, log_likelihood: Any, rule: str | Rule, nodes: Nodes, **others: Any
+) -> FixedNodes:
+    refuse_beside_nodes(**others)
+    stepper = FixedNodes(prior, log_likelihood, rule, nodes)
+    if not (isinstance(timeline.dynamics, Sequence) and not timeline.dynamics):
+        stepper.require_served(timeline.at(timeline.first))
+    return stepper
 
 
 def forecast(
@@ -143,6 +168,7 @@ def forecast(
     rule: str | Rule = "auto",
     *,
     k: int = PRIORS_OWN,
+    nodes: Nodes = None,
     tolerance: float = TOLERANCE,
     times: ArrayLike | None = None,
     measurement: Measurement | None = None,
@@ -172,7 +198,7 @@ def forecast(
         Without them, the dates of a result go on by their calendar or their usual step.
     measurement : Measurement, optional
         Predicts it too.
-    rule, tolerance, max_nodes, lookback, grid, levels, keep_densities, progress
+    rule, nodes, tolerance, max_nodes, lookback, grid, levels, keep_densities, progress
         As for `run_filter`.
 
     Returns
@@ -191,7 +217,6 @@ def forecast(
     require_integer("steps", steps, 1)
     assert steps is not None
     timeline = _going_on(dynamics, prior._step, steps) if k is PRIORS_OWN or k is None else Timeline(dynamics, k)
-    controller = controller_for(prior, timeline, None, rule, grid, tolerance, max_nodes, lookback)
     if stamps is None:
         labels = continued(prior._labels, steps)
         if labels is not None and prior._clock and timeline.at(timeline.first).unit:
@@ -203,11 +228,18 @@ def forecast(
     if prior._clock:
         series.origin = prior._clock.origin
     series.require_fit(timeline)
-    ahead = Recorded(series, timeline, controller.model.space)
-    recorder = Recorder(controller, ahead, timeline.first + 1, levels, keep_densities, measurement)
     with progress_bar("forecasting", steps + 1, "step", show=progress) as bar:
-        controller.run(ahead, ahead.end, recorder, bar)
-    estimates = recorder.finish(labels)
+        if nodes is None:
+            controller = controller_for(prior, timeline, None, rule, grid, tolerance, max_nodes, lookback)
+            ahead = Recorded(series, timeline, controller.model.space)
+            recorder = Recorder(controller, ahead, timeline.first + 1, levels, keep_densities, measurement)
+            controller.run(ahead, ahead.end, recorder, bar)
+            estimates = recorder.finish(labels)
+        else:
+            others = {"grid": grid, "max_nodes": max_nodes, "measurement": measurement}
+            stepper = _on_fixed_nodes(prior, timeline, None, rule, nodes, **others)
+            ahead = Recorded(series, timeline, stepper.space)
+            estimates = estimate(stepper, ahead, timeline.first + 1, labels, levels, keep_densities, bar)
     estimates.last._labels = joined(prior._labels, estimates.last._labels)
     return estimates
 
@@ -227,12 +259,44 @@ def _from_the_prior(stamps: Array, clock: Clock | None, steps: int | None) -> Ar
     return stamps
 
 
+class _Controlled:
+    """What `Online` is to fixed nodes."""
+
+    def __init__(self, controller: Controller, timeline: Timeline) -> None:
+        self.controller, self.space = controller, controller.model.space
+        self.incoming = Incoming(timeline, self.space)
+
+    def take(self, step: Step) -> Stretch:
+        latest: deque[Stretch] = deque(maxlen=1)
+        self.incoming.add(step, self.controller.checkpoints[0].k)
+        self.controller.run(self.incoming, step.k + 1, latest.append)
+        return latest[0]
+
+    def progress(self) -> dict[str, Any]:
+        return progress_of(self.controller, self.incoming)
+
+    def restore(self, progress: dict[str, Any]) -> None:
+        restore(self.controller, self.incoming, progress)
+
+    @property
+    def steps(self) -> int:
+        return self.controller.k
+
+    @property
+    def log_likelihood(self) -> float:
+        return self.controller.state.evidence.total if self.controller.state else 0.0
+
+    @property
+    def log_likelihood_error(self) -> float:
+        return self.controller.state.evidence.error if self.controller.state else 0.0
+
+
 class Filter:
     """The filter of `run_filter`, a measurement at a time. It can be pickled if the model's functions can.
 
     Parameters
     ----------
-    prior, dynamics, log_likelihood, rule, tolerance, max_nodes, lookback, grid
+    prior, dynamics, log_likelihood, rule, nodes, tolerance, max_nodes, lookback, grid
         As for `run_filter`.
 
     Attributes
@@ -258,6 +322,7 @@ class Filter:
         log_likelihood: LogLikelihood,
         rule: str | Rule = "auto",
         *,
+        nodes: Nodes = None,
         tolerance: float = TOLERANCE,
         max_nodes: int | None = None,
         lookback: int = LOOKBACK,
@@ -272,16 +337,22 @@ class Filter:
         }
         self._arguments |= {"tolerance": tolerance, "max_nodes": max_nodes, "lookback": lookback, "grid": grid}
         self._timeline = Timeline(dynamics)
-        self._controller = controller_for(
-            prior, self._timeline, log_likelihood, rule, grid, tolerance, max_nodes, lookback
-        )
-        self._incoming = Incoming(self._timeline, self._controller.model.space)
+        self._method: _Controlled | Online
+        if nodes is None:
+            controller = controller_for(
+                prior, self._timeline, log_likelihood, rule, grid, tolerance, max_nodes, lookback
+            )
+            self._method = _Controlled(controller, self._timeline)
+        else:
+            self._arguments["nodes"] = nodes
+            others = {"grid": grid, "max_nodes": max_nodes}
+            self._method = Online(_on_fixed_nodes(prior, self._timeline, log_likelihood, rule, nodes, **others))
         self._input: Any = None
         self._latest = FilterStep(None, 0.0, 0.0, prior, None)
         self.steps = 0
 
     def __getstate__(self) -> dict[str, Any]:
-        progress = progress_of(self._controller, self._incoming)
+        progress = self._method.progress()
         return versioned(
             {"arguments": self._arguments, "progress": progress, "input": self._input, "latest": self._latest}
         )
@@ -289,8 +360,8 @@ class Filter:
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = migrated_filter(state) if is_unversioned("Filter", state) else state
         Filter.__init__(self, **state["arguments"])
-        restore(self._controller, self._incoming, state["progress"])
-        self._input, self._latest, self.steps = state["input"], state["latest"], self._controller.k
+        self._method.restore(state["progress"])
+        self._input, self._latest, self.steps = state["input"], state["latest"], self._method.steps
         self._latest._step = max(self.steps - 1, 0)  # an unversioned one did not know it
 
     def step(self, z: Any, u: Any = None, time: Any = None) -> "FilterStep":
@@ -315,18 +386,22 @@ class Filter:
         >>> online.step(None, u=5).mean.round(3) + 0, online.step(None).mean.round(3)
         (array([0.]), array([5.]))
         """
-        controller, k, warned = self._controller, self.steps, self.error > self._controller.tolerance
-        step, clock = self._timed(as_measurement(z), time)
-        latest: deque[Stretch] = deque(maxlen=1)
-        self._incoming.add(step, controller.checkpoints[0].k)
-        controller.run(self._incoming, k + 1, latest.append)
-        stretch = latest[0]
-        self._latest = FilterStep(stretch, stretch.evidence[-1], stretch.errors[-1], controller.model.prior, clock)
-        # A copy, since the caller may fill the same array again before this step is redone.
-        self._input, self.steps = copy(u) if isinstance(u, list) or hasattr(u, "__array__") else u, k + 1
+        method, (step, clock) = self._method, self._timed(as_measurement(z), time)
+        if isinstance(method, Online):
+            density, quadrature, evidence = method.take(step)
+            density._step, density._clock = step.k, clock
+            self._move_on(FilterStep(None, evidence, quadrature.error, density, clock), u)
+            return self._latest
+        controller, stretch, warned = method.controller, method.take(step), self.error > method.controller.tolerance
+        self._move_on(FilterStep(stretch, stretch.evidence[-1], stretch.errors[-1], controller.model.prior, clock), u)
         if not warned:
-            warn_of(stretch.errors[-1:], stretch.causes[-1:], controller, k)
+            warn_of(stretch.errors[-1:], stretch.causes[-1:], controller, step.k)
         return self._latest
+
+    def _move_on(self, latest: "FilterStep", u: Any) -> None:
+        self._latest, self.steps = latest, self.steps + 1
+        # A copy, since the caller may fill the same array again before this step is redone.
+        self._input = copy(u) if isinstance(u, list) or hasattr(u, "__array__") else u
 
     def _timed(self, z: Any, time: Any) -> tuple[Step, Clock | None]:
         k, before, clock, stamps = self.steps, self._latest._clock, None, None
@@ -340,7 +415,7 @@ class Filter:
                 warn_of_no_unit(self._timeline.at(0), stamps)
             clock = Clock(stamps[0] if before is None else before.origin, stamps[-1])
         if k:
-            span, space = None if stamps is None or before is None else list(stamps), self._controller.model.space
+            span, space = None if stamps is None or before is None else list(stamps), self._method.space
             return later_step(self._timeline, space, k, z, self._input, span, clock and clock.origin), clock
         if time is None and self._timeline.at(0).unit:
             raise InputError("continuous dynamics need the time of each step: give time=")
@@ -374,12 +449,12 @@ class Filter:
     @property
     def log_likelihood(self) -> float:
         """Of all the measurements so far."""
-        return self._controller.state.evidence.total if self._controller.state else 0.0
+        return self._method.log_likelihood
 
     @property
     def log_likelihood_error(self) -> float:
         """The estimated numerical error of `log_likelihood`."""
-        return self._controller.state.evidence.error if self._controller.state else 0.0
+        return self._method.log_likelihood_error
 
 
 class FilterStep:
@@ -403,7 +478,7 @@ class FilterStep:
     """
 
     def __init__(self, state: Any, log_likelihood: float, error: float, prior: Density, clock: Clock | None) -> None:
-        """`state` is the stretch that ends with this step, or None before the first."""
+        """`state` is the stretch that ends with this step, or None if `prior` is the density itself."""
         self.log_likelihood, self.error, self._clock = float(log_likelihood), float(error), clock
         self._state, self._shape = state and state.state, prior.grid.shape
         if state is None:

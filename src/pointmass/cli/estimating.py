@@ -10,7 +10,7 @@ import numpy as np
 
 from pointmass._engine.controller import LOOKBACK
 from pointmass._runtime.compute import Array
-from pointmass.cli.series import load_series, series_parser
+from pointmass.cli.series import load_series, refuse_nodes, series_parser
 from pointmass.cli.user_files import add_output_options, check_outputs, tolerance
 from pointmass.errors import InputError, require_integer
 from pointmass.estimates import Estimates
@@ -40,6 +40,9 @@ def estimate(verb: Callable[..., Estimates], options: argparse.Namespace) -> Non
     require_integer("--forecast", options.forecast, 0)
     check_outputs(options, options.system, options.measurements)
     system = SystemFile(options.system)
+    if "nodes" not in options:
+        refuse_nodes(system, "smooth")
+    nodes = getattr(options, "nodes", None) or system.nodes
     if options.forecast and system.input_columns:
         raise InputError("--forecast lacks the future inputs; add rows with inputs and empty measurements instead")
     if system.parameters.free:
@@ -61,6 +64,7 @@ def estimate(verb: Callable[..., Estimates], options: argparse.Namespace) -> Non
         grid=system.grid,
         levels=options.quantiles,
         check=options.check or bool(options.plot_residuals),
+        **({} if nodes is None else {"nodes": nodes}),
     )
     arrays = {name: value for name in (*ARRAYS, *OPTIONAL_ARRAYS) if (value := getattr(estimates, name)) is not None}
     write_results(options.output, _columns(estimates, names, series), arrays)
@@ -71,8 +75,17 @@ def estimate(verb: Callable[..., Estimates], options: argparse.Namespace) -> Non
             save_figure(estimates.plot(names=names, times=times), options.plot)
         if options.plot_residuals:
             save_figure(estimates.plot_residuals(times), options.plot_residuals)
-    print(f"Largest estimated error: {estimates.errors.max():.1g} sd", file=sys.stderr)
+    print(_accuracy(float(estimates.errors.max()), fixed=nodes is not None), file=sys.stderr)
     print(f"Log-likelihood: {estimates.log_likelihood:.6f}", file=sys.stderr)
+
+
+def _accuracy(error: float, *, fixed: bool) -> str:
+    if not fixed:
+        return f"Largest estimated error: {error:.1g} sd"
+    own = (
+        "the rule does not estimate its error" if np.isnan(error) else f"the rule's own estimate reaches {error:.1g} sd"
+    )
+    return f"Fixed nodes promise no tolerance; {own}"
 
 
 def _columns(estimates: Estimates, names: Sequence[str], series: Series) -> list[Column]:

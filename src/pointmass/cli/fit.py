@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from pointmass._storage.atomic import write_text
-from pointmass.cli.series import load_series, series_parser
+from pointmass.cli.series import load_series, refuse_nodes, series_parser
 from pointmass.cli.user_files import tolerance
 from pointmass.errors import FitWarning, InputError
 from pointmass.files.output import require_writable
@@ -22,6 +22,7 @@ def main(arguments: Sequence[str]) -> int:
     output = options.output or options.system.with_suffix(".fitted.yaml")
     require_writable([output], [options.system, *options.measurements])
     system = SystemFile(options.system)
+    refuse_nodes(system, "fit")
     if not (free := system.parameters.free):
         raise InputError(f"{options.system} has no free number; mark one, as in noise: {{start: 1, bounds: [0, null]}}")
     series = [load_series(system, path, options) for path in options.measurements]

@@ -24,6 +24,11 @@ def series_parser(command: str, description: str, files: str | None = None) -> a
     return parser
 
 
+def refuse_nodes(system: SystemFile, command: str) -> None:
+    if system.nodes is not None:
+        raise InputError(f"{system.path}: only filter runs on fixed nodes, so take out nodes: to {command}")
+
+
 def load_series(system: SystemFile, path: Path, options: argparse.Namespace) -> Series:
     """A measurement of one column is a number, as a user's own likelihood gets it."""
     system.build()

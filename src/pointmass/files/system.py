@@ -18,7 +18,7 @@ from pointmass.grid import axis_names
 from pointmass.learned.loading import as_rule, is_model_uri, load_rule
 from pointmass.rules import Rule
 
-KEYS = ("state", "rule", "time", "tolerance", "parameters", *SECTIONS)
+KEYS = ("state", "rule", "nodes", "time", "tolerance", "parameters", *SECTIONS)
 
 
 class SystemFile:
@@ -36,6 +36,7 @@ class SystemFile:
         self.columns = _names(parts.sections["measurement"].get("columns")) if self.log_likelihood else []
         self.time = str(self._top["time"]) if "time" in self._top else None
         self.tolerance = parts.top.get("tolerance", TOLERANCE)
+        self.nodes = self._top.get("nodes")
 
     @contextmanager
     def _blamed(self) -> Iterator[None]:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pointmass._numerics.interpolation import log_cubic
-from pointmass._numerics.sharpness import TOLERANCE, Resolution, kernel_resolution, peak_resolution
+from pointmass._numerics.interpolation import log_cubic, split_cells
+from pointmass._numerics.sharpness import TOLERANCE, Resolution, affordable, kernel_resolution, peak_resolution
 from pointmass._numerics.transport import transport
 from pointmass._runtime.compute import Array
 from pointmass.density import Density
@@ -16,7 +16,7 @@ from pointmass.dynamics import Transition
 from pointmass.errors import InputError
 from pointmass.grid import Grid, lines
 from pointmass.learned.bound import at_nodes, carried, crude_doubt, ringing
-from pointmass.learned.gap_features import FEATURE_COUNT
+from pointmass.learned.gap_features import FEATURE_COUNT, SHARPNESS_RANGE
 from pointmass.learned.model import Model
 from pointmass.learned.quadrature import CANDIDATES, OUTPUT_COUNT, corrected, survey
 from pointmass.learned.refined_sum import DIRECT_FACTOR, line_sum, resolved_sum
@@ -32,6 +32,8 @@ from pointmass.learned.unaided import (
 )
 from pointmass.outcome import Prediction
 from pointmass.rules import Rule
+from pointmass.rules.base import Quadrature
+from pointmass.rules.subcell_log import SubcellLog
 
 SHIPPED_MODEL = Path(__file__).with_name("auto.npz")
 # A rule is good enough if its estimated error is within this factor of the least.
@@ -53,10 +55,15 @@ def select(errors: list[float]) -> int:
     return next(index for index, error in enumerate(errors) if error <= enough)
 
 
+def _worth_a_network(grid: Grid) -> bool:
+    return grid.ndim <= len(SPLITS) and grid.size * SPLITS[grid.ndim - 1] ** grid.ndim <= NETWORK_NODES
+
+
 class AutoRule(Rule, listed=False):
     """Serves by one of `CANDIDATES` or by "spectral"; unfamiliar input adds " (fallback)"."""
 
     name = "auto"
+    normalises = True
 
     def __init__(self, model: Model) -> None:
         self.bound_factors = dict(model.settings["bound_factors"])
@@ -76,14 +83,25 @@ class AutoRule(Rule, listed=False):
 
     def predict(self, prior: Density, transition: Transition, target: Grid) -> Prediction:
         kernel = kernel_resolution(prior.grid, prior.values, transition)
-        affordable = (
-            target.ndim <= len(SPLITS) and prior.grid.size * SPLITS[target.ndim - 1] ** target.ndim <= NETWORK_NODES
-        )
-        rough = roughnesses(prior, transition, target) if affordable else []
+        rough = roughnesses(prior, transition, target) if _worth_a_network(prior.grid) else []
         plain = by_formula(prior, transition, target, kernel, rough, SMOOTH)
         served, values = plain or self._by_network(prior, transition, target, kernel, max(rough))
         bound = partial(self._bound, prior, transition, target, kernel, served, values)
         return Prediction(prior, transition, target, values, served, bound)
+
+    def quadrature(self, density: Density) -> Quadrature:
+        """As under the widest kernel that the network knows, which is much like a moment."""
+        grid, values = density.grid, density.values
+        if not _worth_a_network(grid):
+            return Quadrature(grid, values)
+        kernel = [Resolution(SHARPNESS_RANGE[0], 0.0, 0.0)] * grid.ndim
+        surveys = self._surveys(density, kernel)
+        errors = np.sum([found.shares[0] for found in surveys], axis=0).tolist()
+        if not (chosen := self.choose(errors)):
+            return Quadrature(grid, values, error=errors[0])
+        scheme = partial(self._interpolate, density, kernel, surveys[0]) if chosen == 2 else log_cubic
+        factors = affordable(grid, SubcellLog().least_splits(density))
+        return Quadrature(*split_cells(grid, values, factors, scheme), interpolates=True, error=errors[chosen])
 
     def choose(self, errors: list[float]) -> int:
         return select(errors)

@@ -2,11 +2,13 @@
 
 import os
 import tempfile
+from functools import cache
 from pathlib import Path
 
 from pointmass.errors import InputError, unknown_name
 from pointmass.learned.auto import AutoRule, shipped_rule
 from pointmass.learned.doubling import DoublingRule
+from pointmass.learned.filter_rule import FilterRule, shipped_filter_rule
 from pointmass.learned.model import Model
 from pointmass.learned.selector import SelectiveRule
 from pointmass.rules import RULES, Rule
@@ -28,6 +30,14 @@ def as_rule(rule: str | Rule) -> Rule:
         else:
             raise unknown_name("rule", rule, ["auto", *RULES.names()])
     return _named_rules[rule]
+
+
+def as_filter_rule(rule: str | Rule) -> Rule:
+    """On fixed nodes, "auto" has a network of its own."""
+    return _auto_on_fixed_nodes() if isinstance(rule, str) and rule == "auto" else as_rule(rule)
+
+
+_auto_on_fixed_nodes = cache(shipped_filter_rule)
 
 
 def is_model_uri(name: object) -> bool:
@@ -67,6 +77,8 @@ def load_rule(path: str | os.PathLike[str], compensate: bool = False, gate: bool
     """
     model = _fetch(str(path)) if is_model_uri(path) else Model.load(Path(path))
     try:
+        if model.task == "filter":
+            return FilterRule(model)
         if model.task in LOCAL_RULES:
             return LOCAL_RULES[model.task](model)
         return SelectiveRule(model, compensate=compensate, gate=gate)

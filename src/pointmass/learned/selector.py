@@ -16,6 +16,7 @@ from pointmass.learned.model import Model
 from pointmass.learned.setup import differences
 from pointmass.outcome import Prediction
 from pointmass.rules import RULES, NodeRule, Rule
+from pointmass.rules.base import Quadrature
 from pointmass.rules.midpoint import Midpoint
 
 # What the network gives for each point: a score for each rule, each rule's error, or log(exact / first rule).
@@ -138,6 +139,10 @@ class SelectiveRule(Rule, listed=False):
 
     def integrate(self, prior: Density, transition: Transition, target: Grid) -> Array:
         return self.predict(prior, transition, target).values
+
+    def quadrature(self, density: Density) -> Quadrature:
+        """It was trained on predictions alone."""
+        return Midpoint().quadrature(density)
 
     def predict(self, prior: Density, transition: Transition, target: Grid) -> SelectivePrediction:
         self._require_setup(prior, transition, target.shape)

@@ -3,22 +3,30 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
+import numpy as np
+
+from pointmass._numerics.noise import GaussianNoise
 from pointmass._numerics.transport import transport
 from pointmass._runtime.compute import Array
 from pointmass._runtime.registry import Registry
 from pointmass.density import Density
-from pointmass.dynamics import Transition
+from pointmass.dynamics import LinearTransition, Transition
 from pointmass.grid import Grid, along
 from pointmass.outcome import Prediction
 from pointmass.rules._default_grid import place_grid
+from pointmass.rules._quadrature import Quadrature
 
 RULES: Registry["Rule"] = Registry("rule", "pointmass.rules")
+# A Gaussian of one cell has no mass left this many cells away, and sums over nodes hold its moments to 1e-7.
+BLUR_REACH = 7
 
 
 class Rule(ABC):
     """A way to integrate p(y) = ∫ p_w(y − f(x)) p(x) dx. Options are dataclass fields."""
 
     name: ClassVar[str]
+    normalises: ClassVar[bool] = False
+    """Whether `integrate` scales the prior to a mass of 1 as the rule measures it."""
 
     def __init_subclass__(cls, *, listed: bool = True) -> None:
         if listed and "name" in vars(cls):
@@ -36,6 +44,19 @@ class Rule(ABC):
         """The predictive grid when the caller gives none."""
         return place_grid(prior, transition, shape)
 
+    def quadrature(self, density: Density) -> Quadrature:
+        """For the evidence and the moments on fixed nodes. By default, a prediction by f(x) = x and a known noise."""
+        grid, zero = density.grid, np.zeros(density.grid.ndim)
+        still = LinearTransition(np.eye(grid.ndim), zero, GaussianNoise(zero, np.diag(grid.steps**2)))
+        margins = BLUR_REACH * grid.steps
+        wider = Grid(grid.lower - margins, grid.upper + margins, grid.counts + 2 * BLUR_REACH)
+        return Quadrature(wider, self.integrate(density, still, wider), blur=grid.steps**2)
+
+    def carry(self, density: Density, quadrature: Quadrature, transition: Transition, target: Grid) -> Array:
+        """The prediction on fixed nodes, of a mass of 1. Override to use the density's `quadrature` again."""
+        values = self.integrate(density, transition, target)
+        return values if self.normalises else values / quadrature.mass
+
 
 class NodeRule(Rule):
     """A rule that only weights the prior's nodes. Training data for these is made in compiled batches."""
@@ -46,6 +67,9 @@ class NodeRule(Rule):
 
     def integrate(self, prior: Density, transition: Transition, target: Grid) -> Array:
         return transport(transition, prior.grid, prior.values * self.weights(prior.grid.shape), target)
+
+    def quadrature(self, density: Density) -> Quadrature:
+        return Quadrature(density.grid, density.values * self.weights(density.grid.shape))
 
 
 def product_weights(axis_weights: list[Array]) -> Array:

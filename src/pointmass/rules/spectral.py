@@ -5,7 +5,7 @@ from pointmass.density import Density
 from pointmass.dynamics import LinearTransition, Transition
 from pointmass.errors import InputError
 from pointmass.grid import Grid, require_size
-from pointmass.rules.base import Rule
+from pointmass.rules.base import Quadrature, Rule
 
 
 class Spectral(Rule):
@@ -27,3 +27,7 @@ class Spectral(Rule):
         plan = SpectralPlan(transition, prior.grid, prior.values, target, band_limited=True)
         require_size("the spectrum of this step", plan.size, prior.grid.ndim)
         return plan.run()
+
+    def quadrature(self, density: Density) -> Quadrature:
+        """The moments of a band-limited density are the plain sums."""
+        return Quadrature(density.grid, density.values)

@@ -4,20 +4,21 @@ from abc import abstractmethod
 from dataclasses import dataclass
 
 from pointmass._numerics.interpolation import Scheme, split_cells
-from pointmass._numerics.sharpness import TOLERANCE, refine
+from pointmass._numerics.sharpness import TOLERANCE, affordable, refine
 from pointmass._numerics.transport import transport
 from pointmass._runtime.compute import Array
 from pointmass.density import Density
 from pointmass.dynamics import Transition
 from pointmass.errors import require_integer
 from pointmass.grid import Grid
-from pointmass.rules.base import Rule
+from pointmass.rules.base import Quadrature, Rule
 
 
 @dataclass(frozen=True)
 class SubcellRule(Rule):
     """`splits` fixes the sub-cells an axis. None takes at least `least_splits`, and as many as the kernel needs."""
 
+    normalises = True
     splits: int | None = None
 
     def __post_init__(self) -> None:
@@ -37,3 +38,8 @@ class SubcellRule(Rule):
         else:
             fine = Density.trusted(*split_cells(prior.grid, prior.values, [self.splits] * target.ndim, self.scheme))
         return transport(transition, fine.grid, fine.values, target)
+
+    def quadrature(self, density: Density) -> Quadrature:
+        grid = density.grid
+        factors = [self.splits] * grid.ndim if self.splits else affordable(grid, self.least_splits(density))
+        return Quadrature(*split_cells(grid, density.values, factors, self.scheme), interpolates=True)

@@ -6,7 +6,7 @@ from pointmass.density import Density
 from pointmass.dynamics import Transition
 from pointmass.errors import require_number
 from pointmass.grid import Grid, lines
-from pointmass.rules.base import Rule
+from pointmass.rules.base import Quadrature, Rule
 from pointmass.rules.midpoint import Midpoint
 from pointmass.rules.subcell_log import SubcellLog
 
@@ -19,6 +19,7 @@ class Switch(Rule):
     """
 
     name = "switch"
+    normalises = True
     threshold: float = 1e-3
 
     def __post_init__(self) -> None:
@@ -26,5 +27,11 @@ class Switch(Rule):
 
     def integrate(self, prior: Density, transition: Transition, target: Grid) -> Array:
         error = sum(axis.error for axis in kernel_resolution(prior.grid, prior.values, transition))
-        error += sum(peak_resolution(lines(prior.values, axis), TOLERANCE)[0] for axis in range(target.ndim))
-        return (Midpoint() if error < self.threshold else SubcellLog()).integrate(prior, transition, target)
+        return self._chosen(prior, error).integrate(prior, transition, target)
+
+    def quadrature(self, density: Density) -> Quadrature:
+        return self._chosen(density, 0.0).quadrature(density)
+
+    def _chosen(self, prior: Density, kernel_error: float) -> Rule:
+        peaks = sum(peak_resolution(lines(prior.values, axis), TOLERANCE)[0] for axis in range(prior.grid.ndim))
+        return Midpoint() if kernel_error + peaks < self.threshold else SubcellLog()

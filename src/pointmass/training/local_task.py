@@ -29,10 +29,8 @@ ENVELOPE_ROWS = 10_000
 SWITCH = 0.85
 
 
-class WindowData(GeneratedData):
-    """A run of windows from each of `data.samples` densities, drawn from the families by their weights."""
-
-    draw = staticmethod(generate_windows)
+class FamilyData(GeneratedData):
+    """Data that is drawn from `families` by their weights, on grids within the range `data.nodes`."""
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
@@ -51,16 +49,28 @@ class WindowData(GeneratedData):
             raise InputError(f"data.nodes must be a range [low, high], not {self.nodes!r}")
         require_integer("the low end of data.nodes", self.nodes[0], 5)
         require_integer("the high end of data.nodes", self.nodes[1], self.nodes[0])
-        self.typical = config["data"]["typical_nodes"]
-        require_integer("data.typical_nodes", self.typical, 5)
 
     def settings(self) -> dict[str, Any]:
         return {
             "families": self.entries,
-            "nodes": [*self.nodes, self.typical],
+            "nodes": self.nodes,
             "samples": self.config["data"]["samples"],
             "seed": self.seed,
         }
+
+
+class WindowData(FamilyData):
+    """A run of windows from each of `data.samples` densities."""
+
+    draw = staticmethod(generate_windows)
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        self.typical = config["data"]["typical_nodes"]
+        require_integer("data.typical_nodes", self.typical, 5)
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"nodes": [*self.nodes, self.typical]}
 
     def generate(self) -> Arrays:
         families, weights = list(self.families.values()), [entry["weight"] for entry in self.entries.values()]

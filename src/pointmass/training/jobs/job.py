@@ -19,6 +19,7 @@ from pointmass.evaluation.optional import optional
 from pointmass.learned.model import Model
 from pointmass.learned.network import Network
 from pointmass.training.configs import Config, flatten, problem_name, recipe
+from pointmass.training.filter_task import FilterTask
 from pointmass.training.jobs.provenance import code_version, package_versions
 from pointmass.training.jobs.run_folder import CHECKPOINT, CONFIG, MODEL, RECORD, RESULTS, TEST_METRICS, RunFolder
 from pointmass.training.local_task import InterpolationTask
@@ -31,6 +32,7 @@ from pointmass.training.tracking.store import Run, Store, active
 from pointmass.training.trainer import EpochListener, fit
 
 TASKS: dict[str, Callable[[Config], Task]] = {
+    "filter": FilterTask,
     "quadrature": QuadratureTask,
     "selection": SelectionTask,
     "interpolation": InterpolationTask,

@@ -1,0 +1,1 @@
+"""Monte Carlo studies of whole filters: the same simulated runs for every estimator, beside the true posterior."""

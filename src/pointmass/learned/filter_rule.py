@@ -1,0 +1,60 @@
+"""`auto` on fixed nodes: a network fills in the posterior between its nodes, once for all of a step's integrals."""
+
+from pathlib import Path
+
+from pointmass._numerics.interpolation import log_cubic, split_grid
+from pointmass._numerics.sharpness import TOLERANCE, peak_resolution, roughness
+from pointmass._runtime.compute import Array
+from pointmass.density import Density
+from pointmass.dynamics import Transition
+from pointmass.errors import InputError
+from pointmass.grid import Grid, lines, with_length
+from pointmass.learned.blending import FEATURE_COUNT, OUTPUT_COUNT, curve_weights, filled_in
+from pointmass.learned.model import Model
+from pointmass.learned.refined_sum import resolved_sum
+from pointmass.learned.unaided import NETWORK_NODES, SMOOTH
+from pointmass.rules import Rule
+from pointmass.rules.base import Quadrature
+
+SHIPPED_FILTER_MODEL = Path(__file__).with_name("auto_filter.npz")
+# Sub-cells an axis in 1-D, 2-D and beyond.
+SPLITS = (8, 4, 2)
+# A kernel that is narrow even for the sub-cells is resolved to this share of the mass.
+KERNEL_TOLERANCE = 1e-4
+
+
+class FilterRule(Rule, listed=False):
+    """The rule of a model of `task=filter`."""
+
+    name = "auto"
+
+    def __init__(self, model: Model) -> None:
+        if (model.network.sizes[0], model.network.sizes[-1]) != (FEATURE_COUNT, OUTPUT_COUNT):
+            raise InputError("the model is damaged: its network does not fit the local features")
+        self._network = model.network.packed
+
+    def quadrature(self, density: Density) -> Quadrature:
+        grid, values = density.grid, density.values
+        splits = SPLITS[min(grid.ndim, len(SPLITS)) - 1]
+        if grid.size * splits**grid.ndim > NETWORK_NODES:
+            return Quadrature(grid, values)
+        factors, error = [1] * grid.ndim, 0.0
+        for axis in range(grid.ndim):
+            along = lines(density.values, axis)
+            if roughness(along) < SMOOTH:  # the plain sum has converged
+                error += peak_resolution(along, TOLERANCE)[0]
+                continue
+            filled, doubt = filled_in(lines(values, axis), curve_weights(splits), *self._network)
+            values, factors[axis], error = filled.reshape(with_length(values.shape, axis, -1)), splits, error + doubt
+        return Quadrature(grid if max(factors) == 1 else split_grid(grid, factors), values, True, error)
+
+    def carry(self, density: Density, quadrature: Quadrature, transition: Transition, target: Grid) -> Array:
+        fine = Density.trusted(quadrature.grid, quadrature.values)
+        return resolved_sum(fine, transition, target, log_cubic, [1.0] * target.ndim, KERNEL_TOLERANCE)
+
+    def integrate(self, prior: Density, transition: Transition, target: Grid) -> Array:
+        return self.carry(prior, self.quadrature(prior), transition, target)
+
+
+def shipped_filter_rule() -> FilterRule:
+    return FilterRule(Model.load(SHIPPED_FILTER_MODEL))
