@@ -175,3 +175,17 @@ def test_large_grids(f):
     out = predict(Density.gaussian([0, 0], 1, (400, 401)), Dynamics(f, cov))
     exact = stats.multivariate_normal(cov=np.array([[1.25, 0.5], [0.5, 1]]) + cov).pdf(out.grid.points)
     assert np.abs(out.values.ravel() - exact).sum() * out.grid.cell_volume < 1e-5
+
+
+def test_the_compiled_line_gives_the_numbers_of_the_general_way():
+    rule, rng, served = shipped_rule(), np.random.default_rng(0), set()
+    for _ in range(150):
+        sampled = Sampled(families.mixtures, int(rng.integers(12, 50)), rng)
+        prior, target = Density(sampled.grid, sampled.values), Grid(-9, 9, 25)
+        transition = Dynamics(-0.8, (sampled.grid.spacing[0] * rng.uniform(0.1, 2)) ** 2).at(1, 0.3)
+        if found := rule._on_a_line(prior, transition, target):
+            name, values = rule._in_general(prior, transition, target)
+            assert found[0] == name
+            np.testing.assert_allclose(found[1], values, rtol=1e-9, atol=1e-14)
+            served.add(name)
+    assert served == {"midpoint", "subcell_log", "compensated"}

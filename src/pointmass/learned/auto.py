@@ -8,18 +8,20 @@ from typing import NamedTuple
 import numpy as np
 
 from pointmass._numerics.interpolation import log_cubic, split_cells
+from pointmass._numerics.noise import GaussianNoise
 from pointmass._numerics.sharpness import TOLERANCE, Resolution, affordable, kernel_resolution, peak_resolution
-from pointmass._numerics.transport import transport
+from pointmass._numerics.transport import SMALL_PAIRS, transport
 from pointmass._runtime.compute import Array
 from pointmass.density import Density
-from pointmass.dynamics import Transition
+from pointmass.dynamics import LinearTransition, Transition
 from pointmass.errors import InputError
 from pointmass.grid import Grid, lines
 from pointmass.learned.bound import at_nodes, carried, crude_doubt, ringing
 from pointmass.learned.gap_features import FEATURE_COUNT, SHARPNESS_RANGE
 from pointmass.learned.model import Model
+from pointmass.learned.one_line import LINE_SPLITS, NEARLY_BEST, NOT_SERVED, line_prediction
 from pointmass.learned.quadrature import CANDIDATES, OUTPUT_COUNT, corrected, survey
-from pointmass.learned.refined_sum import DIRECT_FACTOR, line_sum, resolved_sum
+from pointmass.learned.refined_sum import resolved_sum
 from pointmass.learned.unaided import (
     CONVERGED,
     NETWORK_NODES,
@@ -36,10 +38,8 @@ from pointmass.rules.base import Quadrature
 from pointmass.rules.subcell_log import SubcellLog
 
 SHIPPED_MODEL = Path(__file__).with_name("auto.npz")
-# A rule is good enough if its estimated error is within this factor of the least.
-NEARLY_BEST = 1.02
 # The fewest sub-cells an axis in 1-D, 2-D and 3-D. Beyond, the network costs more than it is worth.
-SPLITS = (4.0, 3.0, 3.0)
+SPLITS = (LINE_SPLITS, 3.0, 3.0)
 
 
 class Survey(NamedTuple):
@@ -67,6 +67,7 @@ class AutoRule(Rule, listed=False):
 
     def __init__(self, model: Model) -> None:
         self.bound_factors = dict(model.settings["bound_factors"])
+        self.calm = float(model.settings.get("calm", SMOOTH))
         envelope, sizes = np.array(model.settings["envelope"], np.float32), model.network.sizes
         if (sizes[0], sizes[-1], *envelope.shape) != (FEATURE_COUNT, OUTPUT_COUNT, FEATURE_COUNT + 1, FEATURE_COUNT):
             raise InputError("the model is damaged: its network does not fit the local features")
@@ -82,12 +83,25 @@ class AutoRule(Rule, listed=False):
         return self.predict(prior, transition, target).values
 
     def predict(self, prior: Density, transition: Transition, target: Grid) -> Prediction:
+        served, values = self._on_a_line(prior, transition, target) or self._in_general(prior, transition, target)
+        bound = partial(self._bound, prior, transition, target, served, values)
+        return Prediction(prior, transition, target, values, served, bound)
+
+    def _on_a_line(self, prior: Density, transition: Transition, target: Grid) -> tuple[str, Array] | None:
+        grid, noise = prior.grid, transition.noise
+        if grid.ndim > 1 or grid.size * target.size > SMALL_PAIRS or type(self).choose is not AutoRule.choose:
+            return None
+        if type(transition) is not LinearTransition or type(noise) is not GaussianNoise or noise.singular:
+            return None
+        axes = (grid.first_axis, transition.first_axis, noise.first_axis, target.first_axis)
+        chosen, values = line_prediction(prior.values, *axes, self.calm, self._network)
+        return None if chosen == NOT_SERVED else (CANDIDATES[chosen], values)
+
+    def _in_general(self, prior: Density, transition: Transition, target: Grid) -> tuple[str, Array]:
         kernel = kernel_resolution(prior.grid, prior.values, transition)
         rough = roughnesses(prior, transition, target) if _worth_a_network(prior.grid) else []
-        plain = by_formula(prior, transition, target, kernel, rough, SMOOTH)
-        served, values = plain or self._by_network(prior, transition, target, kernel, max(rough))
-        bound = partial(self._bound, prior, transition, target, kernel, served, values)
-        return Prediction(prior, transition, target, values, served, bound)
+        plain = by_formula(prior, transition, target, kernel, rough, self.calm if target.ndim == 1 else SMOOTH)
+        return plain or self._by_network(prior, transition, target, kernel, max(rough))
 
     def quadrature(self, density: Density) -> Quadrature:
         """As under the widest kernel that the network knows, which is much like a moment."""
@@ -129,8 +143,6 @@ class AutoRule(Rule, listed=False):
         scheme = partial(self._interpolate, prior, kernel, surveys[0]) if chosen == 2 else log_cubic
         # The kernel is judged cell by cell, and no cell of a wide density has much of the mass.
         tolerance = min(tolerance, QUADRATURE_SHARE / prior.grid.size)
-        if target.ndim == 1 and transition.matrix is not None and kernel[0].factor <= least[0] <= DIRECT_FACTOR:
-            return CANDIDATES[chosen], line_sum(prior, transition, target, scheme, math.ceil(least[0]))
         return CANDIDATES[chosen], resolved_sum(prior, transition, target, scheme, least, tolerance)
 
     def _interpolate(
@@ -142,11 +154,10 @@ class AutoRule(Rule, listed=False):
         axis = [math.prod(prior.grid.shape[later:]) for later in range(1, len(kernel) + 1)].index(values.shape[2])
         return corrected(values, positions, survey(values, kernel[axis].sharpness, *self._network)[0])
 
-    def _bound(
-        self, prior: Density, transition: Transition, target: Grid, kernel: list[Resolution], served: str, values: Array
-    ) -> Array:
+    def _bound(self, prior: Density, transition: Transition, target: Grid, served: str, values: Array) -> Array:
         if served.endswith("(fallback)"):
             return carried(prior, transition, target, values, crude_doubt(prior.values), 0.0)
+        kernel = kernel_resolution(prior.grid, prior.values, transition)
         rule = CANDIDATES.index(served) if served in CANDIDATES else 1
         doubt, relative = np.zeros(prior.grid.shape), 0.0 if rule else sum([axis.error for axis in kernel])
         for axis, found in enumerate(self._surveys(prior, kernel)):

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from pointmass._numerics.interpolation import Scheme, split_cells
 from pointmass._numerics.noise import GaussianNoise
 from pointmass._numerics.sharpness import affordable, kernel_resolution, refine
 from pointmass._numerics.transport import transport
-from pointmass._runtime.compute import Array, total
+from pointmass._runtime.compute import Array
 from pointmass.density import Density
 from pointmass.dynamics import Transition
 from pointmass.errors import InputError
@@ -52,19 +51,6 @@ def resolved_sum(
     if affordable(grid, needs) != [math.ceil(need) for need in needs]:
         transition = _widened(fine, transition)
     return transport(transition, fine.grid, fine.values, target)
-
-
-def line_sum(prior: Density, transition: Transition, target: Grid, scheme: Scheme, splits: int) -> Array:
-    """`resolved_sum` in 1-D with its sub-cells known. At 30 nodes, the general way costs more than the sum itself."""
-    (lower, step, count), margin = prior.grid.first_axis, 0.5 - 0.5 / splits
-    values = scheme(prior.values.reshape(1, -1, 1), _sub_cells(count, splits)).ravel()
-    fine = Grid.trusted([lower - margin * step], [lower + (count - 1 + margin) * step], (count * splits,))
-    return transport(transition, fine, values, target) / (total(values) * step / splits)
-
-
-@lru_cache(maxsize=64)
-def _sub_cells(count: int, splits: int) -> Array:
-    return (np.arange(count * splits) + 0.5) / splits - 0.5
 
 
 def _widened(fine: Density, transition: Transition) -> Transition:

@@ -1,0 +1,55 @@
+"""The commonest step of `auto` as one compiled call: 1-D, a linear f, and Gaussian noise that few sub-cells resolve.
+
+At 30 nodes, Python's share of the general way costs as much as the network. A test holds both to the same numbers.
+"""
+
+import math
+
+import numpy as np
+
+from pointmass._numerics.interpolation import log_cubic
+from pointmass._numerics.sharpness import TOLERANCE, aliasing, factor_needed, peak_resolution, roughness
+from pointmass._numerics.transport.gaussian import linear_line_sum
+from pointmass._runtime.compute import Array, compiled, total
+from pointmass.learned.quadrature import corrected, survey
+from pointmass.learned.refined_sum import DIRECT_FACTOR
+from pointmass.learned.unaided import CONVERGED, QUADRATURE_SHARE, SMOOTH, UNFAMILIAR_SHARE
+
+# A rule is good enough if its estimated error is within this factor of the least.
+NEARLY_BEST = 1.02
+LINE_SPLITS = 4.0
+# In place of a candidate's number: this step needs the general way.
+NOT_SERVED = -1
+
+Axis = tuple[float, float, int]
+Pair = tuple[float, float]
+
+
+@compiled
+def line_prediction(
+    values: Array, source: Axis, move: Pair, noise: Pair, target: Axis, calm: float, network: tuple[Array, Array, Array]
+) -> tuple[int, Array]:
+    """The number of the candidate that served, and its values. The arguments begin as for `linear_line_sum`."""
+    (lower, step, count), line = source, values.reshape(1, -1, 1)
+    sharpness, rough = abs(move[0]) / noise[1] * step, roughness(line)
+    kernel_error, factor = aliasing(sharpness), factor_needed(sharpness, 1.0, TOLERANCE)
+    if kernel_error < CONVERGED and rough < calm:
+        return 0, linear_line_sum(values, source, move, noise, target)
+    if rough <= SMOOTH or factor > LINE_SPLITS:
+        return NOT_SERVED, np.empty(0)
+    corrections, _, shares, unfamiliar = survey(line, sharpness, network[0], network[1], network[2])
+    if unfamiliar > UNFAMILIAR_SHARE:
+        return NOT_SERVED, np.empty(0)
+    errors = (max(shares[0, 0], kernel_error / max(1 - kernel_error, 1e-300)), shares[0, 1], shares[0, 2])
+    enough = max(CONVERGED, NEARLY_BEST * min(errors[0], errors[1], errors[2]))
+    if errors[0] <= enough:
+        return 0, linear_line_sum(values, source, move, noise, target)
+    chosen = 1 if errors[1] <= enough else 2
+    tolerance = max(TOLERANCE, QUADRATURE_SHARE**2 * errors[chosen])
+    splits = math.ceil(max(LINE_SPLITS, peak_resolution(line, tolerance)[1]))
+    if splits > DIRECT_FACTOR:
+        return NOT_SERVED, np.empty(0)
+    places = (np.arange(count * splits) + 0.5) / splits - 0.5
+    fine = (corrected(line, places, corrections) if chosen == 2 else log_cubic(line, places)).ravel()
+    summed = linear_line_sum(fine, (lower + places[0] * step, step / splits, fine.size), move, noise, target)
+    return chosen, summed / (total(fine) * step / splits)
