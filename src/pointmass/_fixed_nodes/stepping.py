@@ -124,5 +124,5 @@ class FixedNodes:
         quadrature = self.rule.quadrature(density)
         if not quadrature.mass > 0:
             raise InputError(f"rule {self.rule.name!r} gives the posterior no mass; use more nodes or rule='auto'")
-        density._moments = quadrature.moments()
+        density._moments = quadrature.moments
         return Posterior(density, quadrature, 0.0)

@@ -1,10 +1,15 @@
 """`auto` on fixed nodes: a network fills in the posterior between its nodes, once for all of a step's integrals."""
 
+import math
+from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from pointmass._numerics.interpolation import log_cubic, split_grid
-from pointmass._numerics.sharpness import TOLERANCE, peak_resolution, roughness
-from pointmass._runtime.compute import Array
+from pointmass._numerics.sharpness import TOLERANCE, kernel_resolution, peak_resolution, roughness
+from pointmass._numerics.transport import transport
+from pointmass._runtime.compute import TINY, Array
 from pointmass.density import Density
 from pointmass.dynamics import Transition
 from pointmass.errors import InputError
@@ -21,6 +26,16 @@ SHIPPED_FILTER_MODEL = Path(__file__).with_name("auto_filter.npz")
 SPLITS = (8, 4, 2)
 # A kernel that is narrow even for the sub-cells is resolved to this share of the mass.
 KERNEL_TOLERANCE = 1e-4
+# Across a slanting ridge the errors of plain sums cancel from line to line, and the network's do not. So beyond 1-D they
+# serve if they differ from the network's by less than this share of its estimated error. Chosen on validation systems.
+AGREEMENT = 0.3
+
+
+@dataclass
+class _Plain(Quadrature):
+    """The plain sums, beside the sub-cells that a narrow kernel still needs."""
+
+    fine: Quadrature | None = None
 
 
 class FilterRule(Rule, listed=False):
@@ -34,6 +49,13 @@ class FilterRule(Rule, listed=False):
         self._network = model.network.packed
 
     def quadrature(self, density: Density) -> Quadrature:
+        fine = self._filled_in(density)
+        if fine.grid is density.grid or density.grid.ndim == 1:
+            return fine
+        plain = _Plain(density.grid, density.values, error=fine.error, fine=fine)
+        return plain if _distance(plain, fine) < AGREEMENT * fine.error else fine
+
+    def _filled_in(self, density: Density) -> Quadrature:
         grid, values = density.grid, density.values
         splits = SPLITS[min(grid.ndim, len(SPLITS)) - 1]
         if grid.size * splits**grid.ndim > NETWORK_NODES:
@@ -49,11 +71,23 @@ class FilterRule(Rule, listed=False):
         return Quadrature(grid if max(factors) == 1 else split_grid(grid, factors), values, True, error)
 
     def carry(self, density: Density, quadrature: Quadrature, transition: Transition, target: Grid) -> Array:
+        if isinstance(quadrature, _Plain) and quadrature.fine:
+            kernel = kernel_resolution(density.grid, density.values, transition)
+            if sum(axis.error for axis in kernel) < quadrature.error:
+                return transport(transition, density.grid, density.values, target)
+            quadrature = quadrature.fine
         fine = Density.trusted(quadrature.grid, quadrature.values)
         return resolved_sum(fine, transition, target, log_cubic, [1.0] * target.ndim, KERNEL_TOLERANCE)
 
     def integrate(self, prior: Density, transition: Transition, target: Grid) -> Array:
         return self.carry(prior, self.quadrature(prior), transition, target)
+
+
+def _distance(plain: Quadrature, fine: Quadrature) -> float:
+    """The largest difference in the log of the mass, and in a mean or an sd, in sd."""
+    sds = np.sqrt(fine.moments[1].diagonal()) + TINY
+    shifts = np.maximum(np.abs(plain.moments[0] - fine.moments[0]), np.abs(np.sqrt(plain.moments[1].diagonal()) - sds))
+    return max(float((shifts / sds).max()), abs(math.log(fine.mass)))
 
 
 def shipped_filter_rule() -> FilterRule:

@@ -28,6 +28,7 @@ class Quadrature:
     def mass(self) -> float:
         return float(self.values.sum()) * self.grid.cell_volume
 
+    @lazy
     def moments(self) -> tuple[Array, Array]:
         grid = self.grid
         if grid.ndim == 1:
@@ -42,14 +43,18 @@ class Quadrature:
 
     def _joint_moments(self) -> tuple[Array, Array]:
         axes, masses = range(self.grid.ndim), self.values * (self.grid.cell_volume / self.mass)
-        marginals = [np.einsum(masses, axes, [axis]) for axis in axes]
+        marginals = [_summed_to(masses, axis) for axis in axes]
         mean = np.array([marginal @ nodes for marginal, nodes in zip(marginals, self.grid.axes, strict=True)])
         offsets = [nodes - centre for nodes, centre in zip(self.grid.axes, mean, strict=True)]
         cov = np.diag([marginal @ offset**2 for marginal, offset in zip(marginals, offsets, strict=True)])
         for row, column in combinations(axes, 2):
-            pair = np.einsum(masses, axes, [row, column])
+            pair = _summed_to(masses, row, column)
             cov[row, column] = cov[column, row] = offsets[row] @ pair @ offsets[column]
         return mean, cov
+
+
+def _summed_to(masses: Array, *kept: int) -> Array:
+    return np.asarray(masses.sum(axis=tuple(axis for axis in range(masses.ndim) if axis not in kept)))
 
 
 @compiled
