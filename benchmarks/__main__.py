@@ -75,7 +75,7 @@ def accuracy(pictures: Path, earlier: Path | None) -> dict[str, Table]:
     tables = {
         "headline": transfer.headline(earlier),
         "families": transfer.by_family(),
-        "whole-filters": whole_filters.table(),
+        **whole_filters.tables(),
         "gaussian": transfer.resolved_gaussian(),
     }
     transfer.error_against_time(pictures / "error-against-time.png")

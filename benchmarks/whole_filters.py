@@ -1,73 +1,95 @@
-"""Whole filters at equal accuracy: a loop of `predict` with and without the network, and the controller."""
+"""`auto` on fixed nodes, on systems that it was not trained on. The studies are those of `pointmass compare`."""
 
-from functools import partial
+import time
 
 import numpy as np
 
-from benchmarks.timing import duration, race
-from examples import growth, robot
-from pointmass import Density, Dynamics, InputError, Measurement, System, predict, run_filter, update
+from benchmarks.timing import duration, verdict
+from pointmass import run_filter
+from pointmass.evaluation.studies.gains import BEHIND, errors_on_families, geometric_mean, mean_error
+from pointmass.evaluation.studies.runs import Runs, simulate_runs
 from pointmass.evaluation.tables import Table
+from pointmass.problems import systems
+from pointmass.problems.random_systems import random_plane_system, random_system
 
-ACCURACY = 0.01
-
-
-def _pendulum(steps: int) -> tuple[System, np.ndarray]:
-    def swing(x: np.ndarray, u: object, k: int) -> np.ndarray:
-        return np.column_stack([x[:, 0] + 0.3 * x[:, 1], x[:, 1] - 0.3 * np.sin(x[:, 0] + 0.3 * x[:, 1])])
-
-    rng, states = np.random.default_rng(4), [np.array([1.0, 0.0])]
-    for k in range(steps - 1):
-        states.append(swing(states[-1][None], None, k)[0] + rng.normal(0, 0.1, 2))
-    sensor = Measurement(lambda x, k: np.sin(x[:, 0]), 0.01)
-    return System(Density.gaussian([1, 0], 0.1), Dynamics(swing, 0.01), sensor), np.sin(states)[:, 0] + rng.normal(
-        0, 0.1, steps
-    )
-
-
-def _by_rule(system: System, z: np.ndarray, rule: str, nodes: int) -> np.ndarray:
-    density, means = Density.gaussian(system.prior.mean, system.prior.cov, nodes, 5), []
-    for k, seen in enumerate(z):
-        density = update(density, system.log_likelihood, seen, k, adapt=False).density
-        means.append(density.mean)
-        density = predict(density, system.dynamics, rule, k=k).density
-    return np.array(means)
+SEED, RULES = 4, ("midpoint", "switch", "auto")
+# By dimension: the nodes an axis, and the runs of a named system.
+SIZES, RUNS = {1: (16, 30, 60), 2: (16, 25, 41)}, {1: 30, 2: 8}
+NAMED = {
+    "growth": systems.growth,
+    "growth, var w = 1": lambda: systems.growth(1.0),
+    "two wells": systems.two_wells,
+    "volatility": systems.volatility,
+    "pendulum": systems.pendulum,
+    "terrain": systems.terrain,
+}
+RANDOM = {"random, 1-D": (random_system, 1, 60), "random, 2-D": (random_plane_system, 2, 12)}
+MORE_NODES = 1.2
 
 
-def table() -> Table:
-    driving = robot.system(Density.gaussian(robot.START, 0.2**2, 21))._replace(
-        dynamics=Dynamics(robot.drive, robot.STEP_SD**2)
-    )
-    contests = {
-        "1-D growth model": (
-            System(Density.gaussian(0, 5), Dynamics(growth.f, 10), Measurement(growth.h, 1)),
-            growth.simulate(100, seed=8)[1],
-            (60, 80, 110, 150, 200, 270, 360, 500),
-        ),
-        "2-D pendulum": (*_pendulum(30), (22, 33, 50, 64, 80, 100, 128)),
-        "3-D robot": (driving, robot.simulate(8, seed=2)[1], (21, 25, 30, 36, 44)),
+def _gains(errors: np.ndarray) -> list[str]:
+    """From errors (systems, sizes, rules)."""
+    midpoint, switch, auto = geometric_mean(errors, 1).T
+    behind = f"{np.sum(auto > BEHIND * midpoint)} of {len(auto)}, at worst {np.min(midpoint / auto):.2f}"
+    return [f"{geometric_mean(midpoint / auto):.3g}", f"{geometric_mean(switch / auto):.3g}", behind]
+
+
+def _row(name: str, errors: np.ndarray) -> list[str]:
+    by_rule = geometric_mean(errors, 0).T
+    return [name, *(" / ".join(f"{1e3 * error:.3g}" for error in own) for own in by_rule), *_gains(errors)]
+
+
+def _step_times(trial: systems.Trial, runs: Runs, *entrants: tuple[str, int]) -> np.ndarray:
+    """Processor time, with the entrants taking turns."""
+    times = []
+    for z in runs.measurements[:5]:
+        for rule, nodes in entrants:
+            start = time.process_time()
+            run_filter(*trial.system, z, trial.inputs, rule, nodes=nodes, progress=False)
+            times.append((time.process_time() - start) / trial.steps)
+    return np.median(np.reshape(times, (-1, len(entrants))), axis=0)
+
+
+def _at_equal_time(name: str, trial: systems.Trial, runs: Runs, nodes: int) -> list[str]:
+    afforded, (own, rival) = nodes, _step_times(trial, runs, ("auto", nodes), ("midpoint", nodes))
+    while True:
+        more = round(MORE_NODES * afforded)
+        if (times := _step_times(trial, runs, ("auto", nodes), ("midpoint", more)))[1] > times[0]:
+            break
+        afforded, (own, rival) = more, times
+    auto, midpoint = mean_error(trial, runs, "auto", nodes), mean_error(trial, runs, "midpoint", afforded)
+    winner = "`auto`" if midpoint > BEHIND * auto else "midpoint" if auto > BEHIND * midpoint else "level"
+    cells = [f"{nodes}", duration(own), f"{1e3 * auto:.3g}", f"{afforded}", duration(rival), f"{1e3 * midpoint:.3g}"]
+    return [name, *cells, winner]
+
+
+def tables() -> dict[str, Table]:
+    found, raced = {}, []
+    for name, make in NAMED.items():
+        ndim = (trial := make()).system.prior.grid.ndim
+        runs = simulate_runs(trial, RUNS[ndim], SEED, "benchmark")
+        found[name] = np.array([[[mean_error(trial, runs, rule, nodes) for rule in RULES] for nodes in SIZES[ndim]]])
+        raced += [_at_equal_time(name, trial, runs, nodes) for nodes in SIZES[ndim][:2]]
+    found["The six together"] = np.concatenate(list(found.values()))
+    for name, (family, ndim, count) in RANDOM.items():
+        found[name] = errors_on_families(RULES, {name: family}, SIZES[ndim], count, SEED, "benchmark")
+    every = np.concatenate([found[name] for name in (*NAMED, *RANDOM)])
+    midpoint, switch, auto = geometric_mean(every, 1).T
+    goals = (geometric_mean(midpoint / auto) >= 5, geometric_mean(switch / auto) >= 1.5, all(auto <= BEHIND * midpoint))
+    rows = [*(_row(name, errors) for name, errors in found.items()), ["All", "", "", "", *_gains(every)]]
+    rows.append(["Targets: 5, 1.5, none", "", "", "", *map(verdict, goals)])
+    header = [
+        "System",
+        "Midpoint",
+        "`switch`",
+        "`auto`",
+        "Gain over midpoint",
+        "Over `switch`",
+        "Over 10% behind midpoint",
+    ]
+    note = "Errors are in 10⁻³ sd, at 16 / 30 / 60 nodes in 1-D and 16² / 25² / 41² in 2-D."
+    columns = ["System", "`auto`: nodes", "time", "error", "Midpoint: nodes", "time", "error", "Nearer"]
+    return {
+        "whole-filters": Table("Whole filters on fixed nodes", header, rows, note),
+        "equal-time": Table("Midpoint with more nodes", columns, raced, "Processor time a step; errors in 10⁻³ sd."),
     }
-    rows = []
-    for name, (system, z, sizes) in contests.items():
-        right, cells = run_filter(*system, z, tolerance=1e-4, progress=False), []
-
-        def error(means: np.ndarray, right: object = right) -> float:
-            return float((np.abs(means - right.means) / right.sds).max())
-
-        for rule in ("auto", "switch"):
-            cells.append(f"not with {sizes[-1]} nodes")
-            for nodes in sizes:
-                try:
-                    if error(_by_rule(system, z, rule, nodes)) > ACCURACY:
-                        continue
-                except InputError:  # the density fell between the nodes
-                    continue
-                cells[-1] = (
-                    f"{duration(race(partial(_by_rule, system, z, rule, nodes), rounds=1)[0] / len(z))} ({nodes})"
-                )
-                break
-        controlled = partial(run_filter, *system, z, tolerance=ACCURACY, progress=False)
-        rows.append([name, *cells, f"{duration(race(controlled)[0] / len(z))}, {error(controlled().means):.0e} sd"])
-    header = ["System", "`predict`, `auto`", "`predict`, `switch`", "`run_filter`"]
-    note = f"Time a step for means within {ACCURACY:g} sd, with the fewest nodes an axis that do it in brackets."
-    return Table("Whole filters", header, rows, note)

@@ -258,8 +258,9 @@ def test_reproduce_writes_a_self_contained_report(project, cli):
     )
     assert printed.split()[0] == "Verdict"
     assert printed.index("does not depend on the dynamics") < printed.index("Table 1") < printed.index("Table 2")
+    assert "makes a better filter" in printed
     assert "Jittered" not in printed
     page = (project / "my report" / "report.html").read_text()
-    assert page.count("<table>") == 9
-    assert page.count('src="data:image/png') == page.count("src=") == 7
+    assert page.count("<table>") == 10
+    assert page.count('src="data:image/png') == page.count("src=") == 8
     assert "href=" not in page

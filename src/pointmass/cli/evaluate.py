@@ -55,7 +55,7 @@ def main(arguments: Sequence[str]) -> None:
 
     from pointmass._storage.pictures import save_figure
     from pointmass.evaluation.metrics import prefixed
-    from pointmass.evaluation.scoring import score_interpolation, score_selection
+    from pointmass.evaluation.scoring import score_selection
     from pointmass.training.configs import resolve, user_config_folders
     from pointmass.training.jobs.app import compose
     from pointmass.training.own_code import import_target
@@ -69,7 +69,7 @@ def main(arguments: Sequence[str]) -> None:
     if model.task != "selection":
         if unfit := [key for key in given if "problem" in key or key in ("rules", "features")]:
             raise InputError(f"a local model is scored on the built-in families, so {unfit[0]}= does not apply to it")
-        report = score_interpolation(model, None, (15, 200), int(given.get("test.samples", 2000)), config["seed"])
+        report = _score_local(model, given, config["seed"])
     else:
         beta = config["data"]["beta"] if "data.beta" in given else model.settings["beta"]
         require_number("data.beta", beta, above=-1e-300)
@@ -90,6 +90,18 @@ def main(arguments: Sequence[str]) -> None:
         _record(model, report, " ".join(["evaluate", *changes]), config["tracking"]["experiment"], options)
 
 
+def _score_local(model: Model, given: dict[str, str], seed: int) -> "Report":
+    from pointmass.evaluation.scoring import score_interpolation
+    from pointmass.evaluation.studies.gains import score_on_families
+    from pointmass.learned.filter_rule import FilterRule
+    from pointmass.problems.random_systems import random_system
+
+    if model.task == "filter":
+        count = int(given.get("test.samples", 40))
+        return score_on_families(FilterRule(model), {"random": random_system}, (16, 60), count, seed)
+    return score_interpolation(model, None, (15, 200), int(given.get("test.samples", 2000)), seed)
+
+
 def _model(name: str, options: argparse.Namespace) -> Model:
     with tempfile.TemporaryDirectory() as scratch:
         if is_model_uri(name):
@@ -102,14 +114,12 @@ def _record(model: Model, report: "Report", name: str, experiment: str, options:
     from mlflow.entities import LoggedModelInput
 
     from pointmass.evaluation.metrics import prefixed
-    from pointmass.training.tracking.models import log_model, model_of
+    from pointmass.training.tracking.models import known_model
     from pointmass.training.tracking.store import active
 
     store = open_store(options, create=True)
-    with active(lambda: store.new_run(experiment, name)) as run, tempfile.TemporaryDirectory() as scratch:
-        if not (model_id := model_of(store, model.provenance.get("run_id", run.id))):
-            model.save(Path(scratch, "model.npz"))
-            model_id = log_model(run, Path(scratch), {"structure": model.network.structure})
+    with active(lambda: store.new_run(experiment, name)) as run:
+        model_id = known_model(store, run, model)
         store.client.log_inputs(run.id, models=[LoggedModelInput(model_id)])
         run.log(prefixed("evaluate", report.metrics), model_id=model_id, data=run.log_data("test", *report.data))
     print(f"\nRecorded against the model {model_id}, in MLflow run {run.id}")

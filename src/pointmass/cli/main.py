@@ -18,6 +18,7 @@ COMMANDS = {
     "predict": "Push a density in a file through your system's dynamics.",
     "train": "Train a learned rule; -m sweeps, and -m search=structure searches.",
     "evaluate": "Score a saved model, by path or MLflow run, on any problem.",
+    "compare": "Study whole filters on simulated runs; -m sweeps.",
     "reproduce": "Run the paper's experiments, as tables and an HTML report.",
     "resume": "Go on with an interrupted training run.",
     "repeat": "Run a finished job again and say whether the metrics match.",

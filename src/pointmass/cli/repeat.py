@@ -31,7 +31,7 @@ def main(arguments: Sequence[str]) -> int:
         raise InputError(f"{options.run} has not finished, so there is nothing to compare; use pointmass resume")
 
     from pointmass._storage.tracking.reader import store_uri
-    from pointmass.training.jobs.job import Job
+    from pointmass.training.jobs.kinds import job_class
 
     folder = RunFolder(Path("outputs", datetime.now().strftime("%Y-%m-%d/%H-%M-%S-%f-repeat")).resolve())
     folder.path.mkdir(parents=True)
@@ -45,7 +45,7 @@ def main(arguments: Sequence[str]) -> int:
             "mlruns": str(store_folder(options).resolve()),
         }
         with chdir(code_folder):
-            found = Job(config, folder.path, f"repeat of {record['name']}", quiet=True).run()
+            found = job_class(config)(config, folder.path, f"repeat of {record['name']}", quiet=True).run()
 
     again = folder.record()
     print(f"Repeated run {record['run_id']} as {again['run_id']} in {folder.path}")
@@ -54,6 +54,10 @@ def main(arguments: Sequence[str]) -> int:
         for name, before in record[section].items():
             if before != again[section].get(name):
                 print(f"{name} was {before} and is now {again[section].get(name)}")
+    if times := [key for key in expected if key.startswith("study/step_time")]:
+        then, now = (1e3 * metrics[times[0]] for metrics in (expected, found))
+        print(f"A step took {then:.3g} ms, and now {now:.3g} ms. Times are not compared.")
+        expected = {key: value for key, value in expected.items() if key not in times}
     different = [key for key in expected if found.get(key) != expected[key]]
     for key in different[:10]:
         print(f"{key}: {expected[key]!r} before, {found.get(key)!r} now")

@@ -33,7 +33,7 @@ def main(arguments: Sequence[str]) -> None:
     config = rehomed(RunFolder(path).config(), job.path, job.record()["run_id"], options.store)
     if options.tracking_uri:
         config["tracking"]["uri"] = store_uri(options.tracking_uri, job.path)
-    from pointmass.training.jobs.job import Job
+    from pointmass.training.jobs.kinds import job_class
 
     with chdir("." if job.record().get("finished") else job.code_folder()):
-        Job(config, job.path).run()
+        job_class(config)(config, job.path).run()

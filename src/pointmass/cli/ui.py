@@ -20,7 +20,7 @@ def main(arguments: Sequence[str]) -> None:
     add_store_options(parser)
     options = parser.parse_args(arguments)
 
-    from pointmass.training.tracking.saved_view import VIEW_TAG, comparison_link
+    from pointmass.training.tracking.saved_view import STUDY_VIEW, STUDY_VIEW_TAG, VIEW_TAG, comparison_link
     from pointmass.training.tracking.store import close_abandoned
 
     store = open_store(options, create=True)
@@ -35,7 +35,11 @@ def main(arguments: Sequence[str]) -> None:
     for experiment in experiments:
         store.refresh_view(experiment)
         close_abandoned(store.client, experiment.experiment_id)
-        print(f"{experiment.name}: {comparison_link(base, experiment.experiment_id)}", flush=True)
+        number, studies = experiment.experiment_id, STUDY_VIEW_TAG in experiment.tags
+        if studies:
+            print(f"{experiment.name}: {comparison_link(base, number, STUDY_VIEW)}", flush=True)
+        if not studies or store.client.search_runs([number], "params.task != 'study'", max_results=1):
+            print(f"{experiment.name}: {comparison_link(base, number)}", flush=True)
     if not experiments:
         print(f"The store has no runs yet. Serving it at {base}", flush=True)
     if not remote:

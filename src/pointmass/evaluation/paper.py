@@ -10,9 +10,13 @@ from pointmass._storage.pictures import new_figure
 from pointmass.evaluation import outcome_figures as plots
 from pointmass.evaluation import published
 from pointmass.evaluation.cost import cost_table
-from pointmass.evaluation.metrics import Metrics, Outcome, rule_outcome, scores
+from pointmass.evaluation.metrics import Metrics, Outcome, prefixed, rule_outcome, scores
 from pointmass.evaluation.report import Section
 from pointmass.evaluation.scoring import outcome_on
+from pointmass.evaluation.studies.estimators import Fixed
+from pointmass.evaluation.studies.report import Study, study_figure, study_table
+from pointmass.evaluation.studies.runs import simulate_runs
+from pointmass.evaluation.studies.scores import score
 from pointmass.evaluation.tables import Table, score_table
 from pointmass.evaluation.verdict import verdict_table
 from pointmass.learned.features.analytical import Analytical
@@ -23,6 +27,7 @@ from pointmass.problems.batched import rule_estimates
 from pointmass.problems.cases import SHIFT, STRETCH
 from pointmass.problems.samples import generate
 from pointmass.problems.streams import generator
+from pointmass.problems.systems import two_wells
 from pointmass.rules import Rule
 
 # The slowest come first, so that two workers finish together.
@@ -32,6 +37,10 @@ AT_POINT = ("tuned", "tuned_one_point", "paper", "paper_classifier", "paper_stat
 # `auto` is scored a density at a time.
 SHIPPED_SAMPLES = 20_000
 NODE_COUNTS = (20, 25, 30, 35, 40, 50, 60)
+
+# The study takes a run for every so many test samples, up to a limit.
+SAMPLES_A_RUN, STUDY_RUNS = 500, 40
+STUDIED = [*((rule, nodes) for nodes in (20, 30) for rule in ("midpoint", "switch", "auto")), ("midpoint", 120)]
 
 PAPERS = "paper's network above β"
 
@@ -83,6 +92,7 @@ class Experiments:
         exact, jittered = self._everywhere(models), self._everywhere(models, shift=SHIFT, stretch=STRETCH)
         found |= {"gated": scores(exact[PAPERS]), "tuned everywhere": scores(exact["tuned"])}
         found |= {"off its grids": scores(jittered[PAPERS]), "shipped": self._shipped()}
+        study, found["in a filter"] = self._study()
         costs, ratios = cost_table({name: models[name] for name in ("paper", "paper_all_points", "tuned")})
         return verdict_table(found, ratios["paper"]), [
             self._table_2(found, at_point["paper"], scores(self._outcome(models["paper"], gate=True))),
@@ -92,7 +102,20 @@ class Experiments:
             self._jittered(models, found, jittered),
             self._nonlinear(found),
             self._several_rules(found["paper_four_rules"], list(models["paper_four_rules"].settings["rules"])),
+            study,
         ]
+
+    def _study(self) -> tuple[Section, Metrics]:
+        """With each rule's error on the fewest nodes."""
+        trial, count = two_wells(), max(min(self.count // SAMPLES_A_RUN, STUDY_RUNS), 2)
+        runs, studies = simulate_runs(trial, count, self.seed), []
+        for rule, nodes in STUDIED:
+            figures = prefixed("study", score(Fixed(nodes, rule), trial, runs, self.seed))
+            studies.append(Study("two_wells", rule, nodes, None, figures))
+        errors = {study.estimator: study.metrics["study/error"] for study in studies if study.nodes == STUDIED[0][1]}
+        text = "Filters on fixed nodes, as pointmass compare runs them. More nodes are the rival at equal time."
+        table = study_table(f"A filter on {count} runs of a system that auto never saw", studies)
+        return Section(table, text, {"Error against nodes, and against time.": study_figure(studies)}), errors
 
     def _shipped(self) -> Metrics:
         problem = replace(self.problem, point=None, shift=SHIFT, stretch=STRETCH)

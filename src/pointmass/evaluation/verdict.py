@@ -17,8 +17,18 @@ def _share_of_best(metrics: Metrics) -> float:
     return (1 - 1 / _gain(metrics)) / (1 - 1 / _gain(metrics, "best") + 1e-12)
 
 
+def _in_a_filter(errors: Metrics) -> list[str]:
+    midpoint, switch, auto = (errors[rule] for rule in ("midpoint", "switch", "auto"))
+    figure = f"means {midpoint / auto:.1f}× nearer than midpoint's, {switch / auto:.1f}× than switch's"
+    held = auto < min(midpoint, switch)
+    return ['Ours: rule="auto" makes a better filter on few nodes', figure, "held" if held else "did not hold"]
+
+
 def verdict_table(found: Mapping[str, Metrics], cost: float) -> Table:
-    """`found` has the scores by recipe, and "gated", "shipped" and "off its grids" at all points."""
+    """`found` has the scores by recipe, and "gated", "shipped" and "off its grids" at all points.
+
+    "in a filter" has each rule's error in the study.
+    """
     paper, nonlinear, nan = found["paper"], found["paper_nonlinear"], float("nan")
     accuracy, gap = paper.get("hard/selective/accuracy", nan), _gain(paper, "best") / _gain(paper) - 1
     claimed, everywhere = published.ALL_POINTS, _gain(found["gated"], "compensated", "all", "mare")
@@ -54,6 +64,7 @@ def verdict_table(found: Mapping[str, Metrics], cost: float) -> Table:
     rows.append(
         ['Ours: rule="auto" beats midpoint on jittered grids', figure, "held" if shipped > 1 else "did not hold"]
     )
+    rows.append(_in_a_filter(found["in a filter"]))
     note = (
         "Claims are the paper's, with its published figures. A gain is midpoint's error over the method's. "
         "Held means: at least that accuracy, 90% of that cut, under 2% added, under 2× the time, gains within 5%."

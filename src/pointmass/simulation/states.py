@@ -7,6 +7,7 @@ import numpy as np
 
 from pointmass._inputs.steps import Step
 from pointmass._numerics.diffusions import diffusion_at
+from pointmass._numerics.distributions import Univariate
 from pointmass._numerics.interpolation import log_cubic, split_cells
 from pointmass._numerics.noise import GaussianNoise, IndependentNoise, Noise
 from pointmass._numerics.space import Space
@@ -32,8 +33,14 @@ def draw_noise(noise: Noise, count: int, rng: np.random.Generator) -> Array:
         root = _roots(noise.cov) if noise.singular else noise.cholesky
         return noise.mean + rng.standard_normal((count, noise.mean.size)) @ root.T
     if isinstance(noise, IndependentNoise):
-        return np.column_stack([part.ppf(rng.random(count)) for part in noise.distributions])
+        return np.column_stack([_draw_univariate(part, count, rng) for part in noise.distributions])
     return np.reshape(noise.distribution.rvs(size=count, random_state=rng), (count, -1))
+
+
+def _draw_univariate(part: Univariate, count: int, rng: np.random.Generator) -> Array:
+    if part.frozen or part.entry is not None:
+        return part.ppf(rng.random(count))
+    return part.distribution.sample(count, rng=rng)  # a mixture's quantiles would need a search each
 
 
 def _roots(covs: Array) -> Array:

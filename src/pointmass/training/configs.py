@@ -64,6 +64,10 @@ def recipe(config: Config) -> Config:
     return {key: value for key, value in config.items() if key not in PLACE_KEYS}
 
 
+def is_study(config: Any) -> bool:
+    return bool(config.get("task") == "study")
+
+
 def same(first: Any, second: Any) -> bool:
     """Unlike `==`, it tells 1 from 1.0 and True, and minds the order of keys, which decides ties between rules."""
     return repr(first) == repr(second)

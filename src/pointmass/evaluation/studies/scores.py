@@ -3,6 +3,7 @@
 import math
 import time
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -53,10 +54,10 @@ def score(estimator: Estimator, trial: Trial, runs: Runs, seed: int) -> Metrics:
     return _summary(np.array(figures)) | _failures(len(causes), count) | {"truth_error": float(runs.errors.mean())}
 
 
-def _as_moments(found: object, shape: tuple[int, ...]) -> Moments:
+def _as_moments(found: Any, shape: tuple[int, ...]) -> Moments:
     try:
-        means, covs = found  # type: ignore[misc]
-        return np.reshape(means, shape), np.reshape(covs, (*shape, shape[1]))  # type: ignore[has-type]
+        means, covs = found
+        return np.reshape(means, shape), np.reshape(covs, (*shape, shape[1]))
     except (TypeError, ValueError):
         raise InputError(f"an estimator's run must return means {shape} and covariances {(*shape, shape[1])}") from None
 
@@ -72,7 +73,7 @@ def _figures(means: Array, covs: Array, runs: Runs, number: int) -> tuple[float,
 def _summary(figures: Array) -> Metrics:
     from scipy.special import stdtrit
 
-    count, found = len(figures), {}
+    count, found = len(figures), Metrics()
     for name, values in zip(("rmse", "anees", "error", "step_time"), figures.T, strict=True):
         with np.errstate(all="ignore"):
             mean = float(values.mean())

@@ -1,4 +1,4 @@
-"""The Hydra application behind `pointmass train`, and config composition for the other commands."""
+"""The Hydra application behind `pointmass train` and `compare`, and config composition for the other commands."""
 
 import itertools
 import os
@@ -15,6 +15,7 @@ from omegaconf import DictConfig
 
 from pointmass.errors import InputError
 from pointmass.training.configs import config_folder, quoted, resolve, user_config_folders
+from pointmass.training.jobs.kinds import job_class
 from pointmass.training.own_code import allow_local_imports
 
 CONFIG_DIR, CONFIG_NAME = ("--config-dir", "-cd"), ("--config-name", "-cn")
@@ -33,16 +34,22 @@ def single_job(config: DictConfig) -> None:
         from pointmass._storage.tracking.reader import require_reachable, store_uri
 
         require_reachable("the tracking server", store_uri(plain["tracking"]["uri"], folder))
-        from pointmass.training.jobs.job import Job
-
-        Job(plain, folder, inside=bool(settings.job.chdir)).run()
+        job_class(plain)(plain, folder, inside=bool(settings.job.chdir)).run()
 
 
 def train(arguments: Sequence[str]) -> None:
-    """Hydra has no subcommands and reads sys.argv, so it is handed the words after `train`."""
+    _run("train", "config", arguments)
+
+
+def compare(arguments: Sequence[str]) -> None:
+    _run("compare", "compare", arguments)
+
+
+def _run(command: str, root: str, arguments: Sequence[str]) -> None:
+    """Hydra has no subcommands and reads sys.argv, so it is handed the words after the command."""
     allow_local_imports()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # raise errors, so that the command can report them in one line
-    original, sys.argv = sys.argv, ["pointmass train", *_for_hydra(arguments)]
+    original, sys.argv = sys.argv, [f"pointmass {command}", *_for_hydra(arguments)]
     failures: list[Exception] = []
 
     def job(config: DictConfig) -> None:
@@ -54,7 +61,7 @@ def train(arguments: Sequence[str]) -> None:
             failures.append(error)
 
     try:
-        hydra.main(str(config_folder()), "config", version_base="1.3")(job)()
+        hydra.main(str(config_folder()), root, version_base="1.3")(job)()
     finally:
         sys.argv = original
     if failures:

@@ -1,16 +1,12 @@
 """One training job: data, fit, validation, test and the saved model, tracked and resumable."""
 
-import os
-import shlex
 from collections.abc import Callable
 from contextlib import chdir
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock, Timeout
 
-from pointmass._runtime.interrupts import Interrupted
 from pointmass._storage.atomic import write_json
 from pointmass._storage.pictures import save_figure
 from pointmass.errors import InputError, require_integer, unknown_name
@@ -18,18 +14,20 @@ from pointmass.evaluation.metrics import Metrics, prefixed
 from pointmass.evaluation.optional import optional
 from pointmass.learned.model import Model
 from pointmass.learned.network import Network
-from pointmass.training.configs import Config, flatten, problem_name, recipe
+from pointmass.training.configs import Config, problem_name, recipe
 from pointmass.training.filter_task import FilterTask
-from pointmass.training.jobs.provenance import code_version, package_versions
-from pointmass.training.jobs.run_folder import CHECKPOINT, CONFIG, MODEL, RECORD, RESULTS, TEST_METRICS, RunFolder
+from pointmass.training.jobs.run_folder import CHECKPOINT, MODEL, RECORD, RESULTS, TEST_METRICS, RunFolder
+from pointmass.training.jobs.tracked import StopEarly, TrackedJob
 from pointmass.training.local_task import InterpolationTask
 from pointmass.training.own_code import allow_local_imports, with_absolute_files
 from pointmass.training.quadrature_task import QuadratureTask
 from pointmass.training.selection_task import SelectionTask
 from pointmass.training.task import Task
 from pointmass.training.tracking.models import log_model, register
-from pointmass.training.tracking.store import Run, Store, active
-from pointmass.training.trainer import EpochListener, fit
+from pointmass.training.tracking.store import Run, Store
+from pointmass.training.trainer import fit
+
+__all__ = ["TASKS", "Job", "StopEarly", "make_task", "run_test"]
 
 TASKS: dict[str, Callable[[Config], Task]] = {
     "filter": FilterTask,
@@ -37,10 +35,6 @@ TASKS: dict[str, Callable[[Config], Task]] = {
     "selection": SelectionTask,
     "interpolation": InterpolationTask,
 }
-
-
-class StopEarly(Exception):
-    """Raised by an epoch listener to end a job that is not worth finishing."""
 
 
 def make_task(config: Config) -> Task:
@@ -68,82 +62,14 @@ def run_test(task: Task, model: Model, run: Run, folder: Path, model_id: str | N
 
 
 @dataclass
-class Job:
-    """Running it in a folder that holds the same job resumes that job, in the same MLflow run."""
+class Job(TrackedJob):
+    def _default_name(self) -> str:
+        return str(self.config["tracking"]["name"])
 
-    config: Config
-    path: Path
-    name: str | None = None
-    parent: str | None = None
-    listener: EpochListener | None = None
-    quiet: bool = False
-    inside: bool = False
-    """Whether to train with the job's folder as the working folder, as `hydra.job.chdir` asks."""
-    watched: str | None = None
-    """A figure on the shared validation samples that the listener needs after every epoch."""
-    overrides: str | None = None
-    """What sets this job apart from its siblings."""
+    def _outcome(self) -> str:
+        return f"Model: {self.path / MODEL}"
 
-    def run(self) -> Metrics:
-        self.path.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(self.path / "job.lock", timeout=0)
-        try:
-            lock.acquire()
-        except Timeout:
-            raise InputError(f"another job is running in {self.path}") from None
-        try:
-            return self._run_locked(RunFolder(self.path))
-        except Interrupted as stop:
-            advice = f"; go on with: pointmass resume {shlex.quote(str(self.path))}" if not self.parent else ""
-            raise Interrupted(stop.number, advice) from None
-        finally:
-            lock.release()
-
-    def _run_locked(self, folder: RunFolder) -> Metrics:
-        record = folder.record() if folder.started else {}
-        folder.require_fit_for(self.config)
-        if record.get("finished"):
-            if not self.quiet:
-                print(f"This job has already finished: {self.path}")
-            return folder.metrics()
-        store = Store.of(self.config)
-        self.name = record.get("name") or self.name or str(self.config["tracking"]["name"])
-
-        def open_run() -> Run:
-            earlier = store.find(record["run_id"]) if record else None
-            return earlier or store.new_run(self.config["tracking"]["experiment"], str(self.name), self.parent)
-
-        with active(open_run) as run:
-            folder.save_config(self.config)
-            folder.update_record(run_id=run.id, name=self.name, code=code_version(), packages=package_versions())
-            folder.update_record(started_in=os.path.relpath(Path.cwd(), self.path.resolve()))
-            self._describe(run)
-            try:
-                self._train(run, folder)
-            except StopEarly:
-                run.log(tags={"pruned": "true"})
-                return {}
-        folder.update_record(finished=True)
-        if not self.quiet:
-            print(f"\nModel: {self.path / MODEL}\nMLflow run: {run.id} (pointmass ui)")
-        return folder.metrics()
-
-    def _describe(self, run: Run) -> None:
-        params = {
-            key.removesuffix("._target_"): value.rpartition(".")[2] if key.endswith("._target_") else value
-            for key, value in flatten(recipe(self.config))
-        }
-        code = code_version()
-        tags = {"folder": self.path.resolve(), "source_hash": code["source_hash"]}
-        tags |= {f"version.{name}": version for name, version in package_versions().items()}
-        if "commit" in code:
-            tags["mlflow.source.git.commit"] = code["commit"]
-        if self.overrides:
-            tags["overrides"] = self.overrides
-        run.log(params=params, tags=tags)
-        run.attach(self.path / CONFIG)
-
-    def _train(self, run: Run, folder: RunFolder) -> None:
+    def _work(self, store: Store, run: Run, folder: RunFolder) -> None:
         task = make_task(with_absolute_files(self.config) if self.inside else self.config)
         cross_validation = self._cross_validate(run)
         try:

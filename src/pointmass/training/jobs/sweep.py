@@ -4,16 +4,17 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from pointmass._storage.atomic import write_text
-from pointmass._storage.pictures import save_figure
 from pointmass.errors import InputError
 from pointmass.evaluation.metrics import Metrics
-from pointmass.evaluation.optional import optional
 from pointmass.evaluation.sweep_ranking import Finished, rank, ranking_figure, ranking_table
-from pointmass.training.configs import Config, problem_name
+from pointmass.training.configs import Config, is_study, problem_name
+from pointmass.training.jobs.kinds import job_class
 from pointmass.training.jobs.multirun import Multirun
 from pointmass.training.jobs.run_folder import RunFolder
+from pointmass.training.jobs.study import study_name
+from pointmass.training.jobs.study_sweep import report_studies, study_grid
 from pointmass.training.jobs.sweep_parent import sweep_parent
+from pointmass.training.jobs.sweep_report import publish
 from pointmass.training.tracking.store import Run, Store, active
 
 # Jobs that differ only in these are repeats of one setting.
@@ -21,15 +22,18 @@ REPEAT_KEYS = ("seed", "data.seed", "data.fold")
 
 
 def run_sweep(multirun: Multirun) -> None:
-    jobs, folder, inside = multirun.grid(), multirun.folder, multirun.chdir
+    studies = is_study(multirun.config)
+    jobs, folder, inside = study_grid(multirun) if studies else multirun.grid(), multirun.folder, multirun.chdir
     # A misspelt option or a folder that is taken stops everything early.
     plans = [multirun.plan(overrides, number) for number, overrides in enumerate(jobs)]
     configs, job_folders = [config for config, _ in plans], [job_folder for _, job_folder in plans]
     _require_runnable(configs, job_folders)
-    varying = [index for index, words in enumerate(zip(*jobs, strict=True)) if len(set(words)) > 1]
-    differences = [[overrides[index] for index in varying] for overrides in jobs]
+    differences = [[word for word in overrides if any(word not in other for other in jobs)] for overrides in jobs]
     names = [" ".join(words) or configs[0]["tracking"]["name"] for words in differences]
-    title = " ".join(["sweep", " × ".join(_key(word) for word in differences[0])]).strip()
+    if studies:
+        names = [study_name(config, configs) for config in configs]
+    varied = dict.fromkeys(_key(word) for words in differences for word in words)
+    title = " ".join(["studies" if studies else "sweep", " × ".join(varied)]).strip()
 
     store, experiment = Store.of(configs[0]), configs[0]["tracking"]["experiment"]
     facts = {"overrides": " ".join(multirun.arguments), "jobs": len(jobs)}
@@ -37,26 +41,19 @@ def run_sweep(multirun: Multirun) -> None:
         parent_id = parent.id
 
         def work(number: int, job_folder: Path) -> Metrics:
-            from pointmass.training.jobs.job import Job
-
-            metrics = Job(configs[number], job_folder, names[number], parent_id, quiet=True, inside=inside).run()
+            config = configs[number]
+            metrics = job_class(config)(config, job_folder, names[number], parent_id, quiet=True, inside=inside).run()
             print(f"finished job {number + 1} of {len(configs)}: {names[number]}", file=sys.stderr, flush=True)
             return metrics
 
         print(f"{title}: {len(jobs)} jobs in {folder}", flush=True)
         results = multirun.launch(jobs, work)
-        finished = [
-            Finished(
-                problem_name(config),
-                _setting(words),
-                result.metrics,
-                str([config.get("rules"), config["data"]["beta"]]),
-            )
-            for config, words, result in zip(configs, differences, results, strict=True)
-            if not result.error
-        ]
-        if finished:
-            _report(title, finished, folder, parent)
+        done = [number for number, result in enumerate(results) if not result.error]
+        finished = [(configs[number], results[number].metrics) for number in done]
+        if finished and studies:
+            report_studies(title, finished, folder, parent)
+        elif finished:
+            _report(title, finished, [_setting(differences[number]) for number in done], folder, parent)
         if failures := [f"{name}: {result.error}" for name, result in zip(names, results, strict=True) if result.error]:
             raise InputError(f"{len(failures)} of {len(jobs)} jobs failed, first {failures[0]}")
 
@@ -64,7 +61,7 @@ def run_sweep(multirun: Multirun) -> None:
 def _require_runnable(configs: Sequence[Config], job_folders: Sequence[Path]) -> None:
     if any(config.get("search") for config in configs):
         raise InputError("a sweep cannot vary search=; give each search a command of its own")
-    if len(configs) > 1 and configs[0]["tracking"]["alias"]:
+    if len(configs) > 1 and configs[0]["tracking"].get("alias"):
         raise InputError("tracking.alias would go to whichever job ends last; register the jobs, and pick in the UI")
     if len(set(job_folders)) < len(job_folders):
         raise InputError(
@@ -74,19 +71,16 @@ def _require_runnable(configs: Sequence[Config], job_folders: Sequence[Path]) ->
         RunFolder(job_folder).require_fit_for(config)
 
 
-def _report(title: str, finished: Sequence[Finished], folder: Path, parent: Run) -> None:
-    ranking = rank(finished)
-    with optional("the ranking"):
-        table = ranking_table(title, ranking)
-        table.show()
-        write_text(folder / "ranking.md", f"{table.markdown()}\n\n{table.note}\n")
-        parent.attach(folder / "ranking.md")
-        parent.log(tags={"mlflow.note.content": f"{table.markdown()}\n\n{table.note}"})
-    with optional("the plot ranking.png"):
-        save_figure(ranking_figure(ranking), folder / "ranking.png")
-        parent.attach(folder / "ranking.png")
-        print(f"\nPlot: {folder / 'ranking.png'}")
-    print(f"MLflow run: {parent.id} (pointmass ui)")
+def _report(
+    title: str, finished: Sequence[tuple[Config, Metrics]], settings: list[str], folder: Path, parent: Run
+) -> None:
+    ranking = rank(
+        [
+            Finished(problem_name(config), setting, metrics, str([config.get("rules"), config["data"]["beta"]]))
+            for (config, metrics), setting in zip(finished, settings, strict=True)
+        ]
+    )
+    publish("ranking", lambda: ranking_table(title, ranking), lambda: ranking_figure(ranking), folder, parent)
 
 
 def _key(override: str) -> str:

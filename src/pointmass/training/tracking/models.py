@@ -1,5 +1,6 @@
 """Trained rules as MLflow models. The model's data is the same `model.npz`, so nothing is pickled."""
 
+import hashlib
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -114,6 +115,18 @@ def model_of(store: Store, run_id: str) -> str | None:
     """The id of the model that a run logged."""
     outputs = store.client.get_run(run_id).outputs if store.find(run_id) else None
     return str(outputs.model_outputs[-1].model_id) if outputs and outputs.model_outputs else None
+
+
+def known_model(store: Store, run: Run, model: Model) -> str:
+    """The model's id. One that the store does not have yet is logged with `run`."""
+    if found := model_of(store, model.provenance.get("run_id", run.id)):
+        return found
+    digest = hashlib.sha256(model.network.packed[0].tobytes()).hexdigest()[:16]
+    for logged in store.client.search_logged_models([run.experiment_id], f"params.weights = '{digest}'"):
+        return str(logged.model_id)
+    with tempfile.TemporaryDirectory() as scratch:
+        model.save(Path(scratch, MODEL_FILE))
+        return log_model(run, Path(scratch), {"structure": model.network.structure, "weights": digest})
 
 
 def register(run: Run, model_id: str, options: Mapping[str, Any]) -> None:

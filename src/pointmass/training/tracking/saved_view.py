@@ -1,4 +1,4 @@
-"""A saved view for the MLflow UI, which shows no parameter or metric until its columns are chosen."""
+"""Saved views for the MLflow UI, which shows no parameter or metric until its columns are chosen."""
 
 import json
 
@@ -23,8 +23,22 @@ VIEW_STATE = json.dumps(
         "groupBy": {"aggregateFunction": "min", "groupByKeys": [{"mode": "tag", "groupByData": "problem"}]},
     }
 )
+STUDY_VIEW = "studies"
+STUDY_VIEW_TAG = f"mlflow.sharedViewState.{STUDY_VIEW}"
+STUDY_WIDTHS = {f"metrics.`study/{name}`": 125 for name in ("error", "step_time", "rmse", "anees", "failed_runs")}
+STUDY_LAYOUT = {"attributes.`Run Name`": 244, "runDateAndNestInfo": 42, **STUDY_WIDTHS, "duration": 90}
+STUDY_VIEW_STATE = json.dumps(
+    {
+        "selectedColumns": list(STUDY_WIDTHS),
+        "columnOrder": list(STUDY_LAYOUT),
+        "columnWidths": STUDY_LAYOUT,
+        "orderByKey": "metrics.`study/error`",
+        "orderByAsc": True,
+        "groupBy": {"aggregateFunction": "min", "groupByKeys": [{"mode": "tag", "groupByData": "system"}]},
+    }
+)
 
 
-def comparison_link(base: str, experiment_id: str) -> str:
-    query = f"viewStateShareKey={VIEW}&workflowType=machine_learning"
+def comparison_link(base: str, experiment_id: str, view: str = VIEW) -> str:
+    query = f"viewStateShareKey={view}&workflowType=machine_learning"
     return f"{base.rstrip('/')}/#/experiments/{experiment_id}/runs?{query}"

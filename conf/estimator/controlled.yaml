@@ -1,0 +1,2 @@
+_target_: pointmass.evaluation.studies.estimators.Controlled
+tolerance: 0.01

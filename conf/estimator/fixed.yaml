@@ -1,0 +1,3 @@
+_target_: pointmass.evaluation.studies.estimators.Fixed
+nodes: ${system.nodes}
+rule: auto
