@@ -23,16 +23,17 @@ loss:
   steps_ahead: 2
   power: 0.5
 
+# The winner of search=filter, trained for longer.
 net:
   widths: [64, 64]
 
 trainer:
-  max_epochs: 8
+  max_epochs: 16
   batch_size: 128
   gradient_clip: 0.5
 
 optimizer:
-  lr: 0.006
+  lr: 0.0074
 
 test:
   samples: 40
