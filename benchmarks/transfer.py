@@ -123,7 +123,7 @@ def _under_wide_noise(family: Family) -> Family:
     return lambda rng: replace(family(rng), dynamics=partial(random_dynamics, cells=(1.5, 5)))
 
 
-def by_family(count: int = 600, largest: int = 150) -> Table:
+def by_family(count: int = 1500) -> Table:
     rows, ratios, every = [], [], TRAINED | HELD_OUT
     with progress("families", len(every), "family") as bar:
         for name, family in every.items():
@@ -133,7 +133,7 @@ def by_family(count: int = 600, largest: int = 150) -> Table:
             ):
                 cells, overshoots, widths, safe = [], [], [], True
                 for nodes in SIZES:
-                    cases = _cases(name, variant, nodes, largest if nodes > 100 else count)
+                    cases = _cases(name, variant, nodes, count // (10 if nodes > 100 else 1))
                     auto = tally("auto", cases, bounds=True)
                     plain, ours = _error(tally("midpoint", cases), "L1"), _error(auto, "L1")
                     safe &= ours <= 1.05 * plain or max(ours, plain) < CONVERGED

@@ -1,10 +1,12 @@
 """The filter on fixed nodes."""
 
+import json
 import pickle
 
 import numpy as np
 import pandas as pd
 import pytest
+from conftest import ROOT
 from scipy import stats
 
 from pointmass import (
@@ -22,12 +24,12 @@ from pointmass import (
     simulate,
 )
 from pointmass._fixed_nodes.tabulated import Tabulated
-from pointmass._numerics.noise import as_noise
 from pointmass.learned.auto import SHIPPED_MODEL
 from pointmass.problems import systems
 from pointmass.rules import RULES, Rule
 from pointmass.rules.midpoint import Midpoint
 
+STORED = ROOT / "tests" / "stored"
 LINEAR = System(Density.gaussian(0, 2), Dynamics(0.8, 0.5), Measurement(1, 1))
 Z = np.array([0.4, -1.0, np.nan, 1.5, 0.7, 0.2])
 
@@ -122,6 +124,7 @@ def test_the_functions_are_called_once_a_step_at_the_nodes(make, nodes, rule):
         prior, Dynamics(f, dynamics.noise), log_likelihood, z, None, rule, nodes=nodes, keep_densities=True
     )
     assert (found.work.nodes == nodes**prior.grid.ndim).all()
+    assert found.work.calls >= 11
     for name, steps in (("f", 5), ("h", 6)):
         assert len(calls[name]) == steps + 1  # the first call is checked on a few of its rows
         for k, x in calls[name]:
@@ -142,7 +145,7 @@ def test_the_functions_are_called_once_a_step_at_the_nodes(make, nodes, rule):
 )
 def test_f_between_the_nodes(f, within):
     grid, between = Grid([-4.1, -4], [4.3, 4.1], [15, 14]), Grid([-3.5, -3], [3.5, 3], [41, 23])
-    tabulated = Tabulated(grid, f(grid.points), as_noise(1.0, 2))
+    tabulated = Tabulated(Dynamics(lambda x, u, k: f(x), 1).at(2), grid)
     assert tabulated.images(between) == pytest.approx(f(between.points), abs=within)
     assert tabulated.move(between.points) == pytest.approx(tabulated.images(between), abs=1e-12)
 
@@ -168,6 +171,34 @@ def test_online_goes_on_from_a_pickle_as_the_whole_series_does():
     assert pickle.loads(pickle.dumps(online)).mean == whole.means[-1]
     assert online.log_likelihood == pytest.approx(whole.log_likelihood, abs=1e-12)
     assert b"_fixed_nodes" not in pickle.dumps(online)
+
+
+def test_a_stored_filter_goes_on():
+    online = pickle.loads((STORED / "fixed_nodes" / "filter.pickle").read_bytes())
+    right = kalman(Z, 0, 2, 0.8, 0.5, 1)
+    assert [online.step(z).mean[0] for z in Z[2:]] == pytest.approx(right[2:, 0], abs=1e-4)
+    assert online.log_likelihood == pytest.approx(right[:, 2].sum(), abs=1e-4)
+
+
+def test_a_stored_model_of_the_filter_task_gives_its_numbers():
+    expected = json.loads((STORED / "fixed_nodes" / "means.json").read_text())
+    found = run_filter(*systems.two_wells().system, [1.0, 3.0, 6.0], rule=load_rule(STORED / "fixed_nodes"), nodes=12)
+    assert found.means[:, 0] == pytest.approx(expected, rel=1e-4)
+
+
+def test_a_selection_model_serves_the_dynamics_that_it_was_trained_for():
+    rule, system = load_rule(STORED / "run"), System(Density.gaussian(0, 2), Dynamics(1, 2), Measurement(1, 4))
+    found = run_filter(*system._replace(dynamics=Dynamics(lambda x, u, k: x, 2)), Z, rule=rule, nodes=30)
+    assert table(found) == pytest.approx(kalman(Z, 0, 2, 1, 2, 4), abs=0.02)
+    with pytest.raises(InputError, match="not trained for this set-up"):
+        run_filter(*system, Z, rule=rule, nodes=20)
+
+
+def test_three_axes_and_a_noise_on_one():
+    system = System(Density.gaussian([0, 1, 2], 1), Dynamics(0.9, [0.5, 0, 0]), Measurement([1, 0, 0], 1))
+    found, right = run_filter(*system, Z[:3], nodes=15), kalman(Z[:3], 0, 1, 0.9, 0.5, 1)
+    assert found.means == pytest.approx(np.column_stack([right[:, 0], np.outer(0.9 ** np.arange(3), [1, 2])]), abs=0.01)
+    assert found.sds[-1] == pytest.approx([right[-1, 1], 0.81, 0.81], abs=0.01)
 
 
 def test_a_failed_step_leaves_the_filter_as_it_was():

@@ -49,6 +49,14 @@ def test_it_knows_nothing_of_direction_position_or_scale():
     assert mirrored.error == pytest.approx(own.error, rel=1e-4)
 
 
+@pytest.mark.parametrize("nodes", [12, 13])
+def test_a_symmetric_posterior_stays_symmetric(nodes):
+    grid = Grid(-3, 3, nodes)
+    for depth in (0.1, 0.5, 2):
+        values = np.exp(-(grid.axes[0] ** 2)) * np.cosh(10 * depth * grid.axes[0]) ** (1 / (4 * depth))
+        assert shipped_filter_rule().quadrature(Density(grid, values)).moments[0] == pytest.approx(0, abs=1e-7)
+
+
 def test_no_curve_crosses_a_zero():
     values = np.exp(-0.5 * (np.arange(20.0) - 6.3) ** 2) * (np.arange(20) % 10 < 8)
     line, weights = values.reshape(1, -1, 1), blending.curve_weights(8)

@@ -75,7 +75,11 @@ def test_a_sweep_shares_its_runs_and_ends_with_a_table_and_a_plot(project, cli):
     assert (project / "all" / "comparison.md").read_text().count("| growth steps=5 |") == 3
     assert (project / "all" / "comparison.png").exists()
     jobs = {run.info.run_name: run for run in runs(project) if "mlflow.parentRunId" in run.data.tags}
-    assert set(jobs) == {"growth steps=5: fixed auto 12", "growth steps=5: fixed auto 30", "growth steps=5: particles 1000"}
+    assert set(jobs) == {
+        "growth steps=5: fixed auto 12",
+        "growth steps=5: fixed auto 30",
+        "growth steps=5: particles 1000",
+    }
     assert len({run.data.tags["data_hash"] for run in jobs.values()}) == 1
     names = {f"study/{name}{end}" for name in ("rmse", "anees", "error", "step_time") for end in ("", "_ci")}
     assert names < set(jobs["growth steps=5: particles 1000"].data.metrics)

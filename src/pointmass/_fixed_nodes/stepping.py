@@ -85,7 +85,7 @@ class FixedNodes:
     def _predicted(self, before: Posterior, transition: Transition) -> tuple[Grid, Array]:
         density = before.density
         if not isinstance(transition, LinearTransition):
-            transition = Tabulated(density.grid, transition.images(density.grid), transition.noise)
+            transition = Tabulated(transition, density.grid)
         grid = place_grid(density, transition, self.shape)
         values = np.maximum(self.rule.carry(density, before.quadrature, transition, grid), 0)
         if not values.max() > 0:

@@ -5,6 +5,7 @@ The ratio follows a steep step or hump, round which a polynomial rings.
 """
 
 import math
+from copy import copy
 
 import numpy as np
 
@@ -21,14 +22,16 @@ NEAREST_POLE = 0.2
 
 
 class Tabulated(Transition):
-    """`table` (n, d) is f at the nodes of `grid`."""
+    """`table` (n, d) is the f of `original` at the nodes of `grid`."""
 
-    def __init__(self, grid: Grid, table: Array, noise: Noise) -> None:
-        self.grid, self.table, self.noise = grid, table, noise
-        self._latest = (grid, table)
+    def __init__(self, original: Transition, grid: Grid) -> None:
+        self.original, self.grid, self.table, self.noise = original, grid, original.images(grid), original.noise
+        self._latest = (grid, self.table)
 
     def with_noise(self, noise: Noise) -> "Tabulated":
-        return Tabulated(self.grid, self.table, noise)
+        changed = copy(self)
+        changed.noise = noise
+        return changed
 
     def images(self, grid: Grid) -> Array:
         if grid is self.grid:

@@ -8,6 +8,7 @@ from pointmass._fixed_nodes.stepping import FixedNodes, Posterior
 from pointmass._inputs.labels import recent
 from pointmass._inputs.steps import Recorded
 from pointmass._runtime.clock import Clock
+from pointmass._runtime.user_functions import calls_so_far
 from pointmass.density import Density, as_levels
 from pointmass.estimates import Estimates, Work
 
@@ -16,7 +17,7 @@ def estimate(
     stepper: FixedNodes, steps: Recorded, first: int, index: Any, levels: Any, keep_densities: bool, bar: Any
 ) -> Estimates:
     """Row 0 is step `first`."""
-    count, series = steps.end - first, steps.series
+    count, series, calls = steps.end - first, steps.series, calls_so_far()
     estimates, posterior = Estimates.empty(stepper.prior, count, as_levels(levels), keep_densities), None
     for k in range(steps.first, steps.end):
         posterior = stepper.step(posterior, steps[k])
@@ -27,7 +28,7 @@ def estimate(
     last._step, last._labels, estimates.index = steps.end - 1, recent(index), index
     if series.stamps is not None and (series.times_given or (len(series) > 1 and steps[steps.end - 1].span)):
         last._clock = Clock(series.origin, series.stamps[-1])
-    estimates.work = Work(np.full(count, last.grid.size), np.zeros(count, bool))
+    estimates.work = Work(np.full(count, last.grid.size), np.zeros(count, bool), calls=calls_so_far() - calls)
     return estimates
 
 

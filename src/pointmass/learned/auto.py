@@ -67,7 +67,6 @@ class AutoRule(Rule, listed=False):
 
     def __init__(self, model: Model) -> None:
         self.bound_factors = dict(model.settings["bound_factors"])
-        self.calm = float(model.settings.get("calm", SMOOTH))
         envelope, sizes = np.array(model.settings["envelope"], np.float32), model.network.sizes
         if (sizes[0], sizes[-1], *envelope.shape) != (FEATURE_COUNT, OUTPUT_COUNT, FEATURE_COUNT + 1, FEATURE_COUNT):
             raise InputError("the model is damaged: its network does not fit the local features")
@@ -94,13 +93,13 @@ class AutoRule(Rule, listed=False):
         if type(transition) is not LinearTransition or type(noise) is not GaussianNoise or noise.singular:
             return None
         axes = (grid.first_axis, transition.first_axis, noise.first_axis, target.first_axis)
-        chosen, values = line_prediction(prior.values, *axes, self.calm, self._network)
+        chosen, values = line_prediction(prior.values, *axes, self._network)
         return None if chosen == NOT_SERVED else (CANDIDATES[chosen], values)
 
     def _in_general(self, prior: Density, transition: Transition, target: Grid) -> tuple[str, Array]:
         kernel = kernel_resolution(prior.grid, prior.values, transition)
         rough = roughnesses(prior, transition, target) if _worth_a_network(prior.grid) else []
-        plain = by_formula(prior, transition, target, kernel, rough, self.calm if target.ndim == 1 else SMOOTH)
+        plain = by_formula(prior, transition, target, kernel, rough, SMOOTH)
         return plain or self._by_network(prior, transition, target, kernel, max(rough))
 
     def quadrature(self, density: Density) -> Quadrature:

@@ -31,6 +31,8 @@ FEATURE_COUNT = 48
 NEGLIGIBLE, MAX_DEPARTURE, MAX_RISE = 11.0, 60.0, 30.0
 # Below this share of the peak, a value counts as zero.
 LEAST_VALUE = 1e-290
+# In nats, far above rounding and far below any true asymmetry.
+LEAST_LEAN = 1e-3
 
 
 @cache
@@ -174,8 +176,22 @@ def filled_in(values: Array, weights: Array, numbers: Array, layout: Array) -> t
                 change += shares[curve] * min(max(departure, -MAX_DEPARTURE), MAX_DEPARTURE)
             value = top * math.exp(min(base + change, MAX_RISE))
             result[line, first + way * cell, column], mass = value, mass + value
+        if _has_no_higher_side(windows[row]):
+            for cell in range(splits // 2):
+                near, far = first + way * cell, first + way * (splits - 1 - cell)
+                mean = (result[line, near, column] + result[line, far, column]) / 2
+                result[line, near, column] = result[line, far, column] = mean
         doubt += mass * math.exp(min(LOG_SCALE * output[DOUBT] - LOG_SHIFT, MAX_DOUBT))
     return result, doubt / result.sum()
+
+
+@compiled_inner
+def _has_no_higher_side(window: Array) -> bool:
+    """The middle of a symmetric posterior. Rounding must not tip it, since a filter can amplify that."""
+    lean = 0.0
+    for slot in range(WIDTH // 2):
+        lean += abs(window[slot] - window[WIDTH - 1 - slot])
+    return lean < LEAST_LEAN
 
 
 @compiled_inner

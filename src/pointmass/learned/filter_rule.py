@@ -26,9 +26,6 @@ SHIPPED_FILTER_MODEL = Path(__file__).with_name("auto_filter.npz")
 SPLITS = (8, 4, 2)
 # A kernel that is narrow even for the sub-cells is resolved to this share of the mass.
 KERNEL_TOLERANCE = 1e-4
-# Across a slanting ridge the errors of plain sums cancel from line to line, and the network's do not. So beyond 1-D they
-# serve if they differ from the network's by less than this share of its estimated error. Chosen on validation systems.
-AGREEMENT = 0.3
 
 
 @dataclass
@@ -53,7 +50,9 @@ class FilterRule(Rule, listed=False):
         if fine.grid is density.grid or density.grid.ndim == 1:
             return fine
         plain = _Plain(density.grid, density.values, error=fine.error, fine=fine)
-        return plain if _distance(plain, fine) < AGREEMENT * fine.error else fine
+        # Across a slanting ridge the errors of plain sums cancel from line to line, and the network's do not. So they
+        # serve unless the network differs from them by more than its own estimated error.
+        return plain if _distance(plain, fine) < fine.error else fine
 
     def _filled_in(self, density: Density) -> Quadrature:
         grid, values = density.grid, density.values

@@ -27,13 +27,13 @@ Pair = tuple[float, float]
 
 @compiled
 def line_prediction(
-    values: Array, source: Axis, move: Pair, noise: Pair, target: Axis, calm: float, network: tuple[Array, Array, Array]
+    values: Array, source: Axis, move: Pair, noise: Pair, target: Axis, network: tuple[Array, Array, Array]
 ) -> tuple[int, Array]:
     """The number of the candidate that served, and its values. The arguments begin as for `linear_line_sum`."""
     (lower, step, count), line = source, values.reshape(1, -1, 1)
     sharpness, rough = abs(move[0]) / noise[1] * step, roughness(line)
     kernel_error, factor = aliasing(sharpness), factor_needed(sharpness, 1.0, TOLERANCE)
-    if kernel_error < CONVERGED and rough < calm:
+    if kernel_error < CONVERGED and rough < SMOOTH:
         return 0, linear_line_sum(values, source, move, noise, target)
     if rough <= SMOOTH or factor > LINE_SPLITS:
         return NOT_SERVED, np.empty(0)

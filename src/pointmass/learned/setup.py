@@ -12,6 +12,7 @@ PROBES = np.array([[-7.3], [-3.1], [-1.2], [-0.37], [0.0], [0.21], [0.9], [2.6],
 
 def fingerprint(transition: Transition) -> dict[str, list[float]]:
     """f and the noise's density at fixed points: a comparison that needs no stored code."""
+    transition = getattr(transition, "original", transition)  # a table of f does not reach all of the points
     singular = getattr(transition.noise, "singular", False)
     noise = np.zeros(len(PROBES)) if singular else transition.noise.pdf(PROBES * transition.noise.sd)
     return {

@@ -19,9 +19,6 @@ from pointmass.training.local_task import ENVELOPE_ROWS, InterpolationTask, Wind
 from pointmass.training.quadrature_loss import judge, quadrature_loss
 
 BLOCK_ROWS = 4096
-# Under a resolved kernel in 1-D, midpoint serves up to this roughness without the network, which wins little there and
-# now and then loses much. Chosen on validation cases of the trained families.
-CALM = 0.03
 
 
 class GapData(WindowData):
@@ -68,10 +65,6 @@ class QuadratureTask(InterpolationTask):
     def model(self, network: Network) -> Model:
         data, rows = self.data, self.data.training_rows[:ENVELOPE_ROWS]
         windows = data.arrays["features"][rows][data.arrays["targets"][rows, :, ERROR_SCALE] > 0]
-        settings = {
-            "envelope": envelope(windows).tolist(),
-            "bound_factors": dict.fromkeys(CANDIDATES, 1.0),
-            "calm": CALM,
-        }
+        settings = {"envelope": envelope(windows).tolist(), "bound_factors": dict.fromkeys(CANDIDATES, 1.0)}
         sizes, count = sizes_between(*data.nodes), self.config["data"]["calibration_samples"]
         return calibrate(Model("quadrature", network, settings), data.families, sizes, count, data.seed)

@@ -66,7 +66,10 @@ def scores_on_families(
 ) -> Metrics:
     """At both ends of the range `nodes` and between them. An `error` is a geometric mean over systems and sizes."""
     sizes = sorted({nodes[0], round(math.sqrt(nodes[0] * nodes[1])), nodes[1]})
-    errors, found = errors_on_families(["midpoint", "switch", rule], families, sizes, count, seed, stream), dict[str, Any]()
+    errors, found = (
+        errors_on_families(["midpoint", "switch", rule], families, sizes, count, seed, stream),
+        dict[str, Any](),
+    )
     for method, own in zip(("midpoint", "switch", "selective"), np.moveaxis(errors, 2, 0), strict=True):
         found |= {f"all/{method}/error": geometric_mean(own), f"all/{method}/rmse": np.sqrt(np.mean(own**2))}
     midpoint, switch, own = geometric_mean(errors, 1).T

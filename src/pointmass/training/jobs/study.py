@@ -44,7 +44,7 @@ def _label(group: str, settings: Mapping[str, Any]) -> str:
             words, usual = [file.stem], content
     for key, value in settings.items():
         if key in ("rule", "file"):
-            words.append(str(value))
+            words.append(_label(key, value) if isinstance(value, dict) else str(value))
         elif key not in ("_target_", *SIZES) and (key not in usual or usual[key] != value):
             words.append(f"{key}={value}")
     return " ".join(words)
