@@ -6,6 +6,7 @@ from pointmass.density import Density
 from pointmass.dynamics import Dynamics
 from pointmass.errors import FitWarning, GridWarning, ImpossibleMeasurementError, InputError
 from pointmass.estimates import Estimates, Work
+from pointmass.families import NegativeBinomial, StudentVolatility
 from pointmass.filtering import Filter, FilterStep, System, forecast, run_filter
 from pointmass.fitting import Fit, fit
 from pointmass.grid import Grid
@@ -15,6 +16,7 @@ from pointmass.outcome import Prediction
 from pointmass.prediction import predict
 from pointmass.simulation import Simulation, simulate
 from pointmass.smoothing import smooth
+from pointmass.stepwise import per_step
 from pointmass.updating import Update, update
 
 __all__ = [
@@ -31,9 +33,11 @@ __all__ = [
     "ImpossibleMeasurementError",
     "InputError",
     "Measurement",
+    "NegativeBinomial",
     "Poisson",
     "Prediction",
     "Simulation",
+    "StudentVolatility",
     "System",
     "Update",
     "Volatility",
@@ -42,6 +46,7 @@ __all__ = [
     "forecast",
     "load_rule",
     "per_state",
+    "per_step",
     "predict",
     "run_filter",
     "simulate",

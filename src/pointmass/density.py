@@ -15,13 +15,24 @@ from pointmass._storage.pickles import is_unversioned, versioned
 from pointmass.errors import InputError
 from pointmass.grid import Grid
 
+# On a grid, a variance of zero is an sd of this share of the mean, or of 1 if the mean is zero.
+STAND_IN = 1e-9
+
+
+def stand_in_sds(mean: Array) -> Array:
+    return STAND_IN * np.where(mean == 0, 1.0, np.abs(mean))
+
 
 class GaussianFormula(NamedTuple):
     mean: Array
     cov: Array
 
+    @property
+    def widened_cov(self) -> Array:
+        return self.cov + np.diag((self.cov.diagonal() == 0) * stand_in_sds(self.mean) ** 2)
+
     def values(self, grid: Grid) -> Array:
-        whitening = np.linalg.inv(np.linalg.cholesky(self.cov))
+        whitening = np.linalg.inv(np.linalg.cholesky(self.widened_cov))
         logs = -0.5 * np.square((grid.bare().points - self.mean) @ whitening.T).sum(axis=1)
         return np.exp(logs - logs.max()).reshape(grid.shape)
 
@@ -107,6 +118,7 @@ class Density:
         ----------
         mean : float or array_like (d,)
         cov : float, array_like (d,) or (d, d)
+            A variance of zero says that the state is known on that axis.
         shape : int or sequence of int
             Nodes an axis.
         span : float
@@ -122,17 +134,14 @@ class Density:
         (32, 32)
         """
         centre = as_floats("mean", mean).ravel()
-        covariance = as_covariance("cov", cov, centre.size)
-        reach = span * np.sqrt(np.diag(covariance))
+        formula = GaussianFormula(centre, as_covariance("cov", cov, centre.size))
+        reach = span * np.sqrt(formula.widened_cov.diagonal())
         try:
-            np.linalg.cholesky(covariance)
+            np.linalg.cholesky(formula.widened_cov)
         except np.linalg.LinAlgError:
-            raise InputError("cov must be positive definite: a singular Gaussian has no density") from None
+            raise InputError("cov must be positive definite, but for axes with a variance of zero") from None
         density = cls.__new__(cls)
-        density.grid, density._formula = (
-            Grid(centre - reach, centre + reach, shape),
-            GaussianFormula(centre, covariance),
-        )
+        density.grid, density._formula = Grid(centre - reach, centre + reach, shape), formula
         density._make_values = density._formula.values
         return density
 

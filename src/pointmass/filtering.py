@@ -13,6 +13,7 @@ from pointmass._engine.stretch import Stretch
 from pointmass._fixed_nodes.online import Online
 from pointmass._fixed_nodes.stepping import FixedNodes, refuse_beside_nodes
 from pointmass._fixed_nodes.whole_series import estimate
+from pointmass._inputs.by_step import for_filter, for_forecast, for_series, give
 from pointmass._inputs.labels import continued, joined
 from pointmass._inputs.series import Series, as_measurement, warn_of_no_unit
 from pointmass._inputs.steps import Incoming, Recorded, Step, later_step
@@ -31,7 +32,6 @@ from pointmass.density import Density
 from pointmass.errors import InputError, require_integer
 from pointmass.estimates import Estimates
 from pointmass.grid import Grid
-from pointmass.likelihoods import Measurement
 from pointmass.rules import Rule
 from pointmass.updating import LogLikelihood
 
@@ -135,6 +135,7 @@ def run_filter(
     require_likelihood(log_likelihood)
     series, timeline = Series(measurements, inputs, times), Timeline(dynamics)
     series.require_fit(timeline)
+    log_likelihood = for_series(log_likelihood, series)
     if nodes is not None:
         stepper = _on_fixed_nodes(
             prior, timeline, log_likelihood, rule, nodes, grid=grid, max_nodes=max_nodes, check=check
@@ -171,7 +172,7 @@ def forecast(
     nodes: Nodes = None,
     tolerance: float = TOLERANCE,
     times: ArrayLike | None = None,
-    measurement: Measurement | None = None,
+    measurement: Any = None,
     max_nodes: int | None = None,
     lookback: int = LOOKBACK,
     grid: Grid | None = None,
@@ -196,8 +197,8 @@ def forecast(
     times : array_like, optional
         The times ahead, if `prior` is the `last` of a result with times. Otherwise the prior's own time comes first.
         Without them, the dates of a result go on by their calendar or their usual step.
-    measurement : Measurement, optional
-        Predicts it too.
+    measurement : Measurement or another built-in one, optional
+        Predicts it too. Its `per_step` values are those of the steps ahead, or of all steps from the series' first.
     rule, nodes, tolerance, max_nodes, lookback, grid, levels, keep_densities, progress
         As for `run_filter`.
 
@@ -228,6 +229,7 @@ def forecast(
     if prior._clock:
         series.origin = prior._clock.origin
     series.require_fit(timeline)
+    measurement = for_forecast(measurement, timeline.first, steps, labels)
     with progress_bar("forecasting", steps + 1, "step", show=progress) as bar:
         if nodes is None:
             controller = controller_for(prior, timeline, None, rule, grid, tolerance, max_nodes, lookback)
@@ -329,6 +331,7 @@ class Filter:
         grid: Grid | None = None,
     ) -> None:
         require_likelihood(log_likelihood)
+        log_likelihood = for_filter(log_likelihood)
         self._arguments: dict[str, Any] = {
             "prior": prior,
             "dynamics": dynamics,
@@ -364,7 +367,7 @@ class Filter:
         self._input, self._latest, self.steps = state["input"], state["latest"], self._method.steps
         self._latest._step = max(self.steps - 1, 0)  # an unversioned one did not know it
 
-    def step(self, z: Any, u: Any = None, time: Any = None) -> "FilterStep":
+    def step(self, z: Any, u: Any = None, time: Any = None, **values: Any) -> "FilterStep":
         """Takes one row of what `run_filter` takes. If that fails, the filter stays as it was.
 
         Parameters
@@ -375,6 +378,9 @@ class Filter:
             The input that acts from this measurement until the next.
         time : optional
             Of this measurement, for continuous dynamics.
+        **values
+            This step's values of what the measurement has `per_step`, by name, as in `offset=1.2`. Without one, the
+            step's entry of the `per_step` serves; a dated Series is read at `time`.
 
         Returns
         -------
@@ -387,6 +393,8 @@ class Filter:
         (array([0.]), array([5.]))
         """
         method, (step, clock) = self._method, self._timed(as_measurement(z), time)
+        sensor, oldest = self._arguments["log_likelihood"], step.k - 2 * self._arguments["lookback"] - 1
+        give(sensor, step.k, values, time, measured=step.z is not None, oldest=oldest)
         if isinstance(method, Online):
             density, quadrature, evidence = method.take(step)
             density._step, density._clock = step.k, clock
@@ -394,6 +402,9 @@ class Filter:
             return self._latest
         controller, stretch, warned = method.controller, method.take(step), self.error > method.controller.tolerance
         self._move_on(FilterStep(stretch, stretch.evidence[-1], stretch.errors[-1], controller.model.prior, clock), u)
+        if (start := controller.model.known) is not None and not step.k:
+            self._latest.cov[(start == start)[:, None] | (start == start)] = 0.0
+            self._latest.mean[start == start] = method.space.principal(np.nan_to_num(start)[None])[0, start == start]
         if not warned:
             warn_of(stretch.errors[-1:], stretch.causes[-1:], controller, step.k)
         return self._latest

@@ -10,99 +10,26 @@ from numpy.typing import ArrayLike
 from pointmass._numerics.noise import GaussianNoise, IndependentNoise, Noise, as_noise
 from pointmass._numerics.pair_sums import log_sum
 from pointmass._numerics.space import as_periods, wrapped
-from pointmass._runtime.arrays import as_floats
 from pointmass._runtime.compute import Array
 from pointmass._runtime.lazy import lazy
-from pointmass._runtime.user_functions import RowFunction
+from pointmass._sensors.base import HUGE, LARGEST_EXPONENT, Observed, Reader, log_factorials
+from pointmass._sensors.laws import Law
 from pointmass.errors import InputError, require_number
+from pointmass.families import FromDistribution
+from pointmass.stepwise import per_step
 
-Sensor = Callable[[Array, int], ArrayLike] | ArrayLike
-# These keep a rate of zero or beyond all numbers from giving NaN: it is merely very unlikely.
-HUGE, LARGEST_EXPONENT = 1e100, 600.0
-
-
-class _Observed:
-    """A measurement that depends on the state through h(x, k) + offset."""
-
-    offset: Any = 0.0
-
-    def __init__(self, h: Sensor, offset: ArrayLike = 0.0) -> None:
-        self.h, self.offset = h if callable(h) else as_floats("h", h), as_floats("offset", offset)[()]
-        if not callable(self.h) and (self.h.ndim > 2 or not np.isfinite(self.h).all()):
-            raise InputError(f"h must be a finite number, a matrix or a function h(x, k), not {h!r}")
-        if np.isnan(self.offset).any() or np.size(self.offset) != max(np.shape(self.offset), default=1):
-            raise InputError(f"offset must be a number, or one for each entry of a measurement, not {offset!r}")
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Without what is computed from the arguments."""
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if name not in ("_rows", "_given_noise", "_noises", "_known_turns")
-        }
-
-    @lazy
-    def _rows(self) -> RowFunction:
-        assert callable(self.h)
-        return RowFunction(self.h, "h")
-
-    @property
-    def _same_at_all_steps(self) -> bool:
-        return not callable(self.h) or self._rows.ignores(1)
-
-    def expected(self, x: Array, k: int) -> Array:
-        """h at the states x (n, d)."""
-        if callable(self.h):
-            return self._rows([x], [k])
-        if self.h.ndim == 0:
-            return self.h * x
-        matrix = self.h.reshape(-1, 1) if x.shape[1] == 1 and self.h.ndim == 1 else np.atleast_2d(self.h)
-        if matrix.shape[1] != x.shape[1]:
-            raise InputError(f"h has {matrix.shape[1]} column(s), but the state is {x.shape[1]}-D")
-        return np.dot(x, matrix.T)
-
-    def _shifted(self, x: Array, k: int, entries: int) -> Array:
-        """h + offset as (n, `entries`)."""
-        expected = self.expected(x, k)
-        if expected.size != len(x) * entries:
-            raise InputError(f"h gives {expected.size / len(x):g} number(s) a state, but the measurement has {entries}")
-        if np.size(self.offset) not in (1, entries):
-            raise InputError(
-                f"offset has {np.size(self.offset)} numbers, but a measurement has {entries}; for an offset that "
-                "changes by step, write h=lambda x, k: x[:, 0] + offset[k]"
-            )
-        return expected.reshape(len(x), entries) + np.ravel(self.offset)
-
-    def _logs(self, z: Array, expected: Array, seen: Array) -> Array:
-        """(T, n) for measurements z (T, s) and what the states expect of them (T or 1, n, s).
-
-        Both hold only the entries that are `seen` (m,).
-        """
-        raise NotImplementedError
-
-    def _entries_add(self, entries: int) -> bool:
-        """Whether it is quicker to take each entry on its own, and right."""
-        return False
-
-    def __call__(self, z: ArrayLike, x: Array, k: int) -> Array:
-        z = as_floats("z", z).ravel()
-        expected, seen = self._shifted(x, k, z.size), z == z
-        if not seen.any():
-            return np.zeros(len(x))
-        try:
-            return self._logs(z[None, seen], (expected if seen.all() else expected[:, seen])[None], seen)[0]
-        except _OutOfRangeError as error:
-            raise InputError(f"the measurement at step {k}, {z[seen].tolist()}, {error}") from None
+NO_NOISE = (
+    "a measurement's noise must have a positive variance in every direction; for an exact reading, write a variance "
+    "far below the state's, such as 1e-8 times it"
+)
 
 
-class _OutOfRangeError(InputError):
-    """A measurement is none that the family can give."""
+class _ExponentialFamily(Observed):
+    """log p(z) = statistic(z) · parameter(h) − trials · partition(h) + base(z), so a table is a product of matrices."""
 
+    trials: Any = 1
 
-class _ExponentialFamily(_Observed):
-    """log p(z) = statistic(z) · parameter(h) − partition(h) + base(z), so that a table is a product of matrices."""
-
-    def _of_measurement(self, z: Array) -> tuple[Array, Array]:
+    def _of_measurement(self, z: Array, trials: Array) -> tuple[Array, Array]:
         """The statistic and the base."""
         raise NotImplementedError
 
@@ -110,26 +37,32 @@ class _ExponentialFamily(_Observed):
         """The parameter and the partition."""
         raise NotImplementedError
 
-    def _logs(self, z: Array, expected: Array, seen: Array) -> Array:
-        (statistics, bases), (parameters, partitions) = self._of_measurement(z), self._of_state(expected)
+    def _logs(self, z: Array, expected: Array, seen: Array, steps: Array) -> Array:
+        trials = self._value("trials", steps, seen.size)
+        trials = (trials[:, seen] if trials.shape[1] > 1 else trials) + np.zeros(z.shape)
+        (statistics, bases), (parameters, partitions) = self._of_measurement(z, trials), self._of_state(expected)
         ones = np.ones(z.shape[1])
         if len(expected) > 1:
-            return (statistics[:, None] * parameters - partitions) @ ones + (bases @ ones)[:, None]
-        left = np.column_stack([statistics, bases @ ones, np.ones(len(z))])
-        return left @ np.vstack([parameters[0].T, np.ones(expected.shape[1]), -(partitions[0] @ ones)])
+            return (statistics[:, None] * parameters - trials[:, None] * partitions) @ ones + (bases @ ones)[:, None]
+        left = np.column_stack([statistics, -trials, bases @ ones])
+        return left @ np.vstack([parameters[0].T, partitions[0].T, np.ones(expected.shape[1])])
 
 
-class Measurement(_Observed):
+class Measurement(Observed):
     """The measurement z = h(x, k) + v.
 
     Parameters
     ----------
-    h : float, array_like (m, d) or callable
+    h : float, array_like (m, d), callable or per_step
         A function takes x (n, d) and k, and returns (n, m).
     noise : float, array_like (m,) or (m, m), SciPy distribution or list of them
-        A variance, one an entry, or a covariance; or univariate distributions, as for `Dynamics`.
+        A variance, one an entry, or a covariance; or univariate distributions, as for `Dynamics`; or `per_step` of
+        any of those.
     periods : float or sequence, optional
         The period of every entry of z, or one each with None for a plain one. The noise wraps round it.
+    limits : (low, high), optional
+        A reading at or beyond a limit says only that z lay there or farther out. Each is None, a number, one an
+        entry, or `per_step`.
 
     Examples
     --------
@@ -140,15 +73,61 @@ class Measurement(_Observed):
 
     periods: Any = None
 
-    def __init__(self, h: Sensor, noise: Any, periods: Any = None) -> None:
+    def __init__(self, h: Reader, noise: Any, periods: Any = None, *, limits: Any = None) -> None:
         super().__init__(h)
         as_periods(periods, None)
         self.noise, self.periods = noise, periods
-        checked = self._given_noise
-        if not isinstance(checked, GaussianNoise | IndependentNoise) or getattr(checked, "singular", False):
-            raise InputError(
-                "a measurement's noise must be Gaussian or axis-wise, with a positive variance in every direction"
-            )
+        self._set_limits(limits)
+        if limits is not None and periods is not None:
+            raise InputError("a measurement with periods cannot have limits")
+        if not isinstance(noise, per_step):
+            self._require_usable(self._given_noise)
+
+    @staticmethod
+    def from_distribution(distribution: Callable[[Array, int], Any], limits: Any = None) -> FromDistribution:
+        """A measurement from any of SciPy's univariate distributions, continuous or on whole numbers.
+
+        Parameters
+        ----------
+        distribution : callable
+            It takes x (n, d) and k, and returns a distribution whose parameters have shape (n,), or (n, m) for m
+            independent entries.
+        limits : optional
+            As for `Measurement`.
+
+        Returns
+        -------
+        callable
+            A `log_likelihood(z, x, k)` that can also be checked, forecast and simulated.
+
+        Examples
+        --------
+        >>> from scipy import stats
+        >>> waiting = Measurement.from_distribution(lambda x, k: stats.expon(scale=np.exp(x[:, 0])))
+        >>> waiting(2.0, np.zeros((1, 1)), 0)
+        array([-2.])
+        """
+        return FromDistribution(distribution, limits)
+
+    def _require_usable(self, noise: Noise) -> None:
+        if not isinstance(noise, GaussianNoise | IndependentNoise):
+            raise InputError("a measurement's noise must be Gaussian or axis-wise")
+        if isinstance(noise, GaussianNoise) and noise.singular:
+            raise InputError(NO_NOISE)
+        if isinstance(noise, GaussianNoise) and self.low is not None and not noise.diagonal:
+            raise InputError("limits need a noise whose entries are independent, not a full covariance")
+
+    def _check(self, name: str, rows: Array) -> None:
+        if name == "noise" and ((rows.diagonal(0, 1, 2) if rows.ndim == 3 else rows) <= 0).any():
+            raise InputError(NO_NOISE)
+
+    @property
+    def _has_variances_by_step(self) -> bool:
+        """And no more than that, so that many steps can be taken at once."""
+        noise = self.noise
+        if not isinstance(noise, per_step) or noise._holds_distributions or self.periods is not None:
+            return False
+        return noise._table.ndim < 3 and all(np.ndim(row) < 2 for row in list(noise.given.values())[-1:])
 
     @lazy
     def _given_noise(self) -> Noise:
@@ -159,9 +138,14 @@ class Measurement(_Observed):
         """By the entries that are seen."""
         return {np.ones(len(self._given_noise.sd), bool).tobytes(): self._given_noise}
 
-    def _logs(self, z: Array, expected: Array, seen: Array) -> Array:
+    def _logs(self, z: Array, expected: Array, seen: Array, steps: Array) -> Array:
+        if isinstance(self.noise, per_step):
+            return self._logs_by_step(z, expected, seen, steps)
+        z, sides = self._censored(z, steps, seen)
         noise, residuals = self._seen_noise(seen), z[:, None] - expected
-        if self.periods is None:
+        if sides is not None:
+            logs = _censored_logs(noise, residuals, sides)
+        elif self.periods is None:
             logs = noise.logpdf(residuals)
         else:
             periods = as_periods(self.periods, seen.size)[seen]
@@ -173,7 +157,21 @@ class Measurement(_Observed):
             return np.where(np.isnan(expected).any(axis=-1), np.nan, logs)
         return logs
 
+    def _logs_by_step(self, z: Array, expected: Array, seen: Array, steps: Array) -> Array:
+        if self._has_variances_by_step:
+            (z, sides), variances = self._censored(z, steps, seen), self._value("noise", steps, seen.size)
+            sds = np.sqrt(variances[:, seen] if variances.shape[1] > 1 else variances)
+            return _gaussian_logs(z[:, None] - expected, sds[:, None], sides)
+        logs = np.empty((len(z), expected.shape[1]))
+        for row, k in enumerate(steps.tolist()):
+            own = self._at_step(k)
+            own._require_usable(own._given_noise)
+            logs[row] = own._logs(z[None, row], expected[None, row % len(expected)], seen, steps[None, row])
+        return logs
+
     def _entries_add(self, entries: int) -> bool:
+        if isinstance(self.noise, per_step):
+            return self._has_variances_by_step
         noise = self._seen_noise(np.ones(entries, bool))
         return not isinstance(noise, GaussianNoise) or noise.diagonal
 
@@ -207,14 +205,40 @@ class Measurement(_Observed):
         return self._noises[key]
 
 
+def _gaussian_logs(residuals: Array, sds: Array, sides: Array | None) -> Array:
+    """(T, n) from (T, n, s). Where `sides` (T, s) is −1 or 1, the tail beyond a residual counts, not its density."""
+    scores = residuals / sds
+    logs = -0.5 * scores * scores - np.log(sds * math.sqrt(2 * math.pi))
+    if sides is not None:
+        from scipy.special import log_ndtr
+
+        rows, entries = np.nonzero(sides)
+        logs[rows, :, entries] = log_ndtr(-sides[rows, entries, None] * scores[rows, :, entries])
+    return logs @ np.ones(logs.shape[2])
+
+
+def _censored_logs(noise: Noise, residuals: Array, sides: Array) -> Array:
+    if isinstance(noise, GaussianNoise):
+        return _gaussian_logs(residuals - noise.mean, noise.sd, sides)
+    assert isinstance(noise, IndependentNoise)
+    logs = np.zeros(residuals.shape[:2])
+    for entry, part in enumerate(noise.distributions):
+        for side in np.unique(sides[:, entry]).tolist():
+            own = residuals[(rows := sides[:, entry] == side), :, entry]
+            logs[rows] += part.log_tail(own, side) if side else part.logpdf(own)
+    return logs
+
+
 class Poisson(_ExponentialFamily):
-    """Counts: z ~ Poisson(exp(h(x, k) + offset)).
+    """Counts: z ~ Poisson(exposure · exp(h(x, k) + offset)).
 
     Parameters
     ----------
-    h : float, array_like (m, d) or callable
+    h : float, array_like (m, d), callable or per_step
         As for `Measurement`.
-    offset : float or array_like (m,)
+    offset : float, array_like (m,) or per_step
+    exposure : float, array_like (m,) or per_step, optional
+        Such as a population or a length of time.
 
     Examples
     --------
@@ -222,11 +246,17 @@ class Poisson(_ExponentialFamily):
     array([0.224])
     """
 
-    def __init__(self, h: Sensor = 1.0, offset: ArrayLike = 0.0) -> None:
+    def __init__(self, h: Reader = 1.0, offset: ArrayLike | per_step = 0.0, exposure: Any = None) -> None:
         super().__init__(h, offset)
+        self.exposure = None if exposure is None else self._by_entry("exposure", exposure)
 
-    def _of_measurement(self, z: Array) -> tuple[Array, Array]:
-        return z, -_log_factorials(z, math.inf)
+    def _law(self, x: Array, steps: Array) -> Law:
+        from scipy import stats
+
+        return Law(stats.poisson, self._of_state(self._expected(x, steps))[1])
+
+    def _of_measurement(self, z: Array, trials: Array) -> tuple[Array, Array]:
+        return z, -log_factorials(z)
 
     def _of_state(self, expected: Array) -> tuple[Array, Array]:
         return np.maximum(expected, -HUGE), np.exp(np.minimum(expected, LARGEST_EXPONENT))
@@ -237,10 +267,10 @@ class Binomial(_ExponentialFamily):
 
     Parameters
     ----------
-    trials : int
-    h : float, array_like (m, d) or callable
+    trials : int, array_like (m,) or per_step
+    h : float, array_like (m, d), callable or per_step
         As for `Measurement`.
-    offset : float or array_like (m,)
+    offset : float, array_like (m,) or per_step
 
     Examples
     --------
@@ -248,19 +278,30 @@ class Binomial(_ExponentialFamily):
     array([0.375])
     """
 
-    def __init__(self, trials: int, h: Sensor = 1.0, offset: ArrayLike = 0.0) -> None:
+    def __init__(self, trials: ArrayLike | per_step, h: Reader = 1.0, offset: ArrayLike | per_step = 0.0) -> None:
         super().__init__(h, offset)
-        require_number("trials", trials, above=0)
-        if trials != int(trials):
-            raise InputError(f"trials must be a whole number, not {trials!r}")
-        self.trials = int(trials)
+        self.trials = self._by_entry("trials", trials)
+        if isinstance(self.trials, float):
+            require_number("trials", trials, above=0)
+            self.trials = int(self.trials)
 
-    def _of_measurement(self, z: Array) -> tuple[Array, Array]:
-        failures = _log_factorials(self.trials - z, self.trials)
-        return z, math.lgamma(self.trials + 1) - _log_factorials(z, self.trials) - failures
+    def _check(self, name: str, rows: Array) -> None:
+        if name == "trials" and (wrong := (rows < 0) | (rows % 1 > 0) | np.isinf(rows)).any():
+            raise InputError(f"trials must be a whole number from 0 up, not {rows[wrong][0]:g}")
+
+    def _law(self, x: Array, steps: Array) -> Law:
+        from scipy import special, stats
+
+        chances = special.expit(self._expected(x, steps))
+        trials = self._value("trials", steps, chances.shape[2])[:, None]
+        return Law(stats.binom, np.nan_to_num(trials).astype(int), chances + 0 * trials)
+
+    def _of_measurement(self, z: Array, trials: Array) -> tuple[Array, Array]:
+        advice = f"from 0 to {trials.max():.0f}"
+        return z, log_factorials(trials) - log_factorials(z, advice) - log_factorials(trials - z, advice)
 
     def _of_state(self, expected: Array) -> tuple[Array, Array]:
-        return np.maximum(expected, -HUGE), self.trials * np.logaddexp(0, expected)
+        return np.maximum(expected, -HUGE), np.maximum(expected, 0) + np.log1p(np.exp(-np.abs(expected)))
 
 
 class Volatility(_ExponentialFamily):
@@ -268,9 +309,9 @@ class Volatility(_ExponentialFamily):
 
     Parameters
     ----------
-    h : float, array_like (m, d) or callable
+    h : float, array_like (m, d), callable or per_step
         As for `Measurement`.
-    offset : float or array_like (m,)
+    offset : float, array_like (m,) or per_step
 
     Examples
     --------
@@ -278,19 +319,16 @@ class Volatility(_ExponentialFamily):
     array([0.399])
     """
 
-    def __init__(self, h: Sensor = 1.0, offset: ArrayLike = 0.0) -> None:
+    def __init__(self, h: Reader = 1.0, offset: ArrayLike | per_step = 0.0) -> None:
         super().__init__(h, offset)
 
-    def _of_measurement(self, z: Array) -> tuple[Array, Array]:
+    def _law(self, x: Array, steps: Array) -> Law:
+        from scipy import stats
+
+        return Law(stats.norm, 0.0, np.exp(self._expected(x, steps).clip(-LARGEST_EXPONENT, LARGEST_EXPONENT) / 2))
+
+    def _of_measurement(self, z: Array, trials: Array) -> tuple[Array, Array]:
         return -0.5 * z * z, np.full(z.shape, -0.5 * math.log(2 * math.pi))
 
     def _of_state(self, expected: Array) -> tuple[Array, Array]:
         return np.exp(np.minimum(-expected, LARGEST_EXPONENT)), 0.5 * expected
-
-
-def _log_factorials(counts: Array, most: float) -> Array:
-    from scipy.special import gammaln
-
-    if not ((counts >= 0) & (counts <= most) & (counts % 1 == 0)).all():
-        raise _OutOfRangeError(f"must be whole numbers from 0 {f'to {most}' if most < math.inf else 'up'}")
-    return gammaln(counts + 1)

@@ -13,6 +13,7 @@ from pointmass._engine.keeper import Keeper
 from pointmass._engine.smoother import backwards, draw_last
 from pointmass._engine.stretch import Cause, Stretch
 from pointmass._engine.tape import Tape
+from pointmass._inputs.by_step import for_series
 from pointmass._inputs.series import Series
 from pointmass._inputs.steps import Recorded
 from pointmass._inputs.timeline import Timeline, TimeVaryingDynamics
@@ -91,6 +92,7 @@ def smooth(
     as_rule(rule)
     series, timeline = Series(measurements, inputs, times), Timeline(dynamics)
     series.require_fit(timeline)
+    log_likelihood = for_series(log_likelihood, series)
     controller = controller_for(prior, timeline, log_likelihood, "auto", grid, tolerance, max_nodes, lookback)
     model, goal, steps = (
         controller.model,

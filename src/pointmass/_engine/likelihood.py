@@ -13,9 +13,11 @@ from pointmass._numerics.noise import IndependentNoise
 from pointmass._numerics.space import Space, as_periods, wrapped
 from pointmass._runtime.compute import TINY, Array
 from pointmass._runtime.user_functions import RowFunction, where_defined
+from pointmass._sensors.base import Observed
 from pointmass.errors import ImpossibleMeasurementError, InputError
+from pointmass.families import FromDistribution
 from pointmass.grid import lines
-from pointmass.likelihoods import Measurement, _Observed
+from pointmass.likelihoods import Measurement
 
 # Spikes are sought along lines of this many points. The longest spans this many sd of the prediction each way, or
 # widths of a noise, and each of the others is this many times shorter.
@@ -43,7 +45,13 @@ def impossible(z: Any, k: int) -> ImpossibleMeasurementError:
 
 def likelihood_for(function: Any) -> "Likelihood":
     """A subclass of a built-in measurement may do anything, so it counts as a user's function."""
-    return (BuiltIn if type(function).__module__ == _Observed.__module__ else Likelihood)(function)
+    if type(function) is FromDistribution:
+        return OfDistribution(function)
+    if not isinstance(function, Observed) or function._is_subclass:
+        return Likelihood(function)
+    # The spikes of a noise that changes by step have to be sought.
+    unknown_shapes = "noise" in function._by_step and function._by_step["noise"]._holds_distributions
+    return Likelihood(function) if unknown_shapes else BuiltIn(function)
 
 
 class Likelihood:
@@ -79,8 +87,7 @@ class Likelihood:
         else:
             for row in rows:
                 self.rows.fill(table, [row], z, space.principal(points + origins[row]), first)
-        ends = np.cumsum([lattice.size for lattice in lattices]).tolist()
-        return [table[:, end - lattice.size : end].copy() for lattice, end in zip(lattices, ends, strict=True)]
+        return _split(table, lattices)
 
     def scan(self, space: Space, through: Array, sds: Array, z: Any, k: int) -> Array:
         """(d,): the spacing that shows the narrowest spike on lines along each axis, or inf."""
@@ -109,26 +116,50 @@ class Likelihood:
         return np.zeros(len(z), bool)
 
 
+class OfDistribution(Likelihood):
+    """One distribution serves many steps, if the user's function ignores the step."""
+
+    def __init__(self, function: FromDistribution) -> None:
+        super().__init__(function)
+        self.sensor = function
+
+    def tables(self, lattices: list[Lattice], origins: Array | None, first: int, z: Array, seen: Array) -> list[Array]:
+        if not (self.sensor._function_ignores_step and (origins is None or (origins == origins[0]).all())):
+            return super().tables(lattices, origins, first, z, seen)
+        points = np.concatenate([lattice.points for lattice in lattices]) + (0 if origins is None else origins[0])
+        table, rows = np.zeros((len(z), len(points))), np.flatnonzero(seen)
+        table[rows] = self.sensor._table(
+            z[rows].reshape(rows.size, -1), lattices[0].space.principal(points), first + rows
+        )
+        return _split(table, lattices)
+
+
+def _split(table: Array, lattices: list[Lattice]) -> list[Array]:
+    ends = np.cumsum([lattice.size for lattice in lattices]).tolist()
+    return [table[:, end - lattice.size : end].copy() for lattice, end in zip(lattices, ends, strict=True)]
+
+
 class BuiltIn(Likelihood):
     """A measurement through h(x, k). Its tables take one call for many steps, and its spikes are those of its noise."""
 
     may_hide_spikes = False
 
-    def __init__(self, function: _Observed) -> None:
+    def __init__(self, function: Observed) -> None:
         super().__init__(function)
         self.sensor, self._spikes = function, dict[int, list[tuple[int, float, float]]]()
-        if isinstance(function, Measurement) and isinstance(function._given_noise, IndependentNoise):
-            self.usual_misfit = max(part.below_peak for part in function._given_noise.distributions)
+        self._steady = function if isinstance(function, Measurement) and "noise" not in function._by_step else None
+        if self._steady and isinstance(noise := self._steady._given_noise, IndependentNoise):
+            self.usual_misfit = max(part.below_peak for part in noise.distributions)
 
     def tables(self, lattices: list[Lattice], origins: Array | None, first: int, z: Array, seen: Array) -> list[Array]:
-        z = z.reshape(len(z), -1)
-        return [self._table(lattice, self._expected(lattice, origins, first, z), z) for lattice in lattices]
+        z, steps = z.reshape(len(z), -1), first + np.arange(len(z))
+        return [self._table(lattice, self._expected(lattice, origins, first, z), z, steps) for lattice in lattices]
 
     def _expected(self, lattice: Lattice, origins: Array | None, first: int, z: Array) -> list[tuple[Array, Array]]:
         """For each group of entries that is taken together: which they are, and h for them as (T or 1, *shape, s)."""
         sensor, (steps, entries), principal = self.sensor, z.shape, lattice.space.principal
         origins = np.zeros((1, lattice.ndim)) if origins is None else origins
-        if not sensor._same_at_all_steps:
+        if not sensor._function_ignores_step:
             moves = np.broadcast_to(origins, (steps, lattice.ndim))
             parts = [
                 sensor._shifted(principal(lattice.points + move), first + row, entries)
@@ -137,9 +168,11 @@ class BuiltIn(Likelihood):
             return self._grouped(np.array(parts), lattice.shape)
         if not (origins == origins[0]).all():
             points = np.tile(lattice.points.ravel(), (steps, 1)) + np.tile(origins, lattice.size)
-            return self._grouped(
-                sensor._shifted(principal(points.reshape(-1, lattice.ndim)), first, entries), lattice.shape
-            )
+            points = principal(points.reshape(-1, lattice.ndim)).reshape(steps, -1, lattice.ndim)
+            return self._grouped(sensor._expected(points, first + np.arange(steps), entries), lattice.shape)
+        if not sensor._same_at_all_steps:
+            expected = sensor._expected(principal(lattice.points + origins[0]), first + np.arange(steps), entries)
+            return self._grouped(expected, lattice.shape)
         key = (entries, origins[0].tobytes())
         if lattice.remembered.get(self, (None,))[0] != key:
             expected = sensor._shifted(principal(lattice.points + origins[0]), first, entries)
@@ -154,23 +187,23 @@ class BuiltIn(Likelihood):
             return [(numbers >= 0, _without_repeats(expected))]
         return [(numbers == entry, _without_repeats(expected[..., entry : entry + 1])) for entry in range(entries)]
 
-    def _table(self, lattice: Lattice, groups: list[tuple[Array, Array]], z: Array) -> Array:
+    def _table(self, lattice: Lattice, groups: list[tuple[Array, Array]], z: Array, steps: Array) -> Array:
         total: Any = None
         for members, expected in groups:
             flat = expected.reshape(len(expected), -1, expected.shape[-1])
-            logs = self._of_group(members, flat, z).reshape(len(z), *expected.shape[1:-1])
+            logs = self._of_group(members, flat, z, steps).reshape(len(z), *expected.shape[1:-1])
             total = logs if total is None else total + logs
         return np.ascontiguousarray(np.broadcast_to(total, (len(z), *lattice.shape))).reshape(len(z), -1)
 
-    def _of_group(self, members: Array, expected: Array, z: Array) -> Array:
+    def _of_group(self, members: Array, expected: Array, z: Array, steps: Array) -> Array:
         present = (z == z) & members
         if present[:, members].all():
-            return self.sensor._logs(z[:, members], expected, members)
+            return self.sensor._logs(z[:, members], expected, members, steps)
         logs = np.zeros((len(z), expected.shape[1]))
         for seen in np.unique(present[present.any(axis=1)], axis=0):
             rows = (present == seen).all(axis=1)
             own = expected if len(expected) == 1 else expected[rows]
-            logs[rows] = self.sensor._logs(z[rows][:, seen], own[..., seen[members]], seen)
+            logs[rows] = self.sensor._logs(z[rows][:, seen], own[..., seen[members]], seen, steps[rows])
         return logs
 
     def narrowing(self, lattice: Lattice, z: Any, k: int, held: Array | None) -> Array | None:
@@ -217,7 +250,7 @@ class BuiltIn(Likelihood):
     def _known_spikes(self, entries: int) -> list[tuple[int, float, float]]:
         """The entry, the place in its noise, and the spacing there that shows it."""
         if entries not in self._spikes:
-            noise = self.sensor._seen_noise(np.ones(entries, bool)) if isinstance(self.sensor, Measurement) else None
+            noise = self._steady and self._steady._seen_noise(np.ones(entries, bool))
             parts = noise.distributions if isinstance(noise, IndependentNoise) else []
             self._spikes[entries] = [(entry, *spike) for entry, part in enumerate(parts) for spike in _spikes_of(part)]
         return self._spikes[entries]

@@ -41,6 +41,8 @@ class Model:
     likelihood: Likelihood | None
     grid: Grid | None
     work: Work
+    known: Array | None = None
+    """(d,): the start on the axes for which `prior` stands in for a variance of zero, and NaN on the others."""
 
 
 class Held:

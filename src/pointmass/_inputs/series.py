@@ -22,9 +22,12 @@ def as_measurement(z: Any) -> Any:
 
 
 class Series:
-    """`stamps` are the `times`, or else the dates in the measurements' own index."""
+    """`stamps` are the `times`, or else the dates in the measurements' own index.
 
-    def __init__(self, measurements: Any, inputs: Any = None, times: Any = None) -> None:
+    For one of several series, `among` is its key and all the keys.
+    """
+
+    def __init__(self, measurements: Any, inputs: Any = None, times: Any = None, among: Any = None) -> None:
         self.values = as_floats("measurements", measurements)
         if self.values.ndim == 0 or self.values.size == 0:
             raise InputError("measurements must hold one entry for each step, and at least one")
@@ -40,7 +43,7 @@ class Series:
         self.index = (
             own if own is not None else times if hasattr(times, "tz") or hasattr(times, "freq") else self.stamps
         )
-        self.times_given = times is not None
+        self.times_given, self.labelled, self.among = times is not None, own is not None, among
         self.origin = None if self.stamps is None else self.stamps[0]
 
     def __len__(self) -> int:

@@ -34,14 +34,21 @@ def is_univariate(value: Any) -> bool:
     return hasattr(value, "ppf") or hasattr(value, "icdf")
 
 
+def is_discrete(distribution: Any) -> bool:
+    kinds = type(getattr(distribution, "dist", distribution)).__mro__
+    return any(kind.__name__ in ("rv_discrete", "DiscreteDistribution") for kind in kinds)
+
+
 def as_univariates(distribution: Any) -> list["Univariate"]:
     """One entry, or one for each entry of its parameters, as in t(4, scale=[1, 2])."""
     if isinstance(distribution, Univariate):
         return [distribution]
-    discrete = hasattr(getattr(distribution, "dist", None), "pmf") or any(
-        base.__name__ == "DiscreteDistribution" for base in type(distribution).__mro__
-    )
-    if callable(distribution) or discrete or not is_univariate(distribution) or not hasattr(distribution, "pdf"):
+    if (
+        callable(distribution)
+        or is_discrete(distribution)
+        or not is_univariate(distribution)
+        or not hasattr(distribution, "pdf")
+    ):
         raise InputError("noise must be a frozen continuous distribution, such as scipy.stats.t(4, scale=0.5)")
     with np.errstate(all="ignore"):
         shape = np.shape(distribution.support()[0])
@@ -84,6 +91,10 @@ class Univariate:
 
     def sf(self, x: Array) -> Array:
         return np.clip(self._call("sf", "ccdf", x), 0, 1)
+
+    def log_tail(self, x: Array, side: int) -> Array:
+        """Of the probability below x if `side` is −1, and above it if it is 1."""
+        return self._call("logcdf", "logcdf", x) if side < 0 else self._call("logsf", "logccdf", x)
 
     def ppf(self, level: Any) -> Array:
         return self._call("ppf", "icdf", level)

@@ -13,15 +13,13 @@ from pointmass._inputs.steps import Recorded
 from pointmass._numerics.densities import Densities
 from pointmass._numerics.modes import modes
 from pointmass._numerics.quantiles import quantiles
+from pointmass._results.checking import Checker
 from pointmass._results.export import exported, exported_rows, formula_of
-from pointmass._results.residuals import Checker
 from pointmass._results.shortfalls import warn_of
 from pointmass._runtime.clock import Clock
 from pointmass._runtime.compute import Array
 from pointmass.density import Density, as_levels
-from pointmass.errors import InputError
 from pointmass.estimates import Estimates
-from pointmass.likelihoods import Measurement
 
 
 class Recorder:
@@ -30,8 +28,6 @@ class Recorder:
     def __init__(
         self, controller: Controller, steps: Recorded, first: int, levels: Any, keep_densities: bool, sensor: Any = None
     ) -> None:
-        if sensor is not None and not isinstance(sensor, Measurement):
-            raise InputError("only a Measurement(h, noise) can be predicted and checked, not any log_likelihood")
         self.controller, self.steps, self.first, prior = controller, steps, first, controller.model.prior
         count = steps.end - first
         self.estimates = Estimates.empty(prior, count, as_levels(levels), keep_densities)
@@ -79,6 +75,17 @@ class Recorder:
         if estimates.densities is not None:
             estimates.densities[rows] = exported_rows(densities, self.controller.model.prior.grid.shape)
 
+    def _write_known_start(self) -> None:
+        estimates, model = self.estimates, self.controller.model
+        if model.known is None or self.first != self.steps.first:
+            return
+        known, values = model.known == model.known, model.space.principal(np.nan_to_num(model.known)[None])[0]
+        for table in (estimates.means[0], estimates.modes[0], estimates.quantiles[0]):
+            table[..., known] = values[known]
+        estimates.covs[0][known[:, None] | known] = 0.0
+        if estimates.paths is not None:
+            estimates.paths[:, 0, known] = values[known]
+
     def finish(self, index: Any) -> Estimates:
         estimates, controller, series, state = self.estimates, self.controller, self.steps.series, self.controller.state
         assert state is not None
@@ -92,5 +99,6 @@ class Recorder:
         estimates.log_likelihood_error, estimates.index = state.evidence.error, index
         estimates.periods = space.periods.copy() if space.has_periods else None
         estimates.work = replace(controller.model.work, nodes=self.nodes, kept=self.kept)
+        self._write_known_start()
         warn_of(estimates.errors, self.causes, controller, self.first)
         return estimates

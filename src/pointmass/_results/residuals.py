@@ -1,4 +1,4 @@
-"""What the predictions expect of each measurement, and how far off the real one was.
+"""What the predictions expect of a `Measurement`, and how far off the real one was.
 
 An entry of a measurement is h(x) + v. The predicted state is taken as atoms: values of h with their masses.
 """
@@ -90,7 +90,7 @@ class _Entry:
         return means, quantiles, np.where(z == z, residuals, np.nan)
 
 
-class Checker:
+class AdditiveChecker:
     def __init__(self, sensor: Measurement, levels: Array) -> None:
         self.sensor, self.levels, self.entries = sensor, levels, list[_Entry]()
 
@@ -148,18 +148,22 @@ class Checker:
     def _split(self, density: LogDensity, images: Array, index: int, k: int) -> tuple[Array, Array]:
         """Atoms and masses (1, a), from points that are dense along the axis on which h changes most."""
         lattice, entry = density.lattice, self.entries[index]
-        held, logs = lattice.cropped(density.logs, density.masses > NEGLIGIBLE)
-        images, masses = lattice.cropped(images, density.masses > NEGLIGIBLE)[1], np.exp(logs + held.log_weights)
-        steepest = int(np.argmax([masses @ _changes(held, images[None], axis, entry)[0] for axis in range(held.ndim)]))
-        axes = list(held.axes)
-        axes[steepest] = _subdivided(axes[steepest], max(POINTS[held.ndim > 1] // held.size, LEAST_SPLITS))
-        fine = held.with_axes(axes)
-        # Each line is shifted by another share of a cell, or all might give the same few values.
-        numbers = np.arange(fine.size // fine.shape[steepest]).reshape(with_length(fine.shape, steepest, 1))
-        shares = np.broadcast_to((0.5 + GOLDEN * numbers) % 1 - 0.5, fine.shape).ravel()
-        points = fine.points + np.outer(fine.cells[:, steepest] * shares, fine.matrix[:, steepest])
-        levels = density.at(points) + fine.log_weights
+        changes = [density.masses @ _changes(lattice, images[None], axis, entry)[0] for axis in range(lattice.ndim)]
+        fine, points, levels = dense_points(density, int(np.argmax(changes)))
         return _merged(self._h(fine, points, levels, k)[None, :, index], np.exp(levels)[None], entry)
+
+
+def dense_points(density: LogDensity, steepest: int) -> tuple[Lattice, Array, Array]:
+    """A lattice that is dense along one axis, a point in each of its cells, and the levels of those."""
+    held = density.lattice.cropped(density.logs, density.masses > NEGLIGIBLE)[0]
+    axes = list(held.axes)
+    axes[steepest] = _subdivided(axes[steepest], max(POINTS[held.ndim > 1] // held.size, LEAST_SPLITS))
+    fine = held.with_axes(axes)
+    # Each line is shifted by another share of a cell, or all might give the same few values.
+    numbers = np.arange(fine.size // fine.shape[steepest]).reshape(with_length(fine.shape, steepest, 1))
+    shares = np.broadcast_to((0.5 + GOLDEN * numbers) % 1 - 0.5, fine.shape).ravel()
+    points = fine.points + np.outer(fine.cells[:, steepest] * shares, fine.matrix[:, steepest])
+    return fine, points, density.at(points) + fine.log_weights
 
 
 def _changes(lattice: Lattice, images: Array, axis: int, entry: _Entry) -> Array:

@@ -10,6 +10,7 @@ from pointmass._engine.goal import Goal
 from pointmass._engine.likelihood import likelihood_for
 from pointmass._engine.predictions.prior import oriented
 from pointmass._engine.stretch import Model
+from pointmass._inputs.known_start import known_axes, with_some_width
 from pointmass._inputs.timeline import Timeline
 from pointmass._numerics.space import Space
 from pointmass._results.chosen import Chosen
@@ -49,7 +50,9 @@ def controller_for(
     else:
         space = timeline.at(timeline.first).space(ndim)
     likelihood = None if log_likelihood is None else likelihood_for(log_likelihood)
-    model, goal = Model(prior, oriented(space, prior), likelihood, grid, Work()), Goal.first(tolerance, ndim, max_nodes)
+    known = np.where(axes, prior._formula.mean, np.nan) if (axes := known_axes(prior)).any() else None
+    prior, goal = with_some_width(prior, timeline), Goal.first(tolerance, ndim, max_nodes)
+    model = Model(prior, oriented(space, prior), likelihood, grid, Work(), known)
     controller = Controller(model, tolerance, goal, lookback, timeline.first if timeline else k)
     if not (isinstance(rule, str) and rule == "auto"):
         # A rule's grid is placed by the lattice of each posterior.

@@ -45,6 +45,10 @@ def estimate(verb: Callable[..., Estimates], options: argparse.Namespace) -> Non
     nodes = getattr(options, "nodes", None) or system.nodes
     if options.forecast and system.input_columns:
         raise InputError("--forecast lacks the future inputs; add rows with inputs and empty measurements instead")
+    if options.forecast and system.step_columns:
+        raise InputError(
+            f"--forecast lacks the later {system.step_columns[0]}; add rows with it and no measurement instead"
+        )
     if system.parameters.free:
         warnings.warn(
             f"{', '.join(system.parameters.free)} not fitted yet, so at the start; see pointmass fit", stacklevel=2

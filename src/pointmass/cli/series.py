@@ -36,6 +36,9 @@ def load_series(system: SystemFile, path: Path, options: argparse.Namespace) -> 
     if continuous and not time:
         raise InputError(f"continuous dynamics need times: name their column with time: in {system.path}, or --time")
     columns, size = options.columns or system.columns, system.measurement_size()
-    series = read_series(path, read_options(options), columns, system.input_columns, size, time, not continuous)
+    series = read_series(
+        path, read_options(options), columns, system.input_columns, size, time, not continuous, system.step_columns
+    )
+    system.tables.append(series.by_step)
     print(f"Read {series.summary}", file=sys.stderr)
     return replace(series, measurements=series.measurements[:, 0]) if series.measurements.shape[1] == 1 else series

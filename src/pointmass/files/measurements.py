@@ -1,7 +1,7 @@
 """A user's series of measurements, with its inputs, its times and the columns to carry through."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +23,7 @@ class Series:
     carried: list[tuple[str, list[str]]]
     summary: str
     times: Array | None = None
+    by_step: dict[str, Array] = field(default_factory=dict)
 
 
 def open_columns(path: Path, options: ReadOptions, wanted: Sequence[str] = (), width: int | None = None) -> Columns:
@@ -40,24 +41,28 @@ def read_series(
     size: int | None,
     time: str | None = None,
     even: bool = True,
+    step_names: Sequence[str] = (),
 ) -> Series:
-    """Without `names`, the measurement is the `size` numeric columns that are neither inputs nor times.
+    """Without `names`, the measurement is the `size` numeric columns that are neither inputs, times nor in
+    `step_names`.
 
     If the steps are meant to be `even`, a gap in the times is reported, also where no `time` column is named.
     """
-    table = open_columns(path, options, [*names, *input_names, *filter(None, [time])], size)
+    table = open_columns(path, options, [*names, *input_names, *step_names, *filter(None, [time])], size)
     inputs = [index for name in input_names for index in table.find_all(name)]
     chosen = [index for name in names for index in table.find_all(name)]
+    by_step = [_one_column(table, name) for name in step_names]
     if not chosen:
-        chosen = [index for index in table.unlabelled() if index not in inputs + (table.find_all(time) if time else [])]
+        taken = inputs + by_step + (table.find_all(time) if time else [])
+        chosen = [index for index in table.unlabelled() if index not in taken]
         chosen = chosen or ([0] if table.numeric == [True] else [])
     if (size and len(chosen) != size) if names else not table.belong_together(chosen, size):
         raise InputError(
             f"{path}: the measurement takes {size or 'an unknown number of'} column(s), and {len(chosen)} could be "
             f"meant. Choose among {listed(table.names)} with --columns, or with measurement.columns in the system file"
         )
-    values = table.numbers([*chosen, *inputs])
-    measurements, known = values[:, : len(chosen)], values[:, len(chosen) :]
+    values = table.numbers([*chosen, *inputs, *by_step])
+    measurements, known, stepwise = np.split(values, [len(chosen), len(chosen) + len(inputs)], axis=1)
     if (gaps := np.isnan(known[:-1]).any(axis=1)).any():
         raise InputError(f"{table.place(int(gaps.argmax()))}: an input is missing, and inputs must be known")
     others = [index for index in range(len(table.names)) if index not in chosen + inputs]
@@ -77,4 +82,11 @@ def read_series(
     rows = f"{table.place(0)} to {table.place(len(values) - 1).rpartition(' ')[2]}"
     read = f"{len(values)} steps ({missing} missing) of {listed([table.names[index] for index in chosen])} from {rows}"
     carried = [(table.names[index] or "index", cells) for index, cells in text.items()]
-    return Series(measurements, known if inputs else None, carried, "; ".join([read, *table.notes]), times)
+    named = dict(zip(step_names, stepwise.T, strict=True))
+    return Series(measurements, known if inputs else None, carried, "; ".join([read, *table.notes]), times, named)
+
+
+def _one_column(table: Columns, name: str) -> int:
+    if len(found := table.find_all(name)) != 1:
+        raise InputError(f"{{column: {name}}} must name one column, but {name} has {len(found)}")
+    return found[0]

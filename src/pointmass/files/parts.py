@@ -15,6 +15,8 @@ from pointmass._runtime.user_functions import RowFunction, per_state
 from pointmass.density import BoxFormula, Density
 from pointmass.dynamics import SECONDS, Dynamics
 from pointmass.errors import InputError, require_number, unknown_name
+from pointmass.families import NegativeBinomial, StudentVolatility
+from pointmass.files.by_column import Tables, named_columns, with_columns
 from pointmass.files.columns import ReadOptions
 from pointmass.files.densities import read_density
 from pointmass.files.distributions import load_distribution
@@ -25,23 +27,40 @@ from pointmass.likelihoods import Binomial, Measurement, Poisson, Volatility
 from pointmass.updating import LogLikelihood
 
 ANY_DYNAMICS, FORCING = ("inputs", "periods", "bounds", "per_state"), ("offset", "input_matrix")
-ANY_MEASUREMENT = ("columns", "per_state")
+ANY_MEASUREMENT, OF_MODELS = ("columns", "per_state"), ("offset", "exposure", "trials", "size", "df")
 SECTIONS = {
     "prior": ("mean", "covariance", "nodes", "span", "lower", "upper", "pdf", "file"),
     "dynamics": ("f", "noise", "log_density", "drift", "diffusion", "unit", *FORCING, *ANY_DYNAMICS),
-    "measurement": ("h", "noise", "periods", "log_likelihood", "model", "trials", "offset", *ANY_MEASUREMENT),
+    "measurement": (
+        "h",
+        "noise",
+        "periods",
+        "log_likelihood",
+        "model",
+        "distribution",
+        "limits",
+        *OF_MODELS,
+        *ANY_MEASUREMENT,
+    ),
     "grid": ("lower", "upper", "nodes"),
 }
-MODELS: dict[str, Callable[..., LogLikelihood]] = {"poisson": Poisson, "binomial": Binomial, "volatility": Volatility}
+# Each model, the keys that it needs, and those that it may have beside h and offset.
+MODELS: dict[str, tuple[Callable[..., LogLikelihood], tuple[str, ...], tuple[str, ...]]] = {
+    "poisson": (Poisson, (), ("exposure",)),
+    "negative_binomial": (NegativeBinomial, ("size",), ("exposure",)),
+    "binomial": (Binomial, ("trials",), ()),
+    "volatility": (Volatility, (), ()),
+    "student_volatility": (StudentVolatility, ("df",), ()),
+}
 # Nodes an axis for 1-D to 4-D and beyond, when the file does not say.
 DEFAULT_NODES = (64, 64, 31, 21)
 # How many arguments each kind of function gets before its named parameters.
-ARGUMENTS = {"pdf": 1, "h": 2, "log_density": 4}
+ARGUMENTS = {"pdf": 1, "h": 2, "distribution": 2, "log_density": 4}
 
 
 class Parts:
-    def __init__(self, top: Section, named: Mapping[str, Any], folder: Path) -> None:
-        self.top, self.named, self.folder = top, named, folder
+    def __init__(self, top: Section, named: Mapping[str, Any], folder: Path, tables: Tables = ()) -> None:
+        self.top, self.named, self.folder, self.tables = top, named, folder, tables
         self.sections = {
             name: Section(name, top[name], keys) for name, keys in SECTIONS.items() if name in top or name == "dynamics"
         }
@@ -66,6 +85,10 @@ class Parts:
 
     def _value(self, section: Section, key: str) -> Any:
         value, what = section[key], f"{section.name}.{key}"
+        if named_columns(value):
+            if section.name != "measurement":
+                raise InputError(f"{what} cannot be a column; name the columns that the dynamics get under inputs")
+            return with_columns(what, value, self.tables)
         if isinstance(value, str):
             if value.isidentifier() and self.named:
                 raise unknown_name(f"parameter in {what}:", value, self.named)
@@ -116,15 +139,21 @@ class Parts:
         if "log_likelihood" in section:
             section.only("log_likelihood", "log_likelihood", *ANY_MEASUREMENT)
             return self._function(section, "log_likelihood")
+        limits = with_columns("limits", section.get("limits"), self.tables)
+        if "distribution" in section:
+            section.only("distribution", "distribution", "limits", "columns")
+            return Measurement.from_distribution(self._function(section, "distribution"), limits)
         if "model" not in section:
-            section.only("h and noise", "h", "noise", "periods", *ANY_MEASUREMENT)
-            return Measurement(self._value(section, "h"), self._value(section, "noise"), section.get("periods"))
-        if (model := str(section["model"]).lower()) not in MODELS:
+            section.only("h and noise", "h", "noise", "periods", "limits", *ANY_MEASUREMENT)
+            h, noise = self._value(section, "h"), self._value(section, "noise")
+            return Measurement(h, noise, section.get("periods"), limits=limits)
+        if (model := str(section["model"]).lower().replace(" ", "_").replace("-", "_")) not in MODELS:
             raise unknown_name("model", model, MODELS)
-        trials = {"trials": section["trials"]} if model == "binomial" else {}
-        section.only(f"the {model} model", "model", "h", "offset", *trials, *ANY_MEASUREMENT)
-        h = self._value(section, "h") if "h" in section else 1.0
-        return MODELS[model](h=h, offset=section.get("offset", 0.0), **trials)
+        kind, needed, optional = MODELS["student_volatility" if model == "volatility" and "df" in section else model]
+        section.only(f"the {model} model", "model", "h", "offset", *needed, *optional, *ANY_MEASUREMENT)
+        keys = [*needed, *(key for key in ("offset", *optional) if key in section)]
+        values = {key: with_columns(key, section[key], self.tables) for key in keys}
+        return kind(h=self._value(section, "h") if "h" in section else 1.0, **values)
 
 
 def _at_rows(function: RowFunction, points: Any) -> Any:

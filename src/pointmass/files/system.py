@@ -8,8 +8,10 @@ from typing import Any
 
 import yaml
 
+from pointmass._runtime.compute import Array
 from pointmass.dynamics import Dynamics
 from pointmass.errors import InputError
+from pointmass.files.by_column import named_columns
 from pointmass.files.parameters import Parameters
 from pointmass.files.parts import SECTIONS, Parts
 from pointmass.files.sections import Section, read_yaml
@@ -26,6 +28,8 @@ class SystemFile:
 
     def __init__(self, path: Path) -> None:
         self.path, content = path, read_yaml(path)
+        self.tables: list[Mapping[str, Array]] = []
+        """For each file of measurements that has been read, the columns that `step_columns` name."""
         with self._blamed():
             self._top = Section("the system file", content, KEYS)
             self.parameters = Parameters(content)
@@ -34,6 +38,7 @@ class SystemFile:
             self.dynamics: Dynamics = parts.build("dynamics")
         self.input_columns = _names(parts.sections["dynamics"].get("inputs"))
         self.columns = _names(parts.sections["measurement"].get("columns")) if self.log_likelihood else []
+        self.step_columns = named_columns(parts.sections.get("measurement"))
         self.time = str(self._top["time"]) if "time" in self._top else None
         self.tolerance = parts.top.get("tolerance", TOLERANCE)
         self.nodes = self._top.get("nodes")
@@ -47,7 +52,7 @@ class SystemFile:
 
     def _parts(self, values: Mapping[str, float]) -> Parts:
         content, named = self.parameters.filled(values)
-        return Parts(Section("the system file", content, KEYS), named, self.path.parent)
+        return Parts(Section("the system file", content, KEYS), named, self.path.parent, self.tables)
 
     def build(self, /, **values: float) -> System:
         """With these values of its free numbers."""

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pointmass._engine.predictions.prior import oriented
+from pointmass._inputs.by_step import for_series
 from pointmass._inputs.series import Series
 from pointmass._inputs.steps import Recorded
 from pointmass._inputs.timeline import Timeline
@@ -51,7 +52,7 @@ def simulate(
     Parameters
     ----------
     system : System, or (prior, dynamics, measurement)
-        The measurement is a `Measurement`, `Poisson`, `Binomial` or `Volatility`. A bare log-likelihood or
+        The measurement is any built-in one. A bare log-likelihood or
         log-density cannot be drawn from.
     steps : int, optional
         It may be left to `times`.
@@ -79,7 +80,8 @@ def simulate(
         require_integer("seed", seed, 0)
     count: Any = np.size(times) if steps is None and times is not None else steps
     require_integer("steps", count, 1)
-    rng, plan = np.random.default_rng(seed), planned(prior, dynamics, Series(np.zeros(count), inputs, times))
+    series = Series(np.zeros(count), inputs, times)
+    rng, plan, sensor = np.random.default_rng(seed), planned(prior, dynamics, series), for_series(sensor, series)
     states, measurements = [draw_prior(prior, plan.space, 1, rng)], []
     with progress("simulating", count, "step") as bar:
         for k in range(count):

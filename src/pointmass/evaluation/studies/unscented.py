@@ -84,7 +84,12 @@ class Unscented:
     def run(self, trial: Trial, measurements: Array, rng: np.random.Generator) -> Moments:
         prior, dynamics, sensor = trial.system
         steps, ndim = planned(prior, dynamics, Series(measurements, trial.inputs, trial.times)), prior.grid.ndim
-        if not isinstance(sensor, Measurement) or sensor.periods is not None or not steps.space.plain:
+        if (
+            not isinstance(sensor, Measurement)
+            or sensor.periods is not None
+            or sensor.low is not None
+            or not steps.space.plain
+        ):
             raise InputError(UNSERVED)
         noise = _moments(sensor._seen_noise(np.ones(measurements[0].size, bool)))
         state, found, updater = GaussianState(prior.mean, prior.cov), [], UnscentedKalmanUpdater(None, **vars(self))

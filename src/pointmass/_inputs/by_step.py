@@ -1,0 +1,136 @@
+"""Matching a measurement's `per_step` values to the steps of a series, a forecast or a `Filter`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pointmass._inputs.labels import dates_of
+from pointmass._inputs.series import Series
+from pointmass._numerics.distributions import is_univariate
+from pointmass._runtime.arrays import as_floats
+from pointmass._sensors.base import Sensor
+from pointmass.errors import InputError, unknown_name
+from pointmass.stepwise import per_step
+
+LIMITS = ("low", "high")
+
+
+def _by_step(sensor: Any) -> dict[str, per_step]:
+    return sensor._by_step if isinstance(sensor, Sensor) else {}
+
+
+def _called(name: str) -> str:
+    return "limits" if name in LIMITS else name
+
+
+def for_series(sensor: Any, series: Series) -> Any:
+    """The sensor with one value for each step of `series`. Any other likelihood is returned as it is."""
+    found = {}
+    for name, given in _by_step(sensor).items():
+        values = _own(_called(name), given.values, series)
+        if hasattr(values, "iloc") and series.index is not None and (series.labelled or _dated(values, series.index)):
+            values = _matched(_called(name), values, series.index)
+        if len(values) != len(series):
+            raise InputError(f"{_called(name)} has values for {len(values)} steps, but there are {len(series)}")
+        found[name] = _checked(sensor, name, given._with(values))
+        if name not in LIMITS and not found[name]._holds_distributions:
+            lacking = np.isnan(found[name]._table.reshape(len(series), -1)).any(axis=1)
+            if (lacking := lacking & ~np.isnan(series.values.reshape(len(series), -1)).any(axis=1)).any():
+                raise InputError(f"{name} is missing at step {lacking.argmax()}, where there is a measurement")
+    return sensor._with(found) if found else sensor
+
+
+def _own(name: str, values: Any, series: Series) -> Any:
+    """Of several series, the values of this one. An array or a Series serves them all."""
+    if series.among is None or not isinstance(values, Mapping | list | tuple):
+        return values
+    key, keys = series.among
+    if (set(values) if isinstance(values, Mapping) else set(range(len(values)))) != set(keys):
+        raise InputError(f"{name} must have one entry for each of the {len(keys)} series, not {len(values)} others")
+    return per_step(values[key]).values
+
+
+def _dated(values: Any, labels: Any) -> bool:
+    return dates_of(values.index) is not None and (hasattr(labels, "freq") or np.asarray(labels).dtype.kind in "mM")
+
+
+def _matched(name: str, values: Any, labels: Any) -> Any:
+    import pandas as pd
+
+    if values.index.equals(labels := labels if isinstance(labels, pd.Index) else pd.Index(labels)):
+        return values
+    if not values.index.is_unique:
+        raise InputError(f"the index of {name} repeats a label, so it cannot be matched; pass its bare values")
+    if (lacking := (rows := values.index.get_indexer(labels)) < 0).any():
+        raise InputError(
+            f"{name} has values for {len(values)} steps, but none for {lacking.sum()} of these {len(labels)}, "
+            f"such as {labels[lacking][0]}; a Series is matched by its index"
+        )
+    return values.iloc[rows]
+
+
+def _checked(sensor: Sensor, name: str, values: per_step) -> per_step:
+    if not values._holds_distributions:
+        sensor._check(name, values._table)
+    return values
+
+
+def for_forecast(sensor: Any, k: int, steps: int, labels: Any) -> Any:
+    """For the `steps` after step `k`. The values may be those of these steps alone, or of all from step 0 on."""
+    found = {}
+    for name, given in _by_step(sensor).items():
+        values, first = given.values, k + 1
+        if hasattr(values, "iloc") and labels is not None and (_dated(values, labels) or values.index.min() > k + 1):
+            values = _matched(_called(name), values, labels)
+        elif len(values) > k + steps:
+            first = 0
+        # As many values as the past had steps are most likely the past's, unless an index says otherwise.
+        elif len(values) != steps or (
+            steps == first > 1 and not (hasattr(values, "iloc") and values.index[0] == first)
+        ):
+            own = f"those of the {steps} step(s) ahead, or " * (steps != first)
+            raise InputError(
+                f"{_called(name)} has values for {len(values)} steps, and lacks those of the forecast; give per_step "
+                f"{own}all {first + steps} from the start of the series"
+            )
+        found[name] = _checked(sensor, name, given._with(values, first))
+    return sensor._with(found) if found else sensor
+
+
+def for_filter(sensor: Any) -> Any:
+    """A copy to which `give` may add."""
+    found = {name: _checked(sensor, name, given._with(given.values)) for name, given in _by_step(sensor).items()}
+    for name, values in found.items():
+        values.given = dict(getattr(sensor, name).given)
+    return sensor._with(found) if found else sensor
+
+
+def give(sensor: Any, k: int, values: dict[str, Any], time: Any, *, measured: bool, oldest: int) -> None:
+    """Adds the values of step `k`, and forgets those from before the `oldest` step that may be redone."""
+    by_step = _by_step(sensor)
+    if unknown := set(values) - set(map(_called, by_step)):
+        raise unknown_name("per_step value of the measurement:", unknown.pop(), set(map(_called, by_step)))
+    for name, own in by_step.items():
+        if _called(name) in values:
+            value = values[_called(name)]
+            own.given[k] = _one_value(sensor, name, _limit(value, name) if name in LIMITS else value)
+        elif time is not None and hasattr(own.values, "iloc") and dates_of(own.values.index) is not None and measured:
+            own.given[k] = _one_value(sensor, name, own._with(_matched(_called(name), own.values, [time]))._table[0])
+        elif measured:
+            own._require(name, k)
+        while own.given and next(iter(own.given)) < oldest:
+            del own.given[next(iter(own.given))]
+
+
+def _limit(limits: Any, name: str) -> Any:
+    if not hasattr(limits, "__len__") or len(limits) != 2:
+        raise InputError(f"limits must be a pair (low, high), with None for no limit, not {limits!r}")
+    return limits[LIMITS.index(name)]
+
+
+def _one_value(sensor: Sensor, name: str, value: Any) -> Any:
+    if name == "noise" and is_univariate(value[0] if isinstance(value, list | tuple) else value):
+        return value
+    sensor._check(name, (value := as_floats(name, value))[None])
+    return value
