@@ -11,6 +11,7 @@ from pointmass._engine.errors.moments import UNKNOWN
 from pointmass._engine.errors.tails import TailSums
 from pointmass._engine.goal import Goal
 from pointmass._engine.keeper import Keeper
+from pointmass._engine.planning import can_be_kept
 from pointmass._engine.single import Single
 from pointmass._engine.stretch import Cause, Evidence, Model, State, Stretch
 from pointmass._inputs.steps import Steps
@@ -21,6 +22,9 @@ from pointmass.errors import ImpossibleMeasurementError
 LOOKBACK = 500
 # The goal is relaxed only after this many steps without a change, or `lookback` if that is more.
 QUIET_STEPS = 50
+# A very deep reach is given up after this many quiet steps, and after this many times as many each time that it
+# comes back. Each return redoes up to twice `lookback` steps, so a run of outliers must soon stop that.
+FIRST_PATIENCE, WARIER = 20, 8
 # A step's log-likelihood may err by this many times the tolerance, beyond this share of its size.
 EVIDENCE_SLACK, EVIDENCE_ROUNDING = 3.0, 1e-9
 # An error is counted as at most this, so that its square is finite.
@@ -49,6 +53,7 @@ class Controller:
         self.keeper: Keeper | None = Keeper(model, tolerance)
         self.report: Record | None = None
         self.checkpoints, self.changed_at, self.effort = [Checkpoint(None, k)], k, Effort()
+        self.patience = FIRST_PATIENCE
 
     def run(self, steps: Steps, end: int, record: Record, bar: Any = None) -> None:
         """Goes on to just before step `end`. `record` gets each stretch, again for any step that is redone.
@@ -59,6 +64,7 @@ class Controller:
         try:
             while self.k < end:
                 self._set_checkpoint()
+                self._calm_down()
                 self._advance(steps, end, record)
                 if bar is not None:
                     bar.update(max(self.k - reached, 0))
@@ -76,6 +82,13 @@ class Controller:
         if self.state is not None and self.k > self.changed_at + max(self.lookback, QUIET_STEPS):
             self.goal = decisions.relaxed(self.goal, self.first_goal, self.state.tails)
             self.changed_at, self.effort = self.k, self.effort._replace(given_up=False)
+
+    def _calm_down(self) -> None:
+        """A reach too deep for a kept lattice makes every step dear, so it is given up early, but ever more warily."""
+        if self.state is None or can_be_kept(self.goal.depth) or self.k <= self.changed_at + self.patience:
+            return
+        if self.keeper and (goal := decisions.calmed(self.goal, self.first_goal, self.state.tails)):
+            self.goal, self.changed_at, self.patience = goal, self.k, WARIER * self.patience
 
     def _advance(self, steps: Steps, end: int, record: Record) -> None:
         try:

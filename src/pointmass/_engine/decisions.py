@@ -103,6 +103,13 @@ def is_futile(goal: Goal, first: Goal, report: Report, effort: Effort, oldest: i
     return effort.given_up or so_far > SHARPEST or stalled or out_of_nodes
 
 
+def calmed(goal: Goal, first: Goal, tails: TailSums) -> Goal | None:
+    """Straight back to the first reach, if a surprise has passed and left no gain."""
+    if max(float(tails.gains.max()), tails.misfit) > first.reach + SPARE_REACH / 2:
+        return None
+    return replace(goal, reach=first.reach, far_reach=first.far_reach)
+
+
 def relaxed(goal: Goal, first: Goal, tails: TailSums) -> Goal:
     """A step back towards the first goal, as far as the tails' gains allow."""
     return replace(

@@ -38,6 +38,8 @@ YOUNG = 4.0
 REVIEWED_AFTER, FAR_CHEAPER = 10.0, 0.35
 # An error surges if it exceeds this share of the tolerance, and is this many times the step's before.
 SURGE, LEAP = 0.6, 1.5
+# The core then widens by at most this factor. If it would take more, the error lies all along a power law.
+WIDEST_AFTER_SURGE = 2.0
 
 
 class Keeper:
@@ -88,7 +90,9 @@ class Keeper:
             return stretch
         row = int(surges[0])
         wanted = needs_of(trial.lattice, trial.marks, row, trial.goal, with_levers=True)
-        if trial.kept.moves.light or self.surged_at == trial.first + row or trial.kept.needs.covers(wanted):
+        held = trial.kept.needs
+        within_reach = (np.diff(wanted.core) < WIDEST_AFTER_SURGE * np.diff(held.core)).all()
+        if trial.kept.moves.light or self.surged_at == trial.first + row or held.covers(wanted) or not within_reach:
             return stretch
         trial.passed, trial.wanted, self.surged_at = row, wanted, trial.first + row
         return KeptStretch(trial, row) if row else None

@@ -30,11 +30,9 @@ from pointmass._numerics.transitions import LinearTransition
 from pointmass._runtime.compute import TINY, Array
 from pointmass.grid import lines
 
-# The margin at each end, as a share of the core, in 1-D, 2-D and beyond; and the spacing, as a share of what would
-# just pass, beyond `marks.AIM`. Measured on the cost benchmark: more costs every step, and less costs more layouts.
-MARGINS, FINER = (0.5, 0.2, 0.1), (0.9, 1.0, 1.0)
-# A heavy tail is held this many times as far, which takes four more of its graded nodes.
-HEAVY_MARGIN = 3.0
+# The margin at each end, as a share of the core, in 1-D, 2-D and beyond. Measured on the cost benchmark: more costs
+# every step, and less costs more layouts.
+MARGINS = (0.5, 0.2, 0.1)
 # The next posterior lies within this many widths of the kernel's centres, but for one time in 2,000.
 PREDICTED_CORE = 3.5
 # A Gaussian prediction that has to be held whole reaches this many.
@@ -161,10 +159,7 @@ class Planner:
         return Needs(span, core, needs.spacing)
 
     def with_margins(self, needs: Needs) -> Needs:
-        ndim = self.space.ndim
-        wider = needs.widened(for_dimension(MARGINS, ndim) * np.diff(self.needs.core))
-        span = wider.span if self.kernel.light else wider.core + HEAVY_MARGIN * (wider.span - wider.core)
-        return Needs(span, wider.core, needs.spacing * for_dimension(FINER, ndim))
+        return needs.widened(for_dimension(MARGINS, self.space.ndim) * np.diff(self.needs.core))
 
     def single_cost(self, nodes: int) -> float:
         """Of this step on a lattice of its own, if the last such lattice had `nodes`."""

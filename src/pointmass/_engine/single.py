@@ -34,8 +34,6 @@ from pointmass.grid import lines
 LOST_IN_ROUNDING = -1e14
 # No likelihood is taken to rise more than this above the best that has been seen.
 ABOVE_BEST = 1.0
-# A search that reads the likelihood on this many lattices has met something sharp, and is worth a scan for spikes.
-MANY_LATTICES = 4
 # The first look for a known spike may take this many nodes, since it is not kept.
 NODES_TO_LOOK = 100_000
 # A step holds about this many bytes for each node of its posterior and its prediction, and this many besides.
@@ -137,7 +135,7 @@ class Single(Stretch):
         if pair[0].log_total < LOST_IN_ROUNDING:
             return self._left_out(pair[0].log_total)
         self._judge_tails(target, guess, pair[0])
-        if target.likelihood.may_hide_spikes and (scanned_at(self.first) or len(target.factors) >= MANY_LATTICES):
+        if target.likelihood.may_hide_spikes and scanned_at(self.first):
             sds = np.sqrt(LogDensity(guess, target.factors[guess][0]).moments[1].diagonal())
             through = pair[0].lattice.points[pair[0].logs.argmax()]
             self.narrowest = target.likelihood.scan(self.model.space, through, sds, self.step.z, self.first)

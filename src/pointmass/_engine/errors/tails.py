@@ -23,6 +23,8 @@ MISFIT_AN_ENTRY, MISFIT_ALLOWED = 0.4, 0.3
 UNCUT_DEPTH = 5.0
 # A log-likelihood counts as concave if no node lies more than this, or its rounding, below its neighbours' chord.
 DENT, ROUNDING = 1e-3, 1e-9
+# A log-likelihood below this may have been clipped to keep it finite, so its shape says nothing.
+CLIPPED = -1e150
 # A loss beyond any reach. Larger ones would swamp the cumulative sums in rounding.
 TOTAL_LOSS = -1e5
 # The most misfit that counts, in 1-D, 2-D, 3-D and beyond. A model that is simply wrong gets here and stays. In 1-D
@@ -155,7 +157,8 @@ def _dented(values: Array, line: Array, count: int, after: int) -> bool:
 @compiled_inner
 def _dent(lower: float, middle: float, upper: float, line: Array, index: int) -> bool:
     left, right = line[index + 1] - line[index], line[index + 2] - line[index + 1]
-    return (lower - middle) * right + (upper - middle) * left > (DENT + ROUNDING * abs(lower + upper)) * (left + right)
+    sag = (lower - middle) * right + (upper - middle) * left
+    return (sag > (DENT + ROUNDING * abs(lower + upper)) * (left + right)) & (max(lower, upper) > CLIPPED)
 
 
 def is_concave(lattice: Lattice, likelihood: Array) -> Array:

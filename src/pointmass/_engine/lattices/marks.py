@@ -29,6 +29,8 @@ AIM = 0.8
 WIDENING_ORDER, NARROWING_ORDER = 7, 4
 # A cell that errs this many times too much most likely holds a kink or a jump, which narrowing does not smooth.
 FAR_TOO_WIDE, ORDER_IF_FAR = 5.0, 2
+# A cell holds a jump if its quintic still errs by this much when its level is within this much of the floor.
+ROUGHNESS_OF_A_JUMP, NEARLY_SETTLED = 0.02, 6.0
 # A cell that may hide a peak is narrowed to this share.
 NARROWING_FOR_PEAKS = 0.4
 # A tail that is still above the depth at this many widths, times the root of the depth, is a power law: a Gaussian
@@ -141,6 +143,11 @@ def room(marks: Marks, row: int, goal: Goal) -> Array:
         orders = np.where(excess > FAR_TOO_WIDE, ORDER_IF_FAR, np.where(excess > 1, NARROWING_ORDER, WIDENING_ORDER))
         factors = excess ** (-1 / orders)
     factors = np.minimum(AIM * factors, room_by_curvature(marks, row, goal)) if goal.summed else AIM * factors
+    # Narrowing does not lessen the bend at a jump, so such a cell goes straight to a mass that does not count.
+    tops = marks.cells.tops[row]
+    rough = (marks.cells.errors[row] > ROUGHNESS_OF_A_JUMP * np.exp(tops)) & (tops < goal.floor + NEARLY_SETTLED)
+    jumps = rough & (marks.cells.bends[row] > (WIDEST * goal.stride) ** 2) & goal.summed
+    factors = np.where(jumps, np.minimum(factors, AIM * np.exp(goal.floor - np.maximum(tops, goal.floor))), factors)
     return np.where(marks.cells.hidden[row] > HIDDEN, np.minimum(factors, NARROWING_FOR_PEAKS), factors)
 
 

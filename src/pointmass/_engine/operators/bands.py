@@ -16,6 +16,8 @@ from pointmass._runtime.vector_math import quick_exp
 UNRESOLVED = 1.6
 # Within this many cells of a kink, an edge or an unresolved peak, the noise is averaged over cells.
 NEAR = 2.6
+# A node that gets more than this share of a source has the noise's whole core within its cell.
+LUMP = 0.9
 # A log-normal is a Gaussian to rounding at the first of these slopes. At the second, a step is no longer short.
 LEAST_SLOPE, MOST_SLOPE = 1e-7, 0.3
 # On a ring, a heavy tail is followed for at most this many turns each way. The rest is spread evenly.
@@ -108,6 +110,24 @@ def noise_logs(noise: Univariate, images: Array, axis: Axis, boxes: Array | None
     rest = float(noise.cdf(np.array(middle - far)) + noise.sf(np.array(middle + far))) / axis.period
     total = np.logaddexp.reduce(logs, axis=0)
     return np.logaddexp(total, math.log(rest)) if rest > WRAPPED_TAIL else total
+
+
+def share_lumps(weights: Array, peaks: Array, axis: Axis) -> None:
+    """Where one node of a row of `weights` (sources, nodes) gets nearly all, as in a graded tail, the node on the
+    other side of the peak gets its share. Otherwise a slow drift would never leave its cell.
+
+    Far from the middle of the axis the share keeps the second moment about it, which is all that such mass bears on.
+    """
+    nodes, own = axis.nodes, weights.argmax(axis=1)
+    rows = np.flatnonzero((weights.max(axis=1) > LUMP) & (peaks > nodes[0]) & (peaks < nodes[-1]))
+    own, peaks, middle = own[rows], peaks[rows], nodes[nodes.size // 2]
+    other = own + np.where(peaks > nodes[own], 1, -1)
+    shares = (peaks - nodes[own]) / (nodes[other] - nodes[own])
+    far = np.abs(nodes[own] - middle) > 2 * axis.weights[own]
+    shares[far] *= ((peaks + nodes[own])[far] - 2 * middle) / ((nodes[other] + nodes[own])[far] - 2 * middle)
+    moved = weights[rows, own] * shares.clip(0, 1)
+    weights[rows, own] -= moved
+    weights[rows, other] += moved
 
 
 def _averaged(noise: Univariate, offsets: Array, widths: Array) -> Array:

@@ -7,7 +7,7 @@ from functools import reduce
 
 import numpy as np
 
-from pointmass._engine.operators.bands import gaussian_band, noise_logs, skewed_band
+from pointmass._engine.operators.bands import gaussian_band, noise_logs, share_lumps, skewed_band
 from pointmass._engine.operators.base import PLAIN_DEPTH, Operator, plain
 from pointmass._engine.operators.kernels import Factor, Kernel, Sources
 from pointmass._engine.operators.matrices import MOST_BANDS, Band, Dense, Patches, Products, Sparse, of_matrices
@@ -85,7 +85,10 @@ def axis_lines(factors: list[Factor], shape: tuple[int, ...]) -> list[Array] | N
 def band_of(factor: Factor, axis: Axis, depth: float, bounds: Array | None, boxes: Array | None) -> Band:
     """Renormalised to what lies within `bounds`."""
     if factor.noise is not None:
-        return Band.of(plain(factor_logs(factor, axis, bounds, boxes) + np.log(axis.weights)))
+        weights = plain(factor_logs(factor, axis, bounds, boxes) + np.log(axis.weights))
+        if boxes is None and not axis.period:
+            share_lumps(weights, factor.images + factor.noise.median(), axis)
+        return Band.of(weights)
     radius, images = math.sqrt(2 * min(depth, PLAIN_DEPTH)), factor.images
     if bounds is None:
         return gaussian_band(images, factor.sds, axis, radius, between_nodes=boxes is not None)

@@ -7,6 +7,7 @@ from pointmass._engine.predictions.base import Prediction
 from pointmass._engine.predictions.convolved import Convolved, UnsuitedError
 from pointmass._engine.predictions.summed import Summed
 from pointmass._numerics.log_density import Pair
+from pointmass._numerics.noise import GaussianNoise
 from pointmass._numerics.transitions import AnyTransition, Transition
 
 # A sum over this many Gaussian sources takes about as long as undoing a nonlinear f does on a small lattice.
@@ -21,9 +22,13 @@ def predict_discrete(sources: Pair, transition: AnyTransition, attempt: Attempt)
     if not isinstance(transition, Transition):
         return Summed(sources, transition, attempt).prepared()
     ndim, linear = transition.space.ndim, transition.matrix is not None
-    summed = Summed(sources, transition, attempt) if ndim == 2 or (ndim == 1 and not linear) else None
+    # On a line, each round of the search for the posterior would repeat a convolution.
+    few_pay = not linear or (
+        ndim == 1 and isinstance(transition.noise, GaussianNoise) and not transition.noise.singular
+    )
+    summed = Summed(sources, transition, attempt) if ndim == 2 or (ndim == 1 and few_pay) else None
     cheap = summed and (
-        (not linear and summed.cost <= FEW_SOURCES) or (ndim == 2 and summed.cost_a_node <= SOURCES_A_NODE)
+        (few_pay and summed.cost <= FEW_SOURCES) or (ndim == 2 and summed.cost_a_node <= SOURCES_A_NODE)
     )
     if not cheap:
         with suppress(UnsuitedError):

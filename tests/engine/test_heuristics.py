@@ -1,0 +1,143 @@
+"""Each heuristic earns its place: a run gets worse without it. One that has no such run should be deleted."""
+
+import math
+from functools import partial
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from benchmarks import systems
+from benchmarks.catalogue.models import make
+from pointmass import Density, Dynamics, Measurement, Poisson, run_filter, simulate
+from pointmass._engine.planning import Planner
+
+pytestmark = pytest.mark.filterwarnings("ignore::pointmass.GridWarning")
+
+UNIT, SENSOR = Density.gaussian(0, 1), Measurement(1, 0.5)
+
+
+def noise(*shape):
+    return np.random.default_rng(0).normal(size=shape)
+
+
+def run(dynamics, sensor, z, prior=UNIT, **options):
+    return partial(run_filter, prior, dynamics, sensor, z, **options)
+
+
+def simulated(dynamics, sensor, steps, seed, prior=UNIT, **options):
+    return lambda: run_filter(
+        prior, dynamics, sensor, simulate((prior, dynamics, sensor), steps, seed=seed)[1], **options
+    )
+
+
+def of_catalogue(*arguments):
+    return lambda: run_filter(*(model := make(*arguments)).system(), **model.data())
+
+
+def of_stress(index):
+    return lambda: run_filter(*(trial := systems.draw(0, index)).system, trial.z)
+
+
+def no_far_look(tails, asked, *_):
+    return tails.misfits[: len(asked)].copy()
+
+
+def two_modes(z, x, k):
+    """At the first step both fit alike. From then on the one that the prior leaves out fits a little better."""
+    return np.logaddexp(-np.square(x[:, 0]) - z, -np.square(x[:, 0] - 7.5) * 4)
+
+
+PLANE, HEAVY = Density.gaussian([0, 0], 1), Dynamics(0.9, stats.t(3, scale=0.3))
+OUT_AND_BACK = np.r_[np.arange(30), np.arange(30)[::-1]][:, None] * [0.3, 0.3]
+RUNS = {
+    "walk": run(Dynamics(1, 1), SENSOR, noise(3000).cumsum()),
+    "noisier than the model": run(Dynamics(0.9, 0.02), Measurement(1, 0.3), noise(500)),
+    "level shift": run(Dynamics(1, 0.01), Measurement(1, 4), np.r_[np.zeros(40), np.full(30, 12)]),
+    "changing sides": run(Dynamics(-0.9, 0.01), SENSOR, np.r_[noise(10), [9, -9] * 3]),
+    "a far mode at once": run(Dynamics(1, 1), lambda z, x, k: np.logaddexp(-200, -8 * (x[:, 0] - z) ** 2), [15.0]),
+    "a far mode gains slowly": run(Dynamics(1, 1e-4), two_modes, np.full(30, 2.5), Density.gaussian(0, 0.8)),
+    "one far outlier": run(Dynamics(0.9, 0.1), SENSOR, np.r_[noise(5), 30, noise(200) / 2]),
+    "one outlier in 2-D": run(Dynamics(0.8, 0.3), SENSOR, np.r_[[[0, 0], [12, 12]], noise(400, 2)], PLANE, lookback=10),
+    "out and back": run(Dynamics(0.9, 0.1), SENSOR, np.r_[OUT_AND_BACK, 0.8 * noise(600, 2)], PLANE),
+    "seasons": run(Dynamics(lambda x, u, k: x / 2 + k % 4, 1), SENSOR, noise(100) + 3),
+    "a constant": run(Dynamics(1, 0), Measurement(1, stats.t(3)), noise(40)),
+    "a price": run(
+        Dynamics(1, lambda x, u, k: x**2 / 200, bounds=(0, None)), SENSOR, 1 + noise(200) / 2, Density.gaussian(1, 0.01)
+    ),
+    "sharp modes": run(
+        Dynamics(1, 1e-9),
+        Measurement(lambda x, k: np.sin(x) + x / 50, stats.t(3, scale=0.01)),
+        [0.3],
+        Density.gaussian(0, 25),
+    ),
+    "sharp modes, kept": run(
+        Dynamics(0.5, 9), Measurement(lambda x, k: np.sin(x) + x / 5, stats.cauchy(0, 0.01)), noise(6)
+    ),
+    "bits": run(Dynamics(0.9, 0.3), lambda z, x, k: np.where((x[:, 0] > 0) == z, 0, -3.0), [1, 0, 0, 1]),
+    "heavy steps": simulated(HEAVY, Measurement(1, stats.t(3)), 500, 2),
+    "heavy steps, no counts": run(HEAVY, Poisson(), [1, 0, 0, 0, 0, 0, 2]),
+    "heavy walk": of_catalogue("Student walk", "counts", 1, 120, [0, 1, 7]),
+    "kinks in continuous time": of_catalogue("continuous, even times", "Laplace", 1, 120, [0, 1, 18]),
+    "bent in 2-D": of_catalogue("nonlinear", "counts", 2, 25, [0, 2, 9]),
+    "mild spike": of_stress(39),
+    "wells": of_stress(56),
+    "a spike of data": of_stress(77),
+    "sines": of_stress(84),
+}
+# What switches each off, the run that needs it, and what gets worse.
+HEURISTICS = {
+    "gains at the ends": ({"errors.tails._at_ends": lambda *_: None}, "level shift", "error"),
+    "surprise": ({"errors.tails.SURPRISE_A_DIMENSION": 1e4, "trial.far_gains": no_far_look}, "changing sides", "error"),
+    "misfit": ({"errors.tails.MISFIT_ALLOWED": 1e4}, "a far mode gains slowly", "error"),
+    "looking for far modes": ({"single.far_gains": no_far_look}, "a far mode at once", "error"),
+    "hidden peaks": (
+        {"lattices.marks.HIDDEN": math.inf, "lattices.refining.HIDDEN": math.inf},
+        "sharp modes, kept",
+        "error",
+    ),
+    "no misfit if concave": (
+        {"errors.tails._concave": lambda rows, *_: np.zeros(len(rows), bool)},
+        "noisier than the model",
+        "steps_redone",
+    ),
+    "a first reach": ({"goal.FIRST_REACH": (0.0,)}, "mild spike", "steps_redone"),
+    "reach with sharpening": ({"decisions.REACH_WITH_SHARPENING": 0}, "kinks in continuous time", "steps_redone"),
+    "calming": ({"decisions.calmed": lambda *_: None}, "one far outlier", "searches"),
+    "relaxing": ({"decisions.relaxed": lambda goal, *_: goal}, "one outlier in 2-D", "nodes"),
+    "widening before a surge": ({"keeper.SURGE": math.inf}, "heavy steps", "nodes"),
+    "reviews": ({"keeper.REVIEWED_AFTER": math.inf}, "out and back", "nodes"),
+    "growth": ({"keeper.GROWTH": (0.0,)}, "walk", "layouts"),
+    "keeping old needs": ({"keeper._grown": lambda old, new, failed: new}, "walk", "layouts"),
+    "moving the origin": ({"keeper.Keeper._may_stay": lambda *_: False}, "walk", "layouts"),
+    "pauses": ({"keeper.LONGEST_PAUSE": 1}, "a constant", "plans"),
+    "knowing an operator again": ({"moves._content": lambda *_: None}, "seasons", "operators"),
+    "margins": ({"planning.MARGINS": (0.0,)}, "sines", "layouts"),
+    "wide cells where no mass is": ({"planning.NARROWER_AWAY": 0.0}, "a price", "nodes"),
+    "upright lattices": ({"planning.UPRIGHT_SKEW": 1.0001}, "bent in 2-D", "layouts"),
+    "slower grading": ({"planning.GRADED_ACCURACY": 1e-30}, "heavy steps, no counts", "steps_redone"),
+    "sharing lumps": ({"operators.building.share_lumps": lambda *_: None}, "heavy steps, no counts", "nodes"),
+    "jumping to the peak": ({"lattices.search.MOST_JUMPS": 0}, "a spike of data", "nodes"),
+    "thinning": ({"lattices.search.FEW_NODES": 10**9}, "sharp modes", "nodes"),
+    "power laws": ({"lattices.marks.POWER_LAW": math.inf}, "heavy walk", "layouts"),
+    "quick narrowing at kinks": ({"lattices.marks.FAR_TOO_WIDE": math.inf}, "wells", "nodes"),
+    "quick narrowing at jumps": ({"lattices.marks.ROUGHNESS_OF_A_JUMP": math.inf}, "bits", "calls"),
+}
+
+
+@pytest.mark.parametrize("name", HEURISTICS)
+def test_a_run_is_worse_without(name, monkeypatch):
+    switches, case, measure = HEURISTICS[name]
+    plans, plan = [], Planner.__init__
+    monkeypatch.setattr(Planner, "__init__", lambda *arguments: plans.append(plan(*arguments)))
+    on, plans_on = RUNS[case](), len(plans)
+    for target, value in switches.items():
+        monkeypatch.setattr(f"pointmass._engine.{target}", value)
+    off = RUNS[case]()
+    assert on.errors.max() < 1e-3
+    if measure == "error":
+        assert (np.maximum(np.abs(off.means - on.means), np.abs(off.sds - on.sds)) / on.sds).max() > 2e-3
+    elif measure == "plans":
+        assert len(plans) - plans_on > 2 * plans_on
+    else:
+        assert np.sum(getattr(off.work, measure)) > 1.2 * np.sum(getattr(on.work, measure))
