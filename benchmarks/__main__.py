@@ -12,6 +12,7 @@ import numpy as np
 
 from benchmarks import (
     cost,
+    families,
     filters,
     fits,
     invariants,
@@ -99,7 +100,7 @@ def main() -> None:
     pictures = Path("docs/images" if options.docs else "outputs/benchmarks")
     parts = {
         "speed": lambda: speed(pictures, options.particles_python),
-        "cost": lambda: {"cost": cost.table()},
+        "cost": lambda: {"cost": cost.table(), "built-in": families.table()},
         "invariants": lambda: {"invariants": invariants.table(), "spikes": spikes.table()},
         "transfer": lambda: accuracy(pictures, options.earlier),
         "control": lambda: control(pictures),

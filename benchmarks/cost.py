@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.catalogue.fixed_grid import Loop, Summary, centres
 from benchmarks.catalogue.models import Model, kinds, make
+from benchmarks.catalogue.sensors import JUMPS
 from pointmass import GridWarning, Measurement, run_filter, smooth
 from pointmass.evaluation.tables import Table
 
@@ -21,6 +22,8 @@ from pointmass.evaluation.tables import Table
 REPORTED_SEED, TOLERANCE, PATHS = 7, 1e-3, 20
 # By dimension: the steps of a series, and how often each kind of motion comes.
 STEPS, ROUNDS = {1: 1000, 2: 300}, {1: 2, 2: 1}
+# A likelihood with a jump takes us so long that each kind comes once, in 1-D, with a shorter series and no options.
+STEPS_WITH_JUMPS = 300
 # The loop's range leaves out these tails of every posterior.
 TAILS = (1e-5, 1e-8)
 # The loop's nodes grow by this factor, up to so many in all, or in a matrix that is not sparse or one an axis.
@@ -117,8 +120,10 @@ def race(model: Model, rival: Rival, options: bool = True) -> Raced:
 
 
 def models(seed: int, ndim: int) -> Iterator[Model]:
-    for index, (motion, reading) in enumerate(kinds(seed, ndim, ROUNDS[ndim])):
+    for index, (motion, reading) in enumerate(kinds(seed, ndim, ROUNDS[ndim], without=JUMPS)):
         yield make(motion, reading, ndim, STEPS[ndim], [seed, ndim, index])
+    for reading in JUMPS if ndim == 1 else ():
+        yield make("decay", reading, ndim, STEPS_WITH_JUMPS, [seed, ndim])
 
 
 def describe(raced: Raced) -> str:
@@ -131,7 +136,7 @@ def table() -> Table:
     results = []
     with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=GridWarning):
         for model in (model for ndim in ROUNDS for model in models(REPORTED_SEED, ndim)):
-            results.append(race(model, find_rival(model)))
+            results.append(race(model, find_rival(model), options=not model.name.endswith(JUMPS)))
             print(describe(results[-1]), flush=True)
     rows = []
     for ndim, (median, worst) in TARGETS.items():

@@ -20,7 +20,7 @@ from benchmarks.filters import dense_navigation
 from benchmarks.large_grids import START, stone_soup_prior
 from benchmarks.robot import bootstrap
 from benchmarks.tracking import worst_error
-from examples import growth, nile, robot, terrain
+from examples import cancers, growth, nile, robot, terrain
 from pointmass.rules.richardson import Richardson
 from pointmass.stonesoup import PointMassPredictor
 
@@ -58,6 +58,12 @@ def test_nile_agrees_with_statsmodels(tmp_path):
     model = tsa.UnobservedComponents(datasets.nile.load_pandas().data["volume"].to_numpy()[:35], "local level")
     model.ssm.initialize_known(np.array([1100.0]), np.array([[200.0**2]]))
     np.testing.assert_allclose(gaussian.means[:, 0], model.filter([15099, 1469]).filtered_state[0], atol=1e-3)
+
+
+def test_the_counts_of_cancers_vary_more_than_poissons(tmp_path):
+    results = cancers.main(picture=tmp_path / "a.png")
+    assert results["Poisson"].residuals.std() > 1.2
+    assert results["NegativeBinomial"].residuals.std() == pytest.approx(1, abs=0.1)
 
 
 class BentVelocity(GaussianTransitionModel):

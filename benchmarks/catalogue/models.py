@@ -41,7 +41,9 @@ def make(motion_kind: str, reading_kind: str, ndim: int, steps: int, seed: Any) 
     return Model(f"{ndim}-D {motion_kind}; {reading_kind}", motion, sensor, states, sensor.simulate(states, rng), times)
 
 
-def kinds(seed: int, ndim: int, rounds: int) -> list[tuple[str, str]]:
+def kinds(seed: int, ndim: int, rounds: int, without: tuple[str, ...] = ()) -> list[tuple[str, str]]:
     """Each motion `rounds` times, with the readings dealt out among them in a seeded order."""
-    readings = np.random.default_rng([seed, ndim]).permutation(list(READINGS)).tolist()
+    readings = (
+        np.random.default_rng([seed, ndim]).permutation([name for name in READINGS if name not in without]).tolist()
+    )
     return [(motion, readings[index % len(readings)]) for index, motion in enumerate(list(MOTIONS) * rounds)]

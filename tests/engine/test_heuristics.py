@@ -65,24 +65,18 @@ RUNS = {
     "a price": run(
         Dynamics(1, lambda x, u, k: x**2 / 200, bounds=(0, None)), SENSOR, 1 + noise(200) / 2, Density.gaussian(1, 0.01)
     ),
-    "sharp modes": run(
-        Dynamics(1, 1e-9),
-        Measurement(lambda x, k: np.sin(x) + x / 50, stats.t(3, scale=0.01)),
-        [0.3],
-        Density.gaussian(0, 25),
-    ),
-    "sharp modes, kept": run(
-        Dynamics(0.5, 9), Measurement(lambda x, k: np.sin(x) + x / 5, stats.cauchy(0, 0.01)), noise(6)
-    ),
+    "a ridge in a vague prior": run(Dynamics(1, 1), Measurement([[1, 1]], 1), [5], Density.gaussian([0, 0], 1e6)),
     "bits": run(Dynamics(0.9, 0.3), lambda z, x, k: np.where((x[:, 0] > 0) == z, 0, -3.0), [1, 0, 0, 1]),
     "heavy steps": simulated(HEAVY, Measurement(1, stats.t(3)), 500, 2),
     "heavy steps, no counts": run(HEAVY, Poisson(), [1, 0, 0, 0, 0, 0, 2]),
+    "no counts, tightly": run(Dynamics(0.9, stats.t(4, scale=0.3)), Poisson(), [1, 0, 0, 0, 0, 0, 2], tolerance=1e-5),
     "heavy walk": of_catalogue("Student walk", "counts", 1, 120, [0, 1, 7]),
-    "kinks in continuous time": of_catalogue("continuous, even times", "Laplace", 1, 120, [0, 1, 18]),
+    "kinks": of_catalogue("skewed steps", "Laplace", 1, 120, [0, 1, 5]),
+    "an own density": of_catalogue("own density", "own Gaussian", 1, 120, [0, 1, 15]),
     "bent in 2-D": of_catalogue("nonlinear", "counts", 2, 25, [0, 2, 9]),
     "mild spike": of_stress(39),
     "wells": of_stress(56),
-    "a spike of data": of_stress(77),
+    "a wrong prior": of_stress(37),
     "sines": of_stress(84),
 }
 # What switches each off, the run that needs it, and what gets worse.
@@ -93,8 +87,8 @@ HEURISTICS = {
     "looking for far modes": ({"single.far_gains": no_far_look}, "a far mode at once", "error"),
     "hidden peaks": (
         {"lattices.marks.HIDDEN": math.inf, "lattices.refining.HIDDEN": math.inf},
-        "sharp modes, kept",
-        "error",
+        "an own density",
+        "nodes",
     ),
     "no misfit if concave": (
         {"errors.tails._concave": lambda rows, *_: np.zeros(len(rows), bool)},
@@ -102,7 +96,7 @@ HEURISTICS = {
         "steps_redone",
     ),
     "a first reach": ({"goal.FIRST_REACH": (0.0,)}, "mild spike", "steps_redone"),
-    "reach with sharpening": ({"decisions.REACH_WITH_SHARPENING": 0}, "kinks in continuous time", "steps_redone"),
+    "reach with sharpening": ({"decisions.REACH_WITH_SHARPENING": 0}, "kinks", "steps_redone"),
     "calming": ({"decisions.calmed": lambda *_: None}, "one far outlier", "searches"),
     "relaxing": ({"decisions.relaxed": lambda goal, *_: goal}, "one outlier in 2-D", "nodes"),
     "widening before a surge": ({"keeper.SURGE": math.inf}, "heavy steps", "nodes"),
@@ -115,10 +109,10 @@ HEURISTICS = {
     "margins": ({"planning.MARGINS": (0.0,)}, "sines", "layouts"),
     "wide cells where no mass is": ({"planning.NARROWER_AWAY": 0.0}, "a price", "nodes"),
     "upright lattices": ({"planning.UPRIGHT_SKEW": 1.0001}, "bent in 2-D", "layouts"),
-    "slower grading": ({"planning.GRADED_ACCURACY": 1e-30}, "heavy steps, no counts", "steps_redone"),
+    "slower grading": ({"planning.GRADED_ACCURACY": 1e-30}, "no counts, tightly", "steps_redone"),
     "sharing lumps": ({"operators.building.share_lumps": lambda *_: None}, "heavy steps, no counts", "nodes"),
-    "jumping to the peak": ({"lattices.search.MOST_JUMPS": 0}, "a spike of data", "nodes"),
-    "thinning": ({"lattices.search.FEW_NODES": 10**9}, "sharp modes", "nodes"),
+    "jumping to the peak": ({"lattices.search.MOST_JUMPS": 0}, "a ridge in a vague prior", "nodes"),
+    "thinning": ({"lattices.search.FEW_NODES": 10**9}, "a wrong prior", "nodes"),
     "power laws": ({"lattices.marks.POWER_LAW": math.inf}, "heavy walk", "layouts"),
     "quick narrowing at kinks": ({"lattices.marks.FAR_TOO_WIDE": math.inf}, "wells", "nodes"),
     "quick narrowing at jumps": ({"lattices.marks.ROUGHNESS_OF_A_JUMP": math.inf}, "bits", "calls"),
