@@ -26,6 +26,8 @@ class Filtered(NamedTuple):
 # The log-likelihood of the measurement; the posterior's means of the log-likelihood and of the predicted level; and
 # the highest log-likelihood of any node.
 EVIDENCE, FIT, LANDED, BEST = range(4)
+# Beyond this many nodes, BLAS gains more on a full matrix than a call from Python loses.
+FEW_NODES = 250
 
 
 def filter_pass(operators: Sequence[Operator], start: Array, likelihood: Array, cut: float) -> Filtered:
@@ -35,6 +37,10 @@ def filter_pass(operators: Sequence[Operator], start: Array, likelihood: Array, 
     masses, summary = np.empty((steps + 1, size)), np.empty((steps, 4))
     levels, predicted, predicted_levels = (np.empty((steps, size)) for _ in range(3))
     masses[0] = start
+    # On a line, calling a step from Python takes longer than the step.
+    if size <= FEW_NODES and operators.count(operators[0]) == steps and (band := operators[0].band) is not None:
+        _banded_pass(*band, predicted, likelihood, cut, predicted_levels, levels, masses, summary)
+        return Filtered(masses, levels, predicted, predicted_levels, summary)
     for step, operator in enumerate(operators):
         predicted[step] = operator.forward(masses[step])
         _update(step, predicted, likelihood, cut, predicted_levels, levels, masses, summary)
@@ -56,6 +62,32 @@ def _gains(smoothed: Array, predicted: Array) -> Array:
     for node in range(smoothed.size):
         gains[node] = smoothed[node] / predicted[node] if predicted[node] > TINY else 0.0
     return gains
+
+
+@compiled_reordering
+def _banded_pass(
+    starts: Array,
+    lengths: Array,
+    weights: Array,
+    predicted: Array,
+    likelihood: Array,
+    cut: float,
+    predicted_levels: Array,
+    levels: Array,
+    masses: Array,
+    summary: Array,
+) -> None:
+    size = masses.shape[1]
+    twice_round = np.empty(2 * size)  # on a ring, a run may go past the last node
+    for step in range(len(predicted)):
+        twice_round.fill(0.0)
+        for source in range(size):
+            mass, start = masses[step, source], np.uint64(starts[source])
+            for rank in range(np.uint64(lengths[source] if mass > 0 else 0)):
+                twice_round[start + rank] += mass * weights[source, rank]
+        for node in range(size):
+            predicted[step, node] = twice_round[node] + twice_round[size + node]
+        _update(step, predicted, likelihood, cut, predicted_levels, levels, masses, summary)
 
 
 @compiled_reordering

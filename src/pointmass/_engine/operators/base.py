@@ -1,6 +1,7 @@
 """What every operator offers."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,11 @@ class Operator(ABC):
     @abstractmethod
     def backward(self, gains: Array, masses: Array) -> Array:
         """For each source i: masses[i] · Σⱼ P(j | i) · gains[j]. Sources without mass need no work."""
+
+    @property
+    def band(self) -> Any:
+        """The same as one `matrices.Band`, if it is that simple. Many steps can then be one compiled call."""
+        return None
 
 
 class Identity(Operator):

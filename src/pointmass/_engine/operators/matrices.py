@@ -48,6 +48,11 @@ class Dense(Operator):
     def __init__(self, matrix: Array) -> None:
         self.matrices = [matrix]
 
+    @property
+    def band(self) -> Band:
+        sources, targets = self.matrices[0].shape
+        return Band(np.zeros(sources, np.int64), np.full(sources, targets), np.ascontiguousarray(self.matrices[0]))
+
     def forward(self, masses: Array) -> Array:
         return masses.dot(self.matrices[0])
 
@@ -119,6 +124,10 @@ class Patches(Operator):
         self.starts, self.lengths = np.array([band[:2] for band in bands]).swapaxes(0, 1).copy()
         first, second, last = [UNIT] * spare + [np.ascontiguousarray(band.weights) for band in bands]
         self.weights, self.padded_shape = (first, second, last), (1,) * spare + shape
+
+    @property
+    def band(self) -> Band | None:
+        return Band(self.starts[0], self.lengths[0], self.weights[-1]) if len(self.bands) == 1 else None
 
     def forward(self, masses: Array) -> Array:
         result = np.zeros(self.padded_shape)
