@@ -18,12 +18,12 @@ from benchmarks.catalogue.sensors import JUMPS
 from pointmass import GridWarning, Measurement, run_filter, smooth
 from pointmass.evaluation.tables import Table
 
-# Seeds 0 and 1 served to design the engine.
-REPORTED_SEED, TOLERANCE, PATHS = 7, 1e-3, 20
+# Seeds 0, 1 and 7 served to design the engine.
+REPORTED_SEED, TOLERANCE, PATHS = 8, 1e-3, 20
 # By dimension: the steps of a series, and how often each kind of motion comes.
 STEPS, ROUNDS = {1: 1000, 2: 300}, {1: 2, 2: 1}
-# A likelihood with a jump takes us so long that each kind comes once, in 1-D, with a shorter series and no options.
-STEPS_WITH_JUMPS = 300
+# Jumps and clutter can take both sides so long that each comes once, in 1-D, with a shorter series and no options.
+ROUGH, STEPS_IF_ROUGH = (*JUMPS, "clutter", "own clutter"), 300
 # The loop's range leaves out these tails of every posterior.
 TAILS = (1e-5, 1e-8)
 # The loop's nodes grow by this factor, up to so many in all, or in a matrix that is not sparse or one an axis.
@@ -120,10 +120,10 @@ def race(model: Model, rival: Rival, options: bool = True) -> Raced:
 
 
 def models(seed: int, ndim: int) -> Iterator[Model]:
-    for index, (motion, reading) in enumerate(kinds(seed, ndim, ROUNDS[ndim], without=JUMPS)):
+    for index, (motion, reading) in enumerate(kinds(seed, ndim, ROUNDS[ndim], without=ROUGH)):
         yield make(motion, reading, ndim, STEPS[ndim], [seed, ndim, index])
-    for reading in JUMPS if ndim == 1 else ():
-        yield make("decay", reading, ndim, STEPS_WITH_JUMPS, [seed, ndim])
+    for reading in ROUGH if ndim == 1 else ():
+        yield make("decay", reading, ndim, STEPS_IF_ROUGH, [seed, ndim])
 
 
 def describe(raced: Raced) -> str:
@@ -136,7 +136,7 @@ def table() -> Table:
     results = []
     with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=GridWarning):
         for model in (model for ndim in ROUNDS for model in models(REPORTED_SEED, ndim)):
-            results.append(race(model, find_rival(model), options=not model.name.endswith(JUMPS)))
+            results.append(race(model, find_rival(model), options=not model.name.endswith(ROUGH)))
             print(describe(results[-1]), flush=True)
     rows = []
     for ndim, (median, worst) in TARGETS.items():
