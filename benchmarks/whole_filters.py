@@ -12,7 +12,7 @@ from pointmass.evaluation.tables import Table
 from pointmass.problems import systems
 from pointmass.problems.random_systems import random_plane_system, random_system
 
-SEED, RULES = 4, ("midpoint", "switch", "auto")
+SEED, RULES = 5, ("midpoint", "switch", "auto")
 # By dimension: the nodes an axis, and the runs of a named system.
 SIZES, RUNS = {1: (16, 30, 60), 2: (16, 25, 41)}, {1: 30, 2: 8}
 NAMED = {
@@ -31,6 +31,8 @@ def _gains(errors: np.ndarray) -> list[str]:
     """From errors (systems, sizes, rules)."""
     midpoint, switch, auto = geometric_mean(errors, 1).T
     behind = f"{np.sum(auto > BEHIND * midpoint)} of {len(auto)}, at worst {np.min(midpoint / auto):.2f}"
+    if len(auto) == 1:
+        behind = "yes" if auto[0] > BEHIND * midpoint[0] else "no"
     return [f"{geometric_mean(midpoint / auto):.3g}", f"{geometric_mean(switch / auto):.3g}", behind]
 
 

@@ -31,8 +31,8 @@ FEATURE_COUNT = 48
 NEGLIGIBLE, MAX_DEPARTURE, MAX_RISE = 11.0, 60.0, 30.0
 # Below this share of the peak, a value counts as zero.
 LEAST_VALUE = 1e-290
-# In nats, far above rounding and far below any true asymmetry.
-LEAST_LEAN = 1e-3
+# In nats: the rounding of a log, and a lean that is far above that and far below any true asymmetry.
+ROUNDING, LEAST_LEAN = 1e-9, 1e-3
 
 
 @cache
@@ -131,7 +131,7 @@ def describe(values: Array, cubic: Array, weights: Array) -> tuple[Array, Array,
             if not _matters(window, weights[QUINTIC], cubic[line, first : first + splits, column], floor):
                 continue
             way, behind, ahead = 1, gap, stop - start - 2 - gap
-            if window[NEAR] < window[NEAR + 1]:
+            if _rises(window):
                 way, behind, ahead, first = -1, ahead, behind, first + splits - 1
             for slot in range(WIDTH):
                 windows[kept, slot] = window[slot if way > 0 else WIDTH - 1 - slot]
@@ -141,6 +141,16 @@ def describe(values: Array, cubic: Array, weights: Array) -> tuple[Array, Array,
             row[-3], row[-2], row[-1] = min(behind, NEAR), min(ahead, NEAR), _compressed(windows[kept, NEAR] - highest)
             kept += 1
     return places[:kept], windows[:kept], features[:kept], scales[:kept]
+
+
+@compiled_inner
+def _rises(window: Array) -> bool:
+    """Whether its second half is the higher side, by the nearest two nodes that differ by more than rounding."""
+    for far in range(NEAR + 1):
+        step = window[NEAR + 1 + far] - window[NEAR - far]
+        if abs(step) > ROUNDING:
+            return step > 0
+    return False
 
 
 @compiled_inner

@@ -26,6 +26,8 @@ SHIPPED_FILTER_MODEL = Path(__file__).with_name("auto_filter.npz")
 SPLITS = (8, 4, 2)
 # A kernel that is narrow even for the sub-cells is resolved to this share of the mass.
 KERNEL_TOLERANCE = 1e-4
+# Plain sums make the prediction too, unless the kernel alone makes them this wrong. `switch` draws the same line.
+PLAIN_KERNEL_ERROR = 1e-3
 
 
 @dataclass
@@ -72,7 +74,7 @@ class FilterRule(Rule, listed=False):
     def carry(self, density: Density, quadrature: Quadrature, transition: Transition, target: Grid) -> Array:
         if isinstance(quadrature, _Plain) and quadrature.fine:
             kernel = kernel_resolution(density.grid, density.values, transition)
-            if sum(axis.error for axis in kernel) < quadrature.error:
+            if sum(axis.error for axis in kernel) < PLAIN_KERNEL_ERROR:
                 return transport(transition, density.grid, density.values, target)
             quadrature = quadrature.fine
         fine = Density.trusted(quadrature.grid, quadrature.values)
