@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: run quick install test lint docs model filter-model benchmark services lowest
+.PHONY: run quick install test lint docs model filter_model benchmark services lowest
 
 run: $(INSTALLED)  ## The paper's experiments at full size
 	$(BIN)/pointmass reproduce
@@ -29,7 +29,7 @@ model: $(INSTALLED)  ## Rebuild the model behind rule="auto"
 	$(BIN)/pointmass train experiment=auto hydra.run.dir=$$folder && \
 	cp $$folder/model.npz src/pointmass/learned/auto.npz
 
-filter-model: $(INSTALLED)  ## Rebuild the model behind rule="auto" on fixed nodes
+filter_model: $(INSTALLED)  ## Rebuild the model behind rule="auto" on fixed nodes
 	folder=outputs/auto-filter-$$(date +%Y%m%d-%H%M%S) && \
 	$(BIN)/pointmass train experiment=auto_filter hydra.run.dir=$$folder && \
 	cp $$folder/model.npz src/pointmass/learned/auto_filter.npz

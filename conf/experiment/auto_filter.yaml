@@ -1,5 +1,5 @@
 # @package _global_
-# The model behind rule="auto" on fixed nodes. `make filter-model` trains it and puts it in the package.
+# The model behind rule="auto" on fixed nodes. `make filter_model` trains it and puts it in the package.
 defaults:
   - override /problem: null
   - override /rules: null
