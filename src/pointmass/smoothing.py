@@ -23,7 +23,7 @@ from pointmass._results.runs import controller_for, require_likelihood
 from pointmass._runtime.compute import Array
 from pointmass._runtime.progress import progress as progress_bar
 from pointmass.density import Density
-from pointmass.errors import require_integer, require_number
+from pointmass.errors import InputError, require_integer, require_number
 from pointmass.estimates import Estimates
 from pointmass.filtering import LEVELS, TOLERANCE
 from pointmass.grid import Grid
@@ -47,6 +47,7 @@ def smooth(
     inputs: Any = None,
     rule: str | Rule = "auto",
     *,
+    nodes: None = None,
     paths: int = 0,
     seed: int | np.random.Generator | None = None,
     memory: float = 1e9,
@@ -68,6 +69,8 @@ def smooth(
         As for `run_filter`.
     rule : str or Rule
         Has no say here: a rule only predicts, so the smoother always integrates to the tolerance.
+    nodes : None
+        Only the filter runs on fixed nodes, so anything else is refused.
     paths : int
         How many paths to draw from the joint posterior, as `result.paths` (paths, T, d).
     seed : int or numpy.random.Generator, optional
@@ -87,6 +90,8 @@ def smooth(
     ([[1.0], [2.0]], (5, 2, 1))
     """
     require_likelihood(log_likelihood)
+    if nodes is not None:
+        raise InputError("only the filter runs on fixed nodes; leave out nodes= to smooth, or limit them with max_nodes=")
     require_integer("paths", paths, 0)
     require_number("memory", memory, above=0)
     as_rule(rule)
