@@ -9,9 +9,7 @@ from benchmarks.filters import MU, RHO, SIGMA, own_likelihood
 from benchmarks.plain import normal
 from benchmarks.timing import duration, race, verdict
 from examples import growth
-from pointmass import Density, Dynamics, Measurement, System, Volatility, run_filter
-from pointmass._inputs.series import Series
-from pointmass.fitting import _log_likelihood
+from pointmass import Density, Dynamics, Measurement, System, Volatility, log_likelihood, run_filter
 
 STEPS, STATIONARY = 3000, SIGMA**2 / (1 - RHO**2)
 
@@ -65,7 +63,7 @@ def volatility() -> Iterator[list[str]]:
             verdict(own <= target * theirs),
         ]
     system = System(prior, Dynamics(RHO, SIGMA**2), Volatility(offset=MU))
-    ours = partial(_log_likelihood, system, Series(z), 1e-3, None)
+    ours = partial(log_likelihood, *system, z)
     own, theirs = race(ours, partial(_volatility_loop, z, 64))
     yield [
         "The same with `Volatility`, likelihood only",

@@ -8,12 +8,13 @@ from pointmass.errors import FitWarning, GridWarning, ImpossibleMeasurementError
 from pointmass.estimates import Estimates, Work
 from pointmass.families import NegativeBinomial, StudentVolatility
 from pointmass.filtering import Filter, FilterStep, System, forecast, run_filter
-from pointmass.fitting import Fit, fit
+from pointmass.fitting import Fit, Maximum, fit, log_likelihood
 from pointmass.grid import Grid
 from pointmass.learned.loading import load_rule
 from pointmass.likelihoods import Binomial, Measurement, Poisson, Volatility
 from pointmass.outcome import Prediction
 from pointmass.prediction import predict
+from pointmass.profiles import Profile
 from pointmass.simulation import Simulation, simulate
 from pointmass.smoothing import smooth
 from pointmass.stepwise import per_step
@@ -32,10 +33,12 @@ __all__ = [
     "GridWarning",
     "ImpossibleMeasurementError",
     "InputError",
+    "Maximum",
     "Measurement",
     "NegativeBinomial",
     "Poisson",
     "Prediction",
+    "Profile",
     "Simulation",
     "StudentVolatility",
     "System",
@@ -45,6 +48,7 @@ __all__ = [
     "fit",
     "forecast",
     "load_rule",
+    "log_likelihood",
     "per_state",
     "per_step",
     "predict",

@@ -1,30 +1,62 @@
 """A model's parameters by maximum likelihood."""
 
 import math
+import sys
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields, replace
+from numbers import Number
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pointmass._engine.controller import LOOKBACK
-from pointmass._fitting.optimiser import FLAT, Minimiser, Optimum, Parameter
+from pointmass._fitting.arguments import as_parameters, as_point, each_series, further_points
+from pointmass._fitting.objective import IMPOSSIBLE, Likelihood, Problem, built
+from pointmass._fitting.optimiser import Optimum
+from pointmass._fitting.parameters import Parameter
+from pointmass._fitting.profiling import trace
+from pointmass._fitting.replay import Run
+from pointmass._fitting.search import SAME_HEIGHT, distinct, scattered, search, search_from_each
 from pointmass._inputs.series import Series
-from pointmass._inputs.steps import Recorded
-from pointmass._inputs.timeline import Timeline
-from pointmass._numerics.space import as_bounds
-from pointmass._results.runs import controller_for, require_likelihood
+from pointmass._results.runs import LEAST_TOLERANCE, require_prior
 from pointmass._runtime.compute import Array
+from pointmass._runtime.interrupts import Interrupted
 from pointmass._runtime.progress import progress as progress_bar
-from pointmass.errors import FitWarning, InputError, require_integer, require_number, unknown_name
+from pointmass._storage.pickles import is_unversioned, versioned
+from pointmass.density import Density
+from pointmass.errors import (
+    FitWarning,
+    ImpossibleMeasurementError,
+    InputError,
+    require_integer,
+    require_number,
+    unknown_name,
+)
 from pointmass.filtering import TOLERANCE, System, run_filter
+from pointmass.profiles import Profile
 
-# The likelihood is computed this much more accurately than the state, since it is differentiated twice.
-SHARPER = 30.0
-# A parameter sits on a bound if moving all but the whole way there costs less log-likelihood than this.
-NO_LOSS = 1e-3
+METHODS = ("symmetric", "profile")
+# If the check at the end finds the log-likelihood off by more than this, the search goes on this much more accurately.
+ALLOWED_ERROR, SHARPER = 3e-3, 30.0
+
+
+class Maximum(NamedTuple):
+    """A local maximum of the likelihood, and how many of the starts led to it.
+
+    Examples
+    --------
+    >>> def build(root):
+    ...     return System(Density.gaussian(root**2, 1), Dynamics(1, 1), Measurement(1, 1))
+    >>> found = fit(build, [4.0], start={"root": 1}, starts=[{"root": -1}])
+    >>> sorted(round(maximum.params["root"], 2) for maximum in found.maxima)
+    [-2.0, 2.0]
+    """
+
+    params: dict[str, float]
+    log_likelihood: float
+    starts: int
 
 
 @dataclass(repr=False)
@@ -44,6 +76,8 @@ class Fit:
     on_bound, undetermined : list of str
     observations : int
         The steps that have a measurement.
+    maxima : list of Maximum
+        The distinct ones that the starts converged to, the highest first.
 
     Examples
     --------
@@ -65,7 +99,31 @@ class Fit:
     undetermined: list[str]
     observations: int
     _series: int = 1
-    _free: dict[str, tuple[Parameter, float, float]] = field(default_factory=dict)
+    _bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
+    maxima: list[Maximum] = field(default_factory=list)
+    _profiles: dict[str, Profile] = field(default_factory=dict)
+    _source: tuple[Problem, Optimum, bool] | None = None
+    """What a profile starts from, and whether it shows progress."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without `build` and the data."""
+        state = {own.name: getattr(self, own.name) for own in fields(self) if own.name != "_source"}
+        profiles = {name: profile.__getstate__() for name, profile in self._profiles.items()}
+        return versioned(state | {"maxima": [tuple(own) for own in self.maxima], "_profiles": profiles})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if is_unversioned("Fit", state):
+            bounds = {name: (parameter.low, parameter.high) for name, (parameter, *_) in state["_free"].items()}
+            maxima = [(state["params"], state["log_likelihood"], 1)] * state["converged"]
+            state = state | {"_bounds": bounds, "maxima": maxima, "_profiles": {}}
+        vars(self).update({own.name: state.get(own.name) for own in fields(self)})
+        self.maxima = [Maximum(*own) for own in state["maxima"]]
+        self._profiles = {name: Profile.__new__(Profile) for name in state["_profiles"]}
+        for name, profile in self._profiles.items():
+            profile.__setstate__(state["_profiles"][name])
+
+    def __copy__(self) -> "Fit":
+        return replace(self)
 
     @property
     def aic(self) -> float:
@@ -77,17 +135,20 @@ class Fit:
         """The Bayesian information criterion."""
         return len(self.params) * math.log(self.observations) - 2 * self.log_likelihood
 
-    def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
-        """Confidence intervals, symmetric in the log or logit of a bounded parameter so that they keep within bounds.
+    def intervals(self, level: float = 0.95, method: str = "symmetric") -> dict[str, tuple[float, float]]:
+        """Confidence intervals, which keep within the bounds.
 
         Parameters
         ----------
         level : float
+        method : {"symmetric", "profile"}
+            Symmetric in the log or logit of a bounded parameter, from the standard error; or from each parameter's
+            `profile`, which takes longer but also serves a skewed likelihood and an estimate on a bound.
 
         Returns
         -------
         dict of (low, high)
-            All of its range for a parameter that is on a bound or not determined.
+            A symmetric one is all of its range for a parameter that is on a bound or not determined.
 
         Examples
         --------
@@ -97,16 +158,58 @@ class Fit:
         [1.1, 8.9]
         """
         require_number("level", level, above=0, below=1)
-        reach, found = NormalDist().inv_cdf((1 + level) / 2), {}
-        for name, (parameter, free, error) in self._free.items():
-            value, spread = self.params[name], reach * self.std_errors[name]
-            if not math.isfinite(spread):
-                found[name] = (parameter.low, parameter.high)
-            elif math.isinf(parameter.low) and math.isinf(parameter.high):
-                found[name] = (value - spread, value + spread)
-            else:
-                found[name] = (parameter.value(free - reach * error), parameter.value(free + reach * error))
-        return found
+        if method not in METHODS:
+            raise unknown_name("method", method, METHODS)
+        if method == "profile":
+            return {name: self.profile(name, level).interval(level) for name in self.params}
+        return {name: self._symmetric(name, NormalDist().inv_cdf((1 + level) / 2)) for name in self.params}
+
+    def _symmetric(self, name: str, reach: float) -> tuple[float, float]:
+        parameter, value, spread = Parameter(*self._bounds[name]), self.params[name], reach * self.std_errors[name]
+        if not (math.isfinite(spread) and parameter.gap(value) > 0):
+            return self._bounds[name]
+        free, spread = parameter.free(value), spread / parameter.slope(value)
+        return parameter.value(free - spread), parameter.value(free + spread)
+
+    def profile(self, name: str, level: float = 0.95) -> Profile:
+        """The highest log-likelihood at each value of one parameter. It is computed once, and kept.
+
+        Parameters
+        ----------
+        name : str
+        level : float
+            It reaches just beyond the interval of this level.
+
+        Returns
+        -------
+        Profile
+
+        Examples
+        --------
+        >>> def build(mean):
+        ...     return System(Density.gaussian(mean, 1), Dynamics(1, 1), Measurement(1, 3))
+        >>> np.round(fit(build, [5.0], start={"mean": 1}).profile("mean").interval(), 1).tolist()
+        [1.1, 8.9]
+        """
+        require_number("level", level, above=0, below=1)
+        if name not in self.params:
+            raise unknown_name("parameter", name, self.params)
+        if name in self._profiles and self._profiles[name].level >= level:
+            return self._profiles[name]
+        if self._source is None:
+            raise InputError(
+                "a pickled fit holds only the profiles that it had computed; fit again with start=found.params"
+            )
+        problem, optimum, show = self._source
+        with progress_bar(f"profile of {name}", None, "trial", show=show) as bar:
+            likelihood, axis = Likelihood(problem, lambda point, cost: bar.update()), list(self.params).index(name)
+            points, costs = trace(likelihood, list(problem.parameters.values()), optimum, axis, level)
+        if costs.min() < optimum.cost - SAME_HEIGHT:
+            better = problem.named(points[costs.argmin()])
+            message = f"The profile of {name} found a higher likelihood than the fit; fit again with start={better}."
+            warnings.warn(message, FitWarning, stacklevel=2)
+        self._profiles[name] = Profile(name, points[:, axis], -costs, self._bounds[name], level)
+        return self._profiles[name]
 
     def troubles(self) -> list[str]:
         """What is wrong with the fit, a sentence each."""
@@ -119,8 +222,13 @@ class Fit:
             notes.append(f"The data does not determine {', '.join(self.undetermined)}: other values fit as well.")
         return notes
 
-    def summary(self) -> str:
-        """The estimates as a table, the fit's figures, and its troubles.
+    def summary(self, method: str = "symmetric") -> str:
+        """The estimates as a table, the fit's figures, any other maxima, and its troubles.
+
+        Parameters
+        ----------
+        method : {"symmetric", "profile"}
+            Of the `intervals`.
 
         Returns
         -------
@@ -135,14 +243,16 @@ class Fit:
         mean ... 1.0... to 8.9...
         ...
         """
-        rows = [["parameter", "estimate", "std error", "95% interval"]]
-        for name, (low, high) in self.intervals().items():
+        rows = [
+            ["parameter", "estimate", "std error", "95% profile interval" if method == "profile" else "95% interval"]
+        ]
+        for name, (low, high) in self.intervals(method=method).items():
             error = self.std_errors[name]
             digits = 4 + (
                 max(int(math.log10(abs(self.params[name]) / error + 1e-300)), 0) if 0 < error < math.inf else 0
             )
             known = math.isfinite(error)
-            interval = f"{_shown(low, digits)} to {_shown(high, digits)}" if known else "none"
+            interval = f"{_shown(low, digits)} to {_shown(high, digits)}" if known or method == "profile" else "none"
             rows.append([name, _shown(self.params[name], digits + 1), _shown(error, 3) if known else "none", interval])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         table = [f"{a:<{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}  {d}" for a, b, c, d in rows]
@@ -152,7 +262,16 @@ class Fit:
             f"{self.observations:,} measurement{'s' * (self.observations > 1)} in {self._series} series."
             + " The fit converged." * self.converged,
         ]
-        return "\n".join([*table, "", *figures, *self.troubles()])
+        return "\n".join([*table, "", *figures, *self._maxima_lines(), *self.troubles()])
+
+    def _maxima_lines(self) -> list[str]:
+        if len(self.maxima) < 2:
+            return [f"{own.starts} starts converged to this maximum." for own in self.maxima if own.starts > 1]
+        lines = [f"The starts led to {len(self.maxima)} maxima:"]
+        for params, value, starts in self.maxima:
+            place = ", ".join(f"{name} = {_shown(own, 4)}" for name, own in params.items())
+            lines.append(f"  {value:.4f} at {place} ({starts} start{'s' * (starts > 1)})")
+        return lines
 
     def __repr__(self) -> str:
         return f"Fit({self.params}, log_likelihood={self.log_likelihood:.6g}, converged={self.converged})"
@@ -173,9 +292,13 @@ def fit(
     tolerance: float = TOLERANCE,
     max_nodes: int | None = None,
     iterations: int = 100,
+    starts: int | Sequence[Mapping[str, float]] = 1,
+    workers: int = 1,
     progress: bool = True,
 ) -> Fit:
     """The parameters that make the measurements most likely. A `FitWarning` repeats any trouble of the summary.
+
+    Ctrl-C prints the best values so far, as a `start`.
 
     Parameters
     ----------
@@ -192,7 +315,12 @@ def fit(
     tolerance, max_nodes, progress
         As for `run_filter`.
     iterations : int
-        The most steps that the optimiser takes.
+        The most steps that the optimiser takes from each start.
+    starts : int, or a list of dicts
+        How many starts to try: `start`, and others scattered about it, the same in every run. Or the other starts
+        themselves. The highest maximum is returned, and `maxima` lists them all.
+    workers : int
+        The processes over which joblib spreads the series and the starts, or −1 for all. The result is the same.
 
     Returns
     -------
@@ -206,172 +334,132 @@ def fit(
     3.0
     """
     require_integer("iterations", iterations, 1)
-    parameters, first = _parameters(start, bounds or {}, build)
-
-    def values(point: Array) -> dict[str, float]:
-        return {name: parameter.value(free) for (name, parameter), free in zip(parameters.items(), point, strict=True)}
-
-    parts = _each_series(measurements, inputs, times, _built(build, values(first)))
-    series = [Series(*part) for part in parts]
-    if not (observations := sum(int((~each.missing).sum()) for each in series)):
+    if workers != -1:
+        require_integer("workers", workers, 1)
+    parameters = as_parameters(start, bounds or {}, build)
+    first, others = as_point(start, parameters), _other_starts(starts, start, parameters)
+    parts = each_series(measurements, inputs, times, built(build, dict(zip(start, first.tolist(), strict=True))))
+    problem = Problem(build, parameters, [Series(*part) for part in parts], tolerance, max_nodes, workers)
+    if not (observations := sum(int((~each.missing).sum()) for each in problem.series)):
         raise InputError("every measurement is missing, so there is nothing to fit")
-    with progress_bar("fitting", None, "trial", show=progress) as bar:
-
-        def cost(point: Array) -> float:
-            try:
-                found = -sum(
-                    _log_likelihood(_built(build, values(point)), each, tolerance, max_nodes) for each in series
-                )
-            except (ValueError, ArithmeticError) as error:
-                if point is first:
-                    raise InputError(f"the model is impossible at the start, {values(point)}: {error}") from error
-                found = math.inf
-            bar.set_postfix_str(f"log-likelihood {-min([found, *minimiser.known.values()]):.4f}", refresh=False)
-            bar.update()
-            return found if found < math.inf else math.inf
-
-        minimiser = Minimiser(cost, first)
-        minimiser.cost(first)
-        optimum = minimiser.run(iterations)
-        on_bound = _on_bound(minimiser, optimum, list(parameters.values()))
-    system = _built(build, params := values(optimum.point))
-    options: dict[str, Any] = {"tolerance": tolerance, "max_nodes": max_nodes, "progress": progress}
-    results = [run_filter(*system, z, u, times=t, **options) for z, u, t in parts]
-    free_cov, undetermined = _covariance(optimum.hessian, on_bound)
-    slopes = np.array(
-        [parameter.slope(free) for parameter, free in zip(parameters.values(), optimum.point, strict=True)]
-    )
-    with np.errstate(invalid="ignore"):
-        cov = free_cov * np.outer(slopes, slopes)
+    with _watching(problem, progress) as seen:
+        if (optimum := search(problem, first, iterations, seen)) is None:
+            raise _impossible_start(problem, first)
+        points = scattered(list(parameters.values()), first, optimum, others) if isinstance(others, int) else others
+        optima = sorted([optimum, *search_from_each(problem, points, iterations, seen)], key=lambda own: own.cost)
+        value, error = _checked(problem, optima[0], parts, progress)
+        if max(abs(value + optima[0].cost), error) > ALLOWED_ERROR and optima[0].iterations < iterations:
+            problem = replace(problem, tolerance=max(tolerance / SHARPER, 2 * LEAST_TOLERANCE))
+            optima[0] = search(problem, optima[0].point, iterations - optima[0].iterations, seen) or optima[0]
+            value, error = _checked(problem, optima[0], parts, progress)
+    best, params = optima[0], problem.named(optima[0].point)
     found = Fit(
         params,
-        dict(zip(params, np.sqrt(cov.diagonal()).tolist(), strict=True)),
-        cov,
-        -minimiser.cost(optimum.point),
-        sum(result.log_likelihood_error for result in results),
-        system,
-        optimum.converged,
-        [name for name, flag in zip(params, on_bound, strict=True) if flag],
-        [name for name, flag in zip(params, undetermined, strict=True) if flag],
+        problem.named(np.sqrt(best.cov.diagonal())),
+        best.cov,
+        value,
+        error,
+        built(build, params),
+        best.converged,
+        [name for name, flag in zip(params, best.on_bound, strict=True) if flag],
+        [name for name, flag in zip(params, best.undetermined, strict=True) if flag],
         observations,
-        len(series),
-        dict(
-            zip(params, zip(parameters.values(), optimum.point, np.sqrt(free_cov.diagonal()), strict=True), strict=True)
-        ),
+        len(parts),
+        {name: (parameter.low, parameter.high) for name, parameter in parameters.items()},
+        [Maximum(problem.named(own.point), value if own is best else -own.cost, n) for own, n in distinct(optima)],
+        _source=(problem, best, progress),
     )
     if found.troubles():
         warnings.warn(" ".join(found.troubles()), FitWarning, stacklevel=2)
     return found
 
 
-def _parameters(start: Any, bounds: Any, build: Any) -> tuple[dict[str, Parameter], Array]:
-    if not (isinstance(start, Mapping) and start and isinstance(bounds, Mapping)):
-        raise InputError("start and bounds must be dicts by parameter name, such as {'rho': 0.5} and {'rho': (-1, 1)}")
-    if unknown := [name for name in bounds if name not in start]:
-        raise unknown_name("parameter in bounds:", unknown[0], start)
-    parameters, point = {}, []
-    for name, value in start.items():
-        require_number(f"the start of {name}", value)
-        low, high = as_bounds(bounds.get(name), 1)[0].tolist()
-        if not low <= value <= high:
-            raise InputError(f"the start of {name}, {value}, lies outside its bounds ({low:g}, {high:g})")
-        # A variance that was given no bound still has one, and its scale is better searched by its logarithm.
-        if low < 0 < value < high and _builds(build, start) and not _builds(build, {**start, name: -1e-3 * value}):
-            low = 0.0
-        parameters[name], nudge = Parameter(low, high, abs(value) or 1.0), min(high - low, max(abs(value), 1.0)) / 50
-        point.append(parameters[name].free(value + nudge * ((value == low) - (value == high))))
-    return parameters, np.array(point)
+def log_likelihood(
+    prior: Density,
+    dynamics: Any,
+    log_likelihood: Any,
+    measurements: Any,
+    inputs: Any = None,
+    times: Any = None,
+    tolerance: float = TOLERANCE,
+    *,
+    max_nodes: int | None = None,
+) -> float:
+    """The log-likelihood alone, for a sampler or an optimiser of your own.
 
+    It is quicker than `run_filter`, since it keeps no estimates, and neither estimates its error nor warns of it.
 
-def _builds(build: Any, params: Mapping[str, float]) -> bool:
+    Parameters
+    ----------
+    prior, dynamics, log_likelihood, tolerance, max_nodes
+        As for `run_filter`.
+    measurements, inputs, times
+        As for `fit`: one series, or several, whose log-likelihoods are added.
+
+    Returns
+    -------
+    float
+        Minus infinity if a measurement is impossible.
+
+    Examples
+    --------
+    >>> round(log_likelihood(Density.gaussian(0, 1), Dynamics(1, 1), Measurement(1, 3), [2.0]), 4)
+    -2.1121
+    """
+    require_prior(prior)
+    system = System(prior, dynamics, log_likelihood)
+    series = [Series(*part) for part in each_series(measurements, inputs, times, system)]
     try:
-        with np.errstate(all="ignore"):
-            _built(build, dict(params))
-    except (ValueError, ArithmeticError):
-        return False
-    return True
+        return sum(Run(system, each, tolerance, max_nodes).controlled(remember=False)[0] for each in series)
+    except ImpossibleMeasurementError:
+        return -math.inf
 
 
-def _built(build: Any, params: dict[str, float]) -> System:
-    if not callable(build):
-        raise InputError(f"build must be a function of the parameters that returns a System, not {build!r}")
-    system = build(**params)
-    if not isinstance(system, Sequence) or len(system) != len(System._fields):
-        raise InputError(f"build must return a System(prior, dynamics, log_likelihood), not {system!r}")
-    return System(*system)
+def _other_starts(starts: Any, start: Mapping[str, float], parameters: dict[str, Parameter]) -> int | list[Array]:
+    """Their number, or themselves."""
+    if not isinstance(starts, Number):
+        return further_points(starts, start, parameters)
+    count: Any = starts
+    require_integer("starts", count, 1)
+    return int(count) - 1
 
 
-def _each_series(measurements: Any, inputs: Any, times: Any, system: System) -> list[tuple[Any, ...]]:
-    if isinstance(measurements, Mapping):
-        keys: Sequence[Any] = list(measurements)
-    elif isinstance(measurements, list | tuple) and _holds_series(measurements, system):
-        keys = range(len(measurements))
-    else:
-        return [(measurements, inputs, times)]
-    for name, given in (("inputs", inputs), ("times", times)):
-        if given is not None and (
-            len(given) != len(keys) or (isinstance(measurements, Mapping) and set(given) != set(keys))
-        ):
-            raise InputError(f"{name} must have one entry for each of the {len(keys)} series")
-    return [tuple(None if given is None else given[key] for given in (measurements, inputs, times)) for key in keys]
+@contextmanager
+def _watching(problem: Problem, show: bool) -> Iterator[Callable[[Array, float], None]]:
+    """Yields what to call with each trial. It shows the best one as it goes, and if the work is interrupted."""
+    best, least = None, math.inf
+
+    def seen(point: Array, cost: float) -> None:
+        nonlocal best, least
+        if cost < least:
+            best, least = problem.named(point), cost
+            bar.set_postfix_str(f"log-likelihood {-cost:.4f}", refresh=False)
+        bar.update()
+
+    try:
+        with progress_bar("fitting", None, "trial", show=show) as bar:
+            yield seen
+    except (KeyboardInterrupt, Interrupted) as stop:
+        vars(stop)["start"] = best
+        if best is not None and isinstance(stop, KeyboardInterrupt):  # the command line has its own words for it
+            print(f"The best so far, with a log-likelihood of {-least:.4f}: start={best}", file=sys.stderr)
+        raise
 
 
-def _holds_series(entries: Sequence[Any], system: System) -> bool:
-    """Whether a list holds several series, and not the rows of one."""
-    shapes = {np.shape(entry) for entry in entries}
-    if not shapes or () in shapes:
-        return False
-    if len(shapes) > 1 or len(shape := shapes.pop()) > 1:
-        return True
-    if hasattr(system.log_likelihood, "expected"):
-        return shape[0] != system.log_likelihood.expected(system.prior.mean[None], 0).size
-    if shape[0] > 1 and shape[0] < 4 * len(entries) and len(entries) < 4 * shape[0]:
-        raise InputError(
-            f"measurements could be {len(entries)} series, or one series with {shape[0]} entries a row; "
-            "give a dict of series, or one array"
-        )
-    return shape[0] > len(entries)
+def _impossible_start(problem: Problem, point: Array) -> InputError:
+    cause, params = "its likelihood is zero", problem.named(point)
+    try:
+        for series in problem.series:
+            problem.run(built(problem.build, params), series).controlled(remember=False)
+    except IMPOSSIBLE as error:
+        cause = str(error)
+    return InputError(f"the model is impossible at the start, {params}: {cause}")
 
 
-def _log_likelihood(system: System, series: Series, tolerance: float, max_nodes: int | None) -> float:
-    require_likelihood(system.log_likelihood)
-    timeline = Timeline(system.dynamics)
-    controller = controller_for(
-        system.prior, timeline, system.log_likelihood, "auto", None, tolerance, max_nodes, LOOKBACK
-    )
-    controller.first_goal = controller.goal = replace(controller.goal, accuracy=tolerance / SHARPER, paired=False)
-    controller.run(Recorded(series, timeline, controller.model.space), len(series), lambda outcome: None)
-    assert controller.state is not None
-    return controller.state.evidence.total
-
-
-def _on_bound(minimiser: Minimiser, optimum: Optimum, parameters: Sequence[Parameter]) -> Array:
-    found, here = np.zeros(len(parameters), bool), minimiser.cost(optimum.point)
-    for axis, parameter in enumerate(parameters):
-        if optimum.hessian[axis, axis] < 0.05 and not (math.isinf(parameter.low) and math.isinf(parameter.high)):
-            unit = np.eye(len(parameters))[axis]
-            # Far enough inwards to leave the flat stretch that the map makes next to a bound.
-            costs = {
-                sign: [minimiser.cost(optimum.point + sign * far * unit) - here for far in (6, 25)] for sign in (-1, 1)
-            }
-            for sign, end in ((-1, parameter.low), (1, parameter.high)):
-                found[axis] |= (
-                    math.isfinite(end) and not NO_LOSS < costs[sign][0] < math.inf and max(costs[-sign]) > NO_LOSS
-                )
-    return found
-
-
-def _covariance(hessian: Array, on_bound: Array) -> tuple[Array, Array]:
-    """In free coordinates, and which parameters take part in a direction without curvature."""
-    cov, undetermined = np.full(hessian.shape, np.nan), ~on_bound & (hessian.diagonal() < FLAT)
-    if (kept := np.flatnonzero(~on_bound & ~undetermined)).size:
-        scales = np.sqrt(hessian.diagonal()[kept])
-        sizes, directions = np.linalg.eigh(hessian[np.ix_(kept, kept)] / np.outer(scales, scales))
-        flat = sizes < FLAT
-        undetermined[kept] = np.abs(directions[:, flat]).max(axis=1, initial=0.0) > 0.05
-        cov[np.ix_(kept, kept)] = (
-            (directions[:, ~flat] / sizes[~flat]) @ directions[:, ~flat].T / np.outer(scales, scales)
-        )
-    cov[undetermined] = cov[:, undetermined] = np.nan
-    cov[undetermined, undetermined] = np.inf
-    return cov, undetermined
+def _checked(problem: Problem, optimum: Optimum, parts: list[tuple[Any, ...]], progress: bool) -> tuple[float, float]:
+    """The log-likelihood and its error by the whole filter, which also gives its usual warnings."""
+    system = built(problem.build, problem.named(optimum.point))
+    options: dict[str, Any] = {"tolerance": problem.tolerance, "max_nodes": problem.max_nodes, "progress": progress}
+    results = (run_filter(*system, z, u, times=t, **options) for z, u, t in parts)
+    value, error = np.sum([(own.log_likelihood, own.log_likelihood_error) for own in results], axis=0).tolist()
+    return value, error

@@ -1,159 +1,223 @@
-"""Maximising a log-likelihood that is costly, smooth only to a tolerance, and impossible in places."""
+"""Minimising a cost that is dear, smooth only to a tolerance, and infinite in places.
+
+Newton's method with bounds. Each step starts by learning every parameter's scale anew (`probes`), so neither the
+start nor the units matter. Where it stops, each claim is tested, and a test that finds a better point sends it on.
+"""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
-from itertools import combinations
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from pointmass._fitting.curvature import LEAST_ON_RIDGE, RIDGE, Quadratic
+from pointmass._fitting.parameters import Parameter  # stored fits name it in this module
+from pointmass._fitting.probes import VISIBLE, first_steps, probe_all
 from pointmass._runtime.compute import Array
 
-# Differences are taken over steps that change the log-likelihood by about this much: far more than its numerical
-# error, and a small part of a standard error.
-CHANGE, LONGEST_STEP = 0.005, 0.3
-# It has converged when a Newton step would gain less than this.
-GAIN = 2e-6
-# A curvature below this, in free coordinates, is none.
-FLAT = 1e-3
+# It has converged when a Newton step would gain less than this: within 0.014 standard errors, before that last step.
+GAIN = 1e-4
+# If numerical error spoils every step, a promised gain below this still counts as converged.
+NOISY_GAIN = 2e-3
+# With less than this to gain, the cost is about a parabola.
+NEAR = 0.5
+# A move is at most this many standard errors long, or this many times the longest slope.
+RADIUS, RADIUS_A_SLOPE = 30.0, 3.0
+# A move that fails is shortened by this factor, at most this many times. One that gains this many times what it
+# promised is doubled, at most as often.
+SHORTER, MOST_CHANGES, MORE_THAN_PROMISED = 4.0, 6, 1.1
+# A parameter without effect is also tried at these shares of its gap or its size.
+LADDER = 0.1 ** np.arange(1, 13)
+# A ridge with less curvature than this is followed, for at most this many standard errors across it.
+SUSPECT, FOLLOWED = 2e-3, 1e3
+# It is level if the cost rises by less than this, or by less than this share of what the curvature promised.
+LEVEL_RISE, LEVEL_SHARE = 1e-3, 0.1
+# A parameter takes part in a level direction if it has this share of it.
+TAKES_PART = 0.05
+# The most steps with one parameter held.
+HELD_ITERATIONS = 30
 
 
-@dataclass(frozen=True)
-class Parameter:
-    """Maps a free coordinate onto the open range between the bounds. Large values go in proportion to their size."""
+class Objective(Protocol):
+    def costs(self, points: Array) -> Array:
+        """For points (n, p)."""
 
-    low: float
-    high: float
-    scale: float
-
-    def value(self, free: float) -> float:
-        free = min(max(free, -300.0), 300.0)
-        if math.isfinite(self.high - self.low):
-            share = 1 / (1 + math.exp(abs(free)))
-            return self.low + share * (self.high - self.low) if free < 0 else self.high - share * (self.high - self.low)
-        if math.isfinite(self.low):
-            return self.low + math.exp(free)
-        return self.high - math.exp(-free) if math.isfinite(self.high) else self.scale * math.sinh(free)
-
-    def free(self, value: float) -> float:
-        if math.isinf(self.low) and math.isinf(self.high):
-            return math.asinh(value / self.scale)
-        gaps = [value - self.low, self.high - value]
-        below, above = (math.log(gap) if math.isfinite(gap) else 0.0 for gap in gaps)
-        return below - above
-
-    def slope(self, free: float) -> float:
-        return (self.value(free + 1e-4) - self.value(free - 1e-4)) / 2e-4
+    def settle(self, point: Array) -> float:
+        """The cost at a point about which the next ones will lie."""
 
 
 class Optimum(NamedTuple):
     point: Array
-    hessian: Array
+    cost: float
+    steps: Array
+    """Each parameter's scale, as `probes` learned it."""
+    cov: Array
     converged: bool
+    on_bound: Array
+    undetermined: Array
+    iterations: int
+
+
+class Held:
+    """An objective with one parameter held at a value."""
+
+    def __init__(self, objective: Objective, axis: int, value: float) -> None:
+        self.objective, self.axis, self.value = objective, axis, value
+
+    def costs(self, points: Array) -> Array:
+        return self.objective.costs(np.insert(points, self.axis, self.value, axis=1))
+
+    def settle(self, point: Array) -> float:
+        return self.objective.settle(np.insert(point, self.axis, self.value))
+
+
+def minimise_others(
+    objective: Objective, parameters: Sequence[Parameter], start: Array, steps: Array, axis: int, gain: float = GAIN
+) -> tuple[Array, float]:
+    """The best point, and its cost, with the parameter `axis` held at its start."""
+    others = [parameter for index, parameter in enumerate(parameters) if index != axis]
+    search = Minimiser(Held(objective, axis, start[axis]), others, np.delete(start, axis), np.delete(steps, axis))
+    for _ in range(HELD_ITERATIONS if others and search.cost < math.inf else 0):
+        if search.step(gain, exact=False)[1] is not None:
+            break
+    return np.insert(search.point, axis, start[axis]), search.cost
 
 
 class Minimiser:
-    """SciPy's trust region on a `cost` that may be infinite, with derivatives by differences of fitting size."""
-
-    def __init__(self, cost: Callable[[Array], float], start: Array) -> None:
-        self._cost, self.start, self.steps = cost, start, np.full(start.size, 0.02)
-        self.known: dict[bytes, float] = {}
-        self.slopes: dict[bytes, tuple[Array, Array]] = {}
-        self.accepted = math.inf
-
-    def cost(self, point: Array) -> float:
-        if (key := point.tobytes()) not in self.known:
-            self.known[key] = self._cost(point)
-        return self.known[key]
-
-    def derivatives(self, point: Array) -> tuple[Array, Array]:
-        if (key := point.tobytes()) in self.slopes:
-            return self.slopes[key]
-        size, here = point.size, self.cost(point)
-        if not here < self.accepted:  # SciPy asks before it has looked whether the step is any good
-            return np.ones(size), np.eye(size)
-        self.accepted = here
-        self.slopes[key] = self._differences(
-            point, np.array([self._sides(point, axis, here) for axis in range(size)]), self.steps
-        )
-        return self.slopes[key]
-
-    def _differences(self, point: Array, sides: Array, steps: Array) -> tuple[Array, Array]:
-        gradient, hessian = (sides[:, 0] - sides[:, 1]) / (2 * steps), np.diag(sides.sum(axis=1) / steps**2)
-        for a, b in combinations(range(point.size), 2):
-            offset = steps * np.isin(range(point.size), (a, b))
-            both = self.cost(point + offset) + self.cost(point - offset) - 2 * self.cost(point) - sides[[a, b]].sum()
-            hessian[a, b] = hessian[b, a] = both / (2 * steps[a] * steps[b]) if math.isfinite(both) else 0.0
-        return gradient, hessian
-
-    def _extrapolated(self, point: Array) -> tuple[Array, Array] | None:
-        """Gradient and Hessian of fourth order, since a skewed likelihood biases the plain ones."""
-        found = []
-        for steps in (self.steps, 2 * self.steps):
-            sides = np.array([[self.cost(point + sign * offset) for sign in (1, -1)] for offset in np.diag(steps)])
-            if not np.isfinite(sides).all():
-                return None
-            found.append(self._differences(point, sides - self.cost(point), steps))
-        return (4 * found[0][0] - found[1][0]) / 3, (4 * found[0][1] - found[1][1]) / 3
-
-    def _sides(self, point: Array, axis: int, here: float) -> Array:
-        """The change one step up and one step down, having found the step."""
-        for _ in range(8):
-            step = self.steps[axis]
-            sides = np.array([self.cost(point + sign * step * np.eye(point.size)[axis]) - here for sign in (1, -1)])
-            # Far from the optimum a rough curvature will do, and the numerical error is larger too.
-            wanted = max(CHANGE, 0.01 * np.abs(sides).min()) if np.isfinite(sides).all() else 0.0
-            better = min(step * np.clip(math.sqrt(2 * wanted / (abs(sides.sum()) + 1e-300)), 0.05, 20), LONGEST_STEP)
-            if 0.3 < better / step < 4:
-                return sides
-            self.steps[axis] = better
-        self.steps[axis] = step
-        # At the edge of what is possible, the side that is possible shows the slope.
-        return np.where(np.isfinite(sides), sides, -sides[::-1] if np.isfinite(sides).any() else 0.0)
-
-    def _newton(self, gradient: Array, hessian: Array) -> tuple[Array, float]:
-        """The step and what it should gain."""
-        sizes, directions = np.linalg.eigh(hessian)
-        step = -directions @ (directions.T @ gradient / np.maximum(np.abs(sizes), FLAT))
-        return step, math.inf if sizes[0] < -20 * FLAT else -gradient @ step / 2
-
-    def _model_hessian(self, point: Array) -> Array:
-        """Curving up everywhere but at a saddle, or the optimiser would wander along directions that are flat."""
-        gradient, hessian = self.derivatives(point)
-        sizes, directions = np.linalg.eigh(hessian)
-        saddle = (sizes < -20 * FLAT) & ((directions.T @ gradient) ** 2 < 1e-6 * np.abs(sizes))
-        return (directions * np.where(saddle, sizes, np.maximum(np.abs(sizes), FLAT))) @ directions.T
+    def __init__(
+        self, objective: Objective, parameters: Sequence[Parameter], start: Array, steps: Array | None = None
+    ) -> None:
+        self.objective, self.parameters = objective, parameters
+        self.point, self.cost = start, objective.settle(start)
+        self.steps = first_steps(parameters, start) if steps is None else steps
 
     def run(self, iterations: int) -> Optimum:
-        from scipy.optimize import minimize
+        converged, level, taken = False, None, 0
+        while taken < iterations and level is None:
+            (local, promised), taken = self.step(GAIN, exact=True), taken + 1
+            if promised is not None and not (self._leaves_plateau(local) or self._leaves_saddle(local)):
+                level = self._level_directions(local)
+                converged = level is not None and promised < NOISY_GAIN and all(own.possible for own in local.probes)
+        cov, undetermined = _covariance(local, level)
+        return Optimum(self.point, self.cost, self.steps, cov, converged, local.on_bound, undetermined, taken)
 
-        def stop_if_there(intermediate_result: Any) -> None:
-            if self._newton(*self.derivatives(intermediate_result.x))[1] < 10 * GAIN:
-                raise StopIteration
-            stalls.append(intermediate_result.fun)
-            if len(stalls) > 8 and stalls[-8] - stalls[-1] < GAIN:
-                raise StopIteration
+    def step(self, gain: float, exact: bool) -> tuple[Quadratic, float | None]:
+        """The quadratic before the step; and, if there is no more to `gain` or no way to, what it still promised."""
+        probes = probe_all(self.objective.costs, self.parameters, self.point, self.cost, self.steps)
+        local = Quadratic(self.objective.costs, self.parameters, self.point, self.cost, probes)
+        # Where nothing shows, the search for a step has run off to no purpose.
+        self.steps = np.where(
+            local.flat, self.steps, [own.better_step if own.excess > 0.05 else own.step for own in probes]
+        )
+        radius = max(RADIUS, RADIUS_A_SLOPE * np.abs(local.gradient).max(initial=0.0))
+        move, promised = local.newton(radius)
+        if (exact and promised < gain) or abs(local.weakest) < RIDGE:
+            local.sharpen()
+            move, promised = local.newton(radius)
+        if promised < gain:
+            self._take_if_below(local.moved(move), self.cost + gain / 10)
+        else:
+            self._search_along(local, move, promised)
+        self._take_best_probe(local)
+        if local.cost - self.cost > (2 * gain if promised < gain else gain / 10):
+            return local, None
+        if exact and not local.sharpened:
+            local.sharpen()
+        return local, promised
 
-        stalls: list[float] = []
-        options = {"maxiter": iterations, "gtol": 1e-9, "initial_trust_radius": 1.5, "max_trust_radius": 6.0}
-        point = minimize(
-            self.cost,
-            self.start,
-            method="trust-exact",
-            jac=lambda point: self.derivatives(point)[0],
-            hess=self._model_hessian,
-            callback=stop_if_there,
-            options=options,
-        ).x
-        return self._polished(point)
+    def _cost_at(self, point: Array) -> float:
+        return float(self.objective.costs(point[None])[0])
 
-    def _polished(self, point: Array) -> Optimum:
-        gradient, hessian = self._extrapolated(point) or self.derivatives(point)
-        step, gain = self._newton(gradient, hessian)
-        if not (gain < 1e-2 and np.abs(step).max() < 1.5 and self.cost(point + step) < self.cost(point) + 10 * GAIN):
-            return Optimum(point, hessian, bool(gain < 1e-3))
-        scales = np.sqrt(np.abs(hessian.diagonal()) + FLAT)
-        if np.linalg.eigvalsh(hessian / np.outer(scales, scales))[0] < 0.03:  # only on its crest is a curved ridge flat
-            hessian = (self._extrapolated(point + step) or (gradient, hessian))[1]
-        return Optimum(point + step, hessian, True)
+    def _go_to(self, point: Array) -> None:
+        """A step that is a share of the gap to a bound stays that share."""
+        for axis, parameter in enumerate(self.parameters):
+            chart = parameter.widened(self.steps[axis])
+            self.steps[axis] *= chart.slope(point[axis]) / chart.slope(self.point[axis])
+        self.point, self.cost = point, self.objective.settle(point)
+
+    def _take_if_below(self, point: Array, limit: float) -> bool:
+        if better := self._cost_at(point) < limit:
+            self._go_to(point)
+        return better
+
+    def _take_best_probe(self, local: Quadratic) -> None:
+        rises = np.array([probe.rises for probe in local.probes])
+        axis, side = np.unravel_index(rises.argmin(), rises.shape)
+        if local.cost + rises[axis, side] < self.cost - VISIBLE:
+            self._go_to(local.point + local.probes[axis].offsets[side] * np.eye(len(rises))[axis])
+
+    def _search_along(self, local: Quadratic, move: Array, promised: float) -> None:
+        for tries in range(MOST_CHANGES):
+            if (cost := self._cost_at(point := local.moved(move))) < self.cost:
+                # Far off, the cost goes as an exponential or a line, and Newton's steps are far too short for both.
+                if not tries and self.cost - cost > MORE_THAN_PROMISED * promised > NEAR:
+                    point = self._stretched(local, move, cost)
+                self._go_to(point)
+                return
+            move, promised = local.newton(np.abs(move).max() / SHORTER)
+            if promised < GAIN / 10:
+                return
+
+    def _stretched(self, local: Quadratic, move: Array, cost: float) -> Array:
+        """The move, doubled for as long as that pays."""
+        stretch = 1.0
+        for _ in range(MOST_CHANGES):
+            if not (further := self._cost_at(local.moved(move, 2 * stretch))) < cost - VISIBLE:
+                break
+            stretch, cost = 2 * stretch, further
+        return local.moved(move, stretch)
+
+    def _leaves_plateau(self, local: Quadratic) -> bool:
+        """The probes have looked far outwards. A parameter may also have no effect because it is far too large."""
+        for axis in np.flatnonzero(local.flat):
+            parameter, value, point = self.parameters[axis], self.point[axis], self.point.copy()
+            end = value - parameter.inwards(value) * parameter.gap(value) if parameter.bounded else 0.0
+            for share in LADDER:
+                point[axis] = end + share * (value - end)
+                if not abs(self._cost_at(point) - self.cost) < 2 * VISIBLE:
+                    break
+            if self._take_if_below(point, self.cost - 2 * VISIBLE):
+                self.steps[axis] = first_steps(self.parameters, point)[axis]
+                return True
+        return False
+
+    def _leaves_saddle(self, local: Quadratic) -> bool:
+        if local.weakest > -SUSPECT:
+            return False
+        direction = np.linalg.eigh(local.hessian)[1][:, 0]
+        moves = np.outer([1, -1, 0.2, -0.2], direction * min(math.sqrt(-NEAR / local.weakest), RADIUS))
+        return any(self._take_if_below(local.moved(move), self.cost - VISIBLE) for move in moves)
+
+    def _level_directions(self, local: Quadratic) -> Array | None:
+        """Which of the Hessian's directions are level when followed. None if one of them led to a better point."""
+        sizes, directions = np.linalg.eigh(local.hessian)
+        level = np.zeros(sizes.size, bool)
+        for index in np.flatnonzero(sizes < SUSPECT):
+            direction, size = directions[:, index], max(sizes[index], LEAST_ON_RIDGE)
+            length, rises = min(1 / math.sqrt(size), local.room(direction), FOLLOWED), []
+            for sign in (1, -1):
+                start, axis = local.moved(sign * length * direction), local.axes[np.abs(direction).argmax()]
+                point, cost = minimise_others(self.objective, self.parameters, start, self.steps, axis)
+                if cost < self.cost - LEVEL_RISE:
+                    self._go_to(point)
+                    return None
+                rises.append(cost - self.cost)
+            level[index] = min(rises) < max(LEVEL_RISE, LEVEL_SHARE * size * length**2 / 2)
+            # The ridge itself is a better measure than a curvature that was lost in the numerical error.
+            if sizes[index] < LEAST_ON_RIDGE and not level[index] and math.isfinite(sum(rises)):
+                local.hessian += (sum(rises) / length**2 - sizes[index]) * np.outer(direction, direction)
+        return level
+
+
+def _covariance(local: Quadratic, level: Array | None) -> tuple[Array, Array]:
+    """In the parameters' own units, and which of them are undetermined. Without tests, no direction is `level`."""
+    sizes, directions = np.linalg.eigh(local.hessian)
+    cov, undetermined = np.full((local.point.size,) * 2, np.nan), local.flat.copy()
+    level = np.zeros(sizes.size, bool) if level is None else level
+    undetermined[local.axes] = np.abs(directions[:, level]).max(axis=1, initial=0.0) > TAKES_PART
+    if (sizes[~level] > 0).all():
+        scaled = directions[:, ~level] * local.units[:, None]
+        cov[np.ix_(local.axes, local.axes)] = (scaled / sizes[~level]) @ scaled.T
+    cov[undetermined] = cov[:, undetermined] = np.nan
+    cov[undetermined, undetermined] = np.inf
+    return cov, undetermined

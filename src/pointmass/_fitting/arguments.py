@@ -1,0 +1,99 @@
+"""From a user's starts, bounds and series to what the optimiser takes."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pointmass._fitting.objective import IMPOSSIBLE, built
+from pointmass._fitting.parameters import Parameter
+from pointmass._numerics.space import as_bounds
+from pointmass._runtime.compute import Array
+from pointmass.errors import InputError, require_number, unknown_name
+from pointmass.filtering import System
+
+# A start on a bound moves in by this share of its size, of 1 or of the range, since few models are possible there.
+NUDGE = 0.02
+# Whether a parameter may be negative is tried at this share of its start.
+JUST_NEGATIVE = -1e-3
+
+
+def as_parameters(start: Any, bounds: Any, build: Any) -> dict[str, Parameter]:
+    if not (isinstance(start, Mapping) and start and isinstance(bounds, Mapping)):
+        raise InputError("start and bounds must be dicts by parameter name, such as {'rho': 0.5} and {'rho': (-1, 1)}")
+    if unknown := [name for name in bounds if name not in start]:
+        raise unknown_name("parameter in bounds:", unknown[0], start)
+    parameters = {name: Parameter(*as_bounds(bounds.get(name), 1)[0].tolist()) for name in start}
+    values = dict(zip(start, as_point(start, parameters).tolist(), strict=True))
+    # A variance that was given no bound still has one. Several may start at zero, where the model is impossible.
+    positive = {name: value or NUDGE for name, value in values.items()}
+    if usable := next((own for own in (values, positive) if _builds(build, own)), None):
+        for name, parameter in parameters.items():
+            negative = {**usable, name: JUST_NEGATIVE * positive[name]}
+            if parameter.low < 0 <= values[name] < parameter.high and not _builds(build, negative):
+                parameters[name] = Parameter(0.0, parameter.high)
+    return parameters
+
+
+def as_point(start: Mapping[str, Any], parameters: Mapping[str, Parameter]) -> Array:
+    """Strictly within the bounds."""
+    point = []
+    for name, parameter in parameters.items():
+        given = start[name][()] if isinstance(start[name], np.ndarray) else start[name]
+        require_number(f"the start of {name}", given)
+        value, low, high = float(given), parameter.low, parameter.high
+        if not (low <= value <= high and math.isfinite(value)):
+            raise InputError(f"the start of {name}, {value}, lies outside its bounds ({low:g}, {high:g})")
+        point.append(value + NUDGE * min(high - low, max(abs(value), 1.0)) * ((value == low) - (value == high)))
+    return np.array(point)
+
+
+def further_points(starts: Any, start: Mapping[str, Any], parameters: Mapping[str, Parameter]) -> list[Array]:
+    """From a list of starts, each of which need only name what differs from `start`."""
+    if not (isinstance(starts, Sequence) and all(isinstance(own, Mapping) for own in starts)):
+        raise InputError(f"starts must be a whole number, or a list of dicts like start, not {starts!r}")
+    if unknown := [name for own in starts for name in own if name not in start]:
+        raise unknown_name("parameter in starts:", unknown[0], start)
+    return [as_point({**start, **own}, parameters) for own in starts]
+
+
+def _builds(build: Any, params: Mapping[str, float]) -> bool:
+    try:
+        with np.errstate(all="ignore"):
+            built(build, dict(params))
+    except IMPOSSIBLE:
+        return False
+    return True
+
+
+def each_series(measurements: Any, inputs: Any, times: Any, system: System) -> list[tuple[Any, ...]]:
+    if isinstance(measurements, Mapping):
+        keys: Sequence[Any] = list(measurements)
+    elif isinstance(measurements, list | tuple) and _holds_series(measurements, system):
+        keys = range(len(measurements))
+    else:
+        return [(measurements, inputs, times)]
+    for name, given in (("inputs", inputs), ("times", times)):
+        if given is not None and (
+            len(given) != len(keys) or (isinstance(measurements, Mapping) and set(given) != set(keys))
+        ):
+            raise InputError(f"{name} must have one entry for each of the {len(keys)} series")
+    return [tuple(None if given is None else given[key] for given in (measurements, inputs, times)) for key in keys]
+
+
+def _holds_series(entries: Sequence[Any], system: System) -> bool:
+    """Whether a list holds several series, and not the rows of one."""
+    shapes = {np.shape(entry) for entry in entries}
+    if not shapes or () in shapes:
+        return False
+    if len(shapes) > 1 or len(shape := shapes.pop()) > 1:
+        return True
+    if hasattr(system.log_likelihood, "expected"):
+        return shape[0] != system.log_likelihood.expected(system.prior.mean[None], 0).size
+    if shape[0] > 1 and shape[0] < 4 * len(entries) and len(entries) < 4 * shape[0]:
+        raise InputError(
+            f"measurements could be {len(entries)} series, or one series with {shape[0]} entries a row; "
+            "give a dict of series, or one array"
+        )
+    return shape[0] > len(entries)

@@ -1,0 +1,121 @@
+"""Minus the log-likelihood of all series as a function of the parameters, in this process or in several."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pointmass._fitting.parameters import Parameter
+from pointmass._fitting.replay import Layout, Run
+from pointmass._inputs.series import Series
+from pointmass._runtime.compute import Array
+from pointmass.errors import InputError
+from pointmass.filtering import System
+
+# What a model raises where it is impossible.
+IMPOSSIBLE = (ValueError, ArithmeticError)
+# The layouts of this many of the latest points are held, in case the optimiser settles on one.
+REMEMBERED = 3
+
+# A series' log-likelihood; whether it was replayed; and if not, its own layout.
+Outcome = tuple[float, bool, Layout | None]
+
+
+def built(build: Any, params: dict[str, float]) -> System:
+    if not callable(build):
+        raise InputError(f"build must be a function of the parameters that returns a System, not {build!r}")
+    system = build(**params)
+    if not isinstance(system, Sequence) or len(system) != len(System._fields):
+        raise InputError(f"build must return a System(prior, dynamics, log_likelihood), not {system!r}")
+    return System(*system)
+
+
+def spread(function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]], workers: int) -> Iterator[Any]:
+    """The results in order, from joblib's active back end if there are several workers."""
+    if workers == 1:
+        return (function(*task) for task in tasks)
+    from joblib import Parallel, delayed
+
+    return Parallel(workers, return_as="generator", batch_size=1)(delayed(function)(*task) for task in tasks)
+
+
+@dataclass(frozen=True)
+class Problem:
+    build: Callable[..., System]
+    parameters: dict[str, Parameter]
+    series: list[Series]
+    tolerance: float
+    max_nodes: int | None
+    workers: int
+
+    def named(self, point: Array) -> dict[str, float]:
+        return dict(zip(self.parameters, point.tolist(), strict=True))
+
+    def run(self, system: System, series: Series) -> Run:
+        return Run(system, series, self.tolerance, self.max_nodes)
+
+    def outcomes(self, points: Array, layouts: Sequence[Layout | None]) -> list[list[Outcome]]:
+        """For each point and series. Each depends on its own point, series and layout alone."""
+        found = []
+        for point in points:
+            try:
+                with np.errstate(all="ignore"):
+                    system = built(self.build, self.named(point))
+                    own = [self._outcome(system, *each) for each in zip(self.series, layouts, strict=True)]
+            except IMPOSSIBLE:
+                own = [(-math.inf, False, None)] * len(self.series)
+            found.append(own if len(points) == 1 else [(value, False, None) for value, _, _ in own])
+        return found
+
+    def _outcome(self, system: System, series: Series, layout: Layout | None) -> Outcome:
+        run = self.run(system, series)
+        if layout and (value := run.replayed(layout)) is not None:
+            return value, True, None
+        value, layout = run.controlled()
+        return value, False, layout
+
+
+class Likelihood:
+    """The optimiser's objective. It replays the layouts of the last point at which it had to make new ones."""
+
+    def __init__(self, problem: Problem, seen: Callable[[Array, float], None] | None = None) -> None:
+        self.problem, self.seen = problem, seen
+        self.layouts: list[Layout | None] = [None] * len(problem.series)
+        self.latest: dict[bytes, list[Outcome]] = {}
+
+    def _outcomes(self, points: Array) -> list[list[Outcome]]:
+        problem, count = self.problem, len(self.layouts)
+        if problem.workers == 1 or count == 1:
+            found = problem.outcomes(points, self.layouts)
+        else:
+            from joblib import effective_n_jobs
+
+            size = math.ceil(count / effective_n_jobs(problem.workers))
+            shares = [slice(first, first + size) for first in range(0, count, size)]
+            tasks = [(replace(problem, series=problem.series[own]), points, self.layouts[own]) for own in shares]
+            parts = list(spread(Problem.outcomes, tasks, problem.workers))
+            found = [[outcome for part in parts for outcome in part[row]] for row in range(len(points))]
+        for point, outcomes in zip(points, found, strict=True) if self.seen else ():
+            self.seen(point, _cost(outcomes))  # type: ignore[misc]
+        return found
+
+    def _at(self, point: Array) -> list[Outcome]:
+        if (key := point.tobytes()) not in self.latest:
+            self.latest = dict([*self.latest.items(), (key, self._outcomes(point[None])[0])][-REMEMBERED:])
+        return self.latest[key]
+
+    def costs(self, points: Array) -> Array:
+        return np.array([_cost(own) for own in ([self._at(points[0])] if len(points) == 1 else self._outcomes(points))])
+
+    def settle(self, point: Array) -> float:
+        outcomes, self.latest = self._at(point), {}
+        if (cost := _cost(outcomes)) < math.inf:
+            self.layouts = [old if kept else new for old, (_, kept, new) in zip(self.layouts, outcomes, strict=True)]
+        return cost
+
+
+def _cost(outcomes: Sequence[Outcome]) -> float:
+    total = sum(value for value, _, _ in outcomes)
+    return -total if math.isfinite(total) else math.inf

@@ -1,0 +1,128 @@
+"""Each parameter's scale, learned from how the cost changes when it alone moves. All is in its own units."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pointmass._fitting.parameters import Parameter
+from pointmass._runtime.compute import TINY, Array
+
+# From points (n, p) to minus their log-likelihoods, which are infinite where the model is impossible.
+Costs = Callable[[Array], Array]
+
+# The second difference to aim at. That is a step of 0.05 standard errors: far above the numerical error, and short
+# enough for a skewed likelihood. Far from the maximum the aim is this share of the first difference instead.
+BEND, BEND_A_RISE = 2.5e-3, 0.02
+# A second difference within this factor of the aim will do.
+NEAR_ENOUGH = 12.0
+# A change of the cost below this may be numerical error.
+VISIBLE = 1e-4
+# A step changes by at most this factor a try. The tries span all units from 1e-30 to 1e30.
+MOST_GROWTH, TRIES = 1e3, 16
+# A step towards a bound takes at most this share of the gap; a longer one is taken twice, away from the bound.
+SHARE_OF_GAP = 0.3
+# The first step is this share of the start. A start of zero says nothing of the units, so there it grows from this.
+FIRST_SHARE, FIRST_AT_ZERO = 0.02, 1e-10
+# A shorter step than this share of the value is lost in rounding.
+LEAST_SHARE = 1e-13
+
+
+class Probe(NamedTuple):
+    """The cost at two `offsets` of one parameter, less that at its value."""
+
+    offsets: Array
+    rises: Array
+
+    @property
+    def step(self) -> float:
+        return abs(float(self.offsets[0]))
+
+    @property
+    def one_sided(self) -> bool:
+        return bool((self.offsets[0] > 0) == (self.offsets[1] > 0))
+
+    @property
+    def differences(self) -> tuple[float, float]:
+        """The first and the second, for a step of the first offset."""
+        return parabola(self.offsets / self.offsets[0], self.rises)
+
+    @property
+    def flat(self) -> bool:
+        return bool(np.abs(self.rises).max() < VISIBLE)
+
+    @property
+    def possible(self) -> bool:
+        return bool(np.isfinite(self.rises).all())
+
+    @property
+    def excess(self) -> float:
+        """The second difference over its aim."""
+        if not self.possible:
+            return math.inf
+        first, second = self.differences
+        return abs(second) / max(BEND, BEND_A_RISE * abs(first))
+
+    @property
+    def better_step(self) -> float:
+        if not self.possible:
+            return self.step / NEAR_ENOUGH
+        # Where the slope alone shows, it says how far to go before the bend is worth another look.
+        by_slope = max(BEND / BEND_A_RISE / (abs(self.differences[0]) + TINY), NEAR_ENOUGH)
+        return self.step * max(min(1 / math.sqrt(self.excess + TINY), by_slope, MOST_GROWTH), 1 / MOST_GROWTH)
+
+
+def parabola(offsets: Array, rises: Array) -> tuple[float, float]:
+    """The slope and the curvature at zero of the parabola through zero and two more points."""
+    (a, b), (rise_a, rise_b) = offsets.tolist(), rises.tolist()
+    curvature = 2 * (rise_a / a - rise_b / b) / (a - b)
+    return rise_a / a - curvature * a / 2, curvature
+
+
+def first_steps(parameters: Sequence[Parameter], point: Array) -> Array:
+    sizes = [own.gap(value) if own.bounded else abs(value) for own, value in zip(parameters, point, strict=True)]
+    return np.array([FIRST_SHARE * size or FIRST_AT_ZERO for size in sizes])
+
+
+class _StepSearch:
+    """For one parameter. It keeps the longest step that was too short, and the shortest that was too long."""
+
+    def __init__(self, parameter: Parameter, value: float, step: float) -> None:
+        self.parameter, self.value = parameter, value
+        self.least = LEAST_SHARE * abs(value) + TINY
+        self.most = SHARE_OF_GAP * max(value - parameter.low, parameter.high - value)
+        self.step, self.short, self.long = min(max(step, self.least), self.most), 0.0, math.inf
+        self.found: Probe | None = None
+
+    def offsets(self) -> Array:
+        both_ways = self.step <= SHARE_OF_GAP * self.parameter.gap(self.value)
+        offsets = self.parameter.inwards(self.value) * self.step * np.array([1, -1 if both_ways else 2])
+        return (self.value + offsets) - self.value
+
+    def is_settled_by(self, probe: Probe) -> bool:
+        if probe.possible or self.found is None:
+            self.found = probe
+        if 1 / NEAR_ENOUGH < probe.excess < NEAR_ENOUGH:
+            return True
+        self.short, self.long = (self.step, self.long) if probe.excess < 1 else (self.short, self.step)
+        better = probe.better_step
+        if not self.short < better < self.long:
+            better = math.sqrt(self.short * self.long)
+        tried, self.step = self.step, min(max(better, self.least), self.most)
+        return self.step == tried or self.long < 2 * self.short
+
+
+def probe_all(costs: Costs, parameters: Sequence[Parameter], point: Array, cost: float, steps: Array) -> list[Probe]:
+    """From a guess of the `steps`. The parameters' tries go out together."""
+    searches = [_StepSearch(*own) for own in zip(parameters, point.tolist(), steps.tolist(), strict=True)]
+    open_axes, units = list(range(point.size)), np.eye(point.size)
+    for _ in range(TRIES):
+        if not open_axes:
+            break
+        offsets = np.array([searches[axis].offsets() for axis in open_axes])
+        points = point + offsets[:, :, None] * units[open_axes, None]
+        rises = costs(points.reshape(-1, point.size)).reshape(-1, 2) - cost
+        probes = map(Probe, offsets, rises)
+        open_axes = [axis for axis, own in zip(open_axes, probes, strict=True) if not searches[axis].is_settled_by(own)]
+    return [search.found for search in searches if search.found is not None]

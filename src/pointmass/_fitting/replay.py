@@ -1,0 +1,214 @@
+"""One series' log-likelihood: by a controlled run, or on the lattices that such a run chose for a nearby system.
+
+A replay judges no cells, so it is several times quicker, and smooth in the parameters. It gives up if a density has
+moved or changed its width by more than the lattices have to spare.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pointmass._engine.controller import LOOKBACK, Controller
+from pointmass._engine.errors.tails import TailSums
+from pointmass._engine.goal import Attempt, Goal
+from pointmass._engine.kept_stretch import KeptStretch
+from pointmass._engine.moves import Motion, Move, Moves
+from pointmass._engine.operators.base import PLAIN_DEPTH, plain
+from pointmass._engine.passes import EVIDENCE, filter_pass
+from pointmass._engine.predictions.choice import predict_discrete
+from pointmass._engine.single import Single
+from pointmass._engine.stretch import Cause, Held, Model, State, Stretch
+from pointmass._inputs.series import Series
+from pointmass._inputs.steps import Recorded, Step
+from pointmass._inputs.timeline import Timeline
+from pointmass._numerics.lattice import THINNING, Lattice
+from pointmass._numerics.log_density import LogDensity
+from pointmass._numerics.noise import GaussianNoise
+from pointmass._results.runs import controller_for, require_likelihood
+from pointmass._runtime.compute import Array
+from pointmass.density import GaussianFormula
+from pointmass.filtering import System
+
+# A lattice is laid out so that its coarse companion would still do, so a density or a kernel may be that much
+# narrower. Its ends lie 7 sd out or more, which leaves room for a density this much wider, or this many sd away.
+NARROWER, WIDER, SHIFT = THINNING, 1.4, 1.0
+
+
+class Outline(NamedTuple):
+    """Of T densities on one lattice."""
+
+    means: Array
+    sds: Array
+    """(T, d), along the lattice's axes."""
+    peaks: Array
+    """(T,): the sum of the squared masses, which tells the width of the peaks however many there are."""
+
+    @classmethod
+    def of(cls, lattice: Lattice, masses: Array) -> "Outline":
+        if cls not in lattice.remembered:
+            offsets = lattice.spread([axis.nodes - axis.nodes[axis.nodes.size // 2] for axis in lattice.axes])
+            lattice.remembered[cls] = np.hstack([offsets, offsets**2])
+        sums = masses @ lattice.remembered[cls]
+        means = sums[:, : lattice.ndim]
+        return cls(means, np.sqrt(np.abs(sums[:, lattice.ndim :] - means**2)), np.einsum("ij,ij->i", masses, masses))
+
+    def allows(self, other: "Outline") -> bool:
+        placed = (np.abs(other.means - self.means) <= SHIFT * self.sds) & (other.sds <= WIDER * self.sds)
+        return bool(placed.all() and (other.peaks <= NARROWER * self.peaks).all())
+
+
+class KeptLeg(NamedTuple):
+    """Steps on a kept lattice."""
+
+    first: int
+    goal: Goal
+    lattice: Lattice
+    outline: Outline
+    origin: Array
+    motion: Motion
+    light: bool
+    density: LogDensity
+    kernel_widths: Array | None
+
+
+class SingleLeg(NamedTuple):
+    """A step on a lattice of its own."""
+
+    first: int
+    goal: Goal
+    lattice: Lattice
+    outline: Outline
+    tails: TailSums | None
+    substep: float
+
+
+# It holds nothing of the system, so it can travel between processes.
+Layout = list[KeptLeg | SingleLeg]
+
+
+class TooFarError(Exception):
+    """The lattices do not serve this system."""
+
+
+class Run:
+    """One system and one series."""
+
+    def __init__(self, system: System, series: Series, tolerance: float, max_nodes: int | None) -> None:
+        require_likelihood(system.log_likelihood)
+        timeline = Timeline(system.dynamics)
+        self.controller: Controller = controller_for(
+            system.prior, timeline, system.log_likelihood, "auto", None, tolerance, max_nodes, LOOKBACK
+        )
+        self.model: Model = self.controller.model
+        self.steps = Recorded(series, timeline, self.model.space)
+
+    def controlled(self, remember: bool = True) -> tuple[float, Layout | None]:
+        """The log-likelihood, without an estimate of its error, and the layout if it can be replayed."""
+        controller, legs, sound = self.controller, Layout(), dict[int, bool]()
+
+        def record(stretch: Stretch) -> None:
+            while legs and legs[-1].first >= stretch.first:  # the controller went back
+                del sound[legs.pop().first]
+            legs.append(_leg(stretch))
+            sound[stretch.first] = not (stretch.causes == Cause.OUTLIER).any()
+
+        controller.first_goal = controller.goal = replace(controller.goal, paired=False)
+        controller.run(self.steps, self.steps.end, record if remember else lambda stretch: None)
+        assert controller.state is not None
+        return controller.state.evidence.total, legs if remember and all(sound.values()) else None
+
+    def replayed(self, layout: Layout) -> float | None:
+        """None if the layout does not serve."""
+        own, then = self.model.space, layout[-1].lattice.space
+        if not all(np.array_equal(getattr(own, name), getattr(then, name)) for name in ("bounds", "periods", "starts")):
+            return None
+        total, self.moves = 0.0, dict[Lattice, Moves]()
+        self.density: LogDensity | None = None
+        self.origin = np.zeros(own.ndim)
+        try:
+            with np.errstate(all="ignore"):
+                for leg in layout:
+                    total += self._kept(leg) if isinstance(leg, KeptLeg) else self._single(leg)
+        except Exception:  # a controlled run knows where a function need not be defined, and says what is wrong
+            return None
+        return total if math.isfinite(total) else None
+
+    def _before(self, origin: Array) -> LogDensity:
+        """The latest density, counted from `origin`."""
+        assert self.density is not None
+        shift = self.origin - origin
+        return LogDensity(self.density.lattice.shifted(shift), self.density.logs) if shift.any() else self.density
+
+    def _kept(self, leg: KeptLeg) -> float:
+        lattice, count, likelihood = leg.lattice, len(leg.outline.peaks), self.model.likelihood
+        assert likelihood is not None and self.density is not None
+        if lattice not in self.moves:
+            self.moves[lattice] = Moves([lattice], leg.motion, leg.light, leg.density, Attempt(leg.goal))
+        moves, cut = self.moves[lattice].of(self.steps, leg.first, count), self.moves[lattice].cuts[0]
+        if len(moves) < count or not _resolved(leg.kernel_widths, _kernel_widths(moves[0])):
+            raise TooFarError
+        start = self._before(leg.origin)
+        levels = (start if start.lattice is lattice else start.resampled(lattice)).levels
+        origins = (
+            self.steps.origins(leg.first, count, leg.origin) if leg.motion.travels else np.zeros((1, lattice.ndim))
+        )
+        z, seen = self.steps.measurements(leg.first, count)
+        table = np.zeros((count, lattice.size))
+        if seen.any():
+            table = likelihood.tables([lattice], origins if origins.any() else None, leg.first, z, seen)[0]
+            lattice.remembered.pop(likelihood, None)  # the lattice outlives this system
+        found = filter_pass([move.operators[0] for move in moves], plain(levels) * (levels > cut), table, cut)
+        if not leg.outline.allows(Outline.of(lattice, found.masses[1:])):
+            raise TooFarError
+        self.density, self.origin = LogDensity(lattice, found.levels[-1] - lattice.log_weights), origins[-1]
+        return float(found.summary[seen, EVIDENCE].sum())
+
+    def _single(self, leg: SingleLeg) -> float:
+        step, lattice, still = self.steps[leg.first], leg.lattice, np.zeros(leg.lattice.ndim)
+        before = None if self.density is None else self._before(still)
+        if (logs := self._predicted(leg, step, before)) is None:
+            state = before and leg.tails and State(Held.of((before,)), leg.tails, leg.substep)
+            single = Single(self.model, state, step, leg.goal)
+            density, evidence = single.state.held.pair[0], float(single.evidence[0])
+            judged = LogDensity(lattice, density.on(lattice))
+        else:
+            assert self.model.likelihood is not None
+            fits = self.model.likelihood.where_defined(lattice.space.principal(lattice.points), step.z, step.k)
+            judged = LogDensity(lattice, logs + np.where(fits < math.inf, fits, -np.inf))
+            density, evidence = judged.normalised(), judged.log_total
+        if not leg.outline.allows(Outline.of(lattice, judged.masses[None])):
+            raise TooFarError
+        self.density, self.origin = density, still
+        return evidence
+
+    def _predicted(self, leg: SingleLeg, step: Step, before: LogDensity | None) -> Array | None:
+        """The logs on the leg's lattice. None if the step has to seek its own, as where a prior's edges may move."""
+        space, formula = self.model.space, self.model.prior._formula
+        if step.z is None or step.span is not None:
+            return None
+        if before is None:
+            whole = isinstance(formula, GaussianFormula) and not (space.has_bounds or space.has_periods)
+            return GaussianNoise(*formula).logpdf(leg.lattice.points) if whole else None  # type: ignore[misc]
+        transition = step.transition(space)
+        return predict_discrete((before,), transition, Attempt(leg.goal)).logs(0, leg.lattice)  # type: ignore[arg-type]
+
+
+def _leg(stretch: Stretch) -> KeptLeg | SingleLeg:
+    lattice, before = stretch.densities.lattice, stretch.before
+    outline = Outline.of(lattice, stretch.densities.masses)
+    if not isinstance(stretch, KeptStretch):
+        tails, substep = (before.tails, before.substep) if before else (None, math.inf)
+        return SingleLeg(stretch.first, stretch.goal, lattice, outline, tails, substep)
+    moves, widths = stretch.kept.moves, _kernel_widths(stretch.moves[0])
+    light, origin = moves.cuts[0] > -PLAIN_DEPTH, stretch.start.origin
+    return KeptLeg(stretch.first, stretch.goal, lattice, outline, origin, moves.motion, light, moves.density, widths)
+
+
+def _kernel_widths(move: Move) -> Array | None:
+    return None if move.sources is None else np.sqrt(move.sources.covs.diagonal(0, 1, 2))
+
+
+def _resolved(then: Array | None, now: Array | None) -> bool:
+    return then is None or now is None or not (NARROWER * now < then).any()

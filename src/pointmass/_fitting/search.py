@@ -1,0 +1,77 @@
+"""The search from one start and from several, and which of their ends are the same maximum."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pointmass._fitting.objective import Likelihood, Problem, spread
+from pointmass._fitting.optimiser import Minimiser, Optimum
+from pointmass._fitting.parameters import Parameter
+from pointmass._runtime.compute import Array
+
+Seen = Callable[[Array, float], None]
+
+# Two ends are one maximum if they differ by less than this in log-likelihood, and this many standard errors.
+SAME_HEIGHT, SAME_PLACE = 0.01, 0.3
+# Further starts lie within this factor of the first maximum in their gap to one bound, and in this middle share of
+# a range between two. Without bounds they lie either side of zero, within this many times the parameter's size.
+SCATTER_FACTOR, SCATTER_SHARE, SCATTER_SIZES = 30.0, 0.96, 2.0
+
+
+def search(problem: Problem, start: Array, iterations: int, seen: Seen | None = None) -> Optimum | None:
+    """None if the model is impossible at the start."""
+    minimiser = Minimiser(Likelihood(problem, seen), list(problem.parameters.values()), start)
+    return minimiser.run(iterations) if minimiser.cost < math.inf else None
+
+
+def search_from_each(problem: Problem, starts: Sequence[Array], iterations: int, seen: Seen) -> Iterator[Optimum]:
+    """The workers share the starts, or else the series if there are more of those."""
+    if problem.workers == 1 or len(starts) < max(len(problem.series), 2):
+        ends: Iterator[Optimum | None] = (search(problem, start, iterations, seen) for start in starts)
+    else:
+        ends = spread(search, [(replace(problem, workers=1), start, iterations) for start in starts], problem.workers)
+    for optimum in filter(None, ends):
+        seen(optimum.point, optimum.cost)
+        yield optimum
+
+
+def scattered(parameters: Sequence[Parameter], start: Array, optimum: Optimum, count: int) -> list[Array]:
+    """A seeded Latin hypercube. Since the start may be in the wrong units, the first maximum gives the sizes too."""
+    if not count:
+        return []
+    from scipy.stats import qmc
+
+    points = 2 * qmc.LatinHypercube(start.size, rng=0).random(count) - 1
+    errors = np.nan_to_num(np.sqrt(optimum.cov.diagonal()), posinf=0.0)
+    for axis, parameter in enumerate(parameters):
+        found, shares = optimum.point[axis], points[:, axis]
+        if math.isfinite(width := parameter.high - parameter.low):
+            points[:, axis] = parameter.low + width * (1 + SCATTER_SHARE * shares) / 2
+        elif parameter.bounded:
+            # On a bound, the probes' step is the size at which the parameter begins to count.
+            centre = parameter.free(found + parameter.inwards(found) * SCATTER_FACTOR * optimum.steps[axis])
+            points[:, axis] = [parameter.value(centre + share * math.log(SCATTER_FACTOR)) for share in shares]
+        else:
+            points[:, axis] = shares * SCATTER_SIZES * ((abs(found) + errors[axis]) or abs(start[axis]))
+    return list(points)
+
+
+def distinct(optima: Sequence[Optimum]) -> list[tuple[Optimum, int]]:
+    """The first of each group of converged ends that are one maximum, and the group's size."""
+    groups: list[list[Optimum]] = []
+    for optimum in optima:
+        if not optimum.converged:
+            continue
+        if group := next((group for group in groups if _same(group[0], optimum)), None):
+            group.append(optimum)
+        else:
+            groups.append([optimum])
+    return [(group[0], len(group)) for group in groups]
+
+
+def _same(one: Optimum, other: Optimum) -> bool:
+    """A parameter without a standard error tells no two apart."""
+    apart = np.abs(one.point - other.point) > SAME_PLACE * np.sqrt(one.cov.diagonal())
+    return abs(one.cost - other.cost) < SAME_HEIGHT and not apart.any()
