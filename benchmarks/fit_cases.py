@@ -5,13 +5,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import interpolate, optimize, special
 
 from pointmass import Density, Dynamics, Measurement, Poisson, System, Volatility
 
 STEPS, POSITIVE, STABLE, ANY = 30, (0.0, math.inf), (-1.0, 1.0), (-math.inf, math.inf)
 # A start is up to this many powers of ten off, or zero with this probability. Units span this many each way.
 OFF, ZERO_START, UNITS = 4, 0.15, 9
+NODES = np.linspace(-7, 7, 201)
+SPLINE = interpolate.CubicSpline(NODES, np.eye(NODES.size))
 
 
 class Case(NamedTuple):
@@ -43,16 +45,22 @@ def _kalman(z: np.ndarray, first: float, rho: float, q: float, r: float, unit: f
 
 
 def _on_a_grid(logs: Callable[[np.ndarray], np.ndarray], rho: float, variance: float) -> float:
-    """For x₀ ~ N(0, 1). `logs` gives the log-likelihoods (T, n) of nodes."""
-    x = np.linspace(-7, 7, 201)
-    kernel = special.softmax(-((x[:, None] - rho * x) ** 2) / (2 * variance + 1e-12), axis=0)
-    kernel[kernel < 1e-100] = 0
-    masses, total = special.softmax(-x * x / 2), 0.0
-    for row in np.exp(logs(x)):
-        masses = masses * row + 1e-200
-        total += math.log(evidence := masses.sum())
-        masses = kernel @ (masses / evidence)
-    return total
+    """For x₀ ~ N(0, 1). `logs` gives the log-likelihoods (T, n) of nodes.
+
+    It runs backwards, since the later data's likelihood is smooth however small the noise is.
+    """
+    if variance**0.5 > NODES[1] - NODES[0]:
+        kernel = np.exp(np.maximum(-((NODES - rho * NODES[:, None]) ** 2) / (2 * variance), -200))
+        kernel *= (NODES[1] - NODES[0]) / math.sqrt(2 * math.pi * variance)
+    else:
+        noises, weights = special.roots_hermitenorm(7)
+        kernel = weights @ SPLINE(np.clip(rho * NODES[:, None] + variance**0.5 * noises, -7, 7)) / weights.sum()
+    table, later, total = logs(NODES), np.ones(NODES.size), 0.0
+    for k in reversed(range(len(table))):
+        later = later * np.exp(table[k] - table[k].max())
+        later = np.maximum(kernel @ later if k else later, 1e-100)
+        total, later = total + table[k].max() + math.log(later.max()), later / later.max()
+    return total + math.log(special.softmax(-(NODES**2) / 2) @ later)
 
 
 def level(rng: np.random.Generator, unit: float) -> Case:
@@ -150,7 +158,7 @@ def draw(kind: str, seed: list[int]) -> tuple[Case, dict[str, float]]:
 
 def climb(case: Case, start: np.ndarray, reach: float = math.inf) -> float:
     """The highest exact log-likelihood that SciPy finds within `reach` of a start, in plain units."""
-    inside = np.array(case.bounds) + [1e-9, -1e-9]
+    inside = np.add(case.bounds, [1e-9, -1e-9])
     start = np.clip(start, *inside.T)
     box = np.column_stack([np.maximum(inside[:, 0], start - reach), np.minimum(inside[:, 1], start + reach)])
     return -optimize.minimize(lambda point: -case.exact(*point), start, method="L-BFGS-B", bounds=box).fun

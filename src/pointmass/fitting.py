@@ -18,7 +18,7 @@ from pointmass._fitting.optimiser import Optimum
 from pointmass._fitting.parameters import Parameter
 from pointmass._fitting.profiling import trace
 from pointmass._fitting.replay import Run
-from pointmass._fitting.search import SAME_HEIGHT, distinct, scattered, search, search_from_each
+from pointmass._fitting.search import SAME_HEIGHT, Seen, distinct, finish, scattered, search, search_from_each
 from pointmass._inputs.series import Series
 from pointmass._results.runs import LEAST_TOLERANCE, require_prior
 from pointmass._runtime.compute import Array
@@ -38,8 +38,9 @@ from pointmass.filtering import TOLERANCE, System, run_filter
 from pointmass.profiles import Profile
 
 METHODS = ("symmetric", "profile")
-# If the check at the end finds the log-likelihood off by more than this, the search goes on this much more accurately.
-ALLOWED_ERROR, SHARPER = 3e-3, 30.0
+# If the whole filter finds the log-likelihood at the end off by more than this many tolerances, or the search could
+# not converge, it goes on this much more accurately.
+ALLOWED_ERROR, SHARPER = 3.0, 30.0
 
 
 class Maximum(NamedTuple):
@@ -334,6 +335,7 @@ def fit(
     3.0
     """
     require_integer("iterations", iterations, 1)
+    require_number("tolerance", tolerance, above=LEAST_TOLERANCE)
     if workers != -1:
         require_integer("workers", workers, 1)
     parameters = as_parameters(start, bounds or {}, build)
@@ -347,12 +349,10 @@ def fit(
             raise _impossible_start(problem, first)
         points = scattered(list(parameters.values()), first, optimum, others) if isinstance(others, int) else others
         optima = sorted([optimum, *search_from_each(problem, points, iterations, seen)], key=lambda own: own.cost)
-        value, error = _checked(problem, optima[0], parts, progress)
-        if max(abs(value + optima[0].cost), error) > ALLOWED_ERROR and optima[0].iterations < iterations:
-            problem = replace(problem, tolerance=max(tolerance / SHARPER, 2 * LEAST_TOLERANCE))
-            optima[0] = search(problem, optima[0].point, iterations - optima[0].iterations, seen) or optima[0]
-            value, error = _checked(problem, optima[0], parts, progress)
-    best, params = optima[0], problem.named(optima[0].point)
+        problem, best, value, error = _confirmed(problem, optima[0], parts, iterations, seen)
+    params = problem.named(best.point)
+    optima[0] = best._replace(cost=optima[0].cost)  # the others compare with its height at their own tolerance
+    maxima = [Maximum(problem.named(own.point), value if own is optima[0] else -own.cost, n) for own, n in distinct(optima)]
     found = Fit(
         params,
         problem.named(np.sqrt(best.cov.diagonal())),
@@ -366,7 +366,7 @@ def fit(
         observations,
         len(parts),
         {name: (parameter.low, parameter.high) for name, parameter in parameters.items()},
-        [Maximum(problem.named(own.point), value if own is best else -own.cost, n) for own, n in distinct(optima)],
+        maxima,
         _source=(problem, best, progress),
     )
     if found.troubles():
@@ -425,7 +425,7 @@ def _other_starts(starts: Any, start: Mapping[str, float], parameters: dict[str,
 
 
 @contextmanager
-def _watching(problem: Problem, show: bool) -> Iterator[Callable[[Array, float], None]]:
+def _watching(problem: Problem, show: bool) -> Iterator[Seen]:
     """Yields what to call with each trial. It shows the best one as it goes, and if the work is interrupted."""
     best, least = None, math.inf
 
@@ -456,10 +456,27 @@ def _impossible_start(problem: Problem, point: Array) -> InputError:
     return InputError(f"the model is impossible at the start, {params}: {cause}")
 
 
-def _checked(problem: Problem, optimum: Optimum, parts: list[tuple[Any, ...]], progress: bool) -> tuple[float, float]:
-    """The log-likelihood and its error by the whole filter, which also gives its usual warnings."""
+def _confirmed(
+    problem: Problem, optimum: Optimum, parts: list[tuple[Any, ...]], iterations: int, seen: Seen
+) -> tuple[Problem, Optimum, float, float]:
+    """The problem at the tolerance that proved enough, its optimum, and the log-likelihood there with its error."""
+    (value, error, caught), left = _filtered(problem, optimum, parts), iterations - optimum.iterations
+    if left and not (optimum.converged and abs(value + optimum.cost) < ALLOWED_ERROR * problem.tolerance):
+        problem = replace(problem, tolerance=max(problem.tolerance / SHARPER, 2 * LEAST_TOLERANCE))
+        optimum = finish(problem, optimum.point, optimum.steps, left, seen) or optimum
+        value, error, caught = _filtered(problem, optimum, parts)
+    for warning in caught:
+        warnings.warn(warning.message, stacklevel=3)
+    return problem, optimum, value, error
+
+
+def _filtered(
+    problem: Problem, optimum: Optimum, parts: list[tuple[Any, ...]]
+) -> tuple[float, float, list[warnings.WarningMessage]]:
+    """The log-likelihood and its error by the whole filter, and the filter's warnings."""
     system = built(problem.build, problem.named(optimum.point))
-    options: dict[str, Any] = {"tolerance": problem.tolerance, "max_nodes": problem.max_nodes, "progress": progress}
-    results = (run_filter(*system, z, u, times=t, **options) for z, u, t in parts)
-    value, error = np.sum([(own.log_likelihood, own.log_likelihood_error) for own in results], axis=0).tolist()
-    return value, error
+    options: dict[str, Any] = {"tolerance": problem.tolerance, "max_nodes": problem.max_nodes, "progress": False}
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        results = (run_filter(*system, z, u, times=t, **options) for z, u, t in parts)
+        value, error = np.sum([(own.log_likelihood, own.log_likelihood_error) for own in results], axis=0).tolist()
+    return value, error, caught

@@ -8,13 +8,14 @@ import numpy as np
 
 from pointmass._fitting.parameters import Parameter
 from pointmass._fitting.probes import BEND, Costs, Probe, parabola
-from pointmass._runtime.compute import Array
+from pointmass._runtime.compute import TINY, Array
 
 # A coordinate goes as the value itself within this many steps of a bound, and as its logarithm beyond. So the slope
 # does not vanish next to a bound, as it does in the logarithm.
 LINEAR_STEPS = 3.0
-# A parameter sits on its bound if going the rest of the way changes the cost by less than this.
-NO_LOSS = 1e-3
+# A parameter sits on its bound if going the rest of the way changes the cost by less than this. It is
+# taken to this share of that gap.
+NO_LOSS, WELL_WITHIN = 2.5e-3, 0.7
 # One Newton step changes the gap to a bound by at most this factor.
 MOST_FACTOR = 30.0
 # A gap stays above this share of the value, or it would be rounded away.
@@ -24,16 +25,25 @@ LEAST_GAP = 1e-12
 RIDGE, LEAST_CURVATURE = 0.03, 1e-4
 # Along a ridge, differences are taken over at most this many standard errors across it, which tells this curvature.
 LONGEST_ON_RIDGE, LEAST_ON_RIDGE = 3.0, 1e-7
+# With a parameter this many standard errors off, the mixed derivatives mislead more than they help, as when a variance
+# makes up for a wrong mean.
+FAR = 4.0
 # A parameter's scale is taken from at least this share of its bend in its own units.
 LEAST_BEND = 0.3
+
+
+def useful_gap(probe: Probe) -> float:
+    """The gap to the bound within which the cost changes by `NO_LOSS` at most."""
+    first, second = np.abs(probe.differences).tolist()
+    return probe.step * 2 * NO_LOSS / (first + math.sqrt(first**2 + 2 * second * NO_LOSS) + TINY)
 
 
 def rests_on_bound(parameter: Parameter, value: float, probe: Probe) -> bool:
     """Whether the bound is as good as the value, and the cost rises away from it."""
     if not (probe.one_sided and probe.possible and probe.rises.min() > 0):
         return False
-    (first, second), gap = probe.differences, parameter.gap(value) / probe.step
-    return abs(first) * gap + abs(second) * gap**2 / 2 < NO_LOSS and first > -abs(second) / 10
+    first, second = probe.differences
+    return parameter.gap(value) < useful_gap(probe) and first > -abs(second) / 10
 
 
 class Quadratic:
@@ -58,7 +68,8 @@ class Quadratic:
         bends = np.array([max(abs(probes[axis].differences[1]), BEND / 10) for axis in self.axes])
         self.scales = 1 / np.sqrt(np.maximum(np.abs(curvatures), LEAST_BEND * bends / offsets[:, 0] ** 2))
         self.offsets, self.gradient = offsets / self.scales[:, None], slopes * self.scales
-        self.hessian = np.diag(curvatures * self.scales**2) + self._mixed(0)
+        self.far = bool(np.abs(self.gradient).max(initial=0.0) > FAR)
+        self.hessian = np.diag(curvatures * self.scales**2) + (0.0 if self.far else self._mixed(0))
         self.sharpened = False
 
     def _free(self, point: Array) -> Array:
@@ -81,6 +92,8 @@ class Quadratic:
 
     def sharpen(self) -> None:
         """Makes the curvature good enough for standard errors."""
+        if self.far:
+            self.hessian, self.far = self.hessian + self._mixed(0), False
         self.hessian = (self.hessian + np.diag(self.hessian.diagonal()) + self._mixed(1)) / 2
         self.sharpened = True
         if abs(self.weakest) < RIDGE:
@@ -116,10 +129,9 @@ class Quadratic:
         """The values at which the gap to either bound has shrunk by `factor`, or as far as is of any use."""
         parameter, value, probe = self.parameters[axis], float(self.point[axis]), self.probes[axis]
         gaps = np.array([value - parameter.low, parameter.high - value])
-        left = gaps / factor
-        if probe.one_sided and (slope := probe.differences[0] / probe.step) > 0:
-            # The filter is slow where a variance all but vanishes, so it goes no nearer than it must.
-            left[gaps.argmin()] = max(min(NO_LOSS / 2 / slope, gaps.min() / 2), left.min() / MOST_FACTOR)
+        left, nearer = gaps / factor, gaps.argmin()
+        # The filter is slow where a variance all but vanishes, so it goes no nearer than it must.
+        left[nearer] = max(WELL_WITHIN * useful_gap(probe), left[nearer] / (MOST_FACTOR if probe.one_sided else 1))
         left = np.minimum(np.maximum(left, LEAST_GAP * abs(value)), gaps)
         low = parameter.low + left[0] if gaps[0] < math.inf else -math.inf
         return low, parameter.high - left[1] if gaps[1] < math.inf else math.inf

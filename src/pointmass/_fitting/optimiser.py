@@ -19,22 +19,23 @@ from pointmass._runtime.compute import Array
 GAIN = 1e-4
 # If numerical error spoils every step, a promised gain below this still counts as converged.
 NOISY_GAIN = 2e-3
-# With less than this to gain, the cost is about a parabola.
-NEAR = 0.5
 # A move is at most this many standard errors long, or this many times the longest slope.
 RADIUS, RADIUS_A_SLOPE = 30.0, 3.0
 # A move that fails is shortened by this factor, at most this many times. One that gains this many times what it
 # promised is doubled, at most as often.
-SHORTER, MOST_CHANGES, MORE_THAN_PROMISED = 4.0, 6, 1.1
+SHORTER, MOST_CHANGES, MORE_THAN_PROMISED = 4.0, 6, 1.2
 # A parameter without effect is also tried at these shares of its gap or its size.
 LADDER = 0.1 ** np.arange(1, 13)
+# From a bound, the other parameters are fitted to within this gain at each of these numbers of steps inwards, until
+# the cost has risen by more than any valley that is worth crossing.
+ROUGH_GAIN, RUNGS, DEEPEST_VALLEY = 0.2, 8.0 * 3.0 ** np.arange(8), 2.5
 # A ridge with less curvature than this is followed, for at most this many standard errors across it.
 SUSPECT, FOLLOWED = 2e-3, 1e3
 # It is level if the cost rises by less than this, or by less than this share of what the curvature promised.
 LEVEL_RISE, LEVEL_SHARE = 1e-3, 0.1
 # A parameter takes part in a level direction if it has this share of it.
 TAKES_PART = 0.05
-# The most steps with one parameter held.
+# The most steps with some parameters held.
 HELD_ITERATIONS = 30
 
 
@@ -59,28 +60,33 @@ class Optimum(NamedTuple):
 
 
 class Held:
-    """An objective with one parameter held at a value."""
+    """An objective in which only the `free` parameters move from `point`."""
 
-    def __init__(self, objective: Objective, axis: int, value: float) -> None:
-        self.objective, self.axis, self.value = objective, axis, value
+    def __init__(self, objective: Objective, point: Array, free: Array) -> None:
+        self.objective, self.point, self.free = objective, point, free
+
+    def whole(self, points: Array) -> Array:
+        found = np.tile(self.point, (len(points), 1))
+        found[:, self.free] = points
+        return found
 
     def costs(self, points: Array) -> Array:
-        return self.objective.costs(np.insert(points, self.axis, self.value, axis=1))
+        return self.objective.costs(self.whole(points))
 
     def settle(self, point: Array) -> float:
-        return self.objective.settle(np.insert(point, self.axis, self.value))
+        return self.objective.settle(self.whole(point[None])[0])
 
 
 def minimise_others(
-    objective: Objective, parameters: Sequence[Parameter], start: Array, steps: Array, axis: int, gain: float = GAIN
+    objective: Objective, parameters: Sequence[Parameter], start: Array, steps: Array, held: Sequence[int], gain: float
 ) -> tuple[Array, float]:
-    """The best point, and its cost, with the parameter `axis` held at its start."""
-    others = [parameter for index, parameter in enumerate(parameters) if index != axis]
-    search = Minimiser(Held(objective, axis, start[axis]), others, np.delete(start, axis), np.delete(steps, axis))
-    for _ in range(HELD_ITERATIONS if others and search.cost < math.inf else 0):
-        if search.step(gain, exact=False)[1] is not None:
-            break
-    return np.insert(search.point, axis, start[axis]), search.cost
+    """The best point, and its cost, with some parameters `held` at their starts. No claim is tested."""
+    free = np.delete(np.arange(start.size), list(held))
+    part = Held(objective, start, free)
+    search = Minimiser(part, [parameters[axis] for axis in free], start[free], steps[free])
+    if free.size and search.cost < math.inf:
+        search.approach(gain, HELD_ITERATIONS)
+    return part.whole(search.point[None])[0], search.cost
 
 
 class Minimiser:
@@ -91,11 +97,19 @@ class Minimiser:
         self.point, self.cost = start, objective.settle(start)
         self.steps = first_steps(parameters, start) if steps is None else steps
 
+    def approach(self, gain: float, iterations: int) -> int:
+        """Until a step promises less than `gain`. It returns the number of steps."""
+        for taken in range(iterations):
+            if self.step(gain, exact=False)[1] is not None:
+                return taken + 1
+        return iterations
+
     def run(self, iterations: int) -> Optimum:
         converged, level, taken = False, None, 0
+        tests = (self._leaves_plateau, self._leaves_saddle, self._leaves_bounds)
         while taken < iterations and level is None:
             (local, promised), taken = self.step(GAIN, exact=True), taken + 1
-            if promised is not None and not (self._leaves_plateau(local) or self._leaves_saddle(local)):
+            if promised is not None and not any(test(local) for test in tests):
                 level = self._level_directions(local)
                 converged = level is not None and promised < NOISY_GAIN and all(own.possible for own in local.probes)
         cov, undetermined = _covariance(local, level)
@@ -111,7 +125,7 @@ class Minimiser:
         )
         radius = max(RADIUS, RADIUS_A_SLOPE * np.abs(local.gradient).max(initial=0.0))
         move, promised = local.newton(radius)
-        if (exact and promised < gain) or abs(local.weakest) < RIDGE:
+        if (exact and promised < gain) or (abs(local.weakest) < RIDGE and not local.far):
             local.sharpen()
             move, promised = local.newton(radius)
         if promised < gain:
@@ -150,7 +164,7 @@ class Minimiser:
         for tries in range(MOST_CHANGES):
             if (cost := self._cost_at(point := local.moved(move))) < self.cost:
                 # Far off, the cost goes as an exponential or a line, and Newton's steps are far too short for both.
-                if not tries and self.cost - cost > MORE_THAN_PROMISED * promised > NEAR:
+                if not tries and self.cost - cost > MORE_THAN_PROMISED * promised:
                     point = self._stretched(local, move, cost)
                 self._go_to(point)
                 return
@@ -185,8 +199,27 @@ class Minimiser:
         if local.weakest > -SUSPECT:
             return False
         direction = np.linalg.eigh(local.hessian)[1][:, 0]
-        moves = np.outer([1, -1, 0.2, -0.2], direction * min(math.sqrt(-NEAR / local.weakest), RADIUS))
+        moves = np.outer([1, -1, 0.2, -0.2], direction * min(1 / math.sqrt(-local.weakest), RADIUS))
         return any(self._take_if_below(local.moved(move), self.cost - VISIBLE) for move in moves)
+
+    def _leaves_bounds(self, local: Quadratic) -> bool:
+        """A variance often has a maximum at zero and a higher one inside, with a shallow valley between them."""
+        held, point, last = np.flatnonzero(local.on_bound).tolist(), self.point, self.cost
+        for rung in RUNGS if held else ():
+            start = point.copy()
+            start[held] = self.point[held] + [rung * local.probes[axis].offsets[0] for axis in held]
+            if any(self.parameters[axis].gap(start[axis]) <= 0 for axis in held):
+                break
+            point, cost = minimise_others(self.objective, self.parameters, start, self.steps, held, ROUGH_GAIN)
+            if cost < last - ROUGH_GAIN / 10:
+                point, cost = minimise_others(self.objective, self.parameters, point, self.steps, [], LEVEL_RISE)
+                if cost < self.cost - LEVEL_RISE:
+                    self._go_to(point)
+                    return True
+                break
+            if (last := cost) > self.cost + DEEPEST_VALLEY:
+                break
+        return False
 
     def _level_directions(self, local: Quadratic) -> Array | None:
         """Which of the Hessian's directions are level when followed. None if one of them led to a better point."""
@@ -197,7 +230,7 @@ class Minimiser:
             length, rises = min(1 / math.sqrt(size), local.room(direction), FOLLOWED), []
             for sign in (1, -1):
                 start, axis = local.moved(sign * length * direction), local.axes[np.abs(direction).argmax()]
-                point, cost = minimise_others(self.objective, self.parameters, start, self.steps, axis)
+                point, cost = minimise_others(self.objective, self.parameters, start, self.steps, [axis], GAIN)
                 if cost < self.cost - LEVEL_RISE:
                     self._go_to(point)
                     return None

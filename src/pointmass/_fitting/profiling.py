@@ -62,7 +62,7 @@ class _Walk:
                 return
             step = abs(self.chart.free(value) - self.chart.free(here))
             point, cost = minimise_others(
-                self.objective, self.parameters, self._guess(value), self.optimum.steps, axis, GAIN
+                self.objective, self.parameters, self._guess(value), self.optimum.steps, [axis], GAIN
             )
             root = math.sqrt(2 * max(cost - self.optimum.cost, 0.0))
             if root - self.root > LONGEST_STRIDE and step > SHORTEST * first:

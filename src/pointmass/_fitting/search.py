@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pointmass._engine.goal import LOOSEST
 from pointmass._fitting.objective import Likelihood, Problem, spread
 from pointmass._fitting.optimiser import Minimiser, Optimum
 from pointmass._fitting.parameters import Parameter
@@ -13,6 +14,8 @@ from pointmass._runtime.compute import Array
 
 Seen = Callable[[Array, float], None]
 
+# The search is near when a step promises less than this.
+NEAR = 1.0
 # Two ends are one maximum if they differ by less than this in log-likelihood, and this many standard errors.
 SAME_HEIGHT, SAME_PLACE = 0.01, 0.3
 # Further starts lie within this factor of the first maximum in their gap to one bound, and in this middle share of
@@ -21,8 +24,18 @@ SCATTER_FACTOR, SCATTER_SHARE, SCATTER_SIZES = 30.0, 0.96, 2.0
 
 
 def search(problem: Problem, start: Array, iterations: int, seen: Seen | None = None) -> Optimum | None:
-    """None if the model is impossible at the start."""
-    minimiser = Minimiser(Likelihood(problem, seen), list(problem.parameters.values()), start)
+    """At a loose tolerance until it is near. None if the model is impossible at the start."""
+    loose = replace(problem, tolerance=max(problem.tolerance, LOOSEST))
+    rough = Minimiser(Likelihood(loose, seen), list(problem.parameters.values()), start)
+    if rough.cost == math.inf:
+        return None
+    taken = rough.approach(NEAR, iterations - 1)
+    optimum = finish(problem, rough.point, rough.steps, iterations - taken, seen)
+    return optimum and optimum._replace(iterations=taken + optimum.iterations)
+
+
+def finish(problem: Problem, point: Array, steps: Array, iterations: int, seen: Seen | None) -> Optimum | None:
+    minimiser = Minimiser(Likelihood(problem, seen), list(problem.parameters.values()), point, steps)
     return minimiser.run(iterations) if minimiser.cost < math.inf else None
 
 
