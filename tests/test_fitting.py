@@ -2,10 +2,22 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import ROOT
-from scipy import optimize
+from scipy import optimize, stats
 
 from benchmarks.dense import kalman
-from pointmass import Density, Dynamics, FitWarning, InputError, Measurement, Poisson, System, fit, run_filter
+from benchmarks.fit_cases import KINDS, draw, judge
+from pointmass import (
+    Density,
+    Dynamics,
+    FitWarning,
+    InputError,
+    Measurement,
+    Poisson,
+    System,
+    fit,
+    log_likelihood,
+    run_filter,
+)
 
 pytestmark = pytest.mark.filterwarnings("error")
 NILE = pd.read_csv(ROOT / "examples" / "nile.csv", comment="#", index_col="year")["volume"]
@@ -18,7 +30,14 @@ def level(r, q):
 
 @pytest.mark.parametrize(
     ("factors", "bounds"),
-    [((1, 1), POSITIVE), ((100, 100), POSITIVE), ((0.01, 0.01), POSITIVE), ((100, 0.01), POSITIVE), ((100, 100), None)],
+    [
+        ((1, 1), POSITIVE),
+        ((100, 100), POSITIVE),
+        ((0.01, 0.01), POSITIVE),
+        ((100, 0.01), POSITIVE),
+        ((100, 100), None),
+        ((1e-6, 10), None),
+    ],
 )
 def test_the_nile_as_statsmodels_fits_it(factors, bounds):
     found = fit(level, NILE, {"r": 15000 * factors[0], "q": 1500 * factors[1]}, bounds)
@@ -91,3 +110,122 @@ def test_the_likelihood_does_not_jump_as_the_grids_change():
     z, slopes = np.random.default_rng(0).poisson(3, 60), np.linspace(0.6, 0.62, 21)
     values = [run_filter(Density.gaussian(0, 1), Dynamics(rho, 0.3), Poisson(), z).log_likelihood for rho in slopes]
     assert np.abs(values - np.polyval(np.polyfit(slopes - 0.61, values, 3), slopes - 0.61)).max() < 1e-4
+
+
+def still(mean, variance):
+    """Independent readings, whose likelihood is known."""
+    return System(Density.gaussian(0, 1), Dynamics(0, 1), Measurement(lambda x, k: 0 * x + mean, variance))
+
+
+READINGS = np.array([1.3, 2.9, 2.2, 0.4, 3.1, 1.9])
+
+
+@pytest.mark.parametrize("kind", [np.float64, np.float32, np.int64, np.array])
+def test_numpy_scalars_as_starts(kind):
+    found = fit(still, READINGS, {"mean": kind(1), "variance": kind(2)})
+    assert found.params == pytest.approx({"mean": READINGS.mean(), "variance": READINGS.var()}, rel=2e-3)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_zero_starts_in_any_units(unit):
+    found, z = fit(still, unit * READINGS, {"mean": 0, "variance": 0}), unit * READINGS
+    assert found.params == pytest.approx({"mean": z.mean(), "variance": z.var()}, rel=2e-3, abs=0)
+    assert found.std_errors == pytest.approx({"mean": z.std() / 6**0.5, "variance": z.var() / 3**0.5}, rel=0.02, abs=0)
+
+
+@pytest.mark.filterwarnings("ignore::pointmass.FitWarning")
+@pytest.mark.parametrize("number", range(len(KINDS)))
+def test_poor_starts_reach_the_maximum_of_an_independent_likelihood(number):
+    case, start = draw(list(KINDS)[number], [1, number, 0])
+    found = fit(case.build, case.z, start, dict(zip(start, case.bounds, strict=True)))
+    assert found.converged
+    assert all(judge(case, list(found.params.values())))
+    assert found.log_likelihood == pytest.approx(case.exact(*np.divide([*found.params.values()], case.units)), abs=2e-3)
+
+
+def test_a_narrow_ridge_is_determined():
+    years = np.arange(2000.0, 2012.0)
+    z = 0.3 * (years - 2000) + np.random.default_rng(0).normal(size=years.size)
+
+    def build(a, b):
+        return System(Density.gaussian(0, 0.5), Dynamics(0, 0.5), Measurement(lambda x, k: x + a + b * years[k], 0.5))
+
+    found, design = fit(build, z, {"a": 0, "b": 0}), np.column_stack([np.ones(years.size), years])
+    assert list(found.params.values()) == pytest.approx(np.linalg.lstsq(design, z)[0], rel=1e-3)
+    assert found.cov == pytest.approx(np.linalg.inv(design.T @ design), rel=0.02)
+
+
+def test_a_curved_ridge_and_an_unused_parameter_are_undetermined():
+    with pytest.warns(FitWarning, match="does not determine a, b, unused:"):
+        found = fit(
+            lambda a, b, unused, variance: still(a * b, variance),
+            READINGS,
+            {"a": 1, "b": 3, "unused": 1, "variance": 1},
+        )
+    assert found.std_errors["variance"] == pytest.approx(READINGS.var() / 3**0.5, rel=0.02)
+
+
+def test_a_start_on_a_saddle_or_a_plateau_is_left():
+    found = fit(lambda root: still(root**2, 1), READINGS, {"root": 0})
+    assert found.params["root"] ** 2 == pytest.approx(READINGS.mean(), rel=2e-3)
+    found = fit(lambda rate: still(4 * np.exp(-rate), 1), READINGS, {"rate": 1e4}, {"rate": (0, None)})
+    assert found.params["rate"] == pytest.approx(np.log(4 / READINGS.mean()), rel=5e-3)
+
+
+def two_humps(a):
+    return System(Density.gaussian([a**2, a], [0.5, 4]), Dynamics(np.eye(2), [1, 1]), Measurement(np.eye(2), [0.5, 4]))
+
+
+def test_several_starts_report_distinct_maxima():
+    found = fit(two_humps, np.array([[4.0, 1.0]]), {"a": -1}, starts=6)
+    right = [optimize.minimize(lambda a: (a[0] ** 2 - 4) ** 2 + (a[0] - 1) ** 2 / 8, [a]).x[0] for a in (2, -2)]
+    assert [own.params["a"] for own in found.maxima] == pytest.approx(right, abs=1e-3)
+    assert sum(own.starts for own in found.maxima) == 6
+    assert found.params == found.maxima[0].params
+    assert "2 maxima" in found.summary()
+
+
+def test_the_result_does_not_depend_on_the_workers():
+    def build(q, r):
+        return System(Density.gaussian(1000, 1e5), Dynamics(1, q), Measurement(1, r))
+
+    alone, shared = (
+        fit(build, [NILE[:40], NILE[40:]], {"q": 1e3, "r": 1e4}, starts=[{"q": 3e3}, {"r": 3e4}], workers=workers)
+        for workers in (1, 2)
+    )
+    assert (alone.params, alone.std_errors, alone.maxima) == (shared.params, shared.std_errors, shared.maxima)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"starts": 0}, "starts"),
+        ({"starts": [{"s": 1}]}, "in starts"),
+        ({"starts": "3"}, "list of dicts"),
+        ({"workers": 0}, "workers"),
+    ],
+)
+def test_bad_options(options, cause):
+    with pytest.raises(InputError, match=cause):
+        fit(level, NILE, {"r": 1e4, "q": 1e3}, **options)
+
+
+def test_an_interrupted_fit_shows_a_start(capsys):
+    calls = iter(range(25))
+
+    def build(r, q):
+        if next(calls, None) is None:
+            raise KeyboardInterrupt
+        return level(r, q)
+
+    with pytest.raises(KeyboardInterrupt) as stop:
+        fit(build, NILE, first := {"r": 1e6, "q": 1e5})
+    assert f"start={stop.value.start}" in capsys.readouterr().err
+    assert log_likelihood(*level(**stop.value.start), NILE) > log_likelihood(*level(**first), NILE) + 10
+
+
+def test_the_public_likelihood():
+    right = [kalman(1000, 1e7, 1, 1500, 1, 15000, z.to_numpy()).log_likelihood for z in (NILE, NILE[:7])]
+    assert log_likelihood(*level(15000, 1500), NILE) == pytest.approx(right[0], abs=1e-4)
+    assert log_likelihood(*level(15000, 1500), [NILE, NILE[:7]]) == pytest.approx(sum(right), abs=1e-4)
+    assert log_likelihood(Density.uniform(0, 1), Dynamics(1, 1), Measurement(1, stats.uniform(0, 1)), [5.0]) == -np.inf

@@ -352,7 +352,9 @@ def fit(
         problem, best, value, error = _confirmed(problem, optima[0], parts, iterations, seen)
     params = problem.named(best.point)
     optima[0] = best._replace(cost=optima[0].cost)  # the others compare with its height at their own tolerance
-    maxima = [Maximum(problem.named(own.point), value if own is optima[0] else -own.cost, n) for own, n in distinct(optima)]
+    maxima = [
+        Maximum(problem.named(own.point), value if own is optima[0] else -own.cost, n) for own, n in distinct(optima)
+    ]
     found = Fit(
         params,
         problem.named(np.sqrt(best.cov.diagonal())),

@@ -15,8 +15,8 @@ from pointmass._fitting.parameters import Parameter  # stored fits name it in th
 from pointmass._fitting.probes import VISIBLE, first_steps, probe_all
 from pointmass._runtime.compute import Array
 
-# It has converged when a Newton step would gain less than this: within 0.014 standard errors, before that last step.
-GAIN = 1e-4
+# It has converged when a Newton step would gain less than this: within 0.008 standard errors, before that last step.
+GAIN = 3e-5
 # If numerical error spoils every step, a promised gain below this still counts as converged.
 NOISY_GAIN = 2e-3
 # A move is at most this many standard errors long, or this many times the longest slope.

@@ -15,11 +15,11 @@ from pointmass._engine.errors.tails import TailSums
 from pointmass._engine.goal import Attempt, Goal
 from pointmass._engine.kept_stretch import KeptStretch
 from pointmass._engine.moves import Motion, Move, Moves
-from pointmass._engine.operators.base import PLAIN_DEPTH, plain
-from pointmass._engine.passes import EVIDENCE, filter_pass
+from pointmass._engine.operators.base import plain
 from pointmass._engine.predictions.choice import predict_discrete
 from pointmass._engine.single import Single
 from pointmass._engine.stretch import Cause, Held, Model, State, Stretch
+from pointmass._fitting.evidence import evidence_pass
 from pointmass._inputs.series import Series
 from pointmass._inputs.steps import Recorded, Step
 from pointmass._inputs.timeline import Timeline
@@ -159,11 +159,11 @@ class Run:
         if seen.any():
             table = likelihood.tables([lattice], origins if origins.any() else None, leg.first, z, seen)[0]
             lattice.remembered.pop(likelihood, None)  # the lattice outlives this system
-        found = filter_pass([move.operators[0] for move in moves], plain(levels) * (levels > cut), table, cut)
-        if not leg.outline.allows(Outline.of(lattice, found.masses[1:])):
+        masses, evidence = evidence_pass([move.operators[0] for move in moves], plain(levels, cut), table, cut)
+        if not leg.outline.allows(Outline.of(lattice, masses)):
             raise TooFarError
-        self.density, self.origin = LogDensity(lattice, found.levels[-1] - lattice.log_weights), origins[-1]
-        return float(found.summary[seen, EVIDENCE].sum())
+        self.density, self.origin = LogDensity(lattice, np.log(masses[-1]) - lattice.log_weights), origins[-1]
+        return float(evidence[seen].sum())
 
     def _single(self, leg: SingleLeg) -> float:
         step, lattice, still = self.steps[leg.first], leg.lattice, np.zeros(leg.lattice.ndim)
@@ -202,7 +202,7 @@ def _leg(stretch: Stretch) -> KeptLeg | SingleLeg:
         tails, substep = (before.tails, before.substep) if before else (None, math.inf)
         return SingleLeg(stretch.first, stretch.goal, lattice, outline, tails, substep)
     moves, widths = stretch.kept.moves, _kernel_widths(stretch.moves[0])
-    light, origin = moves.cuts[0] > -PLAIN_DEPTH, stretch.start.origin
+    light, origin = moves.light, stretch.start.origin
     return KeptLeg(stretch.first, stretch.goal, lattice, outline, origin, moves.motion, light, moves.density, widths)
 
 

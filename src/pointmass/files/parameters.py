@@ -2,10 +2,10 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
-from pointmass.errors import InputError, require_number
+from pointmass.errors import InputError, require_number, unknown_name
 from pointmass.files.sections import NUMBER, Section
 
 CONSTANTS = {"pi": math.pi, "-pi": -math.pi, "2pi": 2 * math.pi, "inf": math.inf, "-inf": -math.inf}
@@ -54,6 +54,19 @@ class Parameters:
         require_number(f"{place}.start", free.start)
         if self.free.setdefault(name, free) != free:
             raise InputError(f"the parameter {name} is marked twice, with different starts or bounds")
+
+    def starts(self, changes: Iterable[str] = ()) -> dict[str, float]:
+        """Of the free numbers, with `changes` such as "rho=0.9"."""
+        found = {name: free.start for name, free in self.free.items()}
+        for change in changes:
+            name, equals, value = change.rpartition("=")
+            if not equals:
+                raise InputError(f"a start is given as NAME=VALUE, not {change!r}")
+            if name not in found:
+                raise unknown_name("free number", name, found)
+            found[name] = _number(value)
+            require_number(f"the start of {name}", found[name])
+        return found
 
     def fixed(self, values: Mapping[str, float]) -> Any:
         """The content with these values, or else the starts, in place of the marks."""
