@@ -104,7 +104,7 @@ def main() -> None:
         "invariants": lambda: {"invariants": invariants.table(), "spikes": spikes.table()},
         "transfer": lambda: accuracy(pictures, options.earlier),
         "control": lambda: control(pictures),
-        "fits": lambda: {"thalamic": fits.thalamic(options.particles_python), "coverage": fits.coverage()},
+        "fits": lambda: fits.tables(options.particles_python),
     }
     for part in [options.only] if options.only else PARTS:
         report(parts[part](), options.docs)

@@ -39,15 +39,16 @@ def table(seed: int = SEED, count: int = FITS_A_KIND) -> Table:
 
 def summarised(found: dict[str, list[tuple[bool, bool, bool, float]]]) -> Table:
     rows = []
-    for kind, outcomes in [*found.items(), ("All", [own for outcomes in found.values() for own in outcomes])]:
+    for kind, outcomes in [*found.items(), ("All", [own for part in found.values() for own in part])]:
         *flags, seconds = np.transpose(outcomes)
         highest, converged, false = (int(own.sum()) for own in flags)
         rows.append([kind, *map(str, (len(outcomes), highest, converged, false)), duration(float(np.median(seconds)))])
     note = (
-        f"Series of {STEPS} steps, in units from 1e-{UNITS} to 1e{UNITS}. Each start is up to {10**OFF:,} times off, or "
-        f"zero with probability {ZERO_START}. The maximum is the higher of SciPy's from the truth and from our "
+        f"Series of {STEPS} steps, in units from 1e-{UNITS} to 1e{UNITS}. Each start is up to {10**OFF:,} times off, "
+        f"or zero with probability {ZERO_START}. The maximum is the higher of SciPy's from the truth and from our "
         "estimate, on a Kalman filter or a dense grid. "
-        f"Targets: 95% within 0.01 of it, {verdict(highest >= 0.95 * len(outcomes))}; no false claim, {verdict(not false)}."
+        f"Targets: 95% within 0.01 of it, {verdict(highest >= 0.95 * len(outcomes))}; "
+        f"no false claim, {verdict(not false)}."
     )
     header = ["Model", "Fits", "At the maximum", "Converged", "Of those, at no local maximum", "Median time"]
     return Table("Poor starts", header, rows, note)

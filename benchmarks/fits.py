@@ -4,18 +4,18 @@ import json
 import subprocess
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 
-from benchmarks.timing import duration, verdict
+from benchmarks import fit_speed, fit_starts
+from benchmarks.timing import duration
 from pointmass import Binomial, Density, Dynamics, FitWarning, Poisson, System, fit
-from pointmass._runtime.compute import thread_count
 from pointmass._runtime.progress import progress
 from pointmass.evaluation.tables import Table
 
 BOUNDS = {"rho": (-1, 1), "variance": (0, None)}
 TRUTH, SERIES, STEPS = {"rho": 0.9, "variance": 0.1, "level": 1.0}, 200, 400
+METHODS = ("symmetric", "profile")
 
 
 def thalamic(peer_python: str) -> Table:
@@ -43,7 +43,8 @@ def _counts_model(rho: float, variance: float, level: float) -> System:
     return System(Density.gaussian(0, variance / (1 - rho**2)), Dynamics(rho, variance), Poisson(offset=level))
 
 
-def _covered(seed: int) -> list[bool]:
+def covered(seed: int) -> list[bool]:
+    """For each method and parameter; and last, whether the fit reported no trouble."""
     rng, (rho, variance, level) = np.random.default_rng([5, seed]), TRUTH.values()
     states = [rng.normal(0, (variance / (1 - rho**2)) ** 0.5)]
     for noise in rng.normal(0, variance**0.5, STEPS - 1):
@@ -51,19 +52,36 @@ def _covered(seed: int) -> list[bool]:
     start = {"rho": 0.5, "variance": 0.3, "level": 0.5}
     with warnings.catch_warnings(action="ignore", category=FitWarning):
         found = fit(_counts_model, rng.poisson(np.exp(level + np.array(states))), start, BOUNDS, progress=False)
-    return [*(low < TRUTH[name] < high for name, (low, high) in found.intervals().items()), not found.troubles()]
+        intervals = [pair for method in METHODS for pair in found.intervals(method=method).items()]
+    return [*(low < TRUTH[name] < high for name, (low, high) in intervals), not found.troubles()]
 
 
 def coverage() -> Table:
     found = []
-    with ProcessPoolExecutor(thread_count()) as pool, progress("fits", SERIES, "series") as bar:
-        for covered in pool.map(_covered, range(SERIES)):
-            found.append(covered)
+    with progress("fits", SERIES, "series") as bar:
+        for seed in range(SERIES):
+            found.append(covered(seed))
             bar.update()
+    return coverage_table(found)
+
+
+def coverage_table(found: list[list[bool]]) -> Table:
     *shares, sound = np.mean(found, axis=0)
     rows = [
-        [f"{name} = {value:g}", f"{share:.1%}", verdict(0.9 <= share <= 0.98)]
-        for (name, value), share in zip(TRUTH.items(), shares, strict=True)
+        [f"{name} = {value:g}", *(f"{share:.1%}" for share in own)]
+        for (name, value), own in zip(TRUTH.items(), np.reshape(shares, (len(METHODS), -1)).T, strict=True)
     ]
-    note = f"{SERIES} series of {STEPS} counts; {sound:.1%} of the fits reported no trouble."
-    return Table("Coverage", ["Parameter", "Its 95% interval covers", "Within 90% to 98%"], rows, note)
+    note = (
+        f"{len(found)} series of {STEPS} counts, so a share has a standard error of "
+        f"{(0.95 * 0.05 / len(found)) ** 0.5:.1%}; {sound:.1%} of the fits reported no trouble."
+    )
+    return Table("Coverage", ["Parameter", "Its symmetric 95% interval covers", "Its profile interval"], rows, note)
+
+
+def tables(peer_python: str) -> dict[str, Table]:
+    return {
+        "poor-starts": fit_starts.table(),
+        "fit-speed": fit_speed.table(),
+        "thalamic": thalamic(peer_python),
+        "coverage": coverage(),
+    }

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ from pointmass import (
     Density,
     Dynamics,
     FitWarning,
+    Grid,
     InputError,
     Measurement,
     Poisson,
@@ -133,11 +136,11 @@ def test_zero_starts_in_any_units(unit):
     assert found.std_errors == pytest.approx({"mean": z.std() / 6**0.5, "variance": z.var() / 3**0.5}, rel=0.02, abs=0)
 
 
-@pytest.mark.filterwarnings("ignore::pointmass.FitWarning")
 @pytest.mark.parametrize("number", range(len(KINDS)))
 def test_poor_starts_reach_the_maximum_of_an_independent_likelihood(number):
     case, start = draw(list(KINDS)[number], [1, number, 0])
-    found = fit(case.build, case.z, start, dict(zip(start, case.bounds, strict=True)))
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        found = fit(case.build, case.z, start, dict(zip(start, case.bounds, strict=True)))
     assert found.converged
     assert all(judge(case, list(found.params.values())))
     assert found.log_likelihood == pytest.approx(case.exact(*np.divide([*found.params.values()], case.units)), abs=2e-3)
@@ -228,4 +231,7 @@ def test_the_public_likelihood():
     right = [kalman(1000, 1e7, 1, 1500, 1, 15000, z.to_numpy()).log_likelihood for z in (NILE, NILE[:7])]
     assert log_likelihood(*level(15000, 1500), NILE) == pytest.approx(right[0], abs=1e-4)
     assert log_likelihood(*level(15000, 1500), [NILE, NILE[:7]]) == pytest.approx(sum(right), abs=1e-4)
-    assert log_likelihood(Density.uniform(0, 1), Dynamics(1, 1), Measurement(1, stats.uniform(0, 1)), [5.0]) == -np.inf
+    assert (
+        log_likelihood(Density(Grid(0, 1, 5), np.ones(5)), Dynamics(1, 1), Measurement(1, stats.uniform(0, 1)), [5.0])
+        == -np.inf
+    )

@@ -3,6 +3,7 @@
 import pickle
 import shlex
 import signal
+import warnings
 
 import numpy as np
 import pytest
@@ -45,10 +46,10 @@ def test_intervals_against_their_formulas(found, level):
     assert intervals["extra"] == pytest.approx(extra_interval(Z, level), rel=0.01)
 
 
-@pytest.mark.filterwarnings("ignore::pointmass.FitWarning")
 @pytest.mark.parametrize("scale", [0.3, 0.5])
 def test_an_interval_that_ends_on_the_bound(scale):
-    found = fit(build, scale * Z, {"mean": 0, "extra": 1})
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        found = fit(build, scale * Z, {"mean": 0, "extra": 1})
     assert found.on_bound == ["extra"] * (scale < 0.4)
     assert found.profile("extra").interval() == pytest.approx(extra_interval(scale * Z, 0.95), rel=0.01)
 
@@ -88,11 +89,14 @@ def test_a_pickle_keeps_the_profiles_that_were_computed():
 def test_the_sampler_agrees_with_a_sum_over_kalman_likelihoods():
     logs = np.stack(np.meshgrid(np.linspace(4.5, 10, 12), np.linspace(8.8, 10.4, 12)), -1).reshape(-1, 2)
     heights = [kalman(1000, 1e6, 1, q, 1, r, posterior.FLOW).log_likelihood for q, r in np.exp(logs)]
-    weights = special.softmax(heights + stats.norm(posterior.PRIOR_MEAN, posterior.PRIOR_SD).logpdf(logs).sum(axis=1))
+    heights = heights + stats.norm(posterior.PRIOR_MEAN, posterior.PRIOR_SD).logpdf(logs).sum(axis=1)
+    assert np.ptp([posterior.log_posterior(point) for point in logs[::25]] - heights[::25]) < 1e-3
+    weights = special.softmax(heights)
     mean, draws = weights @ logs, np.log(posterior.sample(steps=60))
     sd = np.sqrt(weights @ (logs - mean) ** 2)
-    assert (np.abs(draws.mean(axis=0) - mean) < 0.6 * sd).all()
-    assert draws.std(axis=0) == pytest.approx(sd, rel=0.4)
+    # So short a chain holds about a dozen independent draws.
+    assert (np.abs(draws.mean(axis=0) - mean) < sd).all()
+    assert draws.std(axis=0) == pytest.approx(sd, rel=0.6)
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from pointmass import Density, Dynamics, Measurement, System, run_filter
+from pointmass import Density, Dynamics, Grid, Measurement, System, run_filter
 from pointmass._fitting.replay import Run
 from pointmass._inputs.series import Series
 
@@ -16,7 +16,7 @@ SYSTEMS = {
     "nonlinear": lambda a: System(PRIOR, Dynamics(lambda x, u, k: 2 * np.tanh(a * x / 2), 0.4), Measurement(1, 0.3)),
     "heavy": lambda a: System(PRIOR, Dynamics(1, stats.t(3, scale=0.5 * a)), Measurement(1, 0.3)),
     "tiny noise": lambda a: System(PRIOR, Dynamics(1, 1e-6), Measurement(1, 2 * a)),
-    "box": lambda a: System(Density.uniform(-a, a), Dynamics(0.9, 0.4), Measurement(1, 0.3 * a)),
+    "box": lambda a: System(Density(Grid(-a, a, 9), np.ones(9)), Dynamics(0.9, 0.4), Measurement(1, 0.3 * a)),
     "continuous": lambda a: System(PRIOR, Dynamics.continuous(-0.2 * a, 0.5 * a), Measurement(1, 0.3)),
     "plane": lambda a: System(
         Density.gaussian([0, 0], [2, 1]), Dynamics([[1, 1], [0, 0.8]], [0.1 * a, 0.1]), Measurement([[1, 0]], 0.3)

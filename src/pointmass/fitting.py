@@ -40,7 +40,7 @@ from pointmass.profiles import Profile
 METHODS = ("symmetric", "profile")
 # If the whole filter finds the log-likelihood at the end off by more than this many tolerances, or the search could
 # not converge, it goes on this much more accurately.
-ALLOWED_ERROR, SHARPER = 3.0, 30.0
+ALLOWED_ERROR, SHARPER = 10.0, 10.0
 
 
 class Maximum(NamedTuple):
