@@ -34,6 +34,8 @@ from pointmass.filtering import System
 # A lattice is laid out so that its coarse companion would still do, so a density or a kernel may be that much
 # narrower. Its ends lie 7 sd out or more, which leaves room for a density this much wider, or this many sd away.
 NARROWER, WIDER, SHIFT = THINNING, 1.4, 1.0
+# The most numbers in the table of a leg that is joined from several, so that it stays in the processor's cache.
+LARGEST_TABLE = 100_000
 
 
 class Outline(NamedTuple):
@@ -117,7 +119,7 @@ class Run:
         controller.first_goal = controller.goal = replace(controller.goal, paired=False)
         controller.run(self.steps, self.steps.end, record if remember else lambda stretch: None)
         assert controller.state is not None
-        return controller.state.evidence.total, legs if remember and all(sound.values()) else None
+        return controller.state.evidence.total, _joined(legs) if remember and all(sound.values()) else None
 
     def replayed(self, layout: Layout) -> float | None:
         """None if the layout does not serve."""
@@ -204,6 +206,22 @@ def _leg(stretch: Stretch) -> KeptLeg | SingleLeg:
     moves, widths = stretch.kept.moves, _kernel_widths(stretch.moves[0])
     light, origin = moves.light, stretch.start.origin
     return KeptLeg(stretch.first, stretch.goal, lattice, outline, origin, moves.motion, light, moves.density, widths)
+
+
+def _joined(legs: Layout) -> Layout:
+    """Stretches on a lattice that stands still are replayed as one, since each has a fixed cost."""
+    found = legs[:1]
+    for leg in legs[1:]:
+        last = found[-1]
+        still = isinstance(last, KeptLeg) and isinstance(leg, KeptLeg) and not (last.origin.any() or leg.origin.any())
+        steps = len(last.outline.peaks) + len(leg.outline.peaks)
+        if still and leg.lattice is last.lattice and steps * leg.lattice.size <= LARGEST_TABLE:
+            found[-1] = last._replace(
+                outline=Outline(*map(np.concatenate, zip(last.outline, leg.outline, strict=True)))
+            )
+        else:
+            found.append(leg)
+    return found
 
 
 def _kernel_widths(move: Move) -> Array | None:
