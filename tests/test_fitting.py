@@ -19,6 +19,7 @@ from pointmass import (
     System,
     fit,
     log_likelihood,
+    per_step,
     run_filter,
 )
 
@@ -235,3 +236,18 @@ def test_the_public_likelihood():
         log_likelihood(Density(Grid(0, 1, 5), np.ones(5)), Dynamics(1, 1), Measurement(1, stats.uniform(0, 1)), [5.0])
         == -np.inf
     )
+
+
+@pytest.mark.parametrize("container", [list, lambda parts: dict(zip("ab", parts, strict=True))])
+def test_each_series_gets_its_own_values_by_step(container):
+    z, variances = np.array([[1.0, 4.0, 2.0], [0.0, 3.0, 7.0]]), np.array([[1.0, 2.0, 3.0], [4.0, 1.0, 9.0]])
+
+    def build(mean):
+        return System(
+            Density.gaussian(mean, 1),
+            Dynamics(lambda x, u, k: 0 * x + mean, 1),
+            Measurement(1, per_step(container(variances))),
+        )
+
+    found = fit(build, container(z), {"mean": 0})
+    assert found.params["mean"] == pytest.approx(np.average(z, weights=1 / (1 + variances)), abs=1e-3)

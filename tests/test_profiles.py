@@ -1,5 +1,6 @@
 """Profile intervals, stored fits, the sampler's example, and the options of `pointmass fit`."""
 
+import doctest
 import pickle
 import shlex
 import signal
@@ -9,9 +10,11 @@ import numpy as np
 import pytest
 from scipy import optimize, special, stats
 
+import pointmass
 from benchmarks.dense import kalman
 from examples import posterior
 from pointmass import Density, Dynamics, FitWarning, InputError, Measurement, System, fit
+from pointmass._fitting import profiles
 from pointmass._fitting.objective import Likelihood
 from pointmass.cli.main import main
 
@@ -68,6 +71,12 @@ def test_the_plot_and_bad_names(found):
         found.profile("extr")
     with pytest.raises(InputError, match="did you mean 'profile'"):
         found.intervals(method="profil")
+
+
+def test_the_examples_in_the_docstrings():
+    failed, attempted = doctest.testmod(profiles, extraglobs={"np": np, **vars(pointmass)})
+    assert attempted
+    assert not failed
 
 
 def test_a_pickle_keeps_the_profiles_that_were_computed():

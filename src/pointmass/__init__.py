@@ -1,5 +1,6 @@
 """Grid-based (point-mass) state prediction, filtering, smoothing and fitting."""
 
+from pointmass._fitting.profiles import Profile
 from pointmass._runtime.old_paths import keep_old_paths
 from pointmass._runtime.user_functions import per_state
 from pointmass.density import Density
@@ -14,7 +15,6 @@ from pointmass.learned.loading import load_rule
 from pointmass.likelihoods import Binomial, Measurement, Poisson, Volatility
 from pointmass.outcome import Prediction
 from pointmass.prediction import predict
-from pointmass.profiles import Profile
 from pointmass.simulation import Simulation, simulate
 from pointmass.smoothing import smooth
 from pointmass.stepwise import per_step

@@ -16,9 +16,11 @@ from pointmass._fitting.arguments import as_parameters, as_point, each_series, f
 from pointmass._fitting.objective import IMPOSSIBLE, Likelihood, Problem, built
 from pointmass._fitting.optimiser import Optimum
 from pointmass._fitting.parameters import Parameter
+from pointmass._fitting.profiles import Profile
 from pointmass._fitting.profiling import trace
 from pointmass._fitting.replay import Run
 from pointmass._fitting.search import SAME_HEIGHT, Seen, distinct, finish, scattered, search, search_from_each
+from pointmass._inputs.by_step import for_series
 from pointmass._inputs.series import Series
 from pointmass._results.runs import LEAST_TOLERANCE, require_prior
 from pointmass._runtime.compute import Array
@@ -35,7 +37,6 @@ from pointmass.errors import (
     unknown_name,
 )
 from pointmass.filtering import TOLERANCE, System, run_filter
-from pointmass.profiles import Profile
 
 METHODS = ("symmetric", "profile")
 # If the whole filter finds the log-likelihood at the end off by more than this many tolerances, or the search could
@@ -479,6 +480,11 @@ def _filtered(
     system = built(problem.build, problem.named(optimum.point))
     options: dict[str, Any] = {"tolerance": problem.tolerance, "max_nodes": problem.max_nodes, "progress": False}
     with warnings.catch_warnings(record=True, action="always") as caught:
-        results = (run_filter(*system, z, u, times=t, **options) for z, u, t in parts)
+        results = (
+            run_filter(
+                system.prior, system.dynamics, for_series(system.log_likelihood, series), z, u, times=t, **options
+            )
+            for series, (z, u, t, _) in zip(problem.series, parts, strict=True)
+        )
         value, error = np.sum([(own.log_likelihood, own.log_likelihood_error) for own in results], axis=0).tolist()
     return value, error, caught

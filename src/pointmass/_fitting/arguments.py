@@ -68,18 +68,20 @@ def _builds(build: Any, params: Mapping[str, float]) -> bool:
 
 
 def each_series(measurements: Any, inputs: Any, times: Any, system: System) -> list[tuple[Any, ...]]:
+    """The arguments of `Series` for each."""
     if isinstance(measurements, Mapping):
         keys: Sequence[Any] = list(measurements)
     elif isinstance(measurements, list | tuple) and _holds_series(measurements, system):
         keys = range(len(measurements))
     else:
-        return [(measurements, inputs, times)]
+        return [(measurements, inputs, times, None)]
     for name, given in (("inputs", inputs), ("times", times)):
         if given is not None and (
             len(given) != len(keys) or (isinstance(measurements, Mapping) and set(given) != set(keys))
         ):
             raise InputError(f"{name} must have one entry for each of the {len(keys)} series")
-    return [tuple(None if given is None else given[key] for given in (measurements, inputs, times)) for key in keys]
+    parts = (measurements, inputs, times)
+    return [(*(None if given is None else given[key] for given in parts), (key, keys)) for key in keys]
 
 
 def _holds_series(entries: Sequence[Any], system: System) -> bool:
@@ -89,6 +91,9 @@ def _holds_series(entries: Sequence[Any], system: System) -> bool:
         return False
     if len(shapes) > 1 or len(shape := shapes.pop()) > 1:
         return True
+    if by_step := getattr(system.log_likelihood, "_by_step", None):  # its values are as many as the steps of a series
+        values = next(iter(by_step.values())).values
+        return len(values) != len(entries) or (isinstance(values, list | tuple) and np.shape(values[0])[:1] == shape)
     if hasattr(system.log_likelihood, "expected"):
         return shape[0] != system.log_likelihood.expected(system.prior.mean[None], 0).size
     if shape[0] > 1 and shape[0] < 4 * len(entries) and len(entries) < 4 * shape[0]:

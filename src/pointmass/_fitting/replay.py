@@ -20,6 +20,7 @@ from pointmass._engine.predictions.choice import predict_discrete
 from pointmass._engine.single import Single
 from pointmass._engine.stretch import Cause, Held, Model, State, Stretch
 from pointmass._fitting.evidence import evidence_pass
+from pointmass._inputs.by_step import for_series
 from pointmass._inputs.series import Series
 from pointmass._inputs.steps import Recorded, Step
 from pointmass._inputs.timeline import Timeline
@@ -99,9 +100,9 @@ class Run:
 
     def __init__(self, system: System, series: Series, tolerance: float, max_nodes: int | None) -> None:
         require_likelihood(system.log_likelihood)
-        timeline = Timeline(system.dynamics)
+        timeline, sensor = Timeline(system.dynamics), for_series(system.log_likelihood, series)
         self.controller: Controller = controller_for(
-            system.prior, timeline, system.log_likelihood, "auto", None, tolerance, max_nodes, LOOKBACK
+            system.prior, timeline, sensor, "auto", None, tolerance, max_nodes, LOOKBACK
         )
         self.model: Model = self.controller.model
         self.steps = Recorded(series, timeline, self.model.space)

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+from pointmass._fitting.profiles import profiles_figure
 from pointmass._runtime.interrupts import Interrupted
 from pointmass._storage.atomic import write_text
 from pointmass._storage.pictures import require_picture_name, save_figure
@@ -15,7 +16,6 @@ from pointmass.errors import FitWarning, InputError
 from pointmass.files.output import require_writable
 from pointmass.files.system import SystemFile
 from pointmass.fitting import METHODS, Fit, fit
-from pointmass.profiles import profiles_figure
 
 
 def _parser() -> argparse.ArgumentParser:
