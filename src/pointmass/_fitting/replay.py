@@ -24,7 +24,7 @@ from pointmass._inputs.by_step import for_series
 from pointmass._inputs.series import Series
 from pointmass._inputs.steps import Recorded, Step
 from pointmass._inputs.timeline import Timeline
-from pointmass._numerics.lattice import THINNING, Lattice
+from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.log_density import LogDensity
 from pointmass._numerics.noise import GaussianNoise
 from pointmass._results.runs import controller_for, require_likelihood
@@ -32,9 +32,10 @@ from pointmass._runtime.compute import Array
 from pointmass.density import GaussianFormula
 from pointmass.filtering import System
 
-# A lattice is laid out so that its coarse companion would still do, so a density or a kernel may be that much
-# narrower. Its ends lie 7 sd out or more, which leaves room for a density this much wider, or this many sd away.
-NARROWER, WIDER, SHIFT = THINNING, 1.4, 1.0
+# A lattice is laid out so that its coarse companion, 1.3 times as wide, would still do. A density or a kernel may take
+# most of that; with all of it, the error shows in the standard errors. The ends lie 7 sd out or more, which leaves
+# room for a density this much wider, or this many sd away.
+NARROWER, WIDER, SHIFT = 1.2, 1.4, 1.0
 # The most numbers in the table of a leg that is joined from several, so that it stays in the processor's cache.
 LARGEST_TABLE = 100_000
 
