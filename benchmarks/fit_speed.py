@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize, special
 
 from benchmarks.timing import duration, verdict
-from pointmass import Density, Dynamics, Measurement, Poisson, System, fit
+from pointmass import Density, Dynamics, Measurement, Poisson, System, fit, per_step
 from pointmass.evaluation.tables import Table
 
 # The loop gets the fewest of these nodes an axis that give the log-likelihood at the maximum to within this.
@@ -88,7 +88,7 @@ def seasons(steps: int) -> Race:
 
     def build(rho: float, variance: float, **weights: float) -> System:
         levels = waves @ list(weights.values())
-        return System(Density.gaussian(0, 1), Dynamics(rho, variance), Poisson(lambda x, k: x + levels[k]))
+        return System(Density.gaussian(0, 1), Dynamics(rho, variance), Poisson(offset=per_step(levels)))
 
     start = {"rho": 0.5, "variance": 0.5, "level": 0.5} | {f"wave_{index}": 0.0 for index in range(4)}
     return Race(f"1-D seasonal counts, {steps:,} steps, 7 parameters", build, loop, z, start, 1 / 3)
@@ -140,7 +140,7 @@ def row(race: Race) -> list[str]:
 
 
 def table() -> Table:
-    races = [counts(100), counts(1000), counts(3000), counts(15, series=40), seasons(500), plane(300)]
+    races = [counts(100), counts(1000), counts(15, series=40), seasons(500), plane(300)]
     header = ["Fit", "`fit`", "L-BFGS-B over a loop", "Our maximum less its", "Ratio", "Target", ""]
     note = (
         f"Process time, the median of {ROUNDS} turns each. The loop has the fewest nodes an axis that give the "

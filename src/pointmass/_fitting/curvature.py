@@ -79,7 +79,7 @@ class Quadratic:
         """The second derivatives in two parameters, from the corners on one side."""
         pairs, found = list(combinations(range(len(self.axes)), 2)), np.zeros((len(self.axes),) * 2)
         shifts = np.diag([probe.offsets[side] for probe in self.probes])[self.axes]
-        corners = self.costs(np.array([self.point + shifts[a] + shifts[b] for a, b in pairs])) if pairs else []
+        corners = self.costs(np.array([self.point + shifts[a] + shifts[b] for a, b in pairs])) if pairs else np.zeros(0)
         for (a, b), corner in zip(pairs, corners, strict=True):
             both = corner - self.cost - sum(self.probes[self.axes[own]].rises[side] for own in (a, b))
             found[a, b] = both / (self.offsets[a, side] * self.offsets[b, side]) if math.isfinite(both) else 0.0

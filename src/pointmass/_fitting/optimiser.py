@@ -83,7 +83,7 @@ def minimise_others(
     """The best point, and its cost, with some parameters `held` at their starts. No claim is tested."""
     free = np.delete(np.arange(start.size), list(held))
     part = Held(objective, start, free)
-    search = Minimiser(part, [parameters[axis] for axis in free], start[free], steps[free])
+    search = Minimiser(part, [parameters[axis] for axis in free.tolist()], start[free], steps[free])
     if free.size and search.cost < math.inf:
         search.approach(gain, HELD_ITERATIONS)
     return part.whole(search.point[None])[0], search.cost
@@ -183,7 +183,7 @@ class Minimiser:
 
     def _leaves_plateau(self, local: Quadratic) -> bool:
         """The probes have looked far outwards. A parameter may also have no effect because it is far too large."""
-        for axis in np.flatnonzero(local.flat):
+        for axis in np.flatnonzero(local.flat).tolist():
             parameter, value, point = self.parameters[axis], self.point[axis], self.point.copy()
             end = value - parameter.inwards(value) * parameter.gap(value) if parameter.bounded else 0.0
             for share in LADDER:
