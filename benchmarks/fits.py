@@ -14,7 +14,7 @@ from pointmass._runtime.progress import progress
 from pointmass.evaluation.tables import Table
 
 BOUNDS = {"rho": (-1, 1), "variance": (0, None)}
-TRUTH, SERIES, STEPS = {"rho": 0.9, "variance": 0.1, "level": 1.0}, 200, 400
+TRUTH, SERIES, STEPS = {"rho": 0.9, "variance": 0.1, "level": 1.0}, 100, 400
 METHODS = ("symmetric", "profile")
 
 
