@@ -58,7 +58,7 @@ class Problem:
 
     def outcomes(self, points: Array, layouts: Sequence[Layout | None]) -> list[list[Outcome]]:
         """For each point and series. Each depends on its own point, series and layout alone."""
-        found = []
+        found: list[list[Outcome]] = []
         for point in points:
             try:
                 with np.errstate(all="ignore"):

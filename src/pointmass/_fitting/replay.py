@@ -173,7 +173,7 @@ class Run:
         step, lattice, still = self.steps[leg.first], leg.lattice, np.zeros(leg.lattice.ndim)
         before = None if self.density is None else self._before(still)
         if (logs := self._predicted(leg, step, before)) is None:
-            state = before and leg.tails and State(Held.of((before,)), leg.tails, leg.substep)
+            state = State(Held.of((before,)), leg.tails, leg.substep) if before and leg.tails else None
             single = Single(self.model, state, step, leg.goal)
             density, evidence = single.state.held.pair[0], float(single.evidence[0])
             judged = LogDensity(lattice, density.on(lattice))
@@ -194,7 +194,7 @@ class Run:
             return None
         if before is None:
             whole = isinstance(formula, GaussianFormula) and not (space.has_bounds or space.has_periods)
-            return GaussianNoise(*formula).logpdf(leg.lattice.points) if whole else None  # type: ignore[misc]
+            return GaussianNoise(*formula).logpdf(leg.lattice.points) if whole else None
         transition = step.transition(space)
         return predict_discrete((before,), transition, Attempt(leg.goal)).logs(0, leg.lattice)  # type: ignore[arg-type]
 
