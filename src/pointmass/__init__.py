@@ -7,17 +7,23 @@ from pointmass.density import Density
 from pointmass.dynamics import Dynamics
 from pointmass.errors import FitWarning, GridWarning, ImpossibleMeasurementError, InputError
 from pointmass.estimates import Estimates, Work
-from pointmass.families import NegativeBinomial, StudentVolatility
 from pointmass.filtering import Filter, FilterStep, System, forecast, run_filter
 from pointmass.fitting import Fit, Maximum, fit, log_likelihood
 from pointmass.grid import Grid
 from pointmass.learned.loading import load_rule
-from pointmass.likelihoods import Binomial, Measurement, Poisson, Volatility
+from pointmass.likelihoods import (
+    Binomial,
+    Measurement,
+    NegativeBinomial,
+    Poisson,
+    StudentVolatility,
+    Volatility,
+    per_step,
+)
 from pointmass.outcome import Prediction
 from pointmass.prediction import predict
 from pointmass.simulation import Simulation, simulate
 from pointmass.smoothing import smooth
-from pointmass.stepwise import per_step
 from pointmass.updating import Update, update
 
 __all__ = [

@@ -91,7 +91,9 @@ def smooth(
     """
     require_likelihood(log_likelihood)
     if nodes is not None:
-        raise InputError("only the filter runs on fixed nodes; leave out nodes= to smooth, or limit them with max_nodes=")
+        raise InputError(
+            "only the filter runs on fixed nodes; leave out nodes= to smooth, or limit them with max_nodes="
+        )
     require_integer("paths", paths, 0)
     require_number("memory", memory, above=0)
     as_rule(rule)

@@ -13,11 +13,10 @@ from pointmass._numerics.noise import IndependentNoise
 from pointmass._numerics.space import Space, as_periods, wrapped
 from pointmass._runtime.compute import TINY, Array
 from pointmass._runtime.user_functions import RowFunction, where_defined
-from pointmass._sensors.base import Observed
 from pointmass.errors import ImpossibleMeasurementError, InputError
-from pointmass.families import FromDistribution
 from pointmass.grid import lines
-from pointmass.likelihoods import Measurement
+from pointmass.likelihoods import FromDistribution, Measurement
+from pointmass.likelihoods._base import Observed
 
 # Spikes are sought along lines of this many points. The longest spans this many sd of the prediction each way, or
 # widths of a noise, and each of the others is this many times shorter.

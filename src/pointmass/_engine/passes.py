@@ -39,7 +39,18 @@ def filter_pass(operators: Sequence[Operator], start: Array, likelihood: Array, 
     masses[0] = start
     # On a line, calling a step from Python takes longer than the step.
     if size <= FEW_NODES and operators.count(operators[0]) == steps and (band := operators[0].band) is not None:
-        _banded_pass(band.starts, band.lengths, band.weights, predicted, likelihood, cut, predicted_levels, levels, masses, summary)
+        _banded_pass(
+            band.starts,
+            band.lengths,
+            band.weights,
+            predicted,
+            likelihood,
+            cut,
+            predicted_levels,
+            levels,
+            masses,
+            summary,
+        )
         return Filtered(masses, levels, predicted, predicted_levels, summary)
     for step, operator in enumerate(operators):
         predicted[step] = operator.forward(masses[step])

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pointmass._engine.operators.base import Operator
-from pointmass._engine.operators.matrices import Band, Dense, Patches
+from pointmass._engine.operators.matrices import Band
 from pointmass._engine.passes import EVIDENCE, filter_pass
 from pointmass._runtime.compute import TINY, Array, compiled_reordering
 from pointmass._runtime.vector_math import quick_exp
@@ -15,7 +15,7 @@ from pointmass._runtime.vector_math import quick_exp
 def evidence_pass(operators: Sequence[Operator], start: Array, likelihood: Array, cut: float) -> tuple[Array, Array]:
     """The masses (T, n) and each measurement's log-likelihood. The arguments are those of `filter_pass`."""
     first = operators[0]
-    if all(operator is first for operator in operators) and (band := _band(first, start.size)):
+    if all(operator is first for operator in operators) and (band := _straight_band(first, start.size)):
         masses, evidence = _by_band(band.starts, band.lengths, band.weights, start, likelihood, math.exp(cut))
         if np.isfinite(evidence).all():
             return masses, evidence
@@ -23,14 +23,10 @@ def evidence_pass(operators: Sequence[Operator], start: Array, likelihood: Array
     return found.masses[1:], found.summary[:, EVIDENCE]
 
 
-def _band(operator: Operator, size: int) -> Band | None:
+def _straight_band(operator: Operator, size: int) -> Band | None:
     """None unless it is a single band that does not go round a ring."""
-    if isinstance(operator, Dense):
-        return Band(np.zeros(size, np.int64), np.full(size, size), np.ascontiguousarray(operator.matrices[0]))
-    if not (isinstance(operator, Patches) and len(operator.bands) == 1):
-        return None
-    band = Band(operator.starts[0], operator.lengths[0], operator.weights[-1])
-    return band if (band.starts + band.lengths).max() <= size else None
+    band = operator.band
+    return band if band is not None and (band.starts + band.lengths).max() <= size else None
 
 
 @compiled_reordering

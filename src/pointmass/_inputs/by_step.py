@@ -9,9 +9,9 @@ from pointmass._inputs.labels import dates_of
 from pointmass._inputs.series import Series
 from pointmass._numerics.distributions import is_univariate
 from pointmass._runtime.arrays import as_floats
-from pointmass._sensors.base import Sensor
 from pointmass.errors import InputError, unknown_name
-from pointmass.stepwise import per_step
+from pointmass.likelihoods import per_step
+from pointmass.likelihoods._base import Sensor
 
 LIMITS = ("low", "high")
 

@@ -8,9 +8,9 @@ from pointmass._numerics.densities import Densities
 from pointmass._results.family_checks import Mixed, mix
 from pointmass._results.residuals import AdditiveChecker, Expectations
 from pointmass._runtime.compute import TINY, Array
-from pointmass._sensors.base import Sensor
 from pointmass.errors import InputError
 from pointmass.likelihoods import Measurement
+from pointmass.likelihoods._base import Sensor
 
 # Any number would do that users do not take as the seed of their data.
 SEED = 0x5EED_2412

@@ -9,8 +9,8 @@ from pointmass._numerics.densities import Densities
 from pointmass._numerics.lattice import Lattice
 from pointmass._results.residuals import FARTHEST_LEVEL, NEGLIGIBLE, ROOT_ACCURACY, UNRESOLVED_MASS, dense_points
 from pointmass._runtime.compute import TINY, Array
-from pointmass._sensors.base import Sensor
-from pointmass._sensors.laws import Law
+from pointmass.likelihoods._base import Sensor
+from pointmass.likelihoods._laws import Law
 
 # The nodes resolve a distribution function that changes by at most this from one to the next. For a Gaussian's, that
 # is a spacing of one sd.

@@ -8,7 +8,7 @@ import numpy as np
 from pointmass._runtime.arrays import as_floats
 from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
-from pointmass.stepwise import per_step
+from pointmass.likelihoods import per_step
 
 # For each file, its columns by name.
 Tables = Sequence[Mapping[str, Array]]

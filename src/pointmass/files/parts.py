@@ -15,7 +15,6 @@ from pointmass._runtime.user_functions import RowFunction, per_state
 from pointmass.density import BoxFormula, Density
 from pointmass.dynamics import SECONDS, Dynamics
 from pointmass.errors import InputError, require_number, unknown_name
-from pointmass.families import NegativeBinomial, StudentVolatility
 from pointmass.files.by_column import Tables, named_columns, with_columns
 from pointmass.files.columns import ReadOptions
 from pointmass.files.densities import read_density
@@ -23,7 +22,7 @@ from pointmass.files.distributions import load_distribution
 from pointmass.files.functions import load_function
 from pointmass.files.sections import Section
 from pointmass.grid import Grid
-from pointmass.likelihoods import Binomial, Measurement, Poisson, Volatility
+from pointmass.likelihoods import Binomial, Measurement, NegativeBinomial, Poisson, StudentVolatility, Volatility
 from pointmass.updating import LogLikelihood
 
 ANY_DYNAMICS, FORCING = ("inputs", "periods", "bounds", "per_state"), ("offset", "input_matrix")

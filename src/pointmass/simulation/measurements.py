@@ -6,9 +6,9 @@ import numpy as np
 
 from pointmass._numerics.space import as_periods, wrapped
 from pointmass._runtime.compute import Array
-from pointmass._sensors.base import Observed, Sensor
 from pointmass.errors import InputError
 from pointmass.likelihoods import Measurement
+from pointmass.likelihoods._base import Observed, Sensor
 from pointmass.simulation.states import draw_noise
 
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from pointmass._engine.goal import TAIL_LEVER, Attempt
-from pointmass._engine.lattices.frames import independent
+from pointmass._engine.lattices.frames import frame, independent
 from pointmass._engine.lattices.search import CANCELLING, NoMassError, Target, search_pair
-from pointmass._engine.lattices.sketches import SPARSER, Cloud, lattice_like, lattice_over
+from pointmass._engine.lattices.sketches import SLIGHT_BLUR, SPARSER, Cloud, lattice_like, lattice_over
 from pointmass._engine.operators.convolution import blur, line_kernels
 from pointmass._engine.operators.kernels import AdditiveKernel
 from pointmass._engine.predictions.base import Prediction
@@ -108,6 +108,10 @@ class Convolved(Prediction):
         blurred = self.cloud._replace(
             points=self.cloud.points + kernel.centre, noise=kernel.cov[None], tails=kernel.tails
         )
+        if self.space.ndim > 1 and not kernel.upright and self.space.plain:
+            # The density is far thinner before the noise than after it, and the same axes must hold both.
+            basis = frame(self.cloud.moments(SLIGHT_BLUR)[1], self.space, self.space.periodic, kernel.cov, carried)
+            carried = np.eye(self.space.ndim) if basis is None else basis
         guess = lattice_over(blurred, self.space, self.inner, noise=kernel.cov, kept=carried, upright=kernel.upright)
         if self.space.ndim > 1 and not independent(kernel.cov, blurred.moments()[1], guess.basis):
             raise UnsuitedError

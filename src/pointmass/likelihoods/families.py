@@ -12,10 +12,10 @@ from pointmass._runtime.arrays import as_floats
 from pointmass._runtime.compute import TINY, Array
 from pointmass._runtime.lazy import lazy
 from pointmass._runtime.user_functions import RowFunction, count_calls
-from pointmass._sensors.base import HUGE, LARGEST_EXPONENT, Observed, Reader, Sensor, log_factorials
-from pointmass._sensors.laws import Law
 from pointmass.errors import InputError, require_number
-from pointmass.stepwise import per_step
+from pointmass.likelihoods._base import HUGE, LARGEST_EXPONENT, Observed, Reader, Sensor, log_factorials
+from pointmass.likelihoods._laws import Law
+from pointmass.likelihoods.stepwise import per_step
 
 
 class NegativeBinomial(Observed):

@@ -11,9 +11,9 @@ from pointmass._runtime.arrays import as_floats
 from pointmass._runtime.compute import Array
 from pointmass._runtime.lazy import lazy
 from pointmass._runtime.user_functions import RowFunction
-from pointmass._sensors.laws import Law
 from pointmass.errors import InputError
-from pointmass.stepwise import per_step
+from pointmass.likelihoods._laws import Law
+from pointmass.likelihoods.stepwise import per_step
 
 Reader = Callable[[Array, int], ArrayLike] | ArrayLike | per_step
 # These keep a rate of zero or beyond all numbers from giving NaN: it is merely very unlikely.
