@@ -28,6 +28,8 @@ ROUGH, STEPS_IF_ROUGH = (*JUMPS, "clutter", "own clutter"), 300
 TAILS = (1e-5, 1e-8)
 # The loop's nodes grow by this factor, up to so many in all, or in a matrix that is not sparse or one an axis.
 LADDER, MOST_NODES, MOST_DENSE = 1.15, {1: 3000, 2: 160_000}, {"joint": 5000, "rebuilt": 600}
+# If three grids in a row err alike to within this share, the range is at fault and not the nodes.
+STALLED = 0.1
 TARGETS = {1: (2, 4), 2: (4, 10)}
 
 
@@ -60,9 +62,12 @@ def find_rival(model: Model) -> Rival:
     right = run_filter(*model.system(), **model.data(), tolerance=TOLERANCE / 5, levels=levels, progress=False)
     motion, answer, found = model.motion, Summary(right.means, right.sds), []
 
+    errors: list[float] = []
+
     def meets(ranges: np.ndarray, counts: np.ndarray) -> bool:
         with np.errstate(all="ignore"):
-            return answer.errors(Loop(model, centres(ranges, counts)).filter(), motion.period).max() < TOLERANCE
+            errors.append(answer.errors(Loop(model, centres(ranges, counts)).filter(), motion.period).max())
+        return errors[-1] < TOLERANCE
 
     for row in range(len(TAILS)):
         ranges = np.column_stack(
@@ -71,9 +76,12 @@ def find_rival(model: Model) -> Rival:
         if motion.bounds or motion.period:
             ranges[0] = motion.bounds or (-motion.period / 2, motion.period / 2)
         counts = np.maximum(np.diff(ranges)[:, 0] / (2 * np.minimum(motion.sds, right.sds.min(axis=0))), 8)
+        errors.clear()
         limit = min([_limit(model), *(np.prod(rival.counts) for rival in found if rival.met)])
         counts *= min(limit / counts.prod(), 1) ** (1 / motion.ndim)
         while not (met := meets(ranges, counts.astype(int))) and (LADDER**2 * counts).prod() <= limit:
+            if len(errors) > 2 and np.ptp(errors[-3:]) < STALLED * errors[-1]:
+                break
             counts *= LADDER**2
         for axis in np.eye(motion.ndim) if met else ():
             while meets(ranges, (fewer := counts / LADDER**axis).astype(int)):

@@ -20,8 +20,8 @@ PLANE = ([0, 0], np.diag([4, 1]), [[1, 1], [0, 1]], np.diag([0.1, 0.05]), [[1, 0
 DAYS = np.array([0, 1, 3, 4, 8, 9, 11, 12])
 
 
-def stored(name):
-    return pickle.loads((ROOT / "tests" / "stored" / "337caea" / f"{name}.pickle").read_bytes())
+def stored(name, release="337caea"):
+    return pickle.loads((ROOT / "tests" / "stored" / release / f"{name}.pickle").read_bytes())
 
 
 def with_input(z):
@@ -77,8 +77,15 @@ def test_a_step_of_a_filter():
     assert Density(step.density.grid, step.density.values).cov == pytest.approx(answer.covs[4], rel=1e-3)
 
 
-def test_smoothed_estimates():
-    found, answer = stored("smoothed"), kalman(*PLANE, Z, smoothed=True)
+def test_a_filter_of_format_1_goes_on_with_its_values_by_step():
+    online, z = stored("filter", "format_1"), Z + 15 * (np.arange(8) == 7)
+    means, answer = [online.step(seen, noise=0.4).mean for seen in z[5:]], kalman(*LINE, z)
+    assert np.array(means) == pytest.approx(answer.means[5:], abs=5e-4)
+
+
+@pytest.mark.parametrize("release", ["337caea", "format_1"])
+def test_smoothed_estimates(release):
+    found, answer = stored("smoothed", release), kalman(*PLANE, Z, smoothed=True)
     assert answer.errors(found).max() < 1e-3
     assert found.paths.shape == (3, 8, 2)
     assert "z_residual" in found.to_frame()

@@ -13,8 +13,24 @@ from benchmarks.catalogue.motions import NOISES, Motion
 
 # A sparse matrix leaves out entries below this share of the largest. It pays below this share of filled entries.
 DROPPED, SPARSE_BELOW = 1e-10, 0.15
+# A generator's stored eigenvectors serve every interval. On more nodes than this they are too nearly dependent.
+MOST_MODES = 100
 # The points in a cell along each axis, for a likelihood that depends on one axis or on two.
 SPLITS = {1: 200, 2: 1}
+
+
+class Factored(NamedTuple):
+    """The matrix left · right, whose factors may be complex."""
+
+    left: np.ndarray
+    right: np.ndarray
+
+    @property
+    def T(self) -> "Factored":
+        return Factored(self.right.T, self.left.T)
+
+    def __matmul__(self, masses: np.ndarray) -> np.ndarray:
+        return (self.left @ (self.right @ masses)).real
 
 
 class Summary(NamedTuple):
@@ -155,6 +171,11 @@ def _kernels(motion: Motion, axes: list[np.ndarray], points: np.ndarray, times: 
     spreads = [motion.spreads(line)[:, index] for index, line in enumerate(lines)]
     if motion.times:
         generators = [_generator(*parts) for parts in zip(axes, images, np.square(motion.sds), spreads, strict=True)]
+        if motion.times != "even" and max(map(len, axes)) <= MOST_MODES:
+            modes = [(rates, vectors, np.linalg.inv(vectors)) for rates, vectors in map(np.linalg.eig, generators)]
+            return lambda k: [
+                Factored(right * np.exp(rates * (times[k + 1] - times[k])), left) for rates, right, left in modes
+            ]
         even = cache(lambda: [linalg.expm(own * (times[1] - times[0])) for own in generators])
         return lambda k: (
             even() if motion.times == "even" else [linalg.expm(own * (times[k + 1] - times[k])) for own in generators]
