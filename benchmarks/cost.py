@@ -3,6 +3,7 @@
 The loop's range and nodes are chosen with hindsight: the fewest that bring every mean and sd within the tolerance.
 """
 
+import signal
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -30,6 +31,8 @@ TAILS = (1e-5, 1e-8)
 LADDER, MOST_NODES, MOST_DENSE = 1.15, {1: 3000, 2: 160_000}, {"joint": 5000, "rebuilt": 600}
 # If three grids in a row err alike to within this share, the range is at fault and not the nodes.
 STALLED = 0.1
+# The processor time for our answer at a fifth of the tolerance, and all the loops that are tried against it.
+SEARCH_SECONDS = 45
 TARGETS = {1: (2, 4), 2: (4, 10)}
 
 
@@ -90,6 +93,24 @@ def find_rival(model: Model) -> Rival:
     return min(found, key=lambda rival: (not rival.met, np.prod(rival.counts) * (1 if rival.met else -1)))
 
 
+class OutOfTime(BaseException):
+    """No `Exception`, since the engine takes those for a model that is not defined."""
+
+
+def find_rival_in_time(model: Model) -> Rival | None:
+    def stop(*_: object) -> None:
+        raise OutOfTime
+
+    signal.signal(signal.SIGPROF, stop)
+    signal.setitimer(signal.ITIMER_PROF, SEARCH_SECONDS)
+    try:
+        return find_rival(model)
+    except OutOfTime:
+        return None
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+
+
 def least_times(entrants: list[Callable[[], object]], seconds: float = 0.3) -> list[float]:
     """Each one's least processor time. They take turns, at least twice unless that takes long."""
     times, rounds, began = np.full(len(entrants), np.inf), 0, time.process_time()
@@ -141,10 +162,13 @@ def describe(raced: Raced) -> str:
 
 
 def table() -> Table:
-    results = []
+    results, unfinished = [], []
     with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=GridWarning):
         for model in (model for ndim in ROUNDS for model in models(REPORTED_SEED, ndim)):
-            results.append(race(model, find_rival(model), options=not model.name.endswith(ROUGH)))
+            if (rival := find_rival_in_time(model)) is None:
+                unfinished.append(model.name.replace("; ", " with the reading "))
+                continue
+            results.append(race(model, rival, options=not model.name.endswith(ROUGH)))
             print(describe(results[-1]), flush=True)
     rows = []
     for ndim, (median, worst) in TARGETS.items():
@@ -162,6 +186,10 @@ def table() -> Table:
         note += (
             f" {len(unmet)} more models are left out, since no loop within the limits meets the tolerance. Beside the "
             f"largest, the filter takes a median of {np.median(unmet):.2g}× on them, and at most {max(unmet):.2g}×."
+        )
+    if unfinished:
+        note += (
+            f" The answer and the loop's grid were not found within {SEARCH_SECONDS} s for: {'; '.join(unfinished)}."
         )
     return Table(
         "Our time over the loop's",

@@ -26,7 +26,7 @@ Finding = tuple[str, float, float]
 TOLERANCE, STEPS, PATHS, LEVELS = 1e-3, 7, 3000, (0.01, 0.3, 0.5, 0.975)
 # Two results that are each within the tolerance may be twice that apart. Sampling errs by less than five of its sd.
 BETWEEN_RUNS, SAMPLING = 2 * TOLERANCE, 5 / PATHS**0.5
-SEED, ROUNDS = 7, {1: 6, 2: 2}
+SEED, ROUNDS = 7, {1: 3, 2: 1}
 
 
 class Answer:

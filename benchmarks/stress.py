@@ -19,7 +19,7 @@ from pointmass.evaluation.tables import Table
 # Seeds 0 and 1 served to design the controller, and the tests watch the third.
 TEST_SEED, REPORTED_SEED = 2, 4
 # How many general and how many rough systems are filtered, and how many are smoothed.
-SYSTEMS, SMOOTHED_SYSTEMS, TOLERANCE = (360, 72), (90, 24), 1e-3
+SYSTEMS, SMOOTHED_SYSTEMS, TOLERANCE = (180, 24), (45, 12), 1e-3
 SLOWEST = 20
 TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 

@@ -242,6 +242,21 @@ def test_a_series_is_matched_by_its_index_and_serves_the_forecast():
             forecast(found.last, DYNAMICS, steps, measurement=own)
 
 
+def test_columns_are_matched_by_name():
+    z = pd.DataFrame({"a": [1, 1], "b": [100, 100]})
+    found = [run_filter(PRIOR, DYNAMICS, Poisson([1, 2], exposure=per_step(own)), z) for own in (z, z[["b", "a"]])]
+    assert found[0].means == pytest.approx(found[1].means)
+
+
+def test_a_limit_that_is_lacking_and_misaligned_inputs_are_said():
+    with pytest.warns(UserWarning, match="limit is missing at step 1"):
+        run_filter(PRIOR, DYNAMICS, Measurement(1, 1, limits=(per_step([0.5, np.nan]), None)), [0.5, 0.5])
+    z = pd.Series(COUNTS, YEARS[:5])
+    run_filter(PRIOR, DYNAMICS, Poisson(), z, z[1:] / 10)
+    with pytest.warns(UserWarning, match="read by position"):
+        run_filter(PRIOR, DYNAMICS, Poisson(), z, z[::-1] / 10)
+
+
 def test_a_filter_gets_later_values_one_at_a_time():
     sensor = Poisson(offset=per_step(SIZE[:2]))
     online, right = Filter(PRIOR, DYNAMICS, sensor), answer(KINDS["offsets"], np.r_[COUNTS, np.nan, 900])
@@ -268,6 +283,9 @@ def test_a_filter_gets_later_values_one_at_a_time():
         (lambda: Poisson(offset=SIZE[:5]), "per_step"),
         (lambda: Poisson(offset=per_step([1, 1, np.nan, 1, 1])), "missing at step 2"),
         (lambda: Poisson(exposure=per_step(-SIZE[:5])), "negative"),
+        (lambda: Poisson(exposure=per_step([1, 1, -1, 1, 1])), "step 2"),
+        (lambda: Poisson(exposure=per_step([1, 0, 1, 1, 1])), "exposure is 0 at step 1"),
+        (lambda: Measurement(1, SIZE[:5]), "per_step"),
         (lambda: Binomial(per_step(SIZE[:5])), "whole number"),
         (lambda: Binomial(per_step([9, 9, 9, 7, 9])), "step 3.*0 to 7"),
         (lambda: Measurement(1, 0), "write a variance"),

@@ -65,6 +65,21 @@ def test_a_heavy_tail_reaches_the_mirror_image_of_a_square():
     assert_meets(run_filter(Density.gaussian(5, 0.25), Dynamics(1, noise), sensor, z), answer)
 
 
+@pytest.mark.parametrize("verb", [run_filter, smooth])
+def test_a_heavy_tailed_walk_spreads_below_a_detection_limit(verb):
+    system = Density.gaussian(0, 0.1), Dynamics(1, stats.t(4, scale=0.2)), Measurement(1, 0.09, limits=(0, None))
+    x, z = np.arange(-150, 6, 0.08), np.zeros(30)
+    answer = on_line(
+        x,
+        stats.norm(0, 0.1**0.5).pdf,
+        lambda to, source: stats.t.pdf(to - source, 4, scale=0.2),
+        system[2],
+        z,
+        verb is smooth,
+    )
+    assert_meets(verb(*system, z), answer)
+
+
 def test_smoothing_a_track_across_a_long_pause():
     times, z = np.array([0, 1, 2, 200, 201, 202.0]), np.array([0.2, 1.1, 1.9, 240, 241.6, 242.9])
     moves = [[[1, gap], [0, 1]] for gap in np.diff(times)]

@@ -35,6 +35,8 @@ from pointmass.grid import lines
 MARGINS = (0.5, 0.2, 0.1)
 # The next posterior lies within this many widths of the kernel's centres, but for one time in 2,000.
 PREDICTED_CORE = 3.5
+# A new lattice leaves this share of the accuracy to each graded tail: well below what fails a trial.
+GRADED_TAIL = 0.25
 # A Gaussian prediction that has to be held whole reaches this many.
 PREDICTED_SPAN = 6.0
 # The kernel is sampled at up to this many nodes an axis, in 1-D, 2-D and beyond.
@@ -142,6 +144,8 @@ class Planner:
             return np.column_stack([(centres - below * sds).min(axis=0), (centres + above * sds).max(axis=0)])
 
         core = hull(needs.core, reach(*(min(tail or math.inf, PREDICTED_CORE) for tail in self.kernel.tails)))
+        if not self.kernel.gaussian:
+            core = hull(core, self._all_but(GRADED_TAIL * goal.accuracy))
         span = needs.span + (core - needs.core) / 2
         # A heavy tail may carry the state to another mode of the likelihood, however far off that is.
         if goal.holds_predictions or not self.kernel.gaussian:
@@ -150,6 +154,15 @@ class Planner:
         if goal.narrowest is not None:
             spacing = np.minimum(spacing, along_axes(np.array(goal.narrowest), self.frame.matrix))
         return self.clipped(Needs(hull(span, core), core, spacing))
+
+    def _all_but(self, share: float) -> Array:
+        """(d, 2): the density's quantiles at this share from each end."""
+        found = []
+        for spots in self.frame.coordinates(self.density.lattice.points).T:
+            order = np.argsort(spots)
+            below = self.density.masses[order].cumsum()
+            found.append(spots[order[np.searchsorted(below[:-1], [share, 1 - share])]])
+        return np.array(found)
 
     def clipped(self, needs: Needs) -> Needs:
         """Within the bounds, and all the way round a ring."""

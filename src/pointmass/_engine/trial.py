@@ -21,6 +21,9 @@ from pointmass._runtime.compute import Array
 
 # Where predictions must be held, a lattice may lose this share of the accuracy of each.
 LOST_PREDICTION = 0.3
+# A cell is graded if it is this many times as wide as the core's. Such cells may hold this many times the accuracy,
+# since the spread that they lose shows about a third as much in an sd. Measured on Student-t walks under censoring.
+GRADED_WIDTH, GRADED_MASS = 3.0, 1.0
 
 
 class Trial:
@@ -79,7 +82,7 @@ class Trial:
         self.tails = follow(self.before.tails, lattice, predicted, self.likelihood[0], fits, goal.depth)
         headroom = np.where(concave, -np.inf, self.tails.best + ABOVE_BEST - evidence)
         self.marks = marks = mark(self.densities[0], fine.predicted_levels + headroom[:, None], goal, kept=True)
-        held = marks.passed & self._sound() & self._holds_predictions()
+        held = marks.passed & self._sound() & self._holds_predictions() & self._stays_in_core()
         failed = np.flatnonzero(~held | self._misses_spike())
         self.passed = int(failed[0]) if failed.size else len(self.moves)
         self._look_between_nodes(marks)
@@ -100,6 +103,18 @@ class Trial:
         if unsound:
             sound &= fine.masses[:-1, np.unique(np.concatenate(unsound))].sum(axis=1) < math.exp(self.goal.floor)
         return sound
+
+    def _stays_in_core(self) -> Array | bool:
+        """Graded cells do not resolve the kernel, so mass in them does not spread. Both densities would share that."""
+        if all(move.kernel is None or move.kernel.gaussian for move in self.moves[:1]):
+            return True
+        graded = np.zeros(len(self.moves))
+        for axis, marginals, core in zip(
+            self.lattice.axes, self.densities[0].marginals, self.kept.needs.core, strict=True
+        ):
+            inside = axis.weights[(axis.nodes >= core[0]) & (axis.nodes <= core[1])]
+            graded += marginals @ (axis.weights > GRADED_WIDTH * inside.max(initial=axis.weights.min()))
+        return graded < GRADED_MASS * self.goal.accuracy
 
     def _misses_spike(self) -> Array | bool:
         """In graded tails. That is rare, so such a step gets a lattice of its own."""

@@ -9,7 +9,9 @@ from pointmass._inputs.labels import dates_of
 from pointmass._inputs.series import Series
 from pointmass._numerics.distributions import is_univariate
 from pointmass._runtime.arrays import as_floats
-from pointmass.errors import InputError, unknown_name
+from pointmass._runtime.compute import Array
+from pointmass._runtime.failures import warn_user
+from pointmass.errors import ImpossibleMeasurementError, InputError, unknown_name
 from pointmass.likelihoods import per_step
 from pointmass.likelihoods._base import Sensor
 
@@ -33,12 +35,28 @@ def for_series(sensor: Any, series: Series) -> Any:
             values = _matched(_called(name), values, series.index)
         if len(values) != len(series):
             raise InputError(f"{_called(name)} has values for {len(values)} steps, but there are {len(series)}")
+        if series.columns is not None and set(getattr(values, "columns", ())) == set(series.columns):
+            values = values[series.columns]
         found[name] = _checked(sensor, name, given._with(values))
-        if name not in LIMITS and not found[name]._holds_distributions:
-            lacking = np.isnan(found[name]._table.reshape(len(series), -1)).any(axis=1)
-            if (lacking := lacking & ~np.isnan(series.values.reshape(len(series), -1)).any(axis=1)).any():
-                raise InputError(f"{name} is missing at step {lacking.argmax()}, where there is a measurement")
+        if not found[name]._holds_distributions:
+            _require_where_measured(
+                name, found[name]._table.reshape(len(series), -1), series.values.reshape(len(series), -1)
+            )
     return sensor._with(found) if found else sensor
+
+
+def _require_where_measured(name: str, values: Array, z: Array) -> None:
+    lacking = np.isnan(values).any(axis=1) & ~np.isnan(z).any(axis=1)
+    if lacking.any() and name not in LIMITS:
+        raise InputError(f"{name} is missing at step {lacking.argmax()}, where there is a measurement")
+    if lacking.any() and not np.isnan(values).all(axis=0).any():
+        warn_user(f"a limit is missing at step {lacking.argmax()}, so none holds there; write inf or -inf to mean that")
+    if (
+        name == "exposure"
+        and values.shape[1] in (1, z.shape[1])
+        and (wrong := ((values == 0) & (z > 0)).any(axis=1)).any()
+    ):
+        raise ImpossibleMeasurementError(f"exposure is 0 at step {wrong.argmax()}, where something was counted")
 
 
 def _own(name: str, values: Any, series: Series) -> Any:
@@ -71,8 +89,16 @@ def _matched(name: str, values: Any, labels: Any) -> Any:
 
 
 def _checked(sensor: Sensor, name: str, values: per_step) -> per_step:
-    if not values._holds_distributions:
-        sensor._check(name, values._table)
+    try:
+        if not values._holds_distributions:
+            sensor._check(name, values._table)
+    except InputError:
+        for step, row in enumerate(values._table, start=values.first):
+            try:
+                sensor._check(name, np.asarray(row)[None])
+            except InputError as error:
+                raise InputError(f"at step {step}: {error}") from None
+        raise
     return values
 
 

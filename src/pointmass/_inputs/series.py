@@ -40,9 +40,12 @@ class Series:
             if len(self.stamps) != len(self):
                 raise InputError(f"times must have one entry for each of the {len(self)} steps, not {len(self.stamps)}")
             _require_in_order(self.stamps, times is None)
+        if own is not None and hasattr(inputs, "iloc"):
+            _warn_if_misaligned(inputs.index, own)
         self.index = (
             own if own is not None else times if hasattr(times, "tz") or hasattr(times, "freq") else self.stamps
         )
+        self.columns = getattr(measurements, "columns", None)
         self.times_given, self.labelled, self.among = times is not None, own is not None, among
         self.origin = None if self.stamps is None else self.stamps[0]
 
@@ -66,6 +69,16 @@ class Series:
                 f"the times are uneven at row {row}, but discrete dynamics take one step a row; add rows of NaN for "
                 "the gaps, or use Dynamics.continuous"
             )
+
+
+def _warn_if_misaligned(labels: Any, own: Any) -> None:
+    """An input may be labelled by the step that it leaves or the one that it enters, or just be numbered."""
+    labels = labels[: len(own) - 1]
+    if not (labels.equals(own[:-1]) or labels.equals(own[1:]) or list(labels) == list(range(len(labels)))):
+        warn_user(
+            "the index of inputs is not that of the measurements, but inputs are read by position; "
+            "align them with reindex(), or pass their bare values"
+        )
 
 
 def warn_of_no_unit(dynamics: Dynamics, stamps: Array) -> None:

@@ -31,6 +31,8 @@ def named_columns(value: Any) -> list[str]:
 
 def with_columns(what: str, value: Any, tables: Tables) -> Any:
     """`value` as `per_step` if it names a column. Before any file is read, it has one step, with 1 for each."""
+    if isinstance(value, str):
+        raise InputError(f"{what} is the text {value!r}; for a column of the data, write {{column: {value}}}")
     if not (names := named_columns(value)):
         return value
     own = [_filled(what, value, table, len(table[names[0]])) for table in tables or [dict.fromkeys(names, np.ones(1))]]

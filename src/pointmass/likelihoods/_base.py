@@ -168,7 +168,10 @@ class Observed(Sensor):
         else:
             expected = self._linear(x, steps)
         if entries not in (None, size := expected.shape[2]):
-            raise InputError(f"h gives {size} number(s) a state, but the measurement has {entries}")
+            advice = "; an h that changes by step is per_step(rows), with an entry for each axis of the state in a row"
+            raise InputError(
+                f"h gives {size} number(s) a state, but the measurement has {entries}{advice * (not callable(self.h))}"
+            )
         offsets = self._value("offset", steps, size)
         if self.exposure is not None:
             with np.errstate(divide="ignore"):

@@ -166,9 +166,10 @@ class Measurement(Observed):
         if (key := seen.tobytes()) not in self._noises:
             try:
                 whole = as_noise(self.noise, seen.size) if seen.all() else self._seen_noise(np.ones(seen.size, bool))
-            except InputError as error:
+            except InputError:
                 raise InputError(
-                    f"the measurement has {seen.size} entries, which its noise does not fit: {error}"
+                    f"the measurement has {seen.size} entries, which its noise does not fit: that has "
+                    f"{len(self._given_noise.sd)}. For a noise that changes by step, write per_step(variances)"
                 ) from None
             if seen.all():
                 self._noises[key] = whole
