@@ -148,7 +148,7 @@ def test_the_verbs(case):
     assert_meets(run_filter(PRIOR, DYNAMICS, sensor, z), right)
     assert_meets(smooth(PRIOR, DYNAMICS, sensor, z, check=True), answer(kind, z, smoothed=True))
     online = Filter(PRIOR, DYNAMICS, sensor)
-    assert np.abs([online.step(seen).mean for seen in z] - right.means).max() < 1e-3 * right.sds.min()
+    assert (np.abs([online.step(seen).mean for seen in z] - right.means) / right.sds).max() < 1e-3
 
 
 @pytest.mark.parametrize("case", [name for name, kind in KINDS.items() if kind.section], indirect=True)

@@ -38,6 +38,7 @@ def test_signatures_only_grow(release, module):
         now = interface.parameters(value)
         required = {entry[0] for entry in before if entry[2] is None}
         now = [[*entry[:2], None] if entry[0] in required else entry for entry in now]  # it may become optional
+        before = [entry for entry in before if not entry[0].startswith("_")]  # a private field of a result
         positional = [entry for entry in before if entry[1] != "KEYWORD_ONLY"]
         assert now[: len(positional)] == positional, name
         assert all(entry in now for entry in before), name

@@ -59,6 +59,18 @@ def test_a_forecast_goes_on_where_the_result_ended(dynamics, verb):
     assert ahead.sds == pytest.approx(answer.sds[-steps:], abs=1e-4)
 
 
+def test_a_subclass_of_dynamics_may_make_anything_of_its_input():
+    class Doubling(Dynamics):
+        def transition(self, space, u, k, span=None):
+            return super().transition(space, 2 * u, k, span)
+
+    found, right = (
+        run_filter(PRIOR, kind(1, 0.2), SENSOR, Z, np.arange(5) * gain)
+        for kind, gain in ((Doubling, 0.25), (Dynamics, 0.5))
+    )
+    assert found.means == pytest.approx(right.means, abs=1e-4)
+
+
 def test_a_short_list_or_a_given_k_starts_again():
     last = run_filter(PRIOR, WALK, SENSOR, Z).last
     halving = forecast(last, [Dynamics(0.5, 1), Dynamics(-1, 1)], 2)

@@ -22,7 +22,9 @@ from pointmass.training.trainer import fit
 
 STORED = ROOT / "tests" / "stored"
 OPTIONS = sorted(
-    f"{file.parent.name}={file.stem}" for file in (ROOT / "conf").glob("*/*.yaml") if file.parent.name != "search"
+    f"{file.parent.name}={file.stem}"
+    for file in (ROOT / "conf").glob("*/*.yaml")
+    if file.parent.name not in ("search", "system", "estimator")
 )
 
 

@@ -126,7 +126,8 @@ class Recorded(Steps):
 
     def origins(self, first: int, count: int, origin: Array) -> Array:
         step, offsets = self[first], self._offsets
-        if not self.same_dynamics or step.span is not None or offsets is None:
+        # A subclass may make anything of its input.
+        if not (self.same_dynamics and type(step.dynamics) is Dynamics) or offsets is None:
             return super().origins(first, count, origin)
         transition = step.transition(self.space)
         assert isinstance(transition, LinearTransition)

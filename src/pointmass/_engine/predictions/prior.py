@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -46,6 +47,11 @@ def oriented(space: Space, prior: Density) -> Space:
     return Space(space.bounds, space.periods, np.where(from_zero, 0.0, -space.periods / 2))
 
 
+def _within(fine: LogDensity, coarse: LogDensity, points: Array) -> Array:
+    """A lattice ends just beyond where the fine density drops to zero, so the coarse one must not go on."""
+    return np.where(fine.at(points) > -np.inf, coarse.at(points), -np.inf)
+
+
 class Prior(Predicted):
     rough = True
 
@@ -56,7 +62,7 @@ class Prior(Predicted):
             self._from_gaussian(formula, prior.grid.shape)
         elif isinstance(formula, LatticeFormula):
             pair = [LogDensity.from_arrays(arrays) for arrays in formula.pair]
-            self.functions = [density.at for density in pair]
+            self.functions = [pair[0].at, *(partial(_within, pair[0], coarse) for coarse in pair[1:])]
             self.guess = lattice_over(Cloud.of(pair[0]), space, attempt)
         else:
             self._from_box(prior, formula)
