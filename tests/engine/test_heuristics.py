@@ -9,7 +9,7 @@ from scipy import stats
 
 from benchmarks import systems
 from benchmarks.catalogue.models import make
-from pointmass import Density, Dynamics, Measurement, Poisson, run_filter, simulate
+from pointmass import Density, Dynamics, Measurement, Poisson, Volatility, run_filter, simulate
 from pointmass._engine.planning import Planner
 
 pytestmark = pytest.mark.filterwarnings("ignore::pointmass.GridWarning")
@@ -67,8 +67,8 @@ RUNS = {
     ),
     "a ridge in a vague prior": run(Dynamics(1, 1), Measurement([[1, 1]], 1), [5], Density.gaussian([0, 0], 1e6)),
     "bits": run(Dynamics(0.9, 0.3), lambda z, x, k: np.where((x[:, 0] > 0) == z, 0, -3.0), [1, 0, 0, 1]),
-    "heavy steps": simulated(HEAVY, Measurement(1, stats.t(3)), 500, 2),
-    "heavy steps, no counts": run(HEAVY, Poisson(), [1, 0, 0, 0, 0, 0, 2]),
+    "heavy steps": simulated(Dynamics(0.95, stats.t(4, scale=0.2)), Volatility(), 600, 2),
+    "heavy steps, no counts": run(HEAVY, Poisson(), [1, 0, 0, 2, 0, 0, 0, 1]),
     "no counts, tightly": run(Dynamics(0.9, stats.t(4, scale=0.3)), Poisson(), [1, 0, 0, 0, 0, 0, 2], tolerance=1e-5),
     "heavy walk": of_catalogue("Student walk", "counts", 1, 120, [0, 1, 7]),
     "kinks": of_catalogue("skewed steps", "Laplace", 1, 120, [0, 1, 5]),
@@ -99,7 +99,7 @@ HEURISTICS = {
     "reach with sharpening": ({"decisions.REACH_WITH_SHARPENING": 0}, "kinks", "steps_redone"),
     "calming": ({"decisions.calmed": lambda *_: None}, "one far outlier", "searches"),
     "relaxing": ({"decisions.relaxed": lambda goal, *_: goal}, "one outlier in 2-D", "nodes"),
-    "widening before a surge": ({"keeper.SURGE": math.inf}, "heavy steps", "nodes"),
+    "widening before a surge": ({"keeper.SURGE": math.inf}, "heavy steps", "steps_redone"),
     "reviews": ({"keeper.REVIEWED_AFTER": math.inf}, "out and back", "nodes"),
     "growth": ({"keeper.GROWTH": (0.0,)}, "walk", "layouts"),
     "keeping old needs": ({"keeper._grown": lambda old, new, failed: new}, "walk", "layouts"),

@@ -36,7 +36,7 @@ MARGINS = (0.5, 0.2, 0.1)
 # The next posterior lies within this many widths of the kernel's centres, but for one time in 2,000.
 PREDICTED_CORE = 3.5
 # A new lattice leaves this share of the accuracy to each graded tail: well below what fails a trial.
-GRADED_TAIL = 0.25
+GRADED_TAIL = 0.12
 # A Gaussian prediction that has to be held whole reaches this many.
 PREDICTED_SPAN = 6.0
 # The kernel is sampled at up to this many nodes an axis, in 1-D, 2-D and beyond.

@@ -21,9 +21,9 @@ from pointmass._runtime.compute import Array
 
 # Where predictions must be held, a lattice may lose this share of the accuracy of each.
 LOST_PREDICTION = 0.3
-# A cell is graded if it is this many times as wide as the core's. Such cells may hold this many times the accuracy,
-# since the spread that they lose shows about a third as much in an sd. Measured on Student-t walks under censoring.
-GRADED_WIDTH, GRADED_MASS = 3.0, 1.0
+# A cell is graded if it is this many times as wide as the core's. Such cells may hold this share of the accuracy,
+# since the spread that they lose adds up over the steps. Measured on Student-t walks under censoring.
+GRADED_WIDTH, GRADED_MASS = 3.0, 0.5
 
 
 class Trial:
