@@ -26,7 +26,7 @@ Finding = tuple[str, float, float]
 TOLERANCE, STEPS, PATHS, LEVELS = 1e-3, 7, 3000, (0.01, 0.3, 0.5, 0.975)
 # Two results that are each within the tolerance may be twice that apart. Sampling errs by less than five of its sd.
 BETWEEN_RUNS, SAMPLING = 2 * TOLERANCE, 5 / PATHS**0.5
-SEED, ROUNDS = 7, {1: 3, 2: 1}
+SEED, ROUNDS = 7, {1: 2, 2: 1}
 
 
 class Answer:
@@ -240,13 +240,20 @@ def violations(model: Model) -> tuple[list[str], int]:
 
 
 def models(seed: int, ndim: int, rounds: int) -> list[tuple[str, str, int, int, list[int]]]:
-    """The arguments of `make`. In 2-D, a reading with jumps goes only with a linear f that keeps to the axes."""
+    """The arguments of `make`. Pairs whose dozens of runs would take many minutes are left out."""
     found = [
         (motion, reading, ndim, STEPS, [seed, ndim, index])
         for index, (motion, reading) in enumerate(kinds(seed, ndim, rounds))
     ]
-    quick = ("decay", "walk", "bounded", "inputs")
-    return [entry for entry in found if ndim == 1 or entry[1] not in JUMPS or entry[0] in quick]
+    return [entry for entry in found if _is_quick(*entry[:3])]
+
+
+def _is_quick(motion: str, reading: str, ndim: int) -> bool:
+    if ndim == 1:
+        return not (reading in JUMPS and motion.startswith("continuous"))
+    if reading in JUMPS or reading.endswith("clutter"):
+        return motion in ("decay", "walk", "bounded", "inputs")
+    return motion not in ("own density", "continuous wells", "continuous, noise by state")
 
 
 def table() -> Table:

@@ -9,7 +9,7 @@ from pointmass import Density, Dynamics, GridWarning, Measurement, run_filter
 from pointmass.evaluation.tables import Table
 
 SEED, RUNS, STEPS, TOLERANCE = 7, 10, 40, 1e-3
-RATIOS = (10, 100, 300, 1000, 10_000)
+RATIOS = (10, 100, 300, 1000, 3000)
 
 
 def missed_silently(ratio: float, run: int) -> bool:

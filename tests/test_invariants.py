@@ -7,13 +7,12 @@ import yaml
 
 from benchmarks import invariants
 from benchmarks.catalogue.models import make
-from benchmarks.catalogue.sensors import JUMPS
 from pointmass import run_filter, smooth
 from pointmass.files.system import SystemFile
 
 SEED = 2
-# Every kind of motion in 1-D. A jump with many sub-steps, and most kinds in 2-D, take too long for a test.
-IN_1D = [entry for entry in invariants.models(SEED, 1, 1) if not (entry[1] in JUMPS and "continuous" in entry[0])]
+# Every kind of motion in 1-D. Most kinds in 2-D take too long for a test.
+IN_1D = invariants.models(SEED, 1, 1)
 IN_2D = [
     ("Laplace steps", "Gaussian", 2, invariants.STEPS, [SEED, 2, 0]),
     ("bounded", "counts", 2, invariants.STEPS, [SEED, 2, 1]),
