@@ -61,6 +61,11 @@ def test_a_function_that_does_not_treat_rows_alike_is_refused(f):
             step(Density.gaussian([0, 1], 1, 20), Dynamics(f, 1))
 
 
+def test_a_function_with_too_few_arguments_is_told_what_it_gets():
+    with pytest.raises(TypeError, match=r"f\(x, u, k\)"):
+        forecast(Density.gaussian(0, 1), Dynamics(lambda x, k: x, 1), 1)
+
+
 def test_a_function_of_one_state_serves_as_it_is():
     dynamics = Dynamics(per_state(lambda x, u, k: np.array([[1, 1], [0, 1]]) @ x), 1)
     np.testing.assert_allclose(forecast(Density.gaussian([0, 1], 1), dynamics, 1).covs[0], [[3, 1], [1, 2]], atol=1e-3)

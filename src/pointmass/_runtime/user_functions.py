@@ -22,6 +22,14 @@ ADVICE = (
 INDIRECT = frozenset({"locals", "vars", "eval", "exec", "evaluate", "_getframe", "currentframe"})
 _COUNTED = threading.local()
 
+CALLS = {
+    "f": "f(x, u, k)",
+    "noise": "noise(x, u, k)",
+    "drift": "drift(x, u, t)",
+    "h": "h(x, k)",
+    "log_likelihood": "log_likelihood(z, x, k)",
+}
+
 
 class per_state:
     """Marks a function as written for one state, as Kalman libraries want it. It is called once a node, so slowly.
@@ -106,6 +114,10 @@ class RowFunction:
         except (ValueError, TypeError, IndexError) as error:
             if not self.checked and _succeeds(function, [*before, *(part[0].copy() for part in states), *after]):
                 raise InputError(f"{self.name} fails on many states ({error}), but not on one: {ADVICE}") from error
+            if isinstance(error, TypeError) and error.__traceback__ and error.__traceback__.tb_next is None:
+                raise TypeError(
+                    f"{self.name} is called as {CALLS.get(self.name, 'the manual shows')}: {error}"
+                ) from None
             raise
         if result.shape == (1, count):
             return result[0]
