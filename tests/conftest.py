@@ -71,6 +71,17 @@ def cli(capsys):
     return run
 
 
+@pytest.fixture(params=["v7", "v7.3"])
+def mat(request, tmp_path):
+    import matio
+
+    def save(**variables):
+        matio.save_to_mat(tmp_path / "z.mat", variables, version=request.param)
+        return tmp_path / "z.mat"
+
+    return save
+
+
 def runs(folder):
     from pointmass.training.tracking.store import Store
 

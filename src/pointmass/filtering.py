@@ -402,9 +402,8 @@ class Filter:
             return self._latest
         controller, stretch, warned = method.controller, method.take(step), self.error > method.controller.tolerance
         self._move_on(FilterStep(stretch, stretch.evidence[-1], stretch.errors[-1], controller.model.prior, clock), u)
-        if (start := controller.model.known) is not None and not step.k:
-            self._latest.cov[(start == start)[:, None] | (start == start)] = 0.0
-            self._latest.mean[start == start] = method.space.principal(np.nan_to_num(start)[None])[0, start == start]
+        if not step.k:
+            controller.model.write_known_start(self._latest.cov, self._latest.mean)
         if not warned:
             warn_of(stretch.errors[-1:], stretch.causes[-1:], controller, step.k)
         return self._latest

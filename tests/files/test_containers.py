@@ -3,7 +3,6 @@
 import datetime
 import zipfile
 
-import matio
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -34,15 +33,6 @@ def structs(*values):
     array = np.zeros((1, len(values)), [("z", object)])
     array["z"] = cells(*values)
     return array
-
-
-@pytest.fixture(params=["v7", "v7.3"])
-def mat(request, tmp_path):
-    def save(**variables):
-        matio.save_to_mat(tmp_path / "z.mat", variables, version=request.param)
-        return tmp_path / "z.mat"
-
-    return save
 
 
 @pytest.mark.parametrize(

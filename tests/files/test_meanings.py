@@ -3,7 +3,6 @@
 import datetime
 from decimal import Decimal
 
-import matio
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -149,15 +148,6 @@ def test_numpy_times_and_bystanders(tmp_path):
         "1 attoseconds",
         "1970-01-01T00:00:00.000000000001",
     ]
-
-
-@pytest.fixture(params=["v7", "v7.3"])
-def mat(request, tmp_path):
-    def save(**variables):
-        matio.save_to_mat(tmp_path / "z.mat", variables, version=request.param)
-        return tmp_path / "z.mat"
-
-    return save
 
 
 def test_a_huge_bystander_is_left_unread(tmp_path, mat, monkeypatch):

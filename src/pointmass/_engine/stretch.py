@@ -44,6 +44,15 @@ class Model:
     known: Array | None = None
     """(d,): the start on the axes for which `prior` stands in for a variance of zero, and NaN on the others."""
 
+    def write_known_start(self, cov: Array, *states: Array) -> None:
+        """Puts the start itself in place of its stand-in, in a covariance (d, d) and in `states` (..., d)."""
+        if self.known is None:
+            return
+        axes = ~np.isnan(self.known)
+        cov[axes[:, None] | axes] = 0.0
+        for table in states:
+            table[..., axes] = self.space.principal(np.nan_to_num(self.known)[None])[0, axes]
+
 
 class Held:
     """The pair of densities at one step. One on a kept lattice also has its `place` there, and is made when read."""

@@ -13,28 +13,23 @@ from pointmass._runtime.compute import Array
 from pointmass._runtime.failures import warn_user
 from pointmass.errors import ImpossibleMeasurementError, InputError, unknown_name
 from pointmass.likelihoods import per_step
-from pointmass.likelihoods._base import Sensor
-
-LIMITS = ("low", "high")
+from pointmass.likelihoods._base import Sensor, require_pair
+from pointmass.likelihoods.stepwise import LIMITS, argument_of
 
 
 def _by_step(sensor: Any) -> dict[str, per_step]:
     return sensor._by_step if isinstance(sensor, Sensor) else {}
 
 
-def _called(name: str) -> str:
-    return "limits" if name in LIMITS else name
-
-
 def for_series(sensor: Any, series: Series) -> Any:
     """The sensor with one value for each step of `series`. Any other likelihood is returned as it is."""
     found = {}
     for name, given in _by_step(sensor).items():
-        values = _own(_called(name), given.values, series)
+        values = _own(argument_of(name), given.values, series)
         if hasattr(values, "iloc") and series.index is not None and (series.labelled or _dated(values, series.index)):
-            values = _matched(_called(name), values, series.index)
+            values = _matched(argument_of(name), values, series.index)
         if len(values) != len(series):
-            raise InputError(f"{_called(name)} has values for {len(values)} steps, but there are {len(series)}")
+            raise InputError(f"{argument_of(name)} has values for {len(values)} steps, but there are {len(series)}")
         if series.columns is not None and set(getattr(values, "columns", ())) == set(series.columns):
             values = values[series.columns]
         found[name] = _checked(sensor, name, given._with(values))
@@ -108,7 +103,7 @@ def for_forecast(sensor: Any, k: int, steps: int, labels: Any) -> Any:
     for name, given in _by_step(sensor).items():
         values, first = given.values, k + 1
         if hasattr(values, "iloc") and labels is not None and (_dated(values, labels) or values.index.min() > k + 1):
-            values = _matched(_called(name), values, labels)
+            values = _matched(argument_of(name), values, labels)
         elif len(values) > k + steps:
             first = 0
         # As many values as the past had steps are most likely the past's, unless an index says otherwise.
@@ -117,8 +112,8 @@ def for_forecast(sensor: Any, k: int, steps: int, labels: Any) -> Any:
         ):
             own = f"those of the {steps} step(s) ahead, or " * (steps != first)
             raise InputError(
-                f"{_called(name)} has values for {len(values)} steps, and lacks those of the forecast; give per_step "
-                f"{own}all {first + steps} from the start of the series"
+                f"{argument_of(name)} has values for {len(values)} steps, and lacks those of the forecast; give "
+                f"per_step {own}all {first + steps} from the start of the series"
             )
         found[name] = _checked(sensor, name, given._with(values, first))
     return sensor._with(found) if found else sensor
@@ -135,14 +130,15 @@ def for_filter(sensor: Any) -> Any:
 def give(sensor: Any, k: int, values: dict[str, Any], time: Any, *, measured: bool, oldest: int) -> None:
     """Adds the values of step `k`, and forgets those from before the `oldest` step that may be redone."""
     by_step = _by_step(sensor)
-    if unknown := set(values) - set(map(_called, by_step)):
-        raise unknown_name("per_step value of the measurement:", unknown.pop(), set(map(_called, by_step)))
+    if unknown := set(values) - set(map(argument_of, by_step)):
+        raise unknown_name("per_step value of the measurement:", unknown.pop(), set(map(argument_of, by_step)))
     for name, own in by_step.items():
-        if _called(name) in values:
-            value = values[_called(name)]
+        if argument_of(name) in values:
+            value = values[argument_of(name)]
             own.given[k] = _one_value(sensor, name, _limit(value, name) if name in LIMITS else value)
         elif time is not None and hasattr(own.values, "iloc") and dates_of(own.values.index) is not None and measured:
-            own.given[k] = _one_value(sensor, name, own._with(_matched(_called(name), own.values, [time]))._table[0])
+            at_time = own._with(_matched(argument_of(name), own.values, [time]))
+            own.given[k] = _one_value(sensor, name, at_time._table[0])
         elif measured:
             own._require(name, k)
         while own.given and next(iter(own.given)) < oldest:
@@ -150,8 +146,7 @@ def give(sensor: Any, k: int, values: dict[str, Any], time: Any, *, measured: bo
 
 
 def _limit(limits: Any, name: str) -> Any:
-    if not hasattr(limits, "__len__") or len(limits) != 2:
-        raise InputError(f"limits must be a pair (low, high), with None for no limit, not {limits!r}")
+    require_pair(limits)
     return limits[LIMITS.index(name)]
 
 

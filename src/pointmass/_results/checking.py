@@ -11,6 +11,7 @@ from pointmass._runtime.compute import TINY, Array
 from pointmass.errors import InputError
 from pointmass.likelihoods import Measurement
 from pointmass.likelihoods._base import Sensor
+from pointmass.likelihoods.stepwise import LIMITS
 
 # Any number would do that users do not take as the seed of their data.
 SEED = 0x5EED_2412
@@ -47,17 +48,17 @@ class Checker:
     def _mixed(self, predicted: Densities, steps: Array, z: Array | None) -> Mixed:
         sensor, origins = self.sensor, predicted.origins
         if self.additive:
-            together = not set(sensor._by_step) - {"low", "high"}
+            together = not set(sensor._by_step) - set(LIMITS)
         else:
             together = sensor._function_ignores_step and (origins is None or bool((origins == origins[0]).all()))
         parts = []
         for rows in [slice(None)] if together else [slice(row, row + 1) for row in range(len(steps))]:
-            method = self._of_sum if self.additive else self._of_family
-            parts.append(method(predicted[rows], steps[rows], None if z is None else z[rows], together))
+            own = None if z is None else z[rows]
+            if self.additive:
+                parts.append(self._of_sum(predicted[rows], steps[rows], own, together))
+            else:
+                parts.append(mix(sensor, predicted[rows], steps[rows], own, self.levels))
         return Mixed(*map(np.concatenate, zip(*parts, strict=True)))
-
-    def _of_family(self, predicted: Densities, steps: Array, z: Array | None, together: bool) -> Mixed:
-        return mix(self.sensor, predicted, steps, z, self.levels)
 
     def _of_sum(self, predicted: Densities, steps: Array, z: Array | None, together: bool) -> Mixed:
         from scipy.special import ndtr

@@ -75,17 +75,6 @@ class Recorder:
         if estimates.densities is not None:
             estimates.densities[rows] = exported_rows(densities, self.controller.model.prior.grid.shape)
 
-    def _write_known_start(self) -> None:
-        estimates, model = self.estimates, self.controller.model
-        if model.known is None or self.first != self.steps.first:
-            return
-        known, values = model.known == model.known, model.space.principal(np.nan_to_num(model.known)[None])[0]
-        for table in (estimates.means[0], estimates.modes[0], estimates.quantiles[0]):
-            table[..., known] = values[known]
-        estimates.covs[0][known[:, None] | known] = 0.0
-        if estimates.paths is not None:
-            estimates.paths[:, 0, known] = values[known]
-
     def finish(self, index: Any) -> Estimates:
         estimates, controller, series, state = self.estimates, self.controller, self.steps.series, self.controller.state
         assert state is not None
@@ -99,6 +88,9 @@ class Recorder:
         estimates.log_likelihood_error, estimates.index = state.evidence.error, index
         estimates.periods = space.periods.copy() if space.has_periods else None
         estimates.work = replace(controller.model.work, nodes=self.nodes, kept=self.kept)
-        self._write_known_start()
+        if self.first == self.steps.first:
+            paths = [] if estimates.paths is None else [estimates.paths[:, 0]]
+            states = estimates.means[0], estimates.modes[0], estimates.quantiles[0], *paths
+            controller.model.write_known_start(estimates.covs[0], *states)
         warn_of(estimates.errors, self.causes, controller, self.first)
         return estimates

@@ -13,7 +13,7 @@ from pointmass._runtime.lazy import lazy
 from pointmass._runtime.user_functions import RowFunction
 from pointmass.errors import InputError
 from pointmass.likelihoods._laws import Law
-from pointmass.likelihoods.stepwise import per_step
+from pointmass.likelihoods.stepwise import LIMITS, per_step
 
 Reader = Callable[[Array, int], ArrayLike] | ArrayLike | per_step
 # These keep a rate of zero or beyond all numbers from giving NaN: it is merely very unlikely.
@@ -22,6 +22,11 @@ HUGE, LARGEST_EXPONENT = 1e100, 600.0
 
 class OutOfRangeError(InputError):
     """A measurement is none that the family can give."""
+
+
+def require_pair(limits: Any) -> None:
+    if not hasattr(limits, "__len__") or len(limits) != 2:
+        raise InputError(f"limits must be a pair (low, high), with None for no limit, not {limits!r}")
 
 
 class Sensor:
@@ -60,7 +65,7 @@ class Sensor:
         rows = value._rows(name, steps) if isinstance(value, per_step) else np.asarray(value)[None]
         if (size := rows[0].size) not in (1, entries):
             advice = "" if isinstance(value, per_step) else "; for values that change by step, write per_step(values)"
-            name = "a limit" if name in ("low", "high") else name
+            name = "a limit" if name in LIMITS else name
             raise InputError(f"{name} has {size} numbers, but a measurement has {entries}{advice}")
         return rows.reshape(len(rows), -1)
 
@@ -71,13 +76,12 @@ class Sensor:
         if isinstance(limits, per_step):
             self.low, self.high = limits._member(0), limits._member(1)
         elif limits is not None:
-            if not hasattr(limits, "__len__") or len(limits) != 2:
-                raise InputError(f"limits must be a pair (low, high), with None for no limit, not {limits!r}")
+            require_pair(limits)
             self.low, self.high = (end if isinstance(end, per_step) else as_floats("limits", end) for end in limits)
 
     def _limits(self, steps: Array, entries: int) -> tuple[Array, Array]:
         """Each is (T or 1, `entries` or 1), and NaN where there is none."""
-        low, high = (self._value(name, steps, entries) for name in ("low", "high"))
+        low, high = (self._value(name, steps, entries) for name in LIMITS)
         if (low >= high).any():
             raise InputError("limits must be a pair (low, high) with low below high")
         return low, high

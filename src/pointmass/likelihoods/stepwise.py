@@ -12,6 +12,14 @@ from pointmass._runtime.compute import Array
 from pointmass._runtime.lazy import lazy
 from pointmass.errors import InputError
 
+# A measurement holds its `limits` under these two names.
+LIMITS = ("low", "high")
+
+
+def argument_of(name: str) -> str:
+    """What the user calls the value that a measurement holds under `name`."""
+    return "limits" if name in LIMITS else name
+
 
 class per_step:
     """Marks values as one for each step: for `h`, `noise`, `offset`, `exposure`, `trials` or `limits`.
@@ -79,14 +87,14 @@ class per_step:
         if not self._has(step):
             raise InputError(
                 f"{name} has values for {len(self.values)} step(s), but none for step {step}; give per_step more, "
-                f"or give a Filter each one as step(z, {'limits' if name in ('low', 'high') else name}=…)"
+                f"or give a Filter each one as step(z, {argument_of(name)}=…)"
             )
 
     def _one(self, name: str, step: int) -> Any:
         self._require(name, step)
-        if self._holds_distributions:
-            return self.given[step] if step in self.given else self.values[step - self.first]
-        return self.given[step] if step in self.given else self._table[step - self.first]
+        if step in self.given:
+            return self.given[step]
+        return (self.values if self._holds_distributions else self._table)[step - self.first]
 
     def _rows(self, name: str, steps: Array) -> Array:
         """For ascending `steps`."""
