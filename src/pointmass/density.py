@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from pointmass._runtime.arrays import as_covariance, as_floats, read_only
 from pointmass._runtime.clock import Clock
 from pointmass._runtime.compute import Array, compiled
+from pointmass._runtime.defaults import DefaultInteger
 from pointmass._runtime.lazy import lazy
 from pointmass._storage.pickles import is_unversioned, versioned
 from pointmass.errors import InputError
@@ -17,6 +18,8 @@ from pointmass.grid import Grid
 
 # On a grid, a variance of zero is an sd of this share of the mean, or of 1 if the mean is zero.
 STAND_IN = 1e-9
+NODES_BEYOND_4D = 1_000_001
+DEFAULT_SHAPE = DefaultInteger(64)
 
 
 def stand_in_sds(mean: Array) -> Array:
@@ -111,7 +114,9 @@ class Density:
         return density
 
     @classmethod
-    def gaussian(cls, mean: ArrayLike, cov: ArrayLike, shape: ArrayLike = 64, span: float = 6.0) -> "Density":
+    def gaussian(
+        cls, mean: ArrayLike, cov: ArrayLike, shape: ArrayLike = DEFAULT_SHAPE, span: float = 6.0
+    ) -> "Density":
         """A Gaussian. A filter knows it by its formula, so beyond its grid too.
 
         Parameters
@@ -120,7 +125,7 @@ class Density:
         cov : float, array_like (d,) or (d, d)
             A variance of zero says that the state is known on that axis.
         shape : int or sequence of int
-            Nodes an axis.
+            Nodes an axis. If it is not given, a state of more than four dimensions gets a million nodes in all.
         span : float
             The grid covers the mean ± `span` standard deviations.
 
@@ -140,6 +145,8 @@ class Density:
             np.linalg.cholesky(formula.widened_cov)
         except np.linalg.LinAlgError:
             raise InputError("cov must be positive definite, but for axes with a variance of zero") from None
+        if shape is DEFAULT_SHAPE and centre.size > 4:
+            shape = max(int(NODES_BEYOND_4D ** (1 / centre.size)), 2)
         density = cls.__new__(cls)
         density.grid, density._formula = Grid(centre - reach, centre + reach, shape), formula
         density._make_values = density._formula.values

@@ -25,6 +25,7 @@ from pointmass._numerics.transitions import (
 from pointmass._runtime.arrays import as_covariance, as_floats, as_input
 from pointmass._runtime.clock import duration_of, unit_length
 from pointmass._runtime.compute import Array
+from pointmass._runtime.defaults import DefaultText
 from pointmass._runtime.lazy import lazy
 from pointmass._runtime.user_functions import RowFunction
 from pointmass.errors import InputError
@@ -32,11 +33,7 @@ from pointmass.errors import InputError
 __all__ = ["Dynamics", "LinearTransition", "NonlinearTransition", "StateFunction", "Transition"]
 
 
-class _Default(str):
-    """A default that can be told from the same value given on purpose."""
-
-
-SECONDS = _Default("s")
+SECONDS = DefaultText("s")
 
 
 class Dynamics:

@@ -25,6 +25,7 @@ from pointmass._results.shortfalls import warn_of
 from pointmass._results.stored_progress import progress_of, restore, state_of
 from pointmass._runtime.clock import Clock, as_stamps, require_in_order
 from pointmass._runtime.compute import Array
+from pointmass._runtime.defaults import DefaultInteger
 from pointmass._runtime.lazy import lazy
 from pointmass._runtime.progress import progress as progress_bar
 from pointmass._storage.pickles import is_unversioned, migrated_filter, migrated_step, versioned
@@ -40,11 +41,7 @@ TOLERANCE = 1e-3
 Nodes = int | Sequence[int] | None
 
 
-class _Default(int):
-    """A default that can be told from the same number given on purpose."""
-
-
-PRIORS_OWN = _Default(0)
+PRIORS_OWN = DefaultInteger(0)
 
 
 class System(NamedTuple):

@@ -1,11 +1,13 @@
 """The controller: it accepts each stretch of steps, or changes the goal and has the latest steps redone."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pointmass._engine import decisions
+from pointmass._engine.corrected.choice import Corrector
 from pointmass._engine.decisions import Effort, Report
 from pointmass._engine.errors.moments import UNKNOWN
 from pointmass._engine.errors.tails import TailSums
@@ -51,6 +53,7 @@ class Controller:
         self.first_goal = self.goal = goal
         self.state: State | None = None
         self.keeper: Keeper | None = Keeper(model, tolerance)
+        self.corrector = Corrector(model)
         self.report: Record | None = None
         self.checkpoints, self.changed_at, self.effort = [Checkpoint(None, k)], k, Effort()
         self.patience = FIRST_PATIENCE
@@ -107,6 +110,8 @@ class Controller:
     def _take(self, steps: Steps, end: int) -> Stretch:
         if self.keeper is None:
             return Single(self.model, self.state, steps[self.k], self.goal)
+        if corrected := self.corrector.take(self.state, steps, self.k, self.goal):
+            return corrected
         most = min(end, self.checkpoints[-1].k + max(self.lookback, 1)) - self.k
         stretch: Stretch | None = self.state and self.keeper.take(self.state, steps, self.k, most, self.goal)
         if stretch is None:
@@ -120,6 +125,7 @@ class Controller:
         if report.cause == Cause.NODES:
             recent = self.effort.out_of_nodes_at >= self.checkpoints[0].k
             then = self.effort.accuracy_then if recent else goal.accuracy
+            then = math.inf if report.error > self.tolerance else then  # the steps after it inherit its error
             self.effort = self.effort._replace(out_of_nodes_at=report.k, accuracy_then=then)
         if decisions.is_outlier(float(stretch.gains[-1]), ndim):
             _give_up_on_outlier(stretch, ndim)

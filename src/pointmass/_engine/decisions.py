@@ -48,7 +48,7 @@ class Effort(NamedTuple):
     out_of_nodes_at: int = -1
     """The last step that was out of nodes."""
     accuracy_then: float = 0.0
-    """The accuracy at which the first of the recent ones was."""
+    """The accuracy at which the first of the recent ones was; infinite if one of them missed the tolerance."""
 
 
 def is_outlier(gain: float, ndim: int) -> bool:

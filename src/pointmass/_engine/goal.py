@@ -33,6 +33,10 @@ ALIASING_LEVER = 400.0
 NEEDED_DEPTH = 13.0
 
 
+class UnsuitedError(Exception):
+    """This way of taking a step cannot meet the goal here, and a more general one must."""
+
+
 def for_dimension(table: tuple[float, ...], ndim: int) -> float:
     return table[min(ndim, len(table)) - 1]
 

@@ -58,7 +58,7 @@ class Keeper:
 
     def take(self, state: State, steps: Steps, first: int, most: int, goal: Goal) -> KeptStretch | None:
         """Up to `most` steps from `first` on. None if the next one needs a lattice of its own."""
-        if self.waiting or not can_be_kept(goal.depth):
+        if self.waiting or not can_be_kept(goal.depth) or state.held.is_corrected:
             self.waiting, self.wanted = max(self.waiting - 1, 0), None
             return None
         for _ in range(TRIES):

@@ -76,6 +76,20 @@ class Likelihood:
             found = where_defined(lambda x: self.at(x, z, k), points, lambda: np.zeros(len(points), bool))
         return np.broadcast_to(found, len(points))
 
+    def where_needed(self, points: Array, z: Any, k: int, needed: Callable[[], Array]) -> Array:
+        """It must be defined where `needed()` is true. Elsewhere, a state at which it is not counts as impossible."""
+        with np.errstate(all="ignore"):
+            logs = where_defined(lambda x: self.at(x, z, k), points, needed)
+        if logs.max() < math.inf:
+            return logs
+        if (needed() & ~(logs < math.inf)).any():
+            raise not_a_number(k)
+        return np.where(logs < math.inf, logs, np.full(len(points), -np.inf))
+
+    def has_spikes(self, entries: int) -> bool:
+        """Whether any are known in advance, for a measurement with so many entries."""
+        return False
+
     def tables(self, lattices: list[Lattice], origins: Array | None, first: int, z: Array, seen: Array) -> list[Array]:
         """(T, n) on each lattice, for the measurements `z` of the steps from `first` on. A row that is not `seen` is
         0."""
@@ -245,6 +259,9 @@ class BuiltIn(Likelihood):
                 near = wide & (np.abs(misses) < steps) & held().reshape(-1, *lattice.shape)
                 missed |= near.reshape(len(z), -1).any(axis=1)
         return missed
+
+    def has_spikes(self, entries: int) -> bool:
+        return bool(self._known_spikes(entries))
 
     def _known_spikes(self, entries: int) -> list[tuple[int, float, float]]:
         """The entry, the place in its noise, and the spacing there that shows it."""

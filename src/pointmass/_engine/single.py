@@ -11,22 +11,24 @@ from pointmass._engine.errors.far_modes import far_gains
 from pointmass._engine.errors.moments import UNKNOWN, discrepancy
 from pointmass._engine.errors.tails import Fits, TailSums, follow, is_concave
 from pointmass._engine.goal import TAIL_LEVER, Attempt, Goal
-from pointmass._engine.lattices.demands import demand_like, lay_axes
+from pointmass._engine.lattices.demands import demand_like, lay_axes, least_plain_nodes
 from pointmass._engine.lattices.frames import along_axes
 from pointmass._engine.lattices.search import NoMassError, Target, search_pair
-from pointmass._engine.likelihood import Likelihood, impossible, not_a_number
+from pointmass._engine.lattices.sketches import Cloud, lattice_over
+from pointmass._engine.likelihood import Likelihood, impossible
 from pointmass._engine.predictions.base import Predicted, Prediction, Unmoved
 from pointmass._engine.predictions.choice import predict_discrete
 from pointmass._engine.predictions.prior import Prior
 from pointmass._engine.predictions.substepped import Substepped
 from pointmass._engine.stretch import ERROR_A_DIFFERENCE, Cause, Held, Model, Smoothed, State, Stretch
 from pointmass._inputs.steps import Step, Steps
+from pointmass._numerics.axes import LEAST_NODES
+from pointmass._numerics.corrected import Corrected
 from pointmass._numerics.densities import Densities
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.log_density import LogDensity, Pair, normalised
 from pointmass._numerics.transitions import DiffusionTransition
 from pointmass._runtime.compute import Array
-from pointmass._runtime.user_functions import where_defined
 from pointmass.errors import InputError
 from pointmass.grid import lines
 
@@ -57,12 +59,7 @@ class Posterior(Target):
         prior, points = self.predicted.logs(member, lattice), lattice.space.principal(lattice.points)
         self.peak = max(self.peak, prior.max())
         needed = partial(self.predicted.attempt.needed, points, prior, self.peak)
-        with np.errstate(all="ignore"):
-            likelihood = where_defined(lambda x: self.likelihood.at(x, self.z, self.k), points, needed)
-        if not likelihood.max() < math.inf:
-            if (needed() & ~(likelihood < math.inf)).any():
-                raise not_a_number(self.k)
-            likelihood = np.where(likelihood < math.inf, likelihood, np.full(lattice.size, -np.inf))
+        likelihood = self.likelihood.where_needed(points, self.z, self.k, needed)
         if not member:
             self.best, self.factors[lattice] = max(self.best, likelihood.max()), (prior, likelihood)
         return prior + likelihood
@@ -95,10 +92,14 @@ class Single(Stretch):
         self.errors = np.array([max(difference(pair), self.shared_error)])
 
     def _predict(self) -> Predicted:
+        require_room(self.goal, self.model.space.ndim, self.first)
         if self.before is None:
             return Prior(self.model.prior, self.model.space, self.attempt)
         try:
-            sources, transition = self.before.held.pair, self.step.transition(self.model.space)
+            sources, transition = (
+                on_plain_lattices(self.before.held.pair, self.attempt),
+                self.step.transition(self.model.space),
+            )
             if transition is None:
                 return Unmoved(sources, self.attempt)
             if isinstance(transition, DiffusionTransition):
@@ -178,7 +179,7 @@ class Single(Stretch):
             is_concave(guess, likelihood[None]),
             target.likelihood.usual_misfit,
         )
-        tails = follow(before, guess, predicted[None], likelihood[None], fits, depth)
+        tails = follow(before, guess.columns, predicted[None], likelihood[None], fits, depth)
         # Nothing of a prior was cut off.
         self.tails = tails.at(0) if self.before else tails.at(0)._replace(gains=before.gains)
 
@@ -197,7 +198,7 @@ class Single(Stretch):
         if isinstance(prediction, Prediction):
             prediction.attempt = attempt
             try:
-                before = Held.of(prediction.backward(pair))
+                before = Held.of(prediction.backward(on_plain_lattices(pair, attempt)))
             except NoMassError:
                 raise InputError(
                     f"no state at step {self.first - 1} leads to the later ones; check the model"
@@ -216,6 +217,22 @@ class Single(Stretch):
     def size(self) -> int:
         parts = sum(len(chain[0]) for chain in self.prediction.chains) if isinstance(self.prediction, Substepped) else 1
         return parts * (BYTES_A_STEP + BYTES_A_NODE * (self.densities.lattice.size + self.prediction.guess.size))
+
+
+def on_plain_lattices(pair: Pair, attempt: Attempt) -> Pair:
+    """A Gaussian times a correction has too few nodes for anything that reads them alone."""
+    if not isinstance(fine := pair[0], Corrected):
+        return pair
+    guess = lattice_over(Cloud.of(fine.on_even_nodes(LEAST_NODES)), fine.lattice.space, attempt)
+    return normalised(search_pair(Target(lambda member, lattice: pair[member].on(lattice)), guess, attempt, turn=True))
+
+
+def require_room(goal: Goal, ndim: int, k: int) -> None:
+    if goal.max_nodes < least_plain_nodes(ndim):
+        raise InputError(
+            f"max_nodes={goal.max_nodes:,} is too small for step {k} of this model, which needs a full grid; "
+            f"in {ndim}-D that takes at least {least_plain_nodes(ndim):,} nodes"
+        )
 
 
 def cause_of(attempt: Attempt) -> Cause:

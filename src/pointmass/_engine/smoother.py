@@ -4,11 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pointmass._engine.corrected.step import CorrectedStep, draw_from
 from pointmass._engine.kept_stretch import KeptStretch
 from pointmass._engine.operators.sampling import LEAST_SHARE, draw_nodes
 from pointmass._engine.single import Single, difference
 from pointmass._engine.stretch import Cause, Held, Smoothed, Stretch
 from pointmass._engine.tape import Tape
+from pointmass._numerics.corrected import Corrected
 from pointmass._runtime.compute import Array
 
 # The later data may raise a graded tail that was interpolated from one lattice to the next. The error of that varies
@@ -37,14 +39,15 @@ def backwards(tape: Tape, last: Held) -> Iterator[tuple[Stretch, Smoothed, Array
 
 def _split(stretch: Stretch, tape: Tape) -> list[Stretch]:
     """What follows a stretch may pin its last step down more sharply than its lattice can show."""
-    assert isinstance(stretch, KeptStretch)
-    earlier = [stretch.shortened()] if len(stretch) > 1 else []
+    assert isinstance(stretch, KeptStretch | CorrectedStep)
+    earlier = [stretch.shortened()] if isinstance(stretch, KeptStretch) and len(stretch) > 1 else []
     before, step = earlier[0].state if earlier else stretch.before, tape.steps[stretch.first + len(stretch) - 1]
     return [*earlier, Single(stretch.model, before, step, stretch.goal)]
 
 
 def draw_last(held: Held, count: int, rng: np.random.Generator) -> Array:
     """(count, d) from the posterior of the last step."""
-    density = held.pair[0]
+    if isinstance(density := held.pair[0], Corrected):
+        return draw_from(density, count, rng)
     nodes = np.flatnonzero(density.masses > LEAST_SHARE)
     return draw_nodes(density.lattice, nodes, density.levels[None, nodes], count, rng)

@@ -13,6 +13,7 @@ from pointmass._engine.errors.tails import TailSums
 from pointmass._engine.goal import Goal
 from pointmass._engine.likelihood import Likelihood
 from pointmass._inputs.steps import Steps
+from pointmass._numerics.corrected import Corrected
 from pointmass._numerics.densities import Densities
 from pointmass._numerics.lattice import THINNING
 from pointmass._numerics.log_density import Pair
@@ -67,6 +68,11 @@ class Held:
     @lazy
     def pair(self) -> Pair:
         return self._make()
+
+    @property
+    def is_corrected(self) -> bool:
+        """Whether each density is a Gaussian times a correction."""
+        return self.place is None and isinstance(self.pair[0], Corrected)
 
 
 class Evidence(NamedTuple):

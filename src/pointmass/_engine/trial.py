@@ -79,7 +79,7 @@ class Trial:
         drop = predicted.max(axis=1) - landed + fine.masses[1:] @ lattice.log_weights
         likelihood, concave = self.model.likelihood, is_concave(lattice, self.likelihood[0])
         fits = Fits(self.entries, evidence, fit, drop, best, concave, likelihood.usual_misfit if likelihood else 0.0)
-        self.tails = follow(self.before.tails, lattice, predicted, self.likelihood[0], fits, goal.depth)
+        self.tails = follow(self.before.tails, lattice.columns, predicted, self.likelihood[0], fits, goal.depth)
         headroom = np.where(concave, -np.inf, self.tails.best + ABOVE_BEST - evidence)
         self.marks = marks = mark(self.densities[0], fine.predicted_levels + headroom[:, None], goal, kept=True)
         held = marks.passed & self._sound() & self._holds_predictions() & self._stays_in_core()

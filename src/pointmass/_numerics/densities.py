@@ -22,12 +22,12 @@ class Densities:
 
     def __init__(self, lattice: Lattice, levels: Array, masses: Array, origins: Array | None = None) -> None:
         self.lattice, self.levels, self.masses, self.origins = lattice, levels, masses, origins
-        self._only: LogDensity | None = None
+        self.only: LogDensity | None = None
 
     @classmethod
     def of(cls, density: LogDensity) -> "Densities":
         table = cls(density.lattice, density.levels[None], density.masses[None])
-        table._only = density
+        table.only = density
         return table
 
     def __len__(self) -> int:
@@ -43,8 +43,8 @@ class Densities:
         return part
 
     def density(self, row: int) -> LogDensity:
-        if self._only is not None:
-            return self._only
+        if self.only is not None:
+            return self.only
         lattice = self.lattice if self.origins is None else self.lattice.shifted(self.origins[row])
         return LogDensity(lattice, self.levels[row] - self.lattice.log_weights)
 
@@ -62,8 +62,8 @@ class Densities:
     @lazy
     def moments(self) -> tuple[Array, Array]:
         """The means (T, d) and covariances (T, d, d) of the state, circular on periodic axes."""
-        if self._only is not None:
-            return self._only.moments[0][None], self._only.moments[1][None]
+        if self.only is not None:
+            return self.only.moments[0][None], self.only.moments[1][None]
         lattice, sums = self.lattice, self.masses
         middle, powers, (firsts, seconds) = _monomials(lattice)
         for table in reversed(powers):  # each product sums the last axis out, and puts its powers in front

@@ -65,6 +65,11 @@ class Lattice:
         """All nodes as (n, d), in C order."""
         return self.states(self.spread([axis.nodes for axis in self.axes]))
 
+    @lazy
+    def columns(self) -> Array:
+        """The `points` as (d, n)."""
+        return self.points.T.copy()
+
     def spread(self, vectors: Sequence[Array]) -> Array:
         """(n, d) from one vector an axis: each node gets its own entries."""
         if self.ndim == 1:

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -10,12 +10,13 @@ from pointmass._numerics.axes import Axis
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.log_interpolation import interpolate, resample_lines
 from pointmass._numerics.space import Space
-from pointmass._runtime.compute import Array, compiled, compiled_inner, thread_count, threaded_map
+from pointmass._runtime.compute import Array, compiled, compiled_inner, in_blocks
 from pointmass._runtime.lazy import lazy
 from pointmass.density import circular_moments
 from pointmass.grid import lines, with_length
 
-THREADED_WORK = 150_000
+# Interpolating at a point takes as long as this many multiplications, times three for each axis.
+WORK_A_POINT = 30
 
 
 class LogDensity:
@@ -51,8 +52,8 @@ class LogDensity:
         density.depth, density.resolved = arrays["depth"], arrays["resolved"]
         return density
 
-    def normalised(self) -> "LogDensity":
-        result = LogDensity.__new__(LogDensity)
+    def normalised(self) -> Self:
+        result = object.__new__(type(self))
         vars(result).update(vars(self), logs=self.logs - self.log_total, log_total=0.0)
         vars(result).pop("rims", None)
         return result
@@ -94,9 +95,7 @@ class LogDensity:
         part = partial(
             interpolate, self.logs, nodes, counts, periods, self.lattice.limits, self.rims, peak, rough, self.resolved
         )
-        if len(coordinates) * 3**self.lattice.ndim < THREADED_WORK:
-            return part(coordinates.copy())
-        return np.concatenate(list(threaded_map(part, np.array_split(coordinates.copy(), 4 * thread_count()))))
+        return in_blocks(part, coordinates.copy(), WORK_A_POINT * 3**self.lattice.ndim)
 
     def on(self, lattice: Lattice) -> Array:
         return self.logs if lattice is self.lattice else self.at(lattice.points)
@@ -174,5 +173,8 @@ def _moments(logs: Array, nodes: Array, weights: Array, counts: Array) -> tuple[
 Pair = tuple[LogDensity, ...]
 
 
-def normalised(pair: Pair) -> Pair:
+Kind = TypeVar("Kind", bound=LogDensity)
+
+
+def normalised(pair: tuple[Kind, ...]) -> tuple[Kind, ...]:
     return tuple([density.normalised() for density in pair])

@@ -31,16 +31,17 @@ def _fit(
 ) -> bool:
     """Newton's form of the polynomial along one axis, about the highest node. False next to an end or a zero."""
     index = top // stride % count
-    if period == 0 and not (0 < index < count - 1 and count >= TAPS):
+    if period == 0 and not 0 < index < count - 1:
         return False
-    first = index - TAPS // 2 if period > 0 else min(max(index - TAPS // 2, 0), count - TAPS)
+    taps = min(TAPS, count)
+    first = index - taps // 2 if period > 0 else min(max(index - taps // 2, 0), count - taps)
     for tap in range(TAPS):
-        spots[tap] = node_at(line, count, period, first + tap) - line[index]
-        terms[tap] = logs[top + ((first + tap) % count - index) * stride]
-    for order in range(1, TAPS):
-        for tap in range(TAPS - 1, order - 1, -1):
+        spots[tap] = node_at(line, count, period, first + min(tap, taps - 1)) - line[index]
+        terms[tap] = logs[top + ((first + tap) % count - index) * stride] if tap < taps else 0.0
+    for order in range(1, taps):
+        for tap in range(taps - 1, order - 1, -1):
             terms[tap] = (terms[tap] - terms[tap - 1]) / (spots[tap] - spots[tap - order])
-    return math.isfinite(terms[TAPS - 1])
+    return math.isfinite(terms[taps - 1])
 
 
 @compiled_inner

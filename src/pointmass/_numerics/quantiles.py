@@ -5,6 +5,8 @@ import math
 import numpy as np
 
 from pointmass._numerics.axes import Axis
+from pointmass._numerics.corrected import Corrected
+from pointmass._numerics.corrected_quantiles import corrected_quantiles
 from pointmass._numerics.densities import Densities
 from pointmass._numerics.log_interpolation import STENCIL, cell_of, fit_pieces, piece_value
 from pointmass._runtime.compute import TINY, Array, compiled, compiled_inner
@@ -20,6 +22,8 @@ ROOT_ACCURACY, MOST_ITERATIONS = 1e-6, 80
 
 def quantiles(densities: Densities, levels: Array) -> Array:
     """(T, levels, d). On a periodic axis they lie within half a period of the mean."""
+    if isinstance(density := densities.only, Corrected):
+        return corrected_quantiles(density, levels)[None]
     lattice = densities.lattice
     result = np.empty((len(densities), levels.size, lattice.ndim))
     for state_axis in range(lattice.ndim if levels.size else 0):

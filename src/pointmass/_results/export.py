@@ -10,6 +10,7 @@ from pointmass._engine.goal import for_dimension
 from pointmass._engine.lattices.refining import CUT_BELOW
 from pointmass._engine.lattices.sketches import NEARLY_ROUND
 from pointmass._numerics.axes import OPEN, Axis
+from pointmass._numerics.corrected import Corrected
 from pointmass._numerics.densities import Densities
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.log_density import LogDensity, Pair
@@ -38,6 +39,8 @@ def as_lattice(grid: Grid, space: Space) -> Lattice:
 
 def grid_for(density: LogDensity, shape: tuple[int, ...], depth: float = DEPTH) -> Grid:
     """At least `shape`, and as many nodes as the density needs. If that is too many, its tails go first."""
+    if isinstance(density, Corrected):
+        density = density.on_even_nodes(math.ceil(MOST_NODES[0] ** (1 / density.lattice.ndim)) + 2)
     lattice, space, mean = density.lattice, density.lattice.space, density.moments[0]
     offsets, margins = space.nearest(lattice.points - mean), lattice.cells @ np.abs(lattice.matrix.T) / 2
     most = max(for_dimension(MOST_NODES, lattice.ndim), math.prod(shape))
@@ -90,6 +93,8 @@ def formula_of(pair: Pair) -> LatticeFormula:
 def exported_rows(densities: Densities, shape: tuple[int, ...]) -> list[Density]:
     """They hold the table's logs, and nothing else of the filter, until they are read."""
     lattice, (means, covs) = densities.lattice, densities.moments
+    if isinstance(only := densities.only, Corrected):
+        return [_deferred(lambda: only, only.moments, shape, lattice.space)]
     lattice, logs = lattice.with_axes(lattice.axes), densities.levels - lattice.log_weights
     origins = [None] * len(logs) if densities.origins is None else densities.origins
     return [

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pointmass._engine.controller import Controller
+from pointmass._engine.corrected.fitting import least_nodes
 from pointmass._engine.goal import Goal
 from pointmass._engine.likelihood import likelihood_for
 from pointmass._engine.predictions.prior import oriented
@@ -45,6 +46,10 @@ def controller_for(
     require_integer("lookback", lookback, 0)
     if max_nodes is not None:
         require_integer("max_nodes", max_nodes, 1)
+        if max_nodes < least_nodes(ndim):
+            raise InputError(
+                f"max_nodes={max_nodes:,} is too small: a {ndim}-D state takes at least {least_nodes(ndim):,} nodes"
+            )
     if timeline is None or (isinstance(timeline.dynamics, Sequence) and not timeline.dynamics):
         space = Space(Space.of(ndim).bounds, np.zeros(ndim) if prior._periods is None else prior._periods)
     else:

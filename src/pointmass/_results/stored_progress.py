@@ -8,7 +8,7 @@ from pointmass._engine.errors.tails import TailSums
 from pointmass._engine.goal import Goal
 from pointmass._engine.stretch import Evidence, Held, State
 from pointmass._inputs.steps import Incoming, Step
-from pointmass._numerics.log_density import LogDensity
+from pointmass._numerics.corrected import from_arrays
 
 
 def progress_of(controller: Controller, steps: Incoming) -> dict[str, Any]:
@@ -49,5 +49,5 @@ def _restored(state: dict[str, Any] | None) -> State | None:
 
 def state_of(pair: list[dict[str, Any]]) -> State:
     """One that has nothing but these densities."""
-    densities = tuple(LogDensity.from_arrays(arrays) for arrays in pair)
+    densities = tuple(from_arrays(arrays) for arrays in pair)
     return State(Held.of(densities), TailSums.none(densities[0].lattice.ndim))

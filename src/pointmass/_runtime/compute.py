@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 from numpy.typing import NDArray
 
@@ -18,6 +19,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 # The rounding error of a float, and a number just above underflow that keeps a divisor from being zero.
 EPSILON, TINY = sys.float_info.epsilon, 1e-300
+# Starting threads takes about a tenth of the time of this many multiplications.
+THREADED_WORK = 5e6
 REORDERING = frozenset({"reassoc", "contract", "nsz", "arcp"})
 
 
@@ -87,6 +90,13 @@ def thread_count() -> int:
     if limit.isdigit() and int(limit) > 0:
         return int(limit)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_blocks(function: Callable[[Array], Array], rows: Array, work: float) -> Array:
+    """`function(rows)`, on threads if that pays. A row takes about `work` multiplications."""
+    if len(rows) * work < THREADED_WORK or thread_count() == 1:
+        return function(rows)
+    return np.concatenate(list(threaded_map(function, np.array_split(rows, min(thread_count(), len(rows))))))
 
 
 def threaded_map(

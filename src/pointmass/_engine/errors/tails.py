@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pointmass._engine.goal import for_dimension
-from pointmass._numerics.lattice import Lattice, once_a_lattice
+from pointmass._numerics.lattice import Lattice
 from pointmass._runtime.compute import Array, compiled, compiled_inner
 
 # Data from the model lands d/2 nats below the prediction's peak on average. The sums allow three times that, and a
@@ -78,18 +78,18 @@ class Tails(NamedTuple):
         return TailSums(self.gains[row].copy(), float(self.misfits[row]), float(self.best[row]))
 
 
-def follow(before: TailSums, lattice: Lattice, predicted: Array, likelihood: Array, fits: Fits, depth: float) -> Tails:
-    """`predicted` and `likelihood` (T, n) are logs on `lattice`, which need not resolve the posterior."""
-    gains, measured = np.zeros((len(predicted), 2 * lattice.ndim + 1)), fits.entries > 0
-    _at_ends(_columns(lattice), predicted, predicted.argmax(axis=1), likelihood, fits.evidence, depth, gains)
-    gains[:, -1] = fits.drop - (SURPRISE_A_DIMENSION * lattice.ndim + SURPRISE_ALLOWED)
+def follow(before: TailSums, points: Array, predicted: Array, likelihood: Array, fits: Fits, depth: float) -> Tails:
+    """`predicted` and `likelihood` (T, n) are logs at `points` (d, n), which need not resolve the posterior."""
+    gains, measured = np.zeros((len(predicted), 2 * len(points) + 1)), fits.entries > 0
+    _at_ends(points, predicted, predicted.argmax(axis=1), likelihood, fits.evidence, depth, gains)
+    gains[:, -1] = fits.drop - (SURPRISE_A_DIMENSION * len(points) + SURPRISE_ALLOWED)
     best = np.maximum.accumulate(np.maximum(np.where(measured, fits.best, -np.inf), before.best))
     allowed = (fits.usual_misfit + MISFIT_AN_ENTRY) * fits.entries + MISFIT_ALLOWED
     misfits = np.where(fits.concave, 0.0, fits.best - fits.fit) - allowed
     return Tails(
         cumulative(before.gains, np.where(measured[:, None], gains, 0.0)),
         np.minimum(
-            cumulative(before.misfit, np.where(measured, misfits, 0.0)), for_dimension(MOST_MISFIT, lattice.ndim)
+            cumulative(before.misfit, np.where(measured, misfits, 0.0)), for_dimension(MOST_MISFIT, len(points))
         ),
         best,
         np.where(measured, fits.fit - gains[:, -1], np.inf),
@@ -131,11 +131,6 @@ def _at_ends(
         for face in range(ends.size):
             cut = predicted[step, ends[face]] < peak - UNCUT_DEPTH
             gains[step, face] = likelihood[step, ends[face]] - evidence[step] if cut else -np.inf
-
-
-@once_a_lattice
-def _columns(lattice: Lattice) -> Array:
-    return lattice.points.T.copy()
 
 
 @compiled_inner

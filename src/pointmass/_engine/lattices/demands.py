@@ -52,10 +52,14 @@ def demand_like(axis: Axis, factors: Array | float = 1.0) -> Demand:
     return Demand(intervals_of(edges, factors * np.diff(edges)), span, axis.limits, axis.period)
 
 
+def least_plain_nodes(ndim: int) -> int:
+    return (LEAST_NODES + 2) ** ndim
+
+
 def lay_axes(demands: list[Demand], attempt: Attempt, budget: int | None = None) -> list[Axis]:
     """Where the budget is too small, every spacing is widened alike, and the attempt is out of nodes."""
     ndim = len(demands)
-    budget = max(budget or attempt.goal.max_nodes, (LEAST_NODES + 2) ** ndim)
+    budget = max(budget or attempt.goal.max_nodes, least_plain_nodes(ndim))
     most, widening = int(min(budget, LONGEST_AXIS * budget ** (1 / ndim))), 1.0
     for _ in range(MOST_TRIES):
         axes = [lay_axis(demand, most, widening) for demand in demands]

@@ -2,9 +2,9 @@
 
 from contextlib import suppress
 
-from pointmass._engine.goal import Attempt
+from pointmass._engine.goal import Attempt, UnsuitedError
 from pointmass._engine.predictions.base import Prediction
-from pointmass._engine.predictions.convolved import Convolved, UnsuitedError
+from pointmass._engine.predictions.convolved import Convolved
 from pointmass._engine.predictions.summed import Summed
 from pointmass._numerics.log_density import Pair
 from pointmass._numerics.noise import GaussianNoise

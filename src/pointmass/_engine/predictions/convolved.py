@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pointmass._engine.goal import TAIL_LEVER, Attempt
+from pointmass._engine.goal import TAIL_LEVER, Attempt, UnsuitedError
 from pointmass._engine.lattices.frames import frame, independent
 from pointmass._engine.lattices.search import CANCELLING, NoMassError, Target, search_pair
 from pointmass._engine.lattices.sketches import SLIGHT_BLUR, SPARSER, Cloud, lattice_like, lattice_over
@@ -36,11 +36,9 @@ SMOOTH = 1e-3
 NO_COMPONENT = 1e-8
 
 
-class UnsuitedError(Exception):
-    """f folds the density, or the noise has no independent axes that the bounds and periods allow."""
-
-
 class Convolved(Prediction):
+    """It is unsuited if f folds the density, or the noise has no independent axes that bounds and periods allow."""
+
     keeps_mass = True
 
     def __init__(self, sources: Pair, transition: Transition, attempt: Attempt) -> None:

@@ -13,6 +13,7 @@ from pointmass._engine.lattices.search import NoMassError, Target, search_pair
 from pointmass._engine.lattices.sketches import Cloud, lattice_over
 from pointmass._engine.predictions.base import Predicted
 from pointmass._numerics.axes import LEAST_NODES, OPEN, Axis
+from pointmass._numerics.corrected import Corrected, from_arrays
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.log_density import LogDensity, Pair
 from pointmass._numerics.noise import GaussianNoise
@@ -40,7 +41,7 @@ def oriented(space: Space, prior: Density) -> Space:
     if not space.has_periods:
         return space
     if isinstance(prior._formula, LatticeFormula):
-        from_zero = LogDensity.from_arrays(prior._formula.pair[0]).lattice.space.starts == 0
+        from_zero = from_arrays(prior._formula.pair[0]).lattice.space.starts == 0
     else:
         share = FROM_ZERO_IF_GAUSSIAN if isinstance(prior._formula, GaussianFormula) else FROM_ZERO_IF_GRID
         from_zero = (prior.grid.lower + prior.grid.upper) / 2 > share * space.periods
@@ -61,9 +62,10 @@ class Prior(Predicted):
         if isinstance(formula, GaussianFormula):
             self._from_gaussian(formula, prior.grid.shape)
         elif isinstance(formula, LatticeFormula):
-            pair = [LogDensity.from_arrays(arrays) for arrays in formula.pair]
+            pair = [from_arrays(arrays) for arrays in formula.pair]
             self.functions = [pair[0].at, *(partial(_within, pair[0], coarse) for coarse in pair[1:])]
-            self.guess = lattice_over(Cloud.of(pair[0]), space, attempt)
+            nodes = pair[0].on_even_nodes(LEAST_NODES) if isinstance(pair[0], Corrected) else pair[0]
+            self.guess = lattice_over(Cloud.of(nodes), space, attempt)
         else:
             self._from_box(prior, formula)
             return

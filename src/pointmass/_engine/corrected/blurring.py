@@ -1,0 +1,96 @@
+"""The mean of a correction under Gaussian noise, which is all that a prediction has to compute numerically."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pointmass._engine.goal import Goal
+from pointmass._numerics.corrected import LOG_ROOT_TWO_PI, even_axis, hermite_axis
+from pointmass._numerics.lattice import THINNING
+from pointmass._numerics.tables import Table
+from pointmass._runtime.compute import Array
+
+# A correction's features are about this many of its cells wide.
+FEATURE = 0.9
+# A table with more nodes than this on an axis has even ones. It is lengthened by this many sd of the noise.
+FEW_NODES, PADDING = 8, 4.0
+# A direction whose noise is below this share of a cell is left out.
+NO_NOISE = 1e-7
+# Beyond this many Gauss–Hermite points, even ones take fewer for the same spacing.
+MOST_HERMITE = 24
+# A draw along a line chooses among this many points, within this many sd.
+LINE_POINTS, LINE_REACH = 64, 8.0
+
+
+class Blurred:
+    """log E[exp table(u + noise)] as the `table`, for noise of covariance `cov`. It is added a direction at a time."""
+
+    def __init__(self, table: Table, cov: Array, member: int, goal: Goal) -> None:
+        variances, turn = np.linalg.eigh(cov)
+        self.directions = (turn * np.sqrt(variances.clip(0))).T
+        self.stages = [table]
+        varies = np.array(table.values.shape) > 1
+        if varies.any():
+            # Only the noise along the axes that vary matters, and that has fewer directions.
+            seen, rotation = np.linalg.svd(self.directions[:, varies])[:2]
+            self.directions, table = seen.T @ self.directions, _padded(table, np.sqrt(cov.diagonal().clip(0)))
+            for direction in self.directions[: rotation.size]:
+                self.stages.append(table := _blurred(table, direction, member, goal))
+        self.table = table
+
+    def draw(self, centres: Array, rng: np.random.Generator) -> Array:
+        """For each centre, a point in proportion to exp table(point) times the noise's density at point − centre."""
+        blurs = len(self.stages) - 1
+        spots = centres + rng.standard_normal((len(centres), len(self.directions) - blurs)) @ self.directions[blurs:]
+        for table, direction in reversed(list(zip(self.stages, self.directions[:blurs], strict=False))):
+            spots = draw_along(
+                lambda points, steps, table=table: table.at(points) - steps * steps / 2, spots, direction, rng
+            )
+        return spots
+
+
+def draw_along(
+    logs: Callable[[Array, Array], Array],
+    spots: Array,
+    direction: Array,
+    rng: np.random.Generator,
+    count: int = LINE_POINTS,
+) -> Array:
+    """Moves each spot by some steps along `direction`, in proportion to exp `logs(points, steps)`."""
+    steps = LINE_REACH * (2 * (np.arange(count) + rng.random((len(spots), 1))) / count - 1)
+    points = spots[:, None] + steps[:, :, None] * direction
+    levels = logs(points.reshape(-1, direction.size), steps.ravel()).reshape(steps.shape)
+    return points[np.arange(len(spots)), (levels + rng.gumbel(size=levels.shape)).argmax(axis=1)]
+
+
+def _padded(table: Table, sds: Array) -> Table:
+    for axis, (nodes, sd) in enumerate(zip(table.nodes, sds.tolist(), strict=True)):
+        if nodes.size > FEW_NODES and (more := int(PADDING * sd / (step := nodes[1] - nodes[0]))):
+            table = table.along(axis, nodes[0] + step * np.arange(-more, nodes.size + more))
+    return table
+
+
+def _blurred(table: Table, direction: Array, member: int, goal: Goal) -> Table:
+    if (width := math.hypot(*direction / table.cells) / FEATURE) < NO_NOISE:
+        return table
+    steps, log_weights = _quadrature(table, direction, width, member, goal)
+    return Table(table.nodes, table.mean_exp(steps[:, None] * direction, log_weights))
+
+
+def _quadrature(table: Table, direction: Array, width: float, member: int, goal: Goal) -> tuple[Array, Array]:
+    """Points and log-weights for a standard normal variable, one sd of which is `width` features of the table.
+
+    With n Gauss–Hermite points, a feature's integral errs by (1 + 2 / width²)⁻ⁿ. A correction that rises into the
+    tails also pulls the integrand's peak aside, and a pull of g sd takes g² more points.
+    """
+    extents = [max(-nodes[0], nodes[-1]) * (nodes.size > 1) for nodes in table.nodes]
+    pull = min(float(np.abs(direction) @ extents), math.sqrt(2 * max(table.values.max(), 0.0)))
+    needed = (goal.reach / 2 - goal.floor) / math.log1p(2 / width**2) + pull**2
+    count = max(math.ceil(needed / THINNING ** (2 * member)) + 1 - member, 2)
+    reach = pull + math.sqrt(2 * (goal.reach - goal.floor))
+    if count <= MOST_HERMITE:
+        axis = hermite_axis(count)
+    else:
+        axis = even_axis(-reach, reach, math.ceil(2 * reach * math.sqrt(count) / math.pi) + 1)
+    return axis.nodes, np.log(axis.weights) - (axis.nodes * axis.nodes / 2 + LOG_ROOT_TWO_PI)

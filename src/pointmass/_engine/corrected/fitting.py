@@ -1,0 +1,127 @@
+"""From a log-density that can be evaluated anywhere to a Gaussian times a correction: survey, align, count, verify."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from pointmass._engine.corrected import lines
+from pointmass._engine.corrected.clouds import Logs, Survey, survey
+from pointmass._engine.corrected.directions import aligned_gaussian, drawn
+from pointmass._engine.corrected.lines import BELOW_DEPTH, BETWEEN_NODES, LEAST_COUNT, MOST_EVEN, Choice, Lines
+from pointmass._engine.errors.moments import UNKNOWN
+from pointmass._engine.goal import MAX_NODES, Attempt, Goal, UnsuitedError, for_dimension
+from pointmass._engine.lattices.search import CANCELLING
+from pointmass._engine.moves import EARLIER_CUT
+from pointmass._numerics.corrected import Corrected, Gaussian, nodes_of
+from pointmass._numerics.space import Space
+from pointmass._runtime.compute import Array
+
+CorrectedPair = tuple[Corrected, ...]
+Target = Callable[[int, Array], Array]
+# Lines go through this many points that are drawn from the density, and at most this many peaks.
+TYPICAL_LINES, MOST_PEAKS = 6, 6
+# Two peaks are one if they are within this many sd.
+SAME_PEAK = 0.3
+# If the survey's points show errors that the lines did not, lines are added through this many, at most this often.
+WORST_POINTS, MOST_ROUNDS = 4, 3
+# An axis is left out of the correction if that changes by less than this share of the accuracy along it.
+LEVEL_WITHIN = 0.02
+# A density on a circle is held on an arc, which must leave this share of the circle nearly empty.
+OPEN_SHARE = 0.1
+
+
+def least_nodes(ndim: int) -> int:
+    return (LEAST_COUNT + 1) ** ndim
+
+
+def fit_pair(target: Target, start: Gaussian, hints: Array, space: Space, attempt: Attempt) -> CorrectedPair:
+    """Both densities of `target(member, states)`, unnormalised. `start` and `hints` are as for `survey`."""
+    attempt.work.searches += 1
+    if space.has_periods:
+        target = partial(_on_arc, target, start.mean, space)
+    logs, goal = partial(target, 0), attempt.goal
+    seen = survey(logs, start, hints)
+    peaks = _distinct_peaks(seen, goal)
+    gaussian, rows = aligned_gaussian(logs, seen, peaks), np.concatenate([drawn(seen.weights, TYPICAL_LINES), peaks])
+    for _ in range(MOST_ROUNDS):
+        choices, served = _chosen(logs, gaussian, gaussian.coordinates(seen.points[rows]), seen.logs.max(), attempt)
+        fine = _tabulated(target, 0, gaussian, choices, space, goal)
+        error, worst = _verified(fine, seen, goal)
+        if not (served and worst.size):
+            break
+        rows = np.concatenate([rows, worst])
+    if not served or worst.size:
+        attempt.doubt(CANCELLING * max(error, goal.accuracy * max(choice.excess for choice in choices)))
+    _require_on_arc(fine, start.mean, goal)
+    return (fine, _tabulated(target, 1, gaussian, choices, space, goal)) if goal.paired else (fine,)
+
+
+def _on_arc(target: Target, middle: Array, space: Space, member: int, points: Array) -> Array:
+    beyond = (np.abs(points - middle)[:, space.periodic] > space.periods[space.periodic] / 2).any(axis=1)
+    return np.where(beyond, -np.inf, target(member, points))
+
+
+def _require_on_arc(density: Corrected, middle: Array, goal: Goal) -> None:
+    if (space := density.lattice.space).has_periods:
+        reach = np.abs(density.lattice.points[density.levels > goal.floor] - middle).max(axis=0)
+        reach = np.maximum(reach, math.sqrt(-2 * goal.floor) * density.gaussian.sds)
+        if (space.periodic & (reach > (1 - OPEN_SHARE) * space.periods / 2)).any():
+            raise UnsuitedError
+
+
+def _distinct_peaks(seen: Survey, goal: Goal) -> Array:
+    """The rows of the highest peaks that count."""
+    rows = seen.peaks[seen.logs[seen.peaks] > seen.logs.max() - goal.depth]
+    if not rows.size:
+        return rows
+    rows = rows[np.argsort(-seen.logs[rows])]
+    spots = seen.gaussian.coordinates(seen.points[rows])
+    near = np.linalg.norm(spots[:, None] - spots, axis=2) < SAME_PEAK
+    rows = rows[~np.tril(near, -1).any(axis=1)]
+    return rows[np.unique(np.linspace(0, rows.size - 1, MOST_PEAKS).astype(int))]
+
+
+def _chosen(logs: Logs, gaussian: Gaussian, bases: Array, peak: float, attempt: Attempt) -> tuple[list[Choice], bool]:
+    """The nodes of each axis, and whether they serve. Over the budget, the axis that errs least gives up a rung."""
+    ndim, goal = gaussian.ndim, attempt.goal
+    every = [Lines(axis, bases, TYPICAL_LINES, peak, goal) for axis in range(ndim)]
+    lines.read(logs, gaussian, every, min(goal.max_nodes // least_nodes(ndim - 1), MOST_EVEN))
+    ladders = [list(own.choices) for own in every]
+    while math.prod(ladder[-1].fine.nodes.size for ladder in ladders) > goal.max_nodes:
+        min((ladder for ladder in ladders if len(ladder) > 1), key=lambda ladder: ladder[-2].excess).pop()
+    choices = [ladder[-1] for ladder in ladders]
+    served = all(choice.excess <= 1 for choice in choices) and all(own.settled for own in every)
+    # With a full budget a plain lattice may yet serve, since it crowds its nodes at a jump.
+    if not served and goal.max_nodes >= for_dimension(MAX_NODES, ndim) and any(own.has_jump for own in every):
+        raise UnsuitedError
+    attempt.out_of_nodes |= not served
+    return choices, served
+
+
+def _tabulated(
+    target: Target, member: int, gaussian: Gaussian, choices: list[Choice], space: Space, goal: Goal
+) -> Corrected:
+    axes, floor = (
+        [choice.coarse if member else choice.fine for choice in choices],
+        EARLIER_CUT * member - goal.depth - BELOW_DEPTH,
+    )
+    logs = target(member, gaussian.states(nodes_of(axes)))
+    if not logs.max() > -math.inf:
+        raise UnsuitedError
+    return Corrected(gaussian, axes, logs, space, floor, LEVEL_WITHIN * goal.accuracy)
+
+
+def _verified(density: Corrected, seen: Survey, goal: Goal) -> tuple[float, Array]:
+    """The share of the mass that the nodes misplace at the survey's points, and the worst of those if it is too
+    much."""
+    peak = seen.logs.max()
+    rows = np.flatnonzero(seen.logs > peak - goal.depth)
+    right, found = seen.logs[rows] - peak, density.at(seen.points[rows]) - peak
+    errors = seen.weights[rows] * np.abs(np.expm1(np.minimum(found - right, 1.0)))
+    lost = np.where(lines.is_lost(right, found, goal), np.exp(right), 0.0)
+    error = min(float(errors.sum() + lost.max() / CANCELLING), UNKNOWN / CANCELLING)
+    blamed = lost if lost.any() else errors * (errors.sum() > BETWEEN_NODES * goal.accuracy)
+    worst = np.argsort(-blamed)[:WORST_POINTS]
+    return error, rows[worst[blamed[worst] > 0]]

@@ -1,0 +1,192 @@
+"""How many nodes each axis needs. The density is read finely along a few lines, and ever more nodes are tried on
+those."""
+
+import math
+from functools import cache
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from pointmass._engine.corrected.clouds import Logs
+from pointmass._engine.goal import TAIL_LEVER, Goal
+from pointmass._engine.lattices.demands import least_plain_nodes
+from pointmass._numerics.axes import Axis
+from pointmass._numerics.corrected import Gaussian, even_axis, half_squares, hermite_axis
+from pointmass._numerics.lattice import THINNING
+from pointmass._numerics.tables import along_lines
+from pointmass._runtime.compute import TINY, Array
+
+# The rungs of a ladder are the counts of nodes that an axis may have. The coarse density takes one, and the fine
+# density the next. Up to this count they are Gauss–Hermite nodes, and beyond it even ones.
+LEAST_COUNT, MOST_HERMITE = 3, 7
+LEAST_EVEN, MOST_EVEN = 10, 2500
+# Up to this dimension, one node more an axis takes less time than trying to do without it.
+MOST_SPARING = 4
+# The coarse density may err by these shares of the accuracy: in the mass between its nodes, where errors of either
+# sign cancel, and in its moments. Measured on the tracking problems and the turned products.
+BETWEEN_NODES, IN_MOMENTS = 1.0, 0.15
+# A line starts with this many points, and has at least this many for each node that is tried on it.
+FIRST_POINTS, POINTS_A_NODE = 32, 1.8
+# It is made longer, or finer, by this factor at most this often.
+FINER, MOST_READINGS = 2.5, 9
+# A peak is resolved if its second difference on the line is below this: its sd is then more than a cell.
+RESOLVED_BEND = 1.0
+# The correction is raised to this far below the depth, since no polynomial follows a cliff.
+BELOW_DEPTH = 5.0
+# Mass is lost if it lies this far above the depth, and the nodes put it lower by this much.
+ABOVE_DEPTH, LOST_BY = 3.0, 3.0
+# Even nodes reach this far below the floor, and the coarse ones are shorter by this share of a cell at each end.
+BELOW_FLOOR, SHORTER_BY = 3.0, 0.3
+
+
+class Choice(NamedTuple):
+    coarse: Axis
+    fine: Axis
+    excess: float
+    """The coarse density's error over what is allowed."""
+
+
+class Lines:
+    """The log-density along one axis of `gaussian`, through `bases` (b, d) in its coordinates.
+
+    The first `typical` of them were drawn from the density. `peak` is the highest log-density that is known.
+    """
+
+    def __init__(self, axis: int, bases: Array, typical: int, peak: float, goal: Goal) -> None:
+        self.axis, self.bases, self.typical, self.peak, self.goal = axis, bases, typical, peak, goal
+        reach = math.sqrt(2 * goal.depth) + 1
+        ends = min(-reach, bases[:, axis].min() - 1), max(reach, bases[:, axis].max() + 1)
+        self.spots = even_axis(*ends, FIRST_POINTS).nodes
+        self.choices: list[Choice] = []
+        self.settled = self.has_jump = False
+
+    @property
+    def coordinates(self) -> Array:
+        found = np.repeat(self.bases[:, None], self.spots.size, axis=1)
+        found[:, :, self.axis] = self.spots
+        return found.reshape(-1, self.bases.shape[1])
+
+    def take(self, logs: Array, most: int) -> None:
+        """Judges the values at `coordinates`. Unless it is then `settled`, it has moved its points for another look."""
+        logs, spots = logs.reshape(len(self.bases), -1), self.spots
+        self.peak = max(self.peak, logs.max())
+        levels, step = logs - self.peak, spots[1] - spots[0]
+        tops, bend = _peaks(levels, self.goal)
+        if not (held := np.flatnonzero(tops > -self.goal.depth)).size:
+            held = np.arange(1, spots.size - 1)
+        self.has_jump = bend > RESOLVED_BEND
+        self.choices = _Trials(self, levels).choices(most, tops)
+        short = held[0] == 0 or held[-1] == spots.size - 1
+        served = self.choices[-1].excess <= 1 and not self.has_jump
+        self.settled = not short and (served or spots.size > POINTS_A_NODE * most)
+        length = spots[-1] - spots[0]
+        low = spots[0] - length / 2 if held[0] == 0 else spots[held[0] - 1]
+        high = spots[-1] + length / 2 if held[-1] == spots.size - 1 else spots[held[-1] + 1]
+        wanted = step if short else step / max(FINER, min(math.sqrt(bend / RESOLVED_BEND), FINER**2))
+        count = min(max(math.ceil((high - low) / wanted), FIRST_POINTS), math.ceil(POINTS_A_NODE * most) + 1)
+        self.spots = even_axis(low, high, max(count, FIRST_POINTS)).nodes
+
+
+def read(logs: Logs, gaussian: Gaussian, every: list[Lines], most: int) -> None:
+    """Until the lines of every axis are settled. An axis may have `most` nodes."""
+    for _ in range(MOST_READINGS):
+        if not (open_lines := [lines for lines in every if not lines.settled]):
+            return
+        parts = [lines.coordinates for lines in open_lines]
+        values = np.split(logs(gaussian.states(np.concatenate(parts))), np.cumsum([len(part) for part in parts]))
+        for lines, own in zip(open_lines, values, strict=False):
+            lines.take(own, most)
+
+
+def _peaks(levels: Array, goal: Goal) -> tuple[Array, float]:
+    """The highest level at or next to each spot, and the sharpest bend of a peak that counts."""
+    before, middle, after = levels[:, :-2], levels[:, 1:-1], levels[:, 2:]
+    bends = 2 * middle - before - after
+    tops, sharp = levels.max(axis=0), (bends > RESOLVED_BEND) & (middle >= np.maximum(before, after))
+    if not sharp.any():
+        return tops, 0.0
+    vertices = np.where(sharp, middle + np.nan_to_num(np.square(after - before) / (8 * bends)), -np.inf)
+    tops[1:-1] = np.maximum(tops[1:-1], np.minimum(vertices.max(axis=0), 0.0))
+    return tops, float(bends[vertices > goal.floor - goal.reach].max(initial=0.0))
+
+
+@cache
+def _even_counts() -> list[int]:
+    counts = [LEAST_EVEN]
+    while counts[-1] < MOST_EVEN:
+        counts.append(math.ceil(THINNING * counts[-1]))
+    return counts
+
+
+class _Trials:
+    """What each rung makes of the lines' `levels` (b, m), which count from the peak."""
+
+    def __init__(self, lines: Lines, levels: Array) -> None:
+        self.spots, self.goal, self.levels = lines.spots, lines.goal, levels
+        ndim = lines.bases.shape[1]
+        self.least = LEAST_COUNT + (ndim <= MOST_SPARING and self.goal.max_nodes >= least_plain_nodes(ndim))
+        self.step, self.gaussian = self.spots[1] - self.spots[0], -self.spots * self.spots / 2
+        others = lines.bases.copy()
+        others[:, lines.axis] = 0.0
+        floors = -half_squares(others)[:, None] - self.goal.depth - BELOW_DEPTH
+        self.corrections = np.maximum(levels - self.gaussian, floors)[:, :, None]
+        self.values = np.exp(self.corrections[:, :, 0] + self.gaussian)
+        totals = self.values.sum(axis=1) * self.step + TINY
+        # A line that was not drawn from the density counts by its mass beside those that were.
+        usual = np.exp(np.log(totals[: lines.typical]).mean())
+        self.shares = np.minimum(totals / usual, 1.0) / lines.typical
+        self.shares[: lines.typical] = 1 / lines.typical
+        self.scales = self.shares / totals
+        # Errors are averaged over the density with its tails raised by the reach, and with their lever on the variance.
+        levers = (1 + self.spots * self.spots) * np.exp(np.minimum(-levels, self.goal.reach))
+        self.levers = levers * (self.shares / ((levers * self.values).sum(axis=1) + TINY))[:, None]
+        self.moments = self.values @ _terms(self.spots) * self.step
+
+    def choices(self, most: int, tops: Array) -> list[Choice]:
+        """Up to the first that serves, or the last that these lines can judge."""
+        found = []
+        for count in range(self.least, min(MOST_HERMITE, most - 1) + 1):
+            found.append(Choice(hermite_axis(count), hermite_axis(count + 1), self._excess(hermite_axis(count))))
+            if found[-1].excess <= 1:
+                return found
+        low, high = self._span(tops)
+        for count, more in pairwise(_even_counts()):
+            cell = (high - low) / (count - 1)
+            if more > most or cell < POINTS_A_NODE * self.step * (high - low) / (self.spots[-1] - self.spots[0]):
+                break
+            coarse = even_axis(low + SHORTER_BY * cell, high - SHORTER_BY * cell / 2, count)
+            found.append(Choice(coarse, even_axis(low, high, more), self._excess(coarse)))
+            if found[-1].excess <= 1:
+                break
+        return found
+
+    def _span(self, tops: Array) -> tuple[float, float]:
+        """Where there is mass, or more than a Gaussian tail from there would have."""
+        goal, levered = self.goal, tops + np.log1p(self.spots * self.spots)
+        held = np.flatnonzero(levered >= min(goal.floor + TAIL_LEVER - BELOW_FLOOR - goal.reach, levered.max()))
+        first, last = max(held[0] - 1, 0), min(held[-1] + 1, tops.size - 1)
+        nearest = np.arange(tops.size).clip(first, last)
+        tail = tops[nearest] + self.gaussian - self.gaussian[nearest]
+        if (lost := np.flatnonzero((tops > ABOVE_DEPTH - goal.depth) & (tops > tail + LOST_BY / 2))).size:
+            first, last = min(first, max(lost[0] - 1, 0)), max(last, min(lost[-1] + 1, tops.size - 1))
+        return float(self.spots[first]), float(self.spots[last])
+
+    def _excess(self, axis: Axis) -> float:
+        at_nodes = along_lines(self.corrections, self.spots, axis.nodes)
+        levels = along_lines(at_nodes, axis.nodes, self.spots)[:, :, 0] + self.gaussian
+        between = np.vdot(np.abs(np.exp(levels) - self.values), self.levers)
+        masses = np.exp(at_nodes[:, :, 0] - axis.nodes * axis.nodes / 2) * axis.weights
+        moments = (self.scales @ np.abs(masses @ _terms(axis.nodes) - self.moments)).max()
+        excess = max(between / BETWEEN_NODES, moments / IN_MOMENTS) / self.goal.accuracy
+        return float(max(excess, 2.0) if is_lost(self.levels, levels, self.goal).any() else excess)
+
+
+def is_lost(right: Array, found: Array, goal: Goal) -> Array:
+    """Whether the levels that were `found` leave out mass which later data might raise."""
+    return (right > ABOVE_DEPTH - goal.depth) & (found < right - LOST_BY + np.minimum(right, 0.0) / LOST_BY)
+
+
+def _terms(spots: Array) -> Array:
+    """Their sums are the mass, the mean, and the change of the sd."""
+    return np.column_stack([np.ones(spots.size), spots, (spots * spots - 1) / 2])

@@ -1,0 +1,77 @@
+"""What a nonlinear f does to a density, from its values and slopes at a sample of states."""
+
+import numpy as np
+
+from pointmass._engine.corrected.clouds import FARTHER, standard_cloud
+from pointmass._engine.corrected.derivatives import gradients_at
+from pointmass._engine.corrected.directions import drawn
+from pointmass._engine.goal import TAIL_LEVER, Attempt, UnsuitedError
+from pointmass._engine.lattices.frames import JITTER
+from pointmass._engine.predictions.convolved import NEAR_FOLD
+from pointmass._numerics.corrected import Corrected, Gaussian
+from pointmass._numerics.transitions import Transition
+from pointmass._runtime.compute import Array
+from pointmass._runtime.lazy import lazy
+from pointmass._runtime.user_functions import defined_where_needed
+
+# Slopes are taken at this many states that are drawn from the density, and at up to as many in its tails.
+SAMPLED = 64
+# The nodes are few, so each sampled one is moved by this share of its cell times a standard normal number.
+WITHIN_CELL = 0.3
+
+
+class Mapping:
+    """`points` (n, d) are states with mass, the first `SAMPLED` of them typical ones. `slopes` (n, d, d) are f's
+    there, with a row for each coordinate of the density's Gaussian."""
+
+    def __init__(self, source: Corrected, hints: Array, transition: Transition, attempt: Attempt) -> None:
+        self.source, self.transition, self.attempt, goal = source, transition, attempt, attempt.goal
+        lattice, cloud = source.lattice, standard_cloud(source.lattice.ndim)[:SAMPLED]
+        self.top = lattice.points[source.levels.argmax()]
+        self.middle = np.zeros(lattice.ndim)
+        self.middle = self.move(self.top[None])[0]
+        rows = drawn(source.masses, SAMPLED)
+        typical = lattice.points[rows] + lattice.states(WITHIN_CELL * cloud * lattice.cells[rows])
+        far = np.vstack([source.gaussian.states(FARTHER * cloud), hints])
+        far = far[source.at(far) > source.logs.max() + goal.floor - goal.reach - TAIL_LEVER]
+        self.points = np.vstack([typical, far])
+        self.slopes = gradients_at(self.move, self.points, source.gaussian)
+        if not np.isfinite(self.slopes[:SAMPLED]).all():
+            raise UnsuitedError
+        held = np.isfinite(self.slopes).all(axis=(1, 2))
+        self.points, self.slopes = self.points[held], self.slopes[held]
+        images = self.move(hints) if len(hints) else hints
+        self.hints = images[np.isfinite(images).all(axis=1)]
+
+    def move(self, points: Array) -> Array:
+        """f, with NaN where it is not defined and need not be, and at the turn of each circle where most of it lies."""
+
+        def needed() -> Array:
+            return self.attempt.needed(points, self.source.at(points), self.source.logs.max())
+
+        images = defined_where_needed(self.transition.move_where_defined, points, needed, "f returned NaN or infinity")[
+            0
+        ]
+        space = self.transition.space
+        return self.middle + space.nearest(images - self.middle) if space.has_periods else images
+
+    @lazy
+    def _images(self) -> Array:
+        return self.move(self.source.lattice.points)
+
+    def at_nodes(self) -> tuple[Array, Array]:
+        """The images of the density's nodes, and which of them are defined."""
+        return self._images, np.isfinite(self._images).all(axis=1)
+
+    @property
+    def folds(self) -> bool:
+        volumes = np.linalg.det(self.slopes)
+        return not (volumes / np.median(volumes) > NEAR_FOLD).all()
+
+    def gaussian(self, noise: Array, shift: Array | float = 0.0) -> Gaussian:
+        """With the moments of f(x) + shift, and the covariance `noise` on top."""
+        images, held = self.at_nodes()
+        masses = self.source.masses[held] / self.source.masses[held].sum()
+        mean = masses @ images[held]
+        cov = ((images[held] - mean).T * masses) @ (images[held] - mean) + noise
+        return Gaussian.of(mean + shift, cov + np.diag(JITTER * cov.diagonal()))

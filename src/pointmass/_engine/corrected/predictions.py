@@ -1,0 +1,162 @@
+"""One step of x' = f(x) + w with Gaussian noise, from a Gaussian times a correction."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from pointmass._engine.corrected.blurring import Blurred
+from pointmass._engine.corrected.fitting import CorrectedPair, fit_pair
+from pointmass._engine.corrected.mapping import Mapping
+from pointmass._engine.corrected.sums import BlobSums
+from pointmass._engine.goal import Attempt, Goal, UnsuitedError
+from pointmass._engine.lattices.frames import JITTER
+from pointmass._engine.predictions.convolved import LOST_BY_ACCURACY
+from pointmass._engine.predictions.inverse import Inverse
+from pointmass._numerics.corrected import Corrected, Gaussian
+from pointmass._numerics.log_density import LogDensity, Pair
+from pointmass._numerics.noise import GaussianNoise
+from pointmass._numerics.transitions import Transition
+from pointmass._runtime.compute import Array
+
+# A node hints at mass that its Gaussian would miss if it lies this many nats above that. So many hints are passed on.
+ABOVE_GAUSSIAN, MOST_HINTS = 5.0, 12
+# A sum over a lattice of this many sources takes about as long as undoing f does.
+FEW_SOURCES = 6000
+# A prediction whose thinnest direction is below this share of its sds is singular to rounding.
+THINNEST = 1e-7
+
+
+class Predicted(ABC):
+    """A normalised density and its coarse companion. Most of it lies within `gaussian`, and the rest near `hints`."""
+
+    gaussian: Gaussian
+    hints: Array
+
+    @abstractmethod
+    def logs(self, member: int, points: Array) -> Array:
+        """Of the fine density (0) or the coarse one (1)."""
+
+    @abstractmethod
+    def draw(self, after: Array, rng: np.random.Generator) -> Array:
+        """A state before the step for each of the states (n, d) after it."""
+
+
+class Known(Predicted):
+    """A pair on lattices of either kind, as it stands."""
+
+    def __init__(self, pair: Pair, goal: Goal) -> None:
+        self.pair, self.gaussian = pair, gaussian_of(pair[0])
+        self.hints = hints_of(pair[0], self.gaussian, goal)
+
+    def logs(self, member: int, points: Array) -> Array:
+        density = self.pair[min(member, len(self.pair) - 1)]
+        return density.at(points) - density.log_total
+
+    def draw(self, after: Array, rng: np.random.Generator) -> Array:
+        return after
+
+
+def gaussian_of(density: LogDensity) -> Gaussian:
+    if isinstance(density, Corrected):
+        return density.gaussian
+    spread = density.spread + np.diag(JITTER * density.spread.diagonal())
+    return Gaussian(density.lattice.states(density.centre), density.lattice.matrix @ np.linalg.cholesky(spread))
+
+
+def hints_of(density: LogDensity, gaussian: Gaussian, goal: Goal) -> Array:
+    """Some nodes that have far more mass than the Gaussian gives them."""
+    if isinstance(density, Corrected) and density.correction.values.max() < ABOVE_GAUSSIAN:
+        return np.zeros((0, gaussian.ndim))
+    rows = np.flatnonzero(density.logs > density.logs.max() - goal.depth)
+    points = density.lattice.points[rows]
+    points = points[
+        density.logs[rows] - density.log_total - gaussian.logs(gaussian.coordinates(points)) > ABOVE_GAUSSIAN
+    ]
+    return points[:: len(points) // MOST_HINTS + 1]
+
+
+def noise_factor(noise: GaussianNoise) -> Array:
+    """A square root of the covariance, which may be singular."""
+    if not noise.singular:
+        return noise.cholesky
+    scales = np.where(noise.sd > 0, noise.sd, 1.0)
+    variances, directions = np.linalg.eigh(noise.cov / np.outer(scales, scales))
+    return scales[:, None] * directions * np.sqrt(variances.clip(0))
+
+
+class Linear(Predicted):
+    """The Gaussian takes Kalman's step. Given the new state, the old one is Gaussian too, and the new correction is
+    the old one's mean under that."""
+
+    def __init__(self, sources: CorrectedPair, matrix: Array, offset: Array, noise: GaussianNoise, goal: Goal) -> None:
+        self.source = before = sources[0].gaussian
+        # One QR gives the new factor, and the old coordinates' regression on the new ones, without squaring anything.
+        rotation, factor = np.linalg.qr(np.vstack([(matrix @ before.factor).T, noise_factor(noise).T]), "complete")
+        ndim, offset = before.ndim, offset + noise.mean
+        self.gaussian = Gaussian(matrix @ before.mean + offset, factor[:ndim].T)
+        if not (np.abs(factor.diagonal()) > THINNEST * self.gaussian.sds).all():
+            raise UnsuitedError
+        self.gain, rest = rotation[:ndim, :ndim], rotation[:ndim, ndim:]
+        self.blurred = [Blurred(own.correction, rest @ rest.T, member, goal) for member, own in enumerate(sources)]
+        self.hints = hints_of(sources[0], before, goal) @ matrix.T + offset
+
+    def logs(self, member: int, points: Array) -> Array:
+        coordinates = self.gaussian.coordinates(points)
+        return self.gaussian.logs(coordinates) + self.blurred[member].table.at(coordinates @ self.gain.T)
+
+    def draw(self, after: Array, rng: np.random.Generator) -> Array:
+        return self.source.states(self.blurred[0].draw(self.gaussian.coordinates(after) @ self.gain.T, rng))
+
+
+class Pushed(Linear):
+    """The density is pushed through f by undoing f at each point, and then takes the linear step of the noise."""
+
+    def __init__(self, sources: CorrectedPair, mapping: Mapping, noise: GaussianNoise, attempt: Attempt) -> None:
+        fine, ndim, space = sources[0], noise.mean.size, mapping.transition.space
+        images, held = mapping.at_nodes()
+        self.inverse = Inverse(mapping.transition, fine, images[held], held)
+
+        def logs(member: int, points: Array) -> Array:
+            states, volumes = self.inverse(points)
+            return sources[member].at(states) - volumes
+
+        own = attempt.aiming_at(attempt.goal)
+        pushed = fit_pair(logs, mapping.gaussian(np.zeros((ndim, ndim))), mapping.hints, space, own)
+        if abs(pushed[0].log_total) > LOST_BY_ACCURACY * attempt.goal.accuracy and not own.out_of_nodes:
+            raise UnsuitedError  # f has a fold after all
+        attempt.absorb(own)
+        super().__init__(pushed, np.eye(ndim), np.zeros(ndim), noise, attempt.goal)
+
+    def draw(self, after: Array, rng: np.random.Generator) -> Array:
+        return self.inverse(super().draw(after, rng))[0]
+
+
+class Summed(Known):
+    """A sum over sources, which serves an f that folds. It is slow to evaluate, so it is put on nodes once."""
+
+    def __init__(self, sums: BlobSums, mapping: Mapping, attempt: Attempt) -> None:
+        sums.report_to(attempt)
+        self.sums = sums
+        super().__init__(
+            fit_pair(sums.logs, sums.ahead, mapping.hints, mapping.transition.space, attempt), attempt.goal
+        )
+
+    def draw(self, after: Array, rng: np.random.Generator) -> Array:
+        return self.sums.draw(after, rng)
+
+
+def predict(sources: CorrectedPair, transition: Transition, attempt: Attempt) -> Predicted:
+    noise, goal = transition.noise, attempt.goal
+    assert isinstance(noise, GaussianNoise)
+    if transition.matrix is not None:
+        return Linear(sources, transition.matrix, transition.move(np.zeros(noise.mean.size)), noise, goal)
+    mapping = Mapping(sources[0], hints_of(sources[0], sources[0].gaussian, goal), transition, attempt)
+    sums = None if noise.singular else BlobSums(sources, mapping, noise, goal)
+    if not (sums and sums.serves and sums.count <= FEW_SOURCES) and not mapping.folds:
+        try:
+            return Pushed(sources, mapping, noise, attempt)
+        except UnsuitedError:
+            pass
+    if sums is None:
+        raise UnsuitedError
+    return Summed(sums, mapping, attempt)

@@ -1,0 +1,188 @@
+"""A prediction as a sum over blobs, for an f that cannot be undone.
+
+Points as sources would have to resolve the noise along every axis. But where neither f nor the correction bends, a
+source may as well be a Gaussian blob, which f carries over exactly. The blobs' centres are drawn in by as much as
+keeps the variance (Liu and West, 2001). Along an axis on which nothing bends at all, one blob is the whole density.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from pointmass._engine.corrected.derivatives import gradients_at
+from pointmass._engine.corrected.fitting import CorrectedPair
+from pointmass._engine.corrected.mapping import SAMPLED, Mapping
+from pointmass._engine.goal import Attempt, Goal, UnsuitedError
+from pointmass._engine.lattices.frames import along_axes
+from pointmass._numerics.axes import OPEN, Axis
+from pointmass._numerics.corrected import Gaussian, even_axis, is_even, nodes_of
+from pointmass._numerics.lattice import THINNING
+from pointmass._numerics.noise import GaussianNoise
+from pointmass._numerics.pair_sums import NEGLIGIBLE, log_sum
+from pointmass._runtime.compute import TINY, Array, compiled_reordering, in_blocks
+from pointmass._runtime.lazy import lazy
+from pointmass._runtime.vector_math import quick_exp
+
+# A blob errs by about its variance times the bending along its axis. That may be this share of the accuracy.
+BLOB_ERROR = 0.3
+# Blobs with more than this share of the variance take nearly as many nodes as narrower ones, unless they have all of
+# it.
+WIDEST_BLOB = 0.5
+# With more sources, a step would take more than a few seconds. The lattice of sources holds up to this many times as
+# many, since most of a box in several dimensions is empty.
+MOST_SOURCES, BOX_A_SOURCE = 20_000, 2.0
+# Over the budget, the error that is allowed and the cells grow by this factor a round.
+RELAXING = 1.25
+# Sources reach this far below the floor.
+BELOW_FLOOR = 4.0
+# A block of pairs stays in the processor's cache, but has at least this many points. It is summed in runs this long.
+CACHED_PAIRS, LEAST_BLOCK, RUN = 60_000, 8, 64
+WHOLE_AXIS = Axis(np.zeros(1), np.ones(1), None, OPEN)
+
+
+class Blobs(NamedTuple):
+    points: Array
+    sides: Array
+    """(d, d): a blob is its point plus these rows times standard normal numbers."""
+    images: Array
+    """(n, d, d): what f makes of those rows."""
+    centres: Array
+    terms: Array
+    """(m, n): each blob's level plus its log-density at the next step, as the coefficients of `_monomials`."""
+
+
+class BlobSums:
+    def __init__(self, sources: CorrectedPair, mapping: Mapping, noise: GaussianNoise, goal: Goal) -> None:
+        self.sources, self.mapping, self.noise, self.goal, fine = sources, mapping, noise, goal, sources[0]
+        self.ahead = mapping.gaussian(noise.cov, noise.mean)
+        self.bending, turn = self._bending()
+        self.frame = Gaussian(fine.gaussian.mean, fine.gaussian.factor @ turn)
+        steepest = np.linalg.norm(turn.T @ mapping.slopes @ noise.sharpness.T, axis=2).max(axis=0)
+        self.kernel_variances = 1 / (1 + steepest * steepest)
+        own = np.array([min(axis.weights[0], goal.stride) if is_even(axis) else goal.stride for axis in fine.axes])
+        self.density_cells, self.spans = along_axes(own, turn), self._spans()
+        self.relaxed = 1.0
+        while (count := math.prod(axis.nodes.size for axis in self._axes(0)[0])) > BOX_A_SOURCE * MOST_SOURCES:
+            self.relaxed *= RELAXING
+        self.count, self.serves = count, self.relaxed == 1
+
+    def _bending(self) -> tuple[Array, Array]:
+        """How much the slopes of f and of the correction vary, along the directions that have the most of that."""
+        mapping, fine = self.mapping, self.sources[0]
+        slopes = mapping.slopes @ self.ahead.inverse.T
+        changes = slopes - slopes[:SAMPLED].mean(axis=0)
+        gradients = gradients_at(
+            lambda x: fine.correction.at(fine.gaussian.coordinates(x)), mapping.points[:SAMPLED], fine.gaussian
+        )
+        strengths = np.einsum("nab,ncb->ac", changes, changes) / len(changes) + gradients.T @ gradients / SAMPLED
+        variances, turn = np.linalg.eigh(strengths)
+        return np.sqrt(variances.clip(0)) + TINY, turn
+
+    def _spans(self) -> Array:
+        fine, level = self.sources[0], self.goal.floor - self.goal.reach - BELOW_FLOOR
+        turn, reach = self.frame.inverse @ fine.gaussian.factor, math.sqrt(-2 * level)
+        even = np.array([is_even(axis) for axis in fine.axes])
+        # Gauss–Hermite nodes end early, so along their axes the tails are the Gaussian's.
+        held = (nodes_of(fine.axes)[fine.logs > fine.logs.max() - self.goal.depth] * even) @ turn.T
+        tails = reach * np.linalg.norm(turn * ~even, axis=1)
+        return np.column_stack(
+            [-np.hypot(np.minimum(held.min(axis=0), 0), tails), np.hypot(np.maximum(held.max(axis=0), 0), tails)]
+        )
+
+    def _axes(self, member: int) -> tuple[list[Axis], Array]:
+        """The sources' axes, and the variance of a blob along each."""
+        stride, thinning = self.goal.stride, THINNING**member
+        allowed = BLOB_ERROR * self.goal.accuracy * self.relaxed**2 / self.bending
+        shares = np.minimum(allowed, WIDEST_BLOB)
+        by_kernel = stride * np.sqrt((shares + self.kernel_variances) / (1 - shares))
+        cells = np.minimum(by_kernel, self.density_cells * self.relaxed)
+        needed = (np.square(cells / stride) - self.kernel_variances) / (1 + np.square(cells / stride))
+        variances = np.where(allowed >= 1, 1.0, np.minimum(needed.clip(0) * thinning**2, (1 + WIDEST_BLOB) / 2))
+        axes = [
+            WHOLE_AXIS if variance == 1 else even_axis(low, high, math.ceil((high - low) / cell / thinning) + 1)
+            for (low, high), cell, variance in zip(self.spans, cells, variances, strict=True)
+        ]
+        return axes, variances
+
+    def report_to(self, attempt: Attempt) -> None:
+        """Both densities share the error of an axis that is one blob."""
+        attempt.out_of_nodes |= not self.serves
+        attempt.doubt(float(self.bending[self._axes(0)[1] == 1].max(initial=0.0)) * (not self.serves))
+
+    @lazy
+    def blobs(self) -> list[Blobs]:
+        return [self._blobs(member) for member in range(len(self.sources))]
+
+    def _blobs(self, member: int) -> Blobs:
+        (axes, variances), frame, noise = self._axes(member), self.frame, self.noise
+        spots = nodes_of(axes)
+        levels = self.sources[member].at(frame.states(spots))
+        held = levels > levels.max() - self.goal.depth
+        points, sides = frame.states(spots[held] * np.sqrt(1 - variances)), (frame.factor * np.sqrt(variances)).T
+        offsets = np.vstack([0 * sides[:1], sides, -sides])
+        moved = self.mapping.move((points[:, None] + offsets).reshape(-1, frame.ndim)).reshape(
+            len(points), -1, frame.ndim
+        )
+        if not (defined := np.isfinite(moved).all(axis=(1, 2))).any():
+            raise UnsuitedError
+        middles, ahead, behind = np.split(moved[defined], [1, 1 + frame.ndim], axis=1)
+        centres, images = middles[:, 0] + ((ahead + behind) / 2 - middles).sum(axis=1), (ahead - behind) / 2
+        levels, centres = levels[held][defined], centres + noise.mean
+        covs = self.ahead.inverse @ (images.swapaxes(1, 2) @ images + noise.cov) @ self.ahead.inverse.T
+        precisions, spots = np.linalg.inv(covs), self.ahead.coordinates(centres)
+        slopes, levels = (precisions @ spots[:, :, None])[:, :, 0], levels - log_sum(levels, 0)
+        heights = (
+            levels + self.ahead.logs(0 * spots[0]) - (np.linalg.slogdet(covs)[1] + (slopes * spots).sum(axis=1)) / 2
+        )
+        firsts, seconds = np.triu_indices(frame.ndim)
+        bends = precisions[:, firsts, seconds] * np.where(firsts == seconds, -0.5, -1.0)
+        return Blobs(points[defined], sides, images, centres, np.column_stack([heights, slopes, bends]).T.copy())
+
+    def _monomials(self, points: Array) -> Array:
+        """1, the coordinates and their products. With these, all pairs of blob and point are one matrix product."""
+        spots = self.mapping.transition.space.nearest(points - self.ahead.mean) @ self.ahead.inverse.T
+        firsts, seconds = np.triu_indices(self.ahead.ndim)
+        return np.column_stack([np.ones(len(spots)), spots, spots[:, firsts] * spots[:, seconds]])
+
+    def _pairs(self, member: int, monomials: Array) -> Iterator[Array]:
+        terms = self.blobs[member].terms
+        length = max(CACHED_PAIRS // terms.shape[1], LEAST_BLOCK)
+        return (monomials[start : start + length] @ terms for start in range(0, len(monomials), length))
+
+    def logs(self, member: int, points: Array) -> Array:
+        def part(monomials: Array) -> Array:
+            return np.concatenate([_log_sums(block) for block in self._pairs(member, monomials)])
+
+        return in_blocks(part, self._monomials(points), self.blobs[member].terms.size)
+
+    def draw(self, after: Array, rng: np.random.Generator) -> Array:
+        """A blob for each state `after`, and a point of the blob by Matheron's rule for conditioning a draw."""
+        blobs, noise = self.blobs[0], self.noise
+        blocks = self._pairs(0, self._monomials(after))
+        rows = np.concatenate([(block + rng.gumbel(size=block.shape)).argmax(axis=1) for block in blocks])
+        images, (within, steps) = blobs.images[rows], rng.standard_normal((2, *after.shape))
+        misses = self.mapping.transition.space.nearest(after - blobs.centres[rows]) - steps @ noise.cholesky.T
+        misses -= np.einsum("na,nab->nb", within, images)
+        within += (images @ np.linalg.solve(images.swapaxes(1, 2) @ images + noise.cov, misses[:, :, None]))[:, :, 0]
+        return blobs.points[rows] + within @ blobs.sides
+
+
+@compiled_reordering
+def _log_sums(logs: Array) -> Array:
+    """Of each row. Runs of terms that cannot show are passed over."""
+    result, tops = np.empty(len(logs)), np.empty(logs.shape[1] // RUN + 1)
+    for row in range(len(logs)):
+        top, total = -np.inf, 0.0
+        for run in range(tops.size):
+            part, highest = logs[row, run * RUN : (run + 1) * RUN], -np.inf
+            for index in range(part.size):
+                highest = part[index] if part[index] > highest else highest
+            tops[run], top = highest, max(top, highest)
+        for run in range(tops.size):
+            part = logs[row, run * RUN : (run + 1) * RUN]
+            for index in range(part.size if tops[run] > top - NEGLIGIBLE else 0):
+                total += quick_exp(part[index] - top)
+        result[row] = top + math.log(total)
+    return result

@@ -1,0 +1,207 @@
+"""A smooth function that is known on a tensor product of nodes, of which an axis may have very few."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from pointmass._numerics.log_interpolation import STENCIL, cell_of
+from pointmass._runtime.compute import (
+    Array,
+    compiled,
+    compiled_inner,
+    compiled_inner_reordering,
+    compiled_reordering,
+    in_blocks,
+)
+from pointmass._runtime.lazy import lazy
+from pointmass._runtime.vector_math import quick_exp
+from pointmass.grid import lines, with_length
+
+# A value may stand this far above the nodes of its cell. A resolved peak needs less, and more would be ringing.
+OVERSHOOT = 1.5
+# A point takes about as long as this many of its stencil's entries, besides those.
+ENTRIES_A_POINT = 600
+
+
+class Table:
+    """Between nodes, each axis has the polynomial through up to six. That goes on for one cell beyond the ends, and
+    then stays level. Along an axis with a single node, nothing changes."""
+
+    def __init__(self, nodes: Sequence[Array], values: Array) -> None:
+        self.nodes, self.values = list(nodes), np.ascontiguousarray(values)
+
+    @lazy
+    def _packed(self) -> tuple[Array, Array]:
+        packed = np.zeros((len(self.nodes), max(self.values.shape)))
+        for row, nodes in zip(packed, self.nodes, strict=True):
+            row[: nodes.size] = nodes
+        return packed, np.array(self.values.shape)
+
+    @property
+    def cells(self) -> list[float]:
+        """The width of each axis's middle cell."""
+        return [nodes[nodes.size // 2] - nodes[nodes.size // 2 - 1] or math.inf for nodes in self.nodes]
+
+    def at(self, points: Array) -> Array:
+        if self.values.size == 1:
+            return np.full(len(points), self.values.item())
+        work = ENTRIES_A_POINT + math.prod([min(count, STENCIL) for count in self.values.shape])
+        return in_blocks(partial(_at_points, self.values.ravel(), *self._packed), np.ascontiguousarray(points), work)
+
+    def along(self, axis: int, spots: Array) -> "Table":
+        """With `spots` as the nodes of one axis."""
+        values = along_lines(lines(self.values, axis), self.nodes[axis], spots)
+        nodes = [spots if index == axis else own for index, own in enumerate(self.nodes)]
+        return Table(nodes, values.reshape(with_length(self.values.shape, axis, spots.size)))
+
+    def mean_exp(self, offsets: Array, log_weights: Array) -> Array:
+        """At each node, the log of the weighted sum of exp(values) at the node plus each of `offsets` (q, d)."""
+        top, ndim = self.values.max(), len(self.nodes)
+
+        def part(rows: Array) -> Array:
+            return _sum_shifted(self.values.ravel(), *self._packed, offsets[rows], log_weights[rows] - top)[None]
+
+        total = in_blocks(part, np.arange(len(offsets)), self.values.size * STENCIL * ndim).sum(axis=0)
+        return np.log(total).reshape(self.values.shape) + top
+
+    def without_level_axes(self, within: float) -> "Table":
+        """An axis along which no value changes by more than `within` keeps only its middle node."""
+        nodes, values = list(self.nodes), self.values
+        for axis, count in enumerate(values.shape):
+            middle = values.take([count // 2], axis)
+            if np.abs(values - middle).max() <= within:
+                nodes[axis], values = nodes[axis][[count // 2]], middle
+        return Table(nodes, values)
+
+
+@compiled_inner
+def _fill_divisors(nodes: Array, count: int, divisors: Array) -> None:
+    """For each stencil, by its first node: the reciprocals of the denominators of Lagrange's formula."""
+    size = min(STENCIL, count)
+    for start in range(count - size + 1):
+        for tap in range(size):
+            product = 1.0
+            for other in range(size):
+                product *= nodes[start + tap] - nodes[start + other] if other != tap else 1.0
+            divisors[start, tap] = 1 / product
+
+
+@compiled_inner
+def _weigh(nodes: Array, count: int, divisors: Array, x: float, weights: Array) -> tuple[int, int]:
+    """Fills in the weights of the stencil round x, and returns its first node and x's cell."""
+    if count == 1:
+        weights[0] = 1.0
+        return 0, 0
+    x = min(x if x > 2 * nodes[0] - nodes[1] else 2 * nodes[0] - nodes[1], 2 * nodes[count - 1] - nodes[count - 2])
+    size, cell = min(STENCIL, count), min(max(cell_of(nodes, count, x), 0), count - 2)
+    start, before, after = min(max(cell - (size - 1) // 2, 0), count - size), 1.0, 1.0
+    for tap in range(size):
+        weights[tap] = before * divisors[start, tap]
+        before *= x - nodes[start + tap]
+    for tap in range(size - 1, -1, -1):
+        weights[tap] *= after
+        after *= x - nodes[start + tap]
+    return start, cell
+
+
+@compiled_inner_reordering
+def _resample(
+    values: Array, after: int, nodes: Array, divisors: Array, spots: Array, shift: float, weights: Array, result: Array
+) -> None:
+    """Flat (before, nodes, after) values at spots + shift. A stencil of fewer than six nodes repeats its last."""
+    count, step = nodes.size, np.uint64(after)
+    for spot in range(spots.size):
+        start, cell = _weigh(nodes, count, divisors, spots[spot] + shift, weights)
+        for outer in range(values.size // (count * after)):
+            first, last = np.uint64((outer * count + start) * after), np.uint64((outer * count + count - 1) * after)
+            left, target = np.uint64((outer * count + cell) * after), np.uint64((outer * spots.size + spot) * after)
+            for inner in range(step):
+                total = 0.0
+                for tap in range(STENCIL):
+                    total += weights[tap] * values[min(first + np.uint64(tap) * step, last) + inner]
+                result[target + inner] = min(total, max(values[left + inner], values[left + step + inner]) + OVERSHOOT)
+
+
+@compiled
+def along_lines(values: Array, nodes: Array, spots: Array) -> Array:
+    """Values (before, nodes, after) at other positions along their middle axis, which has two nodes or more."""
+    before, count, after = values.shape
+    result, divisors = np.empty(before * spots.size * after), np.empty((count, STENCIL))
+    _fill_divisors(nodes, count, divisors)
+    _resample(values.reshape(-1), after, nodes, divisors, spots, 0.0, np.zeros(STENCIL), result)
+    return result.reshape(before, spots.size, after)
+
+
+@compiled_reordering
+def _sum_shifted(values: Array, nodes: Array, counts: Array, offsets: Array, log_weights: Array) -> Array:
+    total, buffers = np.zeros(values.size), np.empty((2, values.size))
+    divisors, weights = np.empty((counts.size, nodes.shape[1], STENCIL)), np.zeros((counts.size, STENCIL))
+    for axis in range(counts.size):
+        _fill_divisors(nodes[axis], counts[axis], divisors[axis])
+    for point in range(len(offsets)):
+        current, after, turn = values, values.size, 0
+        for axis in range(counts.size):
+            after //= counts[axis]
+            if counts[axis] > 1:
+                line = nodes[axis][: counts[axis]]
+                _resample(
+                    current, after, line, divisors[axis], line, offsets[point, axis], weights[axis], buffers[turn]
+                )
+                current, turn = buffers[turn], 1 - turn
+        for node in range(values.size):
+            total[node] += quick_exp(current[node] + log_weights[point])
+    return total
+
+
+@compiled_inner
+def _spread(bases: Array, factors: Array, filled: int, offset: int, stride: int, weights: Array, size: int) -> int:
+    """Takes the `filled` entries of a stencil through one more axis."""
+    for tap in range(size - 1, -1, -1):
+        for entry in range(filled):
+            bases[tap * filled + entry] = bases[entry] + offset + tap * stride
+            factors[tap * filled + entry] = factors[entry] * weights[tap]
+    return filled * size
+
+
+@compiled_reordering
+def _at_points(values: Array, nodes: Array, counts: Array, points: Array) -> Array:
+    """The stencil is whole along the axes after `last`, so with that axis it is one run of neighbouring values."""
+    ndim, last, most = counts.size, 0, 1
+    strides, sizes = np.ones(ndim, np.int64), np.minimum(counts, STENCIL)
+    divisors = np.empty((ndim, nodes.shape[1], STENCIL))
+    for axis in range(ndim):
+        _fill_divisors(nodes[axis], counts[axis], divisors[axis])
+        last, most = axis if counts[axis] > STENCIL else last, most * sizes[axis]
+        for earlier in range(axis):
+            strides[earlier] *= counts[axis]
+    result, weights, run = np.empty(len(points)), np.zeros((ndim, STENCIL)), np.empty(sizes[last] * strides[last])
+    bases, corners, factors, unused = np.zeros(most, np.int64), np.zeros(most, np.int64), np.ones(most), np.ones(most)
+    for point in range(len(points)):
+        bases[0], corners[0], factors[0], filled, cornered, shift = 0, 0, 1.0, 1, 1, 0
+        for axis in range(ndim):
+            start, cell = _weigh(nodes[axis], counts[axis], divisors[axis], points[point, axis], weights[axis])
+            stride = strides[axis]
+            cornered = _spread(corners, unused, cornered, cell * stride, stride, unused, min(counts[axis], 2))
+            if axis < last:
+                filled = _spread(bases, factors, filled, start * stride, stride, weights[axis], sizes[axis])
+            shift = start * stride if axis == last else shift
+        run[:] = 0.0
+        for entry in range(filled):
+            first, factor = np.uint64(bases[entry] + shift), factors[entry]
+            for index in range(np.uint64(run.size)):
+                run[index] += factor * values[first + index]
+        for axis in range(last, ndim):
+            stride = np.uint64(strides[axis])
+            for index in range(stride):
+                run[index] *= weights[axis, 0]
+            for tap in range(1, sizes[axis]):
+                first, factor = np.uint64(tap) * stride, weights[axis, tap]
+                for index in range(stride):
+                    run[index] += factor * run[first + index]
+        highest = -np.inf
+        for entry in range(cornered):
+            highest = max(highest, values[np.uint64(corners[entry])])
+        result[point] = min(run[0], highest + OVERSHOOT)
+    return result
