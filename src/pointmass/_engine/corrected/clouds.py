@@ -43,7 +43,7 @@ class Survey(NamedTuple):
     tempered: Array
     """The same, evened out as far as it takes for many points to count."""
     peaks: Array
-    """The rows at which climbers ended."""
+    """The rows at which climbers ended, or else those of the hints."""
 
     @property
     def gaussian(self) -> Gaussian:
@@ -63,8 +63,11 @@ def standard_cloud(ndim: int) -> Array:
     return np.stack([half, -half], axis=1).reshape(-1, ndim)
 
 
-def survey(logs: Logs, start: Gaussian, hints: Array) -> Survey:
-    """Adaptive importance sampling from `start`. `hints` (h, d) are states near which the density may have mass."""
+def survey(logs: Logs, start: Gaussian, hints: Array, rough: bool) -> Survey:
+    """Adaptive importance sampling from `start`. `hints` (h, d) are states near which the density may have mass.
+
+    A `rough` density holds a likelihood, and so may have peaks anywhere.
+    """
     cloud, gaussian, seen, quadratic = WIDER * standard_cloud(start.ndim), start, [], True
     for _ in range(MOST_CLOUDS):
         points = gaussian.states(cloud)
@@ -77,8 +80,8 @@ def survey(logs: Logs, start: Gaussian, hints: Array) -> Survey:
         if power == 1 or _stalled(following := fitted or _moments(cloud, tempered, with_move=True)):
             break
         gaussian = gaussian.within(following)
-    peaks = []
-    if not quadratic or len(hints):
+    peaks = [(hints, logs(hints))] if len(hints) and not rough else []
+    if rough and (len(hints) or not quadratic):
         best = points[np.argsort(-values)[: 4 * CLIMBERS : 4]]
         starts = np.vstack([best, start.states(FARTHER * cloud[:CLIMBERS]), hints])
         peaks = [_climbed(logs, starts, gaussian, start)]

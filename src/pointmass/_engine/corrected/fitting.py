@@ -36,13 +36,15 @@ def least_nodes(ndim: int) -> int:
     return (LEAST_COUNT + 1) ** ndim
 
 
-def fit_pair(target: Target, start: Gaussian, hints: Array, space: Space, attempt: Attempt) -> CorrectedPair:
-    """Both densities of `target(member, states)`, unnormalised. `start` and `hints` are as for `survey`."""
+def fit_pair(
+    target: Target, start: Gaussian, hints: Array, space: Space, attempt: Attempt, *, rough: bool = False
+) -> CorrectedPair:
+    """Both densities of `target(member, states)`, unnormalised. `start`, `hints` and `rough` are as for `survey`."""
     attempt.work.searches += 1
     if space.has_periods:
         target = partial(_on_arc, target, start.mean, space)
     logs, goal = partial(target, 0), attempt.goal
-    seen = survey(logs, start, hints)
+    seen = survey(logs, start, hints, rough)
     peaks = _distinct_peaks(seen, goal)
     gaussian, rows = aligned_gaussian(logs, seen, peaks), np.concatenate([drawn(seen.weights, TYPICAL_LINES), peaks])
     for _ in range(MOST_ROUNDS):

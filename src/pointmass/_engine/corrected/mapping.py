@@ -7,7 +7,6 @@ from pointmass._engine.corrected.derivatives import gradients_at
 from pointmass._engine.corrected.directions import drawn
 from pointmass._engine.goal import TAIL_LEVER, Attempt, UnsuitedError
 from pointmass._engine.lattices.frames import JITTER
-from pointmass._engine.predictions.convolved import NEAR_FOLD
 from pointmass._numerics.corrected import Corrected, Gaussian
 from pointmass._numerics.transitions import Transition
 from pointmass._runtime.compute import Array
@@ -63,10 +62,11 @@ class Mapping:
         """The images of the density's nodes, and which of them are defined."""
         return self._images, np.isfinite(self._images).all(axis=1)
 
-    @property
-    def folds(self) -> bool:
+    @lazy
+    def least_volume(self) -> float:
+        """What f makes of a volume where it squeezes most, over the most. It is negative if f folds."""
         volumes = np.linalg.det(self.slopes)
-        return not (volumes / np.median(volumes) > NEAR_FOLD).all()
+        return float(np.nan_to_num(volumes / volumes[np.abs(volumes).argmax()]).min())
 
     def gaussian(self, noise: Array, shift: Array | float = 0.0) -> Gaussian:
         """With the moments of f(x) + shift, and the covariance `noise` on top."""

@@ -1,6 +1,7 @@
 """One step of x' = f(x) + w with Gaussian noise, from a Gaussian times a correction."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from pointmass._engine.corrected.mapping import Mapping
 from pointmass._engine.corrected.sums import BlobSums
 from pointmass._engine.goal import Attempt, Goal, UnsuitedError
 from pointmass._engine.lattices.frames import JITTER
-from pointmass._engine.predictions.convolved import LOST_BY_ACCURACY
+from pointmass._engine.predictions.convolved import LOST_BY_ACCURACY, NEAR_FOLD
 from pointmass._engine.predictions.inverse import Inverse
 from pointmass._numerics.corrected import Corrected, Gaussian
 from pointmass._numerics.log_density import LogDensity, Pair
@@ -22,6 +23,10 @@ from pointmass._runtime.compute import Array
 ABOVE_GAUSSIAN, MOST_HINTS = 5.0, 12
 # A sum over a lattice of this many sources takes about as long as undoing f does.
 FEW_SOURCES = 6000
+# f is undone at up to this many nodes, which takes a second or so, and to this share of the accuracy.
+MOST_UNDONE, ARRIVED = 150_000, 0.05
+# If f squeezes some volumes to this share of the usual, the pushed density has sharp ridges that the noise wipes out.
+SQUEEZED = 0.4
 # A prediction whose thinnest direction is below this share of its sds is singular to rounding.
 THINNEST = 1e-7
 
@@ -114,13 +119,13 @@ class Pushed(Linear):
     def __init__(self, sources: CorrectedPair, mapping: Mapping, noise: GaussianNoise, attempt: Attempt) -> None:
         fine, ndim, space = sources[0], noise.mean.size, mapping.transition.space
         images, held = mapping.at_nodes()
-        self.inverse = Inverse(mapping.transition, fine, images[held], held)
+        self.inverse = Inverse(mapping.transition, fine, images[held], held, ARRIVED * attempt.goal.accuracy)
 
         def logs(member: int, points: Array) -> Array:
             states, volumes = self.inverse(points)
             return sources[member].at(states) - volumes
 
-        own = attempt.aiming_at(attempt.goal)
+        own = attempt.aiming_at(replace(attempt.goal, max_nodes=min(attempt.goal.max_nodes, MOST_UNDONE)))
         pushed = fit_pair(logs, mapping.gaussian(np.zeros((ndim, ndim))), mapping.hints, space, own)
         if abs(pushed[0].log_total) > LOST_BY_ACCURACY * attempt.goal.accuracy and not own.out_of_nodes:
             raise UnsuitedError  # f has a fold after all
@@ -152,7 +157,8 @@ def predict(sources: CorrectedPair, transition: Transition, attempt: Attempt) ->
         return Linear(sources, transition.matrix, transition.move(np.zeros(noise.mean.size)), noise, goal)
     mapping = Mapping(sources[0], hints_of(sources[0], sources[0].gaussian, goal), transition, attempt)
     sums = None if noise.singular else BlobSums(sources, mapping, noise, goal)
-    if not (sums and sums.serves and sums.count <= FEW_SOURCES) and not mapping.folds:
+    sums_pay = sums and sums.serves and (sums.count <= FEW_SOURCES or mapping.least_volume < SQUEEZED)
+    if not sums_pay and mapping.least_volume > NEAR_FOLD:
         try:
             return Pushed(sources, mapping, noise, attempt)
         except UnsuitedError:

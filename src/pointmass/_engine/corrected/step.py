@@ -105,7 +105,7 @@ class CorrectedStep(Stretch):
         if self.goal.narrowest is not None or likelihood.has_spikes(np.size(z)):
             raise UnsuitedError
         target = Posterior(predicted, likelihood, self.step, self.model, self.attempt)
-        pair = fit_pair(target, predicted.gaussian, predicted.hints, self.model.space, self.attempt)
+        pair = fit_pair(target, predicted.gaussian, predicted.hints, self.model.space, self.attempt, rough=True)
         if pair[0].log_total < LOST_IN_ROUNDING:
             raise UnsuitedError
         self._judge_tails(target, pair[0])
@@ -172,7 +172,7 @@ class CorrectedStep(Stretch):
             return np.nan_to_num(filtered + later.logs(member, images), nan=-np.inf, neginf=-np.inf)
 
         start = sources[0].gaussian
-        return fit_pair(logs, start, hints_of(sources[0], start, self.goal), space, attempt)
+        return fit_pair(logs, start, hints_of(sources[0], start, self.goal), space, attempt, rough=True)
 
     def recipe(self) -> Callable[[State | None, Steps], Stretch]:
         model, k, goal = self.model, self.first, self.goal

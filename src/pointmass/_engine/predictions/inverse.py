@@ -50,8 +50,11 @@ def thickened(transition: LinearTransition, source: LogDensity, noise: Array) ->
 class Inverse:
     """Newton's method on f, started from the `images` of the `held` nodes of `source`."""
 
-    def __init__(self, transition: Transition, source: LogDensity, images: Array, held: Array) -> None:
+    def __init__(
+        self, transition: Transition, source: LogDensity, images: Array, held: Array, arrived: float = ARRIVED
+    ) -> None:
         self.transition, self.space, lattice = transition, transition.space, source.lattice
+        self.arrived = arrived
         self.nodes, self.images, self.source = lattice.points[held], images, source
         self.top = int(source.levels[held].argmax())
         # Columns: one sd along each axis of the lattice.
@@ -98,15 +101,18 @@ class Inverse:
         offsets, unit = np.vstack([np.zeros(ndim), self.step * self.axes.T]), np.linalg.slogdet(self.axes)[1]
         for done in range(NEWTON_STEPS):
             current = states[active[:1] if alike and not done else active]
-            images = self._move((current[:, None] + offsets).reshape(-1, ndim)).reshape(-1, ndim + 1, ndim)
-            slopes = self.space.nearest(images[:, 1:] - images[:, :1]).swapaxes(1, 2) / self.step
-            misses = self.space.nearest(targets[active] - images[:, 0])
-            moves, sizes = _solve_each(np.ascontiguousarray(slopes), np.ascontiguousarray(misses))
-            lengths = np.abs(moves).max(axis=1)
+            # NumPy is slow to broadcast along a short last axis.
+            points = current.ravel() + np.tile(offsets, len(current))
+            images = self._move(points.reshape(-1, ndim)).reshape(ndim + 1, -1, ndim)
+            changes, misses = (
+                self.space.nearest(images[1:] - images[0]),
+                self.space.nearest(targets[active] - images[0]),
+            )
+            moves, sizes, lengths = _solve_each(changes / self.step, np.ascontiguousarray(misses))
             states[active] += (
                 moves * np.minimum(1, (TRUSTED if done else np.inf) * 2.0**done / lengths)[:, None] @ self.axes.T
             )
-            arrived = (lengths < max(ARRIVED, self.step)) & (done > 0 or not alike)
+            arrived = (lengths < max(self.arrived, self.step)) & (done > 0 or not alike)
             volumes[active[arrived]] = sizes[arrived] - unit
             if not (active := active[~arrived & (lengths < np.inf)]).size:
                 break
@@ -132,19 +138,21 @@ def _eliminate(work: Array) -> float:
 
 
 @compiled
-def _solve_each(matrices: Array, vectors: Array) -> tuple[Array, Array]:
-    """Each matrix's solution and log |determinant|. One matrix may serve all.
+def _solve_each(columns: Array, vectors: Array) -> tuple[Array, Array, Array]:
+    """For matrices as (column, n or 1, row): each one's solution, its log |determinant| and its largest entry.
 
     A singular one gives NaN, where NumPy would refuse them all.
     """
     count, ndim = vectors.shape
-    solutions, sizes, work = np.empty((count, ndim)), np.empty(count), np.empty((ndim, ndim + 1))
+    solutions, sizes, lengths = np.empty((count, ndim)), np.empty(count), np.zeros(count)
+    work = np.empty((ndim, ndim + 1))
     for entry in range(count):
         for row in range(ndim):
             work[row, ndim] = vectors[entry, row]
             for column in range(ndim):
-                work[row, column] = matrices[min(entry, len(matrices) - 1), row, column]
+                work[row, column] = columns[column, min(entry, columns.shape[1] - 1), row]
         sizes[entry] = np.log(abs(_eliminate(work)))
         for row in range(ndim):
-            solutions[entry, row] = work[row, ndim] / work[row, row]
-    return solutions, sizes
+            solutions[entry, row] = solution = work[row, ndim] / work[row, row]
+            lengths[entry] = max(lengths[entry], abs(solution)) if abs(solution) < np.inf else np.inf
+    return solutions, sizes, lengths
