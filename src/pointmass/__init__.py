@@ -22,6 +22,7 @@ from pointmass.likelihoods import (
 )
 from pointmass.outcome import Prediction
 from pointmass.prediction import predict
+from pointmass.regimes import Regimes
 from pointmass.simulation import Simulation, simulate
 from pointmass.smoothing import smooth
 from pointmass.updating import Update, update
@@ -45,6 +46,7 @@ __all__ = [
     "Poisson",
     "Prediction",
     "Profile",
+    "Regimes",
     "Simulation",
     "StudentVolatility",
     "System",

@@ -52,6 +52,13 @@ class LatticeFormula(NamedTuple):
     pair: list[dict[str, Any]]
 
 
+class RegimeParts(NamedTuple):
+    """What a filter's density is a mixture of: the logs of the regimes' probabilities, and each one's `pair`."""
+
+    shares: Array
+    pairs: list[list[dict[str, Any]]]
+
+
 FORMULAS = {"gaussian": GaussianFormula, "box": BoxFormula, "lattice": LatticeFormula}
 
 
@@ -79,6 +86,7 @@ class Density:
 
     # What is known beyond the values: a formula; and of a filter's own, its step, its time and the labels up to it.
     _formula: Any = None
+    _regimes: RegimeParts | None = None
     _step = 0
     _clock: Clock | None = None
     _labels: Any = None
@@ -176,6 +184,7 @@ class Density:
                 "values": None if unread else self.values,
                 "moments": vars(self).get("_moments"),
                 "formula": kind and (kind, tuple(self._formula)),
+                "regimes": self._regimes and tuple(self._regimes),
                 "periods": self._periods,
                 "step": self._step,
                 "clock": self._clock and tuple(self._clock),
@@ -196,6 +205,7 @@ class Density:
             state["clock"] and Clock(*state["clock"]),
             state["labels"],
         )
+        self._regimes = RegimeParts(*state["regimes"]) if state.get("regimes") else None
         if state["values"] is None:
             self._make_values = self._formula.values
         else:

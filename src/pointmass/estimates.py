@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
-from itertools import combinations
+from itertools import combinations, product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -93,6 +93,14 @@ class Estimates:
     predicted_quantiles : ndarray (T, q, m) or None
     work : Work or None
         What the run cost.
+    regimes : ndarray (T, r) or None
+        With `Regimes`: the probability of each. All the summaries above are of the state whatever its regime.
+    regime_means, regime_sds : ndarray (T, r, d) or None
+        Of the state given each regime, and NaN where that is impossible. They meet the tolerance while the regime's
+        probability is above a twentieth of it.
+    regime_names : tuple of str, or None
+    path_regimes : ndarray (paths, T) of int, or None
+        The regimes along `paths`.
 
     Examples
     --------
@@ -118,6 +126,11 @@ class Estimates:
     predicted_quantiles: Array | None = None
     residuals: Array | None = None
     work: Work | None = None
+    regimes: Array | None = None
+    regime_means: Array | None = None
+    regime_sds: Array | None = None
+    regime_names: tuple[str, ...] | None = None
+    path_regimes: Array | None = None
 
     def __post_init__(self) -> None:
         if self.errors is None:
@@ -174,12 +187,22 @@ class Estimates:
             kinds |= {label: self.quantiles[:, row] for row, label in enumerate(labels)}
             table |= {f"{name}_{kind}": values[:, axis] for kind, values in kinds.items()}
         table |= {f"cov_{names[a]}_{names[b]}": self.covs[:, a, b] for a, b in combinations(range(ndim), 2)}
+        table |= self._regime_columns(names)
         table |= {"log_likelihood": self.log_likelihoods, "error": self.errors}
         if self.predicted is not None and self.predicted_quantiles is not None and self.residuals is not None:
             kinds = {"predicted": self.predicted, "residual": self.residuals}
             kinds |= {f"predicted_{label}": self.predicted_quantiles[:, row] for row, label in enumerate(labels)}
             for entry, name in enumerate(axis_names(self.predicted.shape[1])):
                 table |= {f"z{name[1:]}_{kind}": values[:, entry] for kind, values in kinds.items()}
+        return table
+
+    def _regime_columns(self, names: Sequence[str]) -> dict[str, Array]:
+        if self.regimes is None or self.regime_means is None or self.regime_sds is None or not self.regime_names:
+            return {}
+        table = {f"regime_{regime}": self.regimes[:, row] for row, regime in enumerate(self.regime_names)}
+        for (row, regime), (axis, name) in product(enumerate(self.regime_names), enumerate(names)):
+            table[f"{name}_mean_in_{regime}"] = self.regime_means[:, row, axis]
+            table[f"{name}_sd_in_{regime}"] = self.regime_sds[:, row, axis]
         return table
 
     def to_frame(self, names: Sequence[str] | None = None) -> "DataFrame":
@@ -194,6 +217,7 @@ class Estimates:
         -------
         pandas.DataFrame
             T rows, with each axis's mean, sd, mode and quantiles, the covariances, `log_likelihood` and `error`.
+            With `Regimes`, also each one's probability, as `regime_calm`, and its moments, as `x_mean_in_calm`.
 
         Examples
         --------

@@ -13,12 +13,13 @@ from pointmass._engine.stretch import Stretch
 from pointmass._fixed_nodes.online import Online
 from pointmass._fixed_nodes.stepping import FixedNodes, refuse_beside_nodes
 from pointmass._fixed_nodes.whole_series import estimate
+from pointmass._inputs.by_regime import each_of
 from pointmass._inputs.by_step import for_filter, for_forecast, for_series, give
 from pointmass._inputs.labels import continued, joined
 from pointmass._inputs.series import Series, as_measurement, warn_of_no_unit
 from pointmass._inputs.steps import Incoming, Recorded, Step, later_step
 from pointmass._inputs.timeline import Timeline, TimeVaryingDynamics
-from pointmass._results.export import exported
+from pointmass._results.export import exported, regime_parts
 from pointmass._results.recording import Recorder
 from pointmass._results.runs import controller_for, require_likelihood, require_prior
 from pointmass._results.shortfalls import warn_of
@@ -38,6 +39,10 @@ from pointmass.updating import LogLikelihood
 
 LEVELS = (0.025, 0.5, 0.975)
 TOLERANCE = 1e-3
+STORED_OF_A_STEP = ("log_likelihood", "error", "mean", "cov", "regimes", "regime_means", "regime_sds")
+# With `Regimes`, a prior or a likelihood may be a list with one for each.
+Priors = Density | Sequence[Density]
+LogLikelihoods = LogLikelihood | Sequence[LogLikelihood]
 Nodes = int | Sequence[int] | None
 
 
@@ -60,15 +65,15 @@ class System(NamedTuple):
     array([[1.]])
     """
 
-    prior: Density
+    prior: Any
     dynamics: TimeVaryingDynamics
-    log_likelihood: LogLikelihood
+    log_likelihood: Any
 
 
 def run_filter(
-    prior: Density,
+    prior: Priors,
     dynamics: TimeVaryingDynamics,
-    log_likelihood: LogLikelihood,
+    log_likelihood: LogLikelihoods,
     measurements: ArrayLike,
     inputs: Any = None,
     rule: str | Rule = "auto",
@@ -90,7 +95,8 @@ def run_filter(
     ----------
     prior : Density
         The state at the first measurement.
-    dynamics : Dynamics, list of them, or a function of k that returns one
+    dynamics : Dynamics or Regimes, list of them, or a function of k that returns one
+        With `Regimes`, `prior` and `log_likelihood` may each be a list with one for each regime.
     log_likelihood : callable
         `log_likelihood(z, x, k)` takes x (n, d) and returns (n,). It is called several times a step.
     measurements : array_like (T,) or (T, m), Series or DataFrame
@@ -129,8 +135,8 @@ def run_filter(
     >>> result.means.round(3).tolist()
     [[9.091], [10.015]]
     """
-    require_likelihood(log_likelihood)
-    series, timeline = Series(measurements, inputs, times), Timeline(dynamics)
+    require_likelihood(log_likelihood, timeline := Timeline(dynamics))
+    series = Series(measurements, inputs, times)
     series.require_fit(timeline)
     log_likelihood = for_series(log_likelihood, series)
     if nodes is not None:
@@ -140,7 +146,9 @@ def run_filter(
         with progress_bar("filtering", len(series), "step", show=progress) as bar:
             steps = Recorded(series, timeline, stepper.space)
             return estimate(stepper, steps, 0, series.index, levels, keep_densities, bar)
-    controller = controller_for(prior, timeline, log_likelihood, rule, grid, tolerance, max_nodes, lookback)
+    controller = controller_for(
+        prior, timeline, log_likelihood, rule, grid, tolerance, max_nodes, lookback, first_input=series.first_input
+    )
     steps = Recorded(series, timeline, controller.model.space)
     recorder = Recorder(controller, steps, 0, levels, keep_densities, log_likelihood if check else None)
     with progress_bar("filtering", len(series), "step", show=progress) as bar:
@@ -149,17 +157,19 @@ def run_filter(
 
 
 def _on_fixed_nodes(
-    prior: Density, timeline: Timeline, log_likelihood: Any, rule: str | Rule, nodes: Nodes, **others: Any
+    prior: Any, timeline: Timeline, log_likelihood: Any, rule: str | Rule, nodes: Nodes, **others: Any
 ) -> FixedNodes:
+    if timeline.regimes:
+        raise InputError("Regimes do not run on fixed nodes; leave out nodes=, or limit them with max_nodes=")
     refuse_beside_nodes(**others)
     stepper = FixedNodes(prior, log_likelihood, rule, nodes)
-    if not (isinstance(timeline.dynamics, Sequence) and not timeline.dynamics):
+    if not timeline.is_empty:
         stepper.require_served(timeline.at(timeline.first))
     return stepper
 
 
 def forecast(
-    prior: Density,
+    prior: Priors,
     dynamics: TimeVaryingDynamics,
     steps: int | None = None,
     inputs: Any = None,
@@ -209,27 +219,30 @@ def forecast(
     >>> ahead.sds.round(2).tolist(), ahead.predicted_quantiles[1, 2].round(2).tolist()
     ([[2.24], [3.0]], [7.84])
     """
-    require_prior(prior)
-    stamps = None if times is None else _from_the_prior(as_stamps(times), prior._clock, steps)
+    start: Any = next(iter(each_of(prior)), prior)
+    require_prior(start)
+    stamps = None if times is None else _from_the_prior(as_stamps(times), start._clock, steps)
     steps = len(stamps) - 1 if steps is None and stamps is not None else steps
     require_integer("steps", steps, 1)
     assert steps is not None
-    timeline = _going_on(dynamics, prior._step, steps) if k is PRIORS_OWN or k is None else Timeline(dynamics, k)
+    timeline = _going_on(dynamics, start._step, steps) if k is PRIORS_OWN or k is None else Timeline(dynamics, k)
     if stamps is None:
-        labels = continued(prior._labels, steps)
-        if labels is not None and prior._clock and timeline.at(timeline.first).unit:
-            stamps = _from_the_prior(as_stamps(labels), prior._clock, steps)
+        labels = continued(start._labels, steps)
+        if labels is not None and start._clock and timeline.at(timeline.first).unit:
+            stamps = _from_the_prior(as_stamps(labels), start._clock, steps)
     else:
         given: Any = times
         labels = (given if hasattr(times, "tz") else stamps)[-steps:]
     series = Series(np.full(steps + 1, np.nan), inputs, stamps)
-    if prior._clock:
-        series.origin = prior._clock.origin
+    if start._clock:
+        series.origin = start._clock.origin
     series.require_fit(timeline)
     measurement = for_forecast(measurement, timeline.first, steps, labels)
     with progress_bar("forecasting", steps + 1, "step", show=progress) as bar:
         if nodes is None:
-            controller = controller_for(prior, timeline, None, rule, grid, tolerance, max_nodes, lookback)
+            controller = controller_for(
+                prior, timeline, None, rule, grid, tolerance, max_nodes, lookback, first_input=series.first_input
+            )
             ahead = Recorded(series, timeline, controller.model.space)
             recorder = Recorder(controller, ahead, timeline.first + 1, levels, keep_densities, measurement)
             controller.run(ahead, ahead.end, recorder, bar)
@@ -239,7 +252,7 @@ def forecast(
             stepper = _on_fixed_nodes(prior, timeline, None, rule, nodes, **others)
             ahead = Recorded(series, timeline, stepper.space)
             estimates = estimate(stepper, ahead, timeline.first + 1, labels, levels, keep_densities, bar)
-    estimates.last._labels = joined(prior._labels, estimates.last._labels)
+    estimates.last._labels = joined(start._labels, estimates.last._labels)
     return estimates
 
 
@@ -301,7 +314,7 @@ class Filter:
     Attributes
     ----------
     mean, sd : ndarray (d,)
-        Of the latest step, as are `cov` (d, d), `density` and `error`.
+        Of the latest step, as are `cov` (d, d), `density`, `regimes` and `error`.
     log_likelihood, log_likelihood_error : float
         Of all the measurements so far.
     steps : int
@@ -316,9 +329,9 @@ class Filter:
 
     def __init__(
         self,
-        prior: Density,
+        prior: Priors,
         dynamics: TimeVaryingDynamics,
-        log_likelihood: LogLikelihood,
+        log_likelihood: LogLikelihoods,
         rule: str | Rule = "auto",
         *,
         nodes: Nodes = None,
@@ -327,7 +340,8 @@ class Filter:
         lookback: int = LOOKBACK,
         grid: Grid | None = None,
     ) -> None:
-        require_likelihood(log_likelihood)
+        self._timeline = Timeline(dynamics)
+        require_likelihood(log_likelihood, self._timeline)
         log_likelihood = for_filter(log_likelihood)
         self._arguments: dict[str, Any] = {
             "prior": prior,
@@ -336,11 +350,18 @@ class Filter:
             "rule": rule,
         }
         self._arguments |= {"tolerance": tolerance, "max_nodes": max_nodes, "lookback": lookback, "grid": grid}
-        self._timeline = Timeline(dynamics)
         self._method: _Controlled | Online
         if nodes is None:
             controller = controller_for(
-                prior, self._timeline, log_likelihood, rule, grid, tolerance, max_nodes, lookback
+                prior,
+                self._timeline,
+                log_likelihood,
+                rule,
+                grid,
+                tolerance,
+                max_nodes,
+                lookback,
+                first_input=lambda: self._first_input,
             )
             self._method = _Controlled(controller, self._timeline)
         else:
@@ -348,13 +369,20 @@ class Filter:
             others = {"grid": grid, "max_nodes": max_nodes}
             self._method = Online(_on_fixed_nodes(prior, self._timeline, log_likelihood, rule, nodes, **others))
         self._input: Any = None
-        self._latest = FilterStep(None, 0.0, 0.0, prior, None)
+        self._first_input: Any = None
+        self._latest = FilterStep(None, 0.0, 0.0, each_of(prior)[0], None)
         self.steps = 0
 
     def __getstate__(self) -> dict[str, Any]:
         progress = self._method.progress()
         return versioned(
-            {"arguments": self._arguments, "progress": progress, "input": self._input, "latest": self._latest}
+            {
+                "arguments": self._arguments,
+                "progress": progress,
+                "input": self._input,
+                "first_input": self._first_input,
+                "latest": self._latest,
+            }
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -362,6 +390,7 @@ class Filter:
         Filter.__init__(self, **state["arguments"])
         self._method.restore(state["progress"])
         self._input, self._latest, self.steps = state["input"], state["latest"], self._method.steps
+        self._first_input = state.get("first_input")
         self._latest._step = max(self.steps - 1, 0)  # an unversioned one did not know it
 
     def step(self, z: Any, u: Any = None, time: Any = None, **values: Any) -> "FilterStep":
@@ -397,6 +426,8 @@ class Filter:
             density._step, density._clock = step.k, clock
             self._move_on(FilterStep(None, evidence, quadrature.error, density, clock), u)
             return self._latest
+        if not step.k and self._timeline.regimes:
+            self._first_input = copy(u)
         controller, stretch, warned = method.controller, method.take(step), self.error > method.controller.tolerance
         self._move_on(FilterStep(stretch, stretch.evidence[-1], stretch.errors[-1], controller.model.prior, clock), u)
         if not step.k:
@@ -449,6 +480,11 @@ class Filter:
         return self._latest.sd
 
     @property
+    def regimes(self) -> Array | None:
+        """(r,): the probability of each of the `Regimes`, once a step has been taken."""
+        return self._latest.regimes
+
+    @property
     def error(self) -> float:
         """Of the latest mean and sd, in sd."""
         return self._latest.error
@@ -477,12 +513,18 @@ class FilterStep:
         Of this measurement, given the earlier ones.
     error : float
         The estimated numerical error of the mean and sd, in sd.
+    regimes : ndarray (r,) or None
+        With `Regimes`, the probability of each. `regime_means` and `regime_sds` (r, d) are the state's given each.
 
     Examples
     --------
     >>> Filter(Density.gaussian(0, 8), Dynamics(1, 1), Measurement(1, 8)).step(1.0).sd.round(3)
     array([2.])
     """
+
+    regimes: Array | None = None
+    regime_means: Array | None = None
+    regime_sds: Array | None = None
 
     def __init__(self, state: Any, log_likelihood: float, error: float, prior: Density, clock: Clock | None) -> None:
         """`state` is the stretch that ends with this step, or None if `prior` is the density itself."""
@@ -492,6 +534,8 @@ class FilterStep:
             self.density = prior
             return
         self._step = state.first + len(state) - 1
+        if state.regimes is not None:
+            self.regimes, self.regime_means, self.regime_sds = (part[-1].copy() for part in state.regimes)
         if state.reported:
             self.mean, self.cov = state.reported[-1].mean.copy(), state.reported[-1].cov.copy()
         else:
@@ -501,7 +545,7 @@ class FilterStep:
     def density(self) -> Density:
         """The posterior."""
         density = self._state.reported or exported(self._state.held.pair, self._shape)
-        density._step, density._clock = self._step, self._clock
+        density._step, density._clock, density._regimes = self._step, self._clock, regime_parts(self._state.held)
         return density
 
     @lazy
@@ -520,11 +564,9 @@ class FilterStep:
         return np.sqrt(self.cov.diagonal())
 
     def __getstate__(self) -> dict[str, Any]:
-        state: dict[str, Any] = {
-            name: vars(self)[name] for name in ("log_likelihood", "error", "mean", "cov") if name in vars(self)
-        }
+        state: dict[str, Any] = {name: vars(self)[name] for name in STORED_OF_A_STEP if name in vars(self)}
         state["clock"] = self._clock and tuple(self._clock)
-        if "density" in vars(self) or self._state.reported:
+        if "density" in vars(self) or self._state.reported or self.regimes is not None:
             return versioned(state | {"density": self.density})
         pair = [density.as_arrays() for density in self._state.held.pair]
         return versioned(state | {"pair": pair, "shape": self._shape, "step": self._step})
@@ -532,8 +574,6 @@ class FilterStep:
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = migrated_step(state) if is_unversioned("FilterStep", state) else state
         self._clock = state["clock"] and Clock(*state["clock"])
-        vars(self).update(
-            {name: state[name] for name in ("log_likelihood", "error", "mean", "cov", "density") if name in state}
-        )
+        vars(self).update({name: state[name] for name in (*STORED_OF_A_STEP, "density") if name in state})
         if "pair" in state:
             self._state, self._shape, self._step = state_of(state["pair"]), state["shape"], state["step"]

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
@@ -70,6 +71,8 @@ def estimates_figure(
 ) -> Figure:
     """Each state over time, with its outer quantiles, or its densities if they were kept; in 2-D, also the plane.
 
+    With `Regimes`, a band below shows their probabilities.
+
     Parameters
     ----------
     estimates : Estimates
@@ -91,9 +94,15 @@ def estimates_figure(
     steps, ndim = estimates.means.shape
     names, (times, label) = names or axis_names(ndim), _time_axis(estimates, times)
     true_states = None if truth is None else np.reshape(truth, (steps, ndim))
-    figure = Figure(figsize=(9 + 4 * (ndim == 2), 1.6 + 2.1 * ndim), layout="constrained")
-    layout: Any = [[f"{axis}", f"{axis}", "plane"][: 2 + (ndim == 2)] for axis in range(ndim)]
-    panels: Any = figure.subplot_mosaic(layout)
+    rows, heights = [f"{axis}" for axis in range(ndim)], [2.1] * ndim
+    if switches := estimates.regimes is not None:
+        rows, heights = [*rows, "regimes"], [*heights, 0.9]
+    figure = Figure(figsize=(9 + 4 * (ndim == 2), 1.6 + sum(heights)), layout="constrained")
+    layout: Any = [[row, row, "plane"][: 2 + (ndim == 2)] for row in rows]
+    panels: Any = figure.subplot_mosaic(layout, height_ratios=heights)
+    if switches:
+        panels["regimes"].sharex(panels["0"])
+        _draw_regimes(panels["regimes"], times, estimates, label)
     for axis, name in enumerate(names):
         panel, means = panels[f"{axis}"], estimates.means[:, axis]
         period = 0.0 if estimates.periods is None else estimates.periods[axis]
@@ -113,7 +122,7 @@ def estimates_figure(
         if true_states is not None:
             shown = (true_states[:, axis] - start) % period + start if period else true_states[:, axis]
             panel.plot(times, shown, ".", color="crimson", markersize=4, label="truth")
-        panel.set(ylabel=plain(name), xlabel=label if axis == ndim - 1 else "")
+        panel.set(ylabel=plain(name), xlabel=label if axis == ndim - 1 and not switches else "")
         if period:
             panel.set_ylim(start, start + period)
     panels["0"].legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
@@ -126,6 +135,18 @@ def estimates_figure(
         plane.use_sticky_edges = False
         plane.set_title("means, and the last density")
     return figure
+
+
+def _draw_regimes(panel: Any, times: Any, estimates: Any, label: str) -> None:
+    """The probabilities, stacked."""
+    names, colours = estimates.regime_names, colormaps["Set2" if len(estimates.regime_names) <= 8 else "tab20"]
+    bands = panel.stackplot(
+        times, estimates.regimes.T, colors=colours(np.arange(len(names)) % colours.N), linewidth=0, step="mid"
+    )
+    panel.set(ylabel="probability", xlabel=label, ylim=(0, 1))
+    panel.legend(
+        bands, map(plain, names), frameon=False, ncols=min(len(names), 6), loc="lower left", bbox_to_anchor=(0, 1)
+    )
 
 
 def _time_axis(estimates: Any, times: Any) -> tuple[Any, str]:

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from pointmass._engine import decisions
 from pointmass._engine.controller import LOOKBACK, Controller
 from pointmass._engine.errors.moments import UNKNOWN
-from pointmass._engine.keeper import Keeper
 from pointmass._engine.smoother import backwards, draw_last
 from pointmass._engine.stretch import Cause, Stretch
 from pointmass._engine.tape import Tape
@@ -22,14 +21,12 @@ from pointmass._results.recording import Recorder
 from pointmass._results.runs import controller_for, require_likelihood
 from pointmass._runtime.compute import Array
 from pointmass._runtime.progress import progress as progress_bar
-from pointmass.density import Density
 from pointmass.errors import InputError, require_integer, require_number
 from pointmass.estimates import Estimates
-from pointmass.filtering import LEVELS, TOLERANCE
+from pointmass.filtering import LEVELS, TOLERANCE, LogLikelihoods, Priors
 from pointmass.grid import Grid
 from pointmass.learned.loading import as_rule
 from pointmass.rules import Rule
-from pointmass.updating import LogLikelihood
 
 # How often both passes are run at most, each time deeper and finer.
 PASSES = 3
@@ -40,9 +37,9 @@ BYTES_A_NUMBER = 200
 
 
 def smooth(
-    prior: Density,
+    prior: Priors,
     dynamics: TimeVaryingDynamics,
-    log_likelihood: LogLikelihood,
+    log_likelihood: LogLikelihoods,
     measurements: ArrayLike,
     inputs: Any = None,
     rule: str | Rule = "auto",
@@ -72,7 +69,8 @@ def smooth(
     nodes : None
         Only the filter runs on fixed nodes, so anything else is refused.
     paths : int
-        How many paths to draw from the joint posterior, as `result.paths` (paths, T, d).
+        How many paths to draw from the joint posterior, as `result.paths` (paths, T, d). With `Regimes`, their
+        regimes are `result.path_regimes` (paths, T).
     seed : int or numpy.random.Generator, optional
     memory : float
         Bytes for the filter's saved steps. Those that do not fit are computed again.
@@ -89,7 +87,7 @@ def smooth(
     >>> smoothed.means.round(3).tolist(), smoothed.paths.shape
     ([[1.0], [2.0]], (5, 2, 1))
     """
-    require_likelihood(log_likelihood)
+    require_likelihood(log_likelihood, timeline := Timeline(dynamics))
     if nodes is not None:
         raise InputError(
             "only the filter runs on fixed nodes; leave out nodes= to smooth, or limit them with max_nodes="
@@ -97,10 +95,12 @@ def smooth(
     require_integer("paths", paths, 0)
     require_number("memory", memory, above=0)
     as_rule(rule)
-    series, timeline = Series(measurements, inputs, times), Timeline(dynamics)
+    series = Series(measurements, inputs, times)
     series.require_fit(timeline)
     log_likelihood = for_series(log_likelihood, series)
-    controller = controller_for(prior, timeline, log_likelihood, "auto", grid, tolerance, max_nodes, lookback)
+    controller = controller_for(
+        prior, timeline, log_likelihood, "auto", grid, tolerance, max_nodes, lookback, first_input=series.first_input
+    )
     model, goal, steps = (
         controller.model,
         controller.goal.sharper(SHARPER),
@@ -109,7 +109,8 @@ def smooth(
     chosen = None if grid is None else Chosen(model, None)
     for _ in range(PASSES):
         controller = Controller(model, tolerance, goal, lookback)
-        controller.keeper = Keeper(model, tolerance, int(min(memory / BYTES_A_NUMBER, 1e9)))
+        assert controller.keeper is not None
+        controller.keeper.table_size = int(min(memory / BYTES_A_NUMBER, controller.keeper.table_size))
         recorder = Recorder(controller, steps, 0, levels, keep_densities, log_likelihood if check else None)
         with progress_bar("smoothing", 2 * len(series), "step", show=progress) as bar:
             tape, reach = _forward(recorder, memory, bar)
@@ -143,7 +144,8 @@ def _backward(
     estimates, last = recorder.estimates, recorder.controller.state
     assert last is not None
     shared_errors, filter_causes = _inherited(estimates.errors, recorder.causes)
-    states = np.empty((paths, *estimates.means.shape))
+    space = recorder.controller.model.space
+    states = np.empty((paths, len(estimates.means), space.ndim + bool(last.parts)))
     if paths:
         states[:, -1] = draw_last(last.held, paths, rng)
     for stretch, smoothed, causes in backwards(tape, last.held):
@@ -151,12 +153,12 @@ def _backward(
         errors = np.maximum(smoothed.errors, shared_errors[first:end])
         causes = np.where(causes == Cause.ROUGH, filter_causes[first:end], causes)
         reported = None if chosen is None else chosen.read_off(smoothed.densities, errors, causes)
-        recorder.write(first, smoothed.densities, reported, errors, causes)
+        recorder.write(first, smoothed.densities, reported, errors, causes, smoothed.regimes)
         if paths and first:
             states[:, first - 1 : end - 1] = smoothed.draw(states[:, end - 1], rng)
         bar.update(len(stretch))
-    space = recorder.controller.model.space
-    estimates.paths = np.clip(space.principal(states), *space.bounds.T) if paths else None
+    estimates.paths = np.clip(space.principal(states[:, :, : space.ndim]), *space.bounds.T) if paths else None
+    estimates.path_regimes = states[:, :, -1].astype(int) if paths and last.parts else None
 
 
 def _inherited(shared_errors: Array, causes: Array) -> tuple[Array, Array]:

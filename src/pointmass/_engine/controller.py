@@ -10,12 +10,13 @@ from pointmass._engine import decisions
 from pointmass._engine.corrected.choice import Corrector
 from pointmass._engine.decisions import Effort, Report
 from pointmass._engine.errors.moments import UNKNOWN
-from pointmass._engine.errors.tails import TailSums
 from pointmass._engine.goal import Goal
 from pointmass._engine.keeper import Keeper
 from pointmass._engine.planning import can_be_kept
 from pointmass._engine.single import Single
 from pointmass._engine.stretch import Cause, Evidence, Model, State, Stretch
+from pointmass._engine.switching.keeper import SwitchingKeeper
+from pointmass._engine.switching.single import SwitchingStep
 from pointmass._inputs.steps import Steps
 from pointmass._runtime.compute import EPSILON
 from pointmass._runtime.user_functions import calls_so_far
@@ -52,7 +53,7 @@ class Controller:
         self.model, self.tolerance, self.lookback, self.k = model, tolerance, lookback, k
         self.first_goal = self.goal = goal
         self.state: State | None = None
-        self.keeper: Keeper | None = Keeper(model, tolerance)
+        self.keeper: Keeper | None = (SwitchingKeeper if model.regimes else Keeper)(model, tolerance)
         self.corrector = Corrector(model)
         self.report: Record | None = None
         self.checkpoints, self.changed_at, self.effort = [Checkpoint(None, k)], k, Effort()
@@ -110,12 +111,14 @@ class Controller:
     def _take(self, steps: Steps, end: int) -> Stretch:
         if self.keeper is None:
             return Single(self.model, self.state, steps[self.k], self.goal)
-        if corrected := self.corrector.take(self.state, steps, self.k, self.goal):
+        if not self.model.regimes and (corrected := self.corrector.take(self.state, steps, self.k, self.goal)):
             return corrected
         most = min(end, self.checkpoints[-1].k + max(self.lookback, 1)) - self.k
         stretch: Stretch | None = self.state and self.keeper.take(self.state, steps, self.k, most, self.goal)
         if stretch is None:
-            stretch = Single(self.model, self.state, steps[self.k], self.goal)
+            stretch = (SwitchingStep if self.model.regimes else Single)(
+                self.model, self.state, steps[self.k], self.goal
+            )
             self.keeper.single_nodes = stretch.densities.lattice.size
         stretch.narrowest = np.minimum(stretch.narrowest, self.keeper.narrowest)
         return stretch
@@ -128,7 +131,7 @@ class Controller:
             then = math.inf if report.error > self.tolerance else then  # the steps after it inherit its error
             self.effort = self.effort._replace(out_of_nodes_at=report.k, accuracy_then=then)
         if decisions.is_outlier(float(stretch.gains[-1]), ndim):
-            _give_up_on_outlier(stretch, ndim)
+            _give_up_on_outlier(stretch)
             self.effort = self.effort._replace(given_up=True)  # the steps after it inherit its error
             return None
         # Out of nodes, deeper tails would only take nodes from the peak.
@@ -172,10 +175,10 @@ def _worst(stretch: Stretch) -> Report:
     return Report(stretch.first + row, float(errors[row]), Cause(stretch.causes[row]))
 
 
-def _give_up_on_outlier(stretch: Stretch, ndim: int) -> None:
+def _give_up_on_outlier(stretch: Stretch) -> None:
     stretch.errors[-1], stretch.causes[-1], stretch.shared_error = (
         max(stretch.errors[-1], UNKNOWN),
         Cause.OUTLIER,
         UNKNOWN,
     )
-    stretch.state = stretch.state._replace(tails=stretch.state.tails._replace(gains=TailSums.none(ndim).gains))
+    stretch.state = stretch.state.without_gains()

@@ -41,7 +41,7 @@ class Cost(NamedTuple):
 class Form(Enum):
     """Of an operator: the classes of `operators.matrices`."""
 
-    BY_AXIS, PRODUCTS, PATCHES, SPARSE, DENSE = range(5)
+    BY_AXIS, PRODUCTS, PATCHES, SPARSE, DENSE, RESET, IDENTITY = range(7)
 
 
 class Shape(NamedTuple):
@@ -69,6 +69,8 @@ def kept_cost(shape: Shape, *, rebuilt: bool, substeps: float | None, squared: b
         Form.PATCHES: (bands, BAND_ENTRY * sources * box),
         Form.SPARSE: (SPARSE_ENTRY / BAND_ENTRY * box, SPARSE_ENTRY * size * box),
         Form.DENSE: (size, BAND_ENTRY * size**2),
+        Form.RESET: (1.0, BAND_ENTRY * size),
+        Form.IDENTITY: (0.0, 0.0),
     }[shape.form]
     build = NEW_OPERATOR + NEW_ENTRY * shape.pair_cost * a_source * size
     if substeps is not None and squared:

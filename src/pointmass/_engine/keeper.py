@@ -10,9 +10,10 @@ from pointmass._engine.kept import Kept, Place, place_on
 from pointmass._engine.kept_stretch import KeptStretch
 from pointmass._engine.lattices.needs import Needs, needs_of
 from pointmass._engine.planning import Plan, Planner, UnplannableError, can_be_kept
-from pointmass._engine.stretch import Model, State
+from pointmass._engine.stretch import Model, State, Stretch
 from pointmass._engine.trial import Trial
 from pointmass._inputs.steps import Steps
+from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
 
 # The most numbers in one table of a stretch, so that its tables stay in the processor's cache.
@@ -43,12 +44,12 @@ WIDEST_AFTER_SURGE = 2.0
 
 
 class Keeper:
-    def __init__(self, model: Model, tolerance: float, table_size: int = TABLE_SIZE) -> None:
+    def __init__(self, model: Model, tolerance: float) -> None:
         self.tolerance, self.last_error, self.surged_at = tolerance, 0.0, -1
-        self.model, self.table_size = model, min(table_size, TABLE_SIZE)
+        self.model, self.table_size = model, TABLE_SIZE
         self.kept: Kept | None = None
         self.cost = costs.Cost(0.0, 0.0, 0.0)
-        self.wanted: tuple[Needs, np.ndarray] | None = None
+        self.wanted: tuple[Needs, Array] | None = None
         """What the step that failed needs, and the origin from which that counts."""
         self.narrowest = np.full(model.space.ndim, np.inf)
         """The spacing that shows the narrowest spike of any trial."""
@@ -56,7 +57,7 @@ class Keeper:
         """The size of the last lattice that a step had to itself."""
         self.length, self.age, self.reviewed_at, self.pause, self.waiting = FIRST_STRETCH, 0, 0, 1, 0
 
-    def take(self, state: State, steps: Steps, first: int, most: int, goal: Goal) -> KeptStretch | None:
+    def take(self, state: State, steps: Steps, first: int, most: int, goal: Goal) -> Stretch | None:
         """Up to `most` steps from `first` on. None if the next one needs a lattice of its own."""
         if self.waiting or not can_be_kept(goal.depth) or state.held.is_corrected:
             self.waiting, self.wanted = max(self.waiting - 1, 0), None
@@ -65,8 +66,7 @@ class Keeper:
             if (place := self._place(state, steps, first, goal)) is None:
                 break
             count = max(min(most, self.length, self.table_size // place.kept.lattices[0].size), 1)
-            trial = Trial(self.model, state, place, steps, first, count)
-            stretch = self._before_surge(trial, KeptStretch(trial, trial.passed)) if trial.passed else None
+            trial, stretch = self._try(state, place, steps, first, count)
             self._learn_from(trial, count)
             if stretch:
                 self.last_error = float(stretch.errors[-1])
@@ -75,6 +75,16 @@ class Keeper:
                 break
         self.wanted, self.waiting, self.pause = None, self.pause - 1, min(2 * self.pause, LONGEST_PAUSE)
         return None
+
+    def _planner(self, state: State, steps: Steps, k: int, attempt: Attempt) -> Planner:
+        return Planner(self.model, state.held.pair[0], steps, k, attempt, self.kept)
+
+    def _carried(self, kept: Kept, origin: Array, state: State) -> Place | None:
+        return place_on(kept, origin, state.held)
+
+    def _try(self, state: State, place: Place, steps: Steps, first: int, count: int) -> tuple[Trial, Stretch | None]:
+        trial = Trial(self.model, state, place, steps, first, count)
+        return trial, self._before_surge(trial, KeptStretch(trial, trial.passed)) if trial.passed else None
 
     def _before_surge(self, trial: Trial, stretch: KeptStretch) -> KeptStretch | None:
         """The steps before the error leaps up, if a wider core may prevent that.
@@ -115,17 +125,12 @@ class Keeper:
             return place
         try:
             with np.errstate(all="ignore"):
-                attempt = Attempt(goal, self.model.grid, self.model.work)
-                planner = Planner(self.model, state.held.pair[0], steps, k, attempt, self.kept)
+                planner = self._planner(state, steps, k, Attempt(goal, self.model.grid, self.model.work))
                 if serves:
                     return self._reviewed(planner, state) or place
                 return self._laid_out(planner, state, min(steps.end - k, EXPECTED_LIFE))
-        except (
-            UnplannableError,
-            InputError,
-            np.linalg.LinAlgError,
-        ):  # a single step says what is wrong, if anything is
-            return None
+        except (UnplannableError, InputError, np.linalg.LinAlgError):
+            return None  # a single step says what is wrong, if anything is
 
     def _reviewed(self, planner: Planner, state: State) -> Place | None:
         """On a new lattice, if the density has shrunk so far that one is much cheaper."""
@@ -141,7 +146,7 @@ class Keeper:
         young, single = self.age * self.cost.step < YOUNG * self.cost.build, planner.single_cost(self.single_nodes)
         if old and old.goal == planner.goal and old.needs.covers(needs) and self._may_stay(planner, state, young):
             self.age = self.reviewed_at = 0
-            if place := place_on(old, planner.origin, state.held):
+            if place := self._carried(old, planner.origin, state):
                 return place
         options = [planner.with_margins(needs)]
         if old and young:
@@ -160,7 +165,7 @@ class Keeper:
 
     def _entered(self, planner: Planner, plan: Plan, state: State) -> Place | None:
         kept = planner.kept(plan)
-        if place := place_on(kept, planner.origin, state.held):
+        if place := self._carried(kept, planner.origin, state):
             self.kept, self.cost, self.age, self.reviewed_at = kept, plan.cost, 0, 0
             self.length = min(self.length, max(math.ceil(YOUNG * plan.cost.build / plan.cost.step), 1))
             self.model.work.layouts += 1

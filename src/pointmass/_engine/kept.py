@@ -11,7 +11,7 @@ from pointmass._engine.goal import Goal
 from pointmass._engine.lattices.needs import Needs
 from pointmass._engine.lattices.refining import CUT_BELOW
 from pointmass._engine.moves import Moves
-from pointmass._engine.stretch import Held
+from pointmass._engine.stretch import NO_SHARES, Held
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.log_density import LogDensity, Pair
 from pointmass._runtime.compute import Array
@@ -30,6 +30,8 @@ class Kept:
     goal: Goal
     needs: Needs
     """What it was laid out to offer."""
+    parts: tuple["Kept", ...] = ()
+    """With regimes: the same lattices with each one's operators."""
 
 
 class Place(NamedTuple):
@@ -40,6 +42,9 @@ class Place(NamedTuple):
     levels: list[Array]
     filtered: list[Array] | None = None
     """Of a smoothed pair, the levels that the filter had."""
+    parts: tuple["Place", ...] = ()
+    shares: Array = NO_SHARES
+    """These two are as in `Held`."""
 
     def pair(self) -> Pair:
         """On just the part of each lattice that holds it."""
@@ -51,7 +56,7 @@ class Place(NamedTuple):
 
     @property
     def held(self) -> Held:
-        return Held(self.pair, self)
+        return Held(self.pair, self, tuple(part.held for part in self.parts), self.shares)
 
 
 def place_on(kept: Kept, origin: Array, held: Held) -> Place | None:

@@ -30,6 +30,8 @@ CARRIED_WITHIN_SMOOTHER = 3.0
 class KeptStretch(Stretch):
     """The steps of a trial that passed, or only the first `count`."""
 
+    on_kept_lattice = True
+
     def __init__(self, trial: Trial, count: int) -> None:
         self.model, self.before, self.first, self.goal = trial.model, trial.before, trial.first, trial.goal
         self.kept, self.start, self.narrowest, self.tried = trial.kept, trial.place, trial.narrowest, len(trial.moves)
@@ -46,14 +48,13 @@ class KeptStretch(Stretch):
         self.predictions = [predicted[:count] for predicted in self.predictions]
         self.evidence, self.coarse_evidence = self.evidence[:count], self.coarse_evidence[:count]
         self.gains, self.far_gains = self.tails.gains[:count].max(axis=1), self.far_gains[:count]
-        self.densities, self.errors = self.tables[0], _differences(self.tables)
+        self.densities, self.errors = self.tables[0], differences(self.tables)
         self.causes = np.full(count, Cause.ROUGH, np.int8)
         origin = 0 * self.start.origin if self.densities.origins is None else self.densities.origins[-1]
         self.last = Place(self.kept, origin, [table.levels[-1].copy() for table in self.tables])
         self.state = State(self.last.held, self.tails.at(count - 1), self.before.substep if self.before else math.inf)
 
-    def shortened(self) -> "KeptStretch":
-        """Without its last step."""
+    def without_last(self) -> "KeptStretch":
         shorter = copy(self)
         shorter._cut_to(len(self) - 1)
         return shorter
@@ -63,7 +64,7 @@ class KeptStretch(Stretch):
         return Densities(self.kept.lattices[0], log_of_masses(masses), masses, self.densities.origins)
 
     def backward(self, smoothed: Held) -> Smoothed | None:
-        if (last := self._smoothed_last(smoothed)) is None:
+        if (last := self.smoothed_last(smoothed)) is None:
             return None
         tables, firsts, own = [], [], []
         for member, lattice in enumerate(self.kept.lattices):
@@ -76,9 +77,9 @@ class KeptStretch(Stretch):
         if not all(masses[0].any() for masses in own):
             return None
         before = Place(self.kept, self.start.origin, firsts, self.start.levels).held
-        return Smoothed(tables[0], _differences(tables), before, 0.0, Cause.ROUGH, partial(self._draw, own[0]))
+        return Smoothed(tables[0], differences(tables), before, 0.0, Cause.ROUGH, partial(self._draw, own[0]))
 
-    def _smoothed_last(self, smoothed: Held) -> Place | None:
+    def smoothed_last(self, smoothed: Held) -> Place | None:
         """From another kept lattice, only the later data's gain is carried over, since that is as smooth as the
         noise."""
         other: Place | None = smoothed.place
@@ -101,15 +102,19 @@ class KeptStretch(Stretch):
         origins = np.zeros((len(self), lattice.ndim)) if self.densities.origins is None else self.densities.origins
         after = after - origins[-1]
         for row in reversed(range(len(self))):
-            move, masses = self.moves[row], self.masses[0][row]
-            if move.kernel is not None and move.sources is not None:
-                nodes = np.flatnonzero(smoothed[row] > LEAST_SHARE)
-                levels = np.log(masses[nodes]) - (0.0 if move.log_kept is None else move.log_kept[nodes])
-                after = draw_sources(move.kernel, move.sources, move.factors, lattice, nodes, levels, after, rng)
-            elif not isinstance(move.operators[0], Identity):
-                after = draw_by_columns(move.operators[0], lattice, masses, after, rng)
-            states[:, row] = after
+            states[:, row] = after = self.draw_row(row, self.masses[0][row], smoothed[row], after, rng)
         return states + np.vstack([self.start.origin, origins[:-1]])
+
+    def draw_row(self, row: int, masses: Array, smoothed: Array, after: Array, rng: np.random.Generator) -> Array:
+        """The states before one step, given those `after` it. The step went from `masses`, which are now `smoothed`."""
+        move, lattice = self.moves[row], self.kept.lattices[0]
+        if isinstance(move.operators[0], Identity):
+            return after
+        if move.kernel is None or move.sources is None:
+            return draw_by_columns(move.operators[0], lattice, masses, after, rng)
+        nodes = np.flatnonzero(smoothed > LEAST_SHARE * smoothed.sum())
+        levels = np.log(masses[nodes]) - (0.0 if move.log_kept is None else move.log_kept[nodes])
+        return draw_sources(move.kernel, move.sources, move.factors, lattice, nodes, levels, after, rng)
 
     def recipe(self) -> Callable[[State | None, Steps], Stretch]:
         return partial(_again, self.model, self.kept, self.start.origin, self.first, len(self))
@@ -124,11 +129,15 @@ def _again(
     place = before and place_on(kept, origin, before.held)
     trial = before and place and Trial(model, before, place, steps, first, count)
     if not trial or trial.passed < count:
-        raise InputError(f"the model gave other values when step {first} was computed again; it must not be random")
+        raise not_as_before(first)
     return KeptStretch(trial, count)
 
 
-def _differences(tables: list[Densities]) -> Array:
+def not_as_before(k: int) -> InputError:
+    return InputError(f"the model gave other values when step {k} was computed again; it must not be random")
+
+
+def differences(tables: list[Densities]) -> Array:
     if len(tables) == 1:
         return np.zeros(len(tables[0]))
     return ERROR_A_DIFFERENCE * distance(tables[0].moments, tables[1].moments, tables[0].lattice.space)

@@ -129,6 +129,8 @@ class Moves:
     def _make(self, step: Step, key: Hashable, certain: bool, steady: bool) -> Move | None:
         if (located := self._located(step)) is None:
             return None
+        if located[0][0].holds_still:
+            return Move([Identity()] * len(self.lattices))
         # A function may read the step or the input, and yet give the same as before.
         content = _content(*located[0]) or key
         if content in self.stored:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pointmass._engine.operators.base import Operator
-from pointmass._runtime.compute import TINY, Array, compiled_reordering
+from pointmass._runtime.compute import TINY, Array, compiled_inner_reordering, compiled_reordering
 from pointmass._runtime.vector_math import log_of_mass, quick_exp
 
 
@@ -54,7 +54,7 @@ def filter_pass(operators: Sequence[Operator], start: Array, likelihood: Array, 
         return Filtered(masses, levels, predicted, predicted_levels, summary)
     for step, operator in enumerate(operators):
         predicted[step] = operator.forward(masses[step])
-        _update(step, predicted, likelihood, cut, predicted_levels, levels, masses, summary)
+        update(step, predicted, likelihood, cut, predicted_levels, levels, masses, summary)
     return Filtered(masses, levels, predicted, predicted_levels, summary)
 
 
@@ -63,16 +63,32 @@ def smoother_pass(operators: Sequence[Operator], masses: Array, predicted: Array
     smoothed = np.empty(masses.shape)
     smoothed[-1] = last
     for step in reversed(range(len(operators))):
-        smoothed[step] = operators[step].backward(_gains(smoothed[step + 1], predicted[step]), masses[step])
+        smoothed[step] = operators[step].backward(later_gains(smoothed[step + 1], predicted[step]), masses[step])
     return smoothed / np.maximum(smoothed.sum(axis=1, keepdims=True), TINY)
 
 
 @compiled_reordering
-def _gains(smoothed: Array, predicted: Array) -> Array:
+def later_gains(smoothed: Array, predicted: Array) -> Array:
     gains = np.empty(smoothed.size)
     for node in range(smoothed.size):
         gains[node] = smoothed[node] / predicted[node] if predicted[node] > TINY else 0.0
     return gains
+
+
+@compiled_inner_reordering
+def band_product(
+    starts: Array, lengths: Array, weights: Array, masses: Array, twice_round: Array, predicted: Array
+) -> None:
+    """`twice_round` is scratch space of twice the size, since on a ring a run may go past the last node."""
+    size = masses.size
+    for node in range(2 * size):
+        twice_round[node] = 0.0
+    for source in range(size):
+        mass, start = masses[source], np.uint64(starts[source])
+        for rank in range(np.uint64(lengths[source] if mass > 0 else 0)):
+            twice_round[start + rank] += mass * weights[source, rank]
+    for node in range(size):
+        predicted[node] = twice_round[node] + twice_round[size + node]
 
 
 @compiled_reordering
@@ -88,21 +104,14 @@ def _banded_pass(
     masses: Array,
     summary: Array,
 ) -> None:
-    size = masses.shape[1]
-    twice_round = np.empty(2 * size)  # on a ring, a run may go past the last node
+    twice_round = np.empty(2 * masses.shape[1])
     for step in range(len(predicted)):
-        twice_round.fill(0.0)
-        for source in range(size):
-            mass, start = masses[step, source], np.uint64(starts[source])
-            for rank in range(np.uint64(lengths[source] if mass > 0 else 0)):
-                twice_round[start + rank] += mass * weights[source, rank]
-        for node in range(size):
-            predicted[step, node] = twice_round[node] + twice_round[size + node]
-        _update(step, predicted, likelihood, cut, predicted_levels, levels, masses, summary)
+        band_product(starts, lengths, weights, masses[step], twice_round, predicted[step])
+        update(step, predicted, likelihood, cut, predicted_levels, levels, masses, summary)
 
 
 @compiled_reordering
-def _update(
+def update(
     step: int,
     predicted: Array,
     likelihood: Array,

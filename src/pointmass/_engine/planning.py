@@ -14,7 +14,7 @@ from pointmass._engine.lattices.marks import AIM, mark
 from pointmass._engine.lattices.needs import CORE_LEVEL, Needs, hull, needs_of, turned
 from pointmass._engine.moves import Motion, Moves
 from pointmass._engine.operators.base import PLAIN_DEPTH
-from pointmass._engine.operators.building import axis_lines
+from pointmass._engine.operators.building import axis_lines, forgets
 from pointmass._engine.operators.kernels import Kernel, Sources
 from pointmass._engine.operators.matrices import MOST_BANDS
 from pointmass._engine.operators.powers import MOST_SQUARED
@@ -63,20 +63,37 @@ class Plan(NamedTuple):
     cost: Cost
 
 
+class Sampled(NamedTuple):
+    """Where the kernel sends some points that are spread over the future lattice."""
+
+    samples: Lattice
+    sources: Sources
+
+
 class UnplannableError(Exception):
     """No kept lattice can take this step."""
 
 
 class Planner:
     """For the step `k` from `density`. An `earlier` lattice keeps its directions and its sub-step if they still
-    serve."""
+    serve. The planner of one regime takes its origin and its directions from a `leader`."""
 
     def __init__(
-        self, model: Model, density: LogDensity, steps: Steps, k: int, attempt: Attempt, earlier: Kept | None
+        self,
+        model: Model,
+        density: LogDensity,
+        steps: Steps,
+        k: int,
+        attempt: Attempt,
+        earlier: Kept | None,
+        leader: "Planner | None" = None,
+        *,
+        may_travel: bool = True,
     ) -> None:
         self.model, self.steps, self.step, self.attempt, self.goal = model, steps, steps[k], attempt, attempt.goal
         self.space, self.mean = model.space, density.moments[0]
-        self.motion, self.origin = self._motion(density, earlier)
+        self.motion, origin = self._motion(density, earlier, may_travel)
+        self.origin: Array = leader.origin if leader else origin
         self.density = LogDensity(density.lattice.shifted(-self.origin), density.logs) if self.origin.any() else density
         if (transition := self.motion.transition(self.step, self.space)) is None:
             raise UnplannableError
@@ -84,7 +101,9 @@ class Planner:
             kernel_for(transition, self.density, attempt),
             isinstance(transition, LinearTransition),
         )
-        self.frame = Lattice(density.lattice.axes, self._basis(earlier), self.space)
+        self.frame: Lattice = (
+            leader.frame if leader else Lattice(density.lattice.axes, self._basis(earlier), self.space)
+        )
         self.continues = (
             earlier is not None
             and earlier.moves.motion == self.motion
@@ -92,7 +111,7 @@ class Planner:
         )
         self.needs = self._needs()
 
-    def _motion(self, density: LogDensity, earlier: Kept | None) -> tuple[Motion, Array]:
+    def _motion(self, density: LogDensity, earlier: Kept | None, may_travel: bool) -> tuple[Motion, Array]:
         step, space, still = self.step, self.space, np.zeros(self.space.ndim)
         assert step.dynamics is not None
         if step.span is not None and (step.dynamics._functions or not self.steps.few_intervals):
@@ -101,7 +120,7 @@ class Planner:
             length, before = self._substep(density), earlier and earlier.moves.motion.substep
             return Motion(False, before if before and length / 4 < before < 2 * length else length), still
         transition = step.transition(space)
-        if not isinstance(transition, LinearTransition) or space.has_bounds:
+        if not (may_travel and isinstance(transition, LinearTransition)) or space.has_bounds:
             return Motion(False), still
         # A stable f without input keeps the state about zero, where the likelihood's table holds still.
         stable = not transition.offset.any() and np.abs(np.linalg.eigvals(transition.matrix)).max() < 1
@@ -190,26 +209,27 @@ class Planner:
     def plan(self, needs: Needs) -> Plan | None:
         """None if it takes more nodes than the budget has."""
         needs, budget = self.clipped(needs), self.goal.max_nodes
-        even = needs.span if self.kernel.gaussian else needs.core
+        if (asked := self._demands(needs)) is None:
+            return None
+        growth = GROWTH * min(self.goal.accuracy / GRADED_ACCURACY, 1) ** (1 / 3)
+        lattice = self.frame.with_axes([lay_axis(demand, budget, growth=growth) for demand in asked[0]])
+        return Plan(lattice, needs, self._cost(lattice, asked[1])) if lattice.size < budget else None
+
+    def _demands(self, needs: Needs) -> tuple[list[Demand], list[Sampled]] | None:
+        """One for each axis. None if they are surely beyond the budget."""
+        even, budget = needs.span if self.kernel.gaussian else needs.core, self.goal.max_nodes
         counts = np.diff(even)[:, 0] / needs.spacing
         if not (counts.prod() < budget and (needs.spacing > LEAST_SPACING * np.abs(even).max(axis=1)).all()):
             return None
         samples = self._samples(even, counts)
         sources = _located(self.kernel, samples.points)
         spacings = self._spacings(samples, sources, needs)
-        if (
-            not math.prod([(axis.weights / own).sum() for axis, own in zip(samples.axes, spacings, strict=True)])
-            < budget
-        ):
+        size = math.prod([(axis.weights / own).sum() for axis, own in zip(samples.axes, spacings, strict=True)])
+        if not size < budget:
             return None
-        growth = GROWTH * min(self.goal.accuracy / GRADED_ACCURACY, 1) ** (1 / 3)
-        axes = [
-            lay_axis(self._demand(index, samples, own, needs), budget, growth=growth)
-            for index, own in enumerate(spacings)
+        return [self._demand(index, samples, own, needs) for index, own in enumerate(spacings)], [
+            Sampled(samples, sources)
         ]
-        if (lattice := self.frame.with_axes(axes)).size >= budget:
-            return None
-        return Plan(lattice, needs, self._cost(lattice, samples, sources))
 
     def _samples(self, box: Array, counts: Array) -> Lattice:
         most = (
@@ -229,7 +249,7 @@ class Planner:
         # The product of density and kernel is sharper than either. The kernel must also add up over its targets.
         as_source = 1 / np.hypot(across / goal.stride, AIM / needs.spacing)
         as_target = goal.stride * fineness * widths_along(sources.covs, samples.matrix)
-        wanted = np.minimum(np.minimum(as_source, as_target), needs.spacing)
+        wanted = np.minimum(np.where(self.kernel.holds_still, np.inf, np.minimum(as_source, as_target)), needs.spacing)
         if not self.linear:
             coordinates = samples.spread([axis.nodes for axis in samples.axes])
             own = self.needs.span if self.kernel.gaussian else self.needs.core
@@ -259,9 +279,9 @@ class Planner:
         span = short_of(limits, low, high, GAP_TO_LIMIT * self.goal.accuracy * float(spacings.min()))
         return Demand(intervals_of(edges, spacings), span, limits, period)
 
-    def _cost(self, lattice: Lattice, samples: Lattice, sources: Sources) -> Cost:
+    def _cost(self, lattice: Lattice, sampled: list[Sampled]) -> Cost:
         assert self.step.dynamics is not None
-        counts, kernel = np.array(lattice.shape, float), self.kernel
+        (samples, sources), counts, kernel = sampled[0], np.array(lattice.shape, float), self.kernel
         occupied = reached = counts
         if kernel.light:
             cells = np.array([np.median(axis.weights) for axis in lattice.axes])
@@ -281,6 +301,10 @@ class Planner:
 
     def _form(self, samples: Lattice, sources: Sources, rebuilt: bool) -> Form:
         """The one that `operators.building.build` will choose."""
+        if self.kernel.holds_still:
+            return Form.IDENTITY
+        if not rebuilt and forgets(self.kernel, sources):
+            return Form.RESET
         factors = self.kernel.factors(sources, samples) if samples.ndim <= MOST_BANDS else None
         if factors is None:
             return Form.SPARSE if self.kernel.gaussian and not self.space.has_periods else Form.DENSE

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pointmass._engine.corrected.step import CorrectedStep, draw_from
-from pointmass._engine.kept_stretch import KeptStretch
+from pointmass._engine.corrected.step import draw_from
 from pointmass._engine.operators.sampling import LEAST_SHARE, draw_nodes
 from pointmass._engine.single import Single, difference
 from pointmass._engine.stretch import Cause, Held, Smoothed, Stretch
+from pointmass._engine.switching.single import SwitchingStep
 from pointmass._engine.tape import Tape
 from pointmass._numerics.corrected import Corrected
 from pointmass._runtime.compute import Array
@@ -39,14 +39,21 @@ def backwards(tape: Tape, last: Held) -> Iterator[tuple[Stretch, Smoothed, Array
 
 def _split(stretch: Stretch, tape: Tape) -> list[Stretch]:
     """What follows a stretch may pin its last step down more sharply than its lattice can show."""
-    assert isinstance(stretch, KeptStretch | CorrectedStep)
-    earlier = [stretch.shortened()] if isinstance(stretch, KeptStretch) and len(stretch) > 1 else []
+    earlier = [stretch.without_last()] if len(stretch) > 1 else []
     before, step = earlier[0].state if earlier else stretch.before, tape.steps[stretch.first + len(stretch) - 1]
-    return [*earlier, Single(stretch.model, before, step, stretch.goal)]
+    return [*earlier, (SwitchingStep if stretch.model.regimes else Single)(stretch.model, before, step, stretch.goal)]
 
 
 def draw_last(held: Held, count: int, rng: np.random.Generator) -> Array:
-    """(count, d) from the posterior of the last step."""
+    """(count, d) from the posterior of the last step. With regimes, each state has its regime as one more column."""
+    if held.parts:
+        regimes, states = (
+            rng.choice(len(held.parts), count, p=np.exp(held.shares[0])),
+            np.empty((count, held.pair[0].lattice.ndim)),
+        )
+        for regime in np.unique(regimes).tolist():
+            states[regimes == regime] = draw_last(held.parts[regime], int(np.sum(regimes == regime)), rng)
+        return np.column_stack([states, regimes])
     if isinstance(density := held.pair[0], Corrected):
         return draw_from(density, count, rng)
     nodes = np.flatnonzero(density.masses > LEAST_SHARE)

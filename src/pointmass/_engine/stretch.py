@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -27,6 +27,7 @@ from pointmass.grid import Grid
 # If an error goes as the square of the spacing, as at a kink, the fine density's is this many times the difference
 # of the pair. For a smooth density it is far less.
 ERROR_A_DIFFERENCE = 1 / (THINNING**2 - 1)
+NO_SHARES = np.zeros((1, 0))
 
 
 class Cause(IntEnum):
@@ -44,6 +45,11 @@ class Model:
     work: Work
     known: Array | None = None
     """(d,): the start on the axes for which `prior` stands in for a variance of zero, and NaN on the others."""
+    regimes: tuple["Model", ...] = ()
+    """With `Regimes`, a model for each, whose priors and likelihoods serve in place of this one's."""
+    names: tuple[str, ...] = ()
+    start: Callable[[], Array] = field(default=lambda: np.zeros(1))
+    """Gives the logs of the regimes' probabilities at the first step."""
 
     def write_known_start(self, cov: Array, *states: Array) -> None:
         """Puts the start itself in place of its stand-in, in a covariance (d, d) and in `states` (..., d)."""
@@ -56,10 +62,17 @@ class Model:
 
 
 class Held:
-    """The pair of densities at one step. One on a kept lattice also has its `place` there, and is made when read."""
+    """The pair of densities at one step. One on a kept lattice also has its `place` there, and is made when read.
 
-    def __init__(self, make: Callable[[], Pair], place: Any = None) -> None:
-        self._make, self.place = make, place
+    With regimes, it is the mixture of `parts`, whose probabilities have the logs `shares` (members, r).
+    """
+
+    def __init__(
+        self, make: Callable[[], Pair], place: Any = None, parts: tuple["Held", ...] = (), shares: Array = NO_SHARES
+    ) -> None:
+        self._make, self.place, self.parts, self.shares = make, place, parts, shares
+        self.counted = shares[0] > -np.inf
+        """Which regimes must be held accurately."""
 
     @classmethod
     def of(cls, pair: Pair) -> "Held":
@@ -72,7 +85,7 @@ class Held:
     @property
     def is_corrected(self) -> bool:
         """Whether each density is a Gaussian times a correction."""
-        return self.place is None and isinstance(self.pair[0], Corrected)
+        return self.place is None and any(isinstance(own.pair[0], Corrected) for own in self.parts or [self])
 
 
 class Evidence(NamedTuple):
@@ -94,6 +107,20 @@ class State(NamedTuple):
     evidence: Evidence = Evidence()
     reported: Density | None = None
     """What the user gets instead, on a grid of their own or from a rule of their choice."""
+    parts: tuple["State", ...] = ()
+    """Of each regime."""
+
+    def without_gains(self) -> "State":
+        tails = self.tails._replace(gains=np.zeros(self.tails.gains.size))
+        return self._replace(tails=tails, parts=tuple(part.without_gains() for part in self.parts))
+
+
+class RegimeRows(NamedTuple):
+    """With a row a step."""
+
+    probabilities: Array
+    means: Array
+    sds: Array
 
 
 class Smoothed(NamedTuple):
@@ -107,12 +134,17 @@ class Smoothed(NamedTuple):
     """Of `before`, with its cause."""
     cause: Cause
     draw: Callable[[Array, np.random.Generator], Array]
-    """From states (n, d) at the stretch's last step, those (n, T, d) at the step before each of its steps."""
+    """From states (n, d) at the stretch's last step, those (n, T, d) at the step before each of its steps.
+
+    With regimes, a state has its regime as one more column.
+    """
+    regimes: RegimeRows | None = None
 
 
 class Stretch(ABC):
     """The steps from `first` on, which were taken from the state `before`. Arrays have an entry a step."""
 
+    model: Model
     first: int
     goal: Goal
     before: State | None
@@ -130,6 +162,8 @@ class Stretch(ABC):
     """(d,): the spacing that shows the narrowest spike that was seen."""
     shared_error = 0.0
     reported: list[Density] | None = None
+    regimes: RegimeRows | None = None
+    on_kept_lattice = False
 
     def __len__(self) -> int:
         return len(self.errors)
@@ -137,6 +171,14 @@ class Stretch(ABC):
     @abstractmethod
     def predicted(self) -> Densities:
         """Each step's state given the earlier measurements."""
+
+    def predicted_by_regime(self) -> tuple[Array, list[Densities]]:
+        """The same for each regime, and their probabilities (T, r)."""
+        return np.ones((len(self), 1)), [self.predicted()]
+
+    def without_last(self) -> "Stretch":
+        """Only for a stretch of several steps."""
+        raise NotImplementedError
 
     @abstractmethod
     def backward(self, smoothed: Held) -> Smoothed | None:

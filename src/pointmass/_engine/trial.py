@@ -29,23 +29,27 @@ GRADED_WIDTH, GRADED_MASS = 3.0, 0.5
 class Trial:
     """The filter pass over some steps, and the estimates of its errors. `passed` steps from the first are sound."""
 
+    moves: list[Move]
+
     def __init__(self, model: Model, before: State, place: Place, steps: Steps, first: int, count: int) -> None:
-        self.model, self.before, self.place, self.first, kept = model, before, place, first, place.kept
-        self.kept, self.lattice, self.goal, self.passed = kept, kept.lattices[0], kept.goal, 0
-        self.wanted: Needs | None = None
-        self.moves: list[Move] = []
-        self.narrowest = np.full(self.lattice.ndim, np.inf)
+        self._begin(model, before, place, first)
         try:
             with np.errstate(all="ignore"):
                 self._prepare(steps, count)
-        except (
-            Exception
-        ):  # a single step knows where a function need not be defined, and says what is wrong if it must be
+        # A single step knows where a function need not be defined, and says what is wrong if it must be.
+        except Exception:
             self.moves = []
         if self.moves:
             with np.errstate(all="ignore"):
                 self._filter()
                 self._judge()
+
+    def _begin(self, model: Model, before: State, place: Place, first: int) -> None:
+        self.model, self.before, self.place, self.first, kept = model, before, place, first, place.kept
+        self.kept, self.lattice, self.goal, self.passed = kept, kept.lattices[0], kept.goal, 0
+        self.wanted: Needs | None = None
+        self.moves = []
+        self.narrowest = np.full(self.lattice.ndim, np.inf)
 
     def _prepare(self, steps: Steps, count: int) -> None:
         kept, likelihood = self.kept, self.model.likelihood
@@ -55,35 +59,44 @@ class Trial:
             origins = steps.origins(self.first, count, self.place.origin)
             self.origins = origins if origins.any() else None
         self.z, seen = steps.measurements(self.first, count)
-        self.entries = np.count_nonzero(self.z.reshape(count, -1) == self.z.reshape(count, -1), axis=1) * bool(
-            likelihood
-        )
-        if likelihood is not None and seen.any():
-            self.likelihood = likelihood.tables(kept.lattices, self.origins, self.first, self.z, seen)
-        else:
-            self.likelihood = [np.zeros((count, lattice.size)) for lattice in kept.lattices]
+        flat = self.z.reshape(count, -1)
+        self.entries = np.count_nonzero(flat == flat, axis=1) * bool(likelihood)
+        self.likelihood = self._tables(seen)
+
+    def _tables(self, seen: Array) -> list[Array]:
+        if self.model.likelihood is None or not seen.any():
+            return [np.zeros((len(seen), lattice.size)) for lattice in self.kept.lattices]
+        return self.model.likelihood.tables(self.kept.lattices, self.origins, self.first, self.z, seen)
 
     def _filter(self) -> None:
-        self.passes: list[Filtered] = []
+        passes = []
         for member, (levels, cut) in enumerate(zip(self.place.levels, self.kept.moves.cuts, strict=True)):
             operators, start = [move.operators[member] for move in self.moves], plain(levels, cut)
-            self.passes.append(filter_pass(operators, start, self.likelihood[member], cut))
+            passes.append(filter_pass(operators, start, self.likelihood[member], cut))
+        self.take(passes)
+
+    def take(self, passes: list[Filtered]) -> None:
+        self.passes = passes
         self.densities = [
             Densities(lattice, found.levels, found.masses[1:], self.origins)
-            for lattice, found in zip(self.kept.lattices, self.passes, strict=True)
+            for lattice, found in zip(self.kept.lattices, passes, strict=True)
         ]
 
-    def _judge(self) -> None:
+    def _judge(self, discounted: Array | float = 0.0) -> None:
+        """`discounted` is as in `Fits`. A row that has a discount passes in any case."""
         fine, lattice, goal = self.passes[0], self.lattice, self.goal
         predicted, (evidence, fit, landed, best) = fine.predicted_levels - lattice.log_weights, fine.summary.T.copy()
         drop = predicted.max(axis=1) - landed + fine.masses[1:] @ lattice.log_weights
         likelihood, concave = self.model.likelihood, is_concave(lattice, self.likelihood[0])
-        fits = Fits(self.entries, evidence, fit, drop, best, concave, likelihood.usual_misfit if likelihood else 0.0)
+        entries, counted = self.entries * (evidence > -np.inf), np.equal(discounted, 0.0)
+        fits = Fits(
+            entries, evidence, fit, drop, best, concave, likelihood.usual_misfit if likelihood else 0.0, discounted
+        )
         self.tails = follow(self.before.tails, lattice.columns, predicted, self.likelihood[0], fits, goal.depth)
         headroom = np.where(concave, -np.inf, self.tails.best + ABOVE_BEST - evidence)
         self.marks = marks = mark(self.densities[0], fine.predicted_levels + headroom[:, None], goal, kept=True)
         held = marks.passed & self._sound() & self._holds_predictions() & self._stays_in_core()
-        failed = np.flatnonzero(~held | self._misses_spike())
+        failed = np.flatnonzero((~held | self._misses_spike()) & counted)
         self.passed = int(failed[0]) if failed.size else len(self.moves)
         self._look_between_nodes(marks)
         if not failed.size or held[self.passed] or not evidence[self.passed] > -np.inf:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pointmass._inputs.by_regime import each_of, for_each_regime
 from pointmass._inputs.labels import dates_of
 from pointmass._inputs.series import Series
 from pointmass._numerics.distributions import is_univariate
@@ -21,6 +22,7 @@ def _by_step(sensor: Any) -> dict[str, per_step]:
     return sensor._by_step if isinstance(sensor, Sensor) else {}
 
 
+@for_each_regime
 def for_series(sensor: Any, series: Series) -> Any:
     """The sensor with one value for each step of `series`. Any other likelihood is returned as it is."""
     found = {}
@@ -97,6 +99,7 @@ def _checked(sensor: Sensor, name: str, values: per_step) -> per_step:
     return values
 
 
+@for_each_regime
 def for_forecast(sensor: Any, k: int, steps: int, labels: Any) -> Any:
     """For the `steps` after step `k`. The values may be those of these steps alone, or of all from step 0 on."""
     found = {}
@@ -119,6 +122,7 @@ def for_forecast(sensor: Any, k: int, steps: int, labels: Any) -> Any:
     return sensor._with(found) if found else sensor
 
 
+@for_each_regime
 def for_filter(sensor: Any) -> Any:
     """A copy to which `give` may add."""
     found = {name: _checked(sensor, name, given._with(given.values)) for name, given in _by_step(sensor).items()}
@@ -127,12 +131,12 @@ def for_filter(sensor: Any) -> Any:
     return sensor._with(found) if found else sensor
 
 
-def give(sensor: Any, k: int, values: dict[str, Any], time: Any, *, measured: bool, oldest: int) -> None:
+def give(sensors: Any, k: int, values: dict[str, Any], time: Any, *, measured: bool, oldest: int) -> None:
     """Adds the values of step `k`, and forgets those from before the `oldest` step that may be redone."""
-    by_step = _by_step(sensor)
-    if unknown := set(values) - set(map(argument_of, by_step)):
-        raise unknown_name("per_step value of the measurement:", unknown.pop(), set(map(argument_of, by_step)))
-    for name, own in by_step.items():
+    by_step = [(sensor, name, own) for sensor in each_of(sensors) for name, own in _by_step(sensor).items()]
+    if unknown := set(values) - (known := {argument_of(name) for _, name, _ in by_step}):
+        raise unknown_name("per_step value of the measurement:", unknown.pop(), known)
+    for sensor, name, own in by_step:
         if argument_of(name) in values:
             value = values[argument_of(name)]
             own.given[k] = _one_value(sensor, name, _limit(value, name) if name in LIMITS else value)

@@ -52,6 +52,9 @@ class Series:
     def __len__(self) -> int:
         return len(self.values)
 
+    def first_input(self) -> Any:
+        return self.inputs[0] if self.inputs is not None and len(self.inputs) else None
+
     def require_fit(self, timeline: Timeline) -> None:
         """Refuses dynamics that are too few, and warns of times that they would misread."""
         dynamics, steps = timeline.dynamics, len(self) - 1
@@ -59,7 +62,7 @@ class Series:
             raise InputError(f"dynamics must have one entry for each of the {steps} predictions")
         if steps and self.stamps is not None:
             warn_of_no_unit(timeline.at(timeline.first), self.stamps)
-        if not (isinstance(dynamics, Dynamics) and dynamics.unit is None):
+        if not (timeline.is_steady and timeline.at(0).unit is None):
             return
         stamps = np.asarray(self.index, float) if self.stamps is None and looks_like_years(self.index) else self.stamps
         if stamps is not None and (stamps[1:] < stamps[:-1]).any():

@@ -3,7 +3,8 @@
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from copy import copy
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from pointmass._runtime.compute import Array, compiled
 from pointmass._runtime.lazy import lazy
 from pointmass.dynamics import Dynamics
 from pointmass.errors import InputError
+from pointmass.regimes import Regimes
 
 # With no more different intervals than this, each is worth an operator of its own.
 FEW_INTERVALS = 8
@@ -31,6 +33,11 @@ class Step(NamedTuple):
     dynamics: Dynamics | None = None
     u: Any = None
     span: tuple[float, float] | None = None
+    regimes: Regimes | None = None
+    """If the state switches. `dynamics` are then those of one regime."""
+
+    def of_regime(self, regime: int) -> "Step":
+        return self if self.regimes is None else self._replace(dynamics=self.regimes.dynamics[regime])
 
     def transition(self, space: Space) -> AnyTransition | None:
         if self.dynamics is None or (self.span and self.span[0] == self.span[1]):
@@ -47,18 +54,20 @@ def later_step(
     timeline: Timeline, space: Space, k: int, z: Any, u: Any, stamps: Sequence[Any] | None, origin: Any
 ) -> Step:
     """A step after the first. `stamps` are the times before and at it."""
-    dynamics = timeline.at(k - 1)
-    if dynamics is not timeline.dynamics:
-        own = dynamics.space(space.ndim)
+    given = timeline.given_at(k - 1)
+    dynamics, regimes = (given.dynamics[0], given) if isinstance(given, Regimes) else (given, None)
+    if given is not timeline.dynamics:
+        if len(regimes.names if regimes else ()) != timeline.regime_count:
+            raise InputError(f"the dynamics of step {k - 1} have another number of regimes than the first ones")
+        own = given.space(space.ndim)
         if (own.periods != space.periods).any() or (own.bounds != space.bounds).any():
             raise InputError(f"the dynamics of step {k - 1} have other periods or bounds than the first ones")
     if dynamics.unit is None:
-        return Step(k, z, dynamics, u)
+        return Step(k, z, dynamics, u, None, regimes)
     if stamps is None:
         raise InputError("continuous dynamics need the time of each step: give times=")
-    return Step(
-        k, z, dynamics, u, (elapsed(stamps[0], origin, dynamics.unit), elapsed(stamps[1], origin, dynamics.unit))
-    )
+    span = elapsed(stamps[0], origin, dynamics.unit), elapsed(stamps[1], origin, dynamics.unit)
+    return Step(k, z, dynamics, u, span, regimes)
 
 
 class Steps(ABC):
@@ -69,9 +78,19 @@ class Steps(ABC):
     same_dynamics: bool
     has_inputs: bool
     few_intervals: bool
+    regime = 0
 
     @abstractmethod
-    def __getitem__(self, k: int) -> Step: ...
+    def _step(self, k: int) -> Step: ...
+
+    def __getitem__(self, k: int) -> Step:
+        return self._step(k).of_regime(self.regime) if self.regime else self._step(k)
+
+    def of_regime(self, regime: int) -> Self:
+        """The same steps with that regime's dynamics."""
+        own = copy(self)
+        own.regime = regime
+        return own
 
     @abstractmethod
     def next_measurement(self, k: int) -> Any:
@@ -99,7 +118,12 @@ class Recorded(Steps):
     def __init__(self, series: Series, timeline: Timeline, space: Space) -> None:
         self.series, self.timeline, self.space = series, timeline, space
         self.first, self.end = timeline.first, timeline.first + len(series)
-        self.same_dynamics, self.has_inputs = isinstance(timeline.dynamics, Dynamics), series.inputs is not None
+        self.same_dynamics, self.has_inputs = timeline.is_steady, series.inputs is not None
+
+    def of_regime(self, regime: int) -> Self:
+        # These read the whole series, so the copies must not each compute them.
+        _ = self._offsets, self.series.stamps is not None and self.few_intervals
+        return super().of_regime(regime)
 
     @lazy
     def few_intervals(self) -> bool:
@@ -107,7 +131,7 @@ class Recorded(Steps):
         gaps = np.unique(np.diff(self.series.stamps)).astype(float)
         return len({duration_of((0.0, gap)) for gap in gaps[:: len(gaps) // 100 + 1].tolist()}) <= FEW_INTERVALS
 
-    def __getitem__(self, k: int) -> Step:
+    def _step(self, k: int) -> Step:
         series, row = self.series, k - self.first
         z = None if series.missing[row] else series.values[row]
         if not row:
@@ -153,10 +177,10 @@ class Incoming(Steps):
 
     def __init__(self, timeline: Timeline, space: Space) -> None:
         self.space, self.kept, self.intervals = space, dict[int, Step](), set[float]()
-        self.same_dynamics, self.has_inputs, self.few_intervals = isinstance(timeline.dynamics, Dynamics), False, True
+        self.same_dynamics, self.has_inputs, self.few_intervals = timeline.is_steady, False, True
         self.latest_z: Any = None
 
-    def __getitem__(self, k: int) -> Step:
+    def _step(self, k: int) -> Step:
         return self.kept[k]
 
     def next_measurement(self, k: int) -> Any:

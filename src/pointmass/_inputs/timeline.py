@@ -4,10 +4,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from pointmass._runtime.lazy import lazy
 from pointmass.dynamics import Dynamics
 from pointmass.errors import InputError
+from pointmass.regimes import Regimes
 
-TimeVaryingDynamics = Dynamics | Sequence[Dynamics] | Callable[[int], Dynamics]
+OneStep = Dynamics | Regimes
+TimeVaryingDynamics = OneStep | Sequence[OneStep] | Callable[[int], OneStep]
 
 
 @dataclass
@@ -21,9 +24,32 @@ class Timeline:
     def entry(self, k: int) -> int:
         return k - self.first + self.skipped
 
+    @property
+    def is_steady(self) -> bool:
+        return isinstance(self.dynamics, OneStep)
+
+    @property
+    def is_empty(self) -> bool:
+        return isinstance(self.dynamics, Sequence) and not self.dynamics
+
+    @lazy
+    def regimes(self) -> Regimes | None:
+        """Those of the first step, if the state switches."""
+        found = None if self.is_empty else self.given_at(self.first)
+        return found if isinstance(found, Regimes) else None
+
+    @property
+    def regime_count(self) -> int:
+        return len(self.regimes.names) if self.regimes else 0
+
     def at(self, k: int) -> Dynamics:
+        """With regimes, those of the first, whose space and unit of time all share."""
+        found = self.given_at(k)
+        return found.dynamics[0] if isinstance(found, Regimes) else found
+
+    def given_at(self, k: int) -> OneStep:
         found: Any = self.dynamics
-        if isinstance(found, Dynamics):
+        if isinstance(found, OneStep):
             return found
         if isinstance(found, Sequence):
             if self.entry(k) >= len(found):
@@ -31,8 +57,9 @@ class Timeline:
             found = found[self.entry(k)]
         elif callable(found):
             found = found(k)
-        if not isinstance(found, Dynamics):
+        if not isinstance(found, OneStep):
             raise InputError(
-                f"dynamics must be a Dynamics, a list of them, or a function of k that returns one, not {found!r}"
+                "dynamics must be a Dynamics or Regimes, a list of them, or a function of k that returns one, "
+                f"not {found!r}"
             )
         return found

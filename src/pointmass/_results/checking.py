@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from pointmass._engine.stretch import Stretch
 from pointmass._numerics.densities import Densities
 from pointmass._results.family_checks import Mixed, mix
 from pointmass._results.residuals import AdditiveChecker, Expectations
@@ -26,6 +27,9 @@ class Checker:
             )
         self.sensor, self.levels = sensor, levels
         self.additive = AdditiveChecker(sensor, levels) if isinstance(sensor, Measurement) else None
+
+    def of_stretch(self, stretch: Stretch, z: Array) -> Expectations:
+        return self(stretch.predicted(), stretch.first, z)
 
     def __call__(self, predicted: Densities, first: int, z: Array | None) -> Expectations:
         """For the steps from `first` on. `z` has a row for each, with NaN for what is missing."""

@@ -9,6 +9,7 @@ import numpy as np
 from pointmass._engine.goal import for_dimension
 from pointmass._engine.lattices.refining import CUT_BELOW
 from pointmass._engine.lattices.sketches import NEARLY_ROUND
+from pointmass._engine.stretch import Held
 from pointmass._numerics.axes import OPEN, Axis
 from pointmass._numerics.corrected import Corrected
 from pointmass._numerics.densities import Densities
@@ -16,7 +17,7 @@ from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.log_density import LogDensity, Pair
 from pointmass._numerics.space import Space
 from pointmass._runtime.compute import Array
-from pointmass.density import Density, LatticeFormula
+from pointmass.density import Density, LatticeFormula, RegimeParts
 from pointmass.grid import Grid
 
 # The most nodes that such a grid gets unasked, in 1-D, 2-D and beyond.
@@ -84,6 +85,12 @@ def exported(pair: Pair, shape: tuple[int, ...]) -> Density:
     density = _deferred(lambda: pair[0], pair[0].moments, shape, pair[0].lattice.space)
     density._formula = formula_of(pair)
     return density
+
+
+def regime_parts(held: Held) -> RegimeParts | None:
+    return (
+        RegimeParts(held.shares[0].copy(), [formula_of(part.pair).pair for part in held.parts]) if held.parts else None
+    )
 
 
 def formula_of(pair: Pair) -> LatticeFormula:

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 
 from pointmass._engine.controller import Controller
-from pointmass._engine.kept_stretch import KeptStretch
-from pointmass._engine.stretch import Stretch
+from pointmass._engine.stretch import RegimeRows, Stretch
+from pointmass._inputs.by_regime import is_listed
 from pointmass._inputs.labels import recent
 from pointmass._inputs.steps import Recorded
 from pointmass._numerics.densities import Densities
 from pointmass._numerics.modes import modes
 from pointmass._numerics.quantiles import quantiles
 from pointmass._results.checking import Checker
-from pointmass._results.export import exported, exported_rows, formula_of
+from pointmass._results.export import exported, exported_rows, formula_of, regime_parts
+from pointmass._results.regime_checks import RegimeChecker
 from pointmass._results.shortfalls import warn_of
 from pointmass._runtime.clock import Clock
 from pointmass._runtime.compute import Array
@@ -34,14 +35,18 @@ class Recorder:
         if keep_densities:
             self.estimates.densities = [prior] * count
         self.causes, self.nodes, self.kept = np.zeros(count, np.int8), np.zeros(count, int), np.zeros(count, bool)
-        self.checker = None if sensor is None else Checker(sensor, self.estimates.levels)
+        self.checker = (
+            None if sensor is None else (RegimeChecker if is_listed(sensor) else Checker)(sensor, self.estimates.levels)
+        )
         if sensor is not None:
             controller.first_goal = controller.goal = replace(controller.goal, holds_predictions=True)
 
     def __call__(self, stretch: Stretch) -> None:
         if stretch.first >= self.first:
             self.write_forward(stretch)
-            self.write(stretch.first, stretch.densities, stretch.reported, stretch.errors, stretch.causes)
+            self.write(
+                stretch.first, stretch.densities, stretch.reported, stretch.errors, stretch.causes, stretch.regimes
+            )
 
     def _rows(self, first: int, count: int) -> slice:
         return slice(first - self.first, first - self.first + count)
@@ -50,22 +55,33 @@ class Recorder:
         """What only the filter knows, and the smoother leaves as it is."""
         estimates, rows = self.estimates, self._rows(stretch.first, len(stretch))
         estimates.log_likelihoods[rows], self.causes[rows] = stretch.evidence, stretch.causes
-        self.nodes[rows], self.kept[rows] = stretch.densities.lattice.size, isinstance(stretch, KeptStretch)
+        self.nodes[rows], self.kept[rows] = stretch.densities.lattice.size, stretch.on_kept_lattice
         if self.checker is None:
             return
-        found = self.checker(
-            stretch.predicted(), stretch.first, self.steps.measurements(stretch.first, len(stretch))[0]
-        )
+        found = self.checker.of_stretch(stretch, self.steps.measurements(stretch.first, len(stretch))[0])
         for name, part in found._asdict().items():
-            if getattr(estimates, name) is None:
-                setattr(estimates, name, np.zeros((len(estimates.means), *part.shape[1:])))
-            getattr(estimates, name)[rows] = part
+            self._fill(name, rows, part)
+
+    def _fill(self, name: str, rows: slice, part: Array) -> None:
+        """Of a table that only some runs have."""
+        if getattr(self.estimates, name) is None:
+            setattr(self.estimates, name, np.zeros((len(self.estimates.means), *part.shape[1:])))
+        getattr(self.estimates, name)[rows] = part
 
     def write(
-        self, first: int, densities: Densities, reported: list[Density] | None, errors: Array, causes: Array
+        self,
+        first: int,
+        densities: Densities,
+        reported: list[Density] | None,
+        errors: Array,
+        causes: Array,
+        regimes: RegimeRows | None,
     ) -> None:
         estimates, rows = self.estimates, self._rows(first, len(densities))
         estimates.errors[rows], self.causes[rows] = errors, causes
+        if regimes is not None:
+            for name, part in zip(("regimes", "regime_means", "regime_sds"), regimes, strict=True):
+                self._fill(name, rows, part)
         if reported is not None:
             for row, density in enumerate(reported, start=rows.start):
                 estimates.record(row, density, estimates.log_likelihoods[row])
@@ -81,6 +97,7 @@ class Recorder:
         space, pair = controller.model.space, state.held.pair
         last = estimates.last = state.reported or exported(pair, controller.model.prior.grid.shape)
         last._formula, last._step, last._labels = formula_of(pair), self.steps.end - 1, recent(index)
+        last._regimes, estimates.regime_names = regime_parts(state.held), controller.model.names or None
         if series.stamps is not None and (
             series.times_given or (len(series) > 1 and self.steps[self.steps.end - 1].span)
         ):

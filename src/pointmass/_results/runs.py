@@ -1,6 +1,7 @@
 """From a user's arguments to a controller."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,20 @@ from pointmass._engine.goal import Goal
 from pointmass._engine.likelihood import likelihood_for
 from pointmass._engine.predictions.prior import oriented
 from pointmass._engine.stretch import Model
+from pointmass._inputs.by_regime import by_regime, is_listed
 from pointmass._inputs.known_start import known_axes, with_some_width
 from pointmass._inputs.timeline import Timeline
+from pointmass._numerics.corrected import from_arrays
 from pointmass._numerics.space import Space
 from pointmass._results.chosen import Chosen
-from pointmass.density import Density
+from pointmass._results.export import exported
+from pointmass._runtime.compute import Array
+from pointmass.density import Density, GaussianFormula
 from pointmass.errors import InputError, require_integer, require_number
 from pointmass.estimates import Work
 from pointmass.grid import Grid
 from pointmass.learned.loading import as_rule
+from pointmass.regimes import Regimes
 from pointmass.rules import Rule
 
 # A smaller tolerance is below the rounding of the sums.
@@ -27,7 +33,7 @@ LEAST_TOLERANCE = 1e-12
 
 
 def controller_for(
-    prior: Density,
+    prior: Density | Sequence[Density],
     timeline: Timeline | None,
     log_likelihood: Any,
     rule: str | Rule,
@@ -36,9 +42,11 @@ def controller_for(
     max_nodes: int | None,
     lookback: int,
     k: int = 0,
+    first_input: Callable[[], Any] = lambda: None,
 ) -> Controller:
     """No `timeline` means that the state stays at step `k`, and no `log_likelihood` that nothing is measured."""
-    require_prior(prior)
+    regimes, priors = timeline.regimes if timeline else None, prior
+    prior = first_prior(priors, regimes)
     ndim = prior.grid.ndim
     if grid is not None and not (isinstance(grid, Grid) and grid.ndim == ndim):
         raise InputError(f"grid must be None or a {ndim}-D Grid, like the prior's, not {grid!r}")
@@ -50,16 +58,26 @@ def controller_for(
             raise InputError(
                 f"max_nodes={max_nodes:,} is too small: a {ndim}-D state takes at least {least_nodes(ndim):,} nodes"
             )
-    if timeline is None or (isinstance(timeline.dynamics, Sequence) and not timeline.dynamics):
+    if timeline is None or timeline.is_empty:
         space = Space(Space.of(ndim).bounds, np.zeros(ndim) if prior._periods is None else prior._periods)
     else:
-        space = timeline.at(timeline.first).space(ndim)
-    likelihood = None if log_likelihood is None else likelihood_for(log_likelihood)
-    known = np.where(axes, prior._formula.mean, np.nan) if (axes := known_axes(prior)).any() else None
-    prior, goal = with_some_width(prior, timeline), Goal.first(tolerance, ndim, max_nodes)
-    model = Model(prior, oriented(space, prior), likelihood, grid, Work(), known)
+        space = timeline.given_at(timeline.first).space(ndim)
+    goal, by_default = Goal.first(tolerance, ndim, max_nodes), isinstance(rule, str) and rule == "auto"
+    known = (
+        np.where(axes, prior._formula.mean, np.nan)
+        if (axes := known_axes(prior)).any() and not is_listed(priors)
+        else None
+    )
+    model = Model(with_some_width(prior, timeline), oriented(space, prior), None, grid, Work(), known)
+    if timeline and regimes:
+        if not by_default:
+            raise InputError("a rule cannot serve Regimes; use rule='auto'")
+        model = _with_regimes(model, timeline, priors, log_likelihood, first_input)
+    elif log_likelihood is not None:
+        require_likelihood(log_likelihood)
+        model.likelihood = likelihood_for(log_likelihood)
     controller = Controller(model, tolerance, goal, lookback, timeline.first if timeline else k)
-    if not (isinstance(rule, str) and rule == "auto"):
+    if not by_default:
         # A rule's grid is placed by the lattice of each posterior.
         controller.report, controller.keeper = Chosen(model, as_rule(rule)), None
     elif grid is not None:
@@ -67,13 +85,61 @@ def controller_for(
     return controller
 
 
+def _with_regimes(
+    model: Model, timeline: Timeline, prior: Any, log_likelihood: Any, first_input: Callable[[], Any]
+) -> Model:
+    """Regimes with the same prior or likelihood share that object, and so the work on it."""
+    regimes = timeline.regimes
+    assert regimes is not None
+    priors, shares = by_regime("prior", prior, regimes), None
+    if (own := getattr(prior, "_regimes", None)) and len(own.shares) == len(priors):
+        priors, shares = [exported(tuple(map(from_arrays, pair)), prior.grid.shape) for pair in own.pairs], own.shares
+    sensors = by_regime("log_likelihood", log_likelihood, regimes)
+    likelihoods = {id(sensor): None if sensor is None else likelihood_for(sensor) for sensor in sensors}
+    keys = [(id(one), id(sensor)) for one, sensor in zip(priors, sensors, strict=True)]
+    models = {
+        key: replace(model, prior=with_some_width(one, timeline), likelihood=likelihoods[key[1]])
+        for key, one in zip(keys, priors, strict=True)
+    }
+
+    def start() -> Array:
+        with np.errstate(divide="ignore"):
+            return (
+                shares
+                if shares is not None
+                else np.log(regimes._first_probabilities(mean_of(model.prior), first_input(), timeline.first))
+            )
+
+    return replace(model, regimes=tuple(models[key] for key in keys), names=regimes.names, start=start)
+
+
+def mean_of(prior: Density) -> Array:
+    """Without filling a Gaussian's grid."""
+    return prior._formula.mean if isinstance(prior._formula, GaussianFormula) else prior.mean
+
+
+def first_prior(prior: Any, regimes: Regimes | None) -> Density:
+    """The prior, or the first regime's. It refuses anything else."""
+    priors = [prior] if regimes is None else by_regime("prior", prior, regimes)
+    for own in priors:
+        require_prior(own)
+    if len({own.grid.ndim for own in priors}) > 1:
+        raise InputError("the regimes' priors must all have the same dimension")
+    return priors[0]
+
+
 def require_prior(prior: Any) -> None:
     if not isinstance(prior, Density):
         raise InputError(
             f"prior must be a Density, such as Density.gaussian(mean, cov) or result.last, not {type(prior).__name__}"
+            + "; a list of them needs Regimes" * is_listed(prior)
         )
 
 
-def require_likelihood(log_likelihood: Any) -> None:
-    if not callable(log_likelihood):
-        raise InputError(f"log_likelihood must be a function (z, x, k), not {log_likelihood!r}")
+def require_likelihood(log_likelihood: Any, timeline: Timeline | None = None) -> None:
+    """With the `timeline` of regimes, it may be a list."""
+    regimes = timeline.regimes if timeline and is_listed(log_likelihood) else None
+    for own in by_regime("log_likelihood", log_likelihood, regimes) if regimes else [log_likelihood]:
+        if not callable(own):
+            advice = "; a list of them needs Regimes" * is_listed(own)
+            raise InputError(f"log_likelihood must be a function (z, x, k), not {own!r}{advice}")

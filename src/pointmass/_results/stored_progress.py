@@ -6,7 +6,7 @@ from typing import Any
 from pointmass._engine.controller import Checkpoint, Controller
 from pointmass._engine.errors.tails import TailSums
 from pointmass._engine.goal import Goal
-from pointmass._engine.stretch import Evidence, Held, State
+from pointmass._engine.stretch import NO_SHARES, Evidence, Held, State
 from pointmass._inputs.steps import Incoming, Step
 from pointmass._numerics.corrected import from_arrays
 
@@ -37,14 +37,20 @@ def _stored(state: State | None) -> dict[str, Any] | None:
         "substep": state.substep,
         "evidence": tuple(state.evidence),
         "reported": state.reported,
+        "parts": [_stored(part) for part in state.parts],
+        "shares": state.held.shares,
     }
 
 
 def _restored(state: dict[str, Any] | None) -> State | None:
     if state is None:
         return None
-    tails, evidence = TailSums(*state["tails"]), Evidence(*state["evidence"])
-    return State(state_of(state["pair"]).held, tails, state["substep"], evidence, state["reported"])
+    parts = tuple(part for own in state.get("parts", ()) if (part := _restored(own)))
+    pair = state_of(state["pair"]).held.pair
+    held = Held(lambda: pair, None, tuple(part.held for part in parts), state.get("shares", NO_SHARES))
+    return State(
+        held, TailSums(*state["tails"]), state["substep"], Evidence(*state["evidence"]), state["reported"], parts
+    )
 
 
 def state_of(pair: list[dict[str, Any]]) -> State:

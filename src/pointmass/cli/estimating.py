@@ -20,7 +20,16 @@ from pointmass.files.system import SystemFile
 from pointmass.filtering import LEVELS
 
 ARRAYS = ("means", "covs", "modes", "levels", "quantiles", "log_likelihoods", "errors", "log_likelihood_error")
-OPTIONAL_ARRAYS = ("paths", "predicted", "predicted_quantiles", "residuals")
+OPTIONAL_ARRAYS = (
+    "paths",
+    "predicted",
+    "predicted_quantiles",
+    "residuals",
+    "regimes",
+    "regime_means",
+    "regime_sds",
+    "path_regimes",
+)
 
 
 def estimating_parser(command: str, description: str) -> argparse.ArgumentParser:
@@ -96,6 +105,8 @@ def _columns(estimates: Estimates, names: Sequence[str], series: Series) -> list
     steps, own = len(estimates.means), estimates.columns(names)
     for number, path in enumerate(() if estimates.paths is None else estimates.paths, start=1):
         own |= {f"{name}_path{number}": values for name, values in zip(names, path.T, strict=True)}
+    if estimates.path_regimes is not None:
+        own |= {f"regime_path{number}": path for number, path in enumerate(estimates.path_regimes, start=1)}
     carried: dict[str, list[str]] = {}
     for name, cells in series.carried:
         carried[free_name(name, {"step", *own, *carried})] = [*cells, *[""] * (steps - len(cells))]

@@ -23,7 +23,7 @@ def _rebuilt(content: Any, leaf: Callable[[Any, str], Any], place: str = "") -> 
     if isinstance(content, list):
         return [_rebuilt(entry, leaf, f"{place}[{index}]") for index, entry in enumerate(content)]
     if not isinstance(content, dict) or (
-        place not in ("", "parameters") and "start" in map(str.lower, map(str, content))
+        place not in ("", "parameters", "switching") and "start" in map(str.lower, map(str, content))
     ):
         return leaf(content, place)
     return {

@@ -64,6 +64,10 @@ class Parts:
             name: Section(name, top[name], keys) for name, keys in SECTIONS.items() if name in top or name == "dynamics"
         }
 
+    def all_sections(self, name: str) -> list[Section]:
+        """Those from which `build` makes this part."""
+        return [self.sections[name]] if name in self.sections else []
+
     def build(self, name: str) -> Any:
         """None if the file has no such section."""
         if name not in self.sections:

@@ -8,19 +8,20 @@ from typing import Any
 
 import yaml
 
+from pointmass._inputs.by_regime import each_of
 from pointmass._runtime.compute import Array
-from pointmass.dynamics import Dynamics
 from pointmass.errors import InputError
 from pointmass.files.by_column import named_columns
 from pointmass.files.parameters import Parameters
 from pointmass.files.parts import SECTIONS, Parts
 from pointmass.files.sections import Section, read_yaml
+from pointmass.files.switching import SwitchingParts
 from pointmass.filtering import TOLERANCE, System
 from pointmass.grid import axis_names
 from pointmass.learned.loading import as_rule, is_model_uri, load_rule
 from pointmass.rules import Rule
 
-KEYS = ("state", "rule", "nodes", "time", "tolerance", "parameters", *SECTIONS)
+KEYS = ("state", "rule", "nodes", "time", "tolerance", "parameters", "regimes", "switching", *SECTIONS)
 
 
 class SystemFile:
@@ -34,11 +35,16 @@ class SystemFile:
             self._top = Section("the system file", content, KEYS)
             self.parameters = Parameters(content)
             parts = self._parts({})
-            self.prior, self.grid, self.log_likelihood = map(parts.build, ("prior", "grid", "measurement"))
-            self.dynamics: Dynamics = parts.build("dynamics")
+            # Of several regimes, the first one's prior and measurement show the sizes of all.
+            self.prior, self.grid, self.log_likelihood = (
+                each_of(parts.build(name))[0] for name in ("prior", "grid", "measurement")
+            )
+            self.dynamics: Any = parts.build("dynamics")
         self.input_columns = _names(parts.sections["dynamics"].get("inputs"))
         self.columns = _names(parts.sections["measurement"].get("columns")) if self.log_likelihood else []
-        self.step_columns = named_columns(parts.sections.get("measurement"))
+        self.step_columns = list(
+            dict.fromkeys(name for own in parts.all_sections("measurement") for name in named_columns(own))
+        )
         self.time = str(self._top["time"]) if "time" in self._top else None
         self.tolerance = parts.top.get("tolerance", TOLERANCE)
         self.nodes = self._top.get("nodes")
@@ -52,7 +58,10 @@ class SystemFile:
 
     def _parts(self, values: Mapping[str, float]) -> Parts:
         content, named = self.parameters.filled(values)
-        return Parts(Section("the system file", content, KEYS), named, self.path.parent, self.tables)
+        top = Section("the system file", content, KEYS)
+        return (SwitchingParts if "regimes" in top or "switching" in top else Parts)(
+            top, named, self.path.parent, self.tables
+        )
 
     def build(self, /, **values: float) -> System:
         """With these values of its free numbers."""
@@ -93,6 +102,8 @@ class SystemFile:
     def _moved(self, content: Any, folder: Path, key: str = "") -> Any:
         if isinstance(content, dict):
             return {name: self._moved(value, folder, str(name).lower()) for name, value in content.items()}
+        if key == "regimes" and isinstance(content, list):
+            return [self._moved(entry, folder) for entry in content]
         if isinstance(content, str):
             source, colon, function = (content, "", "") if key in ("file", "rule") else content.rpartition(":")
             for file in (self.path.parent / source, self.path.parent / f"{source}.py") if source else ():

@@ -6,12 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pointmass._engine.predictions.prior import oriented
+from pointmass._inputs.by_regime import by_regime
 from pointmass._inputs.by_step import for_series
 from pointmass._inputs.series import Series
-from pointmass._inputs.steps import Recorded
+from pointmass._inputs.steps import Recorded, Step
 from pointmass._inputs.timeline import Timeline
 from pointmass._numerics.space import Space
-from pointmass._results.runs import require_prior
+from pointmass._results.runs import first_prior, mean_of
 from pointmass._runtime.compute import Array
 from pointmass._runtime.progress import progress
 from pointmass.density import Density
@@ -20,13 +21,20 @@ from pointmass.simulation.measurements import draw_measurement, require_drawable
 from pointmass.simulation.states import draw_next, draw_prior
 
 
-class Simulation(NamedTuple):
-    """What `simulate` returns.
+class _Drawn(NamedTuple):
+    states: Array
+    measurements: Array
+
+
+class Simulation(_Drawn):
+    """What `simulate` returns. It unpacks as `states, measurements`.
 
     Attributes
     ----------
     states : ndarray (T, d)
     measurements : ndarray (T, m), or (T,) if m is 1
+    regimes : ndarray (T,) of int, or None
+        With `Regimes`, the number of each step's.
 
     Examples
     --------
@@ -35,8 +43,7 @@ class Simulation(NamedTuple):
     ((5, 2), (5,))
     """
 
-    states: Array
-    measurements: Array
+    regimes: Array | None = None
 
 
 def simulate(
@@ -74,28 +81,49 @@ def simulate(
     if not isinstance(system, tuple | list) or len(system) != 3:
         raise InputError(f"system must be a System(prior, dynamics, measurement), not {type(system).__name__}")
     prior, dynamics, sensor = system
-    require_prior(prior)
-    require_drawable(sensor)
+    regimes = Timeline(dynamics).regimes
+    first = first_prior(prior, regimes)
+    for own in by_regime("the measurement", sensor, regimes) if regimes else [sensor]:
+        require_drawable(own)
     if not (seed is None or isinstance(seed, np.random.Generator)):
         require_integer("seed", seed, 0)
     count: Any = np.size(times) if steps is None and times is not None else steps
     require_integer("steps", count, 1)
     series = Series(np.zeros(count), inputs, times)
-    rng, plan, sensor = np.random.default_rng(seed), planned(prior, dynamics, series), for_series(sensor, series)
-    states, measurements = [draw_prior(prior, plan.space, 1, rng)], []
+    rng, plan, sensor = np.random.default_rng(seed), planned(first, dynamics, series), for_series(sensor, series)
+    priors, sensors = (by_regime("prior", own, regimes) if regimes else [own] for own in (prior, sensor))
+    path = [
+        int(rng.choice(len(priors), p=regimes._first_probabilities(mean_of(first), series.first_input(), 0)))
+        if regimes
+        else 0
+    ]
+    states, measurements = [draw_prior(priors[path[0]], plan.space, 1, rng)], []
     with progress("simulating", count, "step") as bar:
         for k in range(count):
             if k:
-                states.append(draw_next(plan[k], plan.space, states[-1], rng))
-            measurements.append(draw_measurement(sensor, states[-1], k, rng))
+                step = plan[k]
+                path.append(_next_regime(step, path[-1], states[-1], rng))
+                states.append(draw_next(step.of_regime(path[-1]), plan.space, states[-1], rng))
+            measurements.append(draw_measurement(sensors[path[-1]], states[-1], k, rng))
             bar.update()
     z = np.array(measurements, float)
-    return Simulation(np.concatenate(states), z[:, 0] if z.shape[1] == 1 else z)
+    drawn = Simulation(np.concatenate(states), z[:, 0] if z.shape[1] == 1 else z)
+    drawn.regimes = np.array(path) if regimes else None
+    return drawn
+
+
+def _next_regime(step: Step, regime: int, state: Array, rng: np.random.Generator) -> int:
+    if step.regimes is None:
+        return 0
+    matrices, valid = step.regimes._matrices(state, step.u, step.k - 1, step.span)
+    if not valid[0]:
+        step.regimes._require_valid(state[0], step.u, step.k - 1 if step.span is None else step.span[0])
+    return int(rng.choice(matrices.shape[-1], p=matrices[0, regime]))
 
 
 def planned(prior: Density, dynamics: Any, series: Series) -> Recorded:
     """The steps of a series, in the space in which the filter reports the state."""
     timeline, ndim = Timeline(dynamics), prior.grid.ndim
     series.require_fit(timeline)
-    space = Space.of(ndim) if isinstance(dynamics, list | tuple) and not dynamics else timeline.at(0).space(ndim)
+    space = Space.of(ndim) if timeline.is_empty else timeline.given_at(0).space(ndim)
     return Recorded(series, timeline, oriented(space, prior))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -44,10 +45,12 @@ class Blurred:
         blurs = len(self.stages) - 1
         spots = centres + rng.standard_normal((len(centres), len(self.directions) - blurs)) @ self.directions[blurs:]
         for table, direction in reversed(list(zip(self.stages, self.directions[:blurs], strict=False))):
-            spots = draw_along(
-                lambda points, steps, table=table: table.at(points) - steps * steps / 2, spots, direction, rng
-            )
+            spots = draw_along(partial(_with_noise, table), spots, direction, rng)
         return spots
+
+
+def _with_noise(table: Table, points: Array, steps: Array) -> Array:
+    return table.at(points) - steps * steps / 2
 
 
 def draw_along(

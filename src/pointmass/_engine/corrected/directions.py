@@ -45,7 +45,7 @@ def aligned_gaussian(logs: Logs, survey: Survey, peaks: Array) -> Gaussian:
     strengths, turn = strengths[::-1], turn[:, ::-1]
     if strengths[0] > SOME_STRUCTURE:
         turn = _separating(expansions_at(logs, points[usable][::HESSIAN_EVERY], rough)[2], turn)
-    inner = _by_line(line[0] @ turn, turn.T @ line[1:].T @ turn, np.count_nonzero(strengths > NEARLY_LINEAR))
+    inner = _by_line(line[0] @ turn, turn.T @ line[1:].T @ turn, int(np.sum(strengths > NEARLY_LINEAR)))
     return rough.within(Gaussian(turn @ inner.mean, turn @ inner.factor))
 
 

@@ -12,6 +12,7 @@ from pointmass._engine.corrected.directions import aligned_gaussian, drawn
 from pointmass._engine.corrected.lines import BELOW_DEPTH, BETWEEN_NODES, LEAST_COUNT, MOST_EVEN, Choice, Lines
 from pointmass._engine.errors.moments import UNKNOWN
 from pointmass._engine.goal import MAX_NODES, Attempt, Goal, UnsuitedError, for_dimension
+from pointmass._engine.lattices.frames import along_axes
 from pointmass._engine.lattices.search import CANCELLING
 from pointmass._engine.moves import EARLIER_CUT
 from pointmass._numerics.corrected import Corrected, Gaussian, nodes_of
@@ -88,7 +89,8 @@ def _distinct_peaks(seen: Survey, goal: Goal) -> Array:
 def _chosen(logs: Logs, gaussian: Gaussian, bases: Array, peak: float, attempt: Attempt) -> tuple[list[Choice], bool]:
     """The nodes of each axis, and whether they serve. Over the budget, the axis that errs least gives up a rung."""
     ndim, goal = gaussian.ndim, attempt.goal
-    every = [Lines(axis, bases, TYPICAL_LINES, peak, goal) for axis in range(ndim)]
+    widest = np.full(ndim, np.inf) if goal.narrowest is None else along_axes(np.array(goal.narrowest), gaussian.factor)
+    every = [Lines(axis, bases, TYPICAL_LINES, peak, widest[axis], goal) for axis in range(ndim)]
     lines.read(logs, gaussian, every, min(goal.max_nodes // least_nodes(ndim - 1), MOST_EVEN))
     ladders = [list(own.choices) for own in every]
     while math.prod(ladder[-1].fine.nodes.size for ladder in ladders) > goal.max_nodes:

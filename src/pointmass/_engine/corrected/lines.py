@@ -51,13 +51,14 @@ class Lines:
     """The log-density along one axis of `gaussian`, through `bases` (b, d) in its coordinates.
 
     The first `typical` of them were drawn from the density. `peak` is the highest log-density that is known.
+    Points must be no farther apart than `widest`, or they might miss a spike.
     """
 
-    def __init__(self, axis: int, bases: Array, typical: int, peak: float, goal: Goal) -> None:
+    def __init__(self, axis: int, bases: Array, typical: int, peak: float, widest: float, goal: Goal) -> None:
         self.axis, self.bases, self.typical, self.peak, self.goal = axis, bases, typical, peak, goal
         reach = math.sqrt(2 * goal.depth) + 1
         ends = min(-reach, bases[:, axis].min() - 1), max(reach, bases[:, axis].max() + 1)
-        self.spots = even_axis(*ends, FIRST_POINTS).nodes
+        self.spots = even_axis(*ends, min(max(FIRST_POINTS, math.ceil((ends[1] - ends[0]) / widest)), MOST_EVEN)).nodes
         self.choices: list[Choice] = []
         self.settled = self.has_jump = False
 

@@ -60,7 +60,7 @@ class Mapping:
 
     def at_nodes(self) -> tuple[Array, Array]:
         """The images of the density's nodes, and which of them are defined."""
-        return self._images, np.isfinite(self._images).all(axis=1)
+        return self._images, np.asarray(np.isfinite(self._images).all(axis=1))
 
     @lazy
     def least_volume(self) -> float:

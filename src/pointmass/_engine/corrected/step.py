@@ -102,7 +102,7 @@ class CorrectedStep(Stretch):
     def _updated(self) -> CorrectedPair:
         likelihood, predicted, z = self.model.likelihood, self.prediction, self.step.z
         assert likelihood is not None
-        if self.goal.narrowest is not None or likelihood.has_spikes(np.size(z)):
+        if likelihood.has_spikes(np.size(z)):
             raise UnsuitedError
         target = Posterior(predicted, likelihood, self.step, self.model, self.attempt)
         pair = fit_pair(target, predicted.gaussian, predicted.hints, self.model.space, self.attempt, rough=True)

@@ -46,6 +46,15 @@ class TailSums(NamedTuple):
     def none(cls, ndim: int) -> "TailSums":
         return cls(np.zeros(2 * ndim + 1))
 
+    @classmethod
+    def highest(cls, sums: list["TailSums"]) -> "TailSums":
+        gains, misfits, bests = zip(*sums, strict=True)
+        return cls(np.max(gains, axis=0), max(misfits), max(bests))
+
+    def discounted(self, discount: float) -> "TailSums":
+        """As if the last step's `Fits` had had this discount."""
+        return TailSums(np.maximum(self.gains + discount, 0.0), max(self.misfit + discount, 0.0), self.best)
+
 
 class Fits(NamedTuple):
     """How each measurement met its prediction. Each is (T,). A step with no `entries` has no measurement."""
@@ -63,6 +72,8 @@ class Fits(NamedTuple):
     """Whether the log-likelihood is concave, and so has no other mode."""
     usual_misfit: float
     """By how much an entry of a measurement from the model fits worse than the best state on average."""
+    discount: Array | float = 0.0
+    """The log of the density's weight, if it is one regime's and so unlikely that it does not count."""
 
 
 class Tails(NamedTuple):
@@ -83,16 +94,18 @@ def follow(before: TailSums, points: Array, predicted: Array, likelihood: Array,
     gains, measured = np.zeros((len(predicted), 2 * len(points) + 1)), fits.entries > 0
     _at_ends(points, predicted, predicted.argmax(axis=1), likelihood, fits.evidence, depth, gains)
     gains[:, -1] = fits.drop - (SURPRISE_A_DIMENSION * len(points) + SURPRISE_ALLOWED)
+    standards = np.where(measured, fits.fit - gains[:, -1] - fits.discount, np.inf)
+    gains += np.reshape(fits.discount, (-1, 1))
     best = np.maximum.accumulate(np.maximum(np.where(measured, fits.best, -np.inf), before.best))
     allowed = (fits.usual_misfit + MISFIT_AN_ENTRY) * fits.entries + MISFIT_ALLOWED
-    misfits = np.where(fits.concave, 0.0, fits.best - fits.fit) - allowed
+    misfits = np.where(fits.concave, 0.0, fits.best - fits.fit) - allowed + fits.discount
     return Tails(
         cumulative(before.gains, np.where(measured[:, None], gains, 0.0)),
         np.minimum(
             cumulative(before.misfit, np.where(measured, misfits, 0.0)), for_dimension(MOST_MISFIT, len(points))
         ),
         best,
-        np.where(measured, fits.fit - gains[:, -1], np.inf),
+        standards,
     )
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from pointmass._engine.operators.bands import gaussian_band, noise_logs, share_lumps, skewed_band
 from pointmass._engine.operators.base import PLAIN_DEPTH, Operator, plain
-from pointmass._engine.operators.kernels import Factor, Kernel, Sources
-from pointmass._engine.operators.matrices import MOST_BANDS, Band, Dense, Patches, Products, Sparse, of_matrices
+from pointmass._engine.operators.kernels import AdditiveKernel, Factor, Kernel, Sources
+from pointmass._engine.operators.matrices import MOST_BANDS, Band, Dense, Patches, Products, Reset, Sparse, of_matrices
 from pointmass._numerics.axes import Axis
 from pointmass._numerics.bounded_mass import log_gaussian_interval, log_interval
 from pointmass._numerics.lattice import Lattice
@@ -41,6 +41,9 @@ def build(
     `boxes`, the probabilities add up over the target's nodes. With `boxes` (n, d), the image of each source's cell,
     they are right at any one node instead.
     """
+    if shape is not None and boxes is None and forgets(kernel, sources):
+        kept = None if log_kept is None else log_kept[:1]
+        return Reset(build(kernel, sources.take(slice(1)), None, target, depth, log_kept=kept).forward(np.ones(1)))
     factors = kernel.factors(sources, target) if target.ndim <= MOST_BANDS else None
     if factors is None and kernel.gaussian and not target.space.has_periods:
         return _correlated(sources, target, depth, log_kept)
@@ -61,6 +64,11 @@ def build(
     if lines is None or (target.ndim == 1 and not _filled(bands[0], target.size)):
         return Patches(bands, target.shape)
     return of_matrices([band.dense(count) for band, count in zip(bands, target.shape, strict=True)])
+
+
+def forgets(kernel: Kernel, sources: Sources) -> bool:
+    """Whether f takes all sources to one place."""
+    return isinstance(kernel, AdditiveKernel) and bool((sources.centres == sources.centres[0]).all())
 
 
 def _filled(band: Band, count: int) -> bool:

@@ -15,7 +15,7 @@ from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.noise import GaussianNoise, IndependentNoise, JointNoise, Noise
 from pointmass._numerics.pair_sums import GaussianPairs, Pairs, log_sum
 from pointmass._numerics.space import Space
-from pointmass._numerics.transitions import Transition, VaryingGaussianTransition
+from pointmass._numerics.transitions import LinearTransition, Transition, VaryingGaussianTransition
 from pointmass._runtime.compute import Array
 from pointmass._runtime.user_functions import defined_where_needed
 
@@ -79,6 +79,9 @@ class Kernel(ABC):
     diffuses = False
     """Whether it is a short step of a diffusion, which the bounds mirror and do not cut."""
 
+    holds_still = False
+    """Whether it leaves every state exactly where it is."""
+
     def __init__(self, space: Space) -> None:
         self.space = space
 
@@ -135,6 +138,8 @@ class AdditiveKernel(Kernel):
         self.transition, self.noise = transition, transition.noise
         self.centre, self.cov, self.tails = outline(self.noise)
         self.shared_cov, self.upright = self.cov, isinstance(self.noise, IndependentNoise)
+        if isinstance(transition, LinearTransition) and not (self.cov.any() or transition.offset.any()):
+            self.holds_still = np.array_equal(transition.matrix, np.eye(self.space.ndim))
 
     def locate(self, points: Array, needed: Needed) -> Sources:
         move = self.transition.move_where_defined

@@ -79,6 +79,19 @@ class Sparse(Operator):
         return (self.matrix @ gains) * masses
 
 
+class Reset(Operator):
+    """Every source has the same row of probabilities: the state forgets where it was."""
+
+    def __init__(self, row: Array) -> None:
+        self.row = row
+
+    def forward(self, masses: Array) -> Array:
+        return masses.sum() * self.row
+
+    def backward(self, gains: Array, masses: Array) -> Array:
+        return (self.row @ gains) * masses
+
+
 def of_matrices(matrices: Sequence[Array]) -> "Dense | ByAxis":
     return Dense(matrices[0]) if len(matrices) == 1 else ByAxis(matrices)
 

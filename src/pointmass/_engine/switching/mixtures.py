@@ -1,0 +1,75 @@
+"""A mixture of densities that each have their own lattice, on one lattice."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from pointmass._engine.corrected.fitting import fit_pair
+from pointmass._engine.corrected.predictions import gaussian_of, hints_of
+from pointmass._engine.goal import Attempt, UnsuitedError
+from pointmass._engine.lattices.search import CANCELLING, NoMassError, Target, search_pair
+from pointmass._engine.lattices.sketches import Cloud, lattice_over
+from pointmass._numerics.axes import LEAST_NODES
+from pointmass._numerics.corrected import Corrected, Gaussian
+from pointmass._numerics.log_density import LogDensity, Pair, normalised
+from pointmass._numerics.pair_sums import log_sum
+from pointmass._runtime.compute import Array
+
+Logs = Callable[[int, Array], Array]
+# A part with a share this far below the depth is left out.
+SPARE_DEPTH = 5.0
+
+
+def mixture(pairs: Sequence[Pair], shares: Array, attempt: Attempt, *, final: bool = False) -> Pair:
+    """Normalised. `shares` (members, r) need not be, and a `final` mixture must hold its variance."""
+    shares = shares - log_sum(shares, 1)[:, None]
+    held = np.flatnonzero(shares.max(axis=0) > -attempt.goal.depth - SPARE_DEPTH).tolist()
+    if all(pairs[regime] is pairs[held[0]] for regime in held):
+        return pairs[held[0]]
+
+    def logs(member: int, points: Array) -> Array:
+        return log_sum(np.array([pairs[regime][member].at(points) + shares[member, regime] for regime in held]), 0)
+
+    found = on_one_lattice(logs, [pairs[regime][0] for regime in held], attempt, final=final)
+    attempt.doubt(CANCELLING * min(abs(found[0].log_total), 1.0))  # both densities could have missed a narrow part
+    return normalised(found)
+
+
+def on_one_lattice(logs: Logs, near: Sequence[LogDensity], attempt: Attempt, *, final: bool = False) -> Pair:
+    """Unnormalised. All of the mass lies where one of the densities `near` has nodes that resolve it."""
+    space = near[0].lattice.space
+    with np.errstate(all="ignore"):
+        if all(isinstance(density, Corrected) for density in near):
+            with suppress(UnsuitedError, np.linalg.LinAlgError):
+                return fit_pair(logs, *_outline(logs, near, attempt), space, attempt)
+        clouds = [Cloud.of(own.on_even_nodes(LEAST_NODES) if isinstance(own, Corrected) else own) for own in near]
+        levels = [logs(0, cloud.points) + np.linalg.slogdet(cloud.edges)[1] for cloud in clouds]
+        if not (total := max(float(log_sum(own, 0)) for own in levels)) > -np.inf:
+            raise NoMassError
+        points, edges = (np.concatenate([getattr(cloud, name) for cloud in clouds]) for name in ("points", "edges"))
+        guess = lattice_over(Cloud(points, np.concatenate(levels) - total, edges, clouds[0].noise), space, attempt)
+        return search_pair(
+            Target(lambda member, lattice: logs(member, lattice.points)), guess, attempt, final=final, turn=True
+        )
+
+
+def _outline(logs: Logs, near: Sequence[LogDensity], attempt: Attempt) -> tuple[Gaussian, Array]:
+    """A Gaussian about all of the mass, and hints at each part."""
+    space, gaussians = near[0].lattice.space, [gaussian_of(density) for density in near]
+    points, middle = np.concatenate([density.lattice.points for density in near]), gaussians[0].mean
+    points = middle + space.nearest(points - middle)
+    # The nodes of all parts together are a sample from their even mixture.
+    levels = np.concatenate([density.levels for density in near]) + logs(0, points)
+    levels -= log_sum(np.array([density.at(points) for density in near]), 0)
+    masses = np.exp(np.nan_to_num(levels - np.nanmax(levels), nan=-np.inf))
+    hints = np.vstack(
+        [
+            part
+            for own, density in zip(gaussians, near, strict=True)
+            for part in (own.mean, hints_of(density, own, attempt.goal))
+        ]
+    )
+    return Gaussian.of(
+        np.average(points, 0, masses), np.atleast_2d(np.cov(points.T, aweights=masses, ddof=0))
+    ), middle + space.nearest(hints - middle)
