@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from benchmarks import regimes
 from benchmarks.catalogue.fixed_grid import AveragingLoop, Loop, Summary, centres
 from benchmarks.catalogue.models import Model, kinds, make
 from benchmarks.catalogue.motions import Frame
@@ -26,7 +27,7 @@ Finding = tuple[str, float, float]
 TOLERANCE, STEPS, PATHS, LEVELS = 1e-3, 7, 3000, (0.01, 0.3, 0.5, 0.975)
 # Two results that are each within the tolerance may be twice that apart. Sampling errs by less than five of its sd.
 BETWEEN_RUNS, SAMPLING = 2 * TOLERANCE, 5 / PATHS**0.5
-SEED, ROUNDS = 7, {1: 2, 2: 1}
+SEED, ROUNDS, WITH_REGIMES = 7, {1: 2, 2: 1}, 16
 
 
 class Answer:
@@ -227,10 +228,10 @@ def _arrays(found: Estimates) -> dict[str, np.ndarray]:
     return found.columns() | {"last mean": last.mean, "last cov": last.cov, "last values": last.values}
 
 
-def violations(model: Model) -> tuple[list[str], int]:
+def violations(model: Model | regimes.SwitchingModel) -> tuple[list[str], int]:
     """What does not hold, and how many things were compared. A warning counts as a violation."""
     with warnings.catch_warnings(record=True, action="always", category=GridWarning) as caught:
-        findings = list(Checks(model).findings())
+        findings = list(Checks(model).findings() if isinstance(model, Model) else regimes.findings(model))
     failed = [
         f"{name}: {apart:.2g} apart, where {allowed:.2g} is allowed"
         for name, apart, allowed in findings
@@ -257,15 +258,19 @@ def _is_quick(motion: str, reading: str, ndim: int) -> bool:
 
 
 def table() -> Table:
+    groups: dict[str, list[Any]] = {
+        f"{ndim}-D": [make(*own) for own in models(SEED, ndim, rounds)] for ndim, rounds in ROUNDS.items()
+    }
+    groups["With regimes"] = [regimes.make(SEED, index, 1 + (index % 4 == 3), STEPS) for index in range(WITH_REGIMES)]
     rows = []
-    for ndim, rounds in ROUNDS.items():
-        counts, chosen = Counter[str](), models(SEED, ndim, rounds)
-        with progress(f"invariants in {ndim}-D", len(chosen), "model") as bar:
-            for arguments in chosen:
-                failed, compared = violations(model := make(*arguments))
+    for name, chosen in groups.items():
+        counts = Counter[str]()
+        with progress(f"invariants, {name}", len(chosen), "model") as bar:
+            for model in chosen:
+                failed, compared = violations(model)
                 for failure in failed:
                     print(f"{model.name}: {failure}", flush=True)
                 counts.update(compared=compared, failed=len(failed))
                 bar.update()
-        rows.append([f"{ndim}-D", str(len(chosen)), f"{counts['compared']:,}", str(counts["failed"])])
+        rows.append([name, str(len(chosen)), f"{counts['compared']:,}", str(counts["failed"])])
     return Table("Invariants", ["Models", "Count", "Comparisons", "Failed or warned"], rows, f"Seed {SEED}.")

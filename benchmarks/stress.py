@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import rough_systems, systems
+from benchmarks import regimes, rough_systems, systems
 from pointmass import GridWarning, run_filter, smooth
 from pointmass._runtime.compute import thread_count
 from pointmass._runtime.progress import progress
@@ -18,8 +18,9 @@ from pointmass.evaluation.tables import Table
 
 # Seeds 0 and 1 served to design the controller, and the tests watch the third.
 TEST_SEED, REPORTED_SEED = 2, 4
-# How many general and how many rough systems are filtered, and how many are smoothed.
-SYSTEMS, SMOOTHED_SYSTEMS, TOLERANCE = (180, 24), (45, 12), 1e-3
+KINDS = {"general": systems.draw, "rough": rough_systems.draw, "regimes": regimes.draw}
+# How many systems of each kind are filtered, and how many are smoothed.
+SYSTEMS, SMOOTHED_SYSTEMS, TOLERANCE = (180, 24, 24), (45, 12, 12), 1e-3
 SLOWEST = 20
 TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 
@@ -33,18 +34,20 @@ class Scored(NamedTuple):
     seconds: float
 
 
-def score(seed: int, index: int, tolerance: float = TOLERANCE, smoothed: bool = False, rough: bool = False) -> Scored:
-    trial = (rough_systems if rough else systems).draw(seed, index)
+def score(seed: int, index: int, tolerance: float = TOLERANCE, smoothed: bool = False, kind: str = "general") -> Scored:
+    trial = KINDS[kind](seed, index)
     with np.errstate(all="ignore"):
         coarse, answer = trial.answer(smoothed, 1.0), trial.answer(smoothed, 1.2)
     start = time.process_time()
     with warnings.catch_warnings(record=True, action="always", category=GridWarning) as caught:
-        found = (smooth if smoothed else run_filter)(*trial.system, trial.z, tolerance=tolerance, progress=False)
+        found = (smooth if smoothed else run_filter)(
+            *trial.system, trial.z, **trial.more, tolerance=tolerance, progress=False
+        )
     seconds, judged = time.process_time() - start, bool(answer.errors(coarse).max() < tolerance / 10)
     return Scored(trial.name, float(answer.errors(found).max()), bool(caught), judged, seconds)
 
 
-def _scores(indices: range | list[int], **options: float) -> list[Scored]:
+def _scores(indices: range | list[int], **options: object) -> list[Scored]:
     found = []
     with ProcessPoolExecutor(thread_count()) as pool, progress("random systems", len(indices), "system") as bar:
         for scored in pool.map(partial(score, REPORTED_SEED, **options), indices):
@@ -54,8 +57,8 @@ def _scores(indices: range | list[int], **options: float) -> list[Scored]:
 
 
 def table(smoothed: bool = False) -> Table:
-    general, rough = SMOOTHED_SYSTEMS if smoothed else SYSTEMS
-    scores = _scores(range(general), smoothed=smoothed) + _scores(range(rough), smoothed=smoothed, rough=True)
+    counts = zip(KINDS, SMOOTHED_SYSTEMS if smoothed else SYSTEMS, strict=True)
+    scores = [one for kind, count in counts for one in _scores(range(count), smoothed=smoothed, kind=kind)]
     count = len(scores)
     for index, one in enumerate(scores):
         if one.judged and (one.warned or one.error > TOLERANCE):
@@ -64,9 +67,10 @@ def table(smoothed: bool = False) -> Table:
     groups = {
         "1-D": [one for one in judged if one.name.startswith("1-D")],
         "2-D": [one for one in judged if one.name.startswith("2-D")],
-        "Data from the model": [one for one in judged if not one.name.endswith((")", "]"))],
+        "Data from the model": [one for one in judged if not one.name.endswith((")", "]", "}"))],
         "Shifts, spikes, wrong priors": [one for one in judged if one.name.endswith(")")],
         "Clutter, jumps, bounded noise": [one for one in judged if one.name.endswith("]")],
+        "Regimes": [one for one in judged if one.name.endswith("}")],
         "All": judged,
     }
     for name, group in groups.items():

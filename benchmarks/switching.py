@@ -12,14 +12,22 @@ from benchmarks.dense import Answer
 class Switching(NamedTuple):
     overall: Answer
     regimes: np.ndarray
-    means: np.ndarray
-    sds: np.ndarray
+    regime_means: np.ndarray
+    regime_sds: np.ndarray
     """These two are (T, r, d), given each regime."""
+
+    @property
+    def means(self) -> np.ndarray:
+        return self.overall.means
+
+    @property
+    def sds(self) -> np.ndarray:
+        return self.overall.sds
 
     def errors(self, found: Any, likely: float = 1e-4) -> np.ndarray:
         """Of each step: the overall moments, the probabilities, and the moments of each regime that is `likely`."""
-        own = np.maximum(np.abs(found.regime_means - self.means), np.abs(found.regime_sds - self.sds)) / self.sds
-        own = np.where(self.regimes[:, :, None] > likely, own, 0.0).max(axis=(1, 2))
+        own = np.maximum(np.abs(found.regime_means - self.regime_means), np.abs(found.regime_sds - self.regime_sds))
+        own = np.where(self.regimes[:, :, None] > likely, own / self.regime_sds, 0.0).max(axis=(1, 2))
         return np.max([self.overall.errors(found), np.abs(found.regimes - self.regimes).max(axis=1), own], axis=0)
 
 

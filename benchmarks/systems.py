@@ -1,7 +1,8 @@
 """Random systems in 1-D and 2-D, each with data and an answer that does not come from pointmass."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,8 @@ class Trial(NamedTuple):
     z: np.ndarray
     answer: Callable[[bool, float], Answer]
     """Takes whether to smooth, and a factor by which to widen the dense grid and refine it."""
+    more: Mapping[str, Any] = MappingProxyType({})
+    """Inputs and times."""
 
 
 def spread(rng: np.random.Generator, low: float, high: float) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -131,24 +132,25 @@ class Motion:
     def simulate(self, start: np.ndarray, steps: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray | None]:
         """The states, and their times."""
         gaps = rng.exponential(0.5, steps) if self.times == "random" else np.full(steps, 0.5)
-        states, parts = [start], [NOISES[self.noise](sd) for sd in self.sds]
+        states = [start]
         for k in range(steps - 1):
-            states.append(
-                self._diffused(states[-1], gaps[k + 1], rng) if self.times else self._next(states[-1], k, parts, rng)
-            )
+            states.append(self.next(states[-1], k, rng, gaps[k + 1] if self.times else None))
         return np.array(states), gaps.cumsum() if self.times else None
 
-    def _next(self, x: np.ndarray, k: int, parts: list[Any], rng: np.random.Generator) -> np.ndarray:
-        while True:
-            gaussian = self.noise == "Gaussian"
-            noise = (
-                np.linalg.cholesky(self.cov) @ rng.normal(size=self.ndim)
-                if gaussian
-                else [draw(part, rng) for part in parts]
-            )
+    @cached_property
+    def _noises(self) -> list[Any]:
+        return [NOISES[self.noise](sd) for sd in self.sds]
+
+    def next(self, x: np.ndarray, k: int, rng: np.random.Generator, duration: float | None) -> np.ndarray:
+        while duration is None:
+            if self.noise == "Gaussian":
+                noise = np.linalg.cholesky(self.cov) @ rng.normal(size=self.ndim)
+            else:
+                noise = np.array([draw(part, rng) for part in self._noises])
             later = (self.move(x[None]) + self.pushed(k) + self.spreads(x[None]) * noise)[0]
             if self.bounds is None or self.bounds[0] < later[0] < self.bounds[1]:
                 return later
+        return self._diffused(x, duration, rng)
 
     def _diffused(self, x: np.ndarray, duration: float, rng: np.random.Generator, count: int = 20) -> np.ndarray:
         for noise in rng.normal(0, (duration / count) ** 0.5, (count, 1, self.ndim)):

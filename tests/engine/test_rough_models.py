@@ -92,7 +92,7 @@ def test_smoothing_a_track_across_a_long_pause():
 
 @pytest.mark.parametrize("index", [0, 2, 3, 5])
 def test_random_rough_systems(index):
-    scored = stress.score(stress.TEST_SEED, index, rough=True)
+    scored = stress.score(stress.TEST_SEED, index, kind="rough")
     assert scored.judged
     assert scored.error < 1e-3
     assert not scored.warned

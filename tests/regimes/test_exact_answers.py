@@ -106,7 +106,7 @@ def test_a_forecast_goes_on_with_each_regimes_density():
     ahead = forecast(last, system.dynamics, 4)
     right = every_sequence(*CASES["own priors and sensors"], [0.6, 0.4], np.r_[z, [np.nan] * 4], False)
     assert ahead.regimes == pytest.approx(right.regimes[6:], abs=1e-3)
-    assert ahead.regime_means == pytest.approx(right.means[6:], abs=1e-3)
+    assert ahead.regime_means == pytest.approx(right.regime_means[6:], abs=1e-3)
     assert ahead.sds == pytest.approx(right.overall.sds[6:], rel=1e-3)
 
 

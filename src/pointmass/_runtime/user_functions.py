@@ -5,7 +5,7 @@ import inspect
 import threading
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from types import CodeType, FunctionType
+from types import CodeType, FunctionType, MethodType
 from typing import Any
 
 import numpy as np
@@ -69,6 +69,8 @@ class RowFunction:
     def ignores(self, position: int) -> bool:
         """Whether the function's code never reads its argument at `position`, so that one result serves for all."""
         function = self.function.function if isinstance(self.function, per_state) else self.function
+        if isinstance(function, MethodType):
+            function, position = function.__func__, position + 1
         return isinstance(function, FunctionType) and position in _unread(function.__code__)
 
     def __call__(self, states: Sequence[Array], after: Sequence[Any], before: Sequence[Any] = ()) -> Array:

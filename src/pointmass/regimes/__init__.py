@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from pointmass._numerics.space import Space
 from pointmass._runtime.arrays import as_floats, as_input
-from pointmass._runtime.clock import duration_of, unit_length
-from pointmass._runtime.compute import Array
+from pointmass._runtime.clock import unit_length
+from pointmass._runtime.compute import TINY, Array
 from pointmass._runtime.user_functions import RowFunction, per_state
 from pointmass._storage.pickles import is_unversioned, versioned
 from pointmass.dynamics import Dynamics
@@ -99,7 +99,7 @@ class Regimes:
 
     @property
     def _changes_by_step(self) -> bool:
-        """Whether `_matrices` may depend on anything but the states."""
+        """Whether the probabilities may depend on anything but the states."""
         own = RowFunction(self.transition, "transition")
         return self.unit is not None or (callable(self.transition) and not (own.ignores(1) and own.ignores(2)))
 
@@ -111,18 +111,7 @@ class Regimes:
             found, count = self._function([points], [None if u is None else as_input(u), when]), len(self.dynamics)
         if found.shape[1:] != (count, count):
             raise InputError(f"transition must return the shape ({len(points)}, {count}, {count}), not {found.shape}")
-        return found[:1] if (found == found[0]).all() else found
-
-    def _matrices(self, points: Array, u: Any, k: int, span: tuple[float, float] | None) -> tuple[Array, Array]:
-        """The probabilities (n or 1, r, r) of the switch after step `k`, and whether each is valid.
-
-        One that is not keeps the regime as it is.
-        """
-        found, identity = self._given(points, u, k if span is None else span[0]), np.eye(len(self.dynamics))
-        valid = np.asarray(~chains.faults(found, rates=span is not None).any(axis=1))
-        found = np.where(valid[:, None, None], found, identity * (span is None))
-        found = found if span is None else chains.over_time(found, duration_of(span))
-        return found / found.sum(axis=2, keepdims=True), valid
+        return found
 
     def _require_valid(self, point: Array, u: Any, when: float) -> Array:
         matrix = self._given(point[None], u, when)[0]
@@ -133,7 +122,7 @@ class Regimes:
         if self.start is not None:
             return self.start
         matrix = self._require_valid(mean, u, 0.0 if self.unit else k)
-        return chains.stationary(chains.over_time(matrix, 1 / (np.abs(matrix).max() or 1.0)) if self.unit else matrix)
+        return chains.stationary(chains.over_time(matrix, 1 / (np.abs(matrix).max() + TINY)) if self.unit else matrix)
 
 
 def _one_a_state(function: Callable[..., Any], x: Array, u: Any, k: Any) -> Array:

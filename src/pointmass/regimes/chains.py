@@ -1,5 +1,6 @@
 """Markov chains over a few regimes: their matrices as users give them, and where they settle."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ ROUNDED = 1e-5
 MOST_SQUARINGS = 1100
 # The chain has settled when a squaring changes no entry by more than this share of it.
 SETTLED = 1e-13
+# Over a time in which this many switches are expected, so many terms of the exponential series are right to 1e-13.
+SHORT, TERMS = 0.25, 8
 
 
 def completed(name: str, given: Any, shape: tuple[int, ...], total: float) -> Array:
@@ -32,11 +35,24 @@ def completed(name: str, given: Any, shape: tuple[int, ...], total: float) -> Ar
 
 def faults(rows: Array, *, rates: bool) -> Array:
     """For each row of (..., r, r), or of (r,), whether it holds no probabilities or no rates."""
+    ones = np.ones(rows.shape[-1])  # NumPy is slow to sum along a short last axis
     with np.errstate(invalid="ignore"):
-        if not rates:
-            return ~((rows >= 0).all(axis=-1) & (np.abs(rows.sum(axis=-1) - 1) <= ROUNDED))
-        others = np.where(np.eye(rows.shape[-1], dtype=bool), 0.0, rows)
-        return ~((others >= 0).all(axis=-1) & (np.abs(rows.sum(axis=-1)) <= ROUNDED * others.sum(axis=-1)))
+        others = rows * (1 - np.diag(ones)) if rates else rows
+        off = np.abs(rows @ ones - (not rates))
+        return ~((np.minimum(others, 0.0) @ ones == 0) & (off <= ROUNDED * (others @ ones)))
+
+
+def probabilities(given: Array, durations: Array | None) -> tuple[Array, Array]:
+    """From matrices (..., r, r), which are rates if there are `durations` (...); and whether each is valid.
+
+    One that is not keeps the regime as it is.
+    """
+    ones = np.ones(given.shape[-1])
+    valid = np.asarray(faults(given, rates=durations is not None) @ ones == 0)
+    if not valid.all():
+        given = np.where(valid[..., None, None], given, np.diag(ones) * (durations is None))
+    given = given if durations is None else over_time(given, durations)
+    return given / (given @ ones)[..., None], valid
 
 
 def require_rows(name: str, matrix: Array, *, rates: bool) -> None:
@@ -60,13 +76,24 @@ def from_odds(odds: Array) -> Array:
     return odds / totals
 
 
-def over_time(rates: Array, duration: float) -> Array:
-    """The probabilities (..., r, r) of where the chain is after `duration`."""
-    from scipy.linalg import expm
+def over_time(rates: Array, durations: Array) -> Array:
+    """The probabilities (..., r, r) of where the chain is after `durations` (...).
 
+    SciPy's `expm` takes a matrix at a time, and its small entries are right only beside the large ones. This series
+    has no negative term, so even the least probability keeps its digits.
+    """
     identity = np.eye(rates.shape[-1])
-    others = rates * (1 - identity)
-    return expm(duration * (others - identity * others.sum(axis=-1, keepdims=True))).clip(0)
+    others = rates * (1 - identity) * durations[..., None, None]
+    leaving = others.sum(axis=-1, keepdims=True)
+    doublings = max(math.frexp(float(leaving.max()) / SHORT)[1], 0)
+    step = (others + identity * (leaving.max() - leaving)) / 2**doublings
+    power = identity + 0 * step
+    for order in range(TERMS + len(identity), 0, -1):
+        power = identity + step @ power / order
+    for _ in range(doublings):
+        power = power / power.sum(axis=-1, keepdims=True)
+        power = power @ power
+    return power / power.sum(axis=-1, keepdims=True)
 
 
 def stationary(matrix: Array) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pointmass._engine.predictions.prior import oriented
+from pointmass._engine.switching.switch import Switch
 from pointmass._inputs.by_regime import by_regime
 from pointmass._inputs.by_step import for_series
 from pointmass._inputs.series import Series
@@ -102,7 +103,7 @@ def simulate(
         for k in range(count):
             if k:
                 step = plan[k]
-                path.append(_next_regime(step, path[-1], states[-1], rng))
+                path.append(_next_regime(step, plan.space, path[-1], states[-1], rng))
                 states.append(draw_next(step.of_regime(path[-1]), plan.space, states[-1], rng))
             measurements.append(draw_measurement(sensors[path[-1]], states[-1], k, rng))
             bar.update()
@@ -112,12 +113,12 @@ def simulate(
     return drawn
 
 
-def _next_regime(step: Step, regime: int, state: Array, rng: np.random.Generator) -> int:
+def _next_regime(step: Step, space: Space, regime: int, state: Array, rng: np.random.Generator) -> int:
     if step.regimes is None:
         return 0
-    matrices, valid = step.regimes._matrices(state, step.u, step.k - 1, step.span)
+    matrices, valid = (switch := Switch(step, space)).at(state)
     if not valid[0]:
-        step.regimes._require_valid(state[0], step.u, step.k - 1 if step.span is None else step.span[0])
+        switch.require_valid(state[0])
     return int(rng.choice(matrices.shape[-1], p=matrices[0, regime]))
 
 

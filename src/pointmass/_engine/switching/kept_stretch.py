@@ -13,6 +13,7 @@ from pointmass._engine.kept_stretch import KeptStretch, differences, not_as_befo
 from pointmass._engine.operators.base import plain
 from pointmass._engine.stretch import Cause, Held, Model, Smoothed, State, Stretch
 from pointmass._engine.switching.passes import smoother_pass
+from pointmass._engine.switching.switch import Switch
 from pointmass._engine.switching.trial import SwitchingTrial, joined, place_all
 from pointmass._engine.switching.weights import combined_errors, regime_rows
 from pointmass._inputs.steps import Steps
@@ -31,7 +32,7 @@ class SwitchingStretch(Stretch):
     def __init__(self, trial: SwitchingTrial, count: int) -> None:
         self.model, self.before, self.first, self.goal = trial.model, trial.before, trial.first, trial.goal
         self.kept, self.start, self.narrowest, self.origins = trial.kept, trial.place, trial.narrowest, trial.origins
-        self.switches, self.matrices, self.switched = trial.switches, trial.matrices, trial.switched
+        self.steps, self.matrices, self.switched = trial.steps, trial.matrices, trial.switched
         self.discounts, self.measured = trial.discounts, trial.entries > 0
         self.parts = [KeptStretch(part, count) for part in trial.parts]
         self._summarise()
@@ -148,7 +149,8 @@ class SwitchingStretch(Stretch):
             densities = [
                 LogDensity(placed, levels - lattice.log_weights) for levels in log_of_masses(fine.masses[:, row].copy())
             ]
-            regimes = self.switches[row].draw_regimes(densities, fine.shares[row], states + origins[row], regimes, rng)
+            switch = Switch(self.steps[self.first + row], lattice.space)
+            regimes = switch.draw_regimes(densities, fine.shares[row], states + origins[row], regimes, rng)
             found[:, row, :-1], found[:, row, -1] = states + origins[row], regimes
         return found
 

@@ -15,7 +15,9 @@ from pointmass._engine.switching.weights import discounts
 from pointmass._engine.trial import Trial
 from pointmass._inputs.steps import Steps
 from pointmass._numerics.pair_sums import log_sum
+from pointmass._runtime.clock import duration_of
 from pointmass._runtime.compute import Array
+from pointmass.regimes import chains
 
 
 def joined(kept: Kept, parts: list[Place], shares: Array) -> Place:
@@ -51,27 +53,30 @@ class SwitchingTrial(Trial):
                 if not count:
                     return
         self.origins, self.entries = self.parts[0].origins, self.parts[0].entries
-        self.switches = [Switch(steps[self.first], self.model.space)] * count
-        same = (
-            steps.same_dynamics
-            and not self.switches[0].regimes._changes_by_step
-            and (self.origins is None or self.switches[0].fixed)
-        )
-        if not same:
-            self.switches = [Switch(steps[self.first + row], self.model.space) for row in range(count)]
-        self.matrices, self.invalid = zip(
-            *(self._matrices(lattice.points, 1 if same else count) for lattice in self.kept.lattices), strict=True
-        )
+        self.steps = steps
+        self.matrices, self.invalid = self._switches(count)
         self.moves = self.parts[0].moves
 
-    def _matrices(self, points: Array, count: int) -> tuple[Array, Array]:
-        """(count, r, r, n or 1), and the nodes (count, n or 1) at which they are not valid."""
-        origins = np.vstack([self.place.origin, *(self.origin(row) for row in range(count - 1))])
-        found = [
-            switch.fixed or switch.at(points + origin) for switch, origin in zip(self.switches, origins, strict=False)
+    def _switches(self, count: int) -> tuple[list[Array], Array]:
+        """For each lattice, the probabilities (T or 1, r, r, n or 1); and where on the fine one they are not valid."""
+        first, space = self.steps[self.first], self.model.space
+        assert first.regimes is not None
+        still = self.origins is None or not callable(first.regimes.transition)
+        same = self.steps.same_dynamics and still and not first.regimes._changes_by_step
+        steps = [first] if same else [self.steps[self.first + row] for row in range(count)]
+        origins = [self.place.origin, *map(self.origin, range(len(steps) - 1))]
+        given = [
+            Switch(step, space).given(self.kept.moves.points + origin)
+            for step, origin in zip(steps, origins, strict=True)
         ]
-        matrices, valid = (np.array(np.broadcast_arrays(*own)) for own in zip(*found, strict=True))
-        return np.ascontiguousarray(np.moveaxis(matrices, 1, -1)), ~valid
+        table = np.array(given if len({len(own) for own in given}) == 1 else np.broadcast_arrays(*given))
+        table = table[:, :1] if (table == table[:, :1]).all() else table
+        durations = None if first.span is None else np.array([[duration_of(step.span)] for step in steps if step.span])
+        matrices, valid = chains.probabilities(table, durations)
+        nodes = [slice(self.lattice.size), slice(self.lattice.size * (table.shape[1] > 1), None)][
+            : len(self.kept.lattices)
+        ]
+        return [np.ascontiguousarray(np.moveaxis(matrices[:, own], 1, -1)) for own in nodes], ~valid[:, nodes[0]]
 
     def _filter(self) -> None:
         self.switched: list[Switched] = []
@@ -94,8 +99,8 @@ class SwitchingTrial(Trial):
         for part, own in zip(self.parts, self.discounts.T, strict=True):
             part._judge(own)
         sound = np.isfinite(sum(switched.evidence for switched in self.switched))
-        if self.invalid[0].any():
-            sound &= (fine.masses[:, :-1] * self.invalid[0]).sum(axis=2).max(axis=0) < math.exp(self.goal.floor)
+        if self.invalid.any():
+            sound &= (fine.masses[:, :-1] * self.invalid).sum(axis=2).max(axis=0) < math.exp(self.goal.floor)
         self.passed = min(*(part.passed for part in self.parts), int(np.append(sound, False).argmin()))
         self.narrowest = np.min([part.narrowest for part in self.parts], axis=0)
         wanted = [part.wanted for part in self.parts if part.passed == self.passed and part.wanted]

@@ -14,6 +14,7 @@ from pointmass.files.system import SystemFile
 from pointmass.filtering import run_filter
 from pointmass.problems.streams import generator
 from pointmass.problems.systems import Trial
+from pointmass.regimes import Regimes
 from pointmass.simulation import simulate
 
 
@@ -35,6 +36,8 @@ def from_file(file: str, steps: int = 30, inputs: Any = None, interval: float = 
     read = SystemFile(Path(str(file)))
     require_integer("system.steps", steps, 1)
     require_number("system.interval", interval, above=0)
+    if isinstance(read.dynamics, Regimes):
+        raise InputError(f"{file} has regimes, which the estimators of a study cannot follow")
     if read.input_columns and inputs is None:
         raise InputError(f"{file} has inputs; give them as system.inputs=[…], one row for all steps or one for each")
     if inputs is not None and (inputs := as_floats("system.inputs", inputs)).ndim < 2:
