@@ -43,9 +43,9 @@ def imm(z):
     return tuple(map(np.array, zip(*found, strict=True)))
 
 
-def main(steps=100, picture="manoeuvres.png"):
-    track, z = simulate(system(), steps, seed=0)
-    result = run_filter(*system(), z)
+def main(steps=60, picture="manoeuvres.png"):
+    track, z = simulate(system(), steps, seed=4)
+    result = run_filter(*system(), z, tolerance=0.01)
 
     means, sds, weights = imm(z)
     distances = (np.maximum(np.abs(means - result.means), np.abs(sds - result.sds)) / result.sds).max(axis=1)

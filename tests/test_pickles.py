@@ -133,3 +133,14 @@ def test_a_pickle_of_a_later_release_is_refused():
     for thing in (prior, Filter(prior, Dynamics(1, 1), Measurement(1, 1)), forecast(prior, Dynamics(1, 1), 1)):
         with pytest.raises(InputError, match="format 99"):
             object.__new__(type(thing)).__setstate__(thing.__getstate__() | {"format_version": 99})
+
+
+def test_a_scipy_normal_keeps_its_parameters_through_a_pickle():
+    """SciPy itself opens it as a standard normal."""
+    from scipy import stats
+
+    noise = stats.Mixture([stats.Normal(mu=1, sigma=0.5), 2 * stats.Normal(mu=-1, sigma=0.3)], weights=[0.7, 0.3])
+    online = Filter(Density.gaussian(0, 1), Dynamics(0.5, noise), Measurement(1, stats.Normal(mu=3, sigma=2)))
+    online.step(3.5)
+    opened = pickle.loads(pickle.dumps(online))
+    assert opened.step(2.0).mean == pytest.approx(online.step(2.0).mean, abs=1e-3)

@@ -8,7 +8,7 @@ import numpy as np
 
 from pointmass._engine.goal import NEEDED_DEPTH, Attempt
 from pointmass._engine.operators.base import PLAIN_DEPTH, Identity, Operator
-from pointmass._engine.operators.building import Unstored, build
+from pointmass._engine.operators.building import build, unstored
 from pointmass._engine.operators.kernels import AdditiveKernel, Factor, Kernel, Sources
 from pointmass._engine.operators.powers import Powers
 from pointmass._engine.predictions.resolving import kernel_for, log_kept_by_quadrature, strides, widths_along
@@ -122,7 +122,7 @@ class Moves:
         if move is None or self.motion.substep is None:
             return move
         assert step.span is not None
-        interval = Move([powers.over(step.span[1] - step.span[0]) for powers in move.powers])
+        interval = Move([powers.over(duration_of(step.span)) for powers in move.powers])
         interval.unsound = move.unsound
         return interval
 
@@ -140,7 +140,7 @@ class Moves:
         move = self._built(located, store, step.u is None)
         # The layout has seen to a linear f, and checking one that changes at every step would cost more than the step.
         unchecked = steady and (not store or self.motion.travels)
-        move.unsound = np.flatnonzero(~located[0][1].defined | (not unchecked and self._unresolved(*located[0])))
+        move.unsound = (~located[0][1].defined | (not unchecked and self._unresolved(*located[0]))).nonzero()[0]
         if store:
             _remember(self.stored, content, move)
             _remember(self.stored, key, move)
@@ -166,7 +166,7 @@ class Moves:
             kept, depth = self._log_kept(kernel, sources), BELOW_CUT - self.cuts[member]
             move.log_kept = kept if member == 0 else move.log_kept
             if not store:
-                move.operators.append(Unstored(partial(_build_rows, kernel, sources, lattice, depth, kept)))
+                move.operators.append(unstored(kernel, sources, lattice, depth, kept))
                 continue
             move.operators.append(build(kernel, sources, lattice.shape, lattice, depth, log_kept=kept))
             if self.motion.substep is not None:
@@ -193,14 +193,6 @@ class Moves:
         across = strides(sources, lattice, lattice.cell_edges(sources.centres), 1.0)
         within = lattice.cells / widths_along(sources.covs, lattice.matrix)
         return np.maximum(across, within).max(axis=1) > WIDEST_CELL * self.attempt.goal.stride
-
-
-def _build_rows(
-    kernel: Kernel, sources: Sources, lattice: Lattice, depth: float, log_kept: Array | None, rows: Array
-) -> Operator:
-    return build(
-        kernel, sources.take(rows), None, lattice, depth, log_kept=None if log_kept is None else log_kept[rows]
-    )
 
 
 def _content(kernel: Kernel, sources: Sources) -> Hashable | None:

@@ -306,6 +306,8 @@ class Planner:
         if not rebuilt and forgets(self.kernel, sources):
             return Form.RESET
         factors = self.kernel.factors(sources, samples) if samples.ndim <= MOST_BANDS else None
+        if factors is None and self.kernel.splits(sources, samples):
+            return Form.PRODUCTS
         if factors is None:
             return Form.SPARSE if self.kernel.gaussian and not self.space.has_periods else Form.DENSE
         if samples.ndim > 1 and not rebuilt and axis_lines(factors, samples.shape) is not None:

@@ -51,12 +51,25 @@ def as_univariates(distribution: Any) -> list["Univariate"]:
     ):
         raise InputError("noise must be a frozen continuous distribution, such as scipy.stats.t(4, scale=0.5)")
     with np.errstate(all="ignore"):
-        shape = np.shape(distribution.support()[0])
+        shape = np.shape(mended(distribution).support()[0])
         if hasattr(distribution, "dist"):
             shape = np.broadcast_shapes(shape, *map(np.shape, [*distribution.args, *distribution.kwds.values()]))
     if len(shape) > 1:
         raise InputError(f"the parameters of noise must be numbers or one number an axis, not of shape {shape}")
     return [Univariate(distribution, entry) for entry in range(shape[0])] if shape else [Univariate(distribution)]
+
+
+def mended(distribution: Any) -> Any:
+    """SciPy's `Normal(mu=, sigma=)` comes out of a pickle as a standard normal, though it still holds its parameters.
+
+    This gives it its class back, also within a mixture or a transformed distribution.
+    """
+    own, kind = getattr(distribution, "__dict__", {}), type(distribution)
+    if kind.__name__ == "StandardNormal" and own.get("_parameters"):
+        distribution.__class__ = kind.__base__
+    for part in [*own.get("_components", ()), *([own["_dist"]] if "_dist" in own else ())]:
+        mended(part)
+    return distribution
 
 
 class Univariate:
@@ -72,6 +85,10 @@ class Univariate:
             ends = tuple(distribution.mean() + sign * math.pi * np.asarray(scale) for sign in (-1, 1))
         low, high = (float(np.ravel(end)[entry or 0] if np.size(end) > 1 else np.ravel(end)[0]) for end in ends)
         self.support = (low, high)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        mended(self.distribution)
 
     def _call(self, frozen_name: str, name: str, x: Any) -> Array:
         method = getattr(self.distribution, frozen_name if self.frozen else name)

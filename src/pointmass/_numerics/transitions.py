@@ -156,8 +156,10 @@ def as_covariances(function: RowFunction, points: Array, *arguments: Any) -> Arr
     """(n, d, d) from a function's variances or covariances, with NaN for what is neither."""
     found, (count, ndim) = function([points], arguments), points.shape
     if found.shape in ((count,), (count, 1), (count, ndim)):
-        found = found.reshape(count, -1, 1) * np.eye(ndim)
-    elif found.shape != (count, ndim, ndim):
+        variances = found.reshape(count, -1)
+        valid = ((variances >= 0) & (variances < np.inf)) @ np.ones(variances.shape[1]) == variances.shape[1]
+        return np.where(valid[:, None], variances, np.nan)[:, :, None] * np.eye(ndim)
+    if found.shape != (count, ndim, ndim):
         raise InputError(
             f"{function.name} must return variances ({count}, {ndim}) or covariances ({count}, {ndim}, {ndim}), "
             f"not shape {found.shape}"

@@ -25,8 +25,9 @@ THINNING_ROUNDS, MOST_THINNINGS = 3, 2
 FEW_NODES = 170
 # It goes straight to the Gaussian at the peak at most this often.
 MOST_JUMPS = 2
-# Out of nodes, a round can still move the ends or shift nodes to where they matter, but it seldom takes more.
-ROUNDS_OUT_OF_NODES = 4
+# Out of nodes, a round can still move the ends or shift nodes to where they matter, but it seldom takes more. The
+# first is for a prediction, which is dear to evaluate and no better than the density that it came from.
+ROUNDS_OUT_OF_NODES = (1, 4)
 # A density that is zero at every node is sought on cells this much narrower, and then this many spans farther out,
 # on this many nodes an axis.
 NARROWER, WIDER, WIDE_NODES = 0.01, (1, 4, 30, 300), 10_000
@@ -110,7 +111,9 @@ class _Search:
                 break
             lattice = self._next(current, thin=current.serves or (not served and done < THINNING_ROUNDS))
             out_of_nodes += self.attempt.out_of_nodes
-            if out_of_nodes > ROUNDS_OUT_OF_NODES or (served and lattice.size > (1 - SAVING) * _size(served[-1])):
+            if out_of_nodes > ROUNDS_OUT_OF_NODES[self.final] or (
+                served and lattice.size > (1 - SAVING) * _size(served[-1])
+            ):
                 break
             if self.attempt.out_of_nodes and self._give_up_tails():
                 continue

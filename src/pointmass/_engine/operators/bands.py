@@ -74,6 +74,33 @@ def _gaussian_band(
     return starts, lengths, band
 
 
+@compiled
+def gaussian_product(
+    masses: Array,
+    gains: Array,
+    means: Array,
+    sds: Array,
+    nodes: Array,
+    weights: Array,
+    period: float,
+    radius: float,
+    narrowest: float,
+) -> Array:
+    """`Operator.forward` of a Gaussian band, or with `gains` its `backward`. `sds` has one entry, or one a source."""
+    held, widths, result = np.empty(masses.size), np.empty(masses.size), np.zeros(masses.size)
+    for source in range(masses.size):
+        held[source], widths[source] = means[source] if masses[source] > 0 else np.nan, sds[min(source, sds.size - 1)]
+    starts, lengths, band = _gaussian_band(held, widths, nodes, weights, period, radius, narrowest)
+    for source in range(masses.size):
+        for rank in range(lengths[source]):
+            target = starts[source] + rank - nodes.size * (starts[source] + rank >= nodes.size)
+            if gains.size:
+                result[source] += masses[source] * band[source, rank] * gains[target]
+            else:
+                result[target] += masses[source] * band[source, rank]
+    return result
+
+
 def skewed_band(band: Band, means: Array, sds: Array, slopes: Array, axis: Axis) -> Band:
     """A Gaussian band as a shifted log-normal with the same mean and sd, and a skewness of 3 · slope.
 

@@ -2,19 +2,35 @@
 
 import itertools
 import math
-from collections.abc import Callable
 from functools import reduce
 
 import numpy as np
 
-from pointmass._engine.operators.bands import gaussian_band, noise_logs, share_lumps, skewed_band
+from pointmass._engine.operators.bands import (
+    UNRESOLVED,
+    gaussian_band,
+    gaussian_product,
+    noise_logs,
+    share_lumps,
+    skewed_band,
+)
 from pointmass._engine.operators.base import PLAIN_DEPTH, Operator, plain
 from pointmass._engine.operators.kernels import AdditiveKernel, Factor, Kernel, Sources
-from pointmass._engine.operators.matrices import MOST_BANDS, Band, Dense, Patches, Products, Reset, Sparse, of_matrices
+from pointmass._engine.operators.matrices import (
+    MOST_BANDS,
+    Band,
+    Dense,
+    Patches,
+    Products,
+    Reset,
+    Scaled,
+    Sparse,
+    of_matrices,
+)
 from pointmass._numerics.axes import Axis
 from pointmass._numerics.bounded_mass import log_gaussian_interval, log_interval
 from pointmass._numerics.lattice import Lattice
-from pointmass._numerics.pair_sums import BLOCK_PAIRS
+from pointmass._numerics.pair_sums import BLOCK_PAIRS, log_ratio, log_sum
 from pointmass._runtime.compute import Array
 from pointmass.grid import with_length
 
@@ -47,6 +63,8 @@ def build(
     factors = kernel.factors(sources, target) if target.ndim <= MOST_BANDS else None
     if factors is None and kernel.gaussian and not target.space.has_periods:
         return _correlated(sources, target, depth, log_kept)
+    if factors is None and kernel.splits(sources, target):
+        return _split(kernel.along_axes(sources, target), shape, target, log_kept, capped=boxes is None)
     if factors is None:
         return _dense(kernel, sources, target, log_kept, capped=boxes is None)
     lines = None if shape is None else axis_lines(factors, shape)
@@ -161,6 +179,24 @@ def _correlated(sources: Sources, target: Lattice, depth: float, log_kept: Array
     return Sparse(targets.reshape(count, -1), weights / np.maximum(weights.sum(axis=1, keepdims=True), 1), target.size)
 
 
+def _split(
+    tables: list[Array], shape: tuple[int, ...] | None, target: Lattice, log_kept: Array | None, capped: bool
+) -> Operator:
+    """From the two tables of `Kernel.along_axes`. Each row is scaled to add up to 1, and its source takes the rest."""
+    logs = [table + np.log(axis.weights) for table, axis in zip(tables, target.axes, strict=True)]
+    totals = [log_sum(own, 1) for own in logs]
+    first, second = (plain(log_ratio(own, total[:, None])) for own, total in zip(logs, totals, strict=True))
+    scales = log_ratio(totals[0] + totals[1], np.zeros(1) if log_kept is None else log_kept)
+    scales = np.exp(np.minimum(scales, 0.0) if capped else scales)
+    if shape is not None:
+        rows, columns = first.reshape(*shape, -1), second.reshape(*shape, -1)
+        matrices, unused = [rows.max(axis=1), columns.max(axis=0)], scales.reshape(*shape, 1) == 0
+        alike = [np.isclose(*pair, SAME_IMAGE, math.exp(-PLAIN_DEPTH / 2)) | unused for pair in ((rows, matrices[0][:, None]), (columns, matrices[1]))]
+        if all(own.all() for own in alike):
+            return Scaled(of_matrices(matrices), scales)
+    return Products(first, second * scales[:, None])
+
+
 def _dense(kernel: Kernel, sources: Sources, target: Lattice, log_kept: Array | None, capped: bool) -> Operator:
     rows = np.flatnonzero(sources.defined)
     weights = np.zeros((len(sources.defined), target.size))
@@ -179,14 +215,39 @@ def _dense(kernel: Kernel, sources: Sources, target: Lattice, log_kept: Array | 
 class Unstored(Operator):
     """For a transition that serves one step: only the sources that have mass are built, and nothing is kept."""
 
-    def __init__(self, build_rows: Callable[[Array], Operator]) -> None:
-        self.build_rows = build_rows
+    def __init__(self, kernel: Kernel, sources: Sources, target: Lattice, depth: float, log_kept: Array | None) -> None:
+        self.kernel, self.sources, self.target, self.depth, self.log_kept = kernel, sources, target, depth, log_kept
+
+    def _built(self, rows: Array) -> Operator:
+        kept = None if self.log_kept is None else self.log_kept[rows]
+        return build(self.kernel, self.sources.take(rows), None, self.target, self.depth, log_kept=kept)
 
     def forward(self, masses: Array) -> Array:
-        rows = np.flatnonzero(masses)
-        return self.build_rows(rows).forward(masses[rows]) if rows.size else masses
+        rows = masses.nonzero()[0]
+        return self._built(rows).forward(masses[rows]) if rows.size else masses
 
     def backward(self, gains: Array, masses: Array) -> Array:
-        rows, result = np.flatnonzero(masses), np.zeros(masses.size)
-        result[rows] = self.build_rows(rows).backward(gains, masses[rows])
+        rows, result = masses.nonzero()[0], np.zeros(masses.size)
+        if rows.size:
+            result[rows] = self._built(rows).backward(gains, masses[rows])
         return result
+
+
+class UnstoredOnLine(Operator):
+    """The same for a Gaussian on an unbounded line, where making even one band would take longer than the product."""
+
+    def __init__(self, sources: Sources, axis: Axis, depth: float) -> None:
+        self.means, self.sds = sources.centres[:, 0], np.sqrt(sources.covs[:, 0, 0])
+        self.rest = (axis.nodes, axis.weights, axis.period, math.sqrt(2 * min(depth, PLAIN_DEPTH)), 1 / UNRESOLVED)
+
+    def forward(self, masses: Array) -> Array:
+        return gaussian_product(masses, masses[:0], self.means, self.sds, *self.rest)
+
+    def backward(self, gains: Array, masses: Array) -> Array:
+        return gaussian_product(masses, gains, self.means, self.sds, *self.rest)
+
+
+def unstored(kernel: Kernel, sources: Sources, target: Lattice, depth: float, log_kept: Array | None) -> Operator:
+    if target.ndim == 1 and kernel.gaussian and log_kept is None:
+        return UnstoredOnLine(sources, target.axes[0], depth)
+    return Unstored(kernel, sources, target, depth, log_kept)

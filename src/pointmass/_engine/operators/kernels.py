@@ -110,6 +110,14 @@ class Kernel(ABC):
         """One for each axis of `lattice`, if the kernel is their product."""
         return None
 
+    def splits(self, sources: Sources, lattice: Lattice) -> bool:
+        """Whether a kernel without `factors` is found to be a product over the two axes of `lattice` all the same."""
+        return False
+
+    def along_axes(self, sources: Sources, lattice: Lattice) -> list[Array]:
+        """For a kernel that `splits`: a table (sources, nodes) for each axis, whose sums are the log-density."""
+        raise NotImplementedError
+
 
 class GaussianKernel(Kernel):
     gaussian, pair_cost = True, 1.0

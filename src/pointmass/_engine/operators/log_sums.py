@@ -59,9 +59,10 @@ class LogSums:
         """With the sources that it serves. Beyond 1-D, a product of bands is far quicker than all pairs."""
         if not (1 < target.ndim <= MOST_BANDS and (self.depth < PLAIN_DEPTH or not self.kernel.gaussian)):
             return None
-        if (factors := self.kernel.factors(self.sources, target)) is None:
+        factors = self.kernel.factors(self.sources, target)
+        if factors is None and not (self.kernel.splits(self.sources, target) and not self.log_kept.any()):
             return None
-        whole = axis_lines(factors, self.lattice.shape) is not None
+        whole = factors is not None and axis_lines(factors, self.lattice.shape) is not None
         rows, shape = (np.arange(self.levels.size), self.lattice.shape) if whole else (self.held, None)
         return build(self.kernel, self.sources.take(rows), shape, target, self.depth, boxes=self.boxes[rows]), rows
 

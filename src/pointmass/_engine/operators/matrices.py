@@ -92,6 +92,19 @@ class Reset(Operator):
         return (self.row @ gains) * masses
 
 
+class Scaled(Operator):
+    """Each source's mass is multiplied by its own number, and then goes through another operator."""
+
+    def __init__(self, inner: Operator, scales: Array) -> None:
+        self.inner, self.scales = inner, scales
+
+    def forward(self, masses: Array) -> Array:
+        return self.inner.forward(masses * self.scales)
+
+    def backward(self, gains: Array, masses: Array) -> Array:
+        return self.inner.backward(gains, masses * self.scales)
+
+
 def of_matrices(matrices: Sequence[Array]) -> "Dense | ByAxis":
     return Dense(matrices[0]) if len(matrices) == 1 else ByAxis(matrices)
 

@@ -10,6 +10,8 @@ from pointmass._runtime.compute import Array
 
 # A matrix of up to this many nodes a side is squared in less than a tenth of a second.
 MOST_SQUARED = 1000
+# So many different intervals are remembered: the gaps of a calendar, and not those of random times.
+MOST_INTERVALS = 8
 
 
 class Powers:
@@ -17,19 +19,37 @@ class Powers:
 
     def __init__(self, substep: Operator, length: float, *, squared: bool) -> None:
         self.substep, self.length = substep, length
+        self.intervals: dict[float, Operator] = {}
         self.squares: list[Dense | ByAxis] = []
         if squared and isinstance(substep, Dense | ByAxis):
             self.squares.append(substep)
         elif squared and isinstance(substep, Patches) and len(substep.shape) == 1 and substep.shape[0] <= MOST_SQUARED:
             self.squares.append(Dense(substep.bands[0].dense(substep.shape[0])))
 
-    def over(self, duration: float) -> "Interval":
+    def over(self, duration: float) -> Operator:
+        """An interval that comes again is multiplied out, so that it then takes one product."""
+        if isinstance(found := self.intervals.get(duration), Interval) and self.squares:
+            found = self.intervals[duration] = self._multiplied_out(found)
+        elif found is None:
+            found = self._interval(duration)
+            if len(self.intervals) < MOST_INTERVALS:
+                self.intervals[duration] = found
+        return found
+
+    def _multiplied_out(self, interval: "Interval") -> Operator:
+        products = [np.eye(len(own)) + interval.share * (own - np.eye(len(own))) for own in self.squares[0].matrices]
+        for part in interval.parts:
+            assert isinstance(part, Dense | ByAxis)
+            products = [_product(first, second) for first, second in zip(part.matrices, products, strict=True)]
+        return of_matrices(products)
+
+    def _interval(self, duration: float) -> "Interval":
         whole, share = divmod(duration / self.length, 1.0)
         count = int(whole)
         if not self.squares:
             return Interval([self.substep] * count, self.substep, share)
         while len(self.squares) < count.bit_length():
-            self.squares.append(of_matrices([_squared(matrix) for matrix in self.squares[-1].matrices]))
+            self.squares.append(of_matrices([_product(matrix, matrix) for matrix in self.squares[-1].matrices]))
         return Interval([square for bit, square in enumerate(self.squares) if count >> bit & 1], self.substep, share)
 
 
@@ -52,7 +72,7 @@ class Interval(Operator):
         return gains * masses
 
 
-def _squared(matrix: Array) -> Array:
-    square = matrix @ matrix
-    square[square < math.exp(-PLAIN_DEPTH)] = 0.0
-    return square
+def _product(first: Array, second: Array) -> Array:
+    product = first @ second
+    product[product < math.exp(-PLAIN_DEPTH)] = 0.0
+    return product

@@ -11,10 +11,11 @@ from pointmass._engine.lattices.demands import Demand, lay_axes, short_of
 from pointmass._engine.lattices.refining import BLUR_IF_NOT
 from pointmass._engine.lattices.search import NoMassError, Target, search
 from pointmass._engine.lattices.sketches import Cloud
+from pointmass._engine.likelihood import GOLDEN
 from pointmass._engine.operators.kernels import FARTHEST_TAILS, LEAST_FINENESS, Kernel, Needed, Sources
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.log_density import LogDensity
-from pointmass._numerics.pair_sums import Pairs
+from pointmass._numerics.pair_sums import Pairs, log_ratio
 from pointmass._numerics.transitions import DensityTransition
 from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
@@ -37,6 +38,9 @@ WINDOW, WINDOW_POINTS, MOST_ZOOMS = 3.0, (13, 7, 5), 25
 LEAST_ZOOM, MOST_ZOOM, AT_WINDOWS_EDGE = 0.25, 2.0, 2.2
 # It has come to rest when it moves and changes by less than this share of a width.
 AT_REST = 0.15
+# Whether it is a product over the axes is tried on this many rectangles, with sides from and to this many widths. The
+# logs must then agree to this much.
+RECTANGLES, RECTANGLE_SIZES, SAME_LOG = 200, (0.3, 15.0), 1e-9
 
 
 class DensityKernel(Kernel):
@@ -111,6 +115,32 @@ class DensityKernel(Kernel):
                 break
         factors = np.where(defined[:, None, None], self.factor * scales[:, None], np.nan)
         return Sources(points, np.where(defined[:, None], centres, np.nan), factors @ factors.swapaxes(1, 2), defined)
+
+    def splits(self, sources: Sources, lattice: Lattice) -> bool:
+        """It is tried on rectangles, near the kernel's centre and far from it. On each, a product has equal
+        diagonals."""
+        if lattice.ndim != 2 or lattice.basis is not None or not (rows := np.flatnonzero(sources.defined)).size:
+            return False
+        own = sources.take(np.resize(rows[:: rows.size // RECTANGLES + 1], RECTANGLES))
+        turns, sizes = GOLDEN * 2 * math.pi * np.arange(RECTANGLES), np.geomspace(*RECTANGLE_SIZES, RECTANGLES)
+        sides = sizes[:, None] * np.column_stack([np.cos(turns), np.sin(turns)]) * np.sqrt(own.covs.diagonal(0, 1, 2))
+        corners = [
+            self.transition.log_density(own.centres + sides * corner, own.points)
+            for corner in ([0, 0], [1, 1], [1, 0], [0, 1])
+        ]
+        alike = np.isclose(corners[0] + corners[1], corners[2] + corners[3], rtol=SAME_LOG, atol=SAME_LOG)
+        return bool(alike.all() and np.isfinite(corners[0]).all())
+
+    def along_axes(self, sources: Sources, lattice: Lattice) -> list[Array]:
+        own, tables = sources.take(sources.defined), []
+        at_centres = self.transition.log_density(own.centres, own.points)[:, None]
+        for index, axis in enumerate(lattice.axes):
+            targets = np.repeat(own.centres[:, None], axis.nodes.size, axis=1)
+            targets[:, :, index] = axis.nodes
+            logs = self.transition.log_density(targets.reshape(-1, 2), np.repeat(own.points, axis.nodes.size, axis=0))
+            tables.append(np.full((len(sources.points), axis.nodes.size), -np.inf))
+            tables[-1][sources.defined] = log_ratio(logs.reshape(len(own.points), -1), at_centres / 2)
+        return tables
 
     def pairs(self, sources: Sources) -> Pairs:
         def log_kernel(targets: Array, rows: slice) -> Array:
