@@ -28,8 +28,9 @@ class Part(NamedTuple):
         return self.f(x, None, 0) if callable(self.f) else x @ self.f.T
 
 
-def _line(rng: np.random.Generator, surprise: str) -> Part:
+def _line(rng: np.random.Generator, surprise: str, steps: int) -> Part:
     own = systems.line(rng, surprise, gaussian_steps=True)
+    own.z = own.z[:steps]
     f, prior, noise = (
         own.f if callable(own.f) else np.eye(1) * own.f,
         np.eye(1) * own.prior_sd**2,
@@ -38,9 +39,9 @@ def _line(rng: np.random.Generator, surprise: str) -> Part:
     return Part(own.name.replace(" Gaussian noise,", ""), prior, f, noise, own.log_likelihood, own.z, own.answer)
 
 
-def _plane(rng: np.random.Generator, surprise: str) -> Part:
+def _plane(rng: np.random.Generator, surprise: str, steps: int) -> Part:
     family = systems.coupled if rng.random() < 0.6 else systems.linear
-    while (own := family(rng, surprise)).system.prior.grid.ndim != 2 or "t steps" in own.name:
+    while (own := family(rng, surprise, steps)).system.prior.grid.ndim != 2 or "t steps" in own.name:
         pass
     prior, dynamics, log_likelihood = own.system
     step = dynamics.at(2)
@@ -48,13 +49,13 @@ def _plane(rng: np.random.Generator, surprise: str) -> Part:
     return Part(own.name[4:], prior._formula.cov, step.matrix, noise, log_likelihood, own.z, own.answer)
 
 
-def draw(seed: int, index: int) -> Trial:
+def draw(seed: int, index: int, steps: int = systems.STEPS) -> Trial:
     """Every other trial is 4-D, and every third has data that its model did not expect."""
     rng, ndim = np.random.default_rng([seed, index]), 3 + index % 2
     surprise = rng.choice(["shift", "spike", "prior"]) if index % 3 == 2 else "none"
     planes = int(rng.integers(ndim // 2 + 1))
     makers = rng.permutation(np.array([_plane] * planes + [_line] * (ndim - 2 * planes)))
-    parts = [make(rng, "none" if rank else surprise) for rank, make in enumerate(makers)]
+    parts = [make(rng, "none" if rank else surprise, steps) for rank, make in enumerate(makers)]
     turn = stats.special_ortho_group.rvs(ndim, random_state=rng)
     ends, entries = np.cumsum([len(part.prior) for part in parts]), np.cumsum([part.z[0].size for part in parts])
 

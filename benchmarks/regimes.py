@@ -142,11 +142,11 @@ def make(seed: int, index: int, ndim: int, steps: int) -> SwitchingModel:
     pull = rng.uniform(1, 3) * (not timed and rng.random() < 0.35)
     name = f"{ndim}-D {' / '.join(names)}; {reading}{'; switches by state' * bool(pull)}"
     model = SwitchingModel(name, motions, sensors, matrix - timed * np.eye(count), pull, np.zeros(0), times)
-    model.z = _simulated(model, steps, rng)
+    model.z = simulated(model, steps, rng)
     return model
 
 
-def _simulated(model: SwitchingModel, steps: int, rng: np.random.Generator) -> np.ndarray:
+def simulated(model: SwitchingModel, steps: int, rng: np.random.Generator) -> np.ndarray:
     count, first = len(model.motions), model.motions[0]
     state, regime, z = np.abs(rng.normal(0, PRIOR_SD / 2, first.ndim)), rng.integers(count), []
     for k in range(steps):
@@ -221,7 +221,7 @@ def cost_ratios(model: SwitchingModel) -> dict[str, float]:
     alone, steps = [], len(model.z)
     for regime, (motion, sensor) in enumerate(zip(model.motions, model.sensors, strict=True)):
         one = replace(model, motions=[motion], sensors=[sensor], matrix=np.eye(1) * (model.times is None), pull=0.0)
-        one.z = _simulated(one, steps, np.random.default_rng(regime))
+        one.z = simulated(one, steps, np.random.default_rng(regime))
         alone.append(
             (
                 lambda own=one: (own.system().prior, own.motions[0].dynamics(), own.sensors[0].log_likelihood()),

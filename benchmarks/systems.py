@@ -143,7 +143,7 @@ def one_dimensional(rng: np.random.Generator, surprise: str) -> Trial:
     )
 
 
-def linear(rng: np.random.Generator, surprise: str) -> Trial:
+def linear(rng: np.random.Generator, surprise: str, steps: int = STEPS) -> Trial:
     ndim, turn = rng.choice([1, 2, 2]), rng.uniform(0, np.pi)
     rotation = np.array([[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]])
     choices = [np.eye(2), np.array([[1, 1], [0, 1.0]]), rng.uniform(0.7, 1) * rotation, np.array([[0.7, 1], [0, 0]])]
@@ -158,6 +158,7 @@ def linear(rng: np.random.Generator, surprise: str) -> Trial:
         state = state + shifts[k] / np.abs(h).sum()
         z.append(h @ state + rng.normal(0, r**0.5, len(h)) + spikes[k])
         state = move @ state + factor @ rng.normal(size=factor.shape[1])
+    z = z[:steps]
     system = System(
         Density.gaussian(np.zeros(ndim), cov, rng.choice([16, 64])), Dynamics(move, noise), Measurement(h, r)
     )
@@ -195,7 +196,7 @@ def mixed_pair(rng: np.random.Generator, surprise: str) -> Trial:
     return Trial(name, system, np.column_stack([part.z for part in parts]), answer)
 
 
-def coupled(rng: np.random.Generator, surprise: str) -> Trial:
+def coupled(rng: np.random.Generator, surprise: str, steps: int = STEPS) -> Trial:
     """Axes that move on their own and are measured together."""
     decay, sd, sensor_sd, (a, b) = (
         rng.choice([1, 0.9]),
@@ -220,6 +221,7 @@ def coupled(rng: np.random.Generator, surprise: str) -> Trial:
         state = state + shifts[k] * np.array([0.8, 0.6])
         z.append(h(state[None])[0] + error.rvs(h(state[None]).size, random_state=rng) + spikes[k] * sensor_sd)
         state = decay * state + noise.rvs(2, random_state=rng)
+    z = z[:steps]
     system = System(Density.gaussian([0, 0], 4), Dynamics(decay, noise), Measurement(lambda x, k: h(x), error))
 
     def answer(smoothed: bool, factor: float) -> Answer:

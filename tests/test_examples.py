@@ -20,7 +20,7 @@ from benchmarks.filters import dense_navigation
 from benchmarks.large_grids import START, stone_soup_prior
 from benchmarks.robot import bootstrap
 from benchmarks.tracking import worst_error
-from examples import cancers, growth, nile, robot, terrain
+from examples import cancers, growth, manoeuvres, nile, robot, terrain
 from pointmass.rules.richardson import Richardson
 from pointmass.stonesoup import PointMassPredictor
 
@@ -49,6 +49,12 @@ def test_robot_agrees_with_a_particle_filter(tmp_path):
     rng = np.random.default_rng(0)
     means, sds = bootstrap(rng.uniform([0.0, 0, -0.3], [3.5, 4.5, 0.9], (1_500_000, 3)), measured, rng)
     assert (np.abs([result.means - means, result.sds - sds]) / sds).max() < 0.04  # four standard errors
+
+
+def test_an_imm_filter_is_near_the_posterior_only_at_first(tmp_path):
+    """It is exact until it first merges two Gaussians, which is before the third measurement."""
+    _, distances = manoeuvres.main(steps=8, picture=tmp_path / "a.png")
+    assert distances[:2].max() < 0.01 < distances[2:].max() < 1
 
 
 def test_nile_agrees_with_statsmodels(tmp_path):

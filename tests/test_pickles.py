@@ -10,6 +10,7 @@ from conftest import ROOT
 from scipy import stats
 
 from benchmarks.dense import dense, kalman
+from benchmarks.switching import Linear, every_sequence
 from pointmass import Density, Dynamics, Filter, InputError, Measurement, forecast, run_filter, smooth
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -83,6 +84,24 @@ def test_a_filter_of_format_1_goes_on_with_its_values_by_step():
     assert np.array(means) == pytest.approx(answer.means[5:], abs=5e-4)
 
 
+def test_a_filter_of_format_2_goes_on_with_its_regimes():
+    models, online = [Linear(0, 4, 0.9, noise, 1, 0.4) for noise in (0.05, 1)], stored("regimes", "format_2")
+    answer = every_sequence(models, [[0.9, 0.1], [0.3, 0.7]], [0.75, 0.25], Z, False)
+    assert online.regimes == pytest.approx(answer.regimes[4], abs=1e-3)
+    assert forecast(online.density, online._arguments["dynamics"], 1).regimes[0, 0] == pytest.approx(
+        0.3 + 0.6 * answer.regimes[4, 0], abs=1e-3
+    )
+    assert np.array([online.step(z).regimes for z in Z[5:]]) == pytest.approx(answer.regimes[5:], abs=1e-3)
+
+
+def test_a_filter_of_format_2_goes_on_in_3d():
+    online, answer = (
+        stored("filter_3d", "format_2"),
+        kalman(np.zeros(3), np.eye(3), np.tri(3), np.eye(3), [[0, 0, 1]], 0.4, Z),
+    )
+    assert np.array([online.step(z).mean for z in Z[5:]]) == pytest.approx(answer.means[5:], abs=1e-3)
+
+
 @pytest.mark.parametrize("release", ["337caea", "format_1"])
 def test_smoothed_estimates(release):
     found, answer = stored("smoothed", release), kalman(*PLANE, Z, smoothed=True)
@@ -137,8 +156,6 @@ def test_a_pickle_of_a_later_release_is_refused():
 
 def test_a_scipy_normal_keeps_its_parameters_through_a_pickle():
     """SciPy itself opens it as a standard normal."""
-    from scipy import stats
-
     noise = stats.Mixture([stats.Normal(mu=1, sigma=0.5), 2 * stats.Normal(mu=-1, sigma=0.3)], weights=[0.7, 0.3])
     online = Filter(Density.gaussian(0, 1), Dynamics(0.5, noise), Measurement(1, stats.Normal(mu=3, sigma=2)))
     online.step(3.5)

@@ -239,3 +239,13 @@ def test_bounds_in_two_dimensions_with_correlated_noise(bounds):
     np.testing.assert_allclose(density.mean, moved.mean(axis=0), atol=3e-3)
     np.testing.assert_allclose(density.cov, np.cov(moved.T), atol=2e-3)
     assert inside(density.grid.points).all()
+
+
+@pytest.mark.parametrize("mixing", [0.0, 0.3])
+@pytest.mark.parametrize("correlation", [0.0, 0.5])
+def test_an_own_density_in_2d_whether_or_not_it_is_a_product(mixing, correlation):
+    move, noise = np.array([[0.8, mixing], [0, 0.7]]), np.array([[1, correlation], [correlation, 1]])
+    steps = stats.multivariate_normal([0, 0], noise)
+    dynamics, z = Dynamics.from_log_density(lambda y, x, u, k: steps.logpdf(y - x @ move.T)), np.ones((4, 2))
+    found = run_filter(Density.gaussian([0, 0], 1), dynamics, Measurement(1, 2), z, tolerance=0.01)
+    assert kalman([0, 0], np.eye(2), move, noise, np.eye(2), 2 * np.eye(2), z).errors(found).max() < 0.01

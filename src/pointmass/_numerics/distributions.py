@@ -67,6 +67,7 @@ def mended(distribution: Any) -> Any:
     own, kind = getattr(distribution, "__dict__", {}), type(distribution)
     if kind.__name__ == "StandardNormal" and own.get("_parameters"):
         distribution.__class__ = kind.__base__
+        distribution.reset_cache()
     for part in [*own.get("_components", ()), *([own["_dist"]] if "_dist" in own else ())]:
         mended(part)
     return distribution

@@ -107,48 +107,54 @@ def _weigh(nodes: Array, count: int, divisors: Array, x: float, weights: Array) 
 
 
 @compiled_inner_reordering
-def _resample(
-    values: Array, after: int, nodes: Array, divisors: Array, spots: Array, shift: float, weights: Array, result: Array
-) -> None:
-    """Flat (before, nodes, after) values at spots + shift. A stencil of fewer than six nodes repeats its last."""
-    count, step = nodes.size, np.uint64(after)
-    for spot in range(spots.size):
-        start, cell = _weigh(nodes, count, divisors, spots[spot] + shift, weights)
-        for outer in range(values.size // (count * after)):
-            first, last = np.uint64((outer * count + start) * after), np.uint64((outer * count + count - 1) * after)
-            left, target = np.uint64((outer * count + cell) * after), np.uint64((outer * spots.size + spot) * after)
+def _combine(values: Array, count: int, after: int, weights: Array, places: Array, result: Array) -> None:
+    """Flat (before, count, after) values at the spots whose stencils have these `weights`, first nodes and cells.
+
+    A stencil of fewer than six nodes repeats its last.
+    """
+    step, spots = np.uint64(after), len(weights)
+    for outer in range(values.size // (count * after)):
+        last = np.uint64((outer * count + count - 1) * after)
+        for spot in range(spots):
+            first, left = (
+                np.uint64((outer * count + places[spot, 0]) * after),
+                np.uint64((outer * count + places[spot, 1]) * after),
+            )
+            target = np.uint64((outer * spots + spot) * after)
             for inner in range(step):
                 total = 0.0
                 for tap in range(STENCIL):
-                    total += weights[tap] * values[min(first + np.uint64(tap) * step, last) + inner]
+                    total += weights[spot, tap] * values[min(first + np.uint64(tap) * step, last) + inner]
                 result[target + inner] = min(total, max(values[left + inner], values[left + step + inner]) + OVERSHOOT)
 
 
 @compiled
+def _resample(values: Array, after: int, nodes: Array, spots: Array, result: Array) -> None:
+    divisors, weights = np.empty((nodes.size, STENCIL)), np.zeros((spots.size, STENCIL))
+    places = np.empty((spots.size, 2), np.int64)
+    _fill_divisors(nodes, nodes.size, divisors)
+    for spot in range(spots.size):
+        places[spot, 0], places[spot, 1] = _weigh(nodes, nodes.size, divisors, spots[spot], weights[spot])
+    _combine(values, nodes.size, after, weights, places, result)
+
+
 def along_lines(values: Array, nodes: Array, spots: Array) -> Array:
     """Values (before, nodes, after) at other positions along their middle axis, which has two nodes or more."""
-    before, count, after = values.shape
-    result, divisors = np.empty(before * spots.size * after), np.empty((count, STENCIL))
-    _fill_divisors(nodes, count, divisors)
-    _resample(values.reshape(-1), after, nodes, divisors, spots, 0.0, np.zeros(STENCIL), result)
-    return result.reshape(before, spots.size, after)
+    result = np.empty((len(values), spots.size, values.shape[2]))
+    _resample(values.ravel(), values.shape[2], nodes, spots, result.reshape(-1))
+    return result
 
 
 @compiled_reordering
 def _sum_shifted(values: Array, nodes: Array, counts: Array, offsets: Array, log_weights: Array) -> Array:
     total, buffers = np.zeros(values.size), np.empty((2, values.size))
-    divisors, weights = np.empty((counts.size, nodes.shape[1], STENCIL)), np.zeros((counts.size, STENCIL))
-    for axis in range(counts.size):
-        _fill_divisors(nodes[axis], counts[axis], divisors[axis])
     for point in range(len(offsets)):
         current, after, turn = values, values.size, 0
         for axis in range(counts.size):
             after //= counts[axis]
             if counts[axis] > 1:
                 line = nodes[axis][: counts[axis]]
-                _resample(
-                    current, after, line, divisors[axis], line, offsets[point, axis], weights[axis], buffers[turn]
-                )
+                _resample(current, after, line, line + offsets[point, axis], buffers[turn])
                 current, turn = buffers[turn], 1 - turn
         for node in range(values.size):
             total[node] += quick_exp(current[node] + log_weights[point])

@@ -4,7 +4,8 @@ from typing import Any
 
 from pointmass.errors import InputError
 
-FORMAT_VERSION = 1
+# Version 2 may hold regimes, and a density as a Gaussian times a correction. Any version 1 is also a version 2.
+FORMAT_VERSION = 2
 
 
 def versioned(state: dict[str, Any]) -> dict[str, Any]:

@@ -18,8 +18,6 @@ FEATURE = 0.9
 FEW_NODES, PADDING = 8, 4.0
 # A direction whose noise is below this share of a cell is left out.
 NO_NOISE = 1e-7
-# Beyond this many Gauss–Hermite points, even ones take fewer for the same spacing.
-MOST_HERMITE = 24
 # A draw along a line chooses among this many points, within this many sd.
 LINE_POINTS, LINE_REACH = 64, 8.0
 
@@ -89,11 +87,16 @@ def _quadrature(table: Table, direction: Array, width: float, member: int, goal:
     """
     extents = [max(-nodes[0], nodes[-1]) * (nodes.size > 1) for nodes in table.nodes]
     pull = min(float(np.abs(direction) @ extents), math.sqrt(2 * max(table.values.max(), 0.0)))
-    needed = (goal.reach / 2 - goal.floor) / math.log1p(2 / width**2) + pull**2
-    count = max(math.ceil(needed / THINNING ** (2 * member)) + 1 - member, 2)
-    reach = pull + math.sqrt(2 * (goal.reach - goal.floor))
-    if count <= MOST_HERMITE:
-        axis = hermite_axis(count)
-    else:
-        axis = even_axis(-reach, reach, math.ceil(2 * reach * math.sqrt(count) / math.pi) + 1)
+    needed = (goal.reach / 2 - goal.floor) / math.log1p(2 / width**2) / THINNING ** (2 * member)
+    count = max(math.ceil(needed + pull**2) + 1 - member, 2)
+    # Even points with the spacing that those have in the middle may be fewer.
+    reach, step = (
+        pull + math.sqrt(2 * (goal.reach - goal.floor)),
+        min(math.pi / math.sqrt(needed), goal.stride * THINNING**member),
+    )
+    axis = (
+        hermite_axis(count)
+        if count <= 2 * reach / step + 1
+        else even_axis(-reach, reach, math.ceil(2 * reach / step) + 1)
+    )
     return axis.nodes, np.log(axis.weights) - (axis.nodes * axis.nodes / 2 + LOG_ROOT_TWO_PI)

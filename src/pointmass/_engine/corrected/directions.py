@@ -21,8 +21,8 @@ USUALLY_OFF, MOST_MIXING = 0.2, 0.3
 # Along an axis on which the gradients stray from a line by less than this variance, the line gives the Gaussian more
 # accurately than the cloud's moments do. It is then exact for a Gaussian.
 NEARLY_LINEAR = 0.3
-# The two must agree to this factor in the variance, or the density has a jump, which no gradient shows.
-AGREEMENT = 3.0
+# If the line's variance is this many times the cloud's, the density is cut off by a jump, which no gradient shows.
+CUT_OFF = 3.0
 
 
 def drawn(weights: Array, count: int) -> Array:
@@ -85,7 +85,7 @@ def _by_line(constant: Array, slopes: Array, structured: int) -> Gaussian:
     mean, factor, rest = np.zeros(constant.size), np.eye(constant.size), slice(structured, None)
     precision = -(slopes[rest, rest] + slopes[rest, rest].T) / 2
     sizes = np.linalg.eigvalsh(precision)
-    if sizes.size and sizes[0] > 1 / AGREEMENT and sizes[-1] < AGREEMENT:
+    if sizes.size and sizes[0] > 1 / CUT_OFF:
         cov = np.linalg.inv(precision)
         # A triangular factor keeps each axis's structure out of the later ones.
         mean[rest], factor[rest, rest] = cov @ constant[rest], np.linalg.cholesky(cov)

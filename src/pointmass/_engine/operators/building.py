@@ -191,7 +191,10 @@ def _split(
     if shape is not None:
         rows, columns = first.reshape(*shape, -1), second.reshape(*shape, -1)
         matrices, unused = [rows.max(axis=1), columns.max(axis=0)], scales.reshape(*shape, 1) == 0
-        alike = [np.isclose(*pair, SAME_IMAGE, math.exp(-PLAIN_DEPTH / 2)) | unused for pair in ((rows, matrices[0][:, None]), (columns, matrices[1]))]
+        alike = [
+            np.isclose(*pair, SAME_IMAGE, math.exp(-PLAIN_DEPTH / 2)) | unused
+            for pair in ((rows, matrices[0][:, None]), (columns, matrices[1]))
+        ]
         if all(own.all() for own in alike):
             return Scaled(of_matrices(matrices), scales)
     return Products(first, second * scales[:, None])
