@@ -38,12 +38,23 @@ STEP_SHARES, LEAST_CURVATURE = np.array([0.0, 1.0, 0.4, 0.1, 0.02]), 0.3
 class Survey(NamedTuple):
     points: Array
     logs: Array
+    excesses: Array
+    """By how much a point's height overstates its mass, as on a peak that is far narrower than the rest."""
     weights: Array
     """They add up to 1 over the last cloud, and are zero for all points before it."""
     tempered: Array
     """The same, evened out as far as it takes for many points to count."""
     peaks: Array
     """The rows at which climbers ended, or else those of the hints."""
+
+    @property
+    def levels(self) -> Array:
+        """How much each point counts, in nats below the most."""
+        return self.logs - self.excesses - self.top
+
+    @property
+    def top(self) -> float:
+        return float((self.logs - self.excesses).max())
 
     @property
     def gaussian(self) -> Gaussian:
@@ -80,15 +91,28 @@ def survey(logs: Logs, start: Gaussian, hints: Array, rough: bool) -> Survey:
         if power == 1 or _stalled(following := fitted or _moments(cloud, tempered, with_move=True)):
             break
         gaussian = gaussian.within(following)
-    peaks = [(hints, logs(hints))] if len(hints) and not rough else []
+    points, values = map(np.concatenate, zip(*seen, strict=True))
+    peaks, heights, excesses = hints, np.zeros(0), np.zeros(len(hints))
+    weights = np.exp(ratios - ratios.max())
     if rough and (len(hints) or not quadratic):
-        best = points[np.argsort(-values)[: 4 * CLIMBERS : 4]]
-        starts = np.vstack([best, start.states(FARTHER * cloud[:CLIMBERS]), hints])
-        peaks = [_climbed(logs, starts, gaussian, start)]
-    points, values = map(np.concatenate, zip(*peaks, *seen, strict=True))
-    before, weights = np.zeros(len(points) - len(cloud)), np.exp(ratios - ratios.max())
-    rows = np.arange(len(peaks[0][0]) if peaks else 0)
-    return Survey(points, values, np.append(before, weights / weights.sum()), np.append(before, tempered), rows)
+        best = seen[-1][0][np.argsort(-seen[-1][1])[: 4 * CLIMBERS : 4]]
+        peaks, heights, widths = _climbed(
+            logs, np.vstack([best, start.states(FARTHER * cloud[:CLIMBERS]), hints]), gaussian, start
+        )
+        # Laplace's method gives each peak's mass, and the weights the whole density's.
+        shares = heights + widths - (ratios.max() + math.log(weights.mean()) + start.ndim * math.log(WIDER))
+        excesses = np.nan_to_num(heights - values.max() - np.minimum(shares, 0.0)).clip(0)
+    elif len(hints):
+        heights = logs(hints)
+    before = np.zeros(len(peaks) + len(points) - len(cloud))
+    return Survey(
+        np.vstack([peaks, points]),
+        np.append(heights, values),
+        np.append(excesses, np.zeros(len(points))),
+        np.append(before, weights / weights.sum()),
+        np.append(before, tempered),
+        np.arange(len(peaks)),
+    )
 
 
 def _tempered(ratios: Array) -> tuple[Array, float]:
@@ -138,18 +162,22 @@ def _quadratic(values: Array, ndim: int) -> tuple[Gaussian | None, float]:
     return Gaussian(factor @ (found[1 : 1 + ndim] @ factor), factor), misfit
 
 
-def _climbed(logs: Logs, points: Array, gaussian: Gaussian, first: Gaussian) -> tuple[Array, Array]:
-    """Where Newton's method takes each point, and the log-density there. A saddle counts as a peak's flank."""
+def _climbed(logs: Logs, points: Array, gaussian: Gaussian, first: Gaussian) -> tuple[Array, Array, Array]:
+    """Where Newton's method takes each point, the log-density there, and the log of the product of the peak's sds.
+
+    A saddle counts as a peak's flank.
+    """
     least = LEAST_CURVATURE * np.linalg.svd(first.inverse @ gaussian.factor, compute_uv=False)[-1] ** 2
     rows = np.arange(len(points))
     for _ in range(CLIMBS):
         before, gradients, hessians = expansions_at(logs, points, gaussian)
         curvatures, directions = np.linalg.eigh(hessians)
-        along = np.einsum("na,nab->nb", gradients, directions) / np.maximum(np.abs(curvatures), least)
+        curvatures = np.maximum(np.abs(curvatures), least)
+        along = np.einsum("na,nab->nb", gradients, directions) / curvatures
         moves = np.einsum("nab,nb->na", directions, along) @ gaussian.factor.T
         tried = points[:, None] + STEP_SHARES[:, None] * moves[:, None]
         found = logs(tried.reshape(-1, first.ndim)).reshape(len(points), -1)
         points, heights = tried[rows, found.argmax(axis=1)], found.max(axis=1)
         if not (heights - before > AT_THE_TOP).any():
             break
-    return points, heights
+    return points, heights, -np.log(curvatures).sum(axis=1) / 2

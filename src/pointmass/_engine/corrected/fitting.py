@@ -9,7 +9,16 @@ import numpy as np
 from pointmass._engine.corrected import lines
 from pointmass._engine.corrected.clouds import Logs, Survey, survey
 from pointmass._engine.corrected.directions import aligned_gaussian, drawn
-from pointmass._engine.corrected.lines import BELOW_DEPTH, BETWEEN_NODES, LEAST_COUNT, MOST_EVEN, Choice, Lines
+from pointmass._engine.corrected.lines import (
+    BELOW_DEPTH,
+    BETWEEN_NODES,
+    LEAST_COUNT,
+    MOST_EVEN,
+    TYPICAL_LINES,
+    Bases,
+    Choice,
+    Lines,
+)
 from pointmass._engine.errors.moments import UNKNOWN
 from pointmass._engine.goal import MAX_NODES, Attempt, Goal, UnsuitedError, for_dimension
 from pointmass._engine.lattices.frames import along_axes
@@ -21,8 +30,8 @@ from pointmass._runtime.compute import Array
 
 CorrectedPair = tuple[Corrected, ...]
 Target = Callable[[int, Array], Array]
-# Lines go through this many points that are drawn from the density, and at most this many peaks.
-TYPICAL_LINES, MOST_PEAKS = 6, 6
+# Lines go through at most this many peaks.
+MOST_PEAKS = 6
 # Two peaks are one if they are within this many sd.
 SAME_PEAK = 0.3
 # If the survey's points show errors that the lines did not, lines are added through this many, at most this often.
@@ -49,7 +58,9 @@ def fit_pair(
     peaks = _distinct_peaks(seen, goal)
     gaussian, rows = aligned_gaussian(logs, seen, peaks), np.concatenate([drawn(seen.weights, TYPICAL_LINES), peaks])
     for _ in range(MOST_ROUNDS):
-        choices, served = _chosen(logs, gaussian, gaussian.coordinates(seen.points[rows]), seen.logs.max(), attempt)
+        choices, served = _chosen(
+            logs, gaussian, Bases(gaussian.coordinates(seen.points[rows]), seen.excesses[rows], seen.top), attempt
+        )
         fine = _tabulated(target, 0, gaussian, choices, space, goal)
         error, worst = _verified(fine, seen, goal)
         if not (served and worst.size):
@@ -76,21 +87,21 @@ def _require_on_arc(density: Corrected, middle: Array, goal: Goal) -> None:
 
 def _distinct_peaks(seen: Survey, goal: Goal) -> Array:
     """The rows of the highest peaks that count."""
-    rows = seen.peaks[seen.logs[seen.peaks] > seen.logs.max() - goal.depth]
+    rows = seen.peaks[seen.levels[seen.peaks] > -goal.depth]
     if not rows.size:
         return rows
-    rows = rows[np.argsort(-seen.logs[rows])]
+    rows = rows[np.argsort(-seen.levels[rows])]
     spots = seen.gaussian.coordinates(seen.points[rows])
     near = np.linalg.norm(spots[:, None] - spots, axis=2) < SAME_PEAK
     rows = rows[~np.tril(near, -1).any(axis=1)]
     return rows[np.unique(np.linspace(0, rows.size - 1, MOST_PEAKS).astype(int))]
 
 
-def _chosen(logs: Logs, gaussian: Gaussian, bases: Array, peak: float, attempt: Attempt) -> tuple[list[Choice], bool]:
+def _chosen(logs: Logs, gaussian: Gaussian, bases: Bases, attempt: Attempt) -> tuple[list[Choice], bool]:
     """The nodes of each axis, and whether they serve. Over the budget, the axis that errs least gives up a rung."""
     ndim, goal = gaussian.ndim, attempt.goal
     widest = np.full(ndim, np.inf) if goal.narrowest is None else along_axes(np.array(goal.narrowest), gaussian.factor)
-    every = [Lines(axis, bases, TYPICAL_LINES, peak, widest[axis], goal) for axis in range(ndim)]
+    every = [Lines(axis, bases, widest[axis], goal) for axis in range(ndim)]
     lines.read(logs, gaussian, every, min(goal.max_nodes // least_nodes(ndim - 1), MOST_EVEN))
     ladders = [list(own.choices) for own in every]
     while math.prod(ladder[-1].fine.nodes.size for ladder in ladders) > goal.max_nodes:
@@ -120,9 +131,8 @@ def _tabulated(
 def _verified(density: Corrected, seen: Survey, goal: Goal) -> tuple[float, Array]:
     """The share of the mass that the nodes misplace at the survey's points, and the worst of those if it is too
     much."""
-    peak = seen.logs.max()
-    rows = np.flatnonzero(seen.logs > peak - goal.depth)
-    right, found = seen.logs[rows] - peak, density.at(seen.points[rows]) - peak
+    rows = np.flatnonzero((levels := seen.levels) > -goal.depth)
+    right, found = levels[rows], levels[rows] + density.at(seen.points[rows]) - seen.logs[rows]
     errors = seen.weights[rows] * np.abs(np.expm1(np.minimum(found - right, 1.0)))
     lost = np.where(lines.is_lost(right, found, goal), np.exp(right), 0.0)
     error = min(float(errors.sum() + lost.max() / CANCELLING), UNKNOWN / CANCELLING)

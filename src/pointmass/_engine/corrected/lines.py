@@ -26,6 +26,8 @@ MOST_SPARING = 4
 # The coarse density may err by these shares of the accuracy: in the mass between its nodes, where errors of either
 # sign cancel, and in its moments. Measured on the tracking problems and the turned products.
 BETWEEN_NODES, IN_MOMENTS = 1.0, 0.15
+# Lines go through this many points that are drawn from the density.
+TYPICAL_LINES = 6
 # A line starts with this many points, and has at least this many for each node that is tried on it.
 FIRST_POINTS, POINTS_A_NODE = 32, 1.8
 # It is made longer, or finer, by this factor at most this often.
@@ -47,17 +49,23 @@ class Choice(NamedTuple):
     """The coarse density's error over what is allowed."""
 
 
+class Bases(NamedTuple):
+    """The points that lines go through. The first `TYPICAL_LINES` were drawn from the density."""
+
+    spots: Array
+    """(b, d), in the Gaussian's coordinates."""
+    excesses: Array
+    top: float
+    """These two are as in a `Survey`."""
+
+
 class Lines:
-    """The log-density along one axis of `gaussian`, through `bases` (b, d) in its coordinates.
+    """The log-density along one axis, at points no farther apart than `widest`, lest they miss a spike."""
 
-    The first `typical` of them were drawn from the density. `peak` is the highest log-density that is known.
-    Points must be no farther apart than `widest`, or they might miss a spike.
-    """
-
-    def __init__(self, axis: int, bases: Array, typical: int, peak: float, widest: float, goal: Goal) -> None:
-        self.axis, self.bases, self.typical, self.peak, self.goal = axis, bases, typical, peak, goal
+    def __init__(self, axis: int, bases: Bases, widest: float, goal: Goal) -> None:
+        self.axis, self.goal, (self.bases, self.excesses, self.peak) = axis, goal, bases
         reach = math.sqrt(2 * goal.depth) + 1
-        ends = min(-reach, bases[:, axis].min() - 1), max(reach, bases[:, axis].max() + 1)
+        ends = min(-reach, self.bases[:, axis].min() - 1), max(reach, self.bases[:, axis].max() + 1)
         self.spots = even_axis(*ends, min(max(FIRST_POINTS, math.ceil((ends[1] - ends[0]) / widest)), MOST_EVEN)).nodes
         self.choices: list[Choice] = []
         self.settled = self.has_jump = False
@@ -70,7 +78,7 @@ class Lines:
 
     def take(self, logs: Array, most: int) -> None:
         """Judges the values at `coordinates`. Unless it is then `settled`, it has moved its points for another look."""
-        logs, spots = logs.reshape(len(self.bases), -1), self.spots
+        logs, spots = logs.reshape(len(self.bases), -1) - self.excesses[:, None], self.spots
         self.peak = max(self.peak, logs.max())
         levels, step = logs - self.peak, spots[1] - spots[0]
         tops, bend = _peaks(levels, self.goal)
@@ -135,9 +143,9 @@ class _Trials:
         self.values = np.exp(self.corrections[:, :, 0] + self.gaussian)
         totals = self.values.sum(axis=1) * self.step + TINY
         # A line that was not drawn from the density counts by its mass beside those that were.
-        usual = np.exp(np.log(totals[: lines.typical]).mean())
-        self.shares = np.minimum(totals / usual, 1.0) / lines.typical
-        self.shares[: lines.typical] = 1 / lines.typical
+        usual = np.exp(np.log(totals[:TYPICAL_LINES]).mean())
+        self.shares = np.minimum(totals / usual, 1.0) / TYPICAL_LINES
+        self.shares[:TYPICAL_LINES] = 1 / TYPICAL_LINES
         self.scales = self.shares / totals
         # Errors are averaged over the density with its tails raised by the reach, and with their lever on the variance.
         levers = (1 + self.spots * self.spots) * np.exp(np.minimum(-levels, self.goal.reach))
