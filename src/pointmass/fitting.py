@@ -13,14 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pointmass._fitting.arguments import as_parameters, as_point, each_series, further_points
+from pointmass._fitting.confirming import MisledError, confirmed, of_a_panel
 from pointmass._fitting.objective import IMPOSSIBLE, Likelihood, Problem, built
 from pointmass._fitting.optimiser import Optimum
 from pointmass._fitting.parameters import Parameter
 from pointmass._fitting.profiles import Profile
 from pointmass._fitting.profiling import trace
 from pointmass._fitting.replay import Run
-from pointmass._fitting.search import SAME_HEIGHT, Seen, distinct, finish, scattered, search, search_from_each
-from pointmass._inputs.by_step import for_series
+from pointmass._fitting.search import SAME_HEIGHT, Seen, distinct, scattered, search, search_from_each
 from pointmass._inputs.series import Series
 from pointmass._results.runs import LEAST_TOLERANCE, require_prior
 from pointmass._runtime.compute import Array
@@ -36,12 +36,9 @@ from pointmass.errors import (
     require_number,
     unknown_name,
 )
-from pointmass.filtering import TOLERANCE, System, run_filter
+from pointmass.filtering import TOLERANCE, System
 
 METHODS = ("symmetric", "profile")
-# If the whole filter finds the log-likelihood at the end off by more than this many tolerances, or the search could
-# not converge, it goes on this much more accurately.
-ALLOWED_ERROR, SHARPER = 10.0, 10.0
 
 
 class Maximum(NamedTuple):
@@ -204,7 +201,10 @@ class Fit:
             )
         problem, optimum, show = self._source
         with progress_bar(f"profile of {name}", None, "trial", show=show) as bar:
-            likelihood, axis = Likelihood(problem, lambda point, cost: bar.update()), list(self.params).index(name)
+            likelihood, axis = (
+                Likelihood(problem, lambda point, cost: bar.update(), optimum.shared),
+                list(self.params).index(name),
+            )
             points, costs = trace(likelihood, list(problem.parameters.values()), optimum, axis, level)
         if costs.min() < optimum.cost - SAME_HEIGHT:
             better = problem.named(points[costs.argmin()])
@@ -346,11 +346,15 @@ def fit(
     if not (observations := sum(int((~each.missing).sum()) for each in problem.series)):
         raise InputError("every measurement is missing, so there is nothing to fit")
     with _watching(problem, progress) as seen:
-        if (optimum := search(problem, first, iterations, seen)) is None:
-            raise _impossible_start(problem, first)
-        points = scattered(list(parameters.values()), first, optimum, others) if isinstance(others, int) else others
-        optima = sorted([optimum, *search_from_each(problem, points, iterations, seen)], key=lambda own: own.cost)
-        problem, best, value, error = _confirmed(problem, optima[0], parts, iterations, seen)
+        try:
+            optima = _optima(problem, first, others, iterations, seen)
+            problem, best, (value, error, caught) = confirmed(problem, optima[0], parts, iterations, seen)
+        except MisledError:
+            problem = replace(problem, shares_lattice=False)
+            optima = _optima(problem, first, others, iterations, seen)
+            problem, best, (value, error, caught) = confirmed(problem, optima[0], parts, iterations, seen)
+    for warning in caught:
+        warnings.warn(warning.message, stacklevel=2)
     params = problem.named(best.point)
     optima[0] = best._replace(cost=optima[0].cost)  # the others compare with its height at their own tolerance
     maxima = [
@@ -413,9 +417,19 @@ def log_likelihood(
     system = System(prior, dynamics, log_likelihood)
     series = [Series(*part) for part in each_series(measurements, inputs, times, system)]
     try:
+        if (value := of_a_panel(system, series, tolerance, max_nodes)) is not None:
+            return value
         return sum(Run(system, each, tolerance, max_nodes).controlled(remember=False)[0] for each in series)
     except ImpossibleMeasurementError:
         return -math.inf
+
+
+def _optima(problem: Problem, first: Array, others: int | list[Array], iterations: int, seen: Seen) -> list[Optimum]:
+    """The ends of all starts, the best first."""
+    if (optimum := search(problem, first, iterations, seen)) is None:
+        raise _impossible_start(problem, first)
+    points = scattered(list(problem.parameters.values()), first, optimum, others) if isinstance(others, int) else others
+    return sorted([optimum, *search_from_each(problem, points, iterations, seen)], key=lambda own: own.cost)
 
 
 def _other_starts(starts: Any, start: Mapping[str, float], parameters: dict[str, Parameter]) -> int | list[Array]:
@@ -457,34 +471,3 @@ def _impossible_start(problem: Problem, point: Array) -> InputError:
     except IMPOSSIBLE as error:
         cause = str(error)
     return InputError(f"the model is impossible at the start, {params}: {cause}")
-
-
-def _confirmed(
-    problem: Problem, optimum: Optimum, parts: list[tuple[Any, ...]], iterations: int, seen: Seen
-) -> tuple[Problem, Optimum, float, float]:
-    """The problem at the tolerance that proved enough, its optimum, and the log-likelihood there with its error."""
-    (value, error, caught), left = _filtered(problem, optimum, parts), iterations - optimum.iterations
-    if left and not (optimum.converged and abs(value + optimum.cost) < ALLOWED_ERROR * problem.tolerance):
-        problem = replace(problem, tolerance=max(problem.tolerance / SHARPER, 2 * LEAST_TOLERANCE))
-        optimum = finish(problem, optimum.point, optimum.steps, left, seen) or optimum
-        value, error, caught = _filtered(problem, optimum, parts)
-    for warning in caught:
-        warnings.warn(warning.message, stacklevel=3)
-    return problem, optimum, value, error
-
-
-def _filtered(
-    problem: Problem, optimum: Optimum, parts: list[tuple[Any, ...]]
-) -> tuple[float, float, list[warnings.WarningMessage]]:
-    """The log-likelihood and its error by the whole filter, and the filter's warnings."""
-    system = built(problem.build, problem.named(optimum.point))
-    options: dict[str, Any] = {"tolerance": problem.tolerance, "max_nodes": problem.max_nodes, "progress": False}
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        results = (
-            run_filter(
-                system.prior, system.dynamics, for_series(system.log_likelihood, series), z, u, times=t, **options
-            )
-            for series, (z, u, t, _) in zip(problem.series, parts, strict=True)
-        )
-        value, error = np.sum([(own.log_likelihood, own.log_likelihood_error) for own in results], axis=0).tolist()
-    return value, error, caught

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from pointmass._fitting.parameters import Parameter
-from pointmass._fitting.probes import BEND, Costs, Probe, parabola
+from pointmass._fitting.probes import Costs, Probe, parabola
 from pointmass._runtime.compute import TINY, Array
 
 # A coordinate goes as the value itself within this many steps of a bound, and as its logarithm beyond. So the slope
@@ -65,7 +65,7 @@ class Quadratic:
         offsets = (offsets - self.centre).T
         fits = np.array([parabola(own, probes[axis].rises) for own, axis in zip(offsets, self.axes, strict=True)])
         slopes, curvatures = fits.reshape(-1, 2).T
-        bends = np.array([max(abs(probes[axis].differences[1]), BEND / 10) for axis in self.axes])
+        bends = np.array([max(abs(probes[axis].differences[1]), probes[axis].bend / 10) for axis in self.axes])
         self.scales = 1 / np.sqrt(np.maximum(np.abs(curvatures), LEAST_BEND * bends / offsets[:, 0] ** 2))
         self.offsets, self.gradient = offsets / self.scales[:, None], slopes * self.scales
         self.far = bool(np.abs(self.gradient).max(initial=0.0) > FAR)
@@ -102,13 +102,13 @@ class Quadratic:
     def _measure_ridges(self) -> None:
         """Along each weak direction itself. Two lengths cancel the fourth power that a curved ridge adds."""
         sizes, directions = np.linalg.eigh(self.hessian)
-        slopes, multiples = directions.T @ self.gradient, np.array([1, -1, 2, -2])
+        slopes, multiples, bend = directions.T @ self.gradient, np.array([1, -1, 2, -2]), self.probes[0].bend
         for index in np.flatnonzero(np.abs(sizes) < RIDGE):
             direction = directions[:, index]
-            length = min(math.sqrt(BEND / max(abs(sizes[index]), LEAST_ON_RIDGE)), LONGEST_ON_RIDGE)
+            length = min(math.sqrt(bend / max(abs(sizes[index]), LEAST_ON_RIDGE)), LONGEST_ON_RIDGE)
             length = min(length, self.room(direction) / 2)
             rises = self.costs(np.array([self.moved(own * length * direction) for own in multiples])) - self.cost
-            if length > math.sqrt(BEND) and np.isfinite(rises).all():
+            if length > math.sqrt(bend) and np.isfinite(rises).all():
                 slopes[index] = rises @ [8, -8, -1, 1] / (12 * length)
                 sizes[index] = rises @ [16, 16, -1, -1] / (12 * length**2)
                 self.least_curvature = LEAST_ON_RIDGE

@@ -9,6 +9,8 @@ import numpy as np
 
 from pointmass._fitting.parameters import Parameter
 from pointmass._fitting.replay import Layout, Run
+from pointmass._fitting.shared import Checked, Shared
+from pointmass._fitting.sweeps import chains_of
 from pointmass._inputs.series import Series
 from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
@@ -18,6 +20,8 @@ from pointmass.filtering import System
 IMPOSSIBLE = (ValueError, ArithmeticError)
 # The layouts of this many of the latest points are held, in case the optimiser settles on one.
 REMEMBERED = 3
+# On a shared lattice, a point with fewer steps times nodes takes less time than sending it to a worker.
+WORTH_A_WORKER = 1_000_000
 
 # A series' log-likelihood; whether it was replayed; and if not, its own layout.
 Outcome = tuple[float, bool, Layout | None]
@@ -49,6 +53,8 @@ class Problem:
     tolerance: float
     max_nodes: int | None
     workers: int
+    shares_lattice: bool = True
+    """Whether one lattice may serve all steps and series."""
 
     def named(self, point: Array) -> dict[str, float]:
         return dict(zip(self.parameters, point.tolist(), strict=True))
@@ -77,11 +83,11 @@ class Problem:
         return value, False, layout
 
 
-class Likelihood:
-    """The optimiser's objective. It replays the layouts of the last point at which it had to make new ones."""
+class BySeries:
+    """Each series on the engine's lattices. It replays those of the last point at which it had to make new ones."""
 
-    def __init__(self, problem: Problem, seen: Callable[[Array, float], None] | None = None) -> None:
-        self.problem, self.seen = problem, seen
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
         self.layouts: list[Layout | None] = [None] * len(problem.series)
         self.latest: dict[bytes, list[Outcome]] = {}
 
@@ -97,8 +103,6 @@ class Likelihood:
             tasks = [(replace(problem, series=problem.series[own]), points, self.layouts[own]) for own in shares]
             parts = list(spread(Problem.outcomes, tasks, problem.workers))
             found = [[outcome for part in parts for outcome in part[row]] for row in range(len(points))]
-        for point, outcomes in zip(points, found, strict=True) if self.seen else ():
-            self.seen(point, _cost(outcomes))  # type: ignore[misc]
         return found
 
     def _at(self, point: Array) -> list[Outcome]:
@@ -114,6 +118,79 @@ class Likelihood:
         if (cost := _cost(outcomes)) < math.inf:
             self.layouts = [old if kept else new for old, (_, kept, new) in zip(self.layouts, outcomes, strict=True)]
         return cost
+
+    @property
+    def noise(self) -> float:
+        """Where the controller makes every evaluation, its lattices change between them."""
+        return self.problem.tolerance if [] in self.layouts else 0.0
+
+
+class Likelihood:
+    """The optimiser's objective: on one lattice that all series share where there is one, and else `BySeries`."""
+
+    def __init__(
+        self, problem: Problem, seen: Callable[[Array, float], None] | None = None, near: Checked | None = None
+    ) -> None:
+        self.problem, self.seen, self.by_series, self.near = problem, seen, BySeries(problem), near
+        self.shared = Shared(chains_of(problem.series), problem.tolerance, problem.max_nodes)
+        self.latest: dict[bytes, tuple[float, Checked] | None] = {}
+        self.failures, self.wait = 0, 0
+
+    @property
+    def noise(self) -> float:
+        return 0.0 if self.near else self.by_series.noise
+
+    def _at(self, point: Array) -> tuple[float, Checked] | None:
+        if (key := point.tobytes()) not in self.latest:
+            found = _on_shared(self.problem, self.shared, point, self.near, tidy=True)
+            self.latest = dict([*self.latest.items(), (key, found)][-REMEMBERED:])
+        return self.latest[key]
+
+    def _shared_costs(self, points: Array) -> list[float]:
+        """NaN where no lattice serves."""
+        if self.near is None:
+            return [math.nan] * len(points)
+        if len(points) == 1:
+            return [-found[0] if (found := self._at(points[0])) else math.nan]
+        large = self.near.sweep.evidence.size * self.near.box.lattice.size > WORTH_A_WORKER
+        tasks = [(self.problem, self.shared, point, self.near) for point in points]
+        return list(spread(_shared_cost, tasks, self.problem.workers if large else 1))
+
+    def costs(self, points: Array) -> Array:
+        costs = np.array(self._shared_costs(points))
+        if (left := np.isnan(costs)).any():
+            costs[left] = self.by_series.costs(points[left])
+        for point, cost in zip(points, costs.tolist(), strict=True) if self.seen else ():
+            self.seen(point, cost)  # type: ignore[misc]
+        return costs
+
+    def settle(self, point: Array) -> float:
+        """Seeking a shared lattice in vain takes time, so after each failure it waits longer for the next try."""
+        found, self.wait = None, self.wait - 1
+        if self.problem.shares_lattice and self.wait < 0:
+            found = self._at(point)
+            self.wait = self.failures = 0 if found else self.failures + 1
+        self.latest, self.near = {}, found[1] if found else None
+        cost = -found[0] if found else self.by_series.settle(point)
+        if self.seen:
+            self.seen(point, cost)
+        return cost
+
+
+def _on_shared(
+    problem: Problem, shared: Shared, point: Array, near: Checked | None, tidy: bool
+) -> tuple[float, Checked] | None:
+    try:
+        with np.errstate(all="ignore"):
+            system = built(problem.build, problem.named(point))
+    except IMPOSSIBLE:
+        return None
+    return shared.evaluated(system, near, tidy)
+
+
+def _shared_cost(problem: Problem, shared: Shared, point: Array, near: Checked) -> float:
+    found = _on_shared(problem, shared, point, near, tidy=False)
+    return -found[0] if found else math.nan
 
 
 def _cost(outcomes: Sequence[Outcome]) -> float:

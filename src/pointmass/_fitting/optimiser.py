@@ -6,13 +6,13 @@ start nor the units matter. Where it stops, each claim is tested, and a test tha
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from pointmass._fitting.curvature import LEAST_ON_RIDGE, RIDGE, Quadratic
 from pointmass._fitting.parameters import Parameter  # stored fits name it in this module
-from pointmass._fitting.probes import VISIBLE, first_steps, probe_all
+from pointmass._fitting.probes import VISIBLE, bend_above, first_steps, probe_all
 from pointmass._runtime.compute import Array
 
 # It has converged when a Newton step would gain less than this: within 0.008 standard errors, before that last step.
@@ -40,6 +40,10 @@ HELD_ITERATIONS = 30
 
 
 class Objective(Protocol):
+    @property
+    def noise(self) -> float:
+        """By how much the cost may jump between points near the settled one."""
+
     def costs(self, points: Array) -> Array:
         """For points (n, p)."""
 
@@ -57,6 +61,8 @@ class Optimum(NamedTuple):
     on_bound: Array
     undetermined: Array
     iterations: int
+    shared: Any = None
+    """The lattice that all series shared near it, if there was one."""
 
 
 class Held:
@@ -64,6 +70,10 @@ class Held:
 
     def __init__(self, objective: Objective, point: Array, free: Array) -> None:
         self.objective, self.point, self.free = objective, point, free
+
+    @property
+    def noise(self) -> float:
+        return self.objective.noise
 
     def whole(self, points: Array) -> Array:
         found = np.tile(self.point, (len(points), 1))
@@ -117,7 +127,8 @@ class Minimiser:
 
     def step(self, gain: float, exact: bool) -> tuple[Quadratic, float | None]:
         """The quadratic before the step; and, if there is no more to `gain` or no way to, what it still promised."""
-        probes = probe_all(self.objective.costs, self.parameters, self.point, self.cost, self.steps)
+        bend, gain = bend_above(self.objective.noise), max(gain, min(self.objective.noise, NOISY_GAIN))
+        probes = probe_all(self.objective.costs, self.parameters, self.point, self.cost, self.steps, bend)
         local = Quadratic(self.objective.costs, self.parameters, self.point, self.cost, probes)
         # Where nothing shows, the search for a step has run off to no purpose.
         self.steps = np.where(
@@ -139,6 +150,10 @@ class Minimiser:
             local.sharpen()
         return local, promised
 
+    @property
+    def _level_rise(self) -> float:
+        return LEVEL_RISE + 2 * self.objective.noise
+
     def _cost_at(self, point: Array) -> float:
         return float(self.objective.costs(point[None])[0])
 
@@ -157,7 +172,7 @@ class Minimiser:
     def _take_best_probe(self, local: Quadratic) -> None:
         rises = np.array([probe.rises for probe in local.probes])
         axis, side = np.unravel_index(rises.argmin(), rises.shape)
-        if local.cost + rises[axis, side] < self.cost - VISIBLE:
+        if local.cost + rises[axis, side] < self.cost - local.probes[axis].visible:
             self._go_to(local.point + local.probes[axis].offsets[side] * np.eye(len(rises))[axis])
 
     def _search_along(self, local: Quadratic, move: Array, promised: float) -> None:
@@ -186,11 +201,12 @@ class Minimiser:
         for axis in np.flatnonzero(local.flat).tolist():
             parameter, value, point = self.parameters[axis], self.point[axis], self.point.copy()
             end = value - parameter.inwards(value) * parameter.gap(value) if parameter.bounded else 0.0
+            visible = local.probes[axis].visible
             for share in LADDER:
                 point[axis] = end + share * (value - end)
-                if not abs(self._cost_at(point) - self.cost) < 2 * VISIBLE:
+                if not abs(self._cost_at(point) - self.cost) < 2 * visible:
                     break
-            if self._take_if_below(point, self.cost - 2 * VISIBLE):
+            if self._take_if_below(point, self.cost - 2 * visible):
                 self.steps[axis] = first_steps(self.parameters, point)[axis]
                 return True
         return False
@@ -213,7 +229,7 @@ class Minimiser:
             point, cost = minimise_others(self.objective, self.parameters, start, self.steps, held, ROUGH_GAIN)
             if cost < last - ROUGH_GAIN / 10:
                 point, cost = minimise_others(self.objective, self.parameters, point, self.steps, [], LEVEL_RISE)
-                if cost < self.cost - LEVEL_RISE:
+                if cost < self.cost - self._level_rise:
                     self._go_to(point)
                     return True
                 break
@@ -231,11 +247,11 @@ class Minimiser:
             for sign in (1, -1):
                 start, axis = local.moved(sign * length * direction), local.axes[np.abs(direction).argmax()]
                 point, cost = minimise_others(self.objective, self.parameters, start, self.steps, [axis], GAIN)
-                if cost < self.cost - LEVEL_RISE:
+                if cost < self.cost - self._level_rise:
                     self._go_to(point)
                     return None
                 rises.append(cost - self.cost)
-            level[index] = min(rises) < max(LEVEL_RISE, LEVEL_SHARE * size * length**2 / 2)
+            level[index] = min(rises) < max(self._level_rise, LEVEL_SHARE * size * length**2 / 2)
             # The ridge itself is a better measure than a curvature that was lost in the numerical error.
             if sizes[index] < LEAST_ON_RIDGE and not level[index] and math.isfinite(sum(rises)):
                 local.hessian += (sum(rises) / length**2 - sizes[index]) * np.outer(direction, direction)

@@ -15,6 +15,8 @@ Costs = Callable[[Array], Array]
 # The second difference to aim at. That is a step of 0.05 standard errors: far above the numerical error, and short
 # enough for a skewed likelihood. Far from the maximum the aim is this share of the first difference instead.
 BEND, BEND_A_RISE = 2.5e-3, 0.02
+# Where the cost has noise, the aim is this many times that, but no more than a step of half a standard error.
+BEND_A_NOISE, MOST_BEND = 100.0, 0.25
 # A second difference within this factor of the aim will do.
 NEAR_ENOUGH = 12.0
 # A change of the cost below this may be numerical error.
@@ -34,6 +36,12 @@ class Probe(NamedTuple):
 
     offsets: Array
     rises: Array
+    bend: float = BEND
+    """The second difference that was aimed at."""
+
+    @property
+    def visible(self) -> float:
+        return VISIBLE * self.bend / BEND
 
     @property
     def step(self) -> float:
@@ -50,7 +58,7 @@ class Probe(NamedTuple):
 
     @property
     def flat(self) -> bool:
-        return bool(np.abs(self.rises).max() < VISIBLE)
+        return bool(np.abs(self.rises).max() < self.visible)
 
     @property
     def possible(self) -> bool:
@@ -62,15 +70,19 @@ class Probe(NamedTuple):
         if not self.possible:
             return math.inf
         first, second = self.differences
-        return abs(second) / max(BEND, BEND_A_RISE * abs(first))
+        return abs(second) / max(self.bend, BEND_A_RISE * abs(first))
 
     @property
     def better_step(self) -> float:
         if not self.possible:
             return self.step / NEAR_ENOUGH
         # Where the slope alone shows, it says how far to go before the bend is worth another look.
-        by_slope = max(BEND / BEND_A_RISE / (abs(self.differences[0]) + TINY), NEAR_ENOUGH)
+        by_slope = max(self.bend / BEND_A_RISE / (abs(self.differences[0]) + TINY), NEAR_ENOUGH)
         return self.step * max(min(1 / math.sqrt(self.excess + TINY), by_slope, MOST_GROWTH), 1 / MOST_GROWTH)
+
+
+def bend_above(noise: float) -> float:
+    return min(max(BEND, BEND_A_NOISE * noise), MOST_BEND)
 
 
 def parabola(offsets: Array, rises: Array) -> tuple[float, float]:
@@ -113,7 +125,9 @@ class _StepSearch:
         return self.step == tried or self.long < 2 * self.short
 
 
-def probe_all(costs: Costs, parameters: Sequence[Parameter], point: Array, cost: float, steps: Array) -> list[Probe]:
+def probe_all(
+    costs: Costs, parameters: Sequence[Parameter], point: Array, cost: float, steps: Array, bend: float
+) -> list[Probe]:
     """From a guess of the `steps`. The parameters' tries go out together."""
     searches = [_StepSearch(*own) for own in zip(parameters, point.tolist(), steps.tolist(), strict=True)]
     open_axes, units = list(range(point.size)), np.eye(point.size)
@@ -123,6 +137,6 @@ def probe_all(costs: Costs, parameters: Sequence[Parameter], point: Array, cost:
         offsets = np.array([searches[axis].offsets() for axis in open_axes])
         points = point + offsets[:, :, None] * units[open_axes, None]
         rises = costs(points.reshape(-1, point.size)).reshape(-1, 2) - cost
-        probes = map(Probe, offsets, rises)
+        probes = [Probe(*own, bend) for own in zip(offsets, rises, strict=True)]
         open_axes = [axis for axis, own in zip(open_axes, probes, strict=True) if not searches[axis].is_settled_by(own)]
     return [search.found for search in searches if search.found is not None]

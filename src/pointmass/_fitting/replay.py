@@ -20,6 +20,8 @@ from pointmass._engine.predictions.choice import predict_discrete
 from pointmass._engine.single import Single
 from pointmass._engine.stretch import Cause, Held, Model, State, Stretch
 from pointmass._fitting.evidence import evidence_pass
+from pointmass._fitting.kinds import is_known_stretch, is_replayable
+from pointmass._fitting.outlines import Outline, still_resolved
 from pointmass._inputs.by_step import for_series
 from pointmass._inputs.series import Series
 from pointmass._inputs.steps import Recorded, Step
@@ -32,35 +34,8 @@ from pointmass._runtime.compute import Array
 from pointmass.density import GaussianFormula
 from pointmass.filtering import System
 
-# A lattice is laid out so that its coarse companion, 1.3 times as wide, would still do. A density or a kernel may take
-# most of that; with all of it, the error shows in the standard errors. The ends lie 7 sd out or more, which leaves
-# room for a density this much wider, or this many sd away.
-NARROWER, WIDER, SHIFT = 1.2, 1.4, 1.0
 # The most numbers in the table of a leg that is joined from several, so that it stays in the processor's cache.
 LARGEST_TABLE = 100_000
-
-
-class Outline(NamedTuple):
-    """Of T densities on one lattice."""
-
-    means: Array
-    sds: Array
-    """(T, d), along the lattice's axes."""
-    peaks: Array
-    """(T,): the sum of the squared masses, which tells the width of the peaks however many there are."""
-
-    @classmethod
-    def of(cls, lattice: Lattice, masses: Array) -> "Outline":
-        if cls not in lattice.remembered:
-            offsets = lattice.spread([axis.nodes - axis.nodes[axis.nodes.size // 2] for axis in lattice.axes])
-            lattice.remembered[cls] = np.hstack([offsets, offsets**2])
-        sums = masses @ lattice.remembered[cls]
-        means = sums[:, : lattice.ndim]
-        return cls(means, np.sqrt(np.abs(sums[:, lattice.ndim :] - means**2)), np.einsum("ij,ij->i", masses, masses))
-
-    def allows(self, other: "Outline") -> bool:
-        placed = (np.abs(other.means - self.means) <= SHIFT * self.sds) & (other.sds <= WIDER * self.sds)
-        return bool(placed.all() and (other.peaks <= NARROWER * self.peaks).all())
 
 
 class KeptLeg(NamedTuple):
@@ -88,7 +63,8 @@ class SingleLeg(NamedTuple):
     substep: float
 
 
-# It holds nothing of the system, so it can travel between processes.
+# It holds nothing of the system, so it can travel between processes. It is empty for a run of a kind that is not known
+# here, for which the controller makes every evaluation.
 Layout = list[KeptLeg | SingleLeg]
 
 
@@ -109,19 +85,23 @@ class Run:
         self.steps = Recorded(series, timeline, self.model.space)
 
     def controlled(self, remember: bool = True) -> tuple[float, Layout | None]:
-        """The log-likelihood, without an estimate of its error, and the layout if it can be replayed."""
+        """The log-likelihood, without an estimate of its error, and the layout unless a step was given up."""
         controller, legs, sound = self.controller, Layout(), dict[int, bool]()
+        known = remember and is_replayable(self.steps.timeline.dynamics)
 
         def record(stretch: Stretch) -> None:
+            nonlocal known
+            if not (known := known and is_known_stretch(stretch)):
+                return
             while legs and legs[-1].first >= stretch.first:  # the controller went back
                 del sound[legs.pop().first]
             legs.append(_leg(stretch))
             sound[stretch.first] = not (stretch.causes == Cause.OUTLIER).any()
 
         controller.first_goal = controller.goal = replace(controller.goal, paired=False)
-        controller.run(self.steps, self.steps.end, record if remember else lambda stretch: None)
+        controller.run(self.steps, self.steps.end, record)
         assert controller.state is not None
-        return controller.state.evidence.total, _joined(legs) if remember and all(sound.values()) else None
+        return controller.state.evidence.total, [] if not known else _joined(legs) if all(sound.values()) else None
 
     def replayed(self, layout: Layout) -> float | None:
         """None if the layout does not serve."""
@@ -151,7 +131,7 @@ class Run:
         if lattice not in self.moves:
             self.moves[lattice] = Moves([lattice], leg.motion, leg.light, leg.density, Attempt(leg.goal))
         moves, cut = self.moves[lattice].of(self.steps, leg.first, count), self.moves[lattice].cuts[0]
-        if len(moves) < count or not _resolved(leg.kernel_widths, _kernel_widths(moves[0])):
+        if len(moves) < count or not still_resolved(leg.kernel_widths, _kernel_widths(moves[0])):
             raise TooFarError
         start = self._before(leg.origin)
         levels = (start if start.lattice is lattice else start.resampled(lattice)).levels
@@ -228,7 +208,3 @@ def _joined(legs: Layout) -> Layout:
 
 def _kernel_widths(move: Move) -> Array | None:
     return None if move.sources is None else np.sqrt(move.sources.covs.diagonal(0, 1, 2))
-
-
-def _resolved(then: Array | None, now: Array | None) -> bool:
-    return then is None or now is None or not (NARROWER * now < then).any()

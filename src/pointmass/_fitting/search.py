@@ -10,6 +10,7 @@ from pointmass._engine.goal import LOOSEST
 from pointmass._fitting.objective import Likelihood, Problem, spread
 from pointmass._fitting.optimiser import Minimiser, Optimum
 from pointmass._fitting.parameters import Parameter
+from pointmass._fitting.shared import Checked
 from pointmass._runtime.compute import Array
 
 Seen = Callable[[Array, float], None]
@@ -26,17 +27,21 @@ SCATTER_FACTOR, SCATTER_SHARE, SCATTER_SIZES = 30.0, 0.96, 2.0
 def search(problem: Problem, start: Array, iterations: int, seen: Seen | None = None) -> Optimum | None:
     """At a loose tolerance until it is near. None if the model is impossible at the start."""
     loose = replace(problem, tolerance=max(problem.tolerance, LOOSEST))
-    rough = Minimiser(Likelihood(loose, seen), list(problem.parameters.values()), start)
+    likelihood = Likelihood(loose, seen)
+    rough = Minimiser(likelihood, list(problem.parameters.values()), start)
     if rough.cost == math.inf:
         return None
     taken = rough.approach(NEAR, iterations - 1)
-    optimum = finish(problem, rough.point, rough.steps, iterations - taken, seen)
+    optimum = finish(problem, rough.point, rough.steps, iterations - taken, seen, likelihood.near)
     return optimum and optimum._replace(iterations=taken + optimum.iterations)
 
 
-def finish(problem: Problem, point: Array, steps: Array, iterations: int, seen: Seen | None) -> Optimum | None:
-    minimiser = Minimiser(Likelihood(problem, seen), list(problem.parameters.values()), point, steps)
-    return minimiser.run(iterations) if minimiser.cost < math.inf else None
+def finish(
+    problem: Problem, point: Array, steps: Array, iterations: int, seen: Seen | None, near: Checked | None = None
+) -> Optimum | None:
+    likelihood = Likelihood(problem, seen, near)
+    minimiser = Minimiser(likelihood, list(problem.parameters.values()), point, steps)
+    return minimiser.run(iterations)._replace(shared=likelihood.near) if minimiser.cost < math.inf else None
 
 
 def search_from_each(problem: Problem, starts: Sequence[Array], iterations: int, seen: Seen) -> Iterator[Optimum]:

@@ -1,5 +1,6 @@
 """The one door through which users' arrays come in."""
 
+import math
 import numbers
 from typing import Any
 
@@ -67,6 +68,10 @@ def read_only(array: Array) -> Array:
 def as_covariance(name: str, value: object, ndim: int | None = None) -> Array:
     """A (d, d) covariance from a variance, one variance an axis, or a matrix."""
     given = as_floats(name, value)
+    # A fit builds its model anew for each trial, and sound variances need none of the checks below.
+    listed = given.ndim == 1 and given.size == (ndim or given.size)
+    if (listed or not given.ndim) and given.size and all(0 <= own < math.inf for own in given.ravel().tolist()):
+        return np.eye(ndim or given.size) * given
     if not np.isfinite(given).all() or given.ndim > 2 or given.size == 0:
         raise InputError(f"{name} must be a finite variance or covariance matrix, not {value!r}")
     if given.ndim == 0:
@@ -78,7 +83,8 @@ def as_covariance(name: str, value: object, ndim: int | None = None) -> Array:
     if np.diag(cov).min() < 0:
         raise InputError(f"{name} must not have a negative variance, but has {np.diag(cov).min():g}")
     correlation = as_correlation(cov)
-    if not np.allclose(correlation, correlation.T, atol=1e-8) or np.linalg.eigvalsh(correlation)[0] < -1e-8:
+    lopsided = np.abs(correlation - correlation.T) > 1e-8 + 1e-5 * np.abs(correlation)
+    if lopsided.any() or np.linalg.eigvalsh(correlation)[0] < -1e-8:
         raise InputError(f"{name} must be a symmetric, positive semi-definite covariance matrix")
     return (cov + cov.T) / 2
 

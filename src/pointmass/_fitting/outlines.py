@@ -1,0 +1,43 @@
+"""Whether a lattice that served one system still serves another: how far its densities and its kernel have changed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pointmass._numerics.lattice import Lattice
+from pointmass._runtime.compute import Array
+
+# A lattice is laid out so that its coarse companion, 1.3 times as wide, would still do. A density or a kernel may take
+# most of that; with all of it, the error shows in the standard errors. The ends lie 7 sd out or more, which leaves
+# room for a density this much wider, or this many sd away.
+NARROWER, WIDER, SHIFT = 1.2, 1.4, 1.0
+
+
+class Outline(NamedTuple):
+    """Of T densities on one lattice."""
+
+    means: Array
+    sds: Array
+    """(T, d), along the lattice's axes."""
+    peaks: Array
+    """(T,): the sum of the squared masses, which tells the width of the peaks however many there are."""
+
+    @classmethod
+    def of(cls, lattice: Lattice, masses: Array) -> "Outline":
+        if cls not in lattice.remembered:
+            offsets = lattice.spread([axis.nodes - axis.nodes[axis.nodes.size // 2] for axis in lattice.axes])
+            lattice.remembered[cls] = np.hstack([offsets, offsets**2])
+        sums = masses @ lattice.remembered[cls]
+        means = sums[:, : lattice.ndim]
+        return cls(means, np.sqrt(np.abs(sums[:, lattice.ndim :] - means**2)), np.einsum("ij,ij->i", masses, masses))
+
+    def allows(self, other: "Outline", share: float = 1.0) -> bool:
+        """Within this `share` of the room that a lattice has to spare."""
+        near = np.abs(other.means - self.means) <= share * SHIFT * self.sds
+        placed = near & (other.sds <= WIDER**share * self.sds)
+        return bool(placed.all() and (other.peaks <= NARROWER**share * self.peaks).all())
+
+
+def still_resolved(then: Array | None, now: Array | None, share: float = 1.0) -> bool:
+    """From a kernel's widths, if it has any."""
+    return then is None or now is None or not (NARROWER**share * now < then).any()
