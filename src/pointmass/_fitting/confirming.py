@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pointmass._fitting.chains import chains_of
 from pointmass._fitting.objective import IMPOSSIBLE, Problem, built
 from pointmass._fitting.optimiser import Optimum
 from pointmass._fitting.replay import Run
 from pointmass._fitting.search import Seen, finish
 from pointmass._fitting.shared import Checked, Shared
-from pointmass._fitting.sweeps import chains_of
 from pointmass._inputs.by_step import for_series
 from pointmass._inputs.series import Series
 from pointmass._inputs.timeline import Timeline

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from pointmass._fitting.parameters import Parameter
-from pointmass._fitting.probes import Costs, Probe, parabola
+from pointmass._fitting.probes import BEND, Costs, Probe, parabola
 from pointmass._runtime.compute import TINY, Array
 
 # A coordinate goes as the value itself within this many steps of a bound, and as its logarithm beyond. So the slope
@@ -23,6 +23,9 @@ LEAST_GAP = 1e-12
 # Curvatures are scaled to about 1 along each parameter. Along a direction with less than `RIDGE`, differences along
 # the parameters nearly cancel. They tell nothing below `LEAST_CURVATURE`.
 RIDGE, LEAST_CURVATURE = 0.03, 1e-4
+# With this much curvature in every direction, rough mixed derivatives do: an earlier point's for a step, and those from
+# one side for standard errors, which they change by about a percent.
+WELL_DETERMINED = 0.25
 # Along a ridge, differences are taken over at most this many standard errors across it, which tells this curvature.
 LONGEST_ON_RIDGE, LEAST_ON_RIDGE = 3.0, 1e-7
 # With a parameter this many standard errors off, the mixed derivatives mislead more than they help, as when a variance
@@ -49,11 +52,18 @@ def rests_on_bound(parameter: Parameter, value: float, probe: Probe) -> bool:
 class Quadratic:
     """In the parameters that are neither on a bound nor without effect, which are its `axes`.
 
-    A `move` has an entry for each of them, in about the standard errors that it would have on its own.
+    A `move` has an entry for each of them, in about the standard errors that it would have on its own. In those units
+    the mixed derivatives change slowly, and they are most of the work, so those of an `earlier` one may be borrowed.
     """
 
     def __init__(
-        self, costs: Costs, parameters: Sequence[Parameter], point: Array, cost: float, probes: list[Probe]
+        self,
+        costs: Costs,
+        parameters: Sequence[Parameter],
+        point: Array,
+        cost: float,
+        probes: list[Probe],
+        earlier: "Quadratic | None" = None,
     ) -> None:
         self.costs, self.parameters, self.point, self.cost, self.probes = costs, parameters, point, cost, probes
         self.flat = np.array([probe.flat for probe in probes])
@@ -69,11 +79,19 @@ class Quadratic:
         self.scales = 1 / np.sqrt(np.maximum(np.abs(curvatures), LEAST_BEND * bends / offsets[:, 0] ** 2))
         self.offsets, self.gradient = offsets / self.scales[:, None], slopes * self.scales
         self.far = bool(np.abs(self.gradient).max(initial=0.0) > FAR)
-        self.hessian = np.diag(curvatures * self.scales**2) + (0.0 if self.far else self._mixed(0))
+        self.hessian, self.borrowed = np.diag(curvatures * self.scales**2), False
+        if earlier and earlier.axes == self.axes and not (earlier.far or self.far):
+            self.hessian += earlier.hessian - np.diag(earlier.hessian.diagonal())
+            self.borrowed = True
+        if not self.far and not (self.borrowed and self.weakest > WELL_DETERMINED):
+            self._measure_mixed()
         self.sharpened = False
 
     def _free(self, point: Array) -> Array:
         return np.array([chart.free(point[axis]) for chart, axis in zip(self.charts, self.axes, strict=True)])
+
+    def _measure_mixed(self) -> None:
+        self.hessian, self.far, self.borrowed = np.diag(self.hessian.diagonal()) + self._mixed(0), False, False
 
     def _mixed(self, side: int) -> Array:
         """The second derivatives in two parameters, from the corners on one side."""
@@ -92,9 +110,10 @@ class Quadratic:
 
     def sharpen(self) -> None:
         """Makes the curvature good enough for standard errors."""
-        if self.far:
-            self.hessian, self.far = self.hessian + self._mixed(0), False
-        self.hessian = (self.hessian + np.diag(self.hessian.diagonal()) + self._mixed(1)) / 2
+        if self.far or self.borrowed:
+            self._measure_mixed()
+        if self.weakest < WELL_DETERMINED or self.probes[0].bend > BEND:
+            self.hessian = (self.hessian + np.diag(self.hessian.diagonal()) + self._mixed(1)) / 2
         self.sharpened = True
         if abs(self.weakest) < RIDGE:
             self._measure_ridges()

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from pointmass._fitting.chains import chains_of
 from pointmass._fitting.parameters import Parameter
 from pointmass._fitting.replay import Layout, Run
 from pointmass._fitting.shared import Checked, Shared
-from pointmass._fitting.sweeps import chains_of
 from pointmass._inputs.series import Series
 from pointmass._runtime.compute import Array
 from pointmass.errors import InputError

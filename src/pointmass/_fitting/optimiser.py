@@ -19,6 +19,8 @@ from pointmass._runtime.compute import Array
 GAIN = 3e-5
 # If numerical error spoils every step, a promised gain below this still counts as converged.
 NOISY_GAIN = 2e-3
+# Mixed derivatives are borrowed for as long as each step promises at most this share of the one before.
+QUICK = 0.05
 # A move is at most this many standard errors long, or this many times the longest slope.
 RADIUS, RADIUS_A_SLOPE = 30.0, 3.0
 # A move that fails is shortened by this factor, at most this many times. One that gains this many times what it
@@ -101,8 +103,14 @@ def minimise_others(
 
 class Minimiser:
     def __init__(
-        self, objective: Objective, parameters: Sequence[Parameter], start: Array, steps: Array | None = None
+        self,
+        objective: Objective,
+        parameters: Sequence[Parameter],
+        start: Array,
+        steps: Array | None = None,
+        earlier: Quadratic | None = None,
     ) -> None:
+        self.earlier, self.promised = earlier, math.inf
         self.objective, self.parameters = objective, parameters
         self.point, self.cost = start, objective.settle(start)
         self.steps = first_steps(parameters, start) if steps is None else steps
@@ -129,7 +137,7 @@ class Minimiser:
         """The quadratic before the step; and, if there is no more to `gain` or no way to, what it still promised."""
         bend, gain = bend_above(self.objective.noise), max(gain, min(self.objective.noise, NOISY_GAIN))
         probes = probe_all(self.objective.costs, self.parameters, self.point, self.cost, self.steps, bend)
-        local = Quadratic(self.objective.costs, self.parameters, self.point, self.cost, probes)
+        local = Quadratic(self.objective.costs, self.parameters, self.point, self.cost, probes, self.earlier)
         # Where nothing shows, the search for a step has run off to no purpose.
         self.steps = np.where(
             local.flat, self.steps, [own.better_step if own.excess > 0.05 else own.step for own in probes]
@@ -139,12 +147,17 @@ class Minimiser:
         if (exact and promised < gain) or (abs(local.weakest) < RIDGE and not local.far):
             local.sharpen()
             move, promised = local.newton(radius)
+        self.earlier = None if local.borrowed and promised > QUICK * self.promised else local
+        self.promised = promised
         if promised < gain:
             self._take_if_below(local.moved(move), self.cost + gain / 10)
         else:
             self._search_along(local, move, promised)
         self._take_best_probe(local)
         if local.cost - self.cost > (2 * gain if promised < gain else gain / 10):
+            return local, None
+        if local.borrowed and promised >= gain:  # the fault may lie there
+            self.earlier = None
             return local, None
         if exact and not local.sharpened:
             local.sharpen()

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pointmass._engine.goal import LOOSEST
+from pointmass._fitting.curvature import Quadratic
 from pointmass._fitting.objective import Likelihood, Problem, spread
 from pointmass._fitting.optimiser import Minimiser, Optimum
 from pointmass._fitting.parameters import Parameter
@@ -32,15 +33,21 @@ def search(problem: Problem, start: Array, iterations: int, seen: Seen | None = 
     if rough.cost == math.inf:
         return None
     taken = rough.approach(NEAR, iterations - 1)
-    optimum = finish(problem, rough.point, rough.steps, iterations - taken, seen, likelihood.near)
+    optimum = finish(problem, rough.point, rough.steps, iterations - taken, seen, likelihood.near, rough.earlier)
     return optimum and optimum._replace(iterations=taken + optimum.iterations)
 
 
 def finish(
-    problem: Problem, point: Array, steps: Array, iterations: int, seen: Seen | None, near: Checked | None = None
+    problem: Problem,
+    point: Array,
+    steps: Array,
+    iterations: int,
+    seen: Seen | None,
+    near: Checked | None,
+    earlier: Quadratic | None = None,
 ) -> Optimum | None:
     likelihood = Likelihood(problem, seen, near)
-    minimiser = Minimiser(likelihood, list(problem.parameters.values()), point, steps)
+    minimiser = Minimiser(likelihood, list(problem.parameters.values()), point, steps, earlier)
     return minimiser.run(iterations)._replace(shared=likelihood.near) if minimiser.cost < math.inf else None
 
 

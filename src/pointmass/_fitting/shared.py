@@ -17,10 +17,11 @@ from pointmass._engine.goal import Goal
 from pointmass._engine.operators.bands import UNRESOLVED
 from pointmass._engine.operators.base import PLAIN_DEPTH
 from pointmass._engine.predictions.prior import oriented
+from pointmass._fitting.chains import Chain, UnsuitedError
 from pointmass._fitting.kinds import can_share_a_lattice
 from pointmass._fitting.outlines import still_resolved
-from pointmass._fitting.sweeps import Chain, Sweep, UnsuitedError, sweep
-from pointmass._inputs.known_start import known_axes
+from pointmass._fitting.sweeps import Sweep, sweep
+from pointmass._inputs.known_start import SHARE_OF_NOISE, known_axes, with_some_width
 from pointmass._inputs.timeline import Timeline
 from pointmass._numerics.axes import Axis
 from pointmass._numerics.lattice import THINNING, Lattice
@@ -31,7 +32,7 @@ from pointmass.filtering import System
 from pointmass.grid import lines
 
 # For 1-D and 2-D. With fewer nodes an axis a sweep is hardly quicker, and with more in all the engine's lattices are.
-LEAST_NODES, MOST_NODES = (48, 24), (1500, 6000)
+LEAST_NODES, MOST_NODES = (48, 24), (1500, 3000)
 # The log-likelihoods on the lattice and on a coarser one may differ by this many tolerances.
 ALLOWED_DIFFERENCE = 2.0
 # This share of the span at each end is its rim. All steps together may put this share of the tolerance there. A new
@@ -219,15 +220,18 @@ class Shared:
 
 def _first_box(system: System, near: Box | None) -> Box:
     """The one that is `near` if it lies in the same space, or else one over the prior."""
-    grid = system.prior.grid
-    if grid.ndim > len(LEAST_NODES) or known_axes(system.prior).any():
+    grid, timeline = system.prior.grid, Timeline(system.dynamics)
+    if grid.ndim > len(LEAST_NODES):
         raise UnsuitedError
-    space = oriented(Timeline(system.dynamics).at(0).space(grid.ndim), system.prior)
+    space = oriented(timeline.at(0).space(grid.ndim), system.prior)
     if near and all(
         np.array_equal(getattr(space, own), getattr(near.space, own)) for own in ("bounds", "periods", "starts")
     ):
         return near
     spans = np.column_stack([grid.lower, grid.upper])
+    if known_axes(system.prior).any():  # the first step's noise gives the size
+        reaches = with_some_width(system.prior, timeline).grid.upper - system.prior._formula.mean
+        spans += np.outer(reaches / SHARE_OF_NOISE, [-1, 1])
     return Box(space, spans, np.full(grid.ndim, LEAST_NODES[grid.ndim - 1]), FIRST_REACH).over(spans)
 
 

@@ -1,0 +1,157 @@
+"""The transitions of a chain of series on one lattice. On a line, all of them are built in one call."""
+
+from collections.abc import Hashable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pointmass._engine.goal import Attempt, Goal
+from pointmass._engine.moves import Motion
+from pointmass._engine.operators.base import Operator
+from pointmass._engine.operators.building import band_of, build
+from pointmass._engine.operators.kernels import AdditiveKernel, Factor, Kernel, Sources
+from pointmass._engine.operators.matrices import Band
+from pointmass._engine.predictions.resolving import kernel_for
+from pointmass._fitting.chains import MOST_NUMBERS, Chain, UnsuitedError
+from pointmass._fitting.evidence import BEGINS, padded
+from pointmass._inputs.series import Series
+from pointmass._inputs.steps import Recorded, Step
+from pointmass._inputs.timeline import Timeline
+from pointmass._numerics.bounded_mass import log_interval
+from pointmass._numerics.lattice import Lattice, once_a_lattice
+from pointmass._numerics.log_density import LogDensity
+from pointmass._runtime.arrays import as_covariance
+from pointmass._runtime.clock import duration_of
+from pointmass._runtime.compute import TINY, Array
+
+# A Gaussian kernel reaches about this many nodes of a line that resolves it.
+BAND_NODES = 40
+
+
+class Operators(NamedTuple):
+    moves: Band | list[Operator]
+    """As `chained_pass` takes them."""
+    widths: Array | None
+    """(d,): of the kernel, at a typical source."""
+    gaussian: bool
+
+
+class Transitions:
+    """`numbers` (T,) says which of the distinct `steps` leads into each step of the chain.
+
+    A matrix f just adds its input. The lattice then moves by `origins` (T, d), and one transition serves all inputs.
+    """
+
+    def __init__(self, dynamics: Any, chain: Chain, lattice: Lattice, goal: Goal) -> None:
+        self.dynamics, self.lattice, self.goal = dynamics, lattice, goal
+        self.motion = Motion(travels=chain.has_inputs and not dynamics._functions and lattice.space.plain)
+        reads_input, self.reads_step = dynamics._reads
+        self.reads_input = reads_input and chain.has_inputs and not self.motion.travels
+        self.steady = not (self.reads_input or self.reads_step or dynamics.unit)
+        self.origins = None
+        if self.motion.travels:
+            self.origins = np.concatenate(list(map(self._origins, chain.series, chain.lengths)))
+        if self.steady:
+            self.numbers, self.steps = np.zeros(len(chain.z), np.int64), [Step(1, None, dynamics)]
+            self.numbers[chain.firsts] = BEGINS
+        else:
+            self.numbers, self.steps = self._distinct(chain)
+
+    def _recorded(self, series: Series) -> Recorded:
+        return Recorded(series, Timeline(self.dynamics), self.lattice.space)
+
+    def _origins(self, series: Series, length: int) -> Array:
+        start = np.zeros(self.lattice.ndim)
+        return np.vstack([start, self._recorded(series).origins(1, length - 1, start)]) if length > 1 else start[None]
+
+    def _distinct(self, chain: Chain) -> tuple[Array, list[Step]]:
+        numbers, found = list[int](), dict[Hashable, tuple[int, Step]]()
+        for series, length in zip(chain.series, chain.lengths, strict=True):
+            numbers.append(BEGINS)
+            for step in map(self._recorded(series).__getitem__, range(1, length)):
+                key = (
+                    self.reads_input and len(numbers),
+                    self.reads_step and step.k,
+                    step.span and duration_of(step.span),
+                )
+                numbers.append(found.setdefault(key, (len(found), step))[0])
+        return np.array(numbers), [step for _, step in found.values()]
+
+    def operators(self) -> Operators:
+        lattice, count = self.lattice, len(self.steps)
+        if not count:
+            return Operators([], None, False)
+        if count > 1 and (lattice.ndim > 1 or count * lattice.size * BAND_NODES > MOST_NUMBERS):
+            raise UnsuitedError
+        kernel = self._kernel(self.steps[0])
+        sources = self._sources(kernel)
+        factors = kernel.factors(sources, lattice)
+        pairs = len(sources.centres) * (lattice.size if factors is None else max(lattice.shape))
+        if not kernel.gaussian and pairs > MOST_NUMBERS:
+            raise UnsuitedError
+        variances = sources.covs.diagonal(0, 1, 2)
+        widths = np.sqrt(variances[0] if len(variances) == 1 else np.median(variances[sources.defined], axis=0))
+        if factors and lattice.ndim == 1:
+            return Operators(padded(self._band(factors[0])), widths, kernel.gaussian)
+        if factors is None and (count > 1 or lattice.space.has_bounds):
+            raise UnsuitedError
+        return Operators([build(kernel, sources, lattice.shape, lattice, self.goal.depth)], widths, kernel.gaussian)
+
+    def _transition(self, step: Step) -> Any:
+        if (transition := self.motion.transition(step, self.lattice.space)) is None:
+            raise UnsuitedError
+        return transition
+
+    def _kernel(self, step: Step) -> Kernel:
+        return kernel_for(self._transition(step), _even_density(self.lattice), Attempt(self.goal))
+
+    def _sources(self, first: Kernel) -> Sources:
+        """Of all steps, one after the other."""
+        points, dynamics = self.lattice.points, self.dynamics
+        anywhere = partial(np.zeros, len(points), bool)
+        if len(self.steps) == 1:
+            return first.locate(points, anywhere)
+        if dynamics.unit and not (self.reads_input or self.lattice.space.has_periods):
+            return self._relaxing()
+        if not dynamics.unit and isinstance(first, AdditiveKernel):
+            images = np.concatenate([self._transition(step).move_where_defined(points) for step in self.steps])
+            return first.from_images(images)._replace(defined=np.isfinite(images[:, 0]))
+        located = [self._kernel(step).locate(points, anywhere) for step in self.steps]
+        whole = [own._replace(covs=own.covs.repeat(len(points) // len(own.covs), axis=0)) for own in located]
+        return Sources(*map(np.concatenate, zip(*whole, strict=True)))
+
+    def _relaxing(self) -> Sources:
+        """A linear diffusion on a line, for all intervals at once."""
+        from scipy.special import exprel
+
+        rate, diffusion = self.dynamics._matrix(1).item(), as_covariance("diffusion", self.dynamics.noise, 1).item()
+        durations = np.array([duration_of(step.span) for step in self.steps if step.span])
+        if not durations.all():
+            raise UnsuitedError
+        centres = np.outer(np.exp(rate * durations), self.lattice.points).reshape(-1, 1)
+        variances = (diffusion * durations * exprel(2 * rate * durations)).repeat(self.lattice.size)
+        return Sources(centres, centres, variances[:, None, None], np.isfinite(variances))
+
+    def _band(self, factor: Factor) -> Band:
+        """The rows of a noise that is not Gaussian get their exact sums, since their errors add up over all steps.
+
+        That error arises at the peak, and is put right there. It lets a peak be far narrower than a cell.
+        """
+        axis, space = self.lattice.axes[0], self.lattice.space
+        band = band_of(factor, axis, self.goal.depth, space.bounds[0] if space.has_bounds else None, None)
+        if factor.noise is None or axis.period:
+            return band
+        halves = (-axis.weights[0] / 2, axis.weights[-1] / 2)
+        low, high = (axis.limits[end] if axis.at_limit(end) else axis.nodes[-end] + halves[end] for end in (0, 1))
+        images, weights = np.nan_to_num(factor.images), band.dense(axis.nodes.size)
+        logs = log_interval(factor.noise, images, low, high)
+        logs -= log_interval(factor.noise, images, *axis.limits) if space.has_bounds else 0.0
+        lacking, squares = np.nan_to_num(np.exp(logs)) - weights.sum(axis=1), weights * weights
+        return Band.of(np.maximum(weights + squares * (lacking / (squares.sum(axis=1) + TINY))[:, None], 0.0))
+
+
+@once_a_lattice
+def _even_density(lattice: Lattice) -> LogDensity:
+    """For a kernel that has to be mapped out."""
+    return LogDensity(lattice, np.zeros(lattice.size)).normalised()
