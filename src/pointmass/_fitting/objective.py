@@ -9,7 +9,7 @@ import numpy as np
 
 from pointmass._fitting.chains import chains_of
 from pointmass._fitting.parameters import Parameter
-from pointmass._fitting.replay import Layout, Run
+from pointmass._fitting.replay import Layout, Run, Way
 from pointmass._fitting.shared import Checked, Shared
 from pointmass._inputs.series import Series
 from pointmass._runtime.compute import Array
@@ -79,7 +79,7 @@ class Problem:
         run = self.run(system, series)
         if layout and (value := run.replayed(layout)) is not None:
             return value, True, None
-        value, layout = run.controlled()
+        value, layout = run.from_scratch()
         return value, False, layout
 
 
@@ -122,7 +122,7 @@ class BySeries:
     @property
     def noise(self) -> float:
         """Where the controller makes every evaluation, its lattices change between them."""
-        return self.problem.tolerance if [] in self.layouts else 0.0
+        return self.problem.tolerance if Way.CONTROLLED in self.layouts else 0.0
 
 
 class Likelihood:

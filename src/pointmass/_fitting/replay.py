@@ -6,13 +6,14 @@ moved or changed its width by more than the lattices have to spare.
 
 import math
 from dataclasses import replace
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 
 from pointmass._engine.controller import LOOKBACK, Controller
 from pointmass._engine.errors.tails import TailSums
-from pointmass._engine.goal import Attempt, Goal
+from pointmass._engine.goal import LOOSEST, Attempt, Goal
 from pointmass._engine.kept_stretch import KeptStretch
 from pointmass._engine.moves import Motion, Move, Moves
 from pointmass._engine.operators.base import plain
@@ -20,6 +21,7 @@ from pointmass._engine.predictions.choice import predict_discrete
 from pointmass._engine.single import Single
 from pointmass._engine.stretch import Cause, Held, Model, State, Stretch
 from pointmass._fitting.evidence import evidence_pass
+from pointmass._fitting.following import followed, is_far_off
 from pointmass._fitting.kinds import is_known_stretch, is_replayable
 from pointmass._fitting.outlines import Outline, still_resolved
 from pointmass._inputs.by_step import for_series
@@ -36,6 +38,10 @@ from pointmass.filtering import System
 
 # The most numbers in the table of a leg that is joined from several, so that it stays in the processor's cache.
 LARGEST_TABLE = 100_000
+# A followed step takes about as long as this share of a single one, or as this many nodes of a kept one.
+SINGLES_A_STEP, NODES_A_STEP = 0.1, 8000
+# Following takes over from a run that is dearer, if it gives that run's log-likelihood to this many tolerances.
+AGREEMENT = 3.0
 
 
 class KeptLeg(NamedTuple):
@@ -63,9 +69,16 @@ class SingleLeg(NamedTuple):
     substep: float
 
 
-# It holds nothing of the system, so it can travel between processes. It is empty for a run of a kind that is not known
-# here, for which the controller makes every evaluation.
-Layout = list[KeptLeg | SingleLeg]
+class Way(Enum):
+    """To evaluate nearby systems without any legs."""
+
+    FOLLOWED = "on a few nodes that follow each posterior"
+    CONTROLLED = "by the controller, since the run was of a kind that is not known here"
+
+
+Legs = list[KeptLeg | SingleLeg]
+# It holds nothing of the system, so it can travel between processes.
+Layout = Legs | Way
 
 
 class TooFarError(Exception):
@@ -86,7 +99,7 @@ class Run:
 
     def controlled(self, remember: bool = True) -> tuple[float, Layout | None]:
         """The log-likelihood, without an estimate of its error, and the layout unless a step was given up."""
-        controller, legs, sound = self.controller, Layout(), dict[int, bool]()
+        controller, legs, sound = self.controller, Legs(), dict[int, bool]()
         known = remember and is_replayable(self.steps.timeline.dynamics)
 
         def record(stretch: Stretch) -> None:
@@ -101,10 +114,28 @@ class Run:
         controller.first_goal = controller.goal = replace(controller.goal, paired=False)
         controller.run(self.steps, self.steps.end, record)
         assert controller.state is not None
-        return controller.state.evidence.total, [] if not known else _joined(legs) if all(sound.values()) else None
+        value = controller.state.evidence.total
+        return value, self._layout(legs, value, all(sound.values())) if known else Way.CONTROLLED
+
+    def from_scratch(self) -> tuple[float, Layout | None]:
+        """As `controlled`. While the tolerance is loose, a system that is far off is followed instead."""
+        loose = self.controller.tolerance >= LOOSEST and is_replayable(self.steps.timeline.dynamics)
+        value = self.replayed(Way.FOLLOWED) if loose and is_far_off(self.model, self.steps) else None
+        return self.controlled() if value is None else (value, Way.FOLLOWED)
+
+    def _layout(self, legs: Legs, value: float, sound: bool) -> Layout | None:
+        kept_nodes = sum(leg.lattice.size * len(leg.outline.peaks) for leg in legs if isinstance(leg, KeptLeg))
+        singles = sum(isinstance(leg, SingleLeg) for leg in legs[1:])
+        if singles / SINGLES_A_STEP + kept_nodes / NODES_A_STEP > self.steps.end:
+            other = self.replayed(Way.FOLLOWED)
+            if other is not None and (not sound or abs(other - value) < AGREEMENT * self.controller.tolerance):
+                return Way.FOLLOWED
+        return _joined(legs) if sound else None
 
     def replayed(self, layout: Layout) -> float | None:
         """None if the layout does not serve."""
+        if isinstance(layout, Way):
+            return followed(self.model, self.steps, self.controller.tolerance) if layout is Way.FOLLOWED else None
         own, then = self.model.space, layout[-1].lattice.space
         if not all(np.array_equal(getattr(own, name), getattr(then, name)) for name in ("bounds", "periods", "starts")):
             return None
@@ -190,7 +221,7 @@ def _leg(stretch: Stretch) -> KeptLeg | SingleLeg:
     return KeptLeg(stretch.first, stretch.goal, lattice, outline, origin, moves.motion, light, moves.density, widths)
 
 
-def _joined(legs: Layout) -> Layout:
+def _joined(legs: Legs) -> Legs:
     """Stretches on a lattice that stands still are replayed as one, since each has a fixed cost."""
     found = legs[:1]
     for leg in legs[1:]:
