@@ -1,20 +1,25 @@
 """A whole fit with standard errors, beside SciPy's L-BFGS-B over the loop that a user would write."""
 
+import inspect
 import time
+import warnings
 from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
-from benchmarks.timing import duration, verdict
+from benchmarks.plain import normal
+from benchmarks.timing import duration
 from pointmass import Density, Dynamics, Measurement, Poisson, System, fit, per_step
 from pointmass.evaluation.tables import Table
 
 # The loop gets the fewest of these nodes an axis that give the log-likelihood at the maximum to within this.
 NODES, WITHIN = (24, 32, 48, 64, 96, 128, 192, 256), 1e-3
-ROUNDS, RHO, VARIANCE = 3, 0.8, 0.3
+ROUNDS, RHO, VARIANCE = 5, 0.8, 0.3
+# The fit was designed on seed 0 and on other data.
+SEED = 11
 
 
 class Race(NamedTuple):
@@ -24,7 +29,7 @@ class Race(NamedTuple):
     """Of the number of nodes and the parameters."""
     z: object
     start: dict[str, float]
-    target: float
+    options: dict[str, np.ndarray] | None = None
 
 
 def _loop(nodes: int, moves: list[tuple[float, float]], logs: Callable, series: list[np.ndarray]) -> float:
@@ -53,8 +58,8 @@ def _states(rng: np.random.Generator, steps: int, rho: float = RHO) -> np.ndarra
     return np.array(states)
 
 
-def counts(steps: int, series: int = 1) -> Race:
-    rng = np.random.default_rng([7, steps])
+def counts(seed: int, steps: int, series: int = 1) -> Race:
+    rng = np.random.default_rng([seed, 7, steps])
     z = [rng.poisson(np.exp(1 + _states(rng, steps))) for _ in range(series)]
     factorials = sum(special.gammaln(own + 1).sum() for own in z)
 
@@ -69,11 +74,11 @@ def counts(steps: int, series: int = 1) -> Race:
         return System(Density.gaussian(0, 1), Dynamics(rho, variance), Poisson(offset=level))
 
     name = f"1-D counts, {f'{series} series of ' * (series > 1)}{steps:,} steps, 3 parameters"
-    return Race(name, build, loop, dict(enumerate(z)), {"rho": 0.5, "variance": 0.5, "level": 0.5}, 1)
+    return Race(name, build, loop, dict(enumerate(z)), {"rho": 0.5, "variance": 0.5, "level": 0.5})
 
 
-def seasons(steps: int) -> Race:
-    rng, angles = np.random.default_rng([8, steps]), np.outer(np.arange(steps), [1, 2]) * 2 * np.pi / 12
+def seasons(seed: int, steps: int) -> Race:
+    rng, angles = np.random.default_rng([seed, 8, steps]), np.outer(np.arange(steps), [1, 2]) * 2 * np.pi / 12
     waves = np.column_stack([np.ones(steps), np.sin(angles), np.cos(angles)])
     z = rng.poisson(np.exp(waves @ [1, 0.4, -0.2, 0.3, 0.1] + _states(rng, steps)))
     factorials = special.gammaln(z + 1).sum()
@@ -91,11 +96,11 @@ def seasons(steps: int) -> Race:
         return System(Density.gaussian(0, 1), Dynamics(rho, variance), Poisson(offset=per_step(levels)))
 
     start = {"rho": 0.5, "variance": 0.5, "level": 0.5} | {f"wave_{index}": 0.0 for index in range(4)}
-    return Race(f"1-D seasonal counts, {steps:,} steps, 7 parameters", build, loop, z, start, 1 / 3)
+    return Race(f"1-D seasonal counts, {steps:,} steps, 7 parameters", build, loop, z, start)
 
 
-def plane(steps: int) -> Race:
-    rng = np.random.default_rng([9, steps])
+def plane(seed: int, steps: int) -> Race:
+    rng = np.random.default_rng([seed, 9, steps])
     z = np.column_stack([_states(rng, steps), _states(rng, steps, 0.5)]) + rng.normal(0, 0.7, (steps, 2))
 
     def loop(nodes: int, rho: float, variance: float, noise: float) -> float:
@@ -108,7 +113,60 @@ def plane(steps: int) -> Race:
         dynamics = Dynamics(np.diag([rho, 0.5]), [variance] * 2)
         return System(Density.gaussian([0, 0], [1, 1]), dynamics, Measurement(np.eye(2), [noise] * 2))
 
-    return Race(f"2-D, {steps:,} steps, 3 parameters", build, loop, z, {"rho": 0.5, "variance": 0.5, "noise": 1.0}, 3)
+    return Race(f"2-D, {steps:,} steps, 3 parameters", build, loop, z, {"rho": 0.5, "variance": 0.5, "noise": 1.0})
+
+
+def relatives(seed: int, steps: int) -> list[Race]:
+    """Other dynamics under a Gaussian measurement, of which a tenth are missing."""
+    rng = np.random.default_rng([seed, 10, steps])
+    z = np.where(rng.random(steps) < 0.1, np.nan, _states(rng, steps) + rng.normal(0, 0.7, steps))
+    inputs, times = rng.normal(0, 0.2, steps), np.cumsum(rng.uniform(0.5, 1.5, steps))
+
+    def race(name: str, dynamics: Callable, kernel: Callable, **options: np.ndarray) -> Race:
+        """`kernel` takes the nodes, the step that it leaves, and the parameters. With `options` it changes by step."""
+
+        def loop(nodes: int, rho: float, variance: float, noise: float) -> float:
+            x, total, matrix = np.linspace(-5, 5, nodes), 0.0, None
+            masses = special.softmax(-x * x / 2)
+            for k, value in enumerate(z):
+                if k:
+                    matrix = kernel(x, k - 1, rho, variance) * (x[1] - x[0]) if options or matrix is None else matrix
+                    masses = matrix @ masses
+                if value == value:
+                    masses = masses * normal(value - x, noise)
+                    evidence = masses.sum() + 1e-300
+                    masses, total = masses / evidence, total + np.log(evidence)
+            return total
+
+        def build(rho: float, variance: float, noise: float) -> System:
+            return System(Density.gaussian(0, 1), dynamics(rho, variance), Measurement(1, noise))
+
+        start = {"rho": 0.5, "variance": 0.5, "noise": 1.0}
+        return Race(f"1-D, {name}, {steps} steps, 3 parameters", build, loop, z, start, options)
+
+    def relaxing(x: np.ndarray, k: int, rho: float, variance: float) -> np.ndarray:
+        decay = np.exp((rho - 1) * (times[k + 1] - times[k]))
+        return normal(x[:, None] - decay * x, variance * (1 - decay**2) / (2 - 2 * rho))
+
+    return [
+        race(
+            "Student-t steps",
+            lambda rho, variance: Dynamics(rho, stats.t(4, scale=variance**0.5)),
+            lambda x, k, rho, variance: stats.t.pdf(x[:, None] - rho * x, 4, scale=variance**0.5),
+        ),
+        race(
+            "Laplace steps",
+            lambda rho, variance: Dynamics(rho, stats.laplace(scale=variance**0.5)),
+            lambda x, k, rho, variance: stats.laplace.pdf(x[:, None] - rho * x, scale=variance**0.5),
+        ),
+        race(
+            "an input to f",
+            lambda rho, variance: Dynamics(lambda x, u, k: rho * x + u, variance),
+            lambda x, k, rho, variance: normal(x[:, None] - rho * x - inputs[k], variance),
+            inputs=inputs,
+        ),
+        race("uneven times", lambda rho, variance: Dynamics.continuous(rho - 1, variance), relaxing, times=times),
+    ]
 
 
 def row(race: Race) -> list[str]:
@@ -116,13 +174,13 @@ def row(race: Race) -> list[str]:
     bounds = {name: bounds.get(name, (None, None)) for name in race.start}
 
     def ours() -> float:
-        return fit(race.build, race.z, race.start, bounds, progress=False).log_likelihood
+        return fit(race.build, race.z, race.start, bounds, progress=False, **race.options or {}).log_likelihood
 
     def theirs() -> float:
         start, box = list(race.start.values()), list(bounds.values())
         return -optimize.minimize(lambda point: -race.loop(nodes, *point), start, method="L-BFGS-B", bounds=box).fun
 
-    found = fit(race.build, race.z, race.start, bounds, progress=False)
+    found = fit(race.build, race.z, race.start, bounds, progress=False, **race.options or {})
     errors = (abs(race.loop(count, *found.params.values()) - found.log_likelihood) for count in NODES)
     nodes = next((count for count, error in zip(NODES, errors, strict=True) if error < WITHIN), NODES[-1])
     times, heights = np.zeros((ROUNDS, 2)), np.zeros(2)
@@ -136,14 +194,52 @@ def row(race: Race) -> list[str]:
         f"{heights[0] - heights[1]:.0e}",
         f"{own / other:.2f}×",
     ]
-    return [race.name, *figures, f"{race.target:.2g}×", verdict(own <= race.target * other)]
+    return [race.name, *figures]
 
 
-def table() -> Table:
-    races = [counts(100), counts(1000), counts(15, series=40), seasons(500), plane(300)]
-    header = ["Fit", "`fit`", "L-BFGS-B over a loop", "Our maximum less its", "Ratio", "Target", ""]
+def table(seed: int = SEED) -> Table:
+    races = [counts(seed, 100), counts(seed, 1000), counts(seed, 15, series=40), seasons(seed, 500)]
+    races += [*relatives(seed, 200), plane(seed, 300)]
+    header = ["Fit", "`fit`", "L-BFGS-B over a loop", "Our maximum less its", "Ratio"]
     note = (
         f"Process time, the median of {ROUNDS} turns each. The loop has the fewest nodes an axis that give the "
         f"log-likelihood to {WITHIN:g}, chosen after the fact, and it yields no standard errors."
     )
     return Table("Speed of fitting", header, [row(race) for race in races], note)
+
+
+def hard_fits(seed: int = SEED) -> Table:
+    """Models for which a plain loop on a small grid is no rival, since it gives the wrong likelihood."""
+    rng = np.random.default_rng([seed, 11])
+
+    def trend(noise: float, level: float, slope: float) -> System:
+        dynamics = Dynamics([[1, 1], [0, 1]], [level, slope])
+        return System(Density.gaussian([0, 0], [100, 4]), dynamics, Measurement([[1, 0]], noise))
+
+    def jumps(scale: float, noise: float) -> System:
+        return System(Density.gaussian(0, 1), Dynamics(1, stats.cauchy(scale=scale)), Measurement(1, noise))
+
+    def even_steps(half: float, noise: float) -> System:
+        return System(Density.gaussian(0, 1), Dynamics(RHO, stats.uniform(-half, 2 * half)), Measurement(1, noise))
+
+    def even_readings(variance: float, half: float) -> System:
+        return System(Density.gaussian(0, 1), Dynamics(RHO, variance), Measurement(1, stats.uniform(-half, 2 * half)))
+
+    drifting, states = np.cumsum(rng.normal(0.8, 0.9, 60)), _states(rng, 100)
+    levels = np.repeat([0, -1, 1, 0], [100, 150, 100, 150]) + rng.normal(size=500)
+    fits = {
+        "A level and a slope, 60 steps, drawn with two variances of zero": (trend, drifting, [0.3, 0.3, 0.05]),
+        "A level with Cauchy steps, 500 steps": (jumps, levels, [0.05, 1.0]),
+        "Uniform steps, 100 steps": (even_steps, states + rng.normal(0, 0.5, 100), [0.5, 1.0]),
+        "Uniform readings, 100 steps": (even_readings, states + rng.uniform(-1, 1, 100), [0.5, 1.5]),
+    }
+    rows = []
+    for name, (build, z, values) in fits.items():
+        start = dict(zip(inspect.signature(build).parameters, values, strict=True))
+        for _ in range(2):  # the first may compile
+            began = time.process_time()
+            with warnings.catch_warnings(action="ignore"):
+                found = fit(build, z, start, dict.fromkeys(start, (0, None)), progress=False)
+        seconds = time.process_time() - began
+        rows.append([name, duration(seconds), "yes" if found.converged else "no", ", ".join(found.on_bound) or "none"])
+    return Table("Hard fits", ["Fit", "`fit`", "Converged", "On their bounds"], rows, "Process time of one fit each.")

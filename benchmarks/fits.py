@@ -82,6 +82,7 @@ def tables(peer_python: str) -> dict[str, Table]:
     return {
         "poor-starts": fit_starts.table(),
         "fit-speed": fit_speed.table(),
+        "hard-fits": fit_speed.hard_fits(),
         "thalamic": thalamic(peer_python),
         "coverage": coverage(),
     }

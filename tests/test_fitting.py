@@ -22,6 +22,7 @@ from pointmass import (
     per_step,
     run_filter,
 )
+from pointmass._fitting.replay import Run
 
 pytestmark = pytest.mark.filterwarnings("error")
 NILE = pd.read_csv(ROOT / "examples" / "nile.csv", comment="#", index_col="year")["volume"]
@@ -190,11 +191,13 @@ def test_several_starts_report_distinct_maxima():
 
 
 def test_the_result_does_not_depend_on_the_workers():
-    def build(q, r):
-        return System(Density.gaussian(1000, 1e5), Dynamics(1, q), Measurement(1, r))
+    """With a list of dynamics, each series has lattices of its own, so the workers get the series too."""
+
+    def build(r):
+        return System(Density.gaussian(1000, 1e5), [Dynamics(1, 1e3)] * 9, Measurement(1, r))
 
     alone, shared = (
-        fit(build, [NILE[:40], NILE[40:]], {"q": 1e3, "r": 1e4}, starts=[{"q": 3e3}, {"r": 3e4}], workers=workers)
+        fit(build, [NILE[:10], NILE[40:48]], {"r": 1e4}, starts=[{"r": 2e4}, {"r": 3e4}], workers=workers)
         for workers in (1, 2)
     )
     assert (alone.params, alone.std_errors, alone.maxima) == (shared.params, shared.std_errors, shared.maxima)
@@ -251,3 +254,70 @@ def test_each_series_gets_its_own_values_by_step(container):
 
     found = fit(build, container(z), {"mean": 0})
     assert found.params["mean"] == pytest.approx(np.average(z, weights=1 / (1 + variances)), abs=1e-3)
+
+
+def test_a_panel_against_its_joint_density():
+    rng = np.random.default_rng(0)
+    variances = [rng.uniform(0.5, 2, count) for count in rng.integers(1, 9, 12)]
+    series = [rng.normal(1, 1.5) + rng.normal(0, own**0.5) for own in variances]
+
+    def build(mean, spread):
+        return System(Density.gaussian(mean, spread), Dynamics(1, 0.3), Measurement(1, per_step(variances)))
+
+    def exact(point):
+        covs = [point[1] + 0.3 * np.minimum.outer(*[np.arange(own.size)] * 2) + np.diag(own) for own in variances]
+        return sum(stats.multivariate_normal(cov=cov).logpdf(z - point[0]) for z, cov in zip(series, covs, strict=True))
+
+    found, right = fit(build, series, {"mean": 0, "spread": 1}), optimize.minimize(lambda own: -exact(own), [1, 2])
+    assert list(found.params.values()) == pytest.approx(right.x, rel=2e-3)
+    assert found.log_likelihood == pytest.approx(-right.fun, abs=1e-3)
+    assert log_likelihood(*build(0, 1), series) == pytest.approx(exact([0, 1]), abs=1e-3)
+
+
+def test_many_parameters_have_the_errors_of_a_regression():
+    rng = np.random.default_rng(0)
+    design = rng.normal(size=(30, 6)) + 0.3
+    z = design @ np.arange(6) / 5 + rng.normal(size=30)
+
+    def build(**weights):
+        return System(Density.gaussian(0, 0.5), Dynamics(0, 0.5), Poisson(0, per_step(design @ [*weights.values()])))
+
+    counts = rng.poisson(np.exp(z / 2))
+    found = fit(build, counts, dict.fromkeys("abcdef", 0.1))
+    rates = np.exp(design @ [*found.params.values()])
+    assert design.T @ (counts - rates) == pytest.approx(np.zeros(6), abs=0.01)
+    assert found.cov.diagonal() == pytest.approx(np.linalg.inv(design.T * rates @ design).diagonal(), rel=0.02)
+
+
+def test_a_mode_that_the_shared_lattice_misses_is_found_by_the_check():
+    """The readings are best explained 12 sd from the prior's mean, beyond a valley."""
+
+    def build(place):
+        def sensor(z, x, k):
+            return np.logaddexp(-((x[:, 0] - place) ** 2) / 2 - 60, -((x[:, 0] - 12) ** 2 + (place - 1) ** 2) / 2)
+
+        return System(Density.gaussian(0, 1), Dynamics(1, 1), sensor)
+
+    found = fit(build, [0.0], {"place": 0.5})
+    assert found.params["place"] == pytest.approx(1, abs=5e-3)
+    assert found.log_likelihood == pytest.approx(-36 - np.log(2) / 2, abs=1e-3)
+
+
+@pytest.mark.parametrize("unknown", ["KNOWN_STRETCHES", "KNOWN_DYNAMICS"])
+def test_a_run_of_an_unknown_kind_is_left_to_the_controller_with_its_noise(unknown, monkeypatch):
+    controlled, rng = Run.controlled, np.random.default_rng(0)
+
+    def noisy(run):
+        value, layout = controlled(run)
+        return value + run.controller.tolerance * rng.uniform(-0.5, 0.5), layout
+
+    def build(mean, variance):
+        return System(Density.gaussian(0, 1), [Dynamics(0, 1)] * 5, still(mean, variance).log_likelihood)
+
+    monkeypatch.setattr(f"pointmass._fitting.kinds.{unknown}", ())
+    monkeypatch.setattr(Run, "controlled", noisy)
+    found = fit(build, READINGS, {"mean": 1, "variance": 2})
+    assert found.converged
+    assert found.params == pytest.approx({"mean": READINGS.mean(), "variance": READINGS.var()}, rel=0.02)
+    right = {"mean": READINGS.std() / 6**0.5, "variance": READINGS.var() / 3**0.5}
+    assert found.std_errors == pytest.approx(right, rel=0.05)

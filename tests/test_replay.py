@@ -1,11 +1,14 @@
-"""A run's lattices serve nearby systems, and are refused for others."""
+"""The quick ways to a log-likelihood: a run's lattices for a nearby system, a shared lattice, and following."""
 
 import numpy as np
 import pytest
 from scipy import stats
 
-from pointmass import Density, Dynamics, Grid, Measurement, System, run_filter
-from pointmass._fitting.replay import Run
+from benchmarks.dense import kalman
+from pointmass import Density, Dynamics, Grid, Measurement, Poisson, System, per_step, run_filter
+from pointmass._fitting.chains import chains_of
+from pointmass._fitting.replay import Run, Way
+from pointmass._fitting.shared import Shared
 from pointmass._inputs.series import Series
 
 RNG = np.random.default_rng(0)
@@ -28,12 +31,84 @@ def run(kind, a):
     return Run(SYSTEMS[kind](a), Series(Z, times=TIMES if kind == "continuous" else None), 1e-3, None)
 
 
+def legs(kind):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("pointmass._fitting.replay.followed", lambda *given: None)
+        return run(kind, 1).controlled()[1]
+
+
 @pytest.mark.parametrize("kind", SYSTEMS)
 def test_a_replay_agrees_with_the_filter(kind):
     right = run_filter(*SYSTEMS[kind](1.05), Z, times=TIMES if kind == "continuous" else None, tolerance=1e-4)
-    assert run(kind, 1.05).replayed(run(kind, 1).controlled()[1]) == pytest.approx(right.log_likelihood, abs=2e-3)
+    assert run(kind, 1.05).replayed(legs(kind)) == pytest.approx(right.log_likelihood, abs=2e-3)
 
 
 @pytest.mark.parametrize("factor", [0.2, 5])
 def test_a_distant_system_is_refused(factor):
-    assert run("walk", factor).replayed(run("walk", 1).controlled()[1]) is None
+    assert run("walk", factor).replayed(legs("walk")) is None
+
+
+SENSOR, INPUTS = Measurement(1, 0.3), RNG.normal(0, 0.3, 40)
+# Each is a system, and what else its series have.
+SHARING = {
+    "nonlinear": (SYSTEMS["nonlinear"](1), {}),
+    "cauchy": ((PRIOR, Dynamics(1, stats.cauchy(scale=0.05)), SENSOR), {}),
+    "uniform steps": ((PRIOR, Dynamics(0.9, stats.uniform(-1, 2)), SENSOR), {}),
+    "uniform readings": ((PRIOR, Dynamics(0.9, 0.4), Measurement(1, stats.uniform(-1, 2))), {}),
+    "bounds": ((PRIOR, Dynamics(0.9, stats.laplace(scale=0.5), bounds=(-1, None)), SENSOR), {}),
+    "ring": ((PRIOR, Dynamics(1, 0.4, periods=5), Measurement(1, 0.3, periods=5)), {}),
+    "diffuse": ((Density.gaussian(50, 1e10), Dynamics(1, 0.4), SENSOR), {}),
+    "known start": ((Density.gaussian(0.3, 0), Dynamics(0.9, 0.4), SENSOR), {}),
+    "added input": ((PRIOR, Dynamics(0.9, 0.4), SENSOR), {"inputs": INPUTS}),
+    "input to f": ((PRIOR, Dynamics(lambda x, u, k: x * np.cos(u), 0.4), SENSOR), {"inputs": INPUTS}),
+    "varying noise": ((PRIOR, Dynamics(0.9, lambda x, u, k: 0.3 + x**2 / (k + 9)), SENSOR), {}),
+    "uneven times": (SYSTEMS["continuous"](1), {"times": TIMES, "inputs": INPUTS}),
+    "own likelihood": ((PRIOR, Dynamics(1, 0.4), lambda z, x, k: -np.cosh(z - x[:, 0] - k / 20)), {}),
+    "plane": ((Density.gaussian([0, 0], 1), Dynamics([[0.8, 0.3], [0, 0.5]], 0.4), Measurement([[1, 0]], 1)), {}),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*the tails are so heavy")
+@pytest.mark.parametrize("kind", SHARING)
+def test_a_shared_lattice_agrees_with_the_filter(kind):
+    """The series end or begin with a gap, or have one step."""
+    system, given = SHARING[kind]
+    parts = [(Z[rows], {name: own[rows] for name, own in given.items()}) for rows in np.s_[:14, 22:30, 1:2]]
+    right = sum(run_filter(*system, z, **options, tolerance=3e-4).log_likelihood for z, options in parts)
+    shared = Shared(chains_of([Series(z, **options) for z, options in parts]), 1e-3, None)
+    value, checked = shared.evaluated(System(*system), None)
+    assert value == pytest.approx(right, abs=4e-3)
+    assert shared.evaluated(System(*system), checked)[0] == pytest.approx(value, abs=1e-12)
+
+
+@pytest.mark.parametrize(("q", "r"), [(0.01, 0.3), (0.4, 0.003), (40, 30), (0.41, 0.3)])
+def test_a_shared_lattice_changes_with_the_system(q, r):
+    z = Z[~np.isnan(Z)]
+    shared = Shared(chains_of([Series(z)]), 1e-3, None)
+    near = shared.evaluated(SYSTEMS["walk"](1), None)[1]
+    value = shared.evaluated(System(PRIOR, Dynamics(1, q), Measurement(1, r)), near)[0]
+    assert value == pytest.approx(kalman(0, 2, 1, q, 1, r, z).log_likelihood, abs=1e-3)
+
+
+@pytest.mark.parametrize(("q", "r"), [(0, 1), (1e-12, 1e-3), (1, 1e-12)])
+def test_following_takes_noises_of_any_size(q, r):
+    system, z = System(PRIOR, Dynamics(1, q), Measurement(1, r)), Z[~np.isnan(Z)]
+    value = Run(system, Series(z), 1e-3, None).replayed(Way.FOLLOWED)
+    assert value == pytest.approx(kalman(0, 2, 1, q, 1, r, z).log_likelihood, abs=1e-4)
+
+
+def test_following_a_trend_in_counts():
+    """Without noise, the likelihood is an integral over the start and the slope."""
+    counts, exposures = np.array([12, 9, 15, 14, 22, 19, 31, 28]), np.linspace(9, 12, 8)
+    sensor = Poisson([[1, 0]], exposure=per_step(exposures))
+    system = System(Density.gaussian([0, 0], [0.5, 0.05]), Dynamics([[1, 1], [0, 1]], [0, 0]), sensor)
+    starts, slopes = np.meshgrid(np.linspace(-1.5, 1.5, 61), np.linspace(-0.2, 0.4, 61))
+    rates = exposures * np.exp(starts[..., None] + slopes[..., None] * np.arange(8))
+    prior = stats.norm(0, 0.5**0.5).pdf(starts) * stats.norm(0, 0.05**0.5).pdf(slopes)
+    right = np.log((prior * stats.poisson(rates).pmf(counts).prod(axis=2)).sum() * 0.05 * 0.01)
+    assert Run(system, Series(counts), 1e-3, None).replayed(Way.FOLLOWED) == pytest.approx(right, abs=1e-3)
+
+
+def test_following_refuses_two_modes():
+    system = System(Density.gaussian(0.1, 2), Dynamics(1, 1e-6), Measurement(lambda x, k: x**2, 1))
+    assert Run(system, Series([2.0, 1.5]), 1e-3, None).replayed(Way.FOLLOWED) is None

@@ -429,7 +429,8 @@ def _optima(problem: Problem, first: Array, others: int | list[Array], iteration
     if (optimum := search(problem, first, iterations, seen)) is None:
         raise _impossible_start(problem, first)
     points = scattered(list(problem.parameters.values()), first, optimum, others) if isinstance(others, int) else others
-    return sorted([optimum, *search_from_each(problem, points, iterations, seen)], key=lambda own: own.cost)
+    further = search_from_each(problem, points, iterations, seen, optimum.shared is not None)
+    return sorted([optimum, *further], key=lambda own: own.cost)
 
 
 def _other_starts(starts: Any, start: Mapping[str, float], parameters: dict[str, Parameter]) -> int | list[Array]:

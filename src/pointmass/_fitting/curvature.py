@@ -26,6 +26,8 @@ RIDGE, LEAST_CURVATURE = 0.03, 1e-4
 # With this much curvature in every direction, rough mixed derivatives do: an earlier point's for a step, and those from
 # one side for standard errors, which they change by about a percent.
 WELL_DETERMINED = 0.25
+# With no more parameters than this, mixed derivatives take fewer points than the further step that rough ones cost.
+FEW_AXES = 4
 # Along a ridge, differences are taken over at most this many standard errors across it, which tells this curvature.
 LONGEST_ON_RIDGE, LEAST_ON_RIDGE = 3.0, 1e-7
 # With a parameter this many standard errors off, the mixed derivatives mislead more than they help, as when a variance
@@ -80,7 +82,7 @@ class Quadratic:
         self.offsets, self.gradient = offsets / self.scales[:, None], slopes * self.scales
         self.far = bool(np.abs(self.gradient).max(initial=0.0) > FAR)
         self.hessian, self.borrowed = np.diag(curvatures * self.scales**2), False
-        if earlier and earlier.axes == self.axes and not (earlier.far or self.far):
+        if earlier and earlier.axes == self.axes and len(self.axes) > FEW_AXES and not (earlier.far or self.far):
             self.hessian += earlier.hessian - np.diag(earlier.hessian.diagonal())
             self.borrowed = True
         if not self.far and not (self.borrowed and self.weakest > WELL_DETERMINED):

@@ -115,7 +115,7 @@ class _Follower:
         total = top + math.log(self.rule.weights @ np.exp(logs - top))
         self.evidence.append(float(total + math.log(abs(np.linalg.det(scale)))))
         self.gaussian &= bool(top - logs.min() < NO_REST * (1 + abs(top)))
-        self.surprise += shift @ shift / 2
+        self.surprise += float(shift @ shift) / 2
         return Bell(mean + root @ shift, root @ scale, logs - total)
 
     def _moved_rest(self, rest: Array, gain: Array, places: Array) -> Array:

@@ -20,7 +20,7 @@ GAIN = 3e-5
 # If numerical error spoils every step, a promised gain below this still counts as converged.
 NOISY_GAIN = 2e-3
 # Mixed derivatives are borrowed for as long as each step promises at most this share of the one before.
-QUICK = 0.05
+QUICK = 0.1
 # A move is at most this many standard errors long, or this many times the longest slope.
 RADIUS, RADIUS_A_SLOPE = 30.0, 3.0
 # A move that fails is shortened by this factor, at most this many times. One that gains this many times what it

@@ -51,9 +51,11 @@ def finish(
     return minimiser.run(iterations)._replace(shared=likelihood.near) if minimiser.cost < math.inf else None
 
 
-def search_from_each(problem: Problem, starts: Sequence[Array], iterations: int, seen: Seen) -> Iterator[Optimum]:
-    """The workers share the starts, or else the series if there are more of those."""
-    if problem.workers == 1 or len(starts) < max(len(problem.series), 2):
+def search_from_each(
+    problem: Problem, starts: Sequence[Array], iterations: int, seen: Seen, shared: bool
+) -> Iterator[Optimum]:
+    """The workers take the starts, or else the series if there are more of those and they have no `shared` lattice."""
+    if problem.workers == 1 or len(starts) < max(0 if shared else len(problem.series), 2):
         ends: Iterator[Optimum | None] = (search(problem, start, iterations, seen) for start in starts)
     else:
         ends = spread(search, [(replace(problem, workers=1), start, iterations) for start in starts], problem.workers)
