@@ -37,6 +37,8 @@ class Chain:
         self.z = self._joined([own.values for own in series])
         self.seen = ~self._joined([own.missing for own in series])
         self.has_inputs = any(own.inputs is not None for own in series)
+        self.remembered: dict[Any, Any] = {}
+        """What serves every trial, by what it depends on."""
 
     def _joined(self, values: Sequence[Array]) -> Array:
         return np.concatenate([own[:length] for own, length in zip(values, self.lengths, strict=True)])

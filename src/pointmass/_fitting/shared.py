@@ -223,7 +223,10 @@ def _first_box(system: System, near: Box | None) -> Box:
     grid, timeline = system.prior.grid, Timeline(system.dynamics)
     if grid.ndim > len(LEAST_NODES):
         raise UnsuitedError
-    space = oriented(timeline.at(0).space(grid.ndim), system.prior)
+    dynamics = timeline.at(0)
+    if near and near.space.plain and near.space.ndim == grid.ndim and dynamics.bounds is dynamics.periods is None:
+        return near  # making the space takes a tenth of a short series' time
+    space = oriented(dynamics.space(grid.ndim), system.prior)
     if near and all(
         np.array_equal(getattr(space, own), getattr(near.space, own)) for own in ("bounds", "periods", "starts")
     ):

@@ -21,7 +21,7 @@ from pointmass._inputs.timeline import Timeline
 from pointmass._numerics.bounded_mass import log_interval
 from pointmass._numerics.lattice import Lattice, once_a_lattice
 from pointmass._numerics.log_density import LogDensity
-from pointmass._runtime.arrays import as_covariance
+from pointmass._runtime.arrays import as_covariance, as_input
 from pointmass._runtime.clock import duration_of
 from pointmass._runtime.compute import TINY, Array
 
@@ -53,10 +53,12 @@ class Transitions:
         if self.motion.travels:
             self.origins = np.concatenate(list(map(self._origins, chain.series, chain.lengths)))
         if self.steady:
-            self.numbers, self.steps = np.zeros(len(chain.z), np.int64), [Step(1, None, dynamics)]
+            self.numbers, self.steps = np.zeros(len(chain.z), np.int64), [Step(1, None)]
             self.numbers[chain.firsts] = BEGINS
         else:
-            self.numbers, self.steps = self._distinct(chain)
+            if (key := (dynamics.unit, self.reads_input, self.reads_step)) not in chain.remembered:
+                chain.remembered[key] = self._distinct(chain)
+            self.numbers, self.steps = chain.remembered[key]
 
     def _recorded(self, series: Series) -> Recorded:
         return Recorded(series, Timeline(self.dynamics), self.lattice.space)
@@ -66,6 +68,7 @@ class Transitions:
         return np.vstack([start, self._recorded(series).origins(1, length - 1, start)]) if length > 1 else start[None]
 
     def _distinct(self, chain: Chain) -> tuple[Array, list[Step]]:
+        """The steps are without their dynamics, so that they serve every trial."""
         numbers, found = list[int](), dict[Hashable, tuple[int, Step]]()
         for series, length in zip(chain.series, chain.lengths, strict=True):
             numbers.append(BEGINS)
@@ -76,7 +79,10 @@ class Transitions:
                     step.span and duration_of(step.span),
                 )
                 numbers.append(found.setdefault(key, (len(found), step))[0])
-        return np.array(numbers), [step for _, step in found.values()]
+        steps = [
+            Step(own.k, None, None, own.u if own.u is None else as_input(own.u), own.span) for _, own in found.values()
+        ]
+        return np.array(numbers), steps
 
     def operators(self) -> Operators:
         lattice, count = self.lattice, len(self.steps)
@@ -93,18 +99,16 @@ class Transitions:
         variances = sources.covs.diagonal(0, 1, 2)
         widths = np.sqrt(variances[0] if len(variances) == 1 else np.median(variances[sources.defined], axis=0))
         if factors and lattice.ndim == 1:
-            return Operators(padded(self._band(factors[0])), widths, kernel.gaussian)
+            band = self._band(factors[0])
+            return Operators(padded(band) if count == 1 else band, widths, kernel.gaussian)
         if factors is None and (count > 1 or lattice.space.has_bounds):
             raise UnsuitedError
         return Operators([build(kernel, sources, lattice.shape, lattice, self.goal.depth)], widths, kernel.gaussian)
 
-    def _transition(self, step: Step) -> Any:
-        if (transition := self.motion.transition(step, self.lattice.space)) is None:
-            raise UnsuitedError
-        return transition
-
     def _kernel(self, step: Step) -> Kernel:
-        return kernel_for(self._transition(step), _even_density(self.lattice), Attempt(self.goal))
+        if (transition := self.motion.transition(step._replace(dynamics=self.dynamics), self.lattice.space)) is None:
+            raise UnsuitedError
+        return kernel_for(transition, _even_density(self.lattice), Attempt(self.goal))
 
     def _sources(self, first: Kernel) -> Sources:
         """Of all steps, one after the other."""
@@ -115,7 +119,9 @@ class Transitions:
         if dynamics.unit and not (self.reads_input or self.lattice.space.has_periods):
             return self._relaxing()
         if not dynamics.unit and isinstance(first, AdditiveKernel):
-            images = np.concatenate([self._transition(step).move_where_defined(points) for step in self.steps])
+            images = np.concatenate(
+                [dynamics._move(self.lattice.space, step.u, points, step.k - 1) for step in self.steps]
+            )
             return first.from_images(images)._replace(defined=np.isfinite(images[:, 0]))
         located = [self._kernel(step).locate(points, anywhere) for step in self.steps]
         whole = [own._replace(covs=own.covs.repeat(len(points) // len(own.covs), axis=0)) for own in located]
