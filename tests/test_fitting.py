@@ -289,18 +289,20 @@ def test_many_parameters_have_the_errors_of_a_regression():
     assert found.cov.diagonal() == pytest.approx(np.linalg.inv(design.T * rates @ design).diagonal(), rel=0.02)
 
 
-def test_a_mode_that_the_shared_lattice_misses_is_found_by_the_check():
-    """The readings are best explained 12 sd from the prior's mean, beyond a valley."""
+def test_a_spike_that_the_shared_lattice_misses_is_found_by_the_check():
+    """Half of the reading's probability lies in a spike, which alone tells where the maximum is."""
 
     def build(place):
         def sensor(z, x, k):
-            return np.logaddexp(-((x[:, 0] - place) ** 2) / 2 - 60, -((x[:, 0] - 12) ** 2 + (place - 1) ** 2) / 2)
+            return np.logaddexp(stats.norm.logpdf(x[:, 0], place, 1), stats.norm.logpdf(x[:, 0], 0.3, 0.004) - place**2)
 
-        return System(Density.gaussian(0, 1), Dynamics(1, 1), sensor)
+        return System(Density.gaussian(1, 1), Dynamics(1, 1), sensor)
 
-    found = fit(build, [0.0], {"place": 0.5})
-    assert found.params["place"] == pytest.approx(1, abs=5e-3)
-    assert found.log_likelihood == pytest.approx(-36 - np.log(2) / 2, abs=1e-3)
+    def exact(place):
+        return np.log(stats.norm.pdf(place, 1, 2**0.5) + stats.norm.pdf(0.3, 1, 1) * np.exp(-(place**2)))
+
+    found, right = fit(build, [0.0], {"place": 0.5}), optimize.minimize_scalar(lambda place: -exact(place))
+    assert (found.params["place"], found.log_likelihood) == pytest.approx((right.x, -right.fun), abs=5e-3)
 
 
 @pytest.mark.parametrize("unknown", ["KNOWN_STRETCHES", "KNOWN_DYNAMICS"])

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pointmass._fitting.chains import chains_of
-from pointmass._fitting.objective import IMPOSSIBLE, Problem, built
+from pointmass._fitting.objective import FEW_SERIES, IMPOSSIBLE, Problem, built
 from pointmass._fitting.optimiser import Optimum
 from pointmass._fitting.replay import Run
 from pointmass._fitting.search import Seen, finish
@@ -22,8 +22,6 @@ from pointmass.filtering import System, run_filter
 # If the whole filter finds the log-likelihood at the end off by more than this many tolerances, or the search could
 # not converge, it goes on this much more accurately.
 ALLOWED_ERROR, SHARPER = 10.0, 10.0
-# Of more series than this on a shared lattice, the engine checks only the `_hardest`.
-FEW_SERIES = 3
 
 # The arguments of `Series` for each, as the user gave them.
 Parts = Sequence[tuple[Any, ...]]
@@ -52,6 +50,7 @@ def confirmed(
 
 
 def _height(problem: Problem, optimum: Optimum, parts: Parts) -> Height:
+    """Of many series on a shared lattice, the whole filter checks only the `_hardest`."""
     system, everyone = built(problem.build, problem.named(optimum.point)), range(len(parts))
     if optimum.shared is None:
         return _filtered(problem, system, parts, everyone)

@@ -21,13 +21,15 @@ from pointmass._runtime.compute import Array
 from pointmass.density import GaussianFormula
 
 # Nodes an axis, for the value and for its check. The two may differ by this many tolerances.
-ORDERS, ALLOWED_DIFFERENCE = (7, 5), 2.0
+ORDERS, ALLOWED_DIFFERENCE = (9, 7), 2.0
 # Beyond this, the nodes are too many.
-MOST_AXES = 3
+MOST_AXES = 2
 # The nodes are in place when they would move by less than this in sd, and their precision by less than this share.
 SETTLED, MOST_MOVES = 0.1, 12
 # Where the log-density bends less than this on the nodes, they spread as if it bent this much: twice as far.
 LEAST_BEND = 0.25
+# The polynomial of a rest is trusted this many times as far out as the nodes. Measured on counts and returns.
+BEYOND_NODES = 1.3
 # A rest below this share of the logarithms is their rounding.
 NO_REST = 1e-9
 # A poor start shows within this many steps.
@@ -147,8 +149,8 @@ class _Follower:
         raise FloatingPointError
 
     def _between(self, values: Array, points: Array) -> Array:
-        """The polynomial through `values` at the nodes. It stays level beyond them."""
-        order, end = len(self.rule.to_powers), self.rule.nodes[-1, 0]
+        """The polynomial through `values` at the nodes. It stays level far beyond them."""
+        order, end = len(self.rule.to_powers), BEYOND_NODES * self.rule.nodes[-1, 0]
         first, *others = (np.vander(own, order) @ self.rule.to_powers for own in points.clip(-end, end).T)
         found = first @ values.reshape(order, -1)
         for basis in others:

@@ -22,6 +22,8 @@ IMPOSSIBLE = (ValueError, ArithmeticError)
 REMEMBERED = 3
 # On a shared lattice, a point with fewer steps times nodes takes less time than sending it to a worker.
 WORTH_A_WORKER = 1_000_000
+# With more series than this, their fixed costs in the engine outweigh any search for a shared lattice.
+FEW_SERIES = 3
 
 # A series' log-likelihood; whether it was replayed; and if not, its own layout.
 Outcome = tuple[float, bool, Layout | None]
@@ -135,6 +137,7 @@ class Likelihood:
         self.shared = Shared(chains_of(problem.series), problem.tolerance, problem.max_nodes)
         self.latest: dict[bytes, tuple[float, Checked] | None] = {}
         self.failures, self.wait = 0, 0
+        self.always_tries = problem.shares_lattice and len(problem.series) > FEW_SERIES
 
     @property
     def noise(self) -> float:
@@ -148,11 +151,11 @@ class Likelihood:
 
     def _shared_costs(self, points: Array) -> list[float]:
         """NaN where no lattice serves."""
-        if self.near is None:
+        if not (self.near or self.always_tries):
             return [math.nan] * len(points)
         if len(points) == 1:
             return [-found[0] if (found := self._at(points[0])) else math.nan]
-        large = self.near.sweep.evidence.size * self.near.box.lattice.size > WORTH_A_WORKER
+        large = self.near and self.near.sweep.evidence.size * self.near.box.lattice.size > WORTH_A_WORKER
         tasks = [(self.problem, self.shared, point, self.near) for point in points]
         return list(spread(_shared_cost, tasks, self.problem.workers if large else 1))
 
@@ -167,7 +170,7 @@ class Likelihood:
     def settle(self, point: Array) -> float:
         """Seeking a shared lattice in vain takes time, so after each failure it waits longer for the next try."""
         found, self.wait = None, self.wait - 1
-        if self.problem.shares_lattice and self.wait < 0:
+        if self.always_tries or (self.problem.shares_lattice and self.wait < 0):
             found = self._at(point)
             self.wait = self.failures = 0 if found else self.failures + 1
         self.latest, self.near = {}, found[1] if found else None
@@ -188,7 +191,7 @@ def _on_shared(
     return shared.evaluated(system, near, tidy)
 
 
-def _shared_cost(problem: Problem, shared: Shared, point: Array, near: Checked) -> float:
+def _shared_cost(problem: Problem, shared: Shared, point: Array, near: Checked | None) -> float:
     found = _on_shared(problem, shared, point, near, tidy=False)
     return -found[0] if found else math.nan
 
