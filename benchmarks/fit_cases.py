@@ -12,7 +12,9 @@ from pointmass import Density, Dynamics, Measurement, Poisson, System, Volatilit
 STEPS, POSITIVE, STABLE, ANY = 30, (0.0, math.inf), (-1.0, 1.0), (-math.inf, math.inf)
 # A start is up to this many powers of ten off, or zero with this probability. Units span this many each way.
 OFF, ZERO_START, UNITS = 4, 0.15, 9
-NODES = np.linspace(-7, 7, 201)
+# At some maxima of the volatility, the state has an sd of 3.
+REACH = 14
+NODES = np.linspace(-REACH, REACH, 401)
 SPLINE = interpolate.CubicSpline(NODES, np.eye(NODES.size))
 
 
@@ -54,7 +56,7 @@ def _on_a_grid(logs: Callable[[np.ndarray], np.ndarray], rho: float, variance: f
         kernel *= (NODES[1] - NODES[0]) / math.sqrt(2 * math.pi * variance)
     else:
         noises, weights = special.roots_hermitenorm(7)
-        kernel = weights @ SPLINE(np.clip(rho * NODES[:, None] + variance**0.5 * noises, -7, 7)) / weights.sum()
+        kernel = weights @ SPLINE(np.clip(rho * NODES[:, None] + variance**0.5 * noises, -REACH, REACH)) / weights.sum()
     table, later, total = logs(NODES), np.ones(NODES.size), 0.0
     for k in reversed(range(len(table))):
         later = later * np.exp(table[k] - table[k].max())

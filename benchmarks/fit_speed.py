@@ -18,6 +18,8 @@ from pointmass.evaluation.tables import Table
 # The loop gets the fewest of these nodes an axis that give the log-likelihood at the maximum to within this.
 NODES, WITHIN = (24, 32, 48, 64, 96, 128, 192, 256), 1e-3
 ROUNDS, RHO, VARIANCE = 5, 0.8, 0.3
+# Under heavy tails the loop needs a wider grid than ±5 to be that accurate.
+HEAVY_REACH = 8
 # The fit was designed on seed 0 and on other data.
 SEED = 11
 
@@ -122,11 +124,11 @@ def relatives(seed: int, steps: int) -> list[Race]:
     z = np.where(rng.random(steps) < 0.1, np.nan, _states(rng, steps) + rng.normal(0, 0.7, steps))
     inputs, times = rng.normal(0, 0.2, steps), np.cumsum(rng.uniform(0.5, 1.5, steps))
 
-    def race(name: str, dynamics: Callable, kernel: Callable, **options: np.ndarray) -> Race:
+    def race(name: str, dynamics: Callable, kernel: Callable, reach: float = 5, **options: np.ndarray) -> Race:
         """`kernel` takes the nodes, the step that it leaves, and the parameters. With `options` it changes by step."""
 
         def loop(nodes: int, rho: float, variance: float, noise: float) -> float:
-            x, total, matrix = np.linspace(-5, 5, nodes), 0.0, None
+            x, total, matrix = np.linspace(-reach, reach, nodes), 0.0, None
             masses = special.softmax(-x * x / 2)
             for k, value in enumerate(z):
                 if k:
@@ -153,11 +155,13 @@ def relatives(seed: int, steps: int) -> list[Race]:
             "Student-t steps",
             lambda rho, variance: Dynamics(rho, stats.t(4, scale=variance**0.5)),
             lambda x, k, rho, variance: stats.t.pdf(x[:, None] - rho * x, 4, scale=variance**0.5),
+            reach=HEAVY_REACH,
         ),
         race(
             "Laplace steps",
             lambda rho, variance: Dynamics(rho, stats.laplace(scale=variance**0.5)),
             lambda x, k, rho, variance: stats.laplace.pdf(x[:, None] - rho * x, scale=variance**0.5),
+            reach=HEAVY_REACH,
         ),
         race(
             "an input to f",
