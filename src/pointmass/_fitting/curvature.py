@@ -23,6 +23,11 @@ LEAST_GAP = 1e-12
 # Curvatures are scaled to about 1 along each parameter. Along a direction with less than `RIDGE`, differences along
 # the parameters nearly cancel. They tell nothing below `LEAST_CURVATURE`.
 RIDGE, LEAST_CURVATURE = 0.03, 1e-4
+# With this much curvature in every direction, rough mixed derivatives do: an earlier point's for a step, and those from
+# one side for standard errors, which they change by about a percent.
+WELL_DETERMINED = 0.25
+# With no more parameters than this, mixed derivatives take fewer points than the further step that rough ones cost.
+FEW_AXES = 4
 # Along a ridge, differences are taken over at most this many standard errors across it, which tells this curvature.
 LONGEST_ON_RIDGE, LEAST_ON_RIDGE = 3.0, 1e-7
 # With a parameter this many standard errors off, the mixed derivatives mislead more than they help, as when a variance
@@ -49,11 +54,18 @@ def rests_on_bound(parameter: Parameter, value: float, probe: Probe) -> bool:
 class Quadratic:
     """In the parameters that are neither on a bound nor without effect, which are its `axes`.
 
-    A `move` has an entry for each of them, in about the standard errors that it would have on its own.
+    A `move` has an entry for each of them, in about the standard errors that it would have on its own. In those units
+    the mixed derivatives change slowly, and they are most of the work, so those of an `earlier` one may be borrowed.
     """
 
     def __init__(
-        self, costs: Costs, parameters: Sequence[Parameter], point: Array, cost: float, probes: list[Probe]
+        self,
+        costs: Costs,
+        parameters: Sequence[Parameter],
+        point: Array,
+        cost: float,
+        probes: list[Probe],
+        earlier: "Quadratic | None" = None,
     ) -> None:
         self.costs, self.parameters, self.point, self.cost, self.probes = costs, parameters, point, cost, probes
         self.flat = np.array([probe.flat for probe in probes])
@@ -65,15 +77,23 @@ class Quadratic:
         offsets = (offsets - self.centre).T
         fits = np.array([parabola(own, probes[axis].rises) for own, axis in zip(offsets, self.axes, strict=True)])
         slopes, curvatures = fits.reshape(-1, 2).T
-        bends = np.array([max(abs(probes[axis].differences[1]), BEND / 10) for axis in self.axes])
+        bends = np.array([max(abs(probes[axis].differences[1]), probes[axis].bend / 10) for axis in self.axes])
         self.scales = 1 / np.sqrt(np.maximum(np.abs(curvatures), LEAST_BEND * bends / offsets[:, 0] ** 2))
         self.offsets, self.gradient = offsets / self.scales[:, None], slopes * self.scales
         self.far = bool(np.abs(self.gradient).max(initial=0.0) > FAR)
-        self.hessian = np.diag(curvatures * self.scales**2) + (0.0 if self.far else self._mixed(0))
+        self.hessian, self.borrowed = np.diag(curvatures * self.scales**2), False
+        if earlier and earlier.axes == self.axes and len(self.axes) > FEW_AXES and not (earlier.far or self.far):
+            self.hessian += earlier.hessian - np.diag(earlier.hessian.diagonal())
+            self.borrowed = True
+        if not self.far and not (self.borrowed and self.weakest > WELL_DETERMINED):
+            self._measure_mixed()
         self.sharpened = False
 
     def _free(self, point: Array) -> Array:
         return np.array([chart.free(point[axis]) for chart, axis in zip(self.charts, self.axes, strict=True)])
+
+    def _measure_mixed(self) -> None:
+        self.hessian, self.far, self.borrowed = np.diag(self.hessian.diagonal()) + self._mixed(0), False, False
 
     def _mixed(self, side: int) -> Array:
         """The second derivatives in two parameters, from the corners on one side."""
@@ -92,9 +112,10 @@ class Quadratic:
 
     def sharpen(self) -> None:
         """Makes the curvature good enough for standard errors."""
-        if self.far:
-            self.hessian, self.far = self.hessian + self._mixed(0), False
-        self.hessian = (self.hessian + np.diag(self.hessian.diagonal()) + self._mixed(1)) / 2
+        if self.far or self.borrowed:
+            self._measure_mixed()
+        if self.weakest < WELL_DETERMINED or self.probes[0].bend > BEND:
+            self.hessian = (self.hessian + np.diag(self.hessian.diagonal()) + self._mixed(1)) / 2
         self.sharpened = True
         if abs(self.weakest) < RIDGE:
             self._measure_ridges()
@@ -102,13 +123,13 @@ class Quadratic:
     def _measure_ridges(self) -> None:
         """Along each weak direction itself. Two lengths cancel the fourth power that a curved ridge adds."""
         sizes, directions = np.linalg.eigh(self.hessian)
-        slopes, multiples = directions.T @ self.gradient, np.array([1, -1, 2, -2])
+        slopes, multiples, bend = directions.T @ self.gradient, np.array([1, -1, 2, -2]), self.probes[0].bend
         for index in np.flatnonzero(np.abs(sizes) < RIDGE):
             direction = directions[:, index]
-            length = min(math.sqrt(BEND / max(abs(sizes[index]), LEAST_ON_RIDGE)), LONGEST_ON_RIDGE)
+            length = min(math.sqrt(bend / max(abs(sizes[index]), LEAST_ON_RIDGE)), LONGEST_ON_RIDGE)
             length = min(length, self.room(direction) / 2)
             rises = self.costs(np.array([self.moved(own * length * direction) for own in multiples])) - self.cost
-            if length > math.sqrt(BEND) and np.isfinite(rises).all():
+            if length > math.sqrt(bend) and np.isfinite(rises).all():
                 slopes[index] = rises @ [8, -8, -1, 1] / (12 * length)
                 sizes[index] = rises @ [16, 16, -1, -1] / (12 * length**2)
                 self.least_curvature = LEAST_ON_RIDGE

@@ -7,9 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from pointmass._engine.goal import LOOSEST
+from pointmass._fitting.curvature import Quadratic
 from pointmass._fitting.objective import Likelihood, Problem, spread
 from pointmass._fitting.optimiser import Minimiser, Optimum
 from pointmass._fitting.parameters import Parameter
+from pointmass._fitting.shared import Checked
 from pointmass._runtime.compute import Array
 
 Seen = Callable[[Array, float], None]
@@ -26,22 +28,34 @@ SCATTER_FACTOR, SCATTER_SHARE, SCATTER_SIZES = 30.0, 0.96, 2.0
 def search(problem: Problem, start: Array, iterations: int, seen: Seen | None = None) -> Optimum | None:
     """At a loose tolerance until it is near. None if the model is impossible at the start."""
     loose = replace(problem, tolerance=max(problem.tolerance, LOOSEST))
-    rough = Minimiser(Likelihood(loose, seen), list(problem.parameters.values()), start)
+    likelihood = Likelihood(loose, seen)
+    rough = Minimiser(likelihood, list(problem.parameters.values()), start)
     if rough.cost == math.inf:
         return None
     taken = rough.approach(NEAR, iterations - 1)
-    optimum = finish(problem, rough.point, rough.steps, iterations - taken, seen)
+    optimum = finish(problem, rough.point, rough.steps, iterations - taken, seen, likelihood.near, rough.earlier)
     return optimum and optimum._replace(iterations=taken + optimum.iterations)
 
 
-def finish(problem: Problem, point: Array, steps: Array, iterations: int, seen: Seen | None) -> Optimum | None:
-    minimiser = Minimiser(Likelihood(problem, seen), list(problem.parameters.values()), point, steps)
-    return minimiser.run(iterations) if minimiser.cost < math.inf else None
+def finish(
+    problem: Problem,
+    point: Array,
+    steps: Array,
+    iterations: int,
+    seen: Seen | None,
+    near: Checked | None,
+    earlier: Quadratic | None = None,
+) -> Optimum | None:
+    likelihood = Likelihood(problem, seen, near)
+    minimiser = Minimiser(likelihood, list(problem.parameters.values()), point, steps, earlier)
+    return minimiser.run(iterations)._replace(shared=likelihood.near) if minimiser.cost < math.inf else None
 
 
-def search_from_each(problem: Problem, starts: Sequence[Array], iterations: int, seen: Seen) -> Iterator[Optimum]:
-    """The workers share the starts, or else the series if there are more of those."""
-    if problem.workers == 1 or len(starts) < max(len(problem.series), 2):
+def search_from_each(
+    problem: Problem, starts: Sequence[Array], iterations: int, seen: Seen, shared: bool
+) -> Iterator[Optimum]:
+    """The workers take the starts, or else the series if there are more of those and they have no `shared` lattice."""
+    if problem.workers == 1 or len(starts) < max(0 if shared else len(problem.series), 2):
         ends: Iterator[Optimum | None] = (search(problem, start, iterations, seen) for start in starts)
     else:
         ends = spread(search, [(replace(problem, workers=1), start, iterations) for start in starts], problem.workers)

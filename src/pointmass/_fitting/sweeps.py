@@ -1,0 +1,84 @@
+"""All steps of all series on one given lattice."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pointmass._engine.goal import Attempt, Goal
+from pointmass._engine.predictions.prior import Prior
+from pointmass._fitting.chains import Chain, UnsuitedError
+from pointmass._fitting.evidence import chained_pass
+from pointmass._fitting.outlines import Outline
+from pointmass._fitting.transitions import Operators, Transitions
+from pointmass._inputs.known_start import known_axes
+from pointmass._numerics.bounded_mass import log_gaussian_mass
+from pointmass._numerics.lattice import Lattice
+from pointmass._numerics.noise import GaussianNoise
+from pointmass._runtime.compute import Array
+from pointmass.density import Density, GaussianFormula
+from pointmass.filtering import System
+
+
+class Sweep(NamedTuple):
+    evidence: Array
+    """(T,): of each step of all chains."""
+    outline: Outline
+    widths: Array | None
+    gaussian: bool
+    """As in `Operators`."""
+    visits: Array
+    """(n,): the smoothed masses, summed over all steps. Like `overlaps`, it is known only after a pass backwards."""
+    overlaps: Array
+    """(T,): the product of the filter's masses with the later data's likelihood. Where it is small, the data has
+    favoured what the filter holds least well."""
+
+
+def sweep(system: System, chains: Sequence[Chain], lattice: Lattice, goal: Goal, smooth: bool) -> Sweep:
+    """It raises a FloatingPointError if all mass is lost."""
+    known = known_axes(system.prior).any()
+    lattice, prior = _known_start(system.prior, lattice) if known else (lattice, _levels(system.prior, lattice, goal))
+    evidence, outlines, overlaps, visits = [], [], [], np.zeros(lattice.size)
+    steady: Operators | None = None
+    for chain in chains:
+        transitions = Transitions(system.dynamics, chain, lattice, goal)
+        operators = steady if steady and transitions.steady else transitions.operators()
+        steady = operators if transitions.steady else steady
+        table = chain.table(system.log_likelihood, lattice, transitions.origins)
+        table[chain.firsts] += prior
+        masses, own = chained_pass(operators.moves, transitions.numbers, table, -goal.depth)
+        _require(np.isfinite(own))
+        evidence.append(own)
+        outlines.append(Outline.of(lattice, masses))
+        for part in outlines[-1] if known else ():  # a point has no outline
+            part[chain.firsts] = 0.0
+        if smooth:
+            later, own = chained_pass(operators.moves, transitions.numbers, table, -goal.depth, backwards=True)
+            masses *= later
+            overlaps.append(masses.sum(axis=1))
+            _require(np.isfinite(own) & (overlaps[-1] > 0))
+            visits += (1 / overlaps[-1]) @ masses
+    outline = Outline(*map(np.concatenate, zip(*outlines, strict=True)))
+    return Sweep(np.concatenate(evidence), outline, *operators[1:], visits, np.concatenate(overlaps or [np.ones(1)]))
+
+
+def _require(held: Array) -> None:
+    if not held.all():
+        raise FloatingPointError
+
+
+def _levels(prior: Density, lattice: Lattice, goal: Goal) -> Array:
+    formula, space = prior._formula, lattice.space
+    if not isinstance(formula, GaussianFormula) or space.has_periods:
+        return Prior(prior, space, Attempt(goal)).logs(0, lattice) + lattice.log_weights
+    kept = log_gaussian_mass(formula.mean[None], formula.cov[None], space) if space.has_bounds else 0.0
+    return GaussianNoise(*formula).logpdf(lattice.points) - kept + lattice.log_weights
+
+
+def _known_start(prior: Density, lattice: Lattice) -> tuple[Lattice, Array]:
+    """The lattice, moved by part of a cell so that a node lies on the start; and the levels there."""
+    gaps = prior._formula.mean - lattice.points
+    node = np.square(gaps / lattice.cells).sum(axis=1).argmin()
+    if not (lattice.space.plain and known_axes(prior).all() and (np.abs(gaps[node]) < lattice.cells[node]).all()):
+        raise UnsuitedError
+    return lattice.shifted(gaps[node]), np.where(np.arange(lattice.size) == node, 0.0, -np.inf)
