@@ -22,7 +22,8 @@ from pointmass._fitting.profiling import trace
 from pointmass._fitting.replay import Run
 from pointmass._fitting.search import SAME_HEIGHT, Seen, distinct, scattered, search, search_from_each
 from pointmass._inputs.series import Series
-from pointmass._results.runs import LEAST_TOLERANCE, require_prior
+from pointmass._inputs.timeline import Timeline
+from pointmass._results.runs import LEAST_TOLERANCE, first_prior
 from pointmass._runtime.compute import Array
 from pointmass._runtime.interrupts import Interrupted
 from pointmass._runtime.progress import progress as progress_bar
@@ -413,7 +414,7 @@ def log_likelihood(
     >>> round(log_likelihood(Density.gaussian(0, 1), Dynamics(1, 1), Measurement(1, 3), [2.0]), 4)
     -2.1121
     """
-    require_prior(prior)
+    first_prior(prior, Timeline(dynamics).regimes)
     system = System(prior, dynamics, log_likelihood)
     series = [Series(*part) for part in each_series(measurements, inputs, times, system)]
     try:

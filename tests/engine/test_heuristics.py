@@ -61,7 +61,7 @@ RUNS = {
     "one outlier in 2-D": run(Dynamics(0.8, 0.3), SENSOR, np.r_[[[0, 0], [12, 12]], noise(400, 2)], PLANE, lookback=10),
     "out and back": run(Dynamics(0.9, 0.1), SENSOR, np.r_[OUT_AND_BACK, 0.8 * noise(600, 2)], PLANE),
     "seasons": run(Dynamics(lambda x, u, k: x / 2 + k % 4, 1), SENSOR, noise(100) + 3),
-    "a constant": run(Dynamics(1, 0), Measurement(1, stats.t(3)), noise(40)),
+    "nearly a constant": run(Dynamics(1, 1e-12), Measurement(1, stats.t(3)), noise(40)),
     "a price": run(
         Dynamics(1, lambda x, u, k: x**2 / 200, bounds=(0, None)), SENSOR, 1 + noise(200) / 2, Density.gaussian(1, 0.01)
     ),
@@ -104,7 +104,7 @@ HEURISTICS = {
     "growth": ({"keeper.GROWTH": (0.0,)}, "walk", "layouts"),
     "keeping old needs": ({"keeper._grown": lambda old, new, failed: new}, "walk", "layouts"),
     "moving the origin": ({"keeper.Keeper._may_stay": lambda *_: False}, "walk", "layouts"),
-    "pauses": ({"keeper.LONGEST_PAUSE": 1}, "a constant", "plans"),
+    "pauses": ({"keeper.LONGEST_PAUSE": 1}, "nearly a constant", "plans"),
     "knowing an operator again": ({"moves._content": lambda *_: None}, "seasons", "operators"),
     "margins": ({"planning.MARGINS": (0.0,)}, "sines", "layouts"),
     "wide cells where no mass is": ({"planning.NARROWER_AWAY": 0.0}, "a price", "nodes"),

@@ -1,6 +1,5 @@
 """The kinds of model that the quick evaluations know. For any other, the controller makes every evaluation."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from pointmass._engine.kept_stretch import KeptStretch
@@ -15,14 +14,6 @@ KNOWN_STRETCHES = (KeptStretch, Single)
 
 def is_known_stretch(stretch: Stretch) -> bool:
     return type(stretch) in KNOWN_STRETCHES
-
-
-def is_replayable(dynamics: Any) -> bool:
-    """A replay takes its transitions as the engine does, so it also serves a user's own subclass or function."""
-    if isinstance(dynamics, Sequence):
-        return all(map(is_replayable, dynamics))
-    ours = next((kind for kind in type(dynamics).__mro__ if kind.__module__.startswith("pointmass.")), None)
-    return ours is None or ours in KNOWN_DYNAMICS
 
 
 def can_share_a_lattice(dynamics: Any) -> bool:

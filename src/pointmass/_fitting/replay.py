@@ -22,7 +22,7 @@ from pointmass._engine.single import Single
 from pointmass._engine.stretch import Cause, Held, Model, State, Stretch
 from pointmass._fitting.evidence import evidence_pass
 from pointmass._fitting.following import followed, is_far_off
-from pointmass._fitting.kinds import is_known_stretch, is_replayable
+from pointmass._fitting.kinds import is_known_stretch
 from pointmass._fitting.outlines import Outline, still_resolved
 from pointmass._inputs.by_step import for_series
 from pointmass._inputs.series import Series
@@ -89,10 +89,10 @@ class Run:
     """One system and one series."""
 
     def __init__(self, system: System, series: Series, tolerance: float, max_nodes: int | None) -> None:
-        require_likelihood(system.log_likelihood)
-        timeline, sensor = Timeline(system.dynamics), for_series(system.log_likelihood, series)
+        require_likelihood(system.log_likelihood, timeline := Timeline(system.dynamics))
+        sensor = for_series(system.log_likelihood, series)
         self.controller: Controller = controller_for(
-            system.prior, timeline, sensor, "auto", None, tolerance, max_nodes, LOOKBACK
+            system.prior, timeline, sensor, "auto", None, tolerance, max_nodes, LOOKBACK, first_input=series.first_input
         )
         self.model: Model = self.controller.model
         self.steps = Recorded(series, timeline, self.model.space)
@@ -100,7 +100,7 @@ class Run:
     def controlled(self, remember: bool = True) -> tuple[float, Layout | None]:
         """The log-likelihood, without an estimate of its error, and the layout unless a step was given up."""
         controller, legs, sound = self.controller, Legs(), dict[int, bool]()
-        known = remember and is_replayable(self.steps.timeline.dynamics)
+        known = remember
 
         def record(stretch: Stretch) -> None:
             nonlocal known
@@ -119,7 +119,7 @@ class Run:
 
     def from_scratch(self) -> tuple[float, Layout | None]:
         """As `controlled`. While the tolerance is loose, a system that is far off is followed instead."""
-        loose = self.controller.tolerance >= LOOSEST and is_replayable(self.steps.timeline.dynamics)
+        loose = self.controller.tolerance >= LOOSEST and not self.model.regimes
         value = self.replayed(Way.FOLLOWED) if loose and is_far_off(self.model, self.steps) else None
         return self.controlled() if value is None else (value, Way.FOLLOWED)
 

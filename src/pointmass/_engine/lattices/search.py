@@ -27,7 +27,7 @@ FEW_NODES = 170
 MOST_JUMPS = 2
 # Out of nodes, a round can still move the ends or shift nodes to where they matter, but it seldom takes more. The
 # first is for a prediction, which is dear to evaluate and no better than the density that it came from.
-ROUNDS_OUT_OF_NODES = (1, 4)
+ROUNDS_OUT_OF_NODES = (2, 4)
 # A density that is zero at every node is sought on cells this much narrower, and then this many spans farther out,
 # on this many nodes an axis.
 NARROWER, WIDER, WIDE_NODES = 0.01, (1, 4, 30, 300), 10_000
