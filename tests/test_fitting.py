@@ -305,8 +305,7 @@ def test_a_spike_that_the_shared_lattice_misses_is_found_by_the_check():
     assert (found.params["place"], found.log_likelihood) == pytest.approx((right.x, -right.fun), abs=5e-3)
 
 
-@pytest.mark.parametrize("unknown", ["KNOWN_STRETCHES", "KNOWN_DYNAMICS"])
-def test_a_run_of_an_unknown_kind_is_left_to_the_controller_with_its_noise(unknown, monkeypatch):
+def test_a_run_of_an_unknown_kind_is_left_to_the_controller_with_its_noise(monkeypatch):
     controlled, rng = Run.controlled, np.random.default_rng(0)
 
     def noisy(run):
@@ -316,7 +315,7 @@ def test_a_run_of_an_unknown_kind_is_left_to_the_controller_with_its_noise(unkno
     def build(mean, variance):
         return System(Density.gaussian(0, 1), [Dynamics(0, 1)] * 5, still(mean, variance).log_likelihood)
 
-    monkeypatch.setattr(f"pointmass._fitting.kinds.{unknown}", ())
+    monkeypatch.setattr("pointmass._fitting.kinds.KNOWN_STRETCHES", ())
     monkeypatch.setattr(Run, "controlled", noisy)
     found = fit(build, READINGS, {"mean": 1, "variance": 2})
     assert found.converged

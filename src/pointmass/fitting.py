@@ -28,7 +28,6 @@ from pointmass._runtime.compute import Array
 from pointmass._runtime.interrupts import Interrupted
 from pointmass._runtime.progress import progress as progress_bar
 from pointmass._storage.pickles import is_unversioned, versioned
-from pointmass.density import Density
 from pointmass.errors import (
     FitWarning,
     ImpossibleMeasurementError,
@@ -37,7 +36,7 @@ from pointmass.errors import (
     require_number,
     unknown_name,
 )
-from pointmass.filtering import TOLERANCE, System
+from pointmass.filtering import TOLERANCE, Priors, System
 
 METHODS = ("symmetric", "profile")
 
@@ -383,7 +382,7 @@ def fit(
 
 
 def log_likelihood(
-    prior: Density,
+    prior: Priors,
     dynamics: Any,
     log_likelihood: Any,
     measurements: Any,

@@ -155,3 +155,30 @@ def test_a_shape_beyond_the_budget_warns():
     problem = problems()["bearings only"]
     with pytest.warns(GridWarning, match="max_nodes"):
         run_filter(*problem.system(), problem.data(1)["measurements"][:3], tolerance=0.03, max_nodes=5000)
+
+
+@pytest.mark.parametrize("verb", [run_filter, smooth])
+def test_a_noise_that_depends_on_the_state(verb):
+    def noise(x, u, k):
+        variances = np.column_stack([0.2 + 0.2 * np.tanh(x @ TURN[:, 0]) ** 2, np.full((len(x), 2), 0.2)])
+        return (TURN * variances[:, None]) @ TURN.T
+
+    z, x = np.array([[1.0, 1, 0], [2, 0, 1], [0, 1, 1]]), np.linspace(-8, 8, 801)
+    found = verb(Density.gaussian(np.zeros(3), 1), Dynamics(0.9, noise), Measurement(TURN.T, 1), z, tolerance=0.01)
+    kernel = stats.norm.pdf(x[:, None], 0.9 * x, np.sqrt(0.2 + 0.2 * np.tanh(x) ** 2))
+    first = dense(x[:, None], stats.norm.pdf(x), lambda k: [kernel], Measurement(1, 1), z[:, 0], verb is smooth)
+    assert np.abs((found.means @ TURN[:, :1] - first.means) / first.sds).max() < 0.01
+    assert np.sqrt(TURN[:, 0] @ found.covs @ TURN[:, 0]) == pytest.approx(first.sds[:, 0], rel=0.01)
+    assert found.work.nodes.max() < 1000
+
+
+def test_a_noise_with_a_mean_under_a_nonlinear_f():
+    move, noise, z = np.tri(3) / 2 + np.eye(3), stats.multivariate_normal([1, -2, 3], 1e-3), np.ones((3, 3))
+    system = (
+        Density.gaussian(np.zeros(3), 1),
+        Dynamics(lambda x, u, k: x @ move.T + 1e-3 * np.sin(x), noise),
+        Measurement(1, 9),
+    )
+    found, right = smooth(*system, z, paths=500, seed=0), smooth(system[0], Dynamics(move, noise), system[2], z)
+    assert np.abs((found.means - right.means) / right.sds).max() < 0.01
+    assert (found.paths[:, 1] - found.paths[:, 0] @ move.T).mean(axis=0) == pytest.approx([1, -2, 3], abs=0.01)

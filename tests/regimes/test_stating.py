@@ -124,6 +124,7 @@ def test_a_simulation_follows_its_regimes():
     assert (z - states[:, 0])[wild].var() == pytest.approx(9, rel=0.15)
 
 
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnknownMarkWarning")  # from the module that holds the data
 def test_the_federal_funds_rate_has_its_published_fit():
     """Stata's figures, as statsmodels' tests have them."""
     from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression

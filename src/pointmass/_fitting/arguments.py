@@ -8,7 +8,9 @@ import numpy as np
 
 from pointmass._fitting.objective import IMPOSSIBLE, built
 from pointmass._fitting.parameters import Parameter
+from pointmass._inputs.by_regime import each_of
 from pointmass._numerics.space import as_bounds
+from pointmass._results.runs import mean_of
 from pointmass._runtime.compute import Array
 from pointmass.errors import InputError, require_number, unknown_name
 from pointmass.filtering import System
@@ -91,11 +93,12 @@ def _holds_series(entries: Sequence[Any], system: System) -> bool:
         return False
     if len(shapes) > 1 or len(shape := shapes.pop()) > 1:
         return True
-    if by_step := getattr(system.log_likelihood, "_by_step", None):  # its values are as many as the steps of a series
+    prior, sensor = each_of(system.prior)[0], each_of(system.log_likelihood)[0]
+    if by_step := getattr(sensor, "_by_step", None):  # its values are as many as the steps of a series
         values = next(iter(by_step.values())).values
         return len(values) != len(entries) or (isinstance(values, list | tuple) and np.shape(values[0])[:1] == shape)
-    if hasattr(system.log_likelihood, "expected"):
-        return shape[0] != system.log_likelihood.expected(system.prior.mean[None], 0).size
+    if hasattr(sensor, "expected"):
+        return shape[0] != sensor.expected(mean_of(prior)[None], 0).size
     if shape[0] > 1 and shape[0] < 4 * len(entries) and len(entries) < 4 * shape[0]:
         raise InputError(
             f"measurements could be {len(entries)} series, or one series with {shape[0]} entries a row; "

@@ -220,8 +220,8 @@ class Shared:
 
 def _first_box(system: System, near: Box | None) -> Box:
     """The one that is `near` if it lies in the same space, or else one over the prior."""
-    grid, timeline = system.prior.grid, Timeline(system.dynamics)
-    if grid.ndim > len(LEAST_NODES):
+    timeline = Timeline(system.dynamics)
+    if timeline.regimes or (grid := system.prior.grid).ndim > len(LEAST_NODES):
         raise UnsuitedError
     dynamics = timeline.at(0)
     if near and near.space.plain and near.space.ndim == grid.ndim and dynamics.bounds is dynamics.periods is None:

@@ -9,6 +9,7 @@ from typing import Any
 import yaml
 
 from pointmass._inputs.by_regime import each_of
+from pointmass._results.runs import mean_of
 from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
 from pointmass.files.by_column import named_columns
@@ -74,7 +75,7 @@ class SystemFile:
     def measurement_size(self) -> int | None:
         """How many columns a measurement has, where the system shows it."""
         expected = getattr(self.log_likelihood, "expected", None)
-        return expected and expected(self.prior.mean[None], 0).size
+        return expected and expected(mean_of(self.prior)[None], 0).size
 
     def state_names(self, ndim: int) -> list[str]:
         names = _names(self._top.get("state")) or axis_names(ndim)

@@ -4,49 +4,89 @@ That is log ∫ N(y; image, Q) · gain(y) dy, where the gain is the smoothed den
 is a Gaussian factor times a correction, so again only the correction has to be blurred.
 """
 
+from collections.abc import Callable
+from functools import partial, reduce
+
 import numpy as np
 
 from pointmass._engine.corrected.blurring import Blurred
 from pointmass._engine.corrected.fitting import CorrectedPair
+from pointmass._engine.corrected.gaussian_steps import GaussianStep
 from pointmass._engine.corrected.predictions import Predicted
 from pointmass._engine.goal import Goal
 from pointmass._engine.predictions.later_data import SPARE_GAIN
-from pointmass._numerics.corrected import nodes_of
-from pointmass._numerics.noise import GaussianNoise
+from pointmass._numerics.corrected import Corrected, half_squares, hermite_axis, nodes_of
+from pointmass._numerics.pair_sums import BLOCK_PAIRS, log_sum
 from pointmass._numerics.tables import Table
 from pointmass._runtime.compute import Array
 
+# The fine density has this many points an axis for a noise that depends on the state, and the coarse one fewer.
+POINTS_AN_AXIS = 4
+
 
 class LaterData:
-    """In the coordinates u of the smoothed density, the gain's Gaussian factor is exp(slope · u − u · bend · u / 2)."""
+    """In the coordinates u of the smoothed density, the gain's Gaussian factor is exp(slope · u − u · bend · u / 2).
 
-    def __init__(self, smoothed: CorrectedPair, predicted: Predicted, noise: GaussianNoise, goal: Goal) -> None:
-        self.frame, self.shift, identity = smoothed[0].gaussian, noise.mean, np.eye(noise.mean.size)
+    Under a noise C about an image a, the mean of that factor is again of that form, and what is left is the mean of
+    the correction under a noise M C about M (a + C · slope), where M = (I + C · bend)⁻¹.
+    """
+
+    def __init__(self, smoothed: CorrectedPair, predicted: Predicted, step: GaussianStep, goal: Goal) -> None:
+        self.frame, self.step, self.identity = smoothed[0].gaussian, step, np.eye(step.space.ndim)
         to_predicted = predicted.gaussian.inverse @ self.frame.factor
-        sizes, directions = np.linalg.eigh(identity - to_predicted.T @ to_predicted)
-        bend = (directions * sizes.clip(0)) @ directions.T
-        slope = predicted.gaussian.coordinates(self.frame.mean) @ to_predicted
-        cov = self.frame.inverse @ noise.cov @ self.frame.inverse.T
-        self.shrinking = np.linalg.inv(identity + cov @ bend)
-        self.pull, self.slope, self.bend = cov @ slope, slope @ self.shrinking, bend @ self.shrinking
-        self.tables = []
-        for member, density in enumerate(smoothed):
-            spots = nodes_of(density.axes)
-            gains = (
-                density.at_own(spots) - predicted.logs(member, self.frame.states(spots)) - _factor(spots, slope, bend)
-            )
-            # Where the smoothed density has no mass, the gain is a ratio of two guesses.
-            held = gains[density.logs > density.logs.max() - goal.depth]
-            gains = gains.clip(held.min() - SPARE_GAIN, held.max() + SPARE_GAIN) - gains[density.levels.argmax()]
-            table = Table([axis.nodes for axis in density.axes], gains.reshape(density.lattice.shape))
-            self.tables.append(
-                Blurred(table.without_level_axes(density.within), self.shrinking @ cov, member, goal).table
-            )
+        sizes, directions = np.linalg.eigh(self.identity - to_predicted.T @ to_predicted)
+        self.bend = (directions * sizes.clip(0)) @ directions.T
+        self.slope = predicted.gaussian.coordinates(self.frame.mean) @ to_predicted
+        self.tables = [
+            self._correction(density, partial(predicted.logs, member), goal) for member, density in enumerate(smoothed)
+        ]
+        if step.additive:
+            self.cov = self.frame.inverse @ step.noise.cov @ self.frame.inverse.T
+            self.shrinking = np.linalg.inv(self.identity + self.cov @ self.bend)
+            self.tables = [
+                Blurred(own, self.shrinking @ self.cov, member, goal).table for member, own in enumerate(self.tables)
+            ]
 
-    def logs(self, member: int, images: Array) -> Array:
-        """Up to a constant."""
-        spots = self.frame.coordinates(images + self.shift)
-        return _factor(spots, self.slope, self.bend) + self.tables[member].at((spots + self.pull) @ self.shrinking.T)
+    def _correction(self, smoothed: Corrected, predicted: Callable[[Array], Array], goal: Goal) -> Table:
+        spots = nodes_of(smoothed.axes)
+        gains = smoothed.at_own(spots) - predicted(self.frame.states(spots)) - _factor(spots, self.slope, self.bend)
+        # Where the smoothed density has no mass, the gain is a ratio of two guesses.
+        held = gains[smoothed.logs > smoothed.logs.max() - goal.depth]
+        gains = gains.clip(held.min() - SPARE_GAIN, held.max() + SPARE_GAIN) - gains[smoothed.levels.argmax()]
+        return Table([axis.nodes for axis in smoothed.axes], gains.reshape(smoothed.lattice.shape)).without_level_axes(
+            smoothed.within
+        )
+
+    def logs(self, member: int, states: Array) -> Array:
+        """Of the states before the step, up to a constant."""
+        spots = self.step.space.nearest(self.step.means(states) - self.frame.mean) @ self.frame.inverse.T
+        if not self.step.additive:
+            return self._under_own_noises(
+                member, spots, self.frame.inverse @ self.step.covs(states) @ self.frame.inverse.T
+            )
+        centres = (spots + self.cov @ self.slope) @ self.shrinking.T
+        return _factor(spots, self.slope @ self.shrinking, self.bend @ self.shrinking) + self.tables[member].at(centres)
+
+    def _under_own_noises(self, member: int, spots: Array, covs: Array) -> Array:
+        """No blur serves all states, so each takes a Gauss–Hermite rule of its own."""
+        defined = np.asarray(np.isfinite(covs).all(axis=(1, 2)))
+        covs = np.where(defined[:, None, None], covs, self.identity)
+        shrinking, slopes = np.linalg.inv(self.identity + covs @ self.bend), self.slope - spots @ self.bend
+        pulls, axes = (
+            (shrinking @ covs @ slopes[:, :, None])[:, :, 0],
+            [hermite_axis(POINTS_AN_AXIS - member)] * len(self.bend),
+        )
+        logs = (
+            _factor(spots, self.slope, self.bend) + ((pulls * slopes).sum(axis=1) + np.linalg.slogdet(shrinking)[1]) / 2
+        )
+        offsets, factors = nodes_of(axes), np.linalg.cholesky(shrinking @ covs)
+        log_weights = reduce(np.add.outer, [np.log(axis.weights) for axis in axes]).ravel() - half_squares(offsets)
+        for rows in np.array_split(np.arange(len(spots)), len(spots) * len(offsets) // BLOCK_PAIRS + 1):
+            points = (spots + pulls)[rows, None] + offsets @ factors[rows].swapaxes(1, 2)
+            logs[rows] += log_sum(
+                self.tables[member].at(points.reshape(-1, len(self.bend))).reshape(rows.size, -1) + log_weights, 1
+            )
+        return np.where(defined, logs, np.nan)
 
 
 def _factor(spots: Array, slope: Array, bend: Array) -> Array:

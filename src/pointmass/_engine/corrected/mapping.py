@@ -1,14 +1,16 @@
 """What a nonlinear f does to a density, from its values and slopes at a sample of states."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pointmass._engine.corrected.clouds import FARTHER, standard_cloud
 from pointmass._engine.corrected.derivatives import gradients_at
 from pointmass._engine.corrected.directions import drawn
+from pointmass._engine.corrected.gaussian_steps import GaussianStep
 from pointmass._engine.goal import TAIL_LEVER, Attempt, UnsuitedError
 from pointmass._engine.lattices.frames import JITTER
 from pointmass._numerics.corrected import Corrected, Gaussian
-from pointmass._numerics.transitions import Transition
 from pointmass._runtime.compute import Array
 from pointmass._runtime.lazy import lazy
 from pointmass._runtime.user_functions import defined_where_needed
@@ -21,38 +23,40 @@ WITHIN_CELL = 0.3
 
 class Mapping:
     """`points` (n, d) are states with mass, the first `SAMPLED` of them typical ones. `slopes` (n, d, d) are f's
-    there, with a row for each coordinate of the density's Gaussian."""
+    there, with a row for each coordinate of the density's Gaussian, and `noises` the covariances."""
 
-    def __init__(self, source: Corrected, hints: Array, transition: Transition, attempt: Attempt) -> None:
-        self.source, self.transition, self.attempt, goal = source, transition, attempt, attempt.goal
+    def __init__(self, source: Corrected, hints: Array, step: GaussianStep, attempt: Attempt) -> None:
+        self.source, self.step, self.attempt, goal = source, step, attempt, attempt.goal
         lattice, cloud = source.lattice, standard_cloud(source.lattice.ndim)[:SAMPLED]
-        self.top = lattice.points[source.levels.argmax()]
-        self.middle = np.zeros(lattice.ndim)
-        self.middle = self.move(self.top[None])[0]
+        self.middle = self._where_needed(step.means, lattice.points[[source.levels.argmax()]])[0]
         rows = drawn(source.masses, SAMPLED)
         typical = lattice.points[rows] + lattice.states(WITHIN_CELL * cloud * lattice.cells[rows])
         far = np.vstack([source.gaussian.states(FARTHER * cloud), hints])
         far = far[source.at(far) > source.logs.max() + goal.floor - goal.reach - TAIL_LEVER]
         self.points = np.vstack([typical, far])
         self.slopes = gradients_at(self.move, self.points, source.gaussian)
-        if not np.isfinite(self.slopes[:SAMPLED]).all():
+        held = np.isfinite(self.slopes + (covs := self.covs(self.points))).all(axis=(1, 2))
+        if not held[:SAMPLED].all():
             raise UnsuitedError
-        held = np.isfinite(self.slopes).all(axis=(1, 2))
-        self.points, self.slopes = self.points[held], self.slopes[held]
+        self.points, self.slopes, self.noises = self.points[held], self.slopes[held], covs[held]
         images = self.move(hints) if len(hints) else hints
         self.hints = images[np.isfinite(images).all(axis=1)]
 
-    def move(self, points: Array) -> Array:
-        """f, with NaN where it is not defined and need not be, and at the turn of each circle where most of it lies."""
+    def _where_needed(self, function: Callable[[Array], Array], points: Array) -> Array:
+        """With NaN where it is not defined, and need not be."""
 
         def needed() -> Array:
             return self.attempt.needed(points, self.source.at(points), self.source.logs.max())
 
-        images = defined_where_needed(self.transition.move_where_defined, points, needed, "f returned NaN or infinity")[
-            0
-        ]
-        space = self.transition.space
+        return defined_where_needed(function, points, needed, "the dynamics returned NaN or infinity")[0]
+
+    def move(self, points: Array) -> Array:
+        """f with the noise's mean, at the turn of each circle where most of it lies."""
+        images, space = self._where_needed(self.step.means, points), self.step.space
         return self.middle + space.nearest(images - self.middle) if space.has_periods else images
+
+    def covs(self, points: Array) -> Array:
+        return self.step.covs(points) if self.step.additive else self._where_needed(self.step.covs, points)
 
     @lazy
     def _images(self) -> Array:
@@ -68,10 +72,10 @@ class Mapping:
         volumes = np.linalg.det(self.slopes)
         return float(np.nan_to_num(volumes / volumes[np.abs(volumes).argmax()]).min())
 
-    def gaussian(self, noise: Array, shift: Array | float = 0.0) -> Gaussian:
-        """With the moments of f(x) + shift, and the covariance `noise` on top."""
+    def gaussian(self, noise: Array | float) -> Gaussian:
+        """With the moments of f(x), and the covariance `noise` on top."""
         images, held = self.at_nodes()
         masses = self.source.masses[held] / self.source.masses[held].sum()
         mean = masses @ images[held]
         cov = ((images[held] - mean).T * masses) @ (images[held] - mean) + noise
-        return Gaussian.of(mean + shift, cov + np.diag(JITTER * cov.diagonal()))
+        return Gaussian.of(mean, cov + np.diag(JITTER * cov.diagonal()))

@@ -1,12 +1,14 @@
-"""One step of x' = f(x) + w with Gaussian noise, from a Gaussian times a correction."""
+"""One step with Gaussian noise, from a Gaussian times a correction."""
 
 from abc import ABC, abstractmethod
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from pointmass._engine.corrected.blurring import Blurred
 from pointmass._engine.corrected.fitting import CorrectedPair, fit_pair
+from pointmass._engine.corrected.gaussian_steps import GaussianStep
 from pointmass._engine.corrected.mapping import Mapping
 from pointmass._engine.corrected.sums import BlobSums
 from pointmass._engine.goal import Attempt, Goal, UnsuitedError
@@ -16,7 +18,6 @@ from pointmass._engine.predictions.inverse import Inverse
 from pointmass._numerics.corrected import Corrected, Gaussian
 from pointmass._numerics.log_density import LogDensity, Pair
 from pointmass._numerics.noise import GaussianNoise
-from pointmass._numerics.transitions import Transition
 from pointmass._runtime.compute import Array
 
 # A node hints at mass that its Gaussian would miss if it lies this many nats above that. So many hints are passed on.
@@ -116,24 +117,28 @@ class Linear(Predicted):
 class Pushed(Linear):
     """The density is pushed through f by undoing f at each point, and then takes the linear step of the noise."""
 
-    def __init__(self, sources: CorrectedPair, mapping: Mapping, noise: GaussianNoise, attempt: Attempt) -> None:
-        fine, ndim, space = sources[0], noise.mean.size, mapping.transition.space
+    def __init__(self, sources: CorrectedPair, mapping: Mapping, attempt: Attempt) -> None:
+        fine, noise, space, ndim = sources[0], mapping.step.noise, mapping.step.space, mapping.step.space.ndim
+        assert mapping.step.additive is not None
         images, held = mapping.at_nodes()
-        self.inverse = Inverse(mapping.transition, fine, images[held], held, ARRIVED * attempt.goal.accuracy)
+        self.inverse = Inverse(
+            mapping.step.additive, fine, images[held] - noise.mean, held, ARRIVED * attempt.goal.accuracy
+        )
 
         def logs(member: int, points: Array) -> Array:
-            states, volumes = self.inverse(points)
+            states, volumes = self.inverse(points - noise.mean)
             return sources[member].at(states) - volumes
 
         own = attempt.aiming_at(replace(attempt.goal, max_nodes=min(attempt.goal.max_nodes, MOST_UNDONE)))
-        pushed = fit_pair(logs, mapping.gaussian(np.zeros((ndim, ndim))), mapping.hints, space, own)
+        pushed = fit_pair(logs, mapping.gaussian(0.0), mapping.hints, space, own)
         if abs(pushed[0].log_total) > LOST_BY_ACCURACY * attempt.goal.accuracy and not own.out_of_nodes:
             raise UnsuitedError  # f has a fold after all
         attempt.absorb(own)
-        super().__init__(pushed, np.eye(ndim), np.zeros(ndim), noise, attempt.goal)
+        super().__init__(pushed, np.eye(ndim), -noise.mean, noise, attempt.goal)
+        self.shift = noise.mean
 
     def draw(self, after: Array, rng: np.random.Generator) -> Array:
-        return self.inverse(super().draw(after, rng))[0]
+        return self.inverse(super().draw(after, rng) - self.shift)[0]
 
 
 class Summed(Known):
@@ -142,27 +147,22 @@ class Summed(Known):
     def __init__(self, sums: BlobSums, mapping: Mapping, attempt: Attempt) -> None:
         sums.report_to(attempt)
         self.sums = sums
-        super().__init__(
-            fit_pair(sums.logs, sums.ahead, mapping.hints, mapping.transition.space, attempt), attempt.goal
-        )
+        super().__init__(fit_pair(sums.logs, sums.ahead, mapping.hints, mapping.step.space, attempt), attempt.goal)
 
     def draw(self, after: Array, rng: np.random.Generator) -> Array:
         return self.sums.draw(after, rng)
 
 
-def predict(sources: CorrectedPair, transition: Transition, attempt: Attempt) -> Predicted:
-    noise, goal = transition.noise, attempt.goal
-    assert isinstance(noise, GaussianNoise)
-    if transition.matrix is not None:
-        return Linear(sources, transition.matrix, transition.move(np.zeros(noise.mean.size)), noise, goal)
-    mapping = Mapping(sources[0], hints_of(sources[0], sources[0].gaussian, goal), transition, attempt)
-    sums = None if noise.singular else BlobSums(sources, mapping, noise, goal)
+def predict(sources: CorrectedPair, step: GaussianStep, attempt: Attempt) -> Predicted:
+    goal, additive = attempt.goal, step.additive
+    if additive and additive.matrix is not None:
+        return Linear(sources, additive.matrix, additive.move(np.zeros(step.space.ndim)), step.noise, goal)
+    mapping = Mapping(sources[0], hints_of(sources[0], sources[0].gaussian, goal), step, attempt)
+    sums = None if additive and step.noise.singular else BlobSums(sources, mapping, goal)
     sums_pay = sums and sums.serves and (sums.count <= FEW_SOURCES or mapping.least_volume < SQUEEZED)
-    if not sums_pay and mapping.least_volume > NEAR_FOLD:
-        try:
-            return Pushed(sources, mapping, noise, attempt)
-        except UnsuitedError:
-            pass
+    if additive and not sums_pay and mapping.least_volume > NEAR_FOLD:
+        with suppress(UnsuitedError):
+            return Pushed(sources, mapping, attempt)
     if sums is None:
         raise UnsuitedError
     return Summed(sums, mapping, attempt)

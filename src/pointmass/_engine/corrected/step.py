@@ -8,6 +8,7 @@ import numpy as np
 
 from pointmass._engine.corrected.blurring import LINE_POINTS, LINE_REACH, draw_along
 from pointmass._engine.corrected.fitting import CorrectedPair, fit_pair
+from pointmass._engine.corrected.gaussian_steps import GaussianStep
 from pointmass._engine.corrected.later_data import LaterData
 from pointmass._engine.corrected.lines import LEAST_COUNT
 from pointmass._engine.corrected.predictions import Known, Predicted, hints_of, predict
@@ -20,8 +21,6 @@ from pointmass._inputs.steps import Step, Steps
 from pointmass._numerics.corrected import Corrected, Gaussian, from_arrays
 from pointmass._numerics.densities import Densities
 from pointmass._numerics.log_density import Pair, normalised
-from pointmass._numerics.noise import GaussianNoise
-from pointmass._numerics.transitions import Transition
 from pointmass._runtime.compute import Array
 from pointmass._runtime.user_functions import where_defined
 from pointmass.density import GaussianFormula, LatticeFormula
@@ -87,10 +86,9 @@ class CorrectedStep(Stretch):
             return Known(_prior_pair(self.model), self.goal)
         if transition is None:
             return Known(self.before.held.pair, self.goal)
-        if not (isinstance(transition, Transition) and isinstance(transition.noise, GaussianNoise)):
-            raise UnsuitedError
+        self.move = GaussianStep(transition)
         self.sources = self._corrected(self.before.held.pair, self.attempt)
-        return predict(self.sources, transition, self.attempt)
+        return predict(self.sources, self.move, self.attempt)
 
     def _fit(self, predicted: Predicted, attempt: Attempt) -> CorrectedPair:
         return fit_pair(predicted.logs, predicted.gaussian, predicted.hints, self.model.space, attempt)
@@ -160,16 +158,18 @@ class CorrectedStep(Stretch):
         return Smoothed(Densities.of(pair[0]), errors, before, attempt.shared_error, cause_of(attempt), draw)
 
     def _smoothed_sources(self, smoothed: CorrectedPair, attempt: Attempt) -> CorrectedPair:
-        transition, sources, space = self.transition, self.sources, self.model.space
-        assert isinstance(transition, Transition) and isinstance(transition.noise, GaussianNoise)
-        later, middle = LaterData(smoothed, self.prediction, transition.noise, self.goal), smoothed[0].gaussian.mean
+        sources, space, later = (
+            self.sources,
+            self.model.space,
+            LaterData(smoothed, self.prediction, self.move, self.goal),
+        )
 
         def logs(member: int, points: Array) -> Array:
             filtered = sources[member].at(points)
-            needed = partial(attempt.needed, points, filtered, sources[0].logs.max())
-            images = np.broadcast_to(where_defined(transition.move_where_defined, points, needed), points.shape)
-            images = middle + space.nearest(images - middle) if space.has_periods else images
-            return np.nan_to_num(filtered + later.logs(member, images), nan=-np.inf, neginf=-np.inf)
+            gains = where_defined(
+                partial(later.logs, member), points, partial(attempt.needed, points, filtered, sources[0].logs.max())
+            )
+            return np.nan_to_num(filtered + gains, nan=-np.inf, neginf=-np.inf)
 
         start = sources[0].gaussian
         return fit_pair(logs, start, hints_of(sources[0], start, self.goal), space, attempt, rough=True)

@@ -1,4 +1,4 @@
-"""A prediction as a sum over blobs, for an f that cannot be undone.
+"""A prediction as a sum over blobs, for an f that cannot be undone or a noise that depends on the state.
 
 Points as sources would have to resolve the noise along every axis. But where neither f nor the correction bends, a
 source may as well be a Gaussian blob, which f carries over exactly. The blobs' centres are drawn in by as much as
@@ -16,10 +16,10 @@ from pointmass._engine.corrected.fitting import CorrectedPair
 from pointmass._engine.corrected.mapping import SAMPLED, Mapping
 from pointmass._engine.goal import Attempt, Goal, UnsuitedError
 from pointmass._engine.lattices.frames import along_axes
+from pointmass._engine.predictions.resolving import WIDTHS_A_DOUBLING
 from pointmass._numerics.axes import OPEN, Axis
 from pointmass._numerics.corrected import Gaussian, even_axis, is_even, nodes_of
 from pointmass._numerics.lattice import THINNING
-from pointmass._numerics.noise import GaussianNoise
 from pointmass._numerics.pair_sums import NEGLIGIBLE, log_sum
 from pointmass._runtime.compute import TINY, Array, compiled_reordering, in_blocks
 from pointmass._runtime.lazy import lazy
@@ -49,18 +49,19 @@ class Blobs(NamedTuple):
     images: Array
     """(n, d, d): what f makes of those rows."""
     centres: Array
+    noises: Array
     terms: Array
     """(m, n): each blob's level plus its log-density at the next step, as the coefficients of `_monomials`."""
 
 
 class BlobSums:
-    def __init__(self, sources: CorrectedPair, mapping: Mapping, noise: GaussianNoise, goal: Goal) -> None:
-        self.sources, self.mapping, self.noise, self.goal, fine = sources, mapping, noise, goal, sources[0]
-        self.ahead = mapping.gaussian(noise.cov, noise.mean)
+    def __init__(self, sources: CorrectedPair, mapping: Mapping, goal: Goal) -> None:
+        self.sources, self.mapping, self.goal, fine = sources, mapping, goal, sources[0]
+        self.ahead = mapping.gaussian(mapping.noises[:SAMPLED].mean(axis=0))
+        self.noise_slopes = np.nan_to_num(gradients_at(mapping.covs, mapping.points, fine.gaussian))
         self.bending, turn = self._bending()
         self.frame = Gaussian(fine.gaussian.mean, fine.gaussian.factor @ turn)
-        steepest = np.linalg.norm(turn.T @ mapping.slopes @ noise.sharpness.T, axis=2).max(axis=0)
-        self.kernel_variances = 1 / (1 + steepest * steepest)
+        self.kernel_variances = 1 / (1 + self._steepest(turn) ** 2)
         own = np.array([min(axis.weights[0], goal.stride) if is_even(axis) else goal.stride for axis in fine.axes])
         self.density_cells, self.spans = along_axes(own, turn), self._spans()
         self.relaxed = 1.0
@@ -69,16 +70,27 @@ class BlobSums:
         self.count, self.serves = count, self.relaxed == 1
 
     def _bending(self) -> tuple[Array, Array]:
-        """How much the slopes of f and of the correction vary, along the directions that have the most of that."""
+        """How much the noise and the slopes of f and of the correction vary, along the directions that have the most
+        of that."""
         mapping, fine = self.mapping, self.sources[0]
         slopes = mapping.slopes @ self.ahead.inverse.T
-        changes = slopes - slopes[:SAMPLED].mean(axis=0)
+        widenings = (self.ahead.inverse @ self.noise_slopes @ self.ahead.inverse.T / 2).reshape(*slopes.shape[:2], -1)
+        changes = np.concatenate([slopes - slopes[:SAMPLED].mean(axis=0), widenings], axis=2)
         gradients = gradients_at(
             lambda x: fine.correction.at(fine.gaussian.coordinates(x)), mapping.points[:SAMPLED], fine.gaussian
         )
         strengths = np.einsum("nab,ncb->ac", changes, changes) / len(changes) + gradients.T @ gradients / SAMPLED
         variances, turn = np.linalg.eigh(strengths)
         return np.sqrt(variances.clip(0)) + TINY, turn
+
+    def _steepest(self, turn: Array) -> Array:
+        """The most of its own widths that the kernel moves or widens by, for one sd along each axis."""
+        whiteners = np.linalg.inv(np.linalg.cholesky(self.mapping.noises))
+        moves = np.square(turn.T @ self.mapping.slopes @ whiteners.swapaxes(1, 2)).sum(axis=2)
+        widenings = (
+            whiteners[:, None] @ np.einsum("ab,nacd->nbcd", turn, self.noise_slopes) @ whiteners.swapaxes(1, 2)[:, None]
+        )
+        return np.sqrt(moves + np.square(WIDTHS_A_DOUBLING / 2 * widenings).sum(axis=(2, 3))).max(axis=0)
 
     def _spans(self) -> Array:
         fine, level = self.sources[0], self.goal.floor - self.goal.reach - BELOW_FLOOR
@@ -116,7 +128,7 @@ class BlobSums:
         return [self._blobs(member) for member in range(len(self.sources))]
 
     def _blobs(self, member: int) -> Blobs:
-        (axes, variances), frame, noise = self._axes(member), self.frame, self.noise
+        (axes, variances), frame = self._axes(member), self.frame
         spots = nodes_of(axes)
         levels = self.sources[member].at(frame.states(spots))
         held = levels > levels.max() - self.goal.depth
@@ -125,12 +137,13 @@ class BlobSums:
         moved = self.mapping.move((points[:, None] + offsets).reshape(-1, frame.ndim)).reshape(
             len(points), -1, frame.ndim
         )
-        if not (defined := np.isfinite(moved).all(axis=(1, 2))).any():
+        noises = self.mapping.covs(points)
+        if not (defined := np.isfinite(moved).all(axis=(1, 2)) & np.isfinite(noises).all(axis=(1, 2))).any():
             raise UnsuitedError
         middles, ahead, behind = np.split(moved[defined], [1, 1 + frame.ndim], axis=1)
         centres, images = middles[:, 0] + ((ahead + behind) / 2 - middles).sum(axis=1), (ahead - behind) / 2
-        levels, centres = levels[held][defined], centres + noise.mean
-        covs = self.ahead.inverse @ (images.swapaxes(1, 2) @ images + noise.cov) @ self.ahead.inverse.T
+        levels, noises = levels[held][defined], noises[defined]
+        covs = self.ahead.inverse @ (images.swapaxes(1, 2) @ images + noises) @ self.ahead.inverse.T
         precisions, spots = np.linalg.inv(covs), self.ahead.coordinates(centres)
         slopes, levels = (precisions @ spots[:, :, None])[:, :, 0], levels - log_sum(levels, 0)
         heights = (
@@ -138,11 +151,13 @@ class BlobSums:
         )
         firsts, seconds = np.triu_indices(frame.ndim)
         bends = precisions[:, firsts, seconds] * np.where(firsts == seconds, -0.5, -1.0)
-        return Blobs(points[defined], sides, images, centres, np.column_stack([heights, slopes, bends]).T.copy())
+        return Blobs(
+            points[defined], sides, images, centres, noises, np.column_stack([heights, slopes, bends]).T.copy()
+        )
 
     def _monomials(self, points: Array) -> Array:
         """1, the coordinates and their products. With these, all pairs of blob and point are one matrix product."""
-        spots = self.mapping.transition.space.nearest(points - self.ahead.mean) @ self.ahead.inverse.T
+        spots = self.mapping.step.space.nearest(points - self.ahead.mean) @ self.ahead.inverse.T
         firsts, seconds = np.triu_indices(self.ahead.ndim)
         return np.column_stack([np.ones(len(spots)), spots, spots[:, firsts] * spots[:, seconds]])
 
@@ -159,13 +174,16 @@ class BlobSums:
 
     def draw(self, after: Array, rng: np.random.Generator) -> Array:
         """A blob for each state `after`, and a point of the blob by Matheron's rule for conditioning a draw."""
-        blobs, noise = self.blobs[0], self.noise
+        blobs = self.blobs[0]
         blocks = self._pairs(0, self._monomials(after))
         rows = np.concatenate([(block + rng.gumbel(size=block.shape)).argmax(axis=1) for block in blocks])
         images, (within, steps) = blobs.images[rows], rng.standard_normal((2, *after.shape))
-        misses = self.mapping.transition.space.nearest(after - blobs.centres[rows]) - steps @ noise.cholesky.T
+        misses = self.mapping.step.space.nearest(after - blobs.centres[rows])
+        misses -= np.einsum("nab,nb->na", np.linalg.cholesky(blobs.noises[rows]), steps)
         misses -= np.einsum("na,nab->nb", within, images)
-        within += (images @ np.linalg.solve(images.swapaxes(1, 2) @ images + noise.cov, misses[:, :, None]))[:, :, 0]
+        within += (images @ np.linalg.solve(images.swapaxes(1, 2) @ images + blobs.noises[rows], misses[:, :, None]))[
+            :, :, 0
+        ]
         return blobs.points[rows] + within @ blobs.sides
 
 

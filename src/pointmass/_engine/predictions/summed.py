@@ -1,6 +1,7 @@
 """A step as a sum over pairs of source and target. It serves any transition, at a cost that grows with both."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from pointmass._engine.lattices.sketches import Cloud, lattice_like, lattice_ove
 from pointmass._engine.operators.bands import UNRESOLVED
 from pointmass._engine.operators.kernels import Sources
 from pointmass._engine.operators.log_sums import LogSums
+from pointmass._engine.operators.matrices import MOST_BANDS
 from pointmass._engine.operators.sampling import draw_sources
 from pointmass._engine.predictions.base import Prediction
 from pointmass._engine.predictions.resolving import (
@@ -41,6 +43,8 @@ SPARE_SOURCES, SPARE_TARGETS = 4.0, 10.0
 HEAVY_REACH = 8.0
 # The source's own nodes sketch the prediction well enough if the kernel moves by at most this many widths a cell.
 SKETCHABLE = 3.0
+# Where every pair of source and target has to be read, there are at most about this many, which takes seconds.
+MOST_PAIRS = 2e9
 
 
 class Located(NamedTuple):
@@ -68,7 +72,12 @@ class Summed(Prediction):
         self.cost_a_node = float(counts.mean()) / (self.kernel.pair_cost if self.kernel.upright else 1)
 
     def prepared(self) -> "Summed":
-        fine, kernel = self._refined(), self.kernel
+        kernel, located, self.budget = self.kernel, self.unrefined, self.attempt.goal.max_nodes
+        if self.space.ndim > MOST_BANDS or (
+            self.space.ndim > 2 and kernel.factors(located.sources, located.lattice) is None
+        ):
+            self.budget = min(self.budget, int(math.sqrt(MOST_PAIRS / kernel.pair_cost)))
+        fine = self._refined()
         self.widened = kernel.gaussian and self._steepest(fine) > UNRESOLVED * self.attempt.goal.stride
         self.cloud = self._cloud(fine)
         sketch = self._cloud(self.unrefined) if self._steepest(self.unrefined) < SKETCHABLE else self.cloud
@@ -78,7 +87,9 @@ class Summed(Prediction):
         # The prediction is smoother than most likelihoods, so beyond 1-D it pays to sum it once and interpolate.
         self._table: Pair = ()
         if self.space.ndim > 1:
-            self._table = search_pair(Target(self._sum), self.guess, self.attempt)
+            own = self.attempt.aiming_at(replace(self.attempt.goal, max_nodes=self.budget))
+            self._table = search_pair(Target(self._sum), self.guess, own)
+            self.attempt.absorb(own)
             self.guess = self._table[0].lattice
         return self
 
@@ -109,7 +120,7 @@ class Summed(Prediction):
     def _refined(self) -> Located:
         """The sources on a lattice that resolves the kernel, if the budget allows."""
         goal, located = self.attempt.goal, self.unrefined
-        budget = goal.max_nodes * (MORE_ON_A_LINE if self.space.ndim == 1 else 1) / math.sqrt(self.kernel.pair_cost)
+        budget = self.budget * (MORE_ON_A_LINE if self.space.ndim == 1 else 1) / math.sqrt(self.kernel.pair_cost)
         for done in range(ROUNDS):
             if done and self._steepest(located) <= WIDEST * goal.stride:
                 break
