@@ -57,10 +57,12 @@ def fit_pair(
     seen = survey(logs, start, hints, rough)
     peaks = _distinct_peaks(seen, goal)
     gaussian, rows = aligned_gaussian(logs, seen, peaks), np.concatenate([drawn(seen.weights, TYPICAL_LINES), peaks])
+    tried = None
     for _ in range(MOST_ROUNDS):
-        choices, served = _chosen(
-            logs, gaussian, Bases(gaussian.coordinates(seen.points[rows]), seen.excesses[rows], seen.top), attempt
-        )
+        bases = Bases(gaussian.coordinates(seen.points[rows]), seen.excesses[rows], seen.top)
+        choices, served = _chosen(logs, gaussian, bases, attempt)
+        if tried == (tried := [(own.fine.nodes[0], own.fine.nodes[-1], own.fine.nodes.size) for own in choices]):
+            break
         fine = _tabulated(target, 0, gaussian, choices, space, goal)
         error, worst = _verified(fine, seen, goal)
         if not (served and worst.size):

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from pointmass._engine.goal import Attempt, Goal, UnsuitedError
 from pointmass._engine.lattices.frames import JITTER
 from pointmass._engine.predictions.convolved import LOST_BY_ACCURACY, NEAR_FOLD
 from pointmass._engine.predictions.inverse import Inverse
+from pointmass._engine.predictions.summed import MOST_PAIRS
 from pointmass._numerics.corrected import Corrected, Gaussian
 from pointmass._numerics.log_density import LogDensity, Pair
 from pointmass._numerics.noise import GaussianNoise
@@ -129,7 +129,7 @@ class Pushed(Linear):
             states, volumes = self.inverse(points - noise.mean)
             return sources[member].at(states) - volumes
 
-        own = attempt.aiming_at(replace(attempt.goal, max_nodes=min(attempt.goal.max_nodes, MOST_UNDONE)))
+        own = attempt.aiming_at(attempt.goal.with_dear_nodes(MOST_UNDONE))
         pushed = fit_pair(logs, mapping.gaussian(0.0), mapping.hints, space, own)
         if abs(pushed[0].log_total) > LOST_BY_ACCURACY * attempt.goal.accuracy and not own.out_of_nodes:
             raise UnsuitedError  # f has a fold after all
@@ -147,7 +147,9 @@ class Summed(Known):
     def __init__(self, sums: BlobSums, mapping: Mapping, attempt: Attempt) -> None:
         sums.report_to(attempt)
         self.sums = sums
-        super().__init__(fit_pair(sums.logs, sums.ahead, mapping.hints, mapping.step.space, attempt), attempt.goal)
+        own = attempt.aiming_at(attempt.goal.with_dear_nodes(int(MOST_PAIRS / len(sums.blobs[0].points))))
+        super().__init__(fit_pair(sums.logs, sums.ahead, mapping.hints, mapping.step.space, own), attempt.goal)
+        attempt.absorb(own)
 
     def draw(self, after: Array, rng: np.random.Generator) -> Array:
         return self.sums.draw(after, rng)

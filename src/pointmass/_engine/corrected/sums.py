@@ -14,7 +14,7 @@ import numpy as np
 from pointmass._engine.corrected.derivatives import gradients_at
 from pointmass._engine.corrected.fitting import CorrectedPair
 from pointmass._engine.corrected.mapping import SAMPLED, Mapping
-from pointmass._engine.goal import Attempt, Goal, UnsuitedError
+from pointmass._engine.goal import MAX_NODES, Attempt, Goal, UnsuitedError
 from pointmass._engine.lattices.frames import along_axes
 from pointmass._engine.predictions.resolving import WIDTHS_A_DOUBLING
 from pointmass._numerics.axes import OPEN, Axis
@@ -64,8 +64,8 @@ class BlobSums:
         self.kernel_variances = 1 / (1 + self._steepest(turn) ** 2)
         own = np.array([min(axis.weights[0], goal.stride) if is_even(axis) else goal.stride for axis in fine.axes])
         self.density_cells, self.spans = along_axes(own, turn), self._spans()
-        self.relaxed = 1.0
-        while (count := math.prod(axis.nodes.size for axis in self._axes(0)[0])) > BOX_A_SOURCE * MOST_SOURCES:
+        self.relaxed, most = 1.0, BOX_A_SOURCE * MOST_SOURCES * max(goal.max_nodes / MAX_NODES[-1], 1)
+        while (count := math.prod(axis.nodes.size for axis in self._axes(0)[0])) > most:
             self.relaxed *= RELAXING
         self.count, self.serves = count, self.relaxed == 1
 
