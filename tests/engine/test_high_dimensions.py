@@ -182,3 +182,18 @@ def test_a_noise_with_a_mean_under_a_nonlinear_f():
     found, right = smooth(*system, z, paths=500, seed=0), smooth(system[0], Dynamics(move, noise), system[2], z)
     assert np.abs((found.means - right.means) / right.sds).max() < 0.01
     assert (found.paths[:, 1] - found.paths[:, 0] @ move.T).mean(axis=0) == pytest.approx([1, -2, 3], abs=0.01)
+
+
+@pytest.mark.parametrize("verb", [run_filter, smooth])
+@pytest.mark.parametrize("linear", [True, False])
+def test_the_units_of_the_axes_have_no_say(verb, linear):
+    def run(units):
+        move = units[:, None] * (np.eye(3) + np.tri(3)) / 2.5 / units
+        dynamics = Dynamics(
+            move if linear else lambda x, u, k: x @ move.T + units * np.sin(x / units) / 9, units**2 / 50
+        )
+        z = np.random.default_rng(0).normal(size=(4, 3))
+        found = verb(Density.gaussian(0 * units, units**2), dynamics, Measurement(np.diag(1 / units), 1), z)
+        return np.array([found.means, found.sds]) / units
+
+    assert run(np.array([1e-8, 1, 1e8])) == pytest.approx(run(np.ones(3)), abs=3e-4)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pointmass._numerics.axes import OPEN, Axis
-from pointmass._numerics.lattice import Lattice
+from pointmass._numerics.lattice import Lattice, inverted
 from pointmass._numerics.log_density import LogDensity
 from pointmass._numerics.space import Space
 from pointmass._numerics.tables import Table
@@ -35,7 +35,7 @@ class Gaussian:
 
     @lazy
     def inverse(self) -> Array:
-        return np.linalg.inv(self.factor)
+        return inverted(self.factor)
 
     @lazy
     def log_volume(self) -> float:

@@ -17,6 +17,12 @@ from pointmass.grid import along, lines
 THINNING = 1.3
 
 
+def inverted(matrix: Array) -> Array:
+    """Each row is scaled first, since the state's axes may be in very different units."""
+    scales = np.abs(matrix).max(axis=1)
+    return np.linalg.inv(matrix / scales[:, None]) / scales
+
+
 class Lattice:
     """The nodes x = basis · u, for every u in the product of `axes`. No basis means the state's own axes.
 
@@ -37,7 +43,7 @@ class Lattice:
 
     @lazy
     def inverse(self) -> Array:
-        return np.linalg.inv(self.matrix)
+        return inverted(self.matrix)
 
     @lazy
     def log_volume(self) -> float:

@@ -109,5 +109,8 @@ class Recorder:
             paths = [] if estimates.paths is None else [estimates.paths[:, 0]]
             states = estimates.means[0], estimates.modes[0], estimates.quantiles[0], *paths
             controller.model.write_known_start(estimates.covs[0], *states)
+            if estimates.regime_means is not None and estimates.regime_sds is not None:
+                controller.model.write_known_start(estimates.covs[0], estimates.regime_means[0])
+                estimates.regime_sds[0, :, estimates.covs[0].diagonal() == 0] = 0.0
         warn_of(estimates.errors, self.causes, controller, self.first)
         return estimates
