@@ -5,10 +5,10 @@ import pytest
 from scipy import stats
 
 from pointmass._engine.operators.base import Identity
-from pointmass._engine.operators.building import Unstored, UnstoredOnLine
 from pointmass._engine.operators.kernels import GaussianKernel, Sources
 from pointmass._engine.operators.matrices import Band, ByAxis, Dense, Patches, Products, Reset, Scaled, Sparse
 from pointmass._engine.operators.powers import Powers
+from pointmass._engine.operators.unstored import Unstored, UnstoredOnLine
 from pointmass._numerics.axes import Axis
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.space import Space

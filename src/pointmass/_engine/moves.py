@@ -8,9 +8,10 @@ import numpy as np
 
 from pointmass._engine.goal import NEEDED_DEPTH, Attempt
 from pointmass._engine.operators.base import PLAIN_DEPTH, Identity, Operator
-from pointmass._engine.operators.building import build, unstored
+from pointmass._engine.operators.building import build
 from pointmass._engine.operators.kernels import AdditiveKernel, Factor, Kernel, Sources
 from pointmass._engine.operators.powers import Powers
+from pointmass._engine.operators.unstored import unstored
 from pointmass._engine.predictions.resolving import kernel_for, log_kept_by_quadrature, strides, widths_along
 from pointmass._inputs.steps import Step, Steps
 from pointmass._numerics.diffusions import short_step

@@ -1,274 +1,34 @@
-"""The filter: over a series, a measurement at a time, and beyond the data."""
+"""The filter, a measurement at a time."""
 
 from collections import deque
-from collections.abc import Sequence
 from copy import copy
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from pointmass._engine.controller import LOOKBACK, Controller
 from pointmass._engine.stretch import Stretch
 from pointmass._fixed_nodes.online import Online
-from pointmass._fixed_nodes.stepping import FixedNodes, refuse_beside_nodes
-from pointmass._fixed_nodes.whole_series import estimate
 from pointmass._inputs.by_regime import each_of
-from pointmass._inputs.by_step import for_filter, for_forecast, for_series, give
-from pointmass._inputs.labels import continued, joined
-from pointmass._inputs.series import Series, as_measurement, warn_of_no_unit
-from pointmass._inputs.steps import Incoming, Recorded, Step, later_step
+from pointmass._inputs.by_step import for_filter, give
+from pointmass._inputs.series import as_measurement, warn_of_no_unit
+from pointmass._inputs.steps import Incoming, Step, later_step
 from pointmass._inputs.timeline import Timeline, TimeVaryingDynamics
 from pointmass._results.export import exported, regime_parts
-from pointmass._results.recording import Recorder
-from pointmass._results.runs import controller_for, require_likelihood, require_prior
+from pointmass._results.runs import controller_for, require_likelihood
 from pointmass._results.shortfalls import warn_of
 from pointmass._results.stored_progress import progress_of, restore, state_of
 from pointmass._runtime.clock import Clock, as_stamps, require_in_order
 from pointmass._runtime.compute import Array
-from pointmass._runtime.defaults import DefaultInteger
 from pointmass._runtime.lazy import lazy
-from pointmass._runtime.progress import progress as progress_bar
 from pointmass._storage.pickles import is_unversioned, migrated_filter, migrated_step, versioned
 from pointmass.density import Density
-from pointmass.errors import InputError, require_integer
-from pointmass.estimates import Estimates
+from pointmass.errors import InputError
+from pointmass.filtering.whole_series import TOLERANCE, LogLikelihoods, Nodes, Priors, on_fixed_nodes
 from pointmass.grid import Grid
 from pointmass.rules import Rule
-from pointmass.updating import LogLikelihood
 
-LEVELS = (0.025, 0.5, 0.975)
-TOLERANCE = 1e-3
 STORED_OF_A_STEP = ("log_likelihood", "error", "mean", "cov", "regimes", "regime_means", "regime_sds")
-# With `Regimes`, a prior or a likelihood may be a list with one for each.
-Priors = Density | Sequence[Density]
-LogLikelihoods = LogLikelihood | Sequence[LogLikelihood]
-Nodes = int | Sequence[int] | None
-
-
-PRIORS_OWN = DefaultInteger(0)
-
-
-class System(NamedTuple):
-    """A whole model, in the order in which `run_filter`, `smooth` and `Filter` take it.
-
-    Parameters
-    ----------
-    prior : Density
-    dynamics : Dynamics, list of them, or callable
-    log_likelihood : callable
-
-    Examples
-    --------
-    >>> system = System(Density.gaussian(0, 1), Dynamics(1, 1), Measurement(1, 1))
-    >>> run_filter(*system, [2.0]).means.round(3)
-    array([[1.]])
-    """
-
-    prior: Any
-    dynamics: TimeVaryingDynamics
-    log_likelihood: Any
-
-
-def run_filter(
-    prior: Priors,
-    dynamics: TimeVaryingDynamics,
-    log_likelihood: LogLikelihoods,
-    measurements: ArrayLike,
-    inputs: Any = None,
-    rule: str | Rule = "auto",
-    *,
-    nodes: Nodes = None,
-    tolerance: float = TOLERANCE,
-    times: ArrayLike | None = None,
-    max_nodes: int | None = None,
-    lookback: int = LOOKBACK,
-    grid: Grid | None = None,
-    levels: ArrayLike = LEVELS,
-    keep_densities: bool = False,
-    check: bool = False,
-    progress: bool = True,
-) -> Estimates:
-    """The state at each step, given the measurements so far. Each step updates with z[k], then predicts with inputs[k].
-
-    Parameters
-    ----------
-    prior : Density
-        The state at the first measurement.
-    dynamics : Dynamics or Regimes, list of them, or a function of k that returns one
-        With `Regimes`, `prior` and `log_likelihood` may each be a list with one for each regime.
-    log_likelihood : callable
-        `log_likelihood(z, x, k)` takes x (n, d) and returns (n,). It is called several times a step.
-    measurements : array_like (T,) or (T, m), Series or DataFrame
-        A row that is all NaN or masked is missing.
-    inputs : sequence of at least T − 1 entries, optional
-    rule : str or Rule
-        "auto" integrates to the tolerance. Any other rule gives its own numbers, and `errors` says how good they are.
-    nodes : int or one an axis, optional
-        Runs the classic point-mass filter instead: this many nodes an axis at every step, and `rule` for every
-        integral. It takes no notice of `tolerance` and `lookback`, and `errors` is the rule's own estimate or NaN.
-    tolerance : float
-        For every mean and sd, in posterior sd. Where it is not met, one `GridWarning` says so.
-    times : array_like (T,), optional
-        Numbers, dates or a pandas index. Continuous dynamics need them. By default, the dates in the index of
-        the measurements.
-    max_nodes : int, optional
-        The budget for one grid. By default 5,000 in 1-D, 250,000 in 2-D, 500,000 in 3-D and a million beyond.
-    lookback : int
-        At least this many steps are redone when later data shows that they fell short.
-    grid : Grid, optional
-        Fixes the grid of the results.
-    levels : array_like (q,)
-        Of the quantiles.
-    keep_densities : bool
-    check : bool
-        For a `Measurement`: also predict each measurement, and give its residual.
-    progress : bool
-
-    Returns
-    -------
-    Estimates
-
-    Examples
-    --------
-    >>> result = run_filter(Density.gaussian(0, 1), Dynamics(1, 1), Measurement(1, 0.1), [10.0, 10.1])
-    >>> result.means.round(3).tolist()
-    [[9.091], [10.015]]
-    """
-    require_likelihood(log_likelihood, timeline := Timeline(dynamics))
-    series = Series(measurements, inputs, times)
-    series.require_fit(timeline)
-    log_likelihood = for_series(log_likelihood, series)
-    if nodes is not None:
-        stepper = _on_fixed_nodes(
-            prior, timeline, log_likelihood, rule, nodes, grid=grid, max_nodes=max_nodes, check=check
-        )
-        with progress_bar("filtering", len(series), "step", show=progress) as bar:
-            steps = Recorded(series, timeline, stepper.space)
-            return estimate(stepper, steps, 0, series.index, levels, keep_densities, bar)
-    controller = controller_for(
-        prior, timeline, log_likelihood, rule, grid, tolerance, max_nodes, lookback, first_input=series.first_input
-    )
-    steps = Recorded(series, timeline, controller.model.space)
-    recorder = Recorder(controller, steps, 0, levels, keep_densities, log_likelihood if check else None)
-    with progress_bar("filtering", len(series), "step", show=progress) as bar:
-        controller.run(steps, steps.end, recorder, bar)
-    return recorder.finish(series.index)
-
-
-def _on_fixed_nodes(
-    prior: Any, timeline: Timeline, log_likelihood: Any, rule: str | Rule, nodes: Nodes, **others: Any
-) -> FixedNodes:
-    if timeline.regimes:
-        raise InputError("Regimes do not run on fixed nodes; leave out nodes=, or limit them with max_nodes=")
-    refuse_beside_nodes(**others)
-    stepper = FixedNodes(prior, log_likelihood, rule, nodes)
-    if not timeline.is_empty:
-        stepper.require_served(timeline.at(timeline.first))
-    return stepper
-
-
-def forecast(
-    prior: Priors,
-    dynamics: TimeVaryingDynamics,
-    steps: int | None = None,
-    inputs: Any = None,
-    rule: str | Rule = "auto",
-    *,
-    k: int = PRIORS_OWN,
-    nodes: Nodes = None,
-    tolerance: float = TOLERANCE,
-    times: ArrayLike | None = None,
-    measurement: Any = None,
-    max_nodes: int | None = None,
-    lookback: int = LOOKBACK,
-    grid: Grid | None = None,
-    levels: ArrayLike = LEVELS,
-    keep_densities: bool = False,
-    progress: bool = True,
-) -> Estimates:
-    """The state at steps k + 1 to k + `steps`, given `prior` at step k.
-
-    Parameters
-    ----------
-    prior : Density
-        Such as a filter's `result.last`.
-    dynamics : Dynamics, list of them, or a function of k that returns one
-    steps : int, optional
-        It may be left to `times`.
-    inputs : sequence, optional
-        `inputs[0]` acts at step k.
-    k : int, optional
-        If it is not given, the step at which the `last` of a result ended, and 0 for any other prior. A list of
-        dynamics then goes on from there too, if it is long enough; otherwise its first entry acts at step k.
-    times : array_like, optional
-        The times ahead, if `prior` is the `last` of a result with times. Otherwise the prior's own time comes first.
-        Without them, the dates of a result go on by their calendar or their usual step.
-    measurement : Measurement or another built-in one, optional
-        Predicts it too. Its `per_step` values are those of the steps ahead, or of all steps from the series' first.
-    rule, nodes, tolerance, max_nodes, lookback, grid, levels, keep_densities, progress
-        As for `run_filter`.
-
-    Returns
-    -------
-    Estimates
-
-    Examples
-    --------
-    >>> ahead = forecast(Density.gaussian(0, 1), Dynamics(1, 4), 2, measurement=Measurement(1, 7))
-    >>> ahead.sds.round(2).tolist(), ahead.predicted_quantiles[1, 2].round(2).tolist()
-    ([[2.24], [3.0]], [7.84])
-    """
-    start: Any = next(iter(each_of(prior)), prior)
-    require_prior(start)
-    stamps = None if times is None else _from_the_prior(as_stamps(times), start._clock, steps)
-    steps = len(stamps) - 1 if steps is None and stamps is not None else steps
-    require_integer("steps", steps, 1)
-    assert steps is not None
-    timeline = _going_on(dynamics, start._step, steps) if k is PRIORS_OWN or k is None else Timeline(dynamics, k)
-    if stamps is None:
-        labels = continued(start._labels, steps)
-        if labels is not None and start._clock and timeline.at(timeline.first).unit:
-            stamps = _from_the_prior(as_stamps(labels), start._clock, steps)
-    else:
-        given: Any = times
-        labels = (given if hasattr(times, "tz") else stamps)[-steps:]
-    series = Series(np.full(steps + 1, np.nan), inputs, stamps)
-    if start._clock:
-        series.origin = start._clock.origin
-    series.require_fit(timeline)
-    measurement = for_forecast(measurement, timeline.first, steps, labels)
-    with progress_bar("forecasting", steps + 1, "step", show=progress) as bar:
-        if nodes is None:
-            controller = controller_for(
-                prior, timeline, None, rule, grid, tolerance, max_nodes, lookback, first_input=series.first_input
-            )
-            ahead = Recorded(series, timeline, controller.model.space)
-            recorder = Recorder(controller, ahead, timeline.first + 1, levels, keep_densities, measurement)
-            controller.run(ahead, ahead.end, recorder, bar)
-            estimates = recorder.finish(labels)
-        else:
-            others = {"grid": grid, "max_nodes": max_nodes, "measurement": measurement}
-            stepper = _on_fixed_nodes(prior, timeline, None, rule, nodes, **others)
-            ahead = Recorded(series, timeline, stepper.space)
-            estimates = estimate(stepper, ahead, timeline.first + 1, labels, levels, keep_densities, bar)
-    estimates.last._labels = joined(start._labels, estimates.last._labels)
-    return estimates
-
-
-def _going_on(dynamics: TimeVaryingDynamics, k: int, steps: int) -> Timeline:
-    """A list that is long enough is the whole run's, and a shorter one is for the forecast alone."""
-    return Timeline(dynamics, k, k if isinstance(dynamics, Sequence) and len(dynamics) >= k + steps else 0)
-
-
-def _from_the_prior(stamps: Array, clock: Clock | None, steps: int | None) -> Array:
-    if clock is not None and (steps is None or len(stamps) == steps):
-        if np.asarray(clock.now).dtype.kind != stamps.dtype.kind:
-            raise InputError(f"times must be of the same kind as the prior's time, {clock.now}")
-        return np.r_[clock.now, stamps]
-    if len(stamps) < 2 or (steps is not None and len(stamps) != steps + 1):
-        raise InputError("times must begin with the prior's own time, and then have one entry for each step ahead")
-    return stamps
 
 
 class _Controlled:
@@ -367,7 +127,7 @@ class Filter:
         else:
             self._arguments["nodes"] = nodes
             others = {"grid": grid, "max_nodes": max_nodes}
-            self._method = Online(_on_fixed_nodes(prior, self._timeline, log_likelihood, rule, nodes, **others))
+            self._method = Online(on_fixed_nodes(prior, self._timeline, log_likelihood, rule, nodes, **others))
         self._input: Any = None
         self._first_input: Any = None
         self._latest = FilterStep(None, 0.0, 0.0, each_of(prior)[0], None)
