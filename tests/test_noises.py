@@ -18,7 +18,7 @@ from pointmass import (
 )
 
 pytestmark = pytest.mark.filterwarnings("error::pointmass.GridWarning")
-PRIOR = Density.gaussian(0, 1)
+PRIOR, WALK = Density.gaussian(0, 1), Dynamics(1, 1)
 
 
 @pytest.mark.parametrize(

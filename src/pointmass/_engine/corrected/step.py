@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from pointmass._engine.corrected.blurring import LINE_POINTS, LINE_REACH, draw_along
+from pointmass._engine.corrected.directions import drawn
 from pointmass._engine.corrected.fitting import CorrectedPair, fit_pair
 from pointmass._engine.corrected.gaussian_steps import GaussianStep
 from pointmass._engine.corrected.later_data import LaterData
@@ -29,6 +30,8 @@ from pointmass.density import GaussianFormula, LatticeFormula
 PREDICTED_NODES, PREDICTED_COUNTS = 20_000, (7, 40)
 # The stand-ins for the tails that are cut lie at this share of the depth.
 END_DEPTH = 0.95
+# How well a measurement fits is averaged over this many nodes, which gives it to about a tenth of a nat.
+AVERAGED_NODES = 200
 # A step holds about this many bytes for each node, and this many besides.
 BYTES_A_NODE, BYTES_A_STEP = 300, 30_000
 # To draw a state, a line through it is read at this many points for each node of its axis.
@@ -36,7 +39,7 @@ DRAWN_A_NODE = 6
 
 
 class Posterior:
-    """The prediction times the likelihood. It remembers both factors at the fine density's last points."""
+    """The prediction times the likelihood. It remembers the highest of each."""
 
     def __init__(
         self, predicted: Predicted, likelihood: Likelihood, step: Step, model: Model, attempt: Attempt
@@ -55,8 +58,7 @@ class Posterior:
         self.peak = max(self.peak, prior.max())
         needed = partial(self.attempt.needed, states, prior, self.peak)
         likelihood = self.likelihood.where_needed(states, self.step.z, self.step.k, needed)
-        if not member:
-            self.best, self.factors = max(self.best, likelihood.max()), (prior, likelihood)
+        self.best = max(self.best, likelihood.max())
         return prior + likelihood
 
 
@@ -113,8 +115,9 @@ class CorrectedStep(Stretch):
         return pair
 
     def _judge_tails(self, target: Posterior, posterior: Corrected) -> None:
-        held, gaussian, one = posterior.masses > 0, self.prediction.gaussian, np.ones(1)
-        landed, fit = (float(posterior.masses[held] @ part[held]) for part in target.factors)
+        gaussian, one, rows = self.prediction.gaussian, np.ones(1), drawn(posterior.masses, AVERAGED_NODES)
+        landed = float(self.prediction.logs(0, posterior.lattice.points[rows]).mean())
+        fit = float(posterior.logs[rows].mean()) - landed
         directions = gaussian.factor / gaussian.sds[:, None]  # towards the farthest state along each axis
         ends = math.sqrt(2 * END_DEPTH * self.goal.depth) * np.vstack([0 * directions[:1], directions, -directions])
         points = gaussian.states(ends)
