@@ -67,9 +67,9 @@ class Goal:
     def sharper(self, factor: float) -> "Goal":
         return replace(self, accuracy=self.accuracy / factor)
 
-    def with_dear_nodes(self, most: int) -> "Goal":
-        """For nodes that each take long: at most `most` of them, or more in step with a budget beyond any default."""
-        return replace(self, max_nodes=min(self.max_nodes, int(most * max(self.max_nodes / MAX_NODES[-1], 1))))
+    def dear_nodes(self, most: float) -> float:
+        """A limit on nodes that each take long. It grows in step with a budget beyond any default."""
+        return most * max(self.max_nodes / MAX_NODES[-1], 1)
 
     @property
     def floor(self) -> float:

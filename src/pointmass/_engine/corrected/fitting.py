@@ -13,6 +13,7 @@ from pointmass._engine.corrected.lines import (
     BELOW_DEPTH,
     BETWEEN_NODES,
     LEAST_COUNT,
+    LEVEL_WITHIN,
     MOST_EVEN,
     TYPICAL_LINES,
     Bases,
@@ -24,9 +25,10 @@ from pointmass._engine.goal import MAX_NODES, Attempt, Goal, UnsuitedError, for_
 from pointmass._engine.lattices.frames import along_axes
 from pointmass._engine.lattices.search import CANCELLING
 from pointmass._engine.moves import EARLIER_CUT
-from pointmass._numerics.corrected import Corrected, Gaussian, nodes_of
+from pointmass._numerics.corrected import Corrected, Gaussian, hermite_axis, nodes_of
 from pointmass._numerics.space import Space
 from pointmass._runtime.compute import Array
+from pointmass.grid import along
 
 CorrectedPair = tuple[Corrected, ...]
 Target = Callable[[int, Array], Array]
@@ -36,8 +38,6 @@ MOST_PEAKS = 6
 SAME_PEAK = 0.3
 # If the survey's points show errors that the lines did not, lines are added through this many, at most this often.
 WORST_POINTS, MOST_ROUNDS = 4, 3
-# An axis is left out of the correction if that changes by less than this share of the accuracy along it.
-LEVEL_WITHIN = 0.02
 # A density on a circle is held on an arc, which must leave this share of the circle nearly empty.
 OPEN_SHARE = 0.1
 
@@ -47,9 +47,19 @@ def least_nodes(ndim: int) -> int:
 
 
 def fit_pair(
-    target: Target, start: Gaussian, hints: Array, space: Space, attempt: Attempt, *, rough: bool = False
+    target: Target,
+    start: Gaussian,
+    hints: Array,
+    space: Space,
+    attempt: Attempt,
+    *,
+    rough: bool = False,
+    dear: float = math.inf,
 ) -> CorrectedPair:
-    """Both densities of `target(member, states)`, unnormalised. `start`, `hints` and `rough` are as for `survey`."""
+    """Both densities of `target(member, states)`, unnormalised. `start`, `hints` and `rough` are as for `survey`.
+
+    A target that is `dear` is evaluated at only about so many nodes.
+    """
     attempt.work.searches += 1
     if space.has_periods:
         target = partial(_on_arc, target, start.mean, space)
@@ -60,8 +70,8 @@ def fit_pair(
     tried = None
     for _ in range(MOST_ROUNDS):
         bases = Bases(gaussian.coordinates(seen.points[rows]), seen.excesses[rows], seen.top)
-        choices, served = _chosen(logs, gaussian, bases, attempt)
-        if tried == (tried := [(own.fine.nodes[0], own.fine.nodes[-1], own.fine.nodes.size) for own in choices]):
+        choices, served = _chosen(logs, gaussian, bases, attempt, goal.dear_nodes(dear))
+        if tried == (tried := [(own.fine.nodes[0], own.fine.nodes[-1], own.evaluated) for own in choices]):
             break
         fine = _tabulated(target, 0, gaussian, choices, space, goal)
         error, worst = _verified(fine, seen, goal)
@@ -99,14 +109,19 @@ def _distinct_peaks(seen: Survey, goal: Goal) -> Array:
     return rows[np.unique(np.linspace(0, rows.size - 1, MOST_PEAKS).astype(int))]
 
 
-def _chosen(logs: Logs, gaussian: Gaussian, bases: Bases, attempt: Attempt) -> tuple[list[Choice], bool]:
+def _chosen(
+    logs: Logs, gaussian: Gaussian, bases: Bases, attempt: Attempt, most_evaluated: float
+) -> tuple[list[Choice], bool]:
     """The nodes of each axis, and whether they serve. Over the budget, the axis that errs least gives up a rung."""
     ndim, goal = gaussian.ndim, attempt.goal
     widest = np.full(ndim, np.inf) if goal.narrowest is None else along_axes(np.array(goal.narrowest), gaussian.factor)
     every = [Lines(axis, bases, widest[axis], goal) for axis in range(ndim)]
     lines.read(logs, gaussian, every, min(goal.max_nodes // least_nodes(ndim - 1), MOST_EVEN))
     ladders = [list(own.choices) for own in every]
-    while math.prod(ladder[-1].fine.nodes.size for ladder in ladders) > goal.max_nodes:
+    while (
+        math.prod(ladder[-1].fine.nodes.size for ladder in ladders) > goal.max_nodes
+        or math.prod(ladder[-1].evaluated for ladder in ladders) > most_evaluated
+    ):
         min((ladder for ladder in ladders if len(ladder) > 1), key=lambda ladder: ladder[-2].excess).pop()
     choices = [ladder[-1] for ladder in ladders]
     served = all(choice.excess <= 1 for choice in choices) and all(own.settled for own in every)
@@ -124,10 +139,13 @@ def _tabulated(
         [choice.coarse if member else choice.fine for choice in choices],
         EARLIER_CUT * member - goal.depth - BELOW_DEPTH,
     )
-    logs = target(member, gaussian.states(nodes_of(axes)))
+    read = [hermite_axis(1) if choice.is_level else axis for choice, axis in zip(choices, axes, strict=True)]
+    logs = target(member, gaussian.states(nodes_of(read))).reshape([axis.nodes.size for axis in read])
     if not logs.max() > -math.inf:
         raise UnsuitedError
-    return Corrected(gaussian, axes, logs, space, floor, LEVEL_WITHIN * goal.accuracy)
+    for index, axis in enumerate(axes):
+        logs = logs - along(axis.nodes * axis.nodes / 2, index, len(axes)) if choices[index].is_level else logs
+    return Corrected(gaussian, axes, logs.ravel(), space, floor, LEVEL_WITHIN * goal.accuracy)
 
 
 def _verified(density: Corrected, seen: Survey, goal: Goal) -> tuple[float, Array]:

@@ -28,6 +28,9 @@ MOST_SPARING = 4
 BETWEEN_NODES, IN_MOMENTS = 1.0, 0.15
 # Lines go through this many points that are drawn from the density.
 TYPICAL_LINES = 6
+# An axis along which the correction changes by less than this share of the accuracy is level. Both densities share
+# that error, and it may add up over the steps.
+LEVEL_WITHIN = 0.02
 # A line starts with this many points, and has at least this many for each node that is tried on it.
 FIRST_POINTS, POINTS_A_NODE = 32, 1.8
 # It is made longer, or finer, by this factor at most this often.
@@ -47,6 +50,12 @@ class Choice(NamedTuple):
     fine: Axis
     excess: float
     """The coarse density's error over what is allowed."""
+    is_level: bool = False
+    """Whether the correction is the same all along the axis, so that one slice of the lattice gives all."""
+
+    @property
+    def evaluated(self) -> int:
+        return 1 if self.is_level else self.fine.nodes.size
 
 
 class Bases(NamedTuple):
@@ -155,6 +164,8 @@ class _Trials:
     def choices(self, most: int, tops: Array) -> list[Choice]:
         """Up to the first that serves, or the last that these lines can judge."""
         found = []
+        if self._is_level():
+            return [Choice(hermite_axis(LEAST_COUNT), hermite_axis(LEAST_COUNT), 0.0, True)]
         for count in range(self.least, min(MOST_HERMITE, most - 1) + 1):
             found.append(Choice(hermite_axis(count), hermite_axis(count + 1), self._excess(hermite_axis(count))))
             if found[-1].excess <= 1:
@@ -170,14 +181,23 @@ class _Trials:
                 break
         return found
 
+    def _is_level(self) -> bool:
+        middles = along_lines(self.corrections, self.spots, np.zeros(1))[:, :, 0]
+        between = np.vdot(np.abs(np.exp(middles + self.gaussian) - self.values), self.levers)
+        return (
+            between < LEVEL_WITHIN * self.goal.accuracy
+            and not is_lost(self.levels, middles + self.gaussian, self.goal).any()
+        )
+
     def _span(self, tops: Array) -> tuple[float, float]:
         """Where there is mass, or more than a Gaussian tail from there would have."""
         goal, levered = self.goal, tops + np.log1p(self.spots * self.spots)
         held = np.flatnonzero(levered >= min(goal.floor + TAIL_LEVER - BELOW_FLOOR - goal.reach, levered.max()))
         first, last = max(held[0] - 1, 0), min(held[-1] + 1, tops.size - 1)
         nearest = np.arange(tops.size).clip(first, last)
-        tail = tops[nearest] + self.gaussian - self.gaussian[nearest]
-        if (lost := np.flatnonzero((tops > ABOVE_DEPTH - goal.depth) & (tops > tail + LOST_BY / 2))).size:
+        tails = self.corrections[:, nearest, 0] + self.gaussian
+        above = (self.levels > ABOVE_DEPTH - goal.depth) & (self.levels > tails + LOST_BY / 2)
+        if (lost := np.flatnonzero(above.any(axis=0))).size:
             first, last = min(first, max(lost[0] - 1, 0)), max(last, min(lost[-1] + 1, tops.size - 1))
         return float(self.spots[first]), float(self.spots[last])
 

@@ -129,8 +129,8 @@ class Pushed(Linear):
             states, volumes = self.inverse(points - noise.mean)
             return sources[member].at(states) - volumes
 
-        own = attempt.aiming_at(attempt.goal.with_dear_nodes(MOST_UNDONE))
-        pushed = fit_pair(logs, mapping.gaussian(0.0), mapping.hints, space, own)
+        own = attempt.aiming_at(attempt.goal)
+        pushed = fit_pair(logs, mapping.gaussian(0.0), mapping.hints, space, own, dear=MOST_UNDONE)
         if abs(pushed[0].log_total) > LOST_BY_ACCURACY * attempt.goal.accuracy and not own.out_of_nodes:
             raise UnsuitedError  # f has a fold after all
         attempt.absorb(own)
@@ -147,9 +147,10 @@ class Summed(Known):
     def __init__(self, sums: BlobSums, mapping: Mapping, attempt: Attempt) -> None:
         sums.report_to(attempt)
         self.sums = sums
-        own = attempt.aiming_at(attempt.goal.with_dear_nodes(int(MOST_PAIRS / len(sums.blobs[0].points))))
-        super().__init__(fit_pair(sums.logs, sums.ahead, mapping.hints, mapping.step.space, own), attempt.goal)
-        attempt.absorb(own)
+        most = MOST_PAIRS / len(sums.blobs[0].points)
+        super().__init__(
+            fit_pair(sums.logs, sums.ahead, mapping.hints, mapping.step.space, attempt, dear=most), attempt.goal
+        )
 
     def draw(self, after: Array, rng: np.random.Generator) -> Array:
         return self.sums.draw(after, rng)
@@ -160,11 +161,9 @@ def predict(sources: CorrectedPair, step: GaussianStep, attempt: Attempt) -> Pre
     if additive and additive.matrix is not None:
         return Linear(sources, additive.matrix, additive.move(np.zeros(step.space.ndim)), step.noise, goal)
     mapping = Mapping(sources[0], hints_of(sources[0], sources[0].gaussian, goal), step, attempt)
-    sums = None if additive and step.noise.singular else BlobSums(sources, mapping, goal)
-    sums_pay = sums and sums.serves and (sums.count <= FEW_SOURCES or mapping.least_volume < SQUEEZED)
+    sums = BlobSums(sources, mapping, goal)
+    sums_pay = sums.serves and (sums.count <= FEW_SOURCES or mapping.least_volume < SQUEEZED)
     if additive and not sums_pay and mapping.least_volume > NEAR_FOLD:
         with suppress(UnsuitedError):
             return Pushed(sources, mapping, attempt)
-    if sums is None:
-        raise UnsuitedError
     return Summed(sums, mapping, attempt)

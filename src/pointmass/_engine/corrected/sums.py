@@ -14,9 +14,9 @@ import numpy as np
 from pointmass._engine.corrected.derivatives import gradients_at
 from pointmass._engine.corrected.fitting import CorrectedPair
 from pointmass._engine.corrected.mapping import SAMPLED, Mapping
-from pointmass._engine.goal import MAX_NODES, Attempt, Goal, UnsuitedError
+from pointmass._engine.goal import Attempt, Goal, UnsuitedError
 from pointmass._engine.lattices.frames import along_axes
-from pointmass._engine.predictions.resolving import WIDTHS_A_DOUBLING
+from pointmass._engine.predictions.resolving import SLIGHT_NOISE, WIDTHS_A_DOUBLING
 from pointmass._numerics.axes import OPEN, Axis
 from pointmass._numerics.corrected import Gaussian, even_axis, is_even, nodes_of
 from pointmass._numerics.lattice import THINNING
@@ -58,13 +58,14 @@ class BlobSums:
     def __init__(self, sources: CorrectedPair, mapping: Mapping, goal: Goal) -> None:
         self.sources, self.mapping, self.goal, fine = sources, mapping, goal, sources[0]
         self.ahead = mapping.gaussian(mapping.noises[:SAMPLED].mean(axis=0))
+        self.slight = SLIGHT_NOISE * self.ahead.factor @ self.ahead.factor.T  # so that a singular noise has a density
         self.noise_slopes = np.nan_to_num(gradients_at(mapping.covs, mapping.points, fine.gaussian))
         self.bending, turn = self._bending()
         self.frame = Gaussian(fine.gaussian.mean, fine.gaussian.factor @ turn)
         self.kernel_variances = 1 / (1 + self._steepest(turn) ** 2)
         own = np.array([min(axis.weights[0], goal.stride) if is_even(axis) else goal.stride for axis in fine.axes])
         self.density_cells, self.spans = along_axes(own, turn), self._spans()
-        self.relaxed, most = 1.0, BOX_A_SOURCE * MOST_SOURCES * max(goal.max_nodes / MAX_NODES[-1], 1)
+        self.relaxed, most = 1.0, goal.dear_nodes(BOX_A_SOURCE * MOST_SOURCES)
         while (count := math.prod(axis.nodes.size for axis in self._axes(0)[0])) > most:
             self.relaxed *= RELAXING
         self.count, self.serves = count, self.relaxed == 1
@@ -85,7 +86,7 @@ class BlobSums:
 
     def _steepest(self, turn: Array) -> Array:
         """The most of its own widths that the kernel moves or widens by, for one sd along each axis."""
-        whiteners = np.linalg.inv(np.linalg.cholesky(self.mapping.noises))
+        whiteners = np.linalg.inv(np.linalg.cholesky(self.mapping.noises + self.slight))
         moves = np.square(turn.T @ self.mapping.slopes @ whiteners.swapaxes(1, 2)).sum(axis=2)
         widenings = (
             whiteners[:, None] @ np.einsum("ab,nacd->nbcd", turn, self.noise_slopes) @ whiteners.swapaxes(1, 2)[:, None]
@@ -137,7 +138,7 @@ class BlobSums:
         moved = self.mapping.move((points[:, None] + offsets).reshape(-1, frame.ndim)).reshape(
             len(points), -1, frame.ndim
         )
-        noises = self.mapping.covs(points)
+        noises = self.mapping.covs(points) + self.slight
         if not (defined := np.isfinite(moved).all(axis=(1, 2)) & np.isfinite(noises).all(axis=(1, 2))).any():
             raise UnsuitedError
         middles, ahead, behind = np.split(moved[defined], [1, 1 + frame.ndim], axis=1)

@@ -76,7 +76,7 @@ class Summed(Prediction):
         if self.space.ndim > MOST_BANDS or (
             self.space.ndim > 2 and kernel.factors(located.sources, located.lattice) is None
         ):
-            self.budget = self.attempt.goal.with_dear_nodes(int(math.sqrt(MOST_PAIRS / kernel.pair_cost))).max_nodes
+            self.budget = min(self.budget, int(self.attempt.goal.dear_nodes(math.sqrt(MOST_PAIRS / kernel.pair_cost))))
         fine = self._refined()
         self.widened = kernel.gaussian and self._steepest(fine) > UNRESOLVED * self.attempt.goal.stride
         self.cloud = self._cloud(fine)
