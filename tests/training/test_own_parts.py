@@ -46,12 +46,15 @@ def anew(cli, forget):
     return lambda *words, **options: forget() or cli(*words, **options)
 
 
-def test_the_manuals_parts_work_in_every_command(project, anew, forget, monkeypatch, tmp_path_factory):
+def write_the_manuals_files():
     manual = (ROOT / "docs" / "extending.md").read_text()
     for name, text in re.findall(r"^```\w+\n# (\S+)\n(.*?)^```", manual, re.MULTILINE | re.DOTALL):
         Path(name).parent.mkdir(parents=True, exist_ok=True)
         Path(name).write_text(text)
 
+
+def test_the_manuals_parts_work_in_every_command(project, anew, forget, monkeypatch, tmp_path_factory):
+    write_the_manuals_files()
     with monkeypatch.context() as patch:
         patch.setattr(job, "log_model", lambda *arguments: 1 / 0)
         anew("train", *OWN, "tracking.register=mine", "hydra.run.dir=outputs/mine", fails=True)
@@ -94,6 +97,26 @@ def test_the_manuals_parts_work_in_every_command(project, anew, forget, monkeypa
     finally:
         mlflow.set_tracking_uri(None)
     np.testing.assert_allclose(loaded.predict(loaded.input_example)["values"][0], right)
+
+
+def test_a_study_finds_own_rules_by_name_and_within_a_model(project, anew):
+    write_the_manuals_files()
+    Path("conf/rules/broken.yaml").write_text("lost: {_target_: nowhere.Lost}")
+    Path("walk.yaml").write_text(
+        "prior: {mean: 0, covariance: 1}\ndynamics: {f: 1, noise: 1}\nmeasurement: {h: 1, noise: 1}"
+    )
+    anew("train", *OWN, "test.enabled=false", "tracking.register=mine")
+    study = ["compare", "system=file", "system.file=walk.yaml", "system.steps=3", "study.runs=2"]
+    rules = ("gregory", "models:/mine/1")
+    for rule in rules:
+        assert f"fixed {rule}" in anew(*study, f"estimator.rule={rule}")
+    assert "cannot import nowhere.Lost" in anew(*study, "estimator.rule=lost", fails=True)
+
+    Path("conf").rename("away")
+    assert "add --config-dir" in anew(*study, "estimator.rule=models:/mine/1", fails=True)
+    assert "gregory" not in sys.modules
+    for rule in rules:
+        assert f"fixed {rule}" in anew(*study, f"estimator.rule={rule}", "--config-dir", "away")
 
 
 PARTS = """

@@ -38,6 +38,13 @@ def user_config_folders(given: Sequence[Path] = ()) -> list[Path]:
     return [folder for folder in folders if folder.is_dir() and folder != config_folder()]
 
 
+def job_config_folders() -> list[Path]:
+    """The user's folders from which Hydra composed the running job, and ./conf."""
+    sources = HydraConfig.get().runtime.config_sources if HydraConfig.initialized() else []
+    folders = [Path(source.path) for source in sources if source.schema == "file"]
+    return user_config_folders([folder for folder in folders if folder.is_dir()])
+
+
 @contextmanager
 def as_current(config: DictConfig) -> Iterator[None]:
     """Lets `${hydra:…}` resolve, as it does within a job."""

@@ -24,9 +24,10 @@ from pointmass.learned.model import Model
 from pointmass.problems.systems import Trial
 from pointmass.simulation import simulate
 from pointmass.training.cache import cached
-from pointmass.training.configs import Config, build, config_folder
+from pointmass.training.configs import Config, build, config_folder, job_config_folders
 from pointmass.training.jobs.run_folder import RECORD, RESULTS, RunFolder
 from pointmass.training.jobs.tracked import TrackedJob
+from pointmass.training.own_parts import import_parts, import_rule, texts_in
 from pointmass.training.tracking.models import known_model
 from pointmass.training.tracking.saved_view import STUDY_VIEW_STATE, STUDY_VIEW_TAG
 from pointmass.training.tracking.store import Run, Store
@@ -115,9 +116,15 @@ class StudyJob(TrackedJob):
         with tempfile.TemporaryDirectory() as scratch:
             if is_model_uri(settings.get("rule")):
                 settings["rule"] = str(store.download_model(settings["rule"], Path(scratch)))
+            rule = settings.get("rule")
+            model = Model.load(Path(settings["rule"])) if names_a_model(rule) else None
+            if model is not None and model.task == "selection":
+                import_parts(model, texts_in(job_config_folders()), with_problem=False, can_import=False)
+            elif model is None and isinstance(rule, str) and rule != "auto":
+                import_rule(rule, job_config_folders())
             estimator = build("estimator", settings)
-            if names_a_model(settings.get("rule")):
-                model_id = known_model(store, run, Model.load(Path(settings["rule"])))
+            if model is not None:
+                model_id = known_model(store, run, model)
                 store.client.log_inputs(run.id, models=[LoggedModelInput(model_id)])
         if not callable(getattr(estimator, "run", None)):
             raise InputError(f"estimator: {type(estimator).__name__} needs a method run(trial, measurements, rng)")
