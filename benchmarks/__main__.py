@@ -68,8 +68,9 @@ def speed(pictures: Path, peer_python: str) -> dict[str, Table]:
                 print(" | ".join(row), flush=True)
                 rows.append(row)
     draw_curves(curves, 2, "seconds (labels: nodes, particles or tolerance)", pictures / "peers.png")
-    header = ["Work", "pointmass", "Beside", "Ratio", "Target", ""]
-    return {"speed": Table("Speed", header, rows, f"Measured on {hardware()}.", label_columns=3)}
+    header = ["Work", "pointmass", "Beside", "Ratio", "Target", "Verdict"]
+    note = f"Measured on {hardware()}."
+    return {"speed": Table("Speed", header, rows, note, label_columns=3, printed_columns=("Target", "Verdict"))}
 
 
 def accuracy(pictures: Path, earlier: Path | None) -> dict[str, Table]:

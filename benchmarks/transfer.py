@@ -115,7 +115,7 @@ def headline(earlier: Path | None = None) -> Table:
         "`auto`",
         "Within 5% of each rival",
     ]
-    return Table("Gain over midpoint", header, rows)
+    return Table("Gain over midpoint", header, rows, printed_columns=("Earlier model", "Within 5% of each rival"))
 
 
 def _under_wide_noise(family: Family) -> Family:
@@ -169,7 +169,9 @@ def by_family(count: int = 1500) -> Table:
         header,
         rows,
         f"In the median row, the bound is {np.median(ratios):.1f}× the error.",
-        3,
+        label_columns=3,
+        printed_columns=("Targets",),
+        printed_note="Targets: an error at most 5% above midpoint's, and coverage of 93% if trained, or else 85%.",
     )
 
 
@@ -194,6 +196,7 @@ def resolved_gaussian() -> Table:
         "L1 error on a well-resolved Gaussian",
         ["Grid", "Noise sd 2 cells", "0.5 cells", "0.05 cells", "Below 10⁻⁶"],
         rows,
+        printed_columns=("Below 10⁻⁶",),
     )
 
 

@@ -79,7 +79,7 @@ def tables() -> dict[str, Table]:
     midpoint, switch, auto = geometric_mean(every, 1).T
     goals = (geometric_mean(midpoint / auto) >= 5, geometric_mean(switch / auto) >= 1.5, all(auto <= BEHIND * midpoint))
     rows = [*(_row(name, errors) for name, errors in found.items()), ["All", "", "", "", *_gains(every)]]
-    rows.append(["Targets: 5, 1.5, none", "", "", "", *map(verdict, goals)])
+    targets = "Targets: a gain of 5 over midpoint, {}; of 1.5 over `switch`, {}; no system behind, {}."
     header = [
         "System",
         "Midpoint",
@@ -92,6 +92,8 @@ def tables() -> dict[str, Table]:
     note = "Errors are in 10⁻³ sd, at 16 / 30 / 60 nodes in 1-D and 16² / 25² / 41² in 2-D."
     columns = ["System", "`auto`: nodes", "time", "error", "Midpoint: nodes", "time", "error", "Nearer"]
     return {
-        "whole-filters": Table("Whole filters on fixed nodes", header, rows, note),
+        "whole-filters": Table(
+            "Whole filters on fixed nodes", header, rows, note, printed_note=targets.format(*map(verdict, goals))
+        ),
         "equal-time": Table("Midpoint with more nodes", columns, raced, "Processor time a step; errors in 10⁻³ sd."),
     }

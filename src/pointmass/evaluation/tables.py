@@ -3,6 +3,7 @@
 import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import compress
 
 from pointmass.evaluation.metrics import POPULATIONS, Metrics
 
@@ -21,6 +22,10 @@ class Table:
     rows: list[list[str]]
     note: str = ""
     label_columns: int = 1
+    printed_columns: tuple[str, ...] = ()
+    """The names of columns that only the terminal shows, such as a benchmark's targets."""
+    printed_note: str = ""
+    """What only the terminal shows after the note."""
 
     def show(self) -> None:
         from rich import box
@@ -37,12 +42,14 @@ class Table:
         if not console.is_terminal:
             console = Console(width=max(shutil.get_terminal_size().columns, 200))
         console.print(Text(f"\n{self.title}", style="bold"), table, sep="")
-        if self.note:
-            console.print(Text(self.note, style="dim"))
+        if note := f"{self.note} {self.printed_note}".strip():
+            console.print(Text(note, style="dim"))
 
     def markdown(self) -> str:
         rule = ["---" if index < self.label_columns else "---:" for index in range(len(self.header))]
-        return "\n".join(f"| {' | '.join(map(_markdown_cell, row))} |" for row in [self.header, rule, *self.rows])
+        kept = [name not in self.printed_columns for name in self.header]
+        lines = (map(_markdown_cell, compress(row, kept)) for row in [self.header, rule, *self.rows])
+        return "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
 
 
 def _markdown_cell(text: str) -> str:
