@@ -22,9 +22,17 @@ SMALL = ["data.samples=600", "test.samples=200", "trainer.max_epochs=1"]
 def shrunk(words):
     if words[0] == "ui":
         return [*words, "--port", "0"]
+    # Two settings make a sweep. Its repeats and further sizes run the same code.
+    words = [re.sub(r"^((?:seed|estimator\.nodes)=\d+),.*", r"\1", word) for word in words]
+    if words[0] == "compare":
+        return [*words, "study.runs=2", "system.steps=5"]
+    if words[0] == "evaluate":
+        return [*words, "test.samples=200"]
     if words[0] != "train" or "experiment=winner" in words:
         return words
     local = ["data.samples=100", "data.nodes=[20,20]", "data.calibration_samples=20", "test.samples=20"]
+    if "experiment=auto_filter" in words:
+        local = ["data.samples=120", "data.nodes=[16,16]", "test.samples=1"]
     words = [re.sub(r"trials=\d+", "trials=1", word) for word in words]
     return [*words, *SMALL, *(local if "auto" in " ".join(words) else [])]
 
