@@ -12,6 +12,7 @@ myst_heading_anchors = 3
 myst_enable_extensions = ["dollarmath"]
 # Browsers draw MathML themselves. Sphinx's default, MathJax, would be fetched from another host.
 html_math_renderer = "mathml"
+html_static_path, html_css_files = ["static"], ["formulas.css"]
 autodoc_member_order, autodoc_typehints = "bysource", "none"
 # The usual styles cannot give several names one entry.
 napoleon_use_param, napoleon_use_rtype, napoleon_custom_sections = False, False, [("Attributes", "params_style")]
