@@ -33,7 +33,8 @@ def shrunk(words):
     local = ["data.samples=100", "data.nodes=[20,20]", "data.calibration_samples=20", "test.samples=20"]
     if "experiment=auto_filter" in words:
         local = ["data.samples=120", "data.nodes=[16,16]", "test.samples=1"]
-    words = [re.sub(r"trials=\d+", "trials=1", word) for word in words]
+    if any(word.startswith("search=") for word in words):
+        words = [*(word for word in words if not word.startswith("search.trials=")), "search.trials=1"]
     return [*words, *SMALL, *(local if "auto" in " ".join(words) else [])]
 
 
