@@ -15,11 +15,13 @@ from benchmarks import (
     families,
     filters,
     fits,
+    high_dimensions,
     invariants,
     large_grids,
     loops,
     one_step,
     pipeline,
+    regimes,
     robot,
     scaling,
     spikes,
@@ -33,7 +35,7 @@ from pointmass._runtime.compute import thread_count
 from pointmass._storage.atomic import write_text
 from pointmass.evaluation.tables import Table
 
-PARTS = ("speed", "cost", "transfer", "control", "invariants", "fits")
+PARTS = ("speed", "cost", "transfer", "control", "invariants", "fits", "dimensions", "regimes")
 
 
 def hardware() -> str:
@@ -106,6 +108,8 @@ def main() -> None:
         "transfer": lambda: accuracy(pictures, options.earlier),
         "control": lambda: control(pictures),
         "fits": lambda: fits.tables(options.particles_python),
+        "dimensions": high_dimensions.tables,
+        "regimes": lambda: {"regimes": regimes.table()},
     }
     for part in [options.only] if options.only else PARTS:
         report(parts[part](), options.docs)

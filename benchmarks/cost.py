@@ -19,8 +19,8 @@ from benchmarks.catalogue.sensors import JUMPS
 from pointmass import GridWarning, Measurement, run_filter, smooth
 from pointmass.evaluation.tables import Table
 
-# Seeds 0, 1 and 7 served to design the engine.
-REPORTED_SEED, TOLERANCE, PATHS = 8, 1e-3, 20
+# Seeds 0, 1, 7 and 8 served to design the engine.
+REPORTED_SEED, TOLERANCE, PATHS = 9, 1e-3, 20
 # By dimension: the steps of a series, and how often each kind of motion comes.
 STEPS, ROUNDS = {1: 1000, 2: 300}, {1: 2, 2: 1}
 # Jumps and clutter can take both sides so long that each comes once, in 1-D, with a shorter series and no options.
@@ -176,7 +176,7 @@ def table() -> Table:
             raced = [one for one in results if one.ndim == ndim and one.rival.met and work in one.ratios]
             ratios, slack = np.array([one.ratios[work] for one in raced]), 1 if work in ("run_filter", "smooth") else 2
             label = f"`{work}`" if slack == 1 else f"`smooth` with `{work}`"
-            figures = [f"{value:.2g}×" for value in (ratios.min(), np.median(ratios), ratios.max())]
+            figures = [f"{float(f'{value:.2g}'):,g}×" for value in (ratios.min(), np.median(ratios), ratios.max())]
             rows.append([f"{ndim}-D, {label}", raced[ratios.argmax()].name[4:], str(len(raced)), *figures])
             above = np.sum(ratios > slack * worst)
             print(f"{rows[-1][0]}: the target is a median of {slack * median}×; {above} are above {slack * worst}×")

@@ -193,7 +193,7 @@ def random_products() -> Table:
     header = [
         "Systems",
         "Runs",
-        "Met",
+        "Within the tolerance",
         "Warned",
         "Median error",
         "Worst without a warning",

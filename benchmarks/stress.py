@@ -94,7 +94,7 @@ def table(smoothed: bool = False) -> Table:
     header = [
         "Systems",
         "Runs",
-        "Met",
+        "Within the tolerance",
         "Worst error without a warning",
         "Missed, and warned",
         "Warned needlessly",
