@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pointmass._engine.operators.base import Operator
-from pointmass._runtime.compute import TINY, Array, compiled_inner_reordering, compiled_reordering
+from pointmass._runtime.compute import TINY, Array, compiled_inner_reordering, compiled_late, compiled_reordering
 from pointmass._runtime.vector_math import log_of_mass, quick_exp
 
 
@@ -67,7 +67,7 @@ def smoother_pass(operators: Sequence[Operator], masses: Array, predicted: Array
     return smoothed / np.maximum(smoothed.sum(axis=1, keepdims=True), TINY)
 
 
-@compiled_reordering
+@compiled_late
 def later_gains(smoothed: Array, predicted: Array) -> Array:
     gains = np.empty(smoothed.size)
     for node in range(smoothed.size):

@@ -13,7 +13,7 @@ from pointmass._inputs.timeline import Timeline
 from pointmass._numerics.space import Space
 from pointmass._numerics.transitions import AnyTransition, DiffusionTransition, LinearTransition
 from pointmass._runtime.clock import duration_of, elapsed
-from pointmass._runtime.compute import Array, compiled
+from pointmass._runtime.compute import Array, compiled_late
 from pointmass._runtime.lazy import lazy
 from pointmass.dynamics import Dynamics
 from pointmass.errors import InputError
@@ -196,7 +196,7 @@ class Incoming(Steps):
             self.few_intervals = len(self.intervals) <= FEW_INTERVALS
 
 
-@compiled
+@compiled_late
 def _iterated(matrix: Array, start: Array, offsets: Array) -> Array:
     """x ← matrix · x + offset, for each row of `offsets`, which it overwrites."""
     for step in range(len(offsets)):

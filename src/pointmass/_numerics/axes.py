@@ -7,7 +7,13 @@ import math
 
 import numpy as np
 
-from pointmass._runtime.compute import EPSILON, TINY, Array, compiled, compiled_inner
+from pointmass._runtime.compute import (
+    EPSILON,
+    TINY,
+    Array,
+    compiled_inner_exact,
+    compiled_late,
+)
 
 Limits = tuple[float, float]
 OPEN: Limits = (-math.inf, math.inf)
@@ -81,7 +87,7 @@ class Axis:
         return Axis(nodes, weights, knots, (low, high), self.period * abs(factor))
 
 
-@compiled_inner
+@compiled_inner_exact
 def _spacing(x: float, intervals: Array, floor: float, ceiling: float, growth: float, widest: float) -> float:
     step = widest
     for index in range(len(intervals)):
@@ -93,7 +99,7 @@ def _spacing(x: float, intervals: Array, floor: float, ceiling: float, growth: f
     return max(step, 2 * EPSILON * abs(x), TINY)
 
 
-@compiled
+@compiled_late
 def _march(intervals: Array, low: float, high: float, floor: float, ceiling: float, growth: float, most: int) -> Array:
     """Knots from `low` to `high` by the midpoint method, and `PADDING` more at each end."""
     knots, widest = np.empty(most + 2 * PADDING), (high - low) / (LEAST_NODES - 1)
@@ -112,7 +118,7 @@ def _march(intervals: Array, low: float, high: float, floor: float, ceiling: flo
     return knots[: index + 1].copy()
 
 
-@compiled
+@compiled_late
 def _blurred(
     knots: Array, first: float, stride: float, count: int, floor: float, ceiling: float
 ) -> tuple[Array, Array]:
@@ -125,7 +131,8 @@ def _blurred(
         if offset != known:
             known = offset
             for tap in range(bells.size):
-                bells[tap] = math.exp(-0.5 * ((tap - PADDING - offset) / BLUR) ** 2)
+                whitened = (tap - PADDING - offset) / BLUR
+                bells[tap] = math.exp(-0.5 * whitened * whitened)
         total, mean, slope, drift = 0.0, 0.0, 0.0, 0.0
         for tap in range(bells.size):
             distance, lever = knots[middle + tap - PADDING] - knots[middle], tap - PADDING - offset
@@ -134,7 +141,7 @@ def _blurred(
             slope += bells[tap] * distance * lever
             drift += bells[tap] * lever
         nodes[node] = knots[middle] + mean / total
-        weights[node] = (slope - mean * drift / total) / (total * BLUR**2) * stride
+        weights[node] = (slope - mean * drift / total) / (total * (BLUR * BLUR)) * stride
     # The end nodes stand for all that lies between them and a limit that they crowd towards.
     for end, gap in ((0, nodes[0] - floor), (count - 1, ceiling - nodes[count - 1])):
         if 0 < gap < NEXT_TO_LIMIT * weights[end]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pointmass._runtime.compute import Array, compiled
+from pointmass._runtime.compute import Array, compiled, compiled_late
 from pointmass._runtime.vector_math import log_of_mass, quick_exp
 
 # An outlier counts as at most this many widths, so that its square is still finite.
@@ -43,7 +43,7 @@ def _flat(kernel: Callable[..., Array], parameters: tuple[Any, ...], x: Array) -
     return kernel(np.asarray(x, float).ravel(), *parameters).reshape(np.shape(x))
 
 
-@compiled
+@compiled_late
 def normal(x: Array, mean: float, sd: float, height: float) -> Array:
     logs, scale = np.empty(x.size), 1 / sd
     for index in range(x.size):

@@ -10,7 +10,7 @@ from pointmass._numerics.axes import Axis
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.log_interpolation import interpolate, resample_lines
 from pointmass._numerics.space import Space
-from pointmass._runtime.compute import Array, compiled, compiled_inner, in_blocks
+from pointmass._runtime.compute import Array, compiled_inner_exact, compiled_late, in_blocks
 from pointmass._runtime.lazy import lazy
 from pointmass.density import circular_moments
 from pointmass.grid import lines, with_length
@@ -115,7 +115,7 @@ class LogDensity:
         return LogDensity(lattice, values.ravel())
 
 
-@compiled_inner
+@compiled_inner_exact
 def advance(index: Array, counts: Array) -> None:
     """Moves a multi-index to the next node in C order."""
     axis = counts.size - 1
@@ -126,7 +126,7 @@ def advance(index: Array, counts: Array) -> None:
         index[axis] += 1
 
 
-@compiled
+@compiled_late
 def _moments(logs: Array, nodes: Array, weights: Array, counts: Array) -> tuple[float, Array, Array, Array, Array]:
     """The log of the integral, each node's share as a logarithm and plain, and the mean and covariance of u."""
     ndim = counts.size

@@ -4,18 +4,18 @@ import math
 
 import numpy as np
 
-from pointmass._runtime.compute import Array, compiled, compiled_inner
+from pointmass._runtime.compute import Array, compiled, compiled_inner, compiled_inner_exact, compiled_late
 
 STENCIL = 6
 
 
-@compiled_inner
+@compiled_inner_exact
 def node_at(nodes: Array, count: int, period: float, index: int) -> float:
     """The position of any index: on a ring, they go on round it."""
     return nodes[index] if 0 <= index < count else nodes[index % count] + period * (index // count)
 
 
-@compiled_inner
+@compiled_inner_exact
 def cell_of(nodes: Array, count: int, x: float) -> int:
     """The last node at or below x, or −1."""
     low, high = -1, count
@@ -31,7 +31,7 @@ def second_difference(x0: float, x1: float, x2: float, y0: float, y1: float, y2:
     return ((y2 - y1) / (x2 - x1) - (y1 - y0) / (x1 - x0)) / (x2 - x0)
 
 
-@compiled_inner
+@compiled_inner_exact
 def agreed_bend(left: float, right: float) -> float:
     """What the curvatures at a cell's two ends agree on. One that is not finite has no say."""
     if not math.isfinite(left):
@@ -182,7 +182,7 @@ def interpolate(
     return result
 
 
-@compiled_inner
+@compiled_inner_exact
 def fit_pieces(
     logs: Array, nodes: Array, floor: float, ceiling: float, rim: float, reach: float, pieces: Array, table: Array
 ) -> None:
@@ -210,10 +210,10 @@ def fit_pieces(
         for order in range(STENCIL - 1):
             piece[2 + order] = nodes[min(start + order, count - 1)]
         before = table[2, cell - 1] if cell > 0 else np.nan
-        bend, squared = agreed_bend(before, table[2, cell] if cell + 2 < count else np.nan), (right - left) ** 2
+        after = table[2, cell] if cell + 2 < count else np.nan
+        bend, squared = agreed_bend(before, after), (right - left) * (right - left)
         parabola = (logs[cell] + logs[cell + 1]) / 2 - bend * squared / 4
         deviation, step = abs(piece_value(piece, middle) - parabola), abs(logs[cell + 1] - logs[cell])
-        after = table[2, cell] if cell + 2 < count else np.nan
         rough = (
             abs(before - after) * squared > 0.5 + 0.01 * abs(bend) * squared
             or deviation > 0.1 + 0.001 * abs(bend) * squared
@@ -238,7 +238,7 @@ def fit_pieces(
         rise = outward * slope + bend * width
         if rim == np.inf:
             length = min(length, 3 * width, 6 / max(rise, 1e-300))
-        elif rise > 0 and (bend == 0 or logs[end] - rise**2 / (4 * bend) > rim):
+        elif rise > 0 and (bend == 0 or logs[end] - rise * rise / (4 * bend) > rim):
             length = min(length, max(rim - logs[end], 0.0) / rise)
         if not math.isfinite(logs[end] + rise):
             length = 0.0
@@ -247,13 +247,13 @@ def fit_pieces(
         _set_parabola(piece, nodes[end], nodes[inner], logs[end], slope, bend)
 
 
-@compiled_inner
+@compiled_inner_exact
 def _set_parabola(piece: Array, first: float, second: float, value: float, slope: float, bend: float) -> None:
     piece[2], piece[3], piece[7], piece[8], piece[9] = first, second, value, slope, bend
     piece[4] = piece[5] = piece[6] = piece[10] = piece[11] = piece[12] = 0.0
 
 
-@compiled_inner
+@compiled_inner_exact
 def piece_value(piece: Array, x: float) -> float:
     value = piece[11] + (x - piece[6]) * piece[12]
     value = piece[10] + (x - piece[5]) * value
@@ -262,7 +262,7 @@ def piece_value(piece: Array, x: float) -> float:
     return piece[7] + (x - piece[2]) * value
 
 
-@compiled
+@compiled_late
 def resample_lines(values: Array, nodes: Array, floor: float, ceiling: float, targets: Array) -> Array:
     """Logs (before, nodes, after) at other ascending positions along their middle axis."""
     before, count, after = values.shape

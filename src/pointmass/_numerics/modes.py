@@ -6,7 +6,7 @@ import numpy as np
 
 from pointmass._numerics.densities import Densities
 from pointmass._numerics.log_interpolation import node_at
-from pointmass._runtime.compute import Array, compiled, compiled_inner
+from pointmass._runtime.compute import Array, compiled_inner_exact, compiled_late
 
 # Along each axis the log-density is the polynomial through this many nodes round the highest.
 TAPS = 5
@@ -25,7 +25,7 @@ def modes(densities: Densities) -> Array:
     return lattice.space.principal(found if densities.origins is None else found + densities.origins)
 
 
-@compiled_inner
+@compiled_inner_exact
 def _fit(
     logs: Array, top: int, stride: int, line: Array, count: int, period: float, spots: Array, terms: Array
 ) -> bool:
@@ -44,7 +44,7 @@ def _fit(
     return math.isfinite(terms[taps - 1])
 
 
-@compiled_inner
+@compiled_inner_exact
 def _derivatives(spots: Array, terms: Array, x: float) -> tuple[float, float]:
     value, slope, bend = terms[TAPS - 1], 0.0, 0.0
     for tap in range(TAPS - 2, -1, -1):
@@ -54,7 +54,7 @@ def _derivatives(spots: Array, terms: Array, x: float) -> tuple[float, float]:
     return slope, bend
 
 
-@compiled_inner
+@compiled_inner_exact
 def _mixed(logs: Array, top: int, neighbours: Array, widths: Array, first: int, second: int) -> float:
     """The second derivative across two axes."""
     total = 0.0
@@ -65,7 +65,7 @@ def _mixed(logs: Array, top: int, neighbours: Array, widths: Array, first: int, 
     return total / (widths[first] * widths[second]) if math.isfinite(total) else 0.0
 
 
-@compiled
+@compiled_late
 def _climb(logs: Array, tops: Array, nodes: Array, counts: Array, periods: Array) -> Array:
     ndim = counts.size
     result, moves, widths, free = np.empty((len(logs), ndim)), np.zeros(ndim), np.ones(ndim), np.zeros(ndim, np.bool_)

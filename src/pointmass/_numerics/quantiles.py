@@ -9,7 +9,7 @@ from pointmass._numerics.corrected import Corrected
 from pointmass._numerics.corrected_quantiles import corrected_quantiles
 from pointmass._numerics.densities import Densities
 from pointmass._numerics.log_interpolation import STENCIL, cell_of, fit_pieces, piece_value
-from pointmass._runtime.compute import TINY, Array, compiled, compiled_inner
+from pointmass._runtime.compute import TINY, Array, compiled_inner_exact, compiled_late
 
 # Three Gauss–Legendre points integrate a Gaussian over a cell of one sd to 3e-6.
 _RULE = np.polynomial.legendre.leggauss(3)
@@ -77,7 +77,7 @@ def _opened(ring: Axis, masses: Array, means: Array) -> tuple[Array, Array, Arra
     return np.take_along_axis(masses, (firsts[:, None, None] + ranks) % count, 2), step * ranks, limits, zeros
 
 
-@compiled_inner
+@compiled_inner_exact
 def _integral(piece: Array, upto: float) -> float:
     """Of the exponential of a piece, from its left end."""
     width, total = min(upto, piece[1]) - piece[0], 0.0
@@ -88,7 +88,7 @@ def _integral(piece: Array, upto: float) -> float:
     return total * width
 
 
-@compiled_inner
+@compiled_inner_exact
 def _window(masses: Array, least: float) -> tuple[int, int]:
     """The nodes that count, and enough beyond them to interpolate."""
     first, last = masses.size, -1
@@ -98,7 +98,7 @@ def _window(masses: Array, least: float) -> tuple[int, int]:
     return (max(first - 2, 0), min(last + 3, masses.size)) if last >= 0 else (0, 0)
 
 
-@compiled_inner
+@compiled_inner_exact
 def _tabulate(
     masses: Array, nodes: Array, weights: Array, limits: Array, pieces: Array, sums: Array, scratch: Array
 ) -> None:
@@ -113,7 +113,7 @@ def _tabulate(
         sums[piece + 1] = sums[piece] + _integral(pieces[piece], np.inf)
 
 
-@compiled_inner
+@compiled_inner_exact
 def _below(
     x: float, slope: float, offsets: Array, nodes: Array, lines: tuple[Array, Array, Array]
 ) -> tuple[float, float]:
@@ -132,7 +132,7 @@ def _below(
     return mass, density / abs(slope)
 
 
-@compiled_inner
+@compiled_inner_exact
 def _root(
     wanted: float,
     whole: float,
@@ -155,7 +155,7 @@ def _root(
     return x
 
 
-@compiled
+@compiled_late
 def _quantiles(
     masses: Array, nodes: Array, weights: Array, limits: Array, offsets: Array, slope: float, levels: Array
 ) -> Array:

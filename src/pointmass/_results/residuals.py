@@ -18,7 +18,7 @@ from pointmass._numerics.log_density import LogDensity
 from pointmass._numerics.log_interpolation import cell_of
 from pointmass._numerics.noise import GaussianNoise, IndependentNoise
 from pointmass._numerics.space import as_periods, wrapped
-from pointmass._runtime.compute import TINY, Array, compiled, compiled_inner
+from pointmass._runtime.compute import TINY, Array, compiled_inner_exact, compiled_late
 from pointmass._runtime.user_functions import where_defined
 from pointmass.grid import with_length
 from pointmass.likelihoods import Measurement
@@ -205,7 +205,7 @@ def _subdivided(axis: Axis, splits: int) -> Axis:
     return Axis((ends[1:] + ends[:-1]) / 2, np.diff(ends), None, axis.limits)
 
 
-@compiled_inner
+@compiled_inner_exact
 def _mixture(x: float, atoms: Array, masses: Array, spots: Array, table: Array) -> tuple[float, float]:
     """The distribution function and the density of atoms plus noise."""
     below, density = 0.0, 0.0
@@ -217,7 +217,7 @@ def _mixture(x: float, atoms: Array, masses: Array, spots: Array, table: Array) 
     return below, density
 
 
-@compiled
+@compiled_late
 def _quantiles(atoms: Array, masses: Array, spots: Array, table: Array, levels: Array) -> Array:
     """(T, levels), by Newton's method with bisection. Each step starts from the last one's quantile, moved with the
     mean."""
@@ -228,7 +228,7 @@ def _quantiles(atoms: Array, masses: Array, spots: Array, table: Array, levels: 
     for step in range(len(masses)):
         count, mean, lowest, highest, own = 0, 0.0, np.inf, -np.inf, atoms[min(step, len(atoms) - 1)]
         for atom in range(own.size):
-            if masses[step, atom] > least * ROOT_ACCURACY**2:
+            if masses[step, atom] > least * (ROOT_ACCURACY * ROOT_ACCURACY):
                 held[0, count], held[1, count], count = own[atom], masses[step, atom], count + 1
                 mean, lowest, highest = (
                     mean + masses[step, atom] * own[atom],

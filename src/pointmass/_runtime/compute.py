@@ -8,10 +8,9 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
 from numpy.typing import NDArray
 
-from pointmass._runtime.kernel_cache import cached
+from pointmass._runtime import kernels
 
 Array = NDArray[Any]
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
@@ -24,20 +23,38 @@ THREADED_WORK = 5e6
 REORDERING = frozenset({"reassoc", "contract", "nsz", "arcp"})
 
 
+def _kernel(kind: type[kernels.Kernel], function: Kernel, **options: Any) -> Kernel:
+    return function if numba.config.DISABLE_JIT else cast(Kernel, kind(function, **options))
+
+
 def compiled(function: Kernel) -> Kernel:
     """Compile with Numba, cached on disk. The kernel releases the GIL, so plain threads run it in parallel."""
-    return cast(Kernel, cached(numba.njit(nogil=True, error_model="numpy")(function)))
+    return _kernel(kernels.Kernel, function)
 
 
 def compiled_reordering(function: Kernel) -> Kernel:
     """As `compiled`, but sums may be reordered, which lets the compiler vectorise them."""
-    return cast(Kernel, cached(numba.njit(nogil=True, error_model="numpy", fastmath=set(REORDERING))(function)))
+    return _kernel(kernels.Kernel, function, fastmath=set(REORDERING))
+
+
+def compiled_late(function: Kernel) -> Kernel:
+    """As `compiled`, but interpreted for as long as that is cheaper than compiling.
+
+    Python must get the same bits from it. So its helpers are `compiled_inner_exact`, and it has no `**`, which Python
+    rounds in another way than a product. A call that Python gives up is made again, so that must do no harm.
+    """
+    return _kernel(kernels.LateKernel, function, fastmath=False)
 
 
 def compiled_inner(function: Kernel, freedoms: frozenset[str] = frozenset({"contract"})) -> Kernel:
     """For a helper of kernels that allocates nothing. It counts no references, which would cost more than its work."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "fastmath": set(freedoms)}
     return cast(Kernel, numba.njit(_nrt=False, error_model="numpy", **options)(function))
+
+
+def compiled_inner_exact(function: Kernel) -> Kernel:
+    """Rounds after each operation, as Python does."""
+    return compiled_inner(function, frozenset())
 
 
 def compiled_inner_reordering(function: Kernel) -> Kernel:
@@ -60,28 +77,6 @@ def total(values: Array) -> float:
     for value in values.flat:
         result += value
     return result
-
-
-class _FirstUseNotice(event.Listener):
-    """Tells a person at a terminal why the first call is slow. Loading from the cache does not trigger it."""
-
-    shown = False
-
-    def on_start(self, happening: Any) -> None:
-        if not self.shown and happening.data["dispatcher"].py_func.__module__.startswith("pointmass."):
-            self.shown = True
-            if sys.stderr and sys.stderr.isatty():
-                kept = happening.data["dispatcher"].stats.cache_path
-                advice = (
-                    "they are kept for next time" if kept else "set NUMBA_CACHE_DIR to a writable folder to keep them"
-                )
-                print(f"pointmass: compiling kernels, which can take a minute; {advice}", file=sys.stderr)
-
-    def on_end(self, happening: Any) -> None:
-        """Nothing to add."""
-
-
-event.register("numba:compile", _FirstUseNotice())
 
 
 def thread_count() -> int:

@@ -35,8 +35,29 @@ class _SourceKeyed(FunctionCache):
         with suppress(OSError):
             super().save_overload(signature, data)
 
+    def holds_code(self) -> bool:
+        with suppress(Exception):
+            return bool(self._cache_file._load_index())
+        return False
 
-def cached(kernel: Any) -> Any:
-    with suppress(RuntimeError, AttributeError):  # no folder is writable, or Numba is switched off
-        kernel._cache = _SourceKeyed(kernel.py_func)
-    return kernel
+    def seconds_interpreted(self) -> float:
+        """By earlier processes, in place of compiling."""
+        with suppress(OSError, ValueError):
+            stamp, seconds = self._tally().read_text().split()
+            return float(seconds) if stamp == source_hash() else 0.0
+        return 0.0
+
+    def add_seconds_interpreted(self, seconds: float) -> None:
+        text = f"{source_hash()} {self.seconds_interpreted() + seconds}"
+        with suppress(OSError), self._cache_file._open_for_write(str(self._tally())) as file:
+            file.write(text.encode())
+
+    def _tally(self) -> Path:
+        return Path(self._cache_file._index_path).with_suffix(".seconds")
+
+
+def open_cache(function: Any) -> _SourceKeyed | None:
+    """None if no folder is writable."""
+    with suppress(RuntimeError):
+        return _SourceKeyed(function)
+    return None

@@ -11,8 +11,12 @@ import numpy as np
 from pointmass._numerics.densities import Densities
 from pointmass._numerics.lattice import Lattice, once_a_lattice
 from pointmass._numerics.log_interpolation import agreed_bend, node_at
-from pointmass._runtime.compute import Array, compiled, compiled_inner, compiled_inner_reordering
-from pointmass._runtime.vector_math import quick_exp
+from pointmass._runtime.compute import (
+    Array,
+    compiled_inner_exact,
+    compiled_inner_reordering,
+    compiled_late,
+)
 
 # Seven values give the error of the quintic that interpolates the log-density. Four give its two curvatures.
 TAPS = 7
@@ -73,7 +77,7 @@ def _stencils(lattice: Lattice) -> tuple[Array, Array, Array, Array]:
     return counts, periods, *_lay_stencils(nodes, counts, periods)
 
 
-@compiled_inner
+@compiled_inner_exact
 def _weigh_stencil(spots: Array, own: int, quintic: int, weights: Array) -> None:
     """For nodes at `spots`, where the cell runs from `own` at 0 to the next at 1 and the quintic starts at
     `quintic`."""
@@ -95,7 +99,7 @@ def _weigh_stencil(spots: Array, own: int, quintic: int, weights: Array) -> None
                 )
 
 
-@compiled
+@compiled_late
 def _lay_stencils(nodes: Array, counts: Array, periods: Array) -> tuple[Array, Array]:
     """For each cell: the weights, and the offsets of its stencil in a flat table with its own place among them."""
     weights = np.zeros((counts.size, nodes.shape[1], TAP_WEIGHTS))
@@ -115,13 +119,13 @@ def _lay_stencils(nodes: Array, counts: Array, periods: Array) -> tuple[Array, A
     return weights, offsets
 
 
-@compiled_inner
+@compiled_inner_exact
 def _vertex_gain(bend: float, step: float) -> float:
     """How far a parabola rises within a cell above the higher of its ends."""
-    return (bend / 2 - step) ** 2 / (2 * bend) if step < bend / 2 else 0.0
+    return (bend / 2 - step) * (bend / 2 - step) / (2 * bend) if step < bend / 2 else 0.0
 
 
-@compiled_inner
+@compiled_inner_exact
 def _shape(values: Array, own: int, weights: Array) -> tuple[float, float, float, float]:
     """Of one cell on one line: its curvature, the quintic's error, and its sure and its possible rise between nodes."""
     error, rises, before, after = weights[ERROR] * values[0], 0, 0.0, 0.0
@@ -145,7 +149,7 @@ def _shape(values: Array, own: int, weights: Array) -> tuple[float, float, float
     return (agreed + most) / 2, min(error, 1.0), _vertex_gain(agreed, step), possible
 
 
-@compiled_inner
+@compiled_inner_exact
 def _measure_slab(
     rows: tuple[Array, Array, Array],
     lines: tuple[range, range],
@@ -175,9 +179,9 @@ def _measure_slab(
             hidden = max(hidden, highest - max(level, floor))
             bend = max(bend, curvature) if level > floor else bend
             if error > NO_ERROR and level + reach > 2 * floor:
-                summed += error * quick_exp(level)
+                summed += error * math.exp(level)
                 if reach > 0 and error > deep:
-                    deep = max(deep, error * quick_exp(min(level + reach, peaks[0], peaks[1] + log_weights[left])))
+                    deep = max(deep, error * math.exp(min(level + reach, peaks[0], peaks[1] + log_weights[left])))
     return top, bend, summed, deep, hidden
 
 
@@ -197,7 +201,7 @@ def _highest(values: Array, count: int, after: int, tops: Array) -> None:
             tops[node] = top
 
 
-@compiled_inner
+@compiled_inner_exact
 def _measure_axis(
     rows: tuple[Array, Array, Array],
     shape: tuple[int, int, bool],
@@ -227,7 +231,7 @@ def _measure_axis(
         faces[0, inward], faces[1, inward] = highest[inward], highest[count - 1 - inward]
 
 
-@compiled
+@compiled_late
 def _measure(
     levels: Array,
     ceilings: Array,

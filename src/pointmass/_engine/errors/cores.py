@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pointmass._numerics.densities import Densities
-from pointmass._runtime.compute import Array, compiled
+from pointmass._runtime.compute import Array, compiled_late
 
 
 class Cores(NamedTuple):
@@ -36,7 +36,7 @@ def measure_cores(densities: Densities) -> Cores:
     return Cores(medians, widths, means, variances, tables[4:].transpose(1, 2, 0))
 
 
-@compiled
+@compiled_late
 def _measure(marginals: Array, nodes: Array, weights: Array, axis: int, tables: Array) -> None:
     for step in range(len(marginals)):
         masses, below, lower, middle, upper = marginals[step], 0.0, 0, 0, 0
@@ -46,10 +46,11 @@ def _measure(marginals: Array, nodes: Array, weights: Array, axis: int, tables: 
             below += masses[node]
         shift, square = 0.0, 0.0
         for node in range(nodes.size):
-            shift += masses[node] * (nodes[node] - nodes[middle])
-            square += masses[node] * (nodes[node] - nodes[middle]) ** 2
+            offset = nodes[node] - nodes[middle]
+            shift += masses[node] * offset
+            square += masses[node] * (offset * offset)
         tables[0, step, axis] = nodes[middle]
         tables[1, step, axis] = (nodes[upper] - nodes[lower] + weights[middle]) / 2
         tables[2, step, axis] = nodes[middle] + shift
-        tables[3, step, axis] = max(square - shift**2, 0.0) + weights[middle] ** 2 / 4
+        tables[3, step, axis] = max(square - shift * shift, 0.0) + weights[middle] * weights[middle] / 4
         tables[4, step, axis], tables[5, step, axis] = masses[0], masses[-1]

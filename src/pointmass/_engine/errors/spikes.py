@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pointmass._runtime.compute import Array, compiled
+from pointmass._runtime.compute import Array, compiled_late
 
 # Nodes look smooth if their fourth differences are below this, which is about where `cells` starts to refine.
 SMOOTH = 0.05
@@ -30,7 +30,7 @@ def revealing_spacing(logs: Array) -> float:
     return _revealing(np.where(logs > -np.inf, logs, top - ZERO)) if math.isfinite(top) else math.inf
 
 
-@compiled
+@compiled_late
 def _revealing(logs: Array) -> float:
     values, least = np.empty(OFFSETS.size), np.inf
     for middle in range(1, logs.size - 1):

@@ -12,7 +12,7 @@ import numpy as np
 
 from pointmass._engine.goal import for_dimension
 from pointmass._numerics.lattice import Lattice
-from pointmass._runtime.compute import Array, compiled, compiled_inner
+from pointmass._runtime.compute import Array, compiled_inner_exact, compiled_late
 
 # Data from the model lands d/2 nats below the prediction's peak on average. The sums allow three times that, and a
 # little more, so that they drift to zero.
@@ -115,7 +115,7 @@ def cumulative(start: Array | float, gains: Array) -> Array:
     return sums - np.minimum(np.minimum.accumulate(sums, axis=0), 0.0)
 
 
-@compiled_inner
+@compiled_inner_exact
 def _find_ends(points: Array, logs: Array, lowest: float, ends: Array) -> None:
     """For each axis of the state and each side, the farthest node above `lowest`; of several, the highest."""
     for axis in range(len(points)):
@@ -130,7 +130,7 @@ def _find_ends(points: Array, logs: Array, lowest: float, ends: Array) -> None:
         ends[2 * axis], ends[2 * axis + 1] = low, high
 
 
-@compiled
+@compiled_late
 def _at_ends(
     points: Array, predicted: Array, tops: Array, likelihood: Array, evidence: Array, depth: float, gains: Array
 ) -> None:
@@ -146,7 +146,7 @@ def _at_ends(
             gains[step, face] = likelihood[step, ends[face]] - evidence[step] if cut else -np.inf
 
 
-@compiled_inner
+@compiled_inner_exact
 def _dented(values: Array, line: Array, count: int, after: int) -> bool:
     dents = 0
     for block in range(0, values.size, after * count):
@@ -162,7 +162,7 @@ def _dented(values: Array, line: Array, count: int, after: int) -> bool:
     return False
 
 
-@compiled_inner
+@compiled_inner_exact
 def _dent(lower: float, middle: float, upper: float, line: Array, index: int) -> bool:
     left, right = line[index + 1] - line[index], line[index + 2] - line[index + 1]
     sag = (lower - middle) * right + (upper - middle) * left
@@ -174,7 +174,7 @@ def is_concave(lattice: Lattice, likelihood: Array) -> Array:
     return _concave(likelihood, lattice.packed[0], lattice.packed[2])
 
 
-@compiled
+@compiled_late
 def _concave(likelihood: Array, nodes: Array, counts: Array) -> Array:
     concave = np.ones(len(likelihood), np.bool_)
     for step in range(len(likelihood)):

@@ -12,7 +12,7 @@ from pointmass._numerics.axes import OPEN
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.log_density import LogDensity
 from pointmass._numerics.space import Space, wrapped
-from pointmass._runtime.compute import TINY, Array, compiled, compiled_inner
+from pointmass._runtime.compute import TINY, Array, compiled_inner_exact, compiled_late
 
 # The spacings that the points ask for are gathered in this many bins, which widen away from the highest point.
 BINS = 160
@@ -138,12 +138,12 @@ def _along(cloud: Cloud, row: Array, goal: Goal) -> tuple[Array, tuple[float, fl
     return _binned(positions, radii, spacings, top, *span), span, float(spacings[top])
 
 
-@compiled_inner
+@compiled_inner_exact
 def _bin(position: float, centre: float, scale: float, start: float, end: float) -> int:
     return min(max(int((math.asinh((position - centre) / scale) - start) / (end - start) * BINS), 0), BINS - 1)
 
 
-@compiled
+@compiled_late
 def _binned(positions: Array, radii: Array, spacings: Array, top: int, low: float, high: float) -> Array:
     """The interval of the point in each bin that wants the narrowest spacing."""
     centre, scale = positions[top], spacings[top] + TINY
