@@ -35,6 +35,7 @@ filter_model: $(INSTALLED)  ## Rebuild the model behind rule="auto" on fixed nod
 	cp $$folder/model.npz src/pointmass/learned/auto_filter.npz
 
 benchmark: $(INSTALLED) .venv-particles/installed  ## Speed and accuracy beside the peers
+	$(BIN)/pointmass compile
 	$(BIN)/python -m benchmarks
 
 services: $(INSTALLED)  ## Try a tracking server, PostgreSQL and submitit on loopback

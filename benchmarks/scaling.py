@@ -77,14 +77,20 @@ def first_run() -> Iterator[list[str]]:
     snippet = re.search(r"```python\n(.*?)```", Path("README.md").read_text(), re.DOTALL)[1]
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "examples").symlink_to(Path("examples").resolve())
-        seconds = _python("-c", snippet, cwd=folder, env=os.environ | {"NUMBA_CACHE_DIR": folder})[0]
-    scipy = min(_python("-c", "import scipy.stats")[0] for _ in range(3))
+        # Both sides get the bytecode that pip would have compiled. Without it the import alone is three times as slow.
+        usual = os.environ | {"PYTHONPYCACHEPREFIX": f"{folder}/bytecode", "PYTHONDONTWRITEBYTECODE": ""}
+
+        def seconds_for(code: str) -> float:
+            return _python("-c", code, cwd=folder, env=usual | {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=folder)})[0]
+
+        seconds_for(snippet)
+        seconds, scipy = seconds_for(snippet), min(seconds_for("import scipy.stats") for _ in range(3))
     beside, ratio = f"`import scipy.stats`: {duration(scipy)}", seconds / scipy
     yield [
         "The README's snippet, empty kernel cache",
         duration(seconds),
         beside,
-        f"{ratio:.0f}× the time",
+        f"{ratio:.1f}× the time",
         "5×",
         verdict(ratio <= 5),
     ]

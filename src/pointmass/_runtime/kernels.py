@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, cached_property
 from types import FunctionType
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numba.core.registry import CPUDispatcher
@@ -27,12 +27,15 @@ MOST_ENTRIES = 50_000
 class Kernel(CPUDispatcher):
     """Numba's dispatcher, with our cache. Calls of a signature that is compiled do not pass through this class."""
 
+    instances: ClassVar[list["Kernel"]] = []
+
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
         usual = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
         super().__init__(function, locals={}, targetoptions=usual | options)
         self.disk = open_cache(function)
         if self.disk:
             self._cache = self.disk
+        self.instances.append(self)
 
     def _compile_for_args(self, *arguments: Any) -> Any:
         with warming_up():

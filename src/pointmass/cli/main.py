@@ -23,6 +23,7 @@ COMMANDS = {
     "resume": "Go on with an interrupted training run.",
     "repeat": "Run a finished job again and say whether the metrics match.",
     "ui": "Open the MLflow UI on this project's store, on 127.0.0.1.",
+    "compile": "Compile all kernels ahead, as for an image or a cluster.",
 }
 USAGE = "\n".join(
     [

@@ -1,0 +1,166 @@
+"""When kernels are compiled, and that no result depends on it."""
+
+import copy
+import importlib
+import math
+import re
+from collections import Counter
+from pathlib import Path
+
+import numba
+import numpy as np
+import pytest
+from numba.core.registry import CPUDispatcher
+from scipy import stats
+
+import pointmass
+from pointmass import Density, Dynamics, Measurement, Regimes, System, Volatility, fit, predict, run_filter, smooth
+from pointmass._runtime import kernels, warm_up
+from pointmass._runtime.kernels import Kernel, LateKernel, as_python, with_helpers
+from pointmass._runtime.progress import progress
+from pointmass.cli.main import main
+
+# For each late kernel, so many calls of the rehearsals are also interpreted, if no array is larger than this.
+COMPARED_CALLS, COMPARED_ENTRIES = 12, 2000
+
+
+def bits(value):
+    if isinstance(value, tuple):
+        return [bits(part) for part in value]
+    array = np.asarray(value, float)
+    return np.where(np.isnan(array), np.nan, array).tobytes()
+
+
+def watch(patch, look):
+    """Has `look(kernel, arguments)` make each call of a kernel from Python."""
+    patch.setattr(Kernel, "__call__", lambda kernel, *arguments: look(kernel, arguments), raising=False)
+
+
+def signature(kernel, arguments):
+    return kernel, tuple(map(numba.typeof, arguments))
+
+
+@pytest.fixture(scope="module")
+def own_kernels():
+    root = Path(pointmass.__file__).parent
+    for file in root.rglob("*.py"):
+        if "@compiled" in file.read_text():
+            importlib.import_module(".".join(file.relative_to(root.parent).with_suffix("").parts))
+    return {kernel for kernel in Kernel.instances if kernel.py_func.__module__.startswith("pointmass.")}
+
+
+@pytest.fixture(scope="module")
+def ahead():
+    """The signatures that `pointmass compile` calls, and whether interpreting gave the same, by kernel."""
+    called, compared, differing = set(), Counter(), set()
+
+    def look(kernel, arguments):
+        called.add(signature(kernel, arguments))
+        small = all(getattr(argument, "size", 0) <= COMPARED_ENTRIES for argument in arguments)
+        if not (isinstance(kernel, LateKernel) and small and compared[kernel] < COMPARED_CALLS):
+            return CPUDispatcher.__call__(kernel, *arguments)
+        copies = copy.deepcopy(arguments)
+        result = CPUDispatcher.__call__(kernel, *arguments)
+        with np.errstate(all="ignore"):
+            if bits((as_python(kernel)(*copies), copies)) != bits((result, arguments)):
+                differing.add(kernel)
+        compared[kernel] += 1
+        return result
+
+    with pytest.MonkeyPatch.context() as patch:
+        watch(patch, look)
+        assert main(["compile"]) == 0
+    return called, set(compared), differing
+
+
+def test_the_command_compiles_and_keeps_every_kernel(ahead, own_kernels):
+    called = {kernel for kernel, _ in ahead[0]}
+    assert own_kernels - set().union(*map(with_helpers, called)) == set()
+    assert all(kernel.disk.holds_code() for kernel in called)
+
+
+def test_typical_runs_need_nothing_that_the_command_did_not_compile(ahead, monkeypatch):
+    needed = set()
+
+    def look(kernel, arguments):
+        needed.add(signature(kernel, arguments))
+        return CPUDispatcher.__call__(kernel, *arguments)
+
+    watch(monkeypatch, look)
+    z, prior = np.random.default_rng(0).normal(size=(40, 3)), Density.gaussian(0, 2)
+    smooth(prior, Dynamics(1, stats.t(2)), Measurement(1, 2), z[:, 0], paths=3, seed=1, check=True)
+    run_filter(prior, Dynamics(0.95, 0.1), Volatility(), z[:, 0], check=True)
+    smooth(prior, Regimes([Dynamics(1, 0.1), Dynamics(1, 2)], [[0.9, 0.1], [0.1, 0.9]]), Measurement(1, 1), z[:, 0])
+    for ndim in (2, 3):
+        start, sensor = Density.gaussian(np.zeros(ndim), 1), Measurement(np.eye(ndim), 1)
+        smooth(start, Dynamics(0.8, 0.4), sensor, z[:4, :ndim], tolerance=0.01)
+    fit(lambda q: System(prior, Dynamics(0.5, q), Measurement(1, 0.3)), z[:, 0], {"q": 1.0}, {"q": (0, None)})
+    for rule in ("auto", "midpoint", "richardson", "spectral", "subcell_log"):
+        predict(Density.gaussian(1, 3, 25), Dynamics(0.7, 0.3), rule)
+    assert needed
+    assert needed - ahead[0] == set()
+
+
+def test_interpreted_kernels_give_the_bits_of_compiled_ones(ahead, own_kernels):
+    late = {kernel for kernel in own_kernels if isinstance(kernel, LateKernel)}
+    assert ahead[1:] == (late, set())
+    # The one that may reorder only takes maxima.
+    parts = set().union(*map(with_helpers, late))
+    assert {part.__name__ for part in parts if part.targetoptions["fastmath"]} == {"_highest"}
+
+
+def log_of_first(values):
+    return math.log(values[0])
+
+
+@pytest.fixture
+def new_process(tmp_path, monkeypatch):
+    """Gives a late kernel as the next process would find it, starting from an empty cache."""
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    at_exit = []
+    monkeypatch.setattr(kernels.atexit, "register", at_exit.append)
+
+    def start():
+        while at_exit:
+            at_exit.pop()()
+        return LateKernel(log_of_first)
+
+    return start
+
+
+def test_a_kernel_is_compiled_once_processes_have_spent_its_allowance(new_process, monkeypatch):
+    ticks = iter(range(1000))
+    monkeypatch.setattr(kernels.time, "thread_time", lambda: next(ticks))
+    monkeypatch.setattr(LateKernel, "_allowance", 1.5)
+    states = []
+    for _ in range(4):
+        kernel = new_process()
+        assert kernel(np.array([math.e])) == 1
+        states.append((len(kernel.stats.cache_misses), len(kernel.stats.cache_hits)))
+    assert states == [(0, 0), (0, 0), (1, 0), (0, 1)]
+
+
+@pytest.mark.parametrize(("values", "expected"), [(np.ones(10**6), 0), (np.zeros(1), -np.inf)])
+def test_a_large_call_or_one_that_python_refuses_is_compiled(new_process, values, expected):
+    kernel = new_process()
+    assert kernel(values) == expected
+    assert kernel.signatures
+
+
+def test_a_bar_leaves_out_the_time_of_compiling(monkeypatch):
+    with progress("work", 10, "step") as bar:
+        now, before = bar.start_t, warm_up.stopwatch.seconds()
+        monkeypatch.setattr("time.time", lambda: now + 3)
+        numba.njit(log_of_first)(np.ones(1))
+        compiling = warm_up.stopwatch.seconds() - before
+        assert compiling > 0
+        assert bar.format_dict["elapsed"] == pytest.approx(3 - compiling, abs=1e-5)
+
+
+def test_the_command_says_where_the_kernels_are(cli, monkeypatch):
+    from pointmass.cli import rehearsals
+
+    monkeypatch.setattr(rehearsals, "REHEARSALS", {"a mean": lambda: Density.gaussian(0, 1).quantiles([0.5])})
+    assert any(Path(re.search("kept under (.*)", cli("compile"))[1]).rglob("*.nbi"))
+    monkeypatch.setattr("pointmass._runtime.compute.peak.disk", None)
+    assert "set NUMBA_CACHE_DIR" in cli("compile", fails=True)
