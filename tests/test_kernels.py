@@ -117,6 +117,7 @@ def log_of_first(values):
 def new_process(tmp_path, monkeypatch):
     """Gives a late kernel as the next process would find it, starting from an empty cache."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(Kernel, "instances", [])
     at_exit = []
     monkeypatch.setattr(kernels.atexit, "register", at_exit.append)
 

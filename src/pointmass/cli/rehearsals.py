@@ -46,6 +46,8 @@ def _lines() -> None:
     mixture = stats.Mixture([stats.Normal(mu=0, sigma=0.5), stats.Normal(mu=0, sigma=2)], weights=[0.9, 0.1])
     _smooth(1, Dynamics(0.9, 0.5), paths=2, seed=0, check=True)
     _smooth(1, Dynamics(1, stats.t(3)), Measurement(1, mixture))
+    _smooth(1, Dynamics(0.9, 0.5), _own_likelihood)
+    _smooth(1, Dynamics(0.9, 0.5), Measurement(1, stats.uniform(-1, 2)))
     _smooth(1, Dynamics(1, 0.5), inputs=_readings(6))
     _smooth(1, Dynamics(lambda x, u, k: 0.9 * x + np.cos(k), 0.5), _own_likelihood, steps=30)
     _smooth(1, Dynamics(_swaying, 1e-6), paths=2, seed=0)
@@ -93,7 +95,7 @@ def _predictions() -> None:
                     predicted = predict(prior, dynamics, rule)
                     _ = predicted.error, predicted.density.mean, predicted.density.mode
             prior.quantiles([0.5])
-    predict(Density.gaussian(0, 1, 600), Dynamics(_swaying, 0.05))
+    predict(Density.gaussian(0, 1, 600), Dynamics(0.9, 0.05))
 
 
 def _fixed_nodes() -> None:
