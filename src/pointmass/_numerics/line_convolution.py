@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pointmass._numerics.axes import Axis
-from pointmass._numerics.log_interpolation import STENCIL, cell_of, fit_pieces, piece_value
+from pointmass._numerics.log_interpolation import STENCIL, cell_of, fit_pieces, fused_piece_value
 from pointmass._runtime.compute import Array, compiled, compiled_inner, thread_count, threaded_map
 from pointmass.grid import lines, with_length
 
@@ -139,13 +139,13 @@ def _line_peak(logs: Array, pieces: Array) -> float:
     peak = -np.inf
     for cell in range(1, logs.size):
         if pieces[cell, 0] < pieces[cell, 1]:
-            middle = piece_value(pieces[cell], (pieces[cell, 0] + pieces[cell, 1]) / 2)
+            middle = fused_piece_value(pieces[cell], (pieces[cell, 0] + pieces[cell, 1]) / 2)
             peak = max(peak, logs[cell - 1], logs[cell], middle)
     for cell in (0, logs.size):
         low, high = pieces[cell, 0], pieces[cell, 1]
         if low < high:
             vertex = (pieces[cell, 2] + pieces[cell, 3] - pieces[cell, 8] / min(pieces[cell, 9], -1e-300)) / 2
-            peak = max(peak, piece_value(pieces[cell], min(max(vertex, low), high)))
+            peak = max(peak, fused_piece_value(pieces[cell], min(max(vertex, low), high)))
     return peak
 
 
@@ -167,7 +167,7 @@ def _integrate(
     """The log of the integral, cut short where it reaches `stop`, and the last position that it took in."""
     own = cell_of(nodes, nodes.size, y) + 1
     here = (
-        piece_value(pieces[own], y)
+        fused_piece_value(pieces[own], y)
         if pieces[own, 0] <= y <= pieces[own, 1] and pieces[own, 0] < pieces[own, 1]
         else -np.inf
     )
@@ -191,7 +191,7 @@ def _integrate(
             while middle_part < len(kernel) - 1 and kernel[middle_part, 1] < v:
                 middle_part += 1
             if logs[node] > peak - 3 and kernel[middle_part, 0] <= v <= kernel[middle_part, 1]:
-                best = max(best, logs[node] + piece_value(kernel[middle_part], v))
+                best = max(best, logs[node] + fused_piece_value(kernel[middle_part], v))
                 scale = max(scale, 0.3 / (nodes[max(node, 1)] - nodes[max(node, 1) - 1]))
     total, position, part = 0.0, y, 0
     cell = cell_of(nodes, nodes.size, y + kernel[0, 0]) + 1
@@ -204,12 +204,12 @@ def _integrate(
             part += 1
         if not low < high:
             continue
-        first = piece_value(line, y + low) + piece_value(noise, low)
-        last = piece_value(line, y + high) + piece_value(noise, high)
+        first = fused_piece_value(line, y + low) + fused_piece_value(noise, low)
+        last = fused_piece_value(line, y + high) + fused_piece_value(noise, high)
         pending = 0
         while True:
             middle, half = (low + high) / 2, (high - low) / 2
-            centre = piece_value(line, y + middle) + piece_value(noise, middle)
+            centre = fused_piece_value(line, y + middle) + fused_piece_value(noise, middle)
             top = max(first, centre, last)
             if top > best:
                 total, best = total * math.exp(best - top) if total else 0.0, top
@@ -234,7 +234,7 @@ def _integrate(
                 easy = below > 0.55 * depth or (bend < 0.04 * pace**2 * ease and slope < 0.35 * pace * ease)
                 for spot in range(0 if easy else 3, 3 if easy else 8):
                     v = middle + half * SPOTS[spot]
-                    value = piece_value(line, y + v) + piece_value(noise, v) - best
+                    value = fused_piece_value(line, y + v) + fused_piece_value(noise, v) - best
                     total += half * SHARES[spot] * math.exp(min(value, 2.0))
                     position = y + v
                     if stop < np.inf and total >= math.exp(stop - best):

@@ -253,13 +253,16 @@ def _set_parabola(piece: Array, first: float, second: float, value: float, slope
     piece[4] = piece[5] = piece[6] = piece[10] = piece[11] = piece[12] = 0.0
 
 
-@compiled_inner_exact
-def piece_value(piece: Array, x: float) -> float:
+def _newton_form(piece: Array, x: float) -> float:
     value = piece[11] + (x - piece[6]) * piece[12]
     value = piece[10] + (x - piece[5]) * value
     value = piece[9] + (x - piece[4]) * value
     value = piece[8] + (x - piece[3]) * value
     return piece[7] + (x - piece[2]) * value
+
+
+# The fused one is quicker, but rounds in a way that Python cannot follow.
+piece_value, fused_piece_value = compiled_inner_exact(_newton_form), compiled_inner(_newton_form)
 
 
 @compiled_late
