@@ -7,7 +7,9 @@ from functools import partial
 import numpy as np
 
 from pointmass._engine.corrected.blurring import LINE_POINTS, LINE_REACH, draw_along
+from pointmass._engine.corrected.directions import drawn
 from pointmass._engine.corrected.fitting import CorrectedPair, fit_pair
+from pointmass._engine.corrected.gaussian_steps import GaussianStep
 from pointmass._engine.corrected.later_data import LaterData
 from pointmass._engine.corrected.lines import LEAST_COUNT
 from pointmass._engine.corrected.predictions import Known, Predicted, hints_of, predict
@@ -20,8 +22,6 @@ from pointmass._inputs.steps import Step, Steps
 from pointmass._numerics.corrected import Corrected, Gaussian, from_arrays
 from pointmass._numerics.densities import Densities
 from pointmass._numerics.log_density import Pair, normalised
-from pointmass._numerics.noise import GaussianNoise
-from pointmass._numerics.transitions import Transition
 from pointmass._runtime.compute import Array
 from pointmass._runtime.user_functions import where_defined
 from pointmass.density import GaussianFormula, LatticeFormula
@@ -30,6 +30,8 @@ from pointmass.density import GaussianFormula, LatticeFormula
 PREDICTED_NODES, PREDICTED_COUNTS = 20_000, (7, 40)
 # The stand-ins for the tails that are cut lie at this share of the depth.
 END_DEPTH = 0.95
+# How well a measurement fits is averaged over this many nodes, which gives it to about a tenth of a nat.
+AVERAGED_NODES = 200
 # A step holds about this many bytes for each node, and this many besides.
 BYTES_A_NODE, BYTES_A_STEP = 300, 30_000
 # To draw a state, a line through it is read at this many points for each node of its axis.
@@ -37,7 +39,7 @@ DRAWN_A_NODE = 6
 
 
 class Posterior:
-    """The prediction times the likelihood. It remembers both factors at the fine density's last points."""
+    """The prediction times the likelihood. It remembers the highest of each."""
 
     def __init__(
         self, predicted: Predicted, likelihood: Likelihood, step: Step, model: Model, attempt: Attempt
@@ -56,8 +58,7 @@ class Posterior:
         self.peak = max(self.peak, prior.max())
         needed = partial(self.attempt.needed, states, prior, self.peak)
         likelihood = self.likelihood.where_needed(states, self.step.z, self.step.k, needed)
-        if not member:
-            self.best, self.factors = max(self.best, likelihood.max()), (prior, likelihood)
+        self.best = max(self.best, likelihood.max())
         return prior + likelihood
 
 
@@ -87,10 +88,9 @@ class CorrectedStep(Stretch):
             return Known(_prior_pair(self.model), self.goal)
         if transition is None:
             return Known(self.before.held.pair, self.goal)
-        if not (isinstance(transition, Transition) and isinstance(transition.noise, GaussianNoise)):
-            raise UnsuitedError
+        self.move = GaussianStep(transition)
         self.sources = self._corrected(self.before.held.pair, self.attempt)
-        return predict(self.sources, transition, self.attempt)
+        return predict(self.sources, self.move, self.attempt)
 
     def _fit(self, predicted: Predicted, attempt: Attempt) -> CorrectedPair:
         return fit_pair(predicted.logs, predicted.gaussian, predicted.hints, self.model.space, attempt)
@@ -115,8 +115,9 @@ class CorrectedStep(Stretch):
         return pair
 
     def _judge_tails(self, target: Posterior, posterior: Corrected) -> None:
-        held, gaussian, one = posterior.masses > 0, self.prediction.gaussian, np.ones(1)
-        landed, fit = (float(posterior.masses[held] @ part[held]) for part in target.factors)
+        gaussian, one, rows = self.prediction.gaussian, np.ones(1), drawn(posterior.masses, AVERAGED_NODES)
+        landed = float(self.prediction.logs(0, posterior.lattice.points[rows]).mean())
+        fit = float(posterior.logs[rows].mean()) - landed
         directions = gaussian.factor / gaussian.sds[:, None]  # towards the farthest state along each axis
         ends = math.sqrt(2 * END_DEPTH * self.goal.depth) * np.vstack([0 * directions[:1], directions, -directions])
         points = gaussian.states(ends)
@@ -160,16 +161,18 @@ class CorrectedStep(Stretch):
         return Smoothed(Densities.of(pair[0]), errors, before, attempt.shared_error, cause_of(attempt), draw)
 
     def _smoothed_sources(self, smoothed: CorrectedPair, attempt: Attempt) -> CorrectedPair:
-        transition, sources, space = self.transition, self.sources, self.model.space
-        assert isinstance(transition, Transition) and isinstance(transition.noise, GaussianNoise)
-        later, middle = LaterData(smoothed, self.prediction, transition.noise, self.goal), smoothed[0].gaussian.mean
+        sources, space, later = (
+            self.sources,
+            self.model.space,
+            LaterData(smoothed, self.prediction, self.move, self.goal),
+        )
 
         def logs(member: int, points: Array) -> Array:
             filtered = sources[member].at(points)
-            needed = partial(attempt.needed, points, filtered, sources[0].logs.max())
-            images = np.broadcast_to(where_defined(transition.move_where_defined, points, needed), points.shape)
-            images = middle + space.nearest(images - middle) if space.has_periods else images
-            return np.nan_to_num(filtered + later.logs(member, images), nan=-np.inf, neginf=-np.inf)
+            gains = where_defined(
+                partial(later.logs, member), points, partial(attempt.needed, points, filtered, sources[0].logs.max())
+            )
+            return np.nan_to_num(filtered + gains, nan=-np.inf, neginf=-np.inf)
 
         start = sources[0].gaussian
         return fit_pair(logs, start, hints_of(sources[0], start, self.goal), space, attempt, rough=True)
