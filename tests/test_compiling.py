@@ -118,6 +118,7 @@ def new_process(tmp_path, monkeypatch):
     """Gives a late kernel as the next process would find it, starting from an empty cache."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(Kernel, "instances", [])
+    monkeypatch.setattr(LateKernel, "interpreting", True)
     at_exit = []
     monkeypatch.setattr(kernels.atexit, "register", at_exit.append)
 
@@ -146,6 +147,14 @@ def test_a_large_call_or_one_that_python_refuses_is_compiled(new_process, values
     kernel = new_process()
     assert kernel(values) == expected
     assert kernel.signatures
+
+
+def test_interpreting_ends_with_the_second_run(monkeypatch):
+    monkeypatch.setattr(LateKernel, "interpreting", True)
+    monkeypatch.setattr(kernels, "_runs", iter(range(2)))
+    for verb, interpreting in ((smooth, True), (run_filter, False)):
+        verb(Density.gaussian(0, 1), Dynamics(1, 1), Measurement(1, 1), [0.0, 1.0])
+        assert LateKernel.interpreting is interpreting
 
 
 def test_a_bar_leaves_out_the_time_of_compiling(monkeypatch):

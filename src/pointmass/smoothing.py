@@ -20,6 +20,7 @@ from pointmass._results.chosen import Chosen
 from pointmass._results.recording import Recorder
 from pointmass._results.runs import controller_for, require_likelihood
 from pointmass._runtime.compute import Array
+from pointmass._runtime.kernels import begin_run
 from pointmass._runtime.progress import progress as progress_bar
 from pointmass.errors import InputError, require_integer, require_number
 from pointmass.estimates import Estimates
@@ -95,6 +96,7 @@ def smooth(
     require_integer("paths", paths, 0)
     require_number("memory", memory, above=0)
     as_rule(rule)
+    begin_run()
     series = Series(measurements, inputs, times)
     series.require_fit(timeline)
     log_likelihood = for_series(log_likelihood, series)

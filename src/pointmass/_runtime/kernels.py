@@ -4,6 +4,7 @@ An interpreted kernel gives the same bits as the compiled one, so no result depe
 """
 
 import atexit
+import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -82,6 +83,16 @@ class LateKernel(Kernel):
             return super()._compile_for_args(*arguments)(*arguments)
         finally:
             self._spent += time.thread_time() - start
+
+
+_runs = itertools.count()
+
+
+def begin_run() -> None:
+    """Only a process's first run is interpreted. One that makes a second is likely to make many, so it compiles all
+    that it needs there and then, and has its full speed from the third."""
+    if next(_runs):
+        LateKernel.interpreting = False
 
 
 @contextmanager

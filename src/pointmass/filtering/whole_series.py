@@ -14,6 +14,7 @@ from pointmass._inputs.steps import Recorded
 from pointmass._inputs.timeline import Timeline, TimeVaryingDynamics
 from pointmass._results.recording import Recorder
 from pointmass._results.runs import controller_for, require_likelihood
+from pointmass._runtime.kernels import begin_run
 from pointmass._runtime.progress import progress as progress_bar
 from pointmass.density import Density
 from pointmass.errors import InputError
@@ -117,6 +118,7 @@ def run_filter(
     [[9.091], [10.015]]
     """
     require_likelihood(log_likelihood, timeline := Timeline(dynamics))
+    begin_run()
     series = Series(measurements, inputs, times)
     series.require_fit(timeline)
     log_likelihood = for_series(log_likelihood, series)
