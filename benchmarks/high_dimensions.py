@@ -20,8 +20,8 @@ from pointmass import Estimates, Filter, GridWarning, run_filter, smooth
 from pointmass._runtime.progress import progress
 from pointmass.evaluation.tables import Table
 
-# Seeds 0 and 1 of the products and seed 1 of the tracking data served to design the engine.
-REPORTED_SEED, DATA_SEED = 2, 2
+# Seeds 0 to 2 of the products and seed 1 of the tracking data served to design the engine.
+REPORTED_SEED, DATA_SEED = 3, 2
 PRODUCTS, PRODUCT_STEPS, LOOSE = 64, 12, 0.03
 PARTICLES, MANY_PARTICLES = 100_000, 3_000_000
 # For each problem, the tolerances that are timed, and the one that gives the answer. None stands for many particles.

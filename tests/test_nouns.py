@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from pointmass import Density, Dynamics, Grid, predict
+from pointmass import Density, Dynamics, Grid, InputError, forecast, predict
 
 
 def test_grid_has_nodes_at_both_ends_in_c_order():
@@ -73,3 +73,10 @@ LINE = Density.gaussian(0, 1, 30)
 def test_bad_arguments_name_the_cause(make, cause):
     with pytest.raises(ValueError, match=cause):
         make()
+
+
+def test_a_plot_takes_one_name_alone_and_refuses_too_many():
+    result = forecast(Density.gaussian(0, 1), Dynamics(1, 1), 3)
+    assert result.plot(names="level").axes[0].get_ylabel() == "level"
+    with pytest.raises(InputError, match="names must list 1"):
+        result.plot(names=["a", "b"])

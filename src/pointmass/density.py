@@ -57,6 +57,7 @@ class RegimeParts(NamedTuple):
 
     shares: Array
     pairs: list[list[dict[str, Any]]]
+    names: tuple[str, ...] = ()
 
 
 FORMULAS = {"gaussian": GaussianFormula, "box": BoxFormula, "lattice": LatticeFormula}
@@ -115,10 +116,13 @@ class Density:
         return density
 
     @classmethod
-    def _deferred(cls, make_grid: Callable[[], Grid], make_values: Callable[[Grid], Array]) -> "Density":
-        """A density whose grid and values are computed when they are first read, which may be never."""
+    def _deferred(cls, make_grid: Callable[[], Grid], source: Callable[[], dict[str, Any]]) -> "Density":
+        """A density whose grid and values are computed when they are first read, which may be never.
+
+        `source` gives it on a filter's own lattice, as `LogDensity.as_arrays` does.
+        """
         density = cls.__new__(cls)
-        density._make_grid, density._make_values = make_grid, make_values
+        density._make_grid, density._source = make_grid, source
         return density
 
     @classmethod
@@ -157,11 +161,10 @@ class Density:
             shape = max(int(NODES_BEYOND_4D ** (1 / centre.size)), 2)
         density = cls.__new__(cls)
         density.grid, density._formula = Grid(centre - reach, centre + reach, shape), formula
-        density._make_values = density._formula.values
         return density
 
     _make_grid: Callable[[], Grid]
-    _make_values: Callable[[Grid], Array]
+    _source: Callable[[], dict[str, Any]] | None = None
 
     @lazy
     def grid(self) -> Grid:
@@ -171,17 +174,19 @@ class Density:
     @lazy
     def values(self) -> Array:
         """At its nodes."""
-        self._hold(self.grid, self._make_values(self.grid))
-        del self._make_values
+        from pointmass._numerics.on_grids import values_of
+
+        self._hold(self.grid, values_of(self._source(), self.grid) if self._source else self._formula.values(self.grid))
+        self._source = None
         return self.values
 
     def __getstate__(self) -> dict[str, Any]:
         kind = next((name for name, formula in FORMULAS.items() if isinstance(self._formula, formula)), None)
-        unread = kind == "gaussian" and "values" not in vars(self)
         return versioned(
             {
                 "grid": (*self.grid.bounds, self.grid.shape),
-                "values": None if unread else self.values,
+                "values": vars(self).get("values"),
+                "source": self._source and self._source(),
                 "moments": vars(self).get("_moments"),
                 "formula": kind and (kind, tuple(self._formula)),
                 "regimes": self._regimes and tuple(self._regimes),
@@ -206,10 +211,10 @@ class Density:
             state["labels"],
         )
         self._regimes = RegimeParts(*state["regimes"]) if state.get("regimes") else None
-        if state["values"] is None:
-            self._make_values = self._formula.values
-        else:
+        if state["values"] is not None:
             self.values = read_only(state["values"])
+        elif state.get("source"):
+            self._source = lambda: state["source"]
         if state["moments"] is not None:
             self._moments = state["moments"]
 

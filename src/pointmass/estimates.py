@@ -178,8 +178,7 @@ class Estimates:
     def columns(self, names: Sequence[str] | None = None) -> dict[str, Array]:
         """The columns of `to_frame` as plain arrays (T,), by name."""
         ndim, table = self.means.shape[1], dict[str, Array]()
-        names = axis_names(ndim) if names is None else list(names)
-        if len(set(names)) != ndim or len(names) != ndim:
+        if len(set(names := axis_names(ndim, names))) != ndim:
             raise InputError(f"names must list {ndim} different name(s), one for each axis, not {names}")
         labels = [f"q{100 * level:g}" for level in self.levels]
         for axis, name in enumerate(names):

@@ -1,6 +1,7 @@
 """An even rectangular grid."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -137,8 +138,14 @@ def _counts(shape: tuple[int, ...]) -> Array:
     return read_only(np.array(shape))
 
 
-def axis_names(ndim: int) -> list[str]:
-    return ["x"] if ndim == 1 else [f"x{axis + 1}" for axis in range(ndim)]
+def axis_names(ndim: int, given: Sequence[str] | None = None) -> list[str]:
+    """The `given` ones, of which one may stand alone, or else the usual ones."""
+    if given is None:
+        return ["x"] if ndim == 1 else [f"x{axis + 1}" for axis in range(ndim)]
+    names = [given] if isinstance(given, str) else list(given)
+    if len(names) != ndim:
+        raise InputError(f"names must list {ndim} name(s), one for each axis, not {names}")
+    return names
 
 
 def along(vector: Array, axis: int, ndim: int) -> Array:

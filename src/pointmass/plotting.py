@@ -92,7 +92,7 @@ def estimates_figure(
     3
     """
     steps, ndim = estimates.means.shape
-    names, (times, label) = names or axis_names(ndim), _time_axis(estimates, times)
+    names, (times, label) = axis_names(ndim, names or None), _time_axis(estimates, times)
     true_states = None if truth is None else np.reshape(truth, (steps, ndim))
     rows, heights = [f"{axis}" for axis in range(ndim)], [2.1] * ndim
     if switches := estimates.regimes is not None:

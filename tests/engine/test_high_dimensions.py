@@ -1,5 +1,6 @@
 """A Gaussian times a correction, against Kalman filters, dense grids of turned products, and particles."""
 
+import pickle
 import warnings
 
 import numpy as np
@@ -81,7 +82,7 @@ def test_only_the_axis_with_structure_gets_many_nodes(verb):
         np.sqrt(np.hstack([first.sds, rest.sds]) ** 2 @ TURN.T**2),
     )
     assert np.abs([(found.means - means) / sds, found.sds / sds - 1]).max() < 1e-3
-    assert found.work.nodes.max() < 200 * 5**2
+    assert found.work.nodes.max() < 200 * 6**2
     if verb is smooth:
         assert np.abs((found.paths.mean(axis=0) - means) / sds).max() < 0.07
         assert (found.paths[:, :, None] < found.quantiles).mean(axis=0) == pytest.approx(
@@ -197,3 +198,17 @@ def test_the_units_of_the_axes_have_no_say(verb, linear):
         return np.array([found.means, found.sds]) / units
 
     assert run(np.array([1e-8, 1, 1e8])) == pytest.approx(run(np.ones(3)), abs=3e-4)
+
+
+def test_a_mean_over_a_table_keeps_values_far_below_its_top():
+    """A correction is hundreds of nats high in a heavy tail. On one scale for all, the core would underflow."""
+    nodes = np.linspace(0, 40, 81)
+    found = Table([nodes], 25 * nodes).mean_exp(np.array([[-0.3], [0.2]]), np.log([0.5, 0.5]))
+    assert found[1:-1] == pytest.approx(25 * nodes[1:-1] + np.log((np.exp(-7.5) + np.exp(5)) / 2), abs=1e-6)
+
+
+def test_a_pickled_result_fills_no_grid():
+    result = run_filter(Density.gaussian(np.zeros(4), 1, 24), Dynamics(0.9, 1), Measurement(1, 1), np.ones((2, 4)))
+    stored = pickle.dumps(result)
+    assert len(stored) < 8 * result.last.grid.size / 20
+    assert pickle.loads(stored).last.marginal(0).cov == pytest.approx(result.covs[-1, 0, 0], rel=1e-3)

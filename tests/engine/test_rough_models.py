@@ -1,11 +1,15 @@
 """Spikes, jumps and very heavy tails are ordinary models."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from answers import assert_meets, gaussian_steps, on_line
 from scipy import stats
 
 from benchmarks import stress
+from benchmarks.catalogue.fixed_grid import Loop, centres
+from benchmarks.catalogue.models import make
 from benchmarks.dense import dense, kalman
 from pointmass import Density, Dynamics, Measurement, run_filter, smooth
 
@@ -96,3 +100,12 @@ def test_random_rough_systems(index):
     assert scored.judged
     assert scored.error < 1e-3
     assert not scored.warned
+
+
+def test_bounded_noise_in_a_plane_makes_no_mass_out_of_wild_tails():
+    """Beyond the noise's reach the tails are extrapolated, and differ by thousands of nats from line to line."""
+    model = make("uniform steps", "noisy bit", 2, 300, [9, 2, 4])
+    model = replace(model, z=model.z[:16])
+    found = run_filter(*model.system(), **model.data(), tolerance=2e-4)
+    right = Loop(model, centres([(-5, 5)] * 2, [700, 700])).filter()
+    assert right.errors(found, None).max() < 0.01

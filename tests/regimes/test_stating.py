@@ -12,6 +12,7 @@ from benchmarks import invariants, regimes, stress
 from pointmass import (
     Density,
     Dynamics,
+    Filter,
     InputError,
     Measurement,
     Regimes,
@@ -61,11 +62,23 @@ def test_regimes_are_among_the_random_systems():
         (lambda: Regimes([CALM, WILD]), "transition or odds"),
         (lambda: Regimes(CALM, STICKY), "a list with a Dynamics"),
         (lambda: Regimes([CALM, WILD], STICKY, [0.5, 0.6]), "start must hold"),
+        (lambda: Regimes([CALM, WILD], [[1.2, None], [0.1, None]]), r"\[1.2, -0.2\], which has a negative entry"),
+        (
+            lambda: run_filter(PRIOR, Regimes([CALM, WILD], lambda x, u, k: [[0.9, None], [None, 0.8]]), SENSOR, Z),
+            "only in a constant matrix",
+        ),
+        (
+            lambda: run_filter(PRIOR, Regimes([CALM, WILD], lambda x, u, k: np.full((2, 2, len(x)), 0.5)), SENSOR, Z),
+            "with the n states first",
+        ),
         (lambda: Regimes([CALM, WILD], STICKY, names=["a", "a"]), "2 different name"),
         (lambda: Regimes([CALM, DRIFTING[0]], STICKY), "all be discrete"),
         (lambda: Regimes(DRIFTING, STICKY), "holds rates"),
-        (lambda: run_filter([PRIOR] * 3, Regimes([CALM, WILD], STICKY), SENSOR, Z), "prior lists 3, but there are 2"),
-        (lambda: run_filter(PRIOR, Regimes([CALM, WILD], STICKY), [SENSOR], Z), "log_likelihood lists 1"),
+        (
+            lambda: run_filter([PRIOR] * 3, Regimes([CALM, WILD], STICKY), SENSOR, Z),
+            "prior is a list of 3, but there are 2",
+        ),
+        (lambda: run_filter(PRIOR, Regimes([CALM, WILD], STICKY), [SENSOR], Z), "log_likelihood is a list of 1"),
         (lambda: run_filter(PRIOR, CALM, [SENSOR] * 2, Z), "needs Regimes"),
         (
             lambda: run_filter(PRIOR, Regimes([CALM, Dynamics(1, 1, bounds=(0, 1))], STICKY), SENSOR, Z),
@@ -190,3 +203,18 @@ def test_the_command_line_fits_a_probability(files, cli):
 def test_a_bad_file_is_named(files, cli, old, new, words):
     Path("s.yaml").write_text(FILE.replace(old, new))
     assert words in cli("filter", "s.yaml", "z.csv", fails=True)
+
+
+@pytest.mark.parametrize("online", [False, True])
+def test_the_regimes_of_an_earlier_result_are_matched_by_name(online):
+    market = Regimes([CALM, WILD], STICKY, names=["calm", "wild"])
+    result = run_filter(PRIOR, market, SENSOR, Z[:3])
+    steps = map(Filter(PRIOR, market, SENSOR).step, Z[:3])
+    last, right = [*steps][-1].density if online else result.last, forecast(result.last, market, 1)
+    matrix = [[1, 0, 0], [0, 0.9, 0.1], [0, 0.02, 0.98]]
+    found = forecast(last, Regimes([Dynamics(1, 9), WILD, CALM], matrix, names=["crash", "wild", "calm"]), 1)
+    assert found.regimes[0] == pytest.approx([0, *(result.regimes[-1] @ STICKY)[::-1]], abs=1e-3)
+    assert found.sds == pytest.approx(right.sds, rel=1e-3)
+    assert forecast(last, Regimes([CALM, WILD], STICKY), 1).regimes == pytest.approx(right.regimes, abs=1e-3)
+    with pytest.raises(InputError, match="comes from a run with the regimes"):
+        forecast(last, Regimes([CALM, WILD], STICKY, names=["wild", "other"]), 1)

@@ -21,7 +21,8 @@ def by_regime(name: str, given: Any, regimes: Regimes) -> list[Any]:
         return [given] * len(regimes.names)
     if len(given) != len(regimes.names):
         raise InputError(
-            f"{name} lists {len(given)}, but there are {len(regimes.names)} regimes; give one for each, or one for all"
+            f"{name} is a list of {len(given)}, but there are {len(regimes.names)} regimes; "
+            "give one for each, or one for all"
         )
     return list(given)
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -58,13 +58,13 @@ class Table:
 
     def mean_exp(self, offsets: Array, log_weights: Array) -> Array:
         """At each node, the log of the weighted sum of exp(values) at the node plus each of `offsets` (q, d)."""
-        top, ndim = self.values.max(), len(self.nodes)
 
         def part(rows: Array) -> Array:
-            return _sum_shifted(self.values.ravel(), *self._packed, offsets[rows], log_weights[rows] - top)[None]
+            tops, totals = _sum_shifted(self.values.ravel(), *self._packed, offsets[rows], log_weights[rows])
+            return (tops + np.log(totals))[None]
 
-        total = in_blocks(part, np.arange(len(offsets)), self.values.size * STENCIL * ndim).sum(axis=0)
-        return np.log(total).reshape(self.values.shape) + top
+        parts = in_blocks(part, np.arange(len(offsets)), self.values.size * STENCIL * len(self.nodes))
+        return reduce(np.logaddexp, parts).reshape(self.values.shape)
 
     def without_level_axes(self, within: float) -> "Table":
         """An axis along which no value changes by more than `within` keeps only its middle node."""
@@ -146,8 +146,9 @@ def along_lines(values: Array, nodes: Array, spots: Array) -> Array:
 
 
 @compiled_reordering
-def _sum_shifted(values: Array, nodes: Array, counts: Array, offsets: Array, log_weights: Array) -> Array:
-    total, buffers = np.zeros(values.size), np.empty((2, values.size))
+def _sum_shifted(values: Array, nodes: Array, counts: Array, offsets: Array, log_weights: Array) -> tuple[Array, Array]:
+    """Each node's largest term, and its sum over that. Values can lie too far apart for one scale to serve all."""
+    tops, totals, buffers = np.full(values.size, -np.inf), np.zeros(values.size), np.empty((2, values.size))
     for point in range(len(offsets)):
         current, after, turn = values, values.size, 0
         for axis in range(counts.size):
@@ -157,8 +158,11 @@ def _sum_shifted(values: Array, nodes: Array, counts: Array, offsets: Array, log
                 _resample(current, after, line, line + offsets[point, axis], buffers[turn])
                 current, turn = buffers[turn], 1 - turn
         for node in range(values.size):
-            total[node] += quick_exp(current[node] + log_weights[point])
-    return total
+            term = current[node] + log_weights[point]
+            smaller = quick_exp(-abs(term - tops[node]))
+            totals[node] = totals[node] * smaller + 1 if term > tops[node] else totals[node] + smaller
+            tops[node] = max(tops[node], term)
+    return tops, totals
 
 
 @compiled_inner

@@ -15,6 +15,7 @@ from pointmass._numerics.corrected import Corrected
 from pointmass._numerics.densities import Densities
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.log_density import LogDensity, Pair
+from pointmass._numerics.on_grids import values_on
 from pointmass._numerics.space import Space
 from pointmass._runtime.compute import Array
 from pointmass.density import Density, LatticeFormula, RegimeParts
@@ -60,18 +61,6 @@ def grid_for(density: LogDensity, shape: tuple[int, ...], depth: float = DEPTH) 
     return Grid(low + halves, high - halves, counts)
 
 
-def values_on(logs: Array, grid: Grid, space: Space) -> Array | None:
-    """None if no node has mass."""
-    if space.has_bounds:
-        logs = np.where(space.contains(grid.points), logs, -np.inf)
-    if not (top := logs.max()) > -np.inf:
-        return None
-    values = np.exp(logs - top).reshape(grid.shape)
-    for axis in np.flatnonzero(space.periodic & np.isclose(grid.upper - grid.lower, space.periods)):
-        np.moveaxis(values, axis, 0)[[0, -1]] /= 2  # the two ends are one node
-    return values
-
-
 def on_grid(logs: Array, grid: Grid, space: Space) -> Density | None:
     if (values := values_on(logs, grid, space)) is None:
         return None
@@ -87,10 +76,9 @@ def exported(pair: Pair, shape: tuple[int, ...]) -> Density:
     return density
 
 
-def regime_parts(held: Held) -> RegimeParts | None:
-    return (
-        RegimeParts(held.shares[0].copy(), [formula_of(part.pair).pair for part in held.parts]) if held.parts else None
-    )
+def regime_parts(held: Held, names: tuple[str, ...]) -> RegimeParts | None:
+    pairs = [formula_of(part.pair).pair for part in held.parts]
+    return RegimeParts(held.shares[0].copy(), pairs, names) if pairs else None
 
 
 def formula_of(pair: Pair) -> LatticeFormula:
@@ -120,17 +108,7 @@ def _deferred(
 ) -> Density:
     """With its exact moments."""
     source = cache(make)
-    density = Density._deferred(lambda: grid_for(source(), shape), lambda grid: _values(source(), grid.bare()))
+    density = Density._deferred(lambda: grid_for(source(), shape), lambda: source().as_arrays())
     density._moments = (moments[0].copy(), moments[1].copy())
     density._periods = space.periods if space.has_periods else None
     return density
-
-
-def _values(density: LogDensity, grid: Grid) -> Array:
-    space, mean = density.lattice.space, density.moments[0]
-    if (values := values_on(density.at(grid.points), grid, space)) is not None:
-        return values
-    # It is too thin for any even grid, so each node's mass goes to its cell.
-    points = mean + space.nearest(density.lattice.points - mean)
-    cells = np.rint((points - grid.lower) / grid.steps).clip(0, grid.counts - 1).astype(int)
-    return np.bincount(np.ravel_multi_index(cells.T, grid.shape), density.masses, grid.size).reshape(grid.shape)

@@ -97,7 +97,8 @@ class Recorder:
         space, pair = controller.model.space, state.held.pair
         last = estimates.last = state.reported or exported(pair, controller.model.prior.grid.shape)
         last._formula, last._step, last._labels = formula_of(pair), self.steps.end - 1, recent(index)
-        last._regimes, estimates.regime_names = regime_parts(state.held), controller.model.names or None
+        last._regimes = regime_parts(state.held, controller.model.names)
+        estimates.regime_names = controller.model.names or None
         if series.stamps is not None and (
             series.times_given or (len(series) > 1 and self.steps[self.steps.end - 1].span)
         ):

@@ -20,7 +20,7 @@ from pointmass._numerics.space import Space
 from pointmass._results.chosen import Chosen
 from pointmass._results.export import exported
 from pointmass._runtime.compute import Array
-from pointmass.density import Density, GaussianFormula
+from pointmass.density import Density, GaussianFormula, RegimeParts
 from pointmass.errors import InputError, require_integer, require_number
 from pointmass.estimates import Work
 from pointmass.grid import Grid
@@ -92,8 +92,11 @@ def _with_regimes(
     regimes = timeline.regimes
     assert regimes is not None
     priors, shares = by_regime("prior", prior, regimes), None
-    if (own := getattr(prior, "_regimes", None)) and len(own.shares) == len(priors):
-        priors, shares = [exported(tuple(map(from_arrays, pair)), prior.grid.shape) for pair in own.pairs], own.shares
+    if own := getattr(prior, "_regimes", None):
+        rows, shares = _rows_of(own, regimes), np.full(len(priors), -np.inf)
+        shares[rows] = own.shares
+        for row, pair in zip(rows, own.pairs, strict=True):
+            priors[row] = exported(tuple(map(from_arrays, pair)), prior.grid.shape)
     sensors = by_regime("log_likelihood", log_likelihood, regimes)
     likelihoods = {id(sensor): None if sensor is None else likelihood_for(sensor) for sensor in sensors}
     keys = [(id(one), id(sensor)) for one, sensor in zip(priors, sensors, strict=True)]
@@ -111,6 +114,19 @@ def _with_regimes(
             )
 
     return replace(model, regimes=tuple(models[key] for key in keys), names=regimes.names, start=start)
+
+
+def _rows_of(remembered: RegimeParts, regimes: Regimes) -> list[int]:
+    """Where each regime of an earlier result is among the model's: by name, or in order if no name is shared."""
+    shared = [name for name in remembered.names if name in regimes.names]
+    if len(shared) == len(remembered.shares):
+        return [regimes.names.index(name) for name in shared]
+    if not shared and len(remembered.shares) == len(regimes.names):
+        return list(range(len(regimes.names)))
+    raise InputError(
+        f"the prior comes from a run with the regimes {list(remembered.names)}, but the model has "
+        f"{list(regimes.names)}. Keep their names; or, to forget them, pass Density(prior.grid, prior.values)"
+    )
 
 
 def mean_of(prior: Density) -> Array:

@@ -19,7 +19,7 @@ COLUMNS = {
     "Hard RMSE ×10⁻³": ("val/hard/selective/rmse", 1e3),
     "Test RMSE ×10⁻³": ("test/all/selective/rmse", 1e3),
 }
-RANKED_BY, HARD = "RMSE ×10⁻³", "Hard RMSE ×10⁻³"
+RANKED_BY, HARD, GAIN = "RMSE ×10⁻³", "Hard RMSE ×10⁻³", "Gain over midpoint"
 
 
 class Finished(NamedTuple):
@@ -102,7 +102,7 @@ def ranking_figure(ranking: Ranking) -> Figure:
                     panel.plot(values, [row] * len(values), ".", color="0.65")
                     spread = np.std(values, ddof=1) if len(values) > 1 else None
                     panel.errorbar(np.mean(values), row, xerr=spread, fmt="o", color="C0", capsize=3)
-            panel.set_xlabel(name)
+            panel.set_xlabel(f"{name}\n({'higher' if name == GAIN else 'lower'} is better)")
             panel.locator_params(axis="x", nbins=4)
         line[0].set_yticks(range(len(settings)), [plain(setting) for setting, _ in settings])
         line[0].set_ylim(len(settings) - 0.5, -0.5)

@@ -189,7 +189,8 @@ class Filter:
         if not step.k and self._timeline.regimes:
             self._first_input = copy(u)
         controller, stretch, warned = method.controller, method.take(step), self.error > method.controller.tolerance
-        self._move_on(FilterStep(stretch, stretch.evidence[-1], stretch.errors[-1], controller.model.prior, clock), u)
+        model = controller.model
+        self._move_on(FilterStep(stretch, stretch.evidence[-1], stretch.errors[-1], model.prior, clock, model.names), u)
         if not step.k:
             controller.model.write_known_start(self._latest.cov, self._latest.mean)
         if not warned:
@@ -285,15 +286,24 @@ class FilterStep:
     regimes: Array | None = None
     regime_means: Array | None = None
     regime_sds: Array | None = None
+    _regime_names: tuple[str, ...] = ()
 
-    def __init__(self, state: Any, log_likelihood: float, error: float, prior: Density, clock: Clock | None) -> None:
+    def __init__(
+        self,
+        state: Any,
+        log_likelihood: float,
+        error: float,
+        prior: Density,
+        clock: Clock | None,
+        regime_names: tuple[str, ...] = (),
+    ) -> None:
         """`state` is the stretch that ends with this step, or None if `prior` is the density itself."""
         self.log_likelihood, self.error, self._clock = float(log_likelihood), float(error), clock
         self._state, self._shape = state and state.state, prior.grid.shape
         if state is None:
             self.density = prior
             return
-        self._step = state.first + len(state) - 1
+        self._step, self._regime_names = state.first + len(state) - 1, regime_names
         if state.regimes is not None:
             self.regimes, self.regime_means, self.regime_sds = (part[-1].copy() for part in state.regimes)
         if state.reported:
@@ -305,7 +315,8 @@ class FilterStep:
     def density(self) -> Density:
         """The posterior."""
         density = self._state.reported or exported(self._state.held.pair, self._shape)
-        density._step, density._clock, density._regimes = self._step, self._clock, regime_parts(self._state.held)
+        density._step, density._clock = self._step, self._clock
+        density._regimes = regime_parts(self._state.held, self._regime_names)
         return density
 
     @lazy

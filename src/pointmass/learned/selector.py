@@ -119,7 +119,9 @@ class SelectiveRule(Rule, listed=False):
             ]
             found += differences(self._trained, transition)
         if found:
-            raise InputError(f"rule was not trained for this set-up: {'; '.join(found)}. Retrain it or use rule='auto'")
+            raise InputError(
+                f"rule was not trained for this set-up: {'; '.join(found)}. Retrain it or use the rule 'auto'"
+            )
         self._accepted = transition if isinstance(transition, LinearTransition) else None
 
     def place(self, prior: Density, transition: Transition, shape: tuple[int, ...] | None = None) -> Grid:

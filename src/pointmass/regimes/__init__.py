@@ -127,6 +127,8 @@ class Regimes:
 
 def _one_a_state(function: Callable[..., Any], x: Array, u: Any, k: Any) -> Array:
     found = as_floats("the result of transition", function(x, u, k))
+    if found.ndim == 3 and found.shape[0] == found.shape[1] != found.shape[2] == len(x):
+        raise InputError(f"transition must return the shape (n, r, r) with the n states first, not {found.shape}")
     return np.broadcast_to(found, (len(x), *found.shape)) if found.ndim == 2 else found
 
 

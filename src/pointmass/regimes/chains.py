@@ -59,7 +59,11 @@ def require_rows(name: str, matrix: Array, *, rates: bool) -> None:
     if not (wrong := faults(matrix, rates=rates)).any():
         return
     row = int(wrong.argmax())
-    found = f"row {row} of {name} is {matrix[row].tolist()}, which sums to {matrix[row].sum():.6g}"
+    found = f"row {row} of {name} is [{', '.join(f'{entry:.6g}' for entry in matrix[row])}]"
+    if np.isnan(matrix[row]).any():
+        raise InputError(f"{found}. Give each entry as a number; None stands for the rest only in a constant matrix")
+    negative = np.delete(matrix[row], [row] if rates else []).min(initial=0.0) < 0
+    found += ", which has a negative entry" if negative else f", which sums to {matrix[row].sum():.6g}"
     if rates:
         raise InputError(
             f"{found}. In continuous time it holds rates: none negative off the diagonal, and each row with a sum of 0"

@@ -32,9 +32,9 @@ class Blurred:
         varies = np.array(table.values.shape) > 1
         if varies.any():
             # Only the noise along the axes that vary matters, and that has fewer directions.
-            seen, rotation = np.linalg.svd(self.directions[:, varies])[:2]
+            seen, strengths = np.linalg.svd(self.directions[:, varies])[:2]
             self.directions, table = seen.T @ self.directions, _padded(table, np.sqrt(cov.diagonal().clip(0)))
-            for direction in self.directions[: rotation.size]:
+            for direction in self.directions[: strengths.size]:
                 self.stages.append(table := _blurred(table, direction, member, goal))
         self.table = table
 

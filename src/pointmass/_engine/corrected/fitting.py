@@ -71,8 +71,10 @@ def fit_pair(
     for _ in range(MOST_ROUNDS):
         bases = Bases(gaussian.coordinates(seen.points[rows]), seen.excesses[rows], seen.top)
         choices, served = _chosen(logs, gaussian, bases, attempt, goal.dear_nodes(dear))
-        if tried == (tried := [(own.fine.nodes[0], own.fine.nodes[-1], own.evaluated) for own in choices]):
+        layout = [(own.fine.nodes[0], own.fine.nodes[-1], own.evaluated) for own in choices]
+        if layout == tried:  # the new lines changed no axis
             break
+        tried = layout
         fine = _tabulated(target, 0, gaussian, choices, space, goal)
         error, worst = _verified(fine, seen, goal)
         if not (served and worst.size):
@@ -126,7 +128,7 @@ def _chosen(
     choices = [ladder[-1] for ladder in ladders]
     served = all(choice.excess <= 1 for choice in choices) and all(own.settled for own in every)
     # With a full budget a plain lattice may yet serve, since it crowds its nodes at a jump.
-    if not served and goal.max_nodes >= for_dimension(MAX_NODES, ndim) and any(own.has_jump for own in every):
+    if not served and goal.max_nodes >= for_dimension(MAX_NODES, ndim) and any(own.unresolved for own in every):
         raise UnsuitedError
     attempt.out_of_nodes |= not served
     return choices, served

@@ -39,9 +39,11 @@ FINER, MOST_READINGS = 2.5, 9
 RESOLVED_BEND = 1.0
 # The correction is raised to this far below the depth, since no polynomial follows a cliff.
 BELOW_DEPTH = 5.0
-# Mass is lost if it lies this far above the depth, and the nodes put it lower by this much.
-ABOVE_DEPTH, LOST_BY = 3.0, 3.0
-# Even nodes reach this far below the floor, and the coarse ones are shorter by this share of a cell at each end.
+# Mass is lost if it lies this far above the depth, and the nodes put it lower by this many nats and by its own depth
+# over the third number. A rung that loses mass has at least the last as its excess, and so never serves.
+ABOVE_DEPTH, LOST_BY, DEPTH_A_NAT, EXCESS_IF_LOST = 3.0, 3.0, 3.0, 2.0
+# Even nodes reach this far below the floor, and the coarse ones start this share of a cell later. They end half as much
+# earlier, so that the two sets share no symmetry.
 BELOW_FLOOR, SHORTER_BY = 3.0, 0.3
 
 
@@ -77,7 +79,7 @@ class Lines:
         ends = min(-reach, self.bases[:, axis].min() - 1), max(reach, self.bases[:, axis].max() + 1)
         self.spots = even_axis(*ends, min(max(FIRST_POINTS, math.ceil((ends[1] - ends[0]) / widest)), MOST_EVEN)).nodes
         self.choices: list[Choice] = []
-        self.settled = self.has_jump = False
+        self.settled = self.unresolved = False
 
     @property
     def coordinates(self) -> Array:
@@ -93,17 +95,21 @@ class Lines:
         tops, bend = _peaks(levels, self.goal)
         if not (held := np.flatnonzero(tops > -self.goal.depth)).size:
             held = np.arange(1, spots.size - 1)
-        self.has_jump = bend > RESOLVED_BEND
+        self.unresolved = bend > RESOLVED_BEND
         self.choices = _Trials(self, levels).choices(most, tops)
         short = held[0] == 0 or held[-1] == spots.size - 1
-        served = self.choices[-1].excess <= 1 and not self.has_jump
+        served = self.choices[-1].excess <= 1 and not self.unresolved
         self.settled = not short and (served or spots.size > POINTS_A_NODE * most)
-        length = spots[-1] - spots[0]
+        wanted = step if short else step / max(FINER, min(math.sqrt(bend / RESOLVED_BEND), FINER**2))
+        self.spots = self._next_spots(held, wanted, most)
+
+    def _next_spots(self, held: Array, spacing: float, most: int) -> Array:
+        """Over the spots that `held` mass, and half a line farther at an end that did."""
+        spots, length = self.spots, self.spots[-1] - self.spots[0]
         low = spots[0] - length / 2 if held[0] == 0 else spots[held[0] - 1]
         high = spots[-1] + length / 2 if held[-1] == spots.size - 1 else spots[held[-1] + 1]
-        wanted = step if short else step / max(FINER, min(math.sqrt(bend / RESOLVED_BEND), FINER**2))
-        count = min(max(math.ceil((high - low) / wanted), FIRST_POINTS), math.ceil(POINTS_A_NODE * most) + 1)
-        self.spots = even_axis(low, high, max(count, FIRST_POINTS)).nodes
+        count = min(math.ceil((high - low) / spacing), math.ceil(POINTS_A_NODE * most) + 1)
+        return even_axis(low, high, max(count, FIRST_POINTS)).nodes
 
 
 def read(logs: Logs, gaussian: Gaussian, every: list[Lines], most: int) -> None:
@@ -208,12 +214,12 @@ class _Trials:
         masses = np.exp(at_nodes[:, :, 0] - axis.nodes * axis.nodes / 2) * axis.weights
         moments = (self.scales @ np.abs(masses @ _terms(axis.nodes) - self.moments)).max()
         excess = max(between / BETWEEN_NODES, moments / IN_MOMENTS) / self.goal.accuracy
-        return float(max(excess, 2.0) if is_lost(self.levels, levels, self.goal).any() else excess)
+        return float(max(excess, EXCESS_IF_LOST) if is_lost(self.levels, levels, self.goal).any() else excess)
 
 
 def is_lost(right: Array, found: Array, goal: Goal) -> Array:
     """Whether the levels that were `found` leave out mass which later data might raise."""
-    return (right > ABOVE_DEPTH - goal.depth) & (found < right - LOST_BY + np.minimum(right, 0.0) / LOST_BY)
+    return (right > ABOVE_DEPTH - goal.depth) & (found < right - LOST_BY + np.minimum(right, 0.0) / DEPTH_A_NAT)
 
 
 def _terms(spots: Array) -> Array:

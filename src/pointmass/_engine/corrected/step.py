@@ -123,13 +123,13 @@ class CorrectedStep(Stretch):
         points = gaussian.states(ends)
         at_ends = target.likelihood.where_defined(self.model.space.principal(points), self.step.z, self.first)
         fits = Fits(
-            np.size(self.step.z) * one,
-            posterior.log_total * one,
-            fit * one,
-            (target.peak - landed) * one,
-            target.best * one,
-            np.zeros(1, bool),
-            target.likelihood.usual_misfit,
+            entries=np.size(self.step.z) * one,
+            evidence=posterior.log_total * one,
+            fit=fit * one,
+            drop=(target.peak - landed) * one,
+            best=target.best * one,
+            concave=np.zeros(1, bool),  # so few nodes cannot show that
+            usual_misfit=target.likelihood.usual_misfit,
         )
         at_ends = np.where(at_ends < math.inf, at_ends, -np.inf)
         tails = follow(self.tails, points.T.copy(), gaussian.logs(ends)[None], at_ends[None], fits, self.goal.depth).at(

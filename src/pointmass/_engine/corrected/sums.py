@@ -105,11 +105,15 @@ class BlobSums:
         )
 
     def _axes(self, member: int) -> tuple[list[Axis], Array]:
-        """The sources' axes, and the variance of a blob along each."""
+        """The sources' axes, and the variance of a blob along each.
+
+        It allows the widest blob that the bending permits, takes the cell that resolves that blob and the kernel
+        together, and then shrinks the blob to what this cell needs.
+        """
         stride, thinning = self.goal.stride, THINNING**member
         allowed = BLOB_ERROR * self.goal.accuracy * self.relaxed**2 / self.bending
-        shares = np.minimum(allowed, WIDEST_BLOB)
-        by_kernel = stride * np.sqrt((shares + self.kernel_variances) / (1 - shares))
+        widest = np.minimum(allowed, WIDEST_BLOB)
+        by_kernel = stride * np.sqrt((widest + self.kernel_variances) / (1 - widest))
         cells = np.minimum(by_kernel, self.density_cells * self.relaxed)
         needed = (np.square(cells / stride) - self.kernel_variances) / (1 + np.square(cells / stride))
         variances = np.where(allowed >= 1, 1.0, np.minimum(needed.clip(0) * thinning**2, (1 + WIDEST_BLOB) / 2))

@@ -22,6 +22,8 @@ NO_NOISE = 1e-6
 PANEL = 1.7
 # Panels count down to this far below the floor.
 PANEL_DEPTH = 9.0
+# On a lattice that resolves the density, a line rises above its nodes by at most this, and this share of its depth.
+ABOVE_NODES, SHARE_OF_DEPTH = 2.0, 0.2
 # The quadrature over a Student-t's log-variance: its range, and its step in widths of the peak and at most.
 LOG_VARIANCES, STEP_IN_WIDTHS, LONGEST_STEP = (-8.0, 24.0), 1.1, 0.7
 
@@ -42,16 +44,35 @@ def line_kernels(noise: Noise, lattice: Lattice, goal: Goal) -> Mixture:
     ]
 
 
-def blur(lattice: Lattice, logs: Array, targets: list[Array], kernels: Mixture, rim: float, goal: Goal) -> Array:
-    """`logs` under the noise along as many axes as there are `targets`, flat. Beyond its nodes it stays below `rim`."""
+def blur(
+    lattice: Lattice,
+    logs: Array,
+    targets: list[Array],
+    kernels: Mixture,
+    rim: float,
+    goal: Goal,
+    resolved: bool = False,
+) -> Array:
+    """`logs` under the noise along as many axes as there are `targets`, flat. Beyond its nodes it stays below `rim`.
+
+    If it is `resolved`, no peak that counts lies between its nodes.
+    """
     parts, accuracy = [], (PANEL * goal.stride, PANEL_DEPTH - goal.floor)
     for weight, along in kernels:
         values = logs.reshape(lattice.shape)
         for index, (axis, nodes, kernel) in enumerate(zip(lattice.axes, targets, along, strict=False)):
             if nodes is not axis.nodes or kernel.sd or kernel.shift:
-                values = convolve(values, index, axis, nodes, kernel, float(rim), accuracy)
+                # Earlier axes were extrapolated line by line, so far out the lines across them can be wild.
+                ceiling = _ceiling(values, index, rim) if resolved and index else np.inf
+                values = np.minimum(convolve(values, index, axis, nodes, kernel, float(rim), accuracy), ceiling)
         parts.append(values.ravel() + weight)
     return reduce(np.logaddexp, parts)
+
+
+def _ceiling(values: Array, axis: int, rim: float) -> Array:
+    """The most that each line along `axis` can reach, and so its mean under any noise."""
+    highest = np.maximum(values.max(axis=axis, keepdims=True), rim)
+    return (1 - SHARE_OF_DEPTH) * highest + SHARE_OF_DEPTH * highest.max() + ABOVE_NODES
 
 
 def _student_scales(distribution: Any, goal: Goal) -> list[tuple[float, float]]:

@@ -184,7 +184,8 @@ class Convolved(Prediction):
         if lattice.ndim == 1 and self.space.has_periods:  # at the turn where the prediction lies
             targets = [self.guess.nearby(lattice.points)[:, 0]]
         self.attempt.work.operators += 1
-        return blur(source.lattice, source.logs, targets, self.kernels, source.rims.max(), self.attempt.goal)
+        rim, resolved = source.rims.max(), self.inner.goal.summed
+        return blur(source.lattice, source.logs, targets, self.kernels, rim, self.attempt.goal, resolved)
 
     def backward(self, smoothed: Pair) -> Pair:
         later = later_gain(smoothed, self, self.cloud, self.kernel)

@@ -44,6 +44,8 @@ def place_all(kept: Kept, origin: Array, held: Held) -> Place | None:
 class SwitchingTrial(Trial):
     def _prepare(self, steps: Steps, count: int) -> None:
         self.parts: list[Trial] = []
+        # A regime may shorten the trial, so the parts are built again until all are as long. A twin has the same
+        # likelihood, and lends its table.
         while count and (not self.parts or any(len(part.moves) > count for part in self.parts)):
             self.parts = []
             for regime, own in enumerate(zip(self.model.regimes, self.before.parts, self.place.parts, strict=True)):
@@ -73,9 +75,9 @@ class SwitchingTrial(Trial):
         table = table[:, :1] if (table == table[:, :1]).all() else table
         durations = None if first.span is None else np.array([[duration_of(step.span)] for step in steps if step.span])
         matrices, valid = chains.probabilities(table, durations)
-        nodes = [slice(self.lattice.size), slice(self.lattice.size * (table.shape[1] > 1), None)][
-            : len(self.kept.lattices)
-        ]
+        # The table has the fine nodes and then the coarse ones, or a single entry that serves both.
+        first_coarse = self.lattice.size if table.shape[1] > 1 else 0
+        nodes = [slice(self.lattice.size), slice(first_coarse, None)][: len(self.kept.lattices)]
         return [np.ascontiguousarray(np.moveaxis(matrices[:, own], 1, -1)) for own in nodes], ~valid[:, nodes[0]]
 
     def _filter(self) -> None:

@@ -70,7 +70,10 @@ def study_figure(studies: Sequence[Study]) -> Figure:
             panel.xaxis.set_major_formatter("{x:g}")
             panel.xaxis.set_minor_formatter(NullFormatter())
             panel.margins(0.1)
-        by_nodes.set(ylabel="error of the mean, in sd", xticks=counts)
+        raised = any(study.metrics.get("study/error", 1.0) < LEAST_SHOWN for study in studies if study.system == system)
+        by_nodes.set(
+            ylabel="error of the mean, in sd" + f"\n(drawn as at least {LEAST_SHOWN:g})" * raised, xticks=counts
+        )
     lines = {
         label: line for panel in panels[1::2] for line, label in zip(*panel.get_legend_handles_labels(), strict=True)
     }

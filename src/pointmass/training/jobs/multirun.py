@@ -87,7 +87,10 @@ class Multirun:
                     allow_local_imports()
                     return JobResult(work(hydra.job.num, Path(hydra.runtime.output_dir)))
             except Exception as error:
-                print(f"job {hydra.job.num} failed: {one_line(error)}", file=sys.stderr)
+                print(
+                    f"job {hydra.job.num + 1}, in {hydra.runtime.output_dir}, failed: {one_line(error)}",
+                    file=sys.stderr,
+                )
                 return JobResult(error=one_line(error))
 
         launcher = Plugins.instance().instantiate_launcher(
