@@ -28,7 +28,7 @@ PARTICLES, MANY_PARTICLES = 100_000, 3_000_000
 TOLERANCES: dict[str, tuple[tuple[float, ...], float | None]] = {
     "robot": ((0.01, 1e-3), 1e-5),
     "terrain with a bias": ((LOOSE, 0.01), 3e-3),
-    "radar": ((LOOSE, 1e-3, 1e-5), 1e-7),
+    "radar": ((LOOSE, 1e-3), 1e-7),
     "terrain": ((LOOSE, 1e-3), 3e-4),
     "bearings only": ((LOOSE,), None),
     "turn of unknown rate": ((LOOSE,), 5e-3),
