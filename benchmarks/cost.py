@@ -8,7 +8,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -34,6 +34,7 @@ STALLED = 0.1
 # The processor time for our answer at a fifth of the tolerance, and all the loops that are tried against it.
 SEARCH_SECONDS = 45
 TARGETS = {1: (2, 4), 2: (4, 10)}
+Result = TypeVar("Result")
 
 
 class Rival(NamedTuple):
@@ -97,18 +98,24 @@ class OutOfTime(BaseException):
     """No `Exception`, since the engine takes those for a model that is not defined."""
 
 
-def find_rival_in_time(model: Model) -> Rival | None:
+def within_seconds(seconds: float, work: Callable[[], Result]) -> Result | None:
+    """None if it takes more processor time."""
+
     def stop(*_: object) -> None:
         raise OutOfTime
 
     signal.signal(signal.SIGPROF, stop)
-    signal.setitimer(signal.ITIMER_PROF, SEARCH_SECONDS)
+    signal.setitimer(signal.ITIMER_PROF, seconds)
     try:
-        return find_rival(model)
+        return work()
     except OutOfTime:
         return None
     finally:
         signal.setitimer(signal.ITIMER_PROF, 0)
+
+
+def find_rival_in_time(model: Model) -> Rival | None:
+    return within_seconds(SEARCH_SECONDS, partial(find_rival, model))
 
 
 def least_times(entrants: list[Callable[[], object]], seconds: float = 0.3) -> list[float]:

@@ -15,7 +15,7 @@ from benchmarks.catalogue.fixed_grid import Loop, centres
 from benchmarks.catalogue.models import PRIOR_SD, Model
 from benchmarks.catalogue.motions import MOTIONS, Motion
 from benchmarks.catalogue.sensors import Sensor, random_sensor
-from benchmarks.cost import least_times
+from benchmarks.cost import least_times, within_seconds
 from benchmarks.switching import Switching, on_dense_grid
 from benchmarks.systems import Trial
 from pointmass import Density, Filter, GridWarning, Regimes, System, forecast, run_filter, smooth
@@ -47,6 +47,8 @@ READINGS = ("Gaussian", "own Gaussian", "Student", "counts", "successes", "retur
 TEST_SEED, REPORTED_SEED, TOLERANCE, PATHS = 1, 2, 1e-3, 2000
 # For the cost: by dimension, how many models and how many steps.
 TIMED = {1: (18, 1000), 2: (6, 200)}
+# The processor time for all runs of one model.
+MOST_SECONDS = 15
 
 
 @dataclass
@@ -240,24 +242,29 @@ def cost_ratios(model: SwitchingModel) -> dict[str, float]:
 
 
 def table() -> Table:
-    rows = []
+    rows, unfinished = [], []
     with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=GridWarning):
         for ndim, (count, steps) in TIMED.items():
-            models = [make(REPORTED_SEED, index, ndim, steps) for index in range(count)]
-            found = [cost_ratios(model) for model in models]
-            for model, ratios in zip(models, found, strict=True):
+            found = []
+            for model in (make(REPORTED_SEED, index, ndim, steps) for index in range(count)):
+                if (ratios := within_seconds(MOST_SECONDS, partial(cost_ratios, model))) is None:
+                    unfinished.append(model.name.replace("; ", ", "))
+                    continue
+                found.append(ratios)
                 print(model.name, *(f"{verb} {ratio:.2g}×" for verb, ratio in ratios.items()), sep=", ", flush=True)
             for verb in found[0]:
                 ratios = np.array([own[verb] for own in found])
                 rows.append(
                     [
                         f"{ndim}-D, `{verb}`",
-                        str(count),
+                        str(len(found)),
                         *(f"{value:.2g}×" for value in (ratios.min(), np.median(ratios), ratios.max())),
                     ]
                 )
                 print(f"{rows[-1][0]}: {np.sum(ratios > 1.5)} are above the target of 1.5×")
     note = f"Seed {REPORTED_SEED}, {TIMED[1][1]:,} steps in 1-D and {TIMED[2][1]} in 2-D, one thread."
+    if unfinished:
+        note += f" These are left out, since their runs took over {MOST_SECONDS} s in all: {'; '.join(unfinished)}."
     return Table(
         "The time of r regimes over r times that of one", ["Work", "Models", "Least", "Median", "Most"], rows, note
     )
