@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from copy import copy
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -25,6 +26,8 @@ from pointmass.errors import InputError
 # The later data's gain has a mean of 1 under the filter's density. It is carried over if that holds to this many
 # times the accuracy, which allows for the coarse density's own error.
 CARRIED_WITHIN_SMOOTHER = 3.0
+
+AnyTrial = TypeVar("AnyTrial", bound=Trial)
 
 
 class KeptStretch(Stretch):
@@ -117,24 +120,32 @@ class KeptStretch(Stretch):
         return draw_sources(move.kernel, move.sources, move.factors, lattice, nodes, levels, after, rng)
 
     def recipe(self) -> Callable[[State | None, Steps], Stretch]:
-        return partial(_again, self.model, self.kept, self.start.origin, self.first, len(self))
+        return partial(
+            again, place_on, Trial, KeptStretch, self.model, self.kept, self.start.origin, self.first, len(self)
+        )
 
     def size(self) -> int:
         return 3 * self.tried * sum(masses[0].nbytes for masses in self.masses)
 
 
-def _again(
-    model: Model, kept: Kept, origin: Array, first: int, count: int, before: State | None, steps: Steps
-) -> KeptStretch:
-    place = before and place_on(kept, origin, before.held)
-    trial = before and place and Trial(model, before, place, steps, first, count)
+def again(
+    placed: Callable[[Kept, Array, Held], Place | None],
+    trial_kind: type[AnyTrial],
+    stretch_kind: Callable[[AnyTrial, int], Stretch],
+    model: Model,
+    kept: Kept,
+    origin: Array,
+    first: int,
+    count: int,
+    before: State | None,
+    steps: Steps,
+) -> Stretch:
+    """Computes a stretch on a kept lattice once more, with regimes or without."""
+    place = before and placed(kept, origin, before.held)
+    trial = before and place and trial_kind(model, before, place, steps, first, count)
     if not trial or trial.passed < count:
-        raise not_as_before(first)
-    return KeptStretch(trial, count)
-
-
-def not_as_before(k: int) -> InputError:
-    return InputError(f"the model gave other values when step {k} was computed again; it must not be random")
+        raise InputError(f"the model gave other values when step {first} was computed again; it must not be random")
+    return stretch_kind(trial, count)
 
 
 def differences(tables: list[Densities]) -> Array:

@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 
 from pointmass._engine.errors.tails import TailSums
-from pointmass._engine.kept import Kept, Place
-from pointmass._engine.kept_stretch import KeptStretch, differences, not_as_before
+from pointmass._engine.kept import Place
+from pointmass._engine.kept_stretch import KeptStretch, again, differences
 from pointmass._engine.operators.base import plain
-from pointmass._engine.stretch import Cause, Held, Model, Smoothed, State, Stretch
+from pointmass._engine.stretch import Cause, Held, Smoothed, State, Stretch
 from pointmass._engine.switching.passes import smoother_pass
 from pointmass._engine.switching.switch import Switch
 from pointmass._engine.switching.trial import SwitchingTrial, joined, place_all
@@ -155,17 +155,17 @@ class SwitchingStretch(Stretch):
         return found
 
     def recipe(self) -> Callable[[State | None, Steps], Stretch]:
-        return partial(_again, self.model, self.kept, self.start.origin, self.first, len(self))
+        return partial(
+            again,
+            place_all,
+            SwitchingTrial,
+            SwitchingStretch,
+            self.model,
+            self.kept,
+            self.start.origin,
+            self.first,
+            len(self),
+        )
 
     def size(self) -> int:
         return 2 * sum(part.size() for part in self.parts)
-
-
-def _again(
-    model: Model, kept: Kept, origin: Array, first: int, count: int, before: State | None, steps: Steps
-) -> SwitchingStretch:
-    place = before and place_all(kept, origin, before.held)
-    trial = before and place and SwitchingTrial(model, before, place, steps, first, count)
-    if not trial or trial.passed < count:
-        raise not_as_before(first)
-    return SwitchingStretch(trial, count)
