@@ -62,9 +62,9 @@ def blur(
         values = logs.reshape(lattice.shape)
         for index, (axis, nodes, kernel) in enumerate(zip(lattice.axes, targets, along, strict=False)):
             if nodes is not axis.nodes or kernel.sd or kernel.shift:
+                blurred = convolve(values, index, axis, nodes, kernel, float(rim), accuracy)
                 # Earlier axes were extrapolated line by line, so far out the lines across them can be wild.
-                ceiling = _ceiling(values, index, rim) if resolved and index else np.inf
-                values = np.minimum(convolve(values, index, axis, nodes, kernel, float(rim), accuracy), ceiling)
+                values = np.minimum(blurred, _ceiling(values, index, rim)) if resolved and index else blurred
         parts.append(values.ravel() + weight)
     return reduce(np.logaddexp, parts)
 
