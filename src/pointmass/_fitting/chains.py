@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pointmass._engine.goal import UnsuitedError
 from pointmass._engine.likelihood import likelihood_for
 from pointmass._engine.operators.bands import noise_logs
 from pointmass._inputs.by_step import for_series
@@ -21,10 +22,6 @@ from pointmass.likelihoods._base import Sensor
 CHAINED_STEPS = 1000
 # The most numbers in a chain's table, or in its moves: 80 MB.
 MOST_NUMBERS = 10_000_000
-
-
-class UnsuitedError(Exception):
-    """One lattice cannot serve this system, or not quickly."""
 
 
 class Chain:

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pointmass._engine.goal import Goal
+from pointmass._engine.goal import Goal, UnsuitedError
 from pointmass._engine.operators.bands import UNRESOLVED
 from pointmass._engine.operators.base import PLAIN_DEPTH
 from pointmass._engine.predictions.prior import oriented
-from pointmass._fitting.chains import Chain, UnsuitedError
+from pointmass._fitting.chains import Chain
 from pointmass._fitting.kinds import can_share_a_lattice
 from pointmass._fitting.outlines import still_resolved
 from pointmass._fitting.sweeps import Sweep, sweep

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pointmass._engine.goal import Attempt, Goal
+from pointmass._engine.goal import Attempt, Goal, UnsuitedError
 from pointmass._engine.predictions.prior import Prior
-from pointmass._fitting.chains import Chain, UnsuitedError
+from pointmass._fitting.chains import Chain
 from pointmass._fitting.evidence import chained_pass
 from pointmass._fitting.outlines import Outline
 from pointmass._fitting.transitions import Operators, Transitions

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pointmass._engine.goal import Attempt, Goal
+from pointmass._engine.goal import Attempt, Goal, UnsuitedError
 from pointmass._engine.moves import Motion
 from pointmass._engine.operators.base import Operator
 from pointmass._engine.operators.building import band_of, build
 from pointmass._engine.operators.kernels import AdditiveKernel, Factor, Kernel, Sources
 from pointmass._engine.operators.matrices import Band
 from pointmass._engine.predictions.resolving import kernel_for
-from pointmass._fitting.chains import MOST_NUMBERS, Chain, UnsuitedError
+from pointmass._fitting.chains import MOST_NUMBERS, Chain
 from pointmass._fitting.evidence import BEGINS, padded
 from pointmass._inputs.series import Series
 from pointmass._inputs.steps import Recorded, Step
