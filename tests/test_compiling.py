@@ -4,6 +4,8 @@ import copy
 import importlib
 import math
 import re
+import sys
+import types
 from collections import Counter
 from pathlib import Path
 
@@ -147,6 +149,33 @@ def test_a_large_call_or_one_that_python_refuses_is_compiled(new_process, values
     kernel = new_process()
     assert kernel(values) == expected
     assert kernel.signatures
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "expected"),
+    [("SCALE = 2", "SCALE = 3", 4), ("x * SCALE", "x / SCALE", 1.5), ("UNREAD = 1", "UNREAD = 5", None)],
+)
+def test_an_edit_compiles_a_kernel_again_only_if_it_is_compiled_in(tmp_path, monkeypatch, old, new, expected):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(Kernel, "instances", [])
+    source = (
+        "from pointmass._runtime.compute import compiled, compiled_inner\n"
+        "@compiled\ndef outer(x):\n    return inner(x) + 1\n"
+        "@compiled_inner\ndef inner(x):\n    return x * SCALE\n"
+        "SCALE = 2\nUNREAD = 1\n"
+    )
+
+    def load(text):
+        (tmp_path / "edited.py").write_text(text)
+        module = types.ModuleType("edited")
+        monkeypatch.setitem(sys.modules, "edited", module)
+        exec(compile(text, tmp_path / "edited.py", "exec"), vars(module))
+        return module.outer
+
+    assert load(source)(1.0) == 3
+    edited = load(source.replace(old, new) + "\n")
+    assert edited(1.0) == (expected or 3)
+    assert bool(edited.stats.cache_hits) == (expected is None)
 
 
 def test_interpreting_ends_with_the_second_run(monkeypatch):

@@ -1,28 +1,64 @@
-"""Numba's cache on disk, keyed on all of the package's source, and never a reason to fail."""
+"""Numba's cache on disk, keyed on all that is compiled into a kernel, and never a reason to fail."""
 
 import hashlib
+import inspect
+from collections.abc import Iterator
 from contextlib import suppress
-from functools import cache
+from functools import cached_property
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
+import numpy as np
 from numba.core.caching import FunctionCache
+from numba.core.registry import CPUDispatcher
 
 
-@cache
-def source_hash() -> str:
-    hasher = hashlib.sha256()
-    for file in sorted(Path(__file__).parents[1].rglob("*.py")):
-        hasher.update(file.read_bytes())
-    return hasher.hexdigest()[:16]
+def _global_names(code: CodeType) -> Iterator[str]:
+    """The names that some code reads, also within its comprehensions and inner functions."""
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _global_names(constant)
+
+
+def _compiled_in(kernel: CPUDispatcher) -> Iterator[bytes]:
+    """All that decides a kernel's machine code: its source, its options, the constants it reads, and its helpers."""
+    function = kernel.py_func
+    yield inspect.getsource(function).encode()
+    for option, setting in sorted(kernel.targetoptions.items()):
+        yield f"{option}={sorted(setting) if isinstance(setting, set) else setting}".encode()
+    yield repr(function.__defaults__).encode()
+    for name in _global_names(function.__code__):
+        value = function.__globals__.get(name)
+        if isinstance(value, CPUDispatcher) and value is not kernel:
+            yield from _compiled_in(value)
+        elif isinstance(value, np.ndarray):
+            yield repr(value.tolist()).encode()
+        elif isinstance(value, int | float | tuple | np.generic):
+            yield repr(value).encode()
 
 
 class _SourceKeyed(FunctionCache):
     """Numba's own key is the kernel's file alone, and misses a change in what the kernel calls."""
 
-    def __init__(self, function: Any) -> None:
-        super().__init__(function)
-        self._cache_file._source_stamp = source_hash()
+    def __init__(self, kernel: CPUDispatcher) -> None:
+        super().__init__(kernel.py_func)
+        self._kernel = kernel
+
+    @cached_property
+    def stamp(self) -> str:
+        """The key. It is found at the first use, since a kernel's helpers may be defined after it."""
+        return hashlib.sha256(b"\0".join(_compiled_in(self._kernel))).hexdigest()[:16]
+
+    @property
+    def _cache_file(self) -> Any:
+        self._index._source_stamp = self.stamp
+        return self._index
+
+    @_cache_file.setter
+    def _cache_file(self, index: Any) -> None:
+        self._index = index
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with suppress(Exception):  # what an older release left may not even unpickle
@@ -44,11 +80,11 @@ class _SourceKeyed(FunctionCache):
         """By earlier processes, in place of compiling."""
         with suppress(OSError, ValueError):
             stamp, seconds = self._tally().read_text().split()
-            return float(seconds) if stamp == source_hash() else 0.0
+            return float(seconds) if stamp == self.stamp else 0.0
         return 0.0
 
     def add_seconds_interpreted(self, seconds: float) -> None:
-        text = f"{source_hash()} {self.seconds_interpreted() + seconds}"
+        text = f"{self.stamp} {self.seconds_interpreted() + seconds}"
         with suppress(OSError), self._cache_file._open_for_write(str(self._tally())) as file:
             file.write(text.encode())
 
@@ -56,8 +92,8 @@ class _SourceKeyed(FunctionCache):
         return Path(self._cache_file._index_path).with_suffix(".seconds")
 
 
-def open_cache(function: Any) -> _SourceKeyed | None:
+def open_cache(kernel: CPUDispatcher) -> _SourceKeyed | None:
     """None if no folder is writable."""
     with suppress(RuntimeError):
-        return _SourceKeyed(function)
+        return _SourceKeyed(kernel)
     return None

@@ -33,7 +33,7 @@ class Kernel(CPUDispatcher):
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
         usual = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
         super().__init__(function, locals={}, targetoptions=usual | options)
-        self.disk = open_cache(function)
+        self.disk = open_cache(self)
         if self.disk:
             self._cache = self.disk
         self.instances.append(self)

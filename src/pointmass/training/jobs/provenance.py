@@ -1,15 +1,21 @@
 """What code and packages a run used."""
 
+import hashlib
 import platform
 import subprocess
 from functools import cache
 from importlib import metadata
 from pathlib import Path
 
-from pointmass._runtime.kernel_cache import source_hash
-
 PACKAGE = Path(__file__).resolve().parents[2]
 LIBRARIES = ("pointmass", "numpy", "scipy", "numba", "torch", "lightning", "hydra-core", "mlflow", "optuna")
+
+
+def source_hash() -> str:
+    hasher = hashlib.sha256()
+    for file in sorted(PACKAGE.rglob("*.py")):
+        hasher.update(file.read_bytes())
+    return hasher.hexdigest()[:16]
 
 
 @cache
