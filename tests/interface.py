@@ -18,9 +18,17 @@ from pointmass.training.configs import config_folder, flatten, resolve
 DOCUMENTED = re.compile(
     r"pointmass(\.(grid|density|dynamics|likelihoods|errors|prediction|outcome|updating|filtering|estimates|plotting"
     r"|smoothing|fitting|stonesoup|cli\.main|rules(\.[a-z]\w*)?|learned\.(loading|features(\.\w+)?)|training\.(heads|networks)"
-    r"|problems\.(base|cases|families|gaussian_sum|nonlinear|posteriors)))?"
+    r"|problems\.(base|cases|families|gaussian_sum|nonlinear|posteriors|random_systems|systems)"
+    r"|regimes|simulation|profiles|evaluation\.studies\.(estimators|runs|unscented)))?"
 )
-RECIPES = ([], ["experiment=tuned", "search=structure"], ["experiment=auto"], ["problem=nonlinear"])
+RECIPES = (
+    [],
+    ["experiment=tuned", "search=structure"],
+    ["experiment=auto"],
+    ["experiment=auto_filter", "search=filter"],
+    ["experiment=interpolation"],
+    ["problem=nonlinear"],
+)
 
 
 def parameters(function):

@@ -11,7 +11,7 @@ from scipy import stats
 
 from benchmarks.dense import dense, kalman
 from benchmarks.switching import Linear, every_sequence
-from pointmass import Density, Dynamics, Filter, InputError, Measurement, forecast, run_filter, smooth
+from pointmass import Density, Dynamics, Filter, InputError, Measurement, Regimes, forecast, run_filter, smooth
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -19,9 +19,12 @@ Z = np.array([0.3, 1.1, 0.8, 1.9, 2.4, 2.2, 3.0, 3.9])
 LINE = (0, 4, 0.9, 0.5, 1, 0.4)
 PLANE = ([0, 0], np.diag([4, 1]), [[1, 1], [0, 1]], np.diag([0.1, 0.05]), [[1, 0]], 0.4)
 DAYS = np.array([0, 1, 3, 4, 8, 9, 11, 12])
+SPACE = (np.zeros(3), np.eye(3), np.tri(3), np.eye(3), [[0, 0, 1]], 0.4)
+CHAIN = ([Linear(0, 4, 0.9, noise, 1, 0.4) for noise in (0.05, 1)], [[0.9, 0.1], [0.3, 0.7]], [0.75, 0.25])
+each_release = pytest.mark.parametrize("release", ["337caea", "871281a"])
 
 
-def stored(name, release="337caea"):
+def stored(name, release):
     return pickle.loads((ROOT / "tests" / "stored" / release / f"{name}.pickle").read_bytes())
 
 
@@ -55,11 +58,12 @@ ANSWERS = {
 }
 
 
+@each_release
 @pytest.mark.parametrize("name", ANSWERS)
-def test_a_filter_goes_on_in_mid_series(name):
+def test_a_filter_goes_on_in_mid_series(name, release):
     # The last reading of the plane lies 14 sd out, so that the stored steps have to be redone.
     z = Z + 15 * (np.arange(8) == 7) * (name == "2d")
-    online, answer = stored(f"filter_{name}"), ANSWERS[name](z)
+    online, answer = stored(f"filter_{name}", release), ANSWERS[name](z)
     assert online.steps == {"unused": 0, "short_lookback": 7}.get(name, 5)
     if online.steps:
         assert online.mean == pytest.approx(answer.means[online.steps - 1], abs=1e-3)
@@ -72,21 +76,24 @@ def test_a_filter_goes_on_in_mid_series(name):
     assert online.log_likelihood == pytest.approx(answer.log_likelihood, abs=2e-3)
 
 
-def test_a_step_of_a_filter():
-    step, answer = stored("step"), with_input(Z)
+@each_release
+def test_a_step_of_a_filter(release):
+    step, answer = stored("step", release), with_input(Z)
     assert step.mean == pytest.approx(answer.means[4], abs=1e-4)
     assert Density(step.density.grid, step.density.values).cov == pytest.approx(answer.covs[4], rel=1e-3)
 
 
-def test_a_filter_of_format_1_goes_on_with_its_values_by_step():
-    online, z = stored("filter", "format_1"), Z + 15 * (np.arange(8) == 7)
+@pytest.mark.parametrize("sample", [("filter", "format_1"), ("filter_by_step", "871281a")])
+def test_a_filter_goes_on_with_its_values_by_step(sample):
+    online, z = stored(*sample), Z + 15 * (np.arange(8) == 7)
     means, answer = [online.step(seen, noise=0.4).mean for seen in z[5:]], kalman(*LINE, z)
     assert np.array(means) == pytest.approx(answer.means[5:], abs=5e-4)
 
 
-def test_a_filter_of_format_2_goes_on_with_its_regimes():
-    models, online = [Linear(0, 4, 0.9, noise, 1, 0.4) for noise in (0.05, 1)], stored("regimes", "format_2")
-    answer = every_sequence(models, [[0.9, 0.1], [0.3, 0.7]], [0.75, 0.25], Z, False)
+@pytest.mark.parametrize("sample", [("regimes", "format_2"), ("filter_regimes", "871281a")])
+def test_a_filter_goes_on_with_its_regimes(sample):
+    online = stored(*sample)
+    answer = every_sequence(*CHAIN, Z, False)
     assert online.regimes == pytest.approx(answer.regimes[4], abs=1e-3)
     assert forecast(online.density, online._arguments["dynamics"], 1).regimes[0, 0] == pytest.approx(
         0.3 + 0.6 * answer.regimes[4, 0], abs=1e-3
@@ -94,15 +101,56 @@ def test_a_filter_of_format_2_goes_on_with_its_regimes():
     assert np.array([online.step(z).regimes for z in Z[5:]]) == pytest.approx(answer.regimes[5:], abs=1e-3)
 
 
-def test_a_filter_of_format_2_goes_on_in_3d():
-    online, answer = (
-        stored("filter_3d", "format_2"),
-        kalman(np.zeros(3), np.eye(3), np.tri(3), np.eye(3), [[0, 0, 1]], 0.4, Z),
-    )
+@pytest.mark.parametrize("release", ["format_2", "871281a"])
+def test_a_filter_goes_on_in_3d(release):
+    online = stored("filter_3d", release)
+    answer = kalman(*SPACE, Z)
     assert np.array([online.step(z).mean for z in Z[5:]]) == pytest.approx(answer.means[5:], abs=1e-3)
 
 
-@pytest.mark.parametrize("release", ["337caea", "format_1"])
+def test_a_filter_goes_on_with_its_fixed_nodes():
+    online = stored("filter_nodes", "871281a")
+    answer = kalman(*LINE, Z)
+    assert np.array([online.step(z).mean for z in Z[5:]]) == pytest.approx(answer.means[5:], abs=1e-3)
+    assert online.density.grid.shape == (101,)
+
+
+def test_a_forecast_goes_on_from_a_density_in_3d():
+    ahead = forecast(stored("last_3d", "871281a"), Dynamics(*SPACE[2:4]), 1)
+    answer = kalman(*SPACE, np.append(Z, np.nan))
+    assert ahead.means[0] == pytest.approx(answer.means[-1], abs=1e-3)
+    assert ahead.covs[0] == pytest.approx(answer.covs[-1], abs=1e-2)
+
+
+def test_smoothed_estimates_with_regimes():
+    found = stored("smoothed_regimes", "871281a")
+    answer = every_sequence(*CHAIN, Z, True)
+    assert found.regimes == pytest.approx(answer.regimes, abs=1e-3)
+    assert found.path_regimes.shape == (3, 8)
+    assert {"regime_wild", "x_sd_in_calm", "z_residual"} <= set(found.to_frame())
+    chain = Regimes([Dynamics(0.9, 0.05), Dynamics(0.9, 1)], CHAIN[1], names=["calm", "wild"])
+    assert forecast(found.last, chain, 1).regimes[0] == pytest.approx(answer.regimes[-1] @ CHAIN[1], abs=1e-3)
+
+
+def test_a_simulation_keeps_its_regimes():
+    drawn = stored("simulation", "871281a")
+    assert (drawn.states.shape, drawn.measurements.shape, drawn.regimes.shape) == ((8, 1), (8,), (8,))
+
+
+def test_each_kind_of_measurement():
+    x = 0.3
+    right = [
+        stats.poisson.logpmf(2, 2 * np.exp(x + 0.5)),
+        stats.binom.logpmf(2, 5, 1 / (1 + np.exp(-x))),
+        stats.nbinom.logpmf(2, 3, 3 / (3 + np.exp(x))),
+        stats.norm.logpdf(2, scale=np.exp(x / 2)),
+        stats.t.logpdf(2, 4, scale=np.exp(x / 2)),
+        stats.norm.logcdf(2, x, 0.4**0.5),
+    ]
+    assert [sensor(2, np.array([[x]]), 1)[0] for sensor in stored("sensors", "871281a")] == pytest.approx(right)
+
+
+@pytest.mark.parametrize("release", ["337caea", "format_1", "871281a"])
 def test_smoothed_estimates(release):
     found, answer = stored("smoothed", release), kalman(*PLANE, Z, smoothed=True)
     assert answer.errors(found).max() < 1e-3
@@ -112,15 +160,17 @@ def test_smoothed_estimates(release):
     assert ahead.means[0] == pytest.approx(PLANE[2] @ answer.means[-1], abs=1e-3)
 
 
-def test_a_density_on_a_circle():
-    last = stored("last")
+@each_release
+def test_a_density_on_a_circle(release):
+    last = stored("last", release)
     ahead = forecast(last, Dynamics(1, 0.5, periods=2 * np.pi), 1)
     assert ahead.means[0] == pytest.approx(last.mean, abs=1e-4)
     assert ahead.covs[0] == pytest.approx(last.cov + 0.5, rel=1e-3)
 
 
-def test_a_fit():
-    found = stored("fit")
+@each_release
+def test_a_fit(release):
+    found = stored("fit", release)
     answer = kalman(0, 4, 1, found.params["q"], 1, 0.1, Z)
     assert found.log_likelihood == pytest.approx(answer.log_likelihood, abs=1e-4)
     assert answer.errors(run_filter(*found.system, Z)).max() < 1e-3

@@ -16,6 +16,7 @@ STORED = ROOT / "tests" / "stored"
 RELEASES = {
     "b3fb22e": json.loads((STORED / "interface.json").read_text()),
     "337caea": json.loads((STORED / "337caea" / "interface.json").read_text()),
+    "871281a": json.loads((STORED / "871281a" / "interface.json").read_text()),
 }
 
 
@@ -38,7 +39,9 @@ def test_signatures_only_grow(release, module):
         now = interface.parameters(value)
         required = {entry[0] for entry in before if entry[2] is None}
         now = [[*entry[:2], None] if entry[0] in required else entry for entry in now]  # it may become optional
-        before = [entry for entry in before if not entry[0].startswith("_")]  # a private field of a result
+        # A result may have private fields.
+        before = [entry for entry in before if not entry[0].startswith("_")]
+        now = [entry for entry in now if not entry[0].startswith("_")]
         positional = [entry for entry in before if entry[1] != "KEYWORD_ONLY"]
         assert now[: len(positional)] == positional, name
         assert all(entry in now for entry in before), name
