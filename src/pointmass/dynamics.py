@@ -61,6 +61,7 @@ class Dynamics:
     periods: Any = None
     bounds: Any = None
     unit: str | None = None
+    _needs_substeps = False
     # What errors call the two parts, and where their functions take the input.
     _NAMES: ClassVar[dict[str, str]] = {"f": "f", "noise": "noise"}
     _INPUT = 1
@@ -89,7 +90,7 @@ class Dynamics:
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what is computed from the arguments."""
-        computed = ("_noises", "_unforced", "_spaces", "_functions", "_latest", "_reads")
+        computed = ("_noises", "_unforced", "_spaces", "_functions", "_latest", "_reads", "_needs_substeps")
         return {name: value for name, value in vars(self).items() if name not in computed}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -144,11 +145,11 @@ class Dynamics:
         Parameters
         ----------
         drift : float, array_like (d, d) or callable
-            A in dx = (Ax + u) dt, which is solved exactly; or a function of x (n, d), the input and the time.
+            A in dx = (Ax + u) dt; or a function of x (n, d), the input and the time.
         diffusion : float, array_like (d,) or (d, d), or callable
             Like a Gaussian `noise` of `Dynamics`, for one unit of time. A function takes (x, u, t).
         periods, bounds : optional
-            As for `Dynamics`.
+            As for `Dynamics`, but the bounds reflect the state.
         unit : {"ns", "us", "ms", "s", "min", "h", "D", "W", "year"}
             The unit of time when the times are dates or durations. Dates count from the first one.
             If it is not given, they count in seconds, with a warning.
@@ -250,6 +251,19 @@ class _ContinuousDynamics(Dynamics):
         if "noise" not in self._functions:
             as_covariance("diffusion", diffusion)
 
+    @lazy
+    def _needs_substeps(self) -> bool:
+        """Whether the equation has no closed solution.
+
+        That of a matrix drift knows of no wall, nor that a drift which reads an angle jumps where the angle wraps.
+        """
+        if callable(self._f) or self._functions:
+            return True
+        periodic = as_periods(self.periods, None) > 0
+        is_read = np.atleast_2d(self._f).any(axis=0)
+        reads_angle = (periodic & is_read).any() if periodic.size == is_read.size else periodic.any() and is_read.any()
+        return bool(reads_angle or np.isfinite(as_bounds(self.bounds, None)).any())
+
     def diffusion(self, space: Space, u: Any, span: tuple[float, float]) -> DiffusionTransition:
         """The equation itself, even where it can be solved exactly."""
         u, varying = None if u is None else as_input(u), "noise" in self._functions
@@ -261,6 +275,15 @@ class _ContinuousDynamics(Dynamics):
             raise InputError("continuous dynamics need times=")
         if self._functions:
             return self.diffusion(space, u, span)
+        solved = self._solved(space, u, span)
+        if not self._needs_substeps:
+            return solved
+        equation = self.diffusion(space, u, span)
+        equation.in_one_step = solved
+        return equation
+
+    def _solved(self, space: Space, u: Any, span: tuple[float, float]) -> Transition:
+        """The closed solution for a matrix drift and a constant diffusion, which the bounds cut."""
         ndim, u, duration = space.ndim, None if u is None else as_input(u), duration_of(span)
         if self._latest[0] != (ndim, duration):
             diffusion = as_covariance("diffusion", self._noise, ndim)

@@ -100,10 +100,10 @@ class Controller:
         except ImpossibleMeasurementError:
             if self.state is None or (deeper := decisions.for_the_impossible(self.goal)) is None:
                 raise
-            self._go_back(deeper, 1)
+            self._go_back(steps, deeper, 1)
             return
         if goal := self._new_goal(stretch):
-            self._go_back(goal, len(stretch))
+            self._go_back(steps, goal, len(stretch))
         else:
             self._accept(stretch)
             record(stretch)
@@ -146,7 +146,9 @@ class Controller:
         self.effort = self.effort._replace(last=report, given_up=futile)
         return None if futile else found
 
-    def _go_back(self, goal: Goal, tried: int) -> None:
+    def _go_back(self, steps: Steps, goal: Goal, tried: int) -> None:
+        if not steps.can_redo(self.checkpoints[0].k):
+            self.checkpoints = [Checkpoint(self.state, self.k)]
         self.model.work.steps_redone += self.k + tried - self.checkpoints[0].k
         self.goal, self.changed_at, self.checkpoints = goal, max(self.changed_at, self.k), self.checkpoints[:1]
         self.state, self.k = self.checkpoints[0]

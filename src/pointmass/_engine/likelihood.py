@@ -60,6 +60,8 @@ class Likelihood:
     """Whether it has to be scanned for them."""
     usual_misfit = 0.5
     """As in `Fits`. This is a Gaussian's."""
+    may_change = False
+    """Whether what it reads may change between two calls, so that none of its values may be kept."""
 
     def __init__(self, function: Any) -> None:
         self.rows = RowFunction(function, "log_likelihood")
@@ -183,7 +185,7 @@ class BuiltIn(Likelihood):
             points = np.tile(lattice.points.ravel(), (steps, 1)) + np.tile(origins, lattice.size)
             points = principal(points.reshape(-1, lattice.ndim)).reshape(steps, -1, lattice.ndim)
             return self._grouped(sensor._expected(points, first + np.arange(steps), entries), lattice.shape)
-        if not sensor._same_at_all_steps:
+        if self.may_change or not sensor._same_at_all_steps:
             expected = sensor._expected(principal(lattice.points + origins[0]), first + np.arange(steps), entries)
             return self._grouped(expected, lattice.shape)
         key = (entries, origins[0].tobytes())

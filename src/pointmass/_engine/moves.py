@@ -15,6 +15,7 @@ from pointmass._engine.operators.unstored import unstored
 from pointmass._engine.predictions.resolving import kernel_for, log_kept_by_quadrature, strides, widths_along
 from pointmass._inputs.steps import Step, Steps
 from pointmass._numerics.diffusions import short_step
+from pointmass._numerics.fingerprints import fingerprint
 from pointmass._numerics.lattice import THINNING, Lattice
 from pointmass._numerics.log_density import LogDensity
 from pointmass._numerics.space import Space
@@ -93,12 +94,14 @@ class Moves:
     def of(self, steps: Steps, first: int, count: int) -> list[Move]:
         """For as many of these steps as the lattice can take."""
         step = steps[first]
-        if steps.same_dynamics and step.span is None and self._key(step, steps.has_inputs)[1:] == (None, None, None):
+        steady = steps.same_dynamics and step.span is None
+        may_change = steps.functions_may_change
+        if steady and not may_change and self._key(step, steps.has_inputs)[1:] == (None, None, None):
             move = self._move(step, certain=True, steady=True)
             return [move] * count if move else []
         moves = []
         for k in range(first, first + count):
-            if (move := self._move(steps[k], certain=False, steady=steps.same_dynamics and step.span is None)) is None:
+            if (move := self._move(steps[k], certain=False, steady=steady, may_change=may_change)) is None:
                 break
             moves.append(move)
         return moves
@@ -111,14 +114,17 @@ class Moves:
         when = (step.k if step.span is None else step.span[0]) if reads_step else None
         return step.dynamics, u, when, duration_of(step.span) if step.span and self.motion.substep is None else None
 
-    def _move(self, step: Step, certain: bool, steady: bool) -> Move | None:
+    def _move(self, step: Step, certain: bool, steady: bool, may_change: bool = False) -> Move | None:
         """A move is stored if it is `certain` to serve again, or when it is needed for the second time.
 
-        A `steady` one has the dynamics that the lattice was laid out for, in discrete time.
+        A `steady` one has the dynamics that the lattice was laid out for, in discrete time. If the functions
+        `may_change`, a stored move serves only while they give the same values at the nodes.
         """
         if step.span and step.span[0] == step.span[1]:
             return Move([Identity()] * len(self.lattices))
         key = self._key(step, step.u is not None)
+        if may_change and step.dynamics is not None and step.dynamics._functions:
+            key = (*key, fingerprint(step.transition(self.lattices[0].space), self.points).tobytes())
         move = self.stored.get(key) or self._make(step, key, certain, steady)
         if move is None or self.motion.substep is None:
             return move

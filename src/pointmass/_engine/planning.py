@@ -114,7 +114,7 @@ class Planner:
     def _motion(self, density: LogDensity, earlier: Kept | None, may_travel: bool) -> tuple[Motion, Array]:
         step, space, still = self.step, self.space, np.zeros(self.space.ndim)
         assert step.dynamics is not None
-        if step.span is not None and (step.dynamics._functions or not self.steps.few_intervals):
+        if step.span is not None and (step.dynamics._needs_substeps or not self.steps.few_intervals):
             if step.dynamics._reads[1]:  # each sub-step would need an operator of its own
                 raise UnplannableError
             length, before = self._substep(density), earlier and earlier.moves.motion.substep
@@ -197,7 +197,7 @@ class Planner:
         """Of this step on a lattice of its own, if the last such lattice had `nodes`."""
         assert self.step.dynamics is not None
         nodes = min(nodes, int(np.prod(np.minimum(np.diff(self.needs.span)[:, 0] / self.needs.spacing, nodes))))
-        nonlinear = bool(self.step.dynamics._functions)
+        nonlinear = bool(self.step.dynamics._functions) or self.step.dynamics._needs_substeps
         return single_cost(
             nodes,
             self.space.ndim,

@@ -17,5 +17,5 @@ def is_known_stretch(stretch: Stretch) -> bool:
 
 
 def can_share_a_lattice(dynamics: Any) -> bool:
-    """A nonlinear diffusion cannot, since its sub-steps are the controller's to choose."""
-    return type(dynamics) in KNOWN_DYNAMICS and not (dynamics.unit and dynamics._functions)
+    """A diffusion that needs sub-steps cannot, since those are the controller's to choose."""
+    return type(dynamics) in KNOWN_DYNAMICS and not dynamics._needs_substeps

@@ -79,12 +79,18 @@ class Steps(ABC):
     has_inputs: bool
     few_intervals: bool
     regime = 0
+    functions_may_change = False
+    """Whether the user's code runs between two steps, and may change what the model's functions read."""
 
     @abstractmethod
     def _step(self, k: int) -> Step: ...
 
     def __getitem__(self, k: int) -> Step:
         return self._step(k).of_regime(self.regime) if self.regime else self._step(k)
+
+    def can_redo(self, first: int) -> bool:
+        """Whether the steps from `first` on would meet the same model again as when they were taken."""
+        return True
 
     def of_regime(self, regime: int) -> Self:
         """The same steps with that regime's dynamics."""

@@ -132,6 +132,9 @@ class DensityTransition(AnyTransition):
 class DiffusionTransition(AnyTransition):
     """dx = drift(x, t) dt + dW from `start` to `end`. `diffusion` is a constant covariance or a function like drift."""
 
+    in_one_step: Transition | None = None
+    """For a rule, which cannot take sub-steps: a solution that is exact away from the bounds, if there is one."""
+
     def __init__(
         self,
         drift: Callable[[Array, float], Array],

@@ -1,7 +1,6 @@
 """The filter, a measurement at a time."""
 
 from collections import deque
-from copy import copy
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,9 @@ from pointmass._engine.stretch import Stretch
 from pointmass._fixed_nodes.online import Online
 from pointmass._inputs.by_regime import each_of
 from pointmass._inputs.by_step import for_filter, give
+from pointmass._inputs.held_input import HeldInput
 from pointmass._inputs.series import as_measurement, warn_of_no_unit
-from pointmass._inputs.steps import Incoming, Step, later_step
+from pointmass._inputs.steps import Step, later_step
 from pointmass._inputs.timeline import Timeline, TimeVaryingDynamics
 from pointmass._results.export import exported, regime_parts
 from pointmass._results.runs import controller_for, require_likelihood
@@ -20,10 +20,12 @@ from pointmass._results.shortfalls import warn_of
 from pointmass._results.stored_progress import progress_of, restore, state_of
 from pointmass._runtime.clock import Clock, as_stamps, require_in_order
 from pointmass._runtime.compute import Array
+from pointmass._runtime.failures import warn_user
 from pointmass._runtime.lazy import lazy
 from pointmass._storage.pickles import is_unversioned, migrated_filter, migrated_step, versioned
 from pointmass.density import Density
-from pointmass.errors import InputError
+from pointmass.errors import GridWarning, InputError
+from pointmass.filtering.history import History
 from pointmass.filtering.whole_series import TOLERANCE, LogLikelihoods, Nodes, Priors, on_fixed_nodes
 from pointmass.grid import Grid
 from pointmass.rules import Rule
@@ -36,19 +38,22 @@ class _Controlled:
 
     def __init__(self, controller: Controller, timeline: Timeline) -> None:
         self.controller, self.space = controller, controller.model.space
-        self.incoming = Incoming(timeline, self.space)
+        likelihoods = [model.likelihood for model in controller.model.regimes or [controller.model]]
+        self.history = History(timeline, self.space, [found for found in dict.fromkeys(likelihoods) if found])
 
-    def take(self, step: Step) -> Stretch:
+    def take(self, step: Step, held_input: HeldInput) -> Stretch:
         latest: deque[Stretch] = deque(maxlen=1)
-        self.incoming.add(step, self.controller.checkpoints[0].k)
-        self.controller.run(self.incoming, step.k + 1, latest.append)
+        self.history.begin(step, held_input, self.controller.checkpoints[0].k)
+        self.controller.run(self.history, step.k + 1, latest.append)
         return latest[0]
 
     def progress(self) -> dict[str, Any]:
-        return progress_of(self.controller, self.incoming)
+        self.history.restore_inputs()
+        return progress_of(self.controller, self.history) | {"readings": self.history.stored_readings()}
 
     def restore(self, progress: dict[str, Any]) -> None:
-        restore(self.controller, self.incoming, progress)
+        restore(self.controller, self.history, progress)
+        self.history.restore_readings(progress.get("readings", {}))
 
     @property
     def steps(self) -> int:
@@ -121,15 +126,14 @@ class Filter:
                 tolerance,
                 max_nodes,
                 lookback,
-                first_input=lambda: self._first_input,
+                first_input=lambda: self._first_input.value,
             )
             self._method = _Controlled(controller, self._timeline)
         else:
             self._arguments["nodes"] = nodes
             others = {"grid": grid, "max_nodes": max_nodes}
             self._method = Online(on_fixed_nodes(prior, self._timeline, log_likelihood, rule, nodes, **others))
-        self._input: Any = None
-        self._first_input: Any = None
+        self._input = self._first_input = HeldInput(None)
         self._latest = FilterStep(None, 0.0, 0.0, each_of(prior)[0], None)
         self.steps = 0
 
@@ -139,8 +143,8 @@ class Filter:
             {
                 "arguments": self._arguments,
                 "progress": progress,
-                "input": self._input,
-                "first_input": self._first_input,
+                "input": self._input.value,
+                "first_input": self._first_input.value,
                 "latest": self._latest,
             }
         )
@@ -149,12 +153,18 @@ class Filter:
         state = migrated_filter(state) if is_unversioned("Filter", state) else state
         Filter.__init__(self, **state["arguments"])
         self._method.restore(state["progress"])
-        self._input, self._latest, self.steps = state["input"], state["latest"], self._method.steps
-        self._first_input = state.get("first_input")
+        self._latest = state["latest"]
+        self.steps = self._method.steps
+        self._input = HeldInput(state["input"])
+        self._first_input = HeldInput(state.get("first_input"))
         self._latest._step = max(self.steps - 1, 0)  # an unversioned one did not know it
 
     def step(self, z: Any, u: Any = None, time: Any = None, **values: Any) -> "FilterStep":
         """Takes one row of what `run_filter` takes. If that fails, the filter stays as it was.
+
+        The step sees `u` and the model's functions as they are at this call, so a loop may refill one dict of inputs,
+        or move a beacon that h reads. If earlier steps need to be redone and their functions have changed since, they
+        are left as they were, with a `GridWarning`.
 
         Parameters
         ----------
@@ -181,26 +191,33 @@ class Filter:
         method, (step, clock) = self._method, self._timed(as_measurement(z), time)
         sensor, oldest = self._arguments["log_likelihood"], step.k - 2 * self._arguments["lookback"] - 1
         give(sensor, step.k, values, time, measured=step.z is not None, oldest=oldest)
+        held_input = HeldInput(u)
         if isinstance(method, Online):
             density, quadrature, evidence = method.take(step)
             density._step, density._clock = step.k, clock
-            self._move_on(FilterStep(None, evidence, quadrature.error, density, clock), u)
+            self._move_on(FilterStep(None, evidence, quadrature.error, density, clock), held_input)
             return self._latest
-        if not step.k and self._timeline.regimes:
-            self._first_input = copy(u)
-        controller, stretch, warned = method.controller, method.take(step), self.error > method.controller.tolerance
-        model = controller.model
-        self._move_on(FilterStep(stretch, stretch.evidence[-1], stretch.errors[-1], model.prior, clock, model.names), u)
         if not step.k:
-            controller.model.write_known_start(self._latest.cov, self._latest.mean)
-        if not warned:
+            self._first_input = held_input
+        controller = method.controller
+        model = controller.model
+        warned = self.error > controller.tolerance
+        stretch = method.take(step, self._input)
+        latest = FilterStep(stretch, stretch.evidence[-1], stretch.errors[-1], model.prior, clock, model.names)
+        method.history.finish(latest.mean, latest.cov)
+        self._move_on(latest, held_input)
+        if not step.k:
+            model.write_known_start(latest.cov, latest.mean)
+        if method.history.changed_step is not None:
+            _warn_of_change(step.k, method.history.changed_step)
+        elif not warned:
             warn_of(stretch.errors[-1:], stretch.causes[-1:], controller, step.k)
         return self._latest
 
-    def _move_on(self, latest: "FilterStep", u: Any) -> None:
-        self._latest, self.steps = latest, self.steps + 1
-        # A copy, since the caller may fill the same array again before this step is redone.
-        self._input = copy(u) if isinstance(u, list) or hasattr(u, "__array__") else u
+    def _move_on(self, latest: "FilterStep", held_input: HeldInput) -> None:
+        self._latest = latest
+        self._input = held_input
+        self.steps += 1
 
     def _timed(self, z: Any, time: Any) -> tuple[Step, Clock | None]:
         k, before, clock, stamps = self.steps, self._latest._clock, None, None
@@ -215,7 +232,7 @@ class Filter:
             clock = Clock(stamps[0] if before is None else before.origin, stamps[-1])
         if k:
             span, space = None if stamps is None or before is None else list(stamps), self._method.space
-            return later_step(self._timeline, space, k, z, self._input, span, clock and clock.origin), clock
+            return later_step(self._timeline, space, k, z, self._input.value, span, clock and clock.origin), clock
         if time is None and self._timeline.at(0).unit:
             raise InputError("continuous dynamics need the time of each step: give time=")
         return Step(k, z), clock
@@ -259,6 +276,15 @@ class Filter:
     def log_likelihood_error(self) -> float:
         """The estimated numerical error of `log_likelihood`."""
         return self._method.log_likelihood_error
+
+
+def _warn_of_change(k: int, changed_step: int) -> None:
+    warn_user(
+        f"the tolerance may not be met from step {k} on: earlier steps needed to be redone, but the model's functions "
+        f"have changed since step {changed_step}, so they were left as they were. Let the functions look up what "
+        "changes by k, or pass it as u or as per_step values",
+        GridWarning,
+    )
 
 
 class FilterStep:
