@@ -273,18 +273,17 @@ class _ContinuousDynamics(Dynamics):
     def transition(self, space: Space, u: Any, k: int, span: tuple[float, float] | None = None) -> AnyTransition:
         if span is None:
             raise InputError("continuous dynamics need times=")
-        if self._functions:
-            return self.diffusion(space, u, span)
-        solved = self._solved(space, u, span)
         if not self._needs_substeps:
-            return solved
+            return self._solved(space, u, duration_of(span))
         equation = self.diffusion(space, u, span)
-        equation.in_one_step = solved
+        if not self._functions:
+            equation.solution = partial(self._solved, space, u)
         return equation
 
-    def _solved(self, space: Space, u: Any, span: tuple[float, float]) -> Transition:
+    def _solved(self, space: Space, u: Any, duration: float) -> Transition:
         """The closed solution for a matrix drift and a constant diffusion, which the bounds cut."""
-        ndim, u, duration = space.ndim, None if u is None else as_input(u), duration_of(span)
+        ndim = space.ndim
+        u = None if u is None else as_input(u)
         if self._latest[0] != (ndim, duration):
             diffusion = as_covariance("diffusion", self._noise, ndim)
             self._latest = ((ndim, duration), _discretised(self._matrix(ndim), diffusion, duration))

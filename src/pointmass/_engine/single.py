@@ -19,7 +19,7 @@ from pointmass._engine.likelihood import Likelihood, impossible
 from pointmass._engine.predictions.base import Predicted, Prediction, Unmoved
 from pointmass._engine.predictions.choice import predict_discrete
 from pointmass._engine.predictions.prior import Prior
-from pointmass._engine.predictions.substepped import Substepped
+from pointmass._engine.predictions.substepped import Substepped, predict_continuous
 from pointmass._engine.stretch import ERROR_A_DIFFERENCE, Cause, Held, Model, Smoothed, State, Stretch
 from pointmass._inputs.steps import Step, Steps
 from pointmass._numerics.axes import LEAST_NODES
@@ -103,7 +103,7 @@ class Single(Stretch):
             if transition is None:
                 return Unmoved(sources, self.attempt)
             if isinstance(transition, DiffusionTransition):
-                return Substepped(sources, transition, self.attempt, self.before.substep)
+                return predict_continuous(sources, transition, self.attempt, self.before.substep)
             return predict_discrete(sources, transition, self.attempt)
         except NoMassError:
             raise self._nothing_left() from None

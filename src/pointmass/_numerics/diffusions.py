@@ -22,16 +22,25 @@ from pointmass._runtime.user_functions import RowFunction
 MOST_HALVINGS, STIFF, NO_CHANGE = 5, 0.4, 1e-3
 # A diffusion whose sd changes by s a unit of the state errs like a drift that stretches at this many times s².
 RATE_A_SLOPE = 15.0
+# A path is looked at this often within the time in which the drift changes it, for at most this many such times.
+LOOKS_A_CHANGE = 6
+MOST_CHANGES = 100
 
 
 def split_steps(transition: DiffusionTransition, count: int) -> list[AnyTransition]:
-    """The whole interval in `count` steps. A constant diffusion is split from the drift, after Strang."""
+    """The whole interval in `count` steps. A constant diffusion is split from the drift, after Strang.
+
+    Between bounds each step takes drift and noise together, and the bounds mirror it.
+    """
     space, diffusion = transition.space, transition.diffusion
     length = (transition.end - transition.start) / count
     starts = [transition.start + index * length for index in range(count)]
-    if callable(diffusion):
+    if callable(diffusion) or space.has_bounds:
+        alike = not callable(diffusion)
         return [
-            VaryingGaussianTransition(partial(_moments, transition, start, length), space, start == starts[0])
+            VaryingGaussianTransition(
+                partial(_moments, transition, start, length, alike=alike), space, start == starts[0], space.has_bounds
+            )
             for start in starts
         ]
     zero = np.zeros(space.ndim)
@@ -62,6 +71,30 @@ def rate_of_change(transition: DiffusionTransition, points: Array, mean: Array) 
             if np.isfinite(sds).all():
                 rate += RATE_A_SLOPE * np.square(np.linalg.lstsq(offsets, sds)[0].diagonal()).max()
     return float(rate)
+
+
+def stays_clear(transition: DiffusionTransition, points: Array, sds: float) -> bool:
+    """Whether the closed solution from each of `points` (n, d) keeps this many `sds` from every wall throughout.
+
+    The place where an angle wraps counts as a wall. It is False for an equation that has no closed solution.
+    """
+    if transition.solution is None:
+        return False
+    space = transition.space
+    walls = np.where(
+        space.periodic[:, None], np.column_stack([space.starts, space.starts + space.periods]), space.bounds
+    )
+    duration = transition.end - transition.start
+    changes = duration * rate_of_change(transition, points, points.mean(axis=0))
+    if changes > MOST_CHANGES:
+        return False
+    for elapsed in np.linspace(0, duration, LOOKS_A_CHANGE * (math.ceil(changes) + 1)):
+        solved = transition.solution(elapsed)
+        centres = solved.move(space.principal(points))
+        reach = sds * solved.noise.sd
+        if (centres - reach < walls[:, 0]).any() or (centres + reach > walls[:, 1]).any():
+            return False
+    return True
 
 
 def diffusion_at(transition: DiffusionTransition, points: Array, time: float) -> Array:

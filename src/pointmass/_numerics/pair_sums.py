@@ -72,6 +72,27 @@ class GaussianPairs(Pairs):
         return np.concatenate(list(threaded_map(part, itertools.pairwise(ends))))
 
 
+class MirroredPairs(Pairs):
+    """The `free` kernel, with what lands beyond a wall folded back by the `mirrors` of `Space`."""
+
+    def __init__(self, free: Pairs, mirrors: Array) -> None:
+        self.free = free
+        self.count = free.count
+        self.mirrors = mirrors
+
+    def _images(self, targets: Array) -> list[Array]:
+        return [signs * targets + offsets for signs, offsets in self.mirrors]
+
+    def log_kernel(self, targets: Array, rows: slice) -> Array:
+        return log_sum(np.array([self.free.log_kernel(image, rows) for image in self._images(targets)]), 0)
+
+    def forward(self, levels: Array, targets: Array) -> Array:
+        return log_sum(np.array([self.free.forward(levels, image) for image in self._images(targets)]), 0)
+
+    def backward(self, levels: Array, targets: Array) -> Array:
+        return log_sum(np.array([self.free.backward(levels, image) for image in self._images(targets)]), 0)
+
+
 def log_sum(logs: Array, axis: int) -> Array:
     top = np.maximum(logs.max(axis=axis, keepdims=True), -1e300)
     with np.errstate(divide="ignore"):

@@ -1,5 +1,6 @@
 """Where a state can be: each axis is plain, bounded or periodic."""
 
+import itertools
 import math
 from typing import Any
 
@@ -8,6 +9,9 @@ import numpy as np
 from pointmass._runtime.arrays import as_floats
 from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
+
+# A kernel that bounces between two walls more often than this is even across them, wherever it is cut off.
+MOST_BOUNCES = 100
 
 
 class Space:
@@ -48,8 +52,30 @@ class Space:
     def principal(self, points: Array) -> Array:
         return wrapped(points, self.periods, self.starts) if self.has_periods else points
 
+    def mirrors(self, reach: Array) -> Array:
+        """(m, 2, d): the signs and offsets of each image, sign · x + offset, that the bounds make of a state x.
+
+        The first is x itself. They are all that matter for a kernel that goes `reach` (d,) beyond the bounds.
+        """
+        along_axes = [mirrors_along(walls, far) for walls, far in zip(self.bounds, reach, strict=True)]
+        return np.array(list(itertools.product(*along_axes))).swapaxes(1, 2)
+
     def contains(self, points: Array) -> Array:
         return np.asarray(((points >= self.bounds[:, 0]) & (points <= self.bounds[:, 1])).all(axis=-1))
+
+
+def mirrors_along(walls: Array, reach: float) -> list[tuple[float, float]]:
+    """As `Space.mirrors`, for one axis. Two walls face each other, so they also mirror each other's images."""
+    low, high = walls.tolist()
+    if math.isinf(width := high - low):
+        return [(1.0, 0.0), *((-1.0, 2 * wall) for wall in (low, high) if math.isfinite(wall))]
+    images = [(1.0, 0.0)]
+    for bounces in range(1, min(math.ceil(reach / width), MOST_BOUNCES) + 1):
+        if bounces % 2:
+            images += [(-1.0, 2 * low - (bounces - 1) * width), (-1.0, 2 * high + (bounces - 1) * width)]
+        else:
+            images += [(1.0, -bounces * width), (1.0, bounces * width)]
+    return images
 
 
 def wrapped(values: Array, periods: Array, starts: Array) -> Array:

@@ -132,8 +132,8 @@ class DensityTransition(AnyTransition):
 class DiffusionTransition(AnyTransition):
     """dx = drift(x, t) dt + dW from `start` to `end`. `diffusion` is a constant covariance or a function like drift."""
 
-    in_one_step: Transition | None = None
-    """For a rule, which cannot take sub-steps: a solution that is exact away from the bounds, if there is one."""
+    solution: Callable[[float], Transition] | None = None
+    """For a matrix drift, gives the transition over a duration. It is exact only away from the bounds, which cut it."""
 
     def __init__(
         self,

@@ -35,8 +35,8 @@ MAPPING_ACCURACY = 1e-3
 
 def integrated(rule: Rule, prior: Density, transition: AnyTransition, target: Grid) -> Array:
     """The rule's own numbers. One that only weights the nodes serves any transition that has a density."""
-    if isinstance(transition, DiffusionTransition):
-        transition = transition.in_one_step or transition
+    if isinstance(transition, DiffusionTransition) and transition.solution:  # a rule cannot take sub-steps
+        transition = transition.solution(transition.end - transition.start)
     if isinstance(transition, Transition) and transition.space.plain:
         return rule.predict(prior, transition, target).values
     refusal = InputError(

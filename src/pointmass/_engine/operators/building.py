@@ -13,7 +13,7 @@ from pointmass._engine.operators.bands import (
     skewed_band,
 )
 from pointmass._engine.operators.base import PLAIN_DEPTH, Operator, plain
-from pointmass._engine.operators.kernels import AdditiveKernel, Factor, Kernel, Sources
+from pointmass._engine.operators.kernels import MIRRORED_SDS, AdditiveKernel, Factor, Kernel, Sources, mirrors_for
 from pointmass._engine.operators.matrices import (
     MOST_BANDS,
     Band,
@@ -29,6 +29,7 @@ from pointmass._numerics.axes import Axis
 from pointmass._numerics.bounded_mass import log_gaussian_interval, log_interval
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.pair_sums import BLOCK_PAIRS, log_ratio, log_sum
+from pointmass._numerics.space import Space, mirrors_along
 from pointmass._runtime.compute import Array
 from pointmass.grid import with_length
 
@@ -60,7 +61,7 @@ def build(
         return Reset(build(kernel, sources.take(slice(1)), None, target, depth, log_kept=kept).forward(np.ones(1)))
     factors = kernel.factors(sources, target) if target.ndim <= MOST_BANDS else None
     if factors is None and kernel.gaussian and not target.space.has_periods:
-        return _correlated(sources, target, depth, log_kept)
+        return _correlated(_mirrored(sources, target.space) if kernel.diffuses else [sources], target, depth, log_kept)
     if factors is None and kernel.splits(sources, target):
         return _split(kernel.along_axes(sources, target), shape, target, log_kept, capped=boxes is None)
     if factors is None:
@@ -71,8 +72,8 @@ def build(
         rows = slice(None) if lines is None else lines[index]
         own = Factor(factor.images[rows], factor.sds[rows], factor.noise)
         bounds = target.space.bounds[index] if target.space.bounded[index] else None
-        if kernel.diffuses and boxes is None:
-            bands.append(_diffused(own, axis, depth, bounds, along_a_line=lines is not None))
+        if kernel.diffuses:
+            bands.append(_diffused(own, axis, depth, bounds, lines is not None and boxes is None, boxes is not None))
         else:
             bands.append(band_of(own, axis, depth, bounds, None if boxes is None else boxes[rows, index]))
     if lines is None and target.ndim == 2 and not kernel.light:
@@ -125,7 +126,9 @@ def band_of(factor: Factor, axis: Axis, depth: float, bounds: Array | None, boxe
     return band._replace(weights=band.weights * np.exp(-kept)[:, None])
 
 
-def _diffused(factor: Factor, axis: Axis, depth: float, bounds: Array | None, along_a_line: bool) -> Band:
+def _diffused(
+    factor: Factor, axis: Axis, depth: float, bounds: Array | None, along_a_line: bool, between_nodes: bool
+) -> Band:
     """A short step of a diffusion. The bounds mirror it, and it is skewed towards the side where the noise is wider."""
     slopes = np.zeros(len(factor.images))
     if (
@@ -134,12 +137,14 @@ def _diffused(factor: Factor, axis: Axis, depth: float, bounds: Array | None, al
         and np.ptp(factor.sds[np.isfinite(factor.sds)]) > SAME_IMAGE * np.nanmin(factor.sds)
     ):
         slopes = np.nan_to_num(np.gradient(factor.sds, axis.nodes))
-    mirrors = [
-        (2 * bound - factor.images, -slopes) for bound in (() if bounds is None else bounds) if math.isfinite(bound)
-    ]
+    mirrors = []
+    if bounds is not None:
+        beyond = np.maximum(bounds[0] - factor.images, factor.images - bounds[1]).clip(0)
+        reach = np.nan_to_num(beyond + MIRRORED_SDS * factor.sds).max(initial=0.0)
+        mirrors = [(sign * factor.images + offset, sign * slopes) for sign, offset in mirrors_along(bounds, reach)[1:]]
     radius, bands = math.sqrt(2 * min(depth, PLAIN_DEPTH)), []
     for images, skews in [(factor.images, slopes), *mirrors]:
-        band = gaussian_band(images, factor.sds, axis, radius, between_nodes=False)
+        band = gaussian_band(images, factor.sds, axis, radius, between_nodes=between_nodes)
         bands.append(skewed_band(band, images, factor.sds, skews, axis) if skews.any() else band)
     return Band.of(np.sum([band.dense(axis.nodes.size) for band in bands], axis=0)) if mirrors else bands[0]
 
@@ -153,8 +158,25 @@ def factor_logs(factor: Factor, axis: Axis, bounds: Array | None, boxes: Array |
     return noise_logs(factor.noise, images, axis, boxes) - np.where(defined & (kept > -np.inf), kept, np.inf)[:, None]
 
 
-def _correlated(sources: Sources, target: Lattice, depth: float, log_kept: Array | None) -> Operator:
-    """Gaussians that lie oblique to the lattice, each on the box of nodes that its marginals reach."""
+def _mirrored(sources: Sources, space: Space) -> list[Sources]:
+    """The Gaussians of `sources`, and their images in the bounds."""
+    return [
+        sources._replace(centres=signs * sources.centres + offsets, covs=sources.covs * np.outer(signs, signs))
+        for signs, offsets in mirrors_for(sources, space)
+    ]
+
+
+def _correlated(images: list[Sources], target: Lattice, depth: float, log_kept: Array | None) -> Operator:
+    """Gaussians that lie oblique to the lattice. Each source has one in each of the `images`, and they are added."""
+    targets, weights = map(np.hstack, zip(*(_on_boxes(image, target, depth) for image in images), strict=True))
+    if log_kept is not None:
+        weights *= np.exp(-log_kept.clip(-PLAIN_DEPTH))[:, None]
+    # Where a cell is wider than the kernel, it would get more than all of it.
+    return Sparse(targets, weights / np.maximum(weights.sum(axis=1, keepdims=True), 1), target.size)
+
+
+def _on_boxes(sources: Sources, target: Lattice, depth: float) -> tuple[Array, Array]:
+    """For each source, the box of nodes that its Gaussian's marginals reach, and their probabilities."""
     count, ndim, depth = len(sources.centres), target.ndim, min(depth, PLAIN_DEPTH)
     covs = target.inverse @ np.where(sources.defined[:, None, None], sources.covs, np.eye(ndim)) @ target.inverse.T
     means, precisions = target.coordinates(sources.centres), np.linalg.inv(covs)
@@ -171,10 +193,7 @@ def _correlated(sources: Sources, target: Lattice, depth: float, log_kept: Array
     logs = sum(-precisions[:, a, b].reshape(each) / 2 * offsets[a] * offsets[b] for a, b in pairs)
     weights = (plain(np.where(logs > -depth, logs, -np.inf)) * reduce(np.multiply, cells)).reshape(count, -1)
     weights /= np.sqrt(np.linalg.det(2 * math.pi * covs))[:, None]
-    if log_kept is not None:
-        weights *= np.exp(-log_kept.clip(-PLAIN_DEPTH))[:, None]
-    # Where a cell is wider than the kernel, it would get more than all of it.
-    return Sparse(targets.reshape(count, -1), weights / np.maximum(weights.sum(axis=1, keepdims=True), 1), target.size)
+    return targets.reshape(count, -1), weights
 
 
 def _split(

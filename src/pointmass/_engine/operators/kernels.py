@@ -13,7 +13,7 @@ from pointmass._numerics.bounded_mass import log_gaussian_mass, log_independent_
 from pointmass._numerics.distributions import Univariate
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.noise import GaussianNoise, IndependentNoise, JointNoise, Noise
-from pointmass._numerics.pair_sums import GaussianPairs, Pairs, log_sum
+from pointmass._numerics.pair_sums import GaussianPairs, MirroredPairs, Pairs, log_sum
 from pointmass._numerics.space import Space
 from pointmass._numerics.transitions import LinearTransition, Transition, VaryingGaussianTransition
 from pointmass._runtime.compute import Array
@@ -29,6 +29,8 @@ LIGHT_TAILS = 23.0
 UNKNOWN_TAILS = 30.0
 # On a ring, a noise is followed for at most this many turns each way.
 MOST_TURNS = 20
+# Between two walls, a Gaussian is followed for this many sd. What lies beyond is far below its nearer images.
+MIRRORED_SDS = 7.0
 # A pole of a density is cut at this logarithm, which is still a float.
 HIGHEST = 700.0
 # Averaged over cells, a noise with a kink errs as the cube of the spacing and one with an edge as its square. The
@@ -204,6 +206,15 @@ class VaryingGaussianKernel(GaussianKernel):
         super().__init__(transition.space)
         self.transition, self.diffuses = transition, transition.diffuses
 
+    def pairs(self, sources: Sources) -> Pairs:
+        free = super().pairs(sources)
+        return (
+            MirroredPairs(free, mirrors_for(sources, self.space)) if self.diffuses and self.space.has_bounds else free
+        )
+
+    def log_kept(self, sources: Sources) -> Array:
+        return np.zeros(len(sources.centres)) if self.diffuses else super().log_kept(sources)
+
     def locate(self, points: Array, needed: Needed) -> Sources:
         def moments(states: Array) -> Array:
             centres, covs = self.transition.moments(states)
@@ -217,6 +228,13 @@ class VaryingGaussianKernel(GaussianKernel):
         if not defined.any():
             found = np.full((len(points), self.space.ndim + 1, self.space.ndim), np.nan)
         return Sources(points, found[:, 0].copy(), found[:, 1:].copy(), defined)
+
+
+def mirrors_for(sources: Sources, space: Space) -> Array:
+    """The `Space.mirrors` that the Gaussians of these sources reach."""
+    sds = np.sqrt(sources.covs.diagonal(0, 1, 2))
+    beyond = np.maximum(space.bounds[:, 0] - sources.centres, sources.centres - space.bounds[:, 1]).clip(0)
+    return space.mirrors(np.nan_to_num(beyond + MIRRORED_SDS * sds).max(axis=0, initial=0.0))
 
 
 def outline(noise: Noise) -> tuple[Array, Array, tuple[float, float]]:

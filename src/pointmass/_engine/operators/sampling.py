@@ -43,7 +43,7 @@ def draw_sources(
     """
     found = []
     for block in np.array_split(after, min(len(after), len(after) * nodes.size // BLOCK_PAIRS + 1)):
-        if factors is None or lattice.space.has_periods:
+        if factors is None or lattice.space.has_periods or kernel.diffuses:
             logs = kernel.pairs(sources.take(nodes)).log_kernel(block, slice(None)) + levels
         else:
             logs = levels

@@ -9,7 +9,7 @@ from pointmass._engine.goal import Attempt
 from pointmass._engine.lattices.search import Target, search_pair
 from pointmass._engine.predictions.base import Prediction
 from pointmass._engine.predictions.choice import predict_discrete
-from pointmass._numerics.diffusions import rate_of_change, split_steps
+from pointmass._numerics.diffusions import rate_of_change, split_steps, stays_clear
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.log_density import LogDensity, Pair, normalised
 from pointmass._numerics.pair_sums import log_ratio
@@ -28,12 +28,21 @@ BULK = -6.0
 MOST_CHANGE = 2.0
 
 
+def predict_continuous(sources: Pair, transition: DiffusionTransition, attempt: Attempt, substep: float) -> Prediction:
+    """By the closed solution, if there is one and no mass comes near a wall; otherwise by sub-steps."""
+    depth = attempt.goal.depth
+    points = sources[0].lattice.points[sources[0].levels > -depth]
+    if transition.solution and stays_clear(transition, points, math.sqrt(2 * depth)):
+        return predict_discrete(sources, transition.solution(transition.end - transition.start), attempt)
+    return Substepped(sources, transition, attempt, substep)
+
+
 class Substepped(Prediction):
     """The fine density extrapolates from three chains and the coarse one from the two shorter, so their error shows."""
 
     def __init__(self, sources: Pair, transition: DiffusionTransition, attempt: Attempt, substep: float) -> None:
         self.sources, self.transition, self.attempt, source = sources, transition, attempt, sources[0]
-        self.weights = ALL_POWERS if callable(transition.diffusion) else EVEN_POWERS
+        self.weights = ALL_POWERS if callable(transition.diffusion) or transition.space.has_bounds else EVEN_POWERS
         duration, accuracy = transition.end - transition.start, attempt.goal.accuracy
         rate = rate_of_change(
             transition, source.lattice.points[source.levels > source.levels.max() + BULK], source.moments[0]
