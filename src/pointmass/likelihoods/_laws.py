@@ -8,7 +8,7 @@ from pointmass._numerics.distributions import is_discrete
 from pointmass._runtime.compute import Array
 
 # What the newer distributions call the methods of the frozen ones.
-NEWER = {"sf": "ccdf", "logsf": "logccdf", "var": "variance"}
+NEWER = {"sf": "ccdf", "logsf": "logccdf", "ppf": "icdf"}
 
 
 class Law:
@@ -29,6 +29,22 @@ class Law:
                 function(*(own[..., 0] if self.flat else own for own in values), *self.parameters), float
             )
         return found[..., None] if self.flat else found
+
+    @property
+    def frozen_parameters(self) -> tuple[Array, ...]:
+        """Of a frozen continuous distribution: its shapes, its location and its scale, broadcast against each other."""
+        frozen = self.distribution
+        names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+        given = {"loc": 0.0, "scale": 1.0} | dict(zip(names, frozen.args, strict=False)) | frozen.kwds
+        return tuple(np.broadcast_arrays(*(np.asarray(given[name], float) for name in names)))
+
+    @property
+    def periods(self) -> Array:
+        """Of the entries, and 0 for none. SciPy's `vonmises` repeats for ever, so it is the law of an angle."""
+        if getattr(getattr(self.distribution, "dist", None), "name", None) != "vonmises":
+            return np.zeros(1)
+        scales = self.frozen_parameters[-1].reshape(-1, self.entries or 1)
+        return np.where((scales == scales[0]).all(axis=0), 2 * np.pi * scales[0], 0.0)
 
     def logs(self, z: Array, sides: Array | None) -> Array:
         """Of the density or the mass; where `sides` is −1 or 1, of the tail from z on."""

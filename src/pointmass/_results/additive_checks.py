@@ -1,16 +1,14 @@
-"""What the predictions expect of a `Measurement`, and how far off the real one was.
+"""The predicted distribution of a `Measurement`.
 
 An entry of a measurement is h(x) + v. The predicted state is taken as atoms: values of h with their masses.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from pointmass._engine.goal import NEEDED_DEPTH
-from pointmass._engine.likelihood import GOLDEN
-from pointmass._numerics.axes import Axis
 from pointmass._numerics.densities import Densities
 from pointmass._numerics.distributions import Univariate
 from pointmass._numerics.lattice import Lattice
@@ -18,118 +16,157 @@ from pointmass._numerics.log_density import LogDensity
 from pointmass._numerics.log_interpolation import cell_of
 from pointmass._numerics.noise import GaussianNoise, IndependentNoise
 from pointmass._numerics.space import as_periods, wrapped
+from pointmass._results.dense_points import UNRESOLVED_MASS, dense_points
+from pointmass._results.predictive import ROOT_ACCURACY, Piece, Pieced, Predictive, Unknown
 from pointmass._runtime.compute import TINY, Array, compiled_inner_exact, compiled_late
 from pointmass._runtime.user_functions import where_defined
-from pointmass.grid import with_length
 from pointmass.likelihoods import Measurement
+from pointmass.likelihoods.stepwise import LIMITS
 
 # A lattice's own nodes serve as atoms if h changes by at most this many of the noise's narrowest widths across a
-# cell, but for cells with this share of the mass. A kink in the noise counts as this share of its width.
-RESOLVED, UNRESOLVED_MASS, KINK = 1.3, 1e-4, 0.15
-# Otherwise the density is read at about this many points, in 1-D and beyond, and at least this many a cell.
-POINTS, LEAST_SPLITS = (4000, 12_000), 4
+# cell. A kink in the noise counts as this share of its width.
+RESOLVED, KINK = 1.3, 0.15
 # Atoms within this share of the noise's width are merged, which changes its variance by 2e-4.
 MERGED_WITHIN = 0.05
-# Atoms with less mass than this are passed over, and no quantile lies farther out than this level.
-NEGLIGIBLE, FARTHEST_LEVEL = 1e-13, 1e-9
 # For the quantiles, the noise's distribution function is a table on sinh(t) widths. It errs by 1e-5.
 TABLE = np.sinh(np.r_[np.linspace(-30, -4, 260, endpoint=False), np.linspace(-4, 4, 600), np.linspace(4.1, 30, 260)])
-# A quantile is sought until its tail probability is right to this share, or for this many iterations.
-ROOT_ACCURACY, MOST_ITERATIONS = 1e-4, 100
-
-
-class Expectations(NamedTuple):
-    predicted: Array
-    """(T, m)"""
-    predicted_quantiles: Array
-    """(T, levels, m)"""
-    residuals: Array
-    """(T, m): Φ⁻¹ of the predicted distribution function at the measurement."""
+# Newton's method takes at most this many iterations for a quantile.
+MOST_ITERATIONS = 100
+# The mean direction of a noise is that of its quantiles at these levels.
+DIRECTION_LEVELS = (np.arange(2048) + 0.5) / 2048
 
 
 class _Gaussian:
     """As much of a `Univariate` as is needed here, without the cost of SciPy's."""
 
+    support = (-math.inf, math.inf)
+
     def __init__(self, mean: float, sd: float) -> None:
+        self.centre = mean
+        self.scale = sd
+        self.features = [(mean, sd)]
+
+    def median(self) -> float:
+        return self.centre
+
+    def cdf(self, x: Array) -> Array:
         from scipy.special import ndtr
 
-        self.centre, self.scale, self.support, self.features = mean, sd, (-math.inf, math.inf), [(mean, sd)]
-        self.median, self.cdf, self.sf = lambda: mean, lambda x: ndtr((x - mean) / sd), lambda x: ndtr((mean - x) / sd)
+        return ndtr((x - self.centre) / self.scale)
+
+    def sf(self, x: Array) -> Array:
+        return self.cdf(2 * self.centre - x)
 
 
 class _Entry:
-    """The noise of one entry of a measurement."""
+    """The noise of one entry of a measurement, with its distribution function as a `table` at some `spots`."""
 
     def __init__(self, noise: Univariate | _Gaussian, period: float) -> None:
-        self.noise, self.period = noise, period
+        self.noise = noise
+        self.period = period
         self.width = min(width or KINK * noise.scale for _, width in noise.features)
         sharp = [place + width * TABLE[::4] for place, width in noise.features if 0 < width < KINK * noise.scale]
         spots = np.concatenate([noise.median() + noise.scale * TABLE, noise.support, *sharp])
         self.spots = np.unique(spots[np.isfinite(spots)])
         self.table = np.maximum.accumulate(np.nan_to_num(noise.cdf(self.spots)))
 
-    def expectations(self, atoms: Array, masses: Array, z: Array, levels: Array) -> tuple[Array, Array, Array]:
-        """For `atoms` (T or 1, a), `masses` (T, a) and this entry of the measurements (T,)."""
-        from scipy.special import ndtri
+    def resultant(self, period: float) -> complex:
+        """The mean of exp(2πi v / period)."""
+        frequency = 2 * np.pi / period
+        if isinstance(self.noise, _Gaussian):
+            return np.exp(1j * frequency * self.noise.centre - (frequency * self.noise.scale) ** 2 / 2)
+        return np.exp(1j * frequency * np.interp(DIRECTION_LEVELS, self.table, self.spots)).mean()
 
-        if self.period:
-            turn = 2j * np.pi / self.period
+
+class _Sum(Predictive):
+    """One entry: `atoms` (T or 1, a) with their `masses` (T, a), plus the noise of `entry`."""
+
+    def __init__(self, atoms: Array, masses: Array, entry: _Entry) -> None:
+        if entry.period:
+            # The atoms of an angle are gathered into one turn, so that few turns need to be added up.
+            turn = 2j * np.pi / entry.period
             middles = np.angle((masses * np.exp(turn * atoms)).sum(axis=1, keepdims=True)) / turn.imag
-            atoms = wrapped(atoms, np.array(self.period), middles - self.period / 2)
-        means = (masses * atoms).sum(axis=1) + self.noise.centre
-        z = wrapped(z, np.array(self.period), means - self.period / 2)
-        inner = levels.clip(FARTHEST_LEVEL, 1 - FARTHEST_LEVEL)
-        quantiles = _quantiles(np.ascontiguousarray(atoms), np.ascontiguousarray(masses), self.spots, self.table, inner)
-        # The smaller tail is the accurate one.
-        upper, tails = z > means, np.zeros(len(z))
-        for side, function in ((upper, self.noise.sf), (z <= means, self.noise.cdf)):
-            rows, columns = np.nonzero((masses > TINY) & side[:, None])
-            offsets = z[rows] - atoms[rows if len(atoms) > 1 else 0, columns]
-            tails += np.bincount(rows, masses[rows, columns] * function(offsets), len(z))
-        residuals = np.where(upper, -1, 1) * ndtri(tails.clip(TINY, 1 - NEGLIGIBLE))
-        return means, quantiles, np.where(z == z, residuals, np.nan)
+            atoms = wrapped(atoms, np.array(entry.period), middles - entry.period / 2)
+        self.atoms = atoms
+        self.masses = masses
+        self.entry = entry
+        self.periods = np.array([entry.period])
+        centres = self._average(atoms)
+        self.means = centres + entry.noise.centre
+        self.widths = self._average(np.abs(atoms - centres)) + entry.noise.scale
+
+    def _average(self, values: Array) -> Array:
+        return (self.masses * values).sum(axis=1, keepdims=True)
+
+    def cdf(self, values: Array) -> Array:
+        return self._average(np.interp(values - self.atoms, self.entry.spots, self.entry.table))
+
+    def tails(self, values: Array) -> tuple[Array, Array]:
+        """Only the tail on the far side from the mean is computed, since the other is not small."""
+        upper = values > self.means
+        far = np.zeros(len(values))
+        for side, tail in ((upper, self.entry.noise.sf), (values <= self.means, self.entry.noise.cdf)):
+            rows, columns = np.nonzero((self.masses > TINY) & side)
+            offsets = values[rows, 0] - self.atoms[rows if len(self.atoms) > 1 else 0, columns]
+            far += np.bincount(rows, self.masses[rows, columns] * tail(offsets), len(values))
+        far = far[:, None]
+        near = (1 - far).clip(0)
+        return np.where(upper, near, far), np.where(upper, far, near)
+
+    def resultants(self, periods: Array) -> Array:
+        return self._average(np.exp(2j * np.pi * self.atoms / periods)) * self.entry.resultant(periods[0])
+
+    def quantiles(self, levels: Array) -> Array:
+        atoms = np.ascontiguousarray(self.atoms)
+        masses = np.ascontiguousarray(self.masses)
+        return _quantiles(atoms, masses, self.entry.spots, self.entry.table, levels)[:, :, None]
 
 
-class AdditiveChecker:
-    def __init__(self, sensor: Measurement, levels: Array) -> None:
-        self.sensor, self.levels, self.entries = sensor, levels, list[_Entry]()
+class AdditivePredictor:
+    """Gives the distribution of what `sensor` reads, before any limits or wrapping. It keeps the noise's tables."""
 
-    def __call__(self, predicted: Densities, first: int, z: Array | None) -> Expectations:
-        """For the steps from `first` on. `z` has a row for each, with NaN for what is missing."""
-        images, count = self._images(predicted, first), len(predicted)
+    def __init__(self, sensor: Measurement) -> None:
+        self.sensor = sensor
+        self.entries: list[_Entry] = []
+
+    def __call__(self, predicted: Densities, first: int) -> Predictive:
+        """For the `predicted` states of the steps from `first` on."""
+        count = len(predicted)
+        if set(self.sensor._by_step) - set(LIMITS):
+            return Pieced.by_step([self._at_step(predicted[row : row + 1], first + row) for row in range(count)])
+        images = self._images(predicted, first)
         self.entries = self.entries or self._entries(images.shape[2])
-        z = (
-            np.full((count, len(self.entries)), np.nan)
-            if z is None or z.size != count * len(self.entries)
-            else z.reshape(count, -1)
-        )
-        found = Expectations(np.empty(z.shape), np.empty((count, self.levels.size, z.shape[1])), np.empty(z.shape))
+        pieces: list[Piece] = []
         for index, entry in enumerate(self.entries):
-            own = images[:, :, index]
-            if _resolves(predicted, own, entry):
-                parts = [(slice(None), *_merged(own, predicted.masses, entry))]
-            else:
-                rows = range(count)
-                parts = [
-                    (slice(row, row + 1), *self._split(predicted.density(row), own[row % len(own)], index, first + row))
-                    for row in rows
-                ]
-            for steps, atoms, masses in parts:
-                results = entry.expectations(atoms, masses, z[steps, index], self.levels)
-                for table, result in zip(found, results, strict=True):
-                    table[steps, ..., index] = result
-        return found
+            column = slice(index, index + 1)
+            of_entry = images[:, :, index]
+            if _resolves(predicted, of_entry, entry):
+                pieces.append((slice(None), column, _Sum(*_merged(of_entry, predicted.masses, entry), entry)))
+                continue
+            for row in range(count):
+                atoms, masses = self._split(predicted.density(row), of_entry[row % len(of_entry)], index, first + row)
+                pieces.append((slice(row, row + 1), column, _Sum(atoms, masses, entry)))
+        return Pieced((count, len(self.entries)), pieces)
+
+    def _at_step(self, predicted: Densities, k: int) -> Predictive:
+        """For one step of a sensor that has values by step."""
+        sensor = self.sensor._at_step(k)
+        if any(isinstance(part, np.ndarray | float) and np.isnan(part).any() for part in (sensor.h, sensor.noise)):
+            return Unknown(as_periods(sensor.periods, sensor.expected(predicted.lattice.points[:1], k).size))
+        return AdditivePredictor(sensor)(predicted, k)
 
     def _entries(self, count: int) -> list[_Entry]:
-        noise, periods = self.sensor._seen_noise(np.ones(count, bool)), as_periods(self.sensor.periods, count)
+        """The noise of each of the `count` entries."""
+        noise = self.sensor._seen_noise(np.ones(count, bool))
+        periods = as_periods(self.sensor.periods, count)
         assert isinstance(noise, GaussianNoise | IndependentNoise)
         parts: Any = map(_Gaussian, noise.mean, noise.sd) if isinstance(noise, GaussianNoise) else noise.distributions
         return [_Entry(part, float(period)) for part, period in zip(parts, periods, strict=True)]
 
     def _images(self, predicted: Densities, first: int) -> Array:
         """(T or 1, n, m): h at the nodes."""
-        lattice, origins = predicted.lattice, predicted.origins
-        origins = np.zeros((len(predicted), lattice.ndim)) if origins is None else origins
+        lattice = predicted.lattice
+        origins = np.zeros((len(predicted), lattice.ndim)) if predicted.origins is None else predicted.origins
         if self.sensor._same_at_all_steps and (origins == origins[0]).all():
             return self._h(lattice, lattice.points + origins[0], predicted.levels.max(axis=0), first)[None]
         rows = enumerate(zip(origins, predicted.levels, strict=True))
@@ -138,6 +175,7 @@ class AdditiveChecker:
         )
 
     def _h(self, lattice: Lattice, points: Array, levels: Array, k: int) -> Array:
+        """(n, m): h at `points`. It need only be defined where their `levels` are high."""
         with np.errstate(all="ignore"):
             points = lattice.space.principal(points)
             found = where_defined(
@@ -147,23 +185,11 @@ class AdditiveChecker:
 
     def _split(self, density: LogDensity, images: Array, index: int, k: int) -> tuple[Array, Array]:
         """Atoms and masses (1, a), from points that are dense along the axis on which h changes most."""
-        lattice, entry = density.lattice, self.entries[index]
+        lattice = density.lattice
+        entry = self.entries[index]
         changes = [density.masses @ _changes(lattice, images[None], axis, entry)[0] for axis in range(lattice.ndim)]
         fine, points, levels = dense_points(density, int(np.argmax(changes)))
         return _merged(self._h(fine, points, levels, k)[None, :, index], np.exp(levels)[None], entry)
-
-
-def dense_points(density: LogDensity, steepest: int) -> tuple[Lattice, Array, Array]:
-    """A lattice that is dense along one axis, a point in each of its cells, and the levels of those."""
-    held = density.lattice.cropped(density.logs, density.masses > NEGLIGIBLE)[0]
-    axes = list(held.axes)
-    axes[steepest] = _subdivided(axes[steepest], max(POINTS[held.ndim > 1] // held.size, LEAST_SPLITS))
-    fine = held.with_axes(axes)
-    # Each line is shifted by another share of a cell, or all might give the same few values.
-    numbers = np.arange(fine.size // fine.shape[steepest]).reshape(with_length(fine.shape, steepest, 1))
-    shares = np.broadcast_to((0.5 + GOLDEN * numbers) % 1 - 0.5, fine.shape).ravel()
-    points = fine.points + np.outer(fine.cells[:, steepest] * shares, fine.matrix[:, steepest])
-    return fine, points, density.at(points) + fine.log_weights
 
 
 def _changes(lattice: Lattice, images: Array, axis: int, entry: _Entry) -> Array:
@@ -175,6 +201,7 @@ def _changes(lattice: Lattice, images: Array, axis: int, entry: _Entry) -> Array
 
 
 def _resolves(predicted: Densities, images: Array, entry: _Entry) -> bool:
+    """Whether the nodes, at which h is `images` (T or 1, n), lie close enough for the noise of `entry`."""
     lattice = predicted.lattice
     steepest = np.max([_changes(lattice, images, axis, entry) for axis in range(lattice.ndim)], axis=0)
     return bool((predicted.masses * (steepest > RESOLVED * entry.width)).sum(axis=1).max() < UNRESOLVED_MASS)
@@ -183,7 +210,8 @@ def _resolves(predicted: Densities, images: Array, entry: _Entry) -> bool:
 def _merged(images: Array, masses: Array, entry: _Entry) -> tuple[Array, Array]:
     """Atoms and their masses. Where all steps have the same `images`, those that lie close together become one."""
     defined = np.isfinite(images)
-    images, masses = np.where(defined, images, 0.0), masses * defined
+    images = np.where(defined, images, 0.0)
+    masses = masses * defined
     masses /= masses.sum(axis=1, keepdims=True)
     if len(images) > 1:
         return images, masses
@@ -198,17 +226,11 @@ def _merged(images: Array, masses: Array, entry: _Entry) -> tuple[Array, Array]:
     return np.where(merged > TINY, moments / np.maximum(merged, TINY), images[0, order[starts]]), merged
 
 
-def _subdivided(axis: Axis, splits: int) -> Axis:
-    if axis.period:
-        return Axis.ring(axis.nodes[0], axis.period, axis.nodes.size * splits)
-    ends = np.interp(np.arange((axis.nodes.size - 1) * splits + 1) / splits, np.arange(axis.nodes.size), axis.nodes)
-    return Axis((ends[1:] + ends[:-1]) / 2, np.diff(ends), None, axis.limits)
-
-
 @compiled_inner_exact
 def _mixture(x: float, atoms: Array, masses: Array, spots: Array, table: Array) -> tuple[float, float]:
     """The distribution function and the density of atoms plus noise."""
-    below, density = 0.0, 0.0
+    below = 0.0
+    density = 0.0
     for atom in range(atoms.size):
         cell = min(max(cell_of(spots, spots.size, x - atoms[atom]), 0), spots.size - 2)
         slope = (table[cell + 1] - table[cell]) / (spots[cell + 1] - spots[cell])
@@ -221,30 +243,41 @@ def _mixture(x: float, atoms: Array, masses: Array, spots: Array, table: Array) 
 def _quantiles(atoms: Array, masses: Array, spots: Array, table: Array, levels: Array) -> Array:
     """(T, levels), by Newton's method with bisection. Each step starts from the last one's quantile, moved with the
     mean."""
-    result, held, offsets = np.empty((len(masses), levels.size)), np.empty((2, masses.shape[1])), np.zeros(levels.size)
+    result = np.empty((len(masses), levels.size))
+    held = np.empty((2, masses.shape[1]))
+    offsets = np.zeros(levels.size)
     least = 1.0
     for level in levels:
         least = min(least, level, 1 - level)
     for step in range(len(masses)):
-        count, mean, lowest, highest, own = 0, 0.0, np.inf, -np.inf, atoms[min(step, len(atoms) - 1)]
-        for atom in range(own.size):
+        places = atoms[min(step, len(atoms) - 1)]
+        count = 0
+        mean = 0.0
+        lowest = np.inf
+        highest = -np.inf
+        for atom in range(places.size):
             if masses[step, atom] > least * (ROOT_ACCURACY * ROOT_ACCURACY):
-                held[0, count], held[1, count], count = own[atom], masses[step, atom], count + 1
-                mean, lowest, highest = (
-                    mean + masses[step, atom] * own[atom],
-                    min(lowest, own[atom]),
-                    max(highest, own[atom]),
-                )
+                held[0, count] = places[atom]
+                held[1, count] = masses[step, atom]
+                count += 1
+                mean += masses[step, atom] * places[atom]
+                lowest = min(lowest, places[atom])
+                highest = max(highest, places[atom])
         for row in range(levels.size):
             cell = min(max(cell_of(table, table.size, levels[row]), 0), table.size - 2)
-            low, high = lowest + spots[cell], highest + spots[cell + 1]
+            low = lowest + spots[cell]
+            high = highest + spots[cell + 1]
             x = min(max(mean + (offsets[row] if step else spots[cell]), low), high)
             for _ in range(MOST_ITERATIONS):
                 below, density = _mixture(x, held[0, :count], held[1, :count], spots, table)
                 if abs(below - levels[row]) <= ROOT_ACCURACY * min(levels[row], 1 - levels[row]):
                     break
-                low, high = (x, high) if below < levels[row] else (low, x)
+                if below < levels[row]:
+                    low = x
+                else:
+                    high = x
                 x += (levels[row] - below) / (density + TINY)
                 x = x if low < x < high else (low + high) / 2
-            result[step, row], offsets[row] = x, x - mean
+            result[step, row] = x
+            offsets[row] = x - mean
     return result
