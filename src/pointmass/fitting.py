@@ -21,10 +21,10 @@ from pointmass._fitting.profiles import Profile
 from pointmass._fitting.profiling import trace
 from pointmass._fitting.replay import Run
 from pointmass._fitting.search import SAME_HEIGHT, Seen, distinct, scattered, search, search_from_each
-from pointmass._inputs.series import Series
-from pointmass._inputs.timeline import Timeline
-from pointmass._results.runs import LEAST_TOLERANCE, first_prior
+from pointmass._inputs.by_regime import each_of
+from pointmass._results.runs import require_budget
 from pointmass._runtime.compute import Array
+from pointmass._runtime.failures import warn_user
 from pointmass._runtime.interrupts import Interrupted
 from pointmass._runtime.progress import progress as progress_bar
 from pointmass._storage.pickles import is_unversioned, versioned
@@ -308,7 +308,8 @@ def fit(
         Takes the parameters by name and returns a `System`. Where it or the filter raises a ValueError or an
         ArithmeticError, the model counts as impossible.
     measurements : array_like, or a list or dict of them
-        As for `run_filter`, or several independent series of any lengths.
+        As for `run_filter`, or several independent series of any lengths. A list of pandas objects is a list of series.
+        A plain list that the likelihood could also take as the rows of one series gives a warning or an error.
     start : dict of float
     bounds : dict of (low, high), optional
         None stands for no bound. A positive parameter that `build` refuses to take as negative is bounded at 0.
@@ -336,13 +337,17 @@ def fit(
     3.0
     """
     require_integer("iterations", iterations, 1)
-    require_number("tolerance", tolerance, above=LEAST_TOLERANCE)
     if workers != -1:
         require_integer("workers", workers, 1)
     parameters = as_parameters(start, bounds or {}, build)
     first, others = as_point(start, parameters), _other_starts(starts, start, parameters)
-    parts = each_series(measurements, inputs, times, built(build, dict(zip(start, first.tolist(), strict=True))))
-    problem = Problem(build, parameters, [Series(*part) for part in parts], tolerance, max_nodes, workers)
+    system = built(build, dict(zip(start, first.tolist(), strict=True)))
+    with warnings.catch_warnings(record=True, action="always") as of_arguments:
+        parts, series = each_series(measurements, inputs, times, system)
+    require_budget(tolerance, max_nodes, each_of(system.prior)[0].grid.ndim)
+    said: set[str] = set()
+    _warn_once(of_arguments, said)
+    problem = Problem(build, parameters, series, tolerance, max_nodes, workers)
     if not (observations := sum(int((~each.missing).sum()) for each in problem.series)):
         raise InputError("every measurement is missing, so there is nothing to fit")
     with _watching(problem, progress) as seen:
@@ -353,8 +358,7 @@ def fit(
             problem = replace(problem, shares_lattice=False)
             optima = _optima(problem, first, others, iterations, seen)
             problem, best, (value, error, caught) = confirmed(problem, optima[0], parts, iterations, seen)
-    for warning in caught:
-        warnings.warn(warning.message, stacklevel=2)
+    _warn_once(caught, said)
     params = problem.named(best.point)
     optima[0] = best._replace(cost=optima[0].cost)  # the others compare with its height at their own tolerance
     maxima = [
@@ -395,6 +399,7 @@ def log_likelihood(
     """The log-likelihood alone, for a sampler or an optimiser of your own.
 
     It is quicker than `run_filter`, since it keeps no estimates, and neither estimates its error nor warns of it.
+    Its arguments get the same errors and warnings.
 
     Parameters
     ----------
@@ -413,15 +418,23 @@ def log_likelihood(
     >>> round(log_likelihood(Density.gaussian(0, 1), Dynamics(1, 1), Measurement(1, 3), [2.0]), 4)
     -2.1121
     """
-    first_prior(prior, Timeline(dynamics).regimes)
     system = System(prior, dynamics, log_likelihood)
-    series = [Series(*part) for part in each_series(measurements, inputs, times, system)]
+    series = each_series(measurements, inputs, times, system)[1]
+    require_budget(tolerance, max_nodes, each_of(prior)[0].grid.ndim)
     try:
         if (value := of_a_panel(system, series, tolerance, max_nodes)) is not None:
             return value
         return sum(Run(system, each, tolerance, max_nodes).controlled(remember=False)[0] for each in series)
     except ImpossibleMeasurementError:
         return -math.inf
+
+
+def _warn_once(caught: Sequence[warnings.WarningMessage], said: set[str]) -> None:
+    """Passes on each warning whose text is not yet among those `said`, and adds it to them."""
+    for warning in caught:
+        if str(warning.message) not in said:
+            said.add(str(warning.message))
+            warn_user(str(warning.message), warning.category)
 
 
 def _optima(problem: Problem, first: Array, others: int | list[Array], iterations: int, seen: Seen) -> list[Optimum]:

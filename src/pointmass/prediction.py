@@ -78,7 +78,8 @@ def predict(
     transition = None if dynamics.unit or not space.plain else dynamics.transition(space, u, k)
     if isinstance(transition, Transition):
         return chosen.predict(prior, transition, grid or chosen.place(prior, transition))
-    return _controlled(prior, Timeline(dynamics, k), Series([np.nan] * 2, [u], times), rule, grid, tolerance)
+    timeline = Timeline(dynamics, k)
+    return _controlled(prior, timeline, Series.checked(timeline, [np.nan] * 2, [u], times), rule, grid, tolerance)
 
 
 def _controlled(
@@ -87,7 +88,6 @@ def _controlled(
     controller = controller_for(prior, timeline, None, "auto", None, tolerance, None, LOOKBACK)
     space, stretches, controller.keeper = controller.model.space, list[Stretch](), None
     steps = Recorded(series, timeline, space)
-    series.require_fit(timeline)
     controller.run(steps, steps.end, stretches.append)
     stretch, pair = stretches[-1], stretches[-1].state.held.pair
     transition: Any = steps[stretch.first].transition(space)

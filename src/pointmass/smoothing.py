@@ -97,8 +97,7 @@ def smooth(
     require_number("memory", memory, above=0)
     as_rule(rule)
     begin_run()
-    series = Series(measurements, inputs, times)
-    series.require_fit(timeline)
+    series = Series.checked(timeline, measurements, inputs, times)
     log_likelihood = for_series(log_likelihood, series)
     controller = controller_for(
         prior, timeline, log_likelihood, "auto", grid, tolerance, max_nodes, lookback, first_input=series.first_input

@@ -9,8 +9,11 @@ import numpy as np
 from pointmass._fitting.objective import IMPOSSIBLE, built
 from pointmass._fitting.parameters import Parameter
 from pointmass._inputs.by_regime import each_of
+from pointmass._inputs.panels import split_series
+from pointmass._inputs.series import Series
+from pointmass._inputs.timeline import Timeline
 from pointmass._numerics.space import as_bounds
-from pointmass._results.runs import mean_of
+from pointmass._results.runs import first_prior, mean_of, require_likelihood
 from pointmass._runtime.compute import Array
 from pointmass.errors import InputError, require_number, unknown_name
 from pointmass.filtering import System
@@ -69,39 +72,12 @@ def _builds(build: Any, params: Mapping[str, float]) -> bool:
     return True
 
 
-def each_series(measurements: Any, inputs: Any, times: Any, system: System) -> list[tuple[Any, ...]]:
-    """The arguments of `Series` for each."""
-    if isinstance(measurements, Mapping):
-        keys: Sequence[Any] = list(measurements)
-    elif isinstance(measurements, list | tuple) and _holds_series(measurements, system):
-        keys = range(len(measurements))
-    else:
-        return [(measurements, inputs, times, None)]
-    for name, given in (("inputs", inputs), ("times", times)):
-        if given is not None and (
-            len(given) != len(keys) or (isinstance(measurements, Mapping) and set(given) != set(keys))
-        ):
-            raise InputError(f"{name} must have one entry for each of the {len(keys)} series")
-    parts = (measurements, inputs, times)
-    return [(*(None if given is None else given[key] for given in parts), (key, keys)) for key in keys]
-
-
-def _holds_series(entries: Sequence[Any], system: System) -> bool:
-    """Whether a list holds several series, and not the rows of one."""
-    shapes = {np.shape(entry) for entry in entries}
-    if not shapes or () in shapes:
-        return False
-    if len(shapes) > 1 or len(shape := shapes.pop()) > 1:
-        return True
-    prior, sensor = each_of(system.prior)[0], each_of(system.log_likelihood)[0]
-    if by_step := getattr(sensor, "_by_step", None):  # its values are as many as the steps of a series
-        values = next(iter(by_step.values())).values
-        return len(values) != len(entries) or (isinstance(values, list | tuple) and np.shape(values[0])[:1] == shape)
-    if hasattr(sensor, "expected"):
-        return shape[0] != sensor.expected(mean_of(prior)[None], 0).size
-    if shape[0] > 1 and shape[0] < 4 * len(entries) and len(entries) < 4 * shape[0]:
-        raise InputError(
-            f"measurements could be {len(entries)} series, or one series with {shape[0]} entries a row; "
-            "give a dict of series, or one array"
-        )
-    return shape[0] > len(entries)
+def each_series(
+    measurements: Any, inputs: Any, times: Any, system: System
+) -> tuple[list[tuple[Any, ...]], list[Series]]:
+    """The arguments of each series as the user gave them, and each series checked against the model."""
+    timeline = Timeline(system.dynamics)
+    require_likelihood(system.log_likelihood, timeline)
+    state = mean_of(first_prior(system.prior, timeline.regimes))
+    parts = split_series(measurements, inputs, times, each_of(system.log_likelihood)[0], state)
+    return parts, [Series.checked(timeline, *part) for part in parts]

@@ -15,7 +15,6 @@ from pointmass._fitting.search import Seen, finish
 from pointmass._fitting.shared import Checked, Shared
 from pointmass._inputs.by_step import for_series
 from pointmass._inputs.series import Series
-from pointmass._inputs.timeline import Timeline
 from pointmass._results.runs import LEAST_TOLERANCE
 from pointmass.filtering import System, run_filter
 
@@ -68,13 +67,12 @@ def _height(problem: Problem, optimum: Optimum, parts: Parts) -> Height:
 
 
 def _filtered(problem: Problem, system: System, parts: Parts, chosen: Sequence[int]) -> Height:
-    """Of the `chosen` series. The others get the warnings that their times deserve."""
+    """Of the `chosen` series."""
     options: dict[str, Any] = {"tolerance": problem.tolerance, "max_nodes": problem.max_nodes, "progress": False}
     value, error = 0.0, 0.0
     with warnings.catch_warnings(record=True, action="always") as caught:
         for index, (series, (z, u, t, _)) in enumerate(zip(problem.series, parts, strict=True)):
             if index not in chosen:
-                series.require_fit(Timeline(system.dynamics))
                 continue
             sensor = for_series(system.log_likelihood, series)
             result = run_filter(system.prior, system.dynamics, sensor, z, u, times=t, **options)

@@ -1,7 +1,7 @@
 """Minus the log-likelihood of all series as a function of the parameters, in this process or in several."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from pointmass._fitting.chains import chains_of
 from pointmass._fitting.parameters import Parameter
 from pointmass._fitting.replay import Layout, Run, Way
 from pointmass._fitting.shared import Checked, Shared
+from pointmass._fitting.workers import spread
 from pointmass._inputs.series import Series
 from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
@@ -36,15 +37,6 @@ def built(build: Any, params: dict[str, float]) -> System:
     if not isinstance(system, Sequence) or len(system) != len(System._fields):
         raise InputError(f"build must return a System(prior, dynamics, log_likelihood), not {system!r}")
     return System(*system)
-
-
-def spread(function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]], workers: int) -> Iterator[Any]:
-    """The results in order, from joblib's active back end if there are several workers."""
-    if workers == 1:
-        return (function(*task) for task in tasks)
-    from joblib import Parallel, delayed
-
-    return Parallel(workers, return_as="generator", batch_size=1)(delayed(function)(*task) for task in tasks)
 
 
 @dataclass(frozen=True)

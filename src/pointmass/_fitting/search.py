@@ -8,10 +8,11 @@ import numpy as np
 
 from pointmass._engine.goal import LOOSEST
 from pointmass._fitting.curvature import Quadratic
-from pointmass._fitting.objective import Likelihood, Problem, spread
+from pointmass._fitting.objective import Likelihood, Problem
 from pointmass._fitting.optimiser import Minimiser, Optimum
 from pointmass._fitting.parameters import Parameter
 from pointmass._fitting.shared import Checked
+from pointmass._fitting.workers import spread
 from pointmass._runtime.compute import Array
 
 Seen = Callable[[Array, float], None]

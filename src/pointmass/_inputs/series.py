@@ -21,33 +21,71 @@ def as_measurement(z: Any) -> Any:
     return None if np.isnan(z).all() else z
 
 
-class Series:
-    """`stamps` are the `times`, or else the dates in the measurements' own index.
+def is_list_of_pandas(measurements: Any) -> bool:
+    """Whether it is a list or tuple of pandas Series or DataFrames, which stands for several series."""
+    listed = isinstance(measurements, list | tuple) and len(measurements) > 0
+    return listed and all(hasattr(entry, "iloc") for entry in measurements)
 
-    For one of several series, `among` is its key and all the keys.
+
+class Series:
+    """One series of measurements, with its inputs and times. Every verb gets its own from `checked`.
+
+    Attributes
+    ----------
+    values, missing : ndarray (T, …) and (T,)
+        The measurements, and whether each is wholly missing.
+    inputs : sequence or None
+    stamps : ndarray (T,) or None
+        The `times`, or else the dates in the measurements' own index. Continuous time counts from the `origin`.
+    index, columns
+        The labels that the results take over, or None.
+    times_given, labelled : bool
+        Whether there were `times`, and whether the measurements had an index.
+    among : (key, keys) or None
+        For one of several series, its key and all the keys.
     """
 
     def __init__(self, measurements: Any, inputs: Any = None, times: Any = None, among: Any = None) -> None:
         self.values = as_floats("measurements", measurements)
         if self.values.ndim == 0 or self.values.size == 0:
             raise InputError("measurements must hold one entry for each step, and at least one")
+        if is_list_of_pandas(measurements):
+            warn_user(
+                "measurements are a list of pandas objects, which stands for several series, but here each is read as "
+                "one row of a single series; pass one series at a time, or one DataFrame if rows are meant"
+            )
         self.missing = np.asarray(np.isnan(self.values.reshape(len(self), -1)).all(axis=1))
         if inputs is not None and (not hasattr(inputs, "__len__") or len(inputs) < len(self) - 1):
             raise InputError(f"inputs must have one entry for each of the {len(self) - 1} predictions")
-        own = measurements.index if hasattr(measurements, "iloc") else None
-        self.inputs, self.stamps = as_inputs(inputs), dates_of(own) if times is None else as_stamps(times)
+        labels = measurements.index if hasattr(measurements, "iloc") else None
+        self.inputs = as_inputs(inputs)
+        self.stamps = dates_of(labels) if times is None else as_stamps(times)
         if self.stamps is not None:
             if len(self.stamps) != len(self):
                 raise InputError(f"times must have one entry for each of the {len(self)} steps, not {len(self.stamps)}")
             _require_in_order(self.stamps, times is None)
-        if own is not None and hasattr(inputs, "iloc"):
-            _warn_if_misaligned(inputs.index, own)
-        self.index = (
-            own if own is not None else times if hasattr(times, "tz") or hasattr(times, "freq") else self.stamps
-        )
+        if labels is not None and hasattr(inputs, "iloc"):
+            _warn_if_misaligned(inputs.index, labels)
+        self.index = labels
+        if labels is None:
+            self.index = times if hasattr(times, "tz") or hasattr(times, "freq") else self.stamps
         self.columns = getattr(measurements, "columns", None)
-        self.times_given, self.labelled, self.among = times is not None, own is not None, among
+        self.times_given = times is not None
+        self.labelled = labels is not None
+        self.among = among
         self.origin = None if self.stamps is None else self.stamps[0]
+
+    @classmethod
+    def checked(
+        cls, timeline: Timeline, measurements: Any, inputs: Any = None, times: Any = None, among: Any = None
+    ) -> "Series":
+        """The series from a verb's arguments, checked on its own and against the dynamics that it will meet.
+
+        This is the one door for all verbs, so that each gives the same errors and warnings.
+        """
+        series = cls(measurements, inputs, times, among)
+        series._require_fit(timeline)
+        return series
 
     def __len__(self) -> int:
         return len(self.values)
@@ -55,13 +93,16 @@ class Series:
     def first_input(self) -> Any:
         return self.inputs[0] if self.inputs is not None and len(self.inputs) else None
 
-    def require_fit(self, timeline: Timeline) -> None:
+    def _require_fit(self, timeline: Timeline) -> None:
         """Refuses dynamics that are too few, and warns of times that they would misread."""
-        dynamics, steps = timeline.dynamics, len(self) - 1
+        dynamics = timeline.dynamics
+        steps = len(self) - 1
         if isinstance(dynamics, Sequence) and len(dynamics) - timeline.entry(timeline.first) < steps:
             raise InputError(f"dynamics must have one entry for each of the {steps} predictions")
         if steps and self.stamps is not None:
             warn_of_no_unit(timeline.at(timeline.first), self.stamps)
+        elif steps and timeline.at(timeline.first).unit:
+            raise InputError("continuous dynamics need the time of each step: give times=")
         if not (timeline.is_steady and timeline.at(0).unit is None):
             return
         stamps = np.asarray(self.index, float) if self.stamps is None and looks_like_years(self.index) else self.stamps
@@ -74,10 +115,10 @@ class Series:
             )
 
 
-def _warn_if_misaligned(labels: Any, own: Any) -> None:
+def _warn_if_misaligned(labels: Any, steps: Any) -> None:
     """An input may be labelled by the step that it leaves or the one that it enters, or just be numbered."""
-    labels = labels[: len(own) - 1]
-    if not (labels.equals(own[:-1]) or labels.equals(own[1:]) or list(labels) == list(range(len(labels)))):
+    labels = labels[: len(steps) - 1]
+    if not (labels.equals(steps[:-1]) or labels.equals(steps[1:]) or list(labels) == list(range(len(labels)))):
         warn_user(
             "the index of inputs is not that of the measurements, but inputs are read by position; "
             "align them with reindex(), or pass their bare values"

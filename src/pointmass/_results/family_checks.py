@@ -1,6 +1,7 @@
 """The predicted distribution of a measurement that is no sum of h(x) and a noise: a mixture over the nodes."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -58,7 +59,8 @@ class _AtPoints(Predictive):
 
     def resultants(self, periods: Array) -> Array:
         quantiles = (self.law("ppf", np.full((1, 1, periods.size), level)) for level in DIRECTION_LEVELS)
-        return self._average(sum(np.exp(2j * np.pi * table / periods) for table in quantiles) / DIRECTION_LEVELS.size)
+        total: Array = reduce(np.add, (np.exp(2j * np.pi * table / periods) for table in quantiles))
+        return self._average(total / DIRECTION_LEVELS.size)
 
 
 class _AtNodes(_AtPoints):

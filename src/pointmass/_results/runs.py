@@ -50,14 +50,8 @@ def controller_for(
     ndim = prior.grid.ndim
     if grid is not None and not (isinstance(grid, Grid) and grid.ndim == ndim):
         raise InputError(f"grid must be None or a {ndim}-D Grid, like the prior's, not {grid!r}")
-    require_number("tolerance", tolerance, above=LEAST_TOLERANCE)
+    require_budget(tolerance, max_nodes, ndim)
     require_integer("lookback", lookback, 0)
-    if max_nodes is not None:
-        require_integer("max_nodes", max_nodes, 1)
-        if max_nodes < least_nodes(ndim):
-            raise InputError(
-                f"max_nodes={max_nodes:,} is too small: a {ndim}-D state takes at least {least_nodes(ndim):,} nodes"
-            )
     if timeline is None or timeline.is_empty:
         space = Space(Space.of(ndim).bounds, np.zeros(ndim) if prior._periods is None else prior._periods)
     else:
@@ -142,6 +136,17 @@ def first_prior(prior: Any, regimes: Regimes | None) -> Density:
     if len({own.grid.ndim for own in priors}) > 1:
         raise InputError("the regimes' priors must all have the same dimension")
     return priors[0]
+
+
+def require_budget(tolerance: float, max_nodes: int | None, ndim: int) -> None:
+    """Refuses a tolerance or a number of nodes with which no `ndim`-dimensional state can be filtered."""
+    require_number("tolerance", tolerance, above=LEAST_TOLERANCE)
+    if max_nodes is not None:
+        require_integer("max_nodes", max_nodes, 1)
+        if max_nodes < least_nodes(ndim):
+            raise InputError(
+                f"max_nodes={max_nodes:,} is too small: a {ndim}-D state takes at least {least_nodes(ndim):,} nodes"
+            )
 
 
 def require_prior(prior: Any) -> None:

@@ -29,6 +29,8 @@ CALLS = {
     "h": "h(x, k)",
     "log_likelihood": "log_likelihood(z, x, k)",
 }
+# These functions get the input just after their states.
+TAKE_INPUTS = frozenset({"f", "noise", "drift", "diffusion", "log_density", "transition"})
 
 
 class per_state:
@@ -106,20 +108,26 @@ class RowFunction:
         count_calls(1)
         # The copies let the function work in place.
         copies = [part.copy() for part in states]
-        if isinstance(function, per_state):
-            rows = [function(*before, *row, *after) for row in zip(*copies, strict=True)]
-            return as_floats(f"the result of {self.name}", rows)
         try:
+            if isinstance(function, per_state):
+                rows = [function(*before, *row, *after) for row in zip(*copies, strict=True)]
+                return as_floats(f"the result of {self.name}", rows)
             result = as_floats(f"the result of {self.name}", function(*before, *copies, *after))
         except InputError:
             raise
-        except (ValueError, TypeError, IndexError) as error:
-            if not self.checked and _succeeds(function, [*before, *(part[0].copy() for part in states), *after]):
+        except (ValueError, TypeError, IndexError, AttributeError) as error:
+            one_state = [*before, *(part[0].copy() for part in states), *after]
+            if not (self.checked or isinstance(function, per_state)) and _succeeds(function, one_state):
                 raise InputError(f"{self.name} fails on many states ({error}), but not on one: {ADVICE}") from error
             if isinstance(error, TypeError) and error.__traceback__ and error.__traceback__.tb_next is None:
                 raise TypeError(
                     f"{self.name} is called as {CALLS.get(self.name, 'the manual shows')}: {error}"
                 ) from None
+            if self._lacks_input(error, len(states), after):
+                raise InputError(
+                    f"{self.name} reads an input u, but none was given, and it fails with u=None ({error}); give "
+                    "inputs= with one for each step, or u= to predict and to Filter.step"
+                ) from error
             raise
         if result.shape == (1, count):
             return result[0]
@@ -128,6 +136,13 @@ class RowFunction:
                 f"{self.name} must return one row for each of the {count} states, not shape {result.shape}: {ADVICE}"
             )
         return result
+
+    def _lacks_input(self, error: Exception, position: int, after: Sequence[Any]) -> bool:
+        """Whether `error` most likely comes of an input of None. The input is the argument at `position`."""
+        if self.name not in TAKE_INPUTS or after[0] is not None or self.ignores(position):
+            return False
+        # NumPy takes None for an array without axes, and complains only of that.
+        return any(sign in str(error) for sign in ("NoneType", "0-dimensional", "enough dimensions"))
 
 
 @lru_cache(maxsize=256)

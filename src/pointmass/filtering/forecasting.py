@@ -94,10 +94,9 @@ def forecast(
     else:
         given: Any = times
         labels = (given if hasattr(times, "tz") else stamps)[-steps:]
-    series = Series(np.full(steps + 1, np.nan), inputs, stamps)
+    series = Series.checked(timeline, np.full(steps + 1, np.nan), inputs, stamps)
     if start._clock:
         series.origin = start._clock.origin
-    series.require_fit(timeline)
     measurement = for_forecast(measurement, timeline.first, steps, labels)
     with progress_bar("forecasting", steps + 1, "step", show=progress) as bar:
         if nodes is None:

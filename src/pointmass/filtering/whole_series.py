@@ -119,8 +119,7 @@ def run_filter(
     """
     require_likelihood(log_likelihood, timeline := Timeline(dynamics))
     begin_run()
-    series = Series(measurements, inputs, times)
-    series.require_fit(timeline)
+    series = Series.checked(timeline, measurements, inputs, times)
     log_likelihood = for_series(log_likelihood, series)
     if nodes is not None:
         stepper = on_fixed_nodes(

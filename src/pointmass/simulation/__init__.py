@@ -90,8 +90,10 @@ def simulate(
         require_integer("seed", seed, 0)
     count: Any = np.size(times) if steps is None and times is not None else steps
     require_integer("steps", count, 1)
-    series = Series(np.zeros(count), inputs, times)
-    rng, plan, sensor = np.random.default_rng(seed), planned(first, dynamics, series), for_series(sensor, series)
+    plan = planned(first, dynamics, np.zeros(count), inputs, times)
+    series = plan.series
+    sensor = for_series(sensor, series)
+    rng = np.random.default_rng(seed)
     priors, sensors = (by_regime("prior", own, regimes) if regimes else [own] for own in (prior, sensor))
     path = [
         int(rng.choice(len(priors), p=regimes._first_probabilities(mean_of(first), series.first_input(), 0)))
@@ -122,9 +124,9 @@ def _next_regime(step: Step, space: Space, regime: int, state: Array, rng: np.ra
     return int(rng.choice(matrices.shape[-1], p=matrices[0, regime]))
 
 
-def planned(prior: Density, dynamics: Any, series: Series) -> Recorded:
+def planned(prior: Density, dynamics: Any, measurements: Any, inputs: Any, times: Any) -> Recorded:
     """The steps of a series, in the space in which the filter reports the state."""
     timeline, ndim = Timeline(dynamics), prior.grid.ndim
-    series.require_fit(timeline)
+    series = Series.checked(timeline, measurements, inputs, times)
     space = Space.of(ndim) if timeline.is_empty else timeline.given_at(0).space(ndim)
     return Recorded(series, timeline, oriented(space, prior))
