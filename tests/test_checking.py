@@ -158,3 +158,12 @@ def test_a_distribution_without_formulas_is_not_integrated_at_every_node(given, 
     assert mean == pytest.approx(same(STATES).mean() @ WEIGHTS, rel=1e-3)
     assert averaged(same)(quantiles) == pytest.approx(LEVELS, abs=2e-4)
     assert stats.norm.cdf(residual) == pytest.approx(averaged(same)(0.8), abs=2e-4)
+
+
+def test_a_mean_that_a_heavy_tail_carries_away_does_not_move_the_quantiles():
+    def waiting(x):
+        return stats.gamma(3, scale=np.exp(x))
+
+    found = forecast(Density.gaussian(0, 0), Dynamics(1, stats.t(6)), 1, measurement=of(waiting), levels=LEVELS)
+    states = stats.t.ppf((np.arange(4000) + 0.5) / 4000, 6)
+    assert waiting(states).cdf(found.predicted_quantiles[0]).mean(axis=1) == pytest.approx(LEVELS, abs=1e-3)

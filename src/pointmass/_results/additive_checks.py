@@ -91,9 +91,10 @@ class _Sum(Predictive):
         self.masses = masses
         self.entry = entry
         self.periods = np.array([entry.period])
-        centres = self._average(atoms)
-        self.means = centres + entry.noise.centre
-        self.widths = self._average(np.abs(atoms - centres)) + entry.noise.scale
+        self.means = self._average(atoms) + entry.noise.centre
+        heaviest = np.take_along_axis(atoms, masses.argmax(axis=1, keepdims=True), 1)
+        self.centres = heaviest + entry.noise.median()
+        self.widths = np.full(self.means.shape, entry.noise.scale)
 
     def _average(self, values: Array) -> Array:
         return (self.masses * values).sum(axis=1, keepdims=True)
@@ -102,10 +103,10 @@ class _Sum(Predictive):
         return self._average(np.interp(values - self.atoms, self.entry.spots, self.entry.table))
 
     def tails(self, values: Array) -> tuple[Array, Array]:
-        """Only the tail on the far side from the mean is computed, since the other is not small."""
-        upper = values > self.means
+        """Only the tail on the far side from the centre is computed, since the other is not small."""
+        upper = values > self.centres
         far = np.zeros(len(values))
-        for side, tail in ((upper, self.entry.noise.sf), (values <= self.means, self.entry.noise.cdf)):
+        for side, tail in ((upper, self.entry.noise.sf), (values <= self.centres, self.entry.noise.cdf)):
             rows, columns = np.nonzero((self.masses > TINY) & side)
             offsets = values[rows, 0] - self.atoms[rows if len(self.atoms) > 1 else 0, columns]
             far += np.bincount(rows, self.masses[rows, columns] * tail(offsets), len(values))

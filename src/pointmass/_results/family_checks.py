@@ -36,16 +36,23 @@ class _AtPoints(Predictive):
     def __init__(self, law: Law, masses: Array) -> None:
         self.law = without_integrals(law)
         self.is_whole = law.discrete
-        centres = self.law("mean")
-        entries = law.entries or centres.shape[-1]
+        means = self.law("mean")
+        entries = law.entries or means.shape[-1]
         self.periods = np.broadcast_to(law.periods, entries)
         defined = ~np.isnan(self.law("cdf", np.zeros((1, 1, entries))))
         weights = masses[:, :, None] * defined
         self.weights = weights / weights.sum(axis=1, keepdims=True)
-        self.means = self._average(centres)
-        spreads = self._average(np.abs(centres - self.means[:, None]))
-        # The means of the nodes say nothing of the width if they are all the same, or do not exist.
-        self.widths = np.where(spreads > NEGLIGIBLE * np.abs(self.means), spreads, 1.0)
+        self.means = self._average(means)
+        self.centres = np.nan_to_num(self._median(means), posinf=0.0, neginf=0.0)
+        spreads = self._median(np.abs(means - self.centres[:, None]))
+        # The means at the states say nothing of the width if they are all the same, or do not exist.
+        self.widths = np.where((spreads > 0) & (spreads < np.inf), spreads, 1.0)
+
+    def _median(self, values: Array) -> Array:
+        values = np.broadcast_to(values, self.weights.shape)
+        order = values.argsort(axis=1)
+        middle = (np.take_along_axis(self.weights, order, 1).cumsum(axis=1) > 0.5).argmax(axis=1, keepdims=True)
+        return np.take_along_axis(values, np.take_along_axis(order, middle, 1), 1)[:, 0]
 
     def _average(self, values: Array) -> Array:
         return np.where(self.weights == 0, 0.0, self.weights * values).sum(axis=1)

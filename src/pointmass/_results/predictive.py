@@ -17,7 +17,7 @@ from pointmass._runtime.lazy import lazy
 ROOT_ACCURACY = 1e-4
 # A bracket grows by this factor a try. So many tries cross all of floating point.
 WIDENING, MOST_TRIES = 8.0, 400
-# A bracket that has shrunk by this factor, and still holds too much probability, has closed in on a jump.
+# A bracket that has shrunk to this share of the width, and still holds too much probability, has closed in on a jump.
 AT_A_JUMP = 1e-13
 # An angle's distribution is followed for at most this many turns each way, or until less than this mass is left. The
 # rest is spread evenly round the circle.
@@ -31,8 +31,9 @@ class Predictive(ABC):
     """
 
     means: Array
+    centres: Array
     widths: Array
-    """Rough ones, with which a search for quantiles begins."""
+    """These two are rough, and a search for quantiles begins with them. Unlike a mean, they ignore a heavy tail."""
     periods: Array
     """(m,): the period of each entry that is an angle, and 0 for the others."""
     is_whole = False
@@ -61,9 +62,8 @@ class Predictive(ABC):
     def quantiles(self, levels: Array) -> Array:
         """(T, levels, m): the least values at which the distribution function reaches each level."""
         found = np.empty((len(self.means), levels.size, self.means.shape[1]))
-        start = np.where(np.isfinite(self.means), self.means, 0.0)
         for index, level in enumerate(levels.tolist()):
-            quantile = _search(self.cdf, level, start, self.widths, self.is_whole)
+            quantile = _search(self.cdf, level, self.centres, self.widths, self.is_whole)
             for jump in [] if self.is_whole else self.jumps_near(quantile):
                 crosses = (self.cdf(np.nextafter(jump, -np.inf)) < level) & (level <= self.cdf(jump))
                 quantile = np.where(crosses, jump, quantile)
@@ -75,7 +75,7 @@ class Unknown(Predictive):
     """Of one step whose model lacks a value."""
 
     def __init__(self, periods: Array) -> None:
-        self.means = self.widths = np.full((1, periods.size), np.nan)
+        self.means = self.centres = self.widths = np.full((1, periods.size), np.nan)
         self.periods = periods
 
     def tails(self, values: Array) -> tuple[Array, Array]:
@@ -97,6 +97,7 @@ class Pieced(Predictive):
         self.pieces = pieces
         self.is_whole = all(part.is_whole for _, _, part in pieces)
         self.means = self._joined([part.means for _, _, part in pieces])
+        self.centres = self._joined([part.centres for _, _, part in pieces])
         self.widths = self._joined([part.widths for _, _, part in pieces])
         self.periods = np.zeros(shape[1])
         for _, entries, part in pieces:
@@ -145,6 +146,7 @@ class Censored(Predictive):
     def __init__(self, free: Predictive, low: Array, high: Array) -> None:
         self.free = free
         self.means = free.means
+        self.centres = free.centres
         self.widths = free.widths
         self.periods = np.zeros_like(free.periods)
         self.low = np.broadcast_to(np.where(np.isnan(low), -np.inf, low), free.means.shape)
@@ -184,10 +186,11 @@ class Wrapped(Predictive):
         self.periods = periods
         self.is_angle = periods > 0
         self.means = np.where(self.is_angle, directions, straight.means)
+        self.centres = np.where(self.is_angle, directions, straight.centres)
         self.widths = np.where(self.is_angle, np.minimum(straight.widths, periods / 2), straight.widths)
         self.cuts = np.where(self.is_angle, directions - periods / 2, 0.0)
         # The distribution on the line may lie any number of turns away.
-        turns_away = np.nan_to_num((straight.means - directions) / np.where(self.is_angle, periods, np.inf), posinf=0.0)
+        turns_away = (straight.centres - directions) / np.where(self.is_angle, periods, np.inf)
         self.nearest_turn = np.rint(turns_away) * periods
 
     @lazy
@@ -266,7 +269,8 @@ class Mixture(Predictive):
         self.is_whole = all(part.is_whole for part in parts)
         self.periods = np.max([part.periods for part in parts], axis=0)
         self.means = self._average([part.means for part in parts])
-        self.widths = self._average([part.widths + np.nan_to_num(np.abs(part.means - self.means)) for part in parts])
+        self.centres = self._average([part.centres for part in parts])
+        self.widths = self._average([part.widths + np.abs(part.centres - self.centres) for part in parts])
 
     def _average(self, tables: Sequence[Array]) -> Array:
         """A part that is impossible has no say, even if it is NaN."""
@@ -297,7 +301,7 @@ def _search(cdf: Callable[[Array], Array], level: float, start: Array, width: Ar
     low, high, at_low, at_high = _bracket(cdf, level, start, width, whole)
     # A chord across a bracket errs by about the square of what the bracket holds.
     narrow = ROOT_ACCURACY**0.5 * min(level, 1 - level)
-    shortest = 1 if whole else AT_A_JUMP * (high - low)
+    shortest = 1 if whole else AT_A_JUMP * width
     while ((high - low > shortest) & (whole | (at_high - at_low > narrow))).any():
         middle = rounded((low + high) / 2)
         at_middle = cdf(middle)

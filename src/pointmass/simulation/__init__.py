@@ -90,8 +90,8 @@ def simulate(
         require_integer("seed", seed, 0)
     count: Any = np.size(times) if steps is None and times is not None else steps
     require_integer("steps", count, 1)
-    plan = planned(first, dynamics, np.zeros(count), inputs, times)
-    series = plan.series
+    series = Series.checked(Timeline(dynamics), np.zeros(count), inputs, times)
+    plan = planned(first, dynamics, series)
     sensor = for_series(sensor, series)
     rng = np.random.default_rng(seed)
     priors, sensors = (by_regime("prior", own, regimes) if regimes else [own] for own in (prior, sensor))
@@ -124,9 +124,8 @@ def _next_regime(step: Step, space: Space, regime: int, state: Array, rng: np.ra
     return int(rng.choice(matrices.shape[-1], p=matrices[0, regime]))
 
 
-def planned(prior: Density, dynamics: Any, measurements: Any, inputs: Any, times: Any) -> Recorded:
+def planned(prior: Density, dynamics: Any, series: Series) -> Recorded:
     """The steps of a series, in the space in which the filter reports the state."""
     timeline, ndim = Timeline(dynamics), prior.grid.ndim
-    series = Series.checked(timeline, measurements, inputs, times)
     space = Space.of(ndim) if timeline.is_empty else timeline.given_at(0).space(ndim)
     return Recorded(series, timeline, oriented(space, prior))

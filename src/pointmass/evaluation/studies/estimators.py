@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from pointmass._fixed_nodes.stepping import as_shape
+from pointmass._inputs.series import Series
 from pointmass._runtime.compute import Array
 from pointmass.density import circular_moments
 from pointmass.errors import GridWarning, ImpossibleMeasurementError, require_integer, require_number
@@ -74,7 +75,7 @@ class Particles:
 
     def run(self, trial: Trial, measurements: Array, rng: np.random.Generator) -> Moments:
         (prior, dynamics, log_likelihood), count = trial.system, self.particles
-        steps, found = planned(prior, dynamics, measurements, trial.inputs, trial.times), []
+        steps, found = planned(prior, dynamics, Series(measurements, trial.inputs, trial.times)), []
         states, logs = draw_prior(prior, steps.space, count, rng), np.zeros(count)
         for k in range(steps.end):
             step = steps[k]

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pointmass._inputs.series import Series
 from pointmass._numerics.noise import GaussianNoise, IndependentNoise, Noise
 from pointmass._numerics.transitions import Transition
 from pointmass._runtime.compute import Array
@@ -82,7 +83,7 @@ class Unscented:
 
     def run(self, trial: Trial, measurements: Array, rng: np.random.Generator) -> Moments:
         prior, dynamics, sensor = trial.system
-        steps, ndim = planned(prior, dynamics, measurements, trial.inputs, trial.times), prior.grid.ndim
+        steps, ndim = planned(prior, dynamics, Series(measurements, trial.inputs, trial.times)), prior.grid.ndim
         if (
             not isinstance(sensor, Measurement)
             or sensor.periods is not None
