@@ -31,11 +31,12 @@ from benchmarks import (
     whole_filters,
 )
 from benchmarks.curves import Curves, draw_curves
+from benchmarks.pairs.table import table as pairs_table
 from pointmass._runtime.compute import thread_count
 from pointmass._storage.atomic import write_text
 from pointmass.evaluation.tables import Table
 
-PARTS = ("speed", "cost", "transfer", "control", "invariants", "fits", "dimensions", "regimes")
+PARTS = ("speed", "cost", "transfer", "control", "invariants", "pairs", "fits", "dimensions", "regimes")
 
 
 def hardware() -> str:
@@ -105,6 +106,7 @@ def main() -> None:
         "speed": lambda: speed(pictures, options.particles_python),
         "cost": lambda: {"cost": cost.table(), "built-in": families.table()},
         "invariants": lambda: {"invariants": invariants.table(), "spikes": spikes.table()},
+        "pairs": lambda: {"pairs": pairs_table()},
         "transfer": lambda: accuracy(pictures, options.earlier),
         "control": lambda: control(pictures),
         "fits": lambda: fits.tables(options.particles_python),

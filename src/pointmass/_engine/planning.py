@@ -55,6 +55,9 @@ LEAST_SPACING = 1e-11
 # A sub-step is this many times the root of the accuracy, in units of the time in which the density changes. Measured
 # on the processes with known transitions: the coarse density then errs by about a third of the accuracy.
 SUBSTEP = 2.5
+# Where a drift meets a wall, a mirrored sub-step errs as its length and not as its square. So below this accuracy, at
+# which the two errors are alike, the length is in proportion to the accuracy.
+MIRRORED_ACCURACY = 5e-4
 
 
 class Plan(NamedTuple):
@@ -134,6 +137,8 @@ class Planner:
             shifting = np.sqrt(masses @ np.square(transition.drift(points, transition.start)) / variances)
         stretching, accuracy = rate_of_change(transition, points, self.mean), self.goal.accuracy
         length = SUBSTEP * math.sqrt(accuracy) / (max(spreading.max(), shifting.max(), stretching) + TINY)
+        if self.space.has_bounds:
+            length *= math.sqrt(min(accuracy / MIRRORED_ACCURACY, 1.0))
         if not 0 < length < 1 / TINY / 2:
             raise UnplannableError
         return length

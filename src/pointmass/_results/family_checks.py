@@ -1,7 +1,6 @@
 """The predicted distribution of a measurement that is no sum of h(x) and a noise: a mixture over the nodes."""
 
 from collections.abc import Sequence
-from functools import reduce
 
 import numpy as np
 
@@ -65,9 +64,8 @@ class _AtPoints(Predictive):
         return below, self._average(self.law("sf", values[:, None]))
 
     def resultants(self, periods: Array) -> Array:
-        quantiles = (self.law("ppf", np.full((1, 1, periods.size), level)) for level in DIRECTION_LEVELS)
-        total: Array = reduce(np.add, (np.exp(2j * np.pi * table / periods) for table in quantiles))
-        return self._average(total / DIRECTION_LEVELS.size)
+        quantiles = self.law("ppf", DIRECTION_LEVELS[:, None, None, None] * np.ones(periods.size))
+        return self._average(np.exp(2j * np.pi * quantiles / periods).mean(axis=0))
 
 
 class _AtNodes(_AtPoints):

@@ -211,8 +211,8 @@ class Wrapped(Predictive):
 
     @lazy
     def _cdf_at_cuts(self) -> Array:
-        """Added up over the turns."""
-        return np.sum([self.straight.cdf(self.cuts + shift) for shift in self._shifts], axis=0)
+        """Added up over the turns, but for the outermost two, which a quantile does not need."""
+        return np.sum([self.straight.cdf(self.cuts + shift) for shift in self._shifts[1:-1]], axis=0)
 
     def _share_of_turn(self, values: Array) -> Array:
         return (values - self.cuts) / np.where(self.is_angle, self.periods, np.inf)
@@ -238,9 +238,8 @@ class Wrapped(Predictive):
     def cdf(self, values: Array) -> Array:
         """It is 0 before the reported turn, and 1 after it."""
         share = self._share_of_turn(values)
-        total = (self._at_cuts[0][0] + self._at_cuts[-1][1]) * share
-        total = total - self._cdf_at_cuts
-        for shift in self._shifts:
+        total = (self._at_cuts[1][0] + self._at_cuts[-2][1]) * share - self._cdf_at_cuts
+        for shift in self._shifts[1:-1]:
             here = self.straight.cdf(values + shift)
             total = total + here
         return np.where(self.is_angle, np.select([share <= 0, share >= 1], [0.0, 1.0], total), here)

@@ -8,7 +8,9 @@ from pointmass._runtime.compute import TINY, Array
 from pointmass.likelihoods._laws import Law
 
 # These define their own distribution function or moments, but by a quadrature for each value.
-BY_QUADRATURE = frozenset({"genhyperbolic", "geninvgauss", "levy_stable", "norminvgauss", "studentized_range"})
+BY_QUADRATURE = frozenset(
+    {"genhyperbolic", "geninvgauss", "levy_stable", "norminvgauss", "skewnorm", "studentized_range"}
+)
 # A table begins with this many cells, which reach from e⁻³⁰ to e³⁰ of the distribution's scale. Each round then adds as
 # many at the quantiles that the round before found.
 CELLS, REACH, ROUNDS = 800, 30.0, 3
