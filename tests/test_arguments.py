@@ -118,7 +118,7 @@ def test_dates_without_a_unit_warn(verb):
         VERBS[verb](Dynamics.continuous(-1e-5, 1e-5), Z, DATES)
 
 
-@pytest.mark.parametrize("verb", WHOLE_SERIES)
+@pytest.mark.parametrize("verb", VERBS)
 def test_uneven_times_under_discrete_dynamics_warn(verb):
     with pytest.warns(UserWarning, match="uneven at row 3"):
         VERBS[verb](DECAY, Z, DATES)

@@ -156,6 +156,6 @@ def _limit(limits: Any, name: str) -> Any:
 
 def _one_value(sensor: Sensor, name: str, value: Any) -> Any:
     if name == "noise" and is_univariate(value[0] if isinstance(value, list | tuple) else value):
-        return value
+        return list(value) if isinstance(value, list) else value  # the caller may fill the list again
     sensor._check(name, (value := as_floats(name, value))[None])
     return value

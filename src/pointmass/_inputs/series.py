@@ -108,11 +108,18 @@ class Series:
         stamps = np.asarray(self.index, float) if self.stamps is None and looks_like_years(self.index) else self.stamps
         if stamps is not None and (stamps[1:] < stamps[:-1]).any():
             warn_user("the years in the index go backwards, but the rows are filtered in their order; sort them")
-        elif stamps is not None and (row := first_uneven(stamps)) is not None:
-            warn_user(
-                f"the times are uneven at row {row}, but discrete dynamics take one step a row; add rows of NaN for "
-                "the gaps, or use Dynamics.continuous"
-            )
+        elif stamps is not None:
+            warn_if_uneven(stamps)
+
+
+def warn_if_uneven(stamps: Array, first_row: int = 0) -> bool:
+    """Warns of a gap in `stamps`, which discrete dynamics would miss, and returns whether there is one."""
+    if (row := first_uneven(stamps)) is not None:
+        warn_user(
+            f"the times are uneven at row {first_row + row}, but discrete dynamics take one step a row; add rows of "
+            "NaN for the gaps, or use Dynamics.continuous"
+        )
+    return row is not None
 
 
 def _warn_if_misaligned(labels: Any, steps: Any) -> None:

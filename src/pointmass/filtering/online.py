@@ -11,7 +11,8 @@ from pointmass._fixed_nodes.online import Online
 from pointmass._inputs.by_regime import each_of
 from pointmass._inputs.by_step import for_filter, give
 from pointmass._inputs.held_input import HeldInput
-from pointmass._inputs.series import as_measurement, warn_of_no_unit
+from pointmass._inputs.labels import RECENT
+from pointmass._inputs.series import as_measurement, warn_if_uneven, warn_of_no_unit
 from pointmass._inputs.steps import Step, later_step
 from pointmass._inputs.timeline import Timeline, TimeVaryingDynamics
 from pointmass._results.export import exported, regime_parts
@@ -134,6 +135,10 @@ class Filter:
             others = {"grid": grid, "max_nodes": max_nodes}
             self._method = Online(on_fixed_nodes(prior, self._timeline, log_likelihood, rule, nodes, **others))
         self._input = self._first_input = HeldInput(None)
+        self._recent_times: dict[int, Any] | None = {}
+        """By step, while a gap in them would deserve a warning."""
+        if not self._timeline.is_steady or self._timeline.at(0).unit:
+            self._recent_times = None
         self._latest = FilterStep(None, 0.0, 0.0, each_of(prior)[0], None)
         self.steps = 0
 
@@ -192,6 +197,7 @@ class Filter:
         sensor, oldest = self._arguments["log_likelihood"], step.k - 2 * self._arguments["lookback"] - 1
         give(sensor, step.k, values, time, measured=step.z is not None, oldest=oldest)
         held_input = HeldInput(u)
+        self._watch_times(clock)
         if isinstance(method, Online):
             density, quadrature, evidence = method.take(step)
             density._step, density._clock = step.k, clock
@@ -213,6 +219,18 @@ class Filter:
         elif not warned:
             warn_of(stretch.errors[-1:], stretch.causes[-1:], controller, step.k)
         return self._latest
+
+    def _watch_times(self, clock: Clock | None) -> None:
+        """Warns once of a gap in the times under discrete dynamics, as `run_filter` does."""
+        if self._recent_times is None:
+            return
+        if clock is None:
+            self._recent_times.clear()
+            return
+        self._recent_times[self.steps] = clock.now
+        self._recent_times.pop(self.steps - RECENT, None)
+        if warn_if_uneven(np.array(list(self._recent_times.values())), min(self._recent_times)):
+            self._recent_times = None
 
     def _move_on(self, latest: "FilterStep", held_input: HeldInput) -> None:
         self._latest = latest
