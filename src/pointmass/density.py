@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pointmass._numerics.circular import circular_moments
+from pointmass._numerics.on_grids import values_of
 from pointmass._runtime.arrays import as_covariance, as_floats, read_only
 from pointmass._runtime.clock import Clock
 from pointmass._runtime.compute import Array, compiled
@@ -174,8 +176,6 @@ class Density:
     @lazy
     def values(self) -> Array:
         """At its nodes."""
-        from pointmass._numerics.on_grids import values_of
-
         self._hold(self.grid, values_of(self._source(), self.grid) if self._source else self._formula.values(self.grid))
         self._source = None
         return self.values
@@ -314,25 +314,6 @@ class Density:
 
     def __repr__(self) -> str:
         return f"Density({self.grid!r}, mean={self.mean.tolist()})"
-
-
-def circular_moments(points: Array, masses: Array, periods: Array) -> tuple[Array, Array]:
-    """On a periodic axis: the mean direction, and the variance −2·log R of a wrapped Gaussian with this resultant."""
-    mean = masses @ points
-    offsets = points - mean
-    variances = masses @ offsets**2
-    for axis in np.flatnonzero(periods):
-        radius = periods[axis] / (2 * np.pi)
-        resultant = masses @ np.exp(1j * offsets[:, axis] / radius)
-        # Rounding alone must not choose the mean of an even density.
-        turn = float(np.angle(resultant)) if abs(resultant) > 1e-12 else 0.0
-        angles = offsets[:, axis] / radius - turn
-        shortfall = min(float(masses @ (2 * np.sin(angles / 2) ** 2)), 1 - 1e-12)
-        mean[axis] += radius * turn
-        offsets[:, axis], variances[axis] = np.sin(angles), -2 * radius**2 * np.log1p(-shortfall)
-    cov = (offsets.T * masses) @ offsets
-    scales = np.sqrt(variances / np.maximum(cov.diagonal(), 1e-300))
-    return mean, cov * np.outer(scales, scales)
 
 
 def as_levels(levels: ArrayLike) -> Array:

@@ -293,6 +293,7 @@ def fit(
     times: Any = None,
     tolerance: float = TOLERANCE,
     max_nodes: int | None = None,
+    max_work: float | None = None,
     iterations: int = 100,
     starts: int | Sequence[Mapping[str, float]] = 1,
     workers: int = 1,
@@ -315,7 +316,7 @@ def fit(
         None stands for no bound. A positive parameter that `build` refuses to take as negative is bounded at 0.
     inputs, times : optional
         As for `run_filter`; for several series, a list or dict like `measurements`.
-    tolerance, max_nodes, progress
+    tolerance, max_nodes, max_work, progress
         As for `run_filter`.
     iterations : int
         The most steps that the optimiser takes from each start.
@@ -344,10 +345,10 @@ def fit(
     system = built(build, dict(zip(start, first.tolist(), strict=True)))
     with warnings.catch_warnings(record=True, action="always") as of_arguments:
         parts, series = each_series(measurements, inputs, times, system)
-    require_budget(tolerance, max_nodes, each_of(system.prior)[0].grid.ndim)
+    require_budget(tolerance, max_nodes, max_work, each_of(system.prior)[0].grid.ndim)
     said: set[str] = set()
     _warn_once(of_arguments, said)
-    problem = Problem(build, parameters, series, tolerance, max_nodes, workers)
+    problem = Problem(build, parameters, series, tolerance, max_nodes, workers, max_work)
     if not (observations := sum(int((~each.missing).sum()) for each in problem.series)):
         raise InputError("every measurement is missing, so there is nothing to fit")
     with _watching(problem, progress) as seen:
@@ -395,15 +396,16 @@ def log_likelihood(
     tolerance: float = TOLERANCE,
     *,
     max_nodes: int | None = None,
+    max_work: float | None = None,
 ) -> float:
     """The log-likelihood alone, for a sampler or an optimiser of your own.
 
-    It is quicker than `run_filter`, since it keeps no estimates, and neither estimates its error nor warns of it.
+    It is quicker than `run_filter`, since it keeps no estimates. A `GridWarning` says if it missed the tolerance.
     Its arguments get the same errors and warnings.
 
     Parameters
     ----------
-    prior, dynamics, log_likelihood, tolerance, max_nodes
+    prior, dynamics, log_likelihood, tolerance, max_nodes, max_work
         As for `run_filter`.
     measurements, inputs, times
         As for `fit`: one series, or several, whose log-likelihoods are added.
@@ -420,11 +422,11 @@ def log_likelihood(
     """
     system = System(prior, dynamics, log_likelihood)
     series = each_series(measurements, inputs, times, system)[1]
-    require_budget(tolerance, max_nodes, each_of(prior)[0].grid.ndim)
+    require_budget(tolerance, max_nodes, max_work, each_of(prior)[0].grid.ndim)
     try:
         if (value := of_a_panel(system, series, tolerance, max_nodes)) is not None:
             return value
-        return sum(Run(system, each, tolerance, max_nodes).controlled(remember=False)[0] for each in series)
+        return sum(Run(system, each, tolerance, max_nodes, max_work).to_tolerance() for each in series)
     except ImpossibleMeasurementError:
         return -math.inf
 
@@ -481,7 +483,7 @@ def _impossible_start(problem: Problem, point: Array) -> InputError:
     cause, params = "its likelihood is zero", problem.named(point)
     try:
         for series in problem.series:
-            problem.run(built(problem.build, params), series).controlled(remember=False)
+            problem.run(built(problem.build, params), series).controlled()
     except IMPOSSIBLE as error:
         cause = str(error)
     return InputError(f"the model is impossible at the start, {params}: {cause}")

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pointmass._engine.controller import LOOKBACK
-from pointmass._engine.stretch import Stretch
+from pointmass._engine.controller import LOOKBACK, Accepted
+from pointmass._engine.methods import most_general
 from pointmass._inputs.series import Series
 from pointmass._inputs.steps import Recorded
 from pointmass._inputs.timeline import Timeline
@@ -86,18 +86,21 @@ def _controlled(
     prior: Density, timeline: Timeline, series: Series, rule: str | Rule, grid: Grid | None, tolerance: float
 ) -> Prediction:
     controller = controller_for(prior, timeline, None, "auto", None, tolerance, None, LOOKBACK)
-    space, stretches, controller.keeper = controller.model.space, list[Stretch](), None
+    controller.methods = [most_general(controller.model)]  # a lattice of its own resolves the prediction best
+    space = controller.model.space
+    accepted: list[Accepted] = []
     steps = Recorded(series, timeline, space)
-    controller.run(steps, steps.end, stretches.append)
-    stretch, pair = stretches[-1], stretches[-1].state.held.pair
-    transition: Any = steps[stretch.first].transition(space)
+    controller.run(steps, steps.end, accepted.append)
+    last = accepted[-1]
+    pair = last.state.belief.pair
+    transition: Any = steps[last.stretch.first].transition(space)
     density = None if grid else exported(pair, prior.grid.shape)
     target = grid or density.grid  # type: ignore[union-attr]
     values, other = (np.exp(own.on(as_lattice(target, space))).reshape(target.shape) for own in pair)
     inside = space.contains(target.points).reshape(target.shape)
     if rule == "auto" or transition is None:
-        warn_of(stretch.errors, stretch.causes, controller, stretch.first)
-        bound = (np.abs(values - other) + stretch.errors[0] * values) * inside
+        warn_of(last.errors, last.causes, controller, last.stretch.first)
+        bound = (np.abs(values - other) + last.errors[0] * values) * inside
         out = Prediction(prior, transition, target, values * inside, "controlled", lambda: bound)
     else:
         chosen, density = as_rule(rule), None

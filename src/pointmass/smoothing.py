@@ -1,40 +1,24 @@
 """The state given all of the data."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pointmass._engine import decisions
-from pointmass._engine.controller import LOOKBACK, Controller
-from pointmass._engine.errors.moments import UNKNOWN
-from pointmass._engine.smoother import backwards, draw_last
-from pointmass._engine.stretch import Cause, Stretch
-from pointmass._engine.tape import Tape
+from pointmass._engine.controller import LOOKBACK
 from pointmass._inputs.by_step import for_series
 from pointmass._inputs.series import Series
 from pointmass._inputs.steps import Recorded
 from pointmass._inputs.timeline import Timeline, TimeVaryingDynamics
-from pointmass._results.chosen import Chosen
-from pointmass._results.recording import Recorder
+from pointmass._results.both_passes import Options, smoothed
 from pointmass._results.runs import controller_for, require_likelihood
-from pointmass._runtime.compute import Array
 from pointmass._runtime.kernels import begin_run
-from pointmass._runtime.progress import progress as progress_bar
 from pointmass.errors import InputError, require_integer, require_number
 from pointmass.estimates import Estimates
 from pointmass.filtering import LEVELS, TOLERANCE, LogLikelihoods, Priors
 from pointmass.grid import Grid
 from pointmass.learned.loading import as_rule
 from pointmass.rules import Rule
-
-# How often both passes are run at most, each time deeper and finer.
-PASSES = 3
-# A smoothed density is narrower than the filtered one, and has the errors of two passes.
-SHARPER = 2.0
-# A number in a table of a stretch takes about this many bytes, with the other tables and their copies.
-BYTES_A_NUMBER = 200
 
 
 def smooth(
@@ -52,6 +36,7 @@ def smooth(
     tolerance: float = TOLERANCE,
     times: ArrayLike | None = None,
     max_nodes: int | None = None,
+    max_work: float | None = None,
     lookback: int = LOOKBACK,
     grid: Grid | None = None,
     levels: ArrayLike = LEVELS,
@@ -75,8 +60,8 @@ def smooth(
     seed : int or numpy.random.Generator, optional
     memory : float
         Bytes for the filter's saved steps. Those that do not fit are computed again.
-    tolerance, times, max_nodes, lookback, grid, levels, keep_densities, check, progress
-        As for `run_filter`.
+    tolerance, times, max_nodes, max_work, lookback, grid, levels, keep_densities, check, progress
+        As for `run_filter`. Going back over a step has as much work again as taking it.
 
     Returns
     -------
@@ -100,76 +85,17 @@ def smooth(
     series = Series.checked(timeline, measurements, inputs, times)
     log_likelihood = for_series(log_likelihood, series)
     controller = controller_for(
-        prior, timeline, log_likelihood, "auto", grid, tolerance, max_nodes, lookback, first_input=series.first_input
+        prior,
+        timeline,
+        log_likelihood,
+        "auto",
+        grid,
+        tolerance,
+        max_nodes,
+        lookback,
+        first_input=series.first_input,
+        max_work=max_work,
     )
-    model, goal, steps = (
-        controller.model,
-        controller.goal.sharper(SHARPER),
-        Recorded(series, timeline, controller.model.space),
-    )
-    chosen = None if grid is None else Chosen(model, None)
-    for _ in range(PASSES):
-        controller = Controller(model, tolerance, goal, lookback)
-        assert controller.keeper is not None
-        controller.keeper.table_size = int(min(memory / BYTES_A_NUMBER, controller.keeper.table_size))
-        recorder = Recorder(controller, steps, 0, levels, keep_densities, log_likelihood if check else None)
-        with progress_bar("smoothing", 2 * len(series), "step", show=progress) as bar:
-            tape, reach = _forward(recorder, memory, bar)
-            _backward(recorder, tape, chosen, paths, np.random.default_rng(seed), bar)
-        mendable = np.isin(recorder.causes, [Cause.ROUGH, Cause.LOOKBACK])
-        if not (recorder.estimates.errors[mendable] > tolerance).any():
-            break
-        goal = decisions.for_another_pass(replace(goal, narrowest=controller.goal.narrowest), reach)
-    if chosen is not None and controller.state is not None:
-        controller.state = controller.state._replace(reported=chosen.on_grid(controller.state.held.pair[0])[0])
-    return recorder.finish(series.index)
-
-
-def _forward(recorder: Recorder, memory: float, bar: Any) -> tuple[Tape, float]:
-    """The filter's stretches, and the deepest reach of any."""
-    tape, reaches = Tape(recorder.steps, memory), {0.0}
-
-    def record(stretch: Stretch) -> None:
-        tape.record(stretch)
-        recorder.write_forward(stretch)
-        recorder.estimates.errors[stretch.first : stretch.first + len(stretch)] = stretch.shared_error
-        reaches.add(stretch.goal.reach)
-
-    recorder.controller.run(recorder.steps, recorder.steps.end, record, bar)
-    return tape, max(reaches)
-
-
-def _backward(
-    recorder: Recorder, tape: Tape, chosen: Chosen | None, paths: int, rng: np.random.Generator, bar: Any
-) -> None:
-    estimates, last = recorder.estimates, recorder.controller.state
-    assert last is not None
-    shared_errors, filter_causes = _inherited(estimates.errors, recorder.causes)
-    space = recorder.controller.model.space
-    states = np.empty((paths, len(estimates.means), space.ndim + bool(last.parts)))
-    if paths:
-        states[:, -1] = draw_last(last.held, paths, rng)
-    for stretch, smoothed, causes in backwards(tape, last.held):
-        first, end = stretch.first, stretch.first + len(stretch)
-        errors = np.maximum(smoothed.errors, shared_errors[first:end])
-        causes = np.where(causes == Cause.ROUGH, filter_causes[first:end], causes)
-        reported = None if chosen is None else chosen.read_off(smoothed.densities, errors, causes)
-        recorder.write(first, smoothed.densities, reported, errors, causes, smoothed.regimes)
-        if paths and first:
-            states[:, first - 1 : end - 1] = smoothed.draw(states[:, end - 1], rng)
-        bar.update(len(stretch))
-    estimates.paths = np.clip(space.principal(states[:, :, : space.ndim]), *space.bounds.T) if paths else None
-    estimates.path_regimes = states[:, :, -1].astype(int) if paths and last.parts else None
-
-
-def _inherited(shared_errors: Array, causes: Array) -> tuple[Array, Array]:
-    """What the filter's shortfalls mean for the smoother, whose own pair does not show them."""
-    shared_errors, causes = shared_errors.copy(), causes.copy()
-    # The later data may have made a heavy tail light.
-    heavy = np.flatnonzero(causes[:-1] == Cause.NO_VARIANCE)
-    shared_errors[heavy], causes[heavy] = 0.0, Cause.ROUGH
-    # An outlier beyond the tails' reach bears on all the steps before it.
-    if (outliers := np.flatnonzero(causes == Cause.OUTLIER)).size:
-        before = slice(outliers[-1] + 1)
-        shared_errors[before], causes[before] = np.maximum(shared_errors[before], UNKNOWN), Cause.OUTLIER
-    return shared_errors, causes
+    steps = Recorded(series, timeline, controller.model.space)
+    options = Options(levels, keep_densities, log_likelihood if check else None, paths, seed, memory, progress)
+    return smoothed(controller, steps, options).finish(series.index)

@@ -60,7 +60,7 @@ class PointMassPredictor(original.PointMassPredictor):
         origin, basis = _lattice(np.asarray(state.state_vector, dtype=float), shape)
         # In units of nodes the prior's grid is rectangular, and the rotation becomes part of f.
         density = Density(Grid(0, np.subtract(shape, 1), shape), np.asarray(state.weight, dtype=float).ravel())
-        if sharp := sharp_gaussian(density):
+        if sharp := sharp_gaussian(density.grid, density.values):
             origin, basis = origin + basis @ sharp[0], basis @ np.linalg.cholesky(sharp[1])
             density = Density.gaussian(np.zeros(len(shape)), 1, shape, min(0.4 * min(shape), 7))
         model, options = self.transition_model, {**kwargs, "time_interval": timestamp - state.timestamp}

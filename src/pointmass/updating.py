@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pointmass._engine.controller import Accepted
 from pointmass._engine.errors.cells import TAPS
 from pointmass._engine.goal import Goal
-from pointmass._engine.lattices.marks import mark
+from pointmass._engine.lattices.marks import ABOVE_BEST, mark
 from pointmass._engine.likelihood import Likelihood, impossible, not_a_number
-from pointmass._engine.single import ABOVE_BEST
-from pointmass._engine.stretch import Stretch
 from pointmass._inputs.series import as_measurement
 from pointmass._inputs.steps import Incoming, Step
 from pointmass._inputs.timeline import Timeline
@@ -105,12 +104,13 @@ def update(
             return found
     elif not adapt:
         raise impossible(z, k)
-    steps, stretches = Incoming(Timeline([]), model.space), list[Stretch]()
+    steps = Incoming(Timeline([]), model.space)
+    accepted: list[Accepted] = []
     steps.add(Step(k, z), k)
-    controller.run(steps, k + 1, stretches.append)
-    last = stretches[-1]
+    controller.run(steps, k + 1, accepted.append)
+    last = accepted[-1]
     warn_of(last.errors, last.causes, controller, k)
-    return _described(exported(last.state.held.pair, grid.shape), last.evidence[0])
+    return _described(exported(last.state.belief.pair, grid.shape), last.evidence[0])
 
 
 def _resolved(posterior: LogDensity, best: Array, likelihood: Likelihood, z: Any, k: int, goal: Goal) -> bool:

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 from pointmass._engine import decisions
-from pointmass._engine.decisions import Effort, Report
+from pointmass._engine.attempt import Cause
+from pointmass._engine.decisions import Effort, WorstStep
 from pointmass._engine.errors.tails import TailSums
 from pointmass._engine.goal import Goal
-from pointmass._engine.stretch import Cause
+from pointmass._engine.judge import is_outlier
 from pointmass._numerics.lattice import THINNING
 
 GOAL, NONE = Goal.first(1e-3, 1), np.zeros(3)
@@ -45,7 +46,7 @@ def test_any_gain_that_is_no_outlier_can_be_reached(ndim):
     goal = Goal.first(1e-3, ndim)
     for gain in np.geomspace(20, 1e6, 30):
         deeper = decisions.deeper(goal, np.array([gain]), NONE, ndim)
-        assert decisions.is_outlier(gain, ndim) == (deeper.reach < gain)
+        assert is_outlier(gain, ndim) == (deeper.reach < gain)
 
 
 def test_the_impossible_is_tried_once():
@@ -61,7 +62,7 @@ def test_only_a_much_narrower_spike_changes_the_goal():
 
 def test_sharpening_grows_with_the_error_within_limits():
     def factor(error, cause=Cause.ROUGH):
-        goal = decisions.sharper(GOAL, Report(0, error, cause), 1e-3)
+        goal = decisions.sharper(GOAL, WorstStep(0, error, cause), 1e-3)
         return goal and GOAL.accuracy / goal.accuracy
 
     assert factor(1e-3) is None
@@ -73,13 +74,13 @@ def test_sharpening_is_given_up_when_it_cannot_help():
     def futile(factor, report, **effort):
         return decisions.is_futile(GOAL.sharper(factor), GOAL, report, Effort(**effort), oldest=5)
 
-    report = Report(7, 0.01, Cause.ROUGH)
+    report = WorstStep(7, 0.01, Cause.ROUGH)
     assert not futile(10, report, last=report)
     assert futile(1000, report, last=report)
-    assert not futile(1000, report, last=Report(7, 0.1, Cause.ROUGH))
-    assert not futile(1000, report, last=Report(6, 0.01, Cause.ROUGH))
+    assert not futile(1000, report, last=WorstStep(7, 0.1, Cause.ROUGH))
+    assert not futile(1000, report, last=WorstStep(6, 0.01, Cause.ROUGH))
     assert futile(1e6, report)
-    assert futile(1, Report(7, 0.01, Cause.NODES))
+    assert futile(1, WorstStep(7, 0.01, Cause.NODES))
     assert futile(10, report, out_of_nodes_at=6, accuracy_then=GOAL.accuracy)
     assert not futile(10, report, out_of_nodes_at=4, accuracy_then=GOAL.accuracy)
 
@@ -87,7 +88,7 @@ def test_sharpening_is_given_up_when_it_cannot_help():
 def test_relaxing_returns_to_the_first_goal_unless_the_tails_still_gain():
     calm = tense = replace(GOAL.sharper(1e4), reach=400.0, far_reach=90.0)
     for _ in range(10):
-        calm = decisions.relaxed(calm, GOAL, TailSums.none(1))
-        tense = decisions.relaxed(tense, GOAL, TailSums(np.array([0, 150.0, 0]), 30.0, -math.inf))
+        calm = decisions.relaxed(calm, GOAL, [TailSums.none(1)])
+        tense = decisions.relaxed(tense, GOAL, [TailSums(np.array([0, 150.0, 0]), 30.0, -math.inf)])
     assert calm == GOAL
     assert (tense.reach, tense.far_reach) == (150, 30)

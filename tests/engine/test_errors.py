@@ -7,10 +7,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from pointmass._engine.errors.cells import Depths, measure_cells
+from pointmass._engine.errors.concavity import is_concave
 from pointmass._engine.errors.cores import measure_cores
 from pointmass._engine.errors.moments import distance
 from pointmass._engine.errors.spikes import revealing_spacing
-from pointmass._engine.errors.tails import cumulative, is_concave
+from pointmass._engine.errors.tails import TailSums, follow, usual_drop
 from pointmass._engine.goal import Goal
 from pointmass._engine.lattices.marks import mark
 from pointmass._numerics.axes import OPEN, Axis
@@ -72,7 +73,14 @@ def test_the_cumulative_sum_is_pages(start, gains):
     expected = [start]
     for gain in gains:
         expected.append(max(expected[-1] + gain, 0))
-    assert cumulative(start, np.array(gains)) == pytest.approx(expected[1:], abs=1e-6)
+    steps = len(gains)
+    fits = np.zeros((6, steps))
+    fits[0] = 1
+    fits[3] = np.add(gains, usual_drop(1))
+    flat = {"probes": np.zeros((1, 1)), "predicted": np.zeros((steps, 1)), "likelihood": np.zeros((steps, 1))}
+    before = TailSums(np.array([0, 0, start]))
+    tails = follow(before, **flat, fits=fits, discounts=np.zeros(steps), usual_misfit=0.5, depth=20, from_prior=False)
+    assert tails.gains[:, -1] == pytest.approx(expected[1:], abs=1e-6)
 
 
 def test_concavity():

@@ -39,8 +39,8 @@ def of_stress(index):
     return lambda: run_filter(*(trial := systems.draw(0, index)).system, trial.z)
 
 
-def no_far_look(tails, asked, *_):
-    return tails.misfits[: len(asked)].copy()
+def no_far_look(tails, *_):
+    return tails.misfits
 
 
 def two_modes(z, x, k):
@@ -81,17 +81,21 @@ RUNS = {
 }
 # What switches each off, the run that needs it, and what gets worse.
 HEURISTICS = {
-    "gains at the ends": ({"errors.tails._at_ends": lambda *_: None}, "level shift", "error"),
-    "surprise": ({"errors.tails.SURPRISE_A_DIMENSION": 1e4, "trial.far_gains": no_far_look}, "changing sides", "error"),
+    "gains at the ends": (
+        {"errors.tails._gains_at_ends": lambda probes, rows, *_: np.zeros((len(rows), 2 * len(probes)))},
+        "level shift",
+        "error",
+    ),
+    "surprise": ({"errors.tails.SURPRISE_A_DIMENSION": 1e4, "judge.far_gains": no_far_look}, "changing sides", "error"),
     "misfit": ({"errors.tails.MISFIT_ALLOWED": 1e4}, "a far mode gains slowly", "error"),
-    "looking for far modes": ({"single.far_gains": no_far_look}, "a far mode at once", "error"),
+    "looking for far modes": ({"judge.far_gains": no_far_look}, "a far mode at once", "error"),
     "hidden peaks": (
         {"lattices.marks.HIDDEN": math.inf, "lattices.refining.HIDDEN": math.inf},
         "an own density",
         "nodes",
     ),
     "no misfit if concave": (
-        {"errors.tails._concave": lambda rows, *_: np.zeros(len(rows), bool)},
+        {"errors.concavity._concave": lambda rows, *_: np.zeros(len(rows), bool)},
         "noisier than the model",
         "steps_redone",
     ),
@@ -104,14 +108,14 @@ HEURISTICS = {
     "growth": ({"keeper.GROWTH": (0.0,)}, "walk", "layouts"),
     "keeping old needs": ({"keeper._grown": lambda old, new, failed: new}, "walk", "layouts"),
     "moving the origin": ({"keeper.Keeper._may_stay": lambda *_: False}, "walk", "layouts"),
-    "pauses": ({"keeper.LONGEST_PAUSE": 1}, "nearly a constant", "plans"),
+    "pauses": ({"method.LONGEST_PAUSE": 1}, "nearly a constant", "plans"),
     "knowing an operator again": ({"moves._content": lambda *_: None}, "seasons", "operators"),
     "margins": ({"planning.MARGINS": (0.0,)}, "sines", "layouts"),
-    "wide cells where no mass is": ({"planning.NARROWER_AWAY": 0.0}, "a price", "nodes"),
-    "upright lattices": ({"planning.UPRIGHT_SKEW": 1.0001}, "bent in 2-D", "layouts"),
+    "wide cells where no mass is": ({"regime_planning.NARROWER_AWAY": 0.0}, "a price", "nodes"),
+    "upright lattices": ({"regime_planning.UPRIGHT_SKEW": 1.0001}, "bent in 2-D", "layouts"),
     "slower grading": ({"planning.GRADED_ACCURACY": 1e-30}, "no counts, tightly", "steps_redone"),
     "sharing lumps": ({"operators.building.share_lumps": lambda *_: None}, "heavy steps, no counts", "nodes"),
-    "jumping to the peak": ({"lattices.search.MOST_JUMPS": 0}, "a ridge in a vague prior", "nodes"),
+    "jumping to the peak": ({"lattices.search.MOST_JUMPS": 0}, "a ridge in a vague prior", "calls"),
     "thinning": ({"lattices.search.FEW_NODES": 10**9}, "a wrong prior", "nodes"),
     "power laws": ({"lattices.marks.POWER_LAW": math.inf}, "heavy walk", "layouts"),
     "quick narrowing at kinks": ({"lattices.marks.FAR_TOO_WIDE": math.inf}, "wells", "nodes"),

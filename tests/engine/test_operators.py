@@ -6,8 +6,9 @@ from scipy import stats
 
 from pointmass._engine.operators.base import Identity
 from pointmass._engine.operators.kernels import GaussianKernel, Sources
-from pointmass._engine.operators.matrices import Band, ByAxis, Dense, Patches, Products, Reset, Scaled, Sparse
+from pointmass._engine.operators.matrices import ByAxis, Dense, Patches, Products, Reset, Scaled, Sparse
 from pointmass._engine.operators.powers import Powers
+from pointmass._engine.operators.runs import Band
 from pointmass._engine.operators.unstored import Unstored, UnstoredOnLine
 from pointmass._numerics.axes import Axis
 from pointmass._numerics.lattice import Lattice

@@ -9,11 +9,11 @@ from scipy.interpolate import lagrange
 from pointmass import Density, Dynamics, load_rule
 from pointmass._numerics.interpolation import log_cubic
 from pointmass._numerics.predicted_box import extent
-from pointmass._numerics.sharpness import kernel_resolution, peak_resolution, roughness
 from pointmass.grid import lines
 from pointmass.learned.model import Model
 from pointmass.learned.selector import _choose
 from pointmass.learned.windows import describe_gaps, safe_logs
+from pointmass.rules._sharpness import kernel_resolution, peak_resolution, roughness
 from pointmass.training.networks import ACTIVATIONS, Perceptron
 
 DOUBLING = ROOT / "tests" / "stored" / "auto"

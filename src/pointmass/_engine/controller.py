@@ -1,186 +1,272 @@
-"""The controller: it accepts each stretch of steps, or changes the goal and has the latest steps redone."""
+"""The controller: it has each step taken and judged, and then accepts it or goes back with a stricter goal.
 
-import math
-from collections.abc import Callable
+It never touches a node. The methods compute (`method.py`), the judge measures (`judge.py`), and the rules for the goal
+are pure functions (`decisions.py`). This file only holds the loop round them, with its checkpoints and its budget.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pointmass._engine import decisions
-from pointmass._engine.corrected.choice import Corrector
-from pointmass._engine.decisions import Effort, Report
-from pointmass._engine.errors.moments import UNKNOWN
+from pointmass._engine.attempt import Cause, Shortfall
+from pointmass._engine.beliefs import Evidence, State
+from pointmass._engine.budget import Budget
+from pointmass._engine.decisions import Effort
 from pointmass._engine.goal import Goal
-from pointmass._engine.keeper import Keeper
-from pointmass._engine.planning import can_be_kept
-from pointmass._engine.single import Single
-from pointmass._engine.stretch import Cause, Evidence, Model, State, Stretch
-from pointmass._engine.switching.keeper import SwitchingKeeper
-from pointmass._engine.switching.single import SwitchingStep
+from pointmass._engine.judge import Verdict, judge
+from pointmass._engine.method import Method, Request, first_offer
+from pointmass._engine.model import Model
+from pointmass._engine.stretch import Offer, Stretch
 from pointmass._inputs.steps import Steps
-from pointmass._runtime.compute import EPSILON
+from pointmass._runtime.compute import EPSILON, Array
 from pointmass._runtime.user_functions import calls_so_far
+from pointmass.density import Density
 from pointmass.errors import ImpossibleMeasurementError
 
+# The default of `lookback`.
 LOOKBACK = 500
 # The goal is relaxed only after this many steps without a change, or `lookback` if that is more.
 QUIET_STEPS = 50
-# A very deep reach is given up after this many quiet steps, and after this many times as many each time that it
-# comes back. Each return redoes up to twice `lookback` steps, so a run of outliers must soon stop that.
-FIRST_PATIENCE, WARIER = 20, 8
-# A step's log-likelihood may err by this many times the tolerance, beyond this share of its size.
-EVIDENCE_SLACK, EVIDENCE_ROUNDING = 3.0, 1e-9
-# An error is counted as at most this, so that its square is finite.
+# A very deep reach is given up after this many quiet steps.
+FIRST_PATIENCE = 20
+# Each time that it comes back, it is given up only after this many times as many. Each return redoes up to twice
+# `lookback` steps, so a run of outliers must soon stop that.
+WARIER = 8
+# An error of the log-likelihood is counted as at most this, so that its square is finite.
 HUGE = 1e150
 
-Record = Callable[[Stretch], None]
+
+class Reported(NamedTuple):
+    """What the user gets in place of T steps' own densities, if they chose a grid or a rule."""
+
+    densities: list[Density]
+    evidence: Array | None
+    """(T,): the log-likelihood of each measurement by those densities, or None if the stretch's own stands."""
+    errors: Array
+    """(T,): how far they are from the stretch's own, in sd."""
+    causes: Array
+    """(T,): the `Cause` of each of those errors."""
+
+    def worse_of(self, errors: Array, causes: Array) -> tuple[Array, Array]:
+        """For each step, the larger of its own error and the one in `errors` (T,), with the cause that goes with it."""
+        return np.maximum(self.errors, errors), np.where(self.errors > errors, self.causes, causes)
+
+
+class Accepted(NamedTuple):
+    """T steps that the controller has accepted."""
+
+    stretch: Stretch
+    state: State
+    """After the last of them."""
+    evidence: Array
+    """(T,): the log-likelihood of each measurement, given the earlier ones."""
+    errors: Array
+    """(T,): the estimated error of each step's means and sds, in sd."""
+    causes: Array
+    """(T,): the `Cause` why each error is not less."""
+    shared_error: float
+    """The part of `errors` that both densities of the pair may have."""
+    reported: list[Density] | None
+    """What the user gets in place of the stretch's densities, if anything."""
 
 
 class Checkpoint(NamedTuple):
-    """The state before step `k`."""
+    """A place to go back to: the state before step `k`."""
 
     state: State | None
     k: int
 
 
 class Controller:
-    """It can go back between `lookback` and twice that many steps. `k` is the next step.
+    """Runs the filter to a tolerance.
 
-    `report` may put other densities and errors in an accepted stretch. Without a `keeper`, no lattice is kept.
+    Parameters
+    ----------
+    model : Model
+    methods : sequence of Method
+        They are asked in this order for each step.
+    tolerance : float
+        For every mean and sd, in sd.
+    goal : Goal
+        The one to start with.
+    lookback : int
+        The distance between checkpoints. Two are held, so it can go back between this many steps and twice as many.
+    budget : Budget
+        All tries at a step are charged to it. A step is not redone if that would overdraw any step's allowance.
+    k : int
+        The number of the first step.
+
+    Attributes
+    ----------
+    k : int
+        The next step to take.
+    state : State or None
+        The state before that step; None until the first is accepted.
+    goal, first_goal : Goal
+        The present goal, and the one that it relaxes back to.
+    changed_at : int
+        The latest step at which the goal changed.
+    checkpoints : list of one or two Checkpoint
+        Going back always goes to the first, which is the older.
+    report : callable or None
+        Gives what the user gets in place of an accepted stretch's densities.
     """
 
-    def __init__(self, model: Model, tolerance: float, goal: Goal, lookback: int, k: int = 0) -> None:
-        self.model, self.tolerance, self.lookback, self.k = model, tolerance, lookback, k
-        self.first_goal = self.goal = goal
+    def __init__(
+        self,
+        model: Model,
+        methods: Sequence[Method],
+        tolerance: float,
+        goal: Goal,
+        lookback: int,
+        budget: Budget,
+        k: int = 0,
+    ) -> None:
+        self.model = model
+        self.methods = methods
+        self.tolerance = tolerance
+        self.lookback = lookback
+        self.budget = budget
+        self.k = k
         self.state: State | None = None
-        self.keeper: Keeper | None = (SwitchingKeeper if model.regimes else Keeper)(model, tolerance)
-        self.corrector = Corrector(model)
-        self.report: Record | None = None
-        self.checkpoints, self.changed_at, self.effort = [Checkpoint(None, k)], k, Effort()
-        self.patience = FIRST_PATIENCE
+        self.goal = goal
+        self.first_goal = goal
+        self.changed_at = k
+        self.checkpoints = [Checkpoint(None, k)]
+        self.report: Callable[[Stretch], Reported] | None = None
+        self._effort = Effort()
+        self._patience = FIRST_PATIENCE
 
-    def run(self, steps: Steps, end: int, record: Record, bar: Any = None) -> None:
-        """Goes on to just before step `end`. `record` gets each stretch, again for any step that is redone.
+    def run(self, steps: Steps, end: int, on_accepted: Callable[[Accepted], None], bar: Any = None) -> None:
+        """Goes on to just before step `end`. If a step raises, the controller is left as it was.
 
-        If a step fails, the controller is left as it was.
+        `on_accepted` gets each stretch. It gets a step again if that is redone, and the later one then stands.
+        `bar` is told of each step the first time that it is accepted.
         """
-        before, reached, calls = (self.state, self.k, self.goal, self.checkpoints), self.k, calls_so_far()
+        at_start = (self.state, self.k, self.goal, self.checkpoints)
+        calls_at_start = calls_so_far()
+        farthest = self.k
         try:
             while self.k < end:
                 self._set_checkpoint()
                 self._calm_down()
-                self._advance(steps, end, record)
-                if bar is not None:
-                    bar.update(max(self.k - reached, 0))
-                reached = max(reached, self.k)
+                accepted = self._advance(steps, end)
+                if accepted is not None:
+                    on_accepted(accepted)
+                if bar is not None and self.k > farthest:
+                    bar.update(self.k - farthest)
+                    farthest = self.k
         except BaseException:
-            self.state, self.k, self.goal, self.checkpoints = before
+            self.state, self.k, self.goal, self.checkpoints = at_start
             raise
         finally:
-            self.model.work.calls += calls_so_far() - calls
+            self.model.work.calls += calls_so_far() - calls_at_start
+
+    @property
+    def oldest(self) -> int:
+        """The first step that can still be redone."""
+        return self.checkpoints[0].k
+
+    def _advance(self, steps: Steps, end: int) -> Accepted | None:
+        """Has the next stretch taken and judged. It returns None if it went back instead of accepting that."""
+        next_checkpoint = self.checkpoints[-1].k + max(self.lookback, 1)
+        most = min(end, next_checkpoint) - self.k
+        request = Request(self.state, steps, self.k, most, self.goal, self.budget.deadline(self.k))
+        try:
+            offer = first_offer(self.methods, request)
+        except ImpossibleMeasurementError:
+            self.budget.charge(self.k, 1)
+            deeper = decisions.for_the_impossible(self.goal)
+            if self.state is None or deeper is None:
+                raise
+            self._go_back(steps, deeper, self.k + 1)
+            return None
+        verdict = judge(self.model, request, offer.record)
+        tried_to = self.k + len(offer.stretch)
+        self.budget.charge(self.k, len(offer.stretch))
+        if verdict.shortfall.cause == Cause.WORK:
+            self.budget.exhaust(self.k)
+
+        worst = decisions.worst_step(verdict, offer.record.evidence[0], self.k)
+        decision = decisions.decide(
+            verdict, worst, self.goal, self.first_goal, self._effort, self.tolerance, self.oldest
+        )
+        if decision.goal is not None and not self.budget.affords_redoing(self.oldest, tried_to):
+            return self._accept(offer, verdict, Shortfall(max(verdict.shortfall.error, decision.doubt), Cause.WORK))
+        self._effort = decision.effort
+        if decision.goal is not None:
+            self._go_back(steps, decision.goal, tried_to)
+            return None
+        can_redo_all = self.checkpoints[0].state is None
+        cause = decisions.blame(verdict.shortfall.cause, self._effort, self.oldest, can_redo_all)
+        return self._accept(offer, verdict, Shortfall(verdict.shortfall.error, cause))
+
+    def _go_back(self, steps: Steps, goal: Goal, tried_to: int) -> None:
+        """Returns to the older checkpoint with a new goal. The steps from there to before `tried_to` are lost.
+
+        If the model has changed since those steps, only the present one is redone, and `steps` warns of that.
+        """
+        checkpoint = self.checkpoints[0] if steps.can_redo(self.oldest) else Checkpoint(self.state, self.k)
+        self.model.work.steps_redone += tried_to - checkpoint.k
+        self.goal = goal
+        self.changed_at = max(self.changed_at, self.k)
+        self.checkpoints = [checkpoint]
+        self.state = checkpoint.state
+        self.k = checkpoint.k
+
+    def _accept(self, offer: Offer, verdict: Verdict, shortfall: Shortfall) -> Accepted:
+        """Moves on past the offered steps. `shortfall` is what stays unmended, with the cause that the user is told."""
+        stretch = offer.stretch
+        evidence = offer.record.evidence[0]
+        errors = np.maximum(verdict.errors, shortfall.error)
+        causes = np.full(len(stretch), shortfall.cause, np.int8)
+        densities = None
+        if self.report is not None:
+            reported = self.report(stretch)
+            densities = reported.densities
+            evidence = evidence if reported.evidence is None else reported.evidence
+            errors, causes = reported.worse_of(errors, causes)
+
+        so_far = self.state.evidence if self.state else Evidence()
+        so_far = _with_steps(so_far, evidence, offer.record.evidence, shortfall.error)
+        self.state = State(
+            stretch.belief, verdict.tails, stretch.substeps, so_far, densities[-1] if densities else None
+        )
+        self.k += len(stretch)
+        return Accepted(stretch, self.state, evidence, errors, causes, shortfall.error, densities)
 
     def _set_checkpoint(self) -> None:
+        """Sets one every `lookback` steps, and then relaxes a goal that has long been unchanged."""
         if self.k - self.checkpoints[-1].k < max(self.lookback, 1):
             return
-        self.checkpoints = [*self.checkpoints[-1:] * bool(self.lookback), Checkpoint(self.state, self.k)]
+        older = [self.checkpoints[-1]] if self.lookback else []
+        self.checkpoints = [*older, Checkpoint(self.state, self.k)]
         if self.state is not None and self.k > self.changed_at + max(self.lookback, QUIET_STEPS):
             self.goal = decisions.relaxed(self.goal, self.first_goal, self.state.tails)
-            self.changed_at, self.effort = self.k, self.effort._replace(given_up=False)
+            self.changed_at = self.k
+            self._effort = self._effort._replace(given_up=False)
 
     def _calm_down(self) -> None:
-        """A reach too deep for a kept lattice makes every step dear, so it is given up early, but ever more warily."""
-        if self.state is None or can_be_kept(self.goal.depth) or self.k <= self.changed_at + self.patience:
+        """Gives up a very deep reach early, since it makes every step slow; but ever more warily."""
+        if self.state is None or self.k <= self.changed_at + self._patience:
             return
-        if self.keeper and (goal := decisions.calmed(self.goal, self.first_goal, self.state.tails)):
-            self.goal, self.changed_at, self.patience = goal, self.k, WARIER * self.patience
-
-    def _advance(self, steps: Steps, end: int, record: Record) -> None:
-        try:
-            stretch = self._take(steps, end)
-        except ImpossibleMeasurementError:
-            if self.state is None or (deeper := decisions.for_the_impossible(self.goal)) is None:
-                raise
-            self._go_back(steps, deeper, 1)
-            return
-        if goal := self._new_goal(stretch):
-            self._go_back(steps, goal, len(stretch))
-        else:
-            self._accept(stretch)
-            record(stretch)
-
-    def _take(self, steps: Steps, end: int) -> Stretch:
-        if self.keeper is None:
-            return Single(self.model, self.state, steps[self.k], self.goal)
-        if not self.model.regimes and (corrected := self.corrector.take(self.state, steps, self.k, self.goal)):
-            return corrected
-        most = min(end, self.checkpoints[-1].k + max(self.lookback, 1)) - self.k
-        stretch: Stretch | None = self.state and self.keeper.take(self.state, steps, self.k, most, self.goal)
-        if stretch is None:
-            stretch = (SwitchingStep if self.model.regimes else Single)(
-                self.model, self.state, steps[self.k], self.goal
-            )
-            self.keeper.single_nodes = stretch.densities.lattice.size
-        stretch.narrowest = np.minimum(stretch.narrowest, self.keeper.narrowest)
-        return stretch
-
-    def _new_goal(self, stretch: Stretch) -> Goal | None:
-        goal, ndim, report = self.goal, self.model.space.ndim, _worst(stretch)
-        if report.cause == Cause.NODES:
-            recent = self.effort.out_of_nodes_at >= self.checkpoints[0].k
-            then = self.effort.accuracy_then if recent else goal.accuracy
-            then = math.inf if report.error > self.tolerance else then  # the steps after it inherit its error
-            self.effort = self.effort._replace(out_of_nodes_at=report.k, accuracy_then=then)
-        if decisions.is_outlier(float(stretch.gains[-1]), ndim):
-            _give_up_on_outlier(stretch)
-            self.effort = self.effort._replace(given_up=True)  # the steps after it inherit its error
-            return None
-        # Out of nodes, deeper tails would only take nodes from the peak.
-        if report.cause == Cause.NODES and report.error > self.tolerance and stretch.gains.max() < goal.depth:
-            return None
-        found = decisions.for_spikes(goal, stretch.narrowest) or decisions.deeper(
-            goal, stretch.gains, stretch.far_gains, ndim
-        )
-        if found or (found := decisions.sharper(goal, report, self.tolerance)) is None:
-            return found
-        futile = decisions.is_futile(goal, self.first_goal, report, self.effort, self.checkpoints[0].k)
-        self.effort = self.effort._replace(last=report, given_up=futile)
-        return None if futile else found
-
-    def _go_back(self, steps: Steps, goal: Goal, tried: int) -> None:
-        if not steps.can_redo(self.checkpoints[0].k):
-            self.checkpoints = [Checkpoint(self.state, self.k)]
-        self.model.work.steps_redone += self.k + tried - self.checkpoints[0].k
-        self.goal, self.changed_at, self.checkpoints = goal, max(self.changed_at, self.k), self.checkpoints[:1]
-        self.state, self.k = self.checkpoints[0]
-
-    def _accept(self, stretch: Stretch) -> None:
-        if self.effort.out_of_nodes_at >= self.checkpoints[0].k:
-            stretch.causes[stretch.causes == Cause.ROUGH] = Cause.NODES
-        elif self.checkpoints[0].state is not None:
-            stretch.causes[stretch.causes == Cause.ROUGH] = Cause.LOOKBACK
-        fine = stretch.evidence
-        if self.report is not None:
-            self.report(stretch)
-        errors = np.abs(fine - stretch.coarse_evidence) + np.abs(stretch.evidence - fine)
-        errors = np.minimum(errors + stretch.shared_error + 4 * EPSILON * np.abs(fine), HUGE)
-        total, drift, squares = self.state.evidence if self.state else Evidence()
-        drift += float((stretch.evidence - stretch.coarse_evidence).sum())
-        evidence = Evidence(total + float(stretch.evidence.sum()), drift, squares + float(errors @ errors))
-        self.state = stretch.state = stretch.state._replace(evidence=evidence)
-        self.k += len(stretch)
+        goal = decisions.calmed(self.goal, self.first_goal, self.state.tails)
+        if goal is not None:
+            self.goal = goal
+            self.changed_at = self.k
+            self._patience *= WARIER
 
 
-def _worst(stretch: Stretch) -> Report:
-    differences = np.abs(stretch.evidence - stretch.coarse_evidence) - EVIDENCE_ROUNDING * np.abs(stretch.evidence)
-    errors = np.maximum(stretch.errors, differences / EVIDENCE_SLACK)
-    row = int(errors.argmax())
-    return Report(stretch.first + row, float(errors[row]), Cause(stretch.causes[row]))
-
-
-def _give_up_on_outlier(stretch: Stretch) -> None:
-    stretch.errors[-1], stretch.causes[-1], stretch.shared_error = (
-        max(stretch.errors[-1], UNKNOWN),
-        Cause.OUTLIER,
-        UNKNOWN,
+def _with_steps(so_far: Evidence, reported: Array, by_member: Array, shared_error: float) -> Evidence:
+    """Adds the log-likelihoods (T,) that are `reported` for some steps. `by_member` (members, T) are the pair's."""
+    fine = by_member[0]
+    coarse = by_member[-1]
+    rounding = 4 * EPSILON * np.abs(fine)
+    errors = np.minimum(np.abs(fine - coarse) + np.abs(reported - fine) + shared_error + rounding, HUGE)
+    return Evidence(
+        total=so_far.total + float(reported.sum()),
+        drift=so_far.drift + float((reported - coarse).sum()),
+        squares=so_far.squares + float(errors @ errors),
     )
-    stretch.state = stretch.state.without_gains()

@@ -1,154 +1,200 @@
 """A stretch of steps on a kept lattice: the normal case."""
 
-import math
 from collections.abc import Callable
-from copy import copy
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
-from pointmass._engine.errors.moments import discrepancy, distance
-from pointmass._engine.kept import Kept, Place, place_on
+from pointmass._engine.attempt import Attempt, Shortfall
+from pointmass._engine.beliefs import Belief, State
+from pointmass._engine.kept import KeptBelief, carried_smoothed
+from pointmass._engine.model import Model
+from pointmass._engine.moves import Move
 from pointmass._engine.operators.base import Identity, plain
 from pointmass._engine.operators.sampling import LEAST_SHARE, draw_by_columns, draw_sources
-from pointmass._engine.passes import EVIDENCE, smoother_pass
-from pointmass._engine.stretch import ERROR_A_DIFFERENCE, Cause, Held, Model, Smoothed, State, Stretch
-from pointmass._engine.trial import Trial
+from pointmass._engine.passes import Filtered, smoother_pass
+from pointmass._engine.record import Posteriors
+from pointmass._engine.routes import Route
+from pointmass._engine.stretch import Draws, Recipe, Smoothed, Stretch
+from pointmass._engine.switching.switch import Switch
 from pointmass._inputs.steps import Steps
 from pointmass._numerics.densities import Densities
 from pointmass._numerics.log_density import LogDensity
-from pointmass._numerics.pair_sums import log_ratio
-from pointmass._runtime.compute import Array
+from pointmass._runtime.compute import TINY, Array
 from pointmass._runtime.vector_math import log_of_masses
-from pointmass.errors import InputError
 
-# The later data's gain has a mean of 1 under the filter's density. It is carried over if that holds to this many
-# times the accuracy, which allows for the coarse density's own error.
-CARRIED_WITHIN_SMOOTHER = 3.0
+# A stretch holds this many tables as large as its masses: those, the predictions and the levels. Several regimes add
+# as many again, for the masses after each switch and for the mixture.
+TABLES = 3
 
-AnyTrial = TypeVar("AnyTrial", bound=Trial)
+
+class Passed(NamedTuple):
+    """What a stretch holds of its trial. The tables have rows for all the steps that were tried."""
+
+    first: int
+    start: KeptBelief
+    moves: list[list[Move]]
+    routes: list[Route]
+    """These four are as in `PassInputs`."""
+    passes: list[Filtered]
+    """Of the fine density and the coarse one."""
+    tables: list[list[Densities]]
+    """By regime, its fine and its coarse posteriors."""
+    discounts: Array
+    """As in `Record`."""
+    again: Callable[[int], Recipe]
+    """Gives the recipe for so many of the steps."""
 
 
 class KeptStretch(Stretch):
-    """The steps of a trial that passed, or only the first `count`."""
+    """The first `count` steps of a trial."""
 
     on_kept_lattice = True
+    belief: KeptBelief
 
-    def __init__(self, trial: Trial, count: int) -> None:
-        self.model, self.before, self.first, self.goal = trial.model, trial.before, trial.first, trial.goal
-        self.kept, self.start, self.narrowest, self.tried = trial.kept, trial.place, trial.narrowest, len(trial.moves)
-        self.moves, self.tables, self.tails = trial.moves, trial.densities, trial.tails
-        self.masses = [found.masses for found in trial.passes]
-        self.predictions = [found.predicted for found in trial.passes]
-        evidence = [np.where(trial.entries > 0, found.summary[:, EVIDENCE], 0.0) for found in trial.passes]
-        self.evidence, self.coarse_evidence, self.far_gains = evidence[0], evidence[-1], trial.far_gains()
-        self._cut_to(count)
+    def __init__(self, model: Model, before: State, steps: Steps, passed: Passed, count: int) -> None:
+        self.model = model
+        self.before: State = before
+        self.first = passed.first
+        self.substeps = before.substeps
+        self.passed = passed
+        self.kept = passed.start.kept
+        self.goal = self.kept.goal
+        self._steps = steps
+        by_regime = [[table[:count] for table in tables] for tables in passed.tables]
+        shares = np.array([filtered.shares[1 : count + 1] for filtered in passed.passes])
+        counted = passed.discounts[:count] == 0
+        self.posteriors = _posteriors(by_regime, shares, counted)
+        self._origins = self.densities.origins
+        # These are copies, so that a checkpoint does not hold on to the tables.
+        levels = [np.array([tables[member].levels[-1] for tables in by_regime]) for member in self.goal.members]
+        origin = np.zeros(model.space.ndim) if self._origins is None else self._origins[-1].copy()
+        self.belief = KeptBelief(self.kept, origin, levels, shares[:, -1].copy(), counted[-1].copy())
 
-    def _cut_to(self, count: int) -> None:
-        self.moves, self.tables = self.moves[:count], [table[:count] for table in self.tables]
-        self.masses = [masses[: count + 1] for masses in self.masses]
-        self.predictions = [predicted[:count] for predicted in self.predictions]
-        self.evidence, self.coarse_evidence = self.evidence[:count], self.coarse_evidence[:count]
-        self.gains, self.far_gains = self.tails.gains[:count].max(axis=1), self.far_gains[:count]
-        self.densities, self.errors = self.tables[0], differences(self.tables)
-        self.causes = np.full(count, Cause.ROUGH, np.int8)
-        origin = 0 * self.start.origin if self.densities.origins is None else self.densities.origins[-1]
-        self.last = Place(self.kept, origin, [table.levels[-1].copy() for table in self.tables])
-        self.state = State(self.last.held, self.tails.at(count - 1), self.before.substep if self.before else math.inf)
-
-    def without_last(self) -> "KeptStretch":
-        shorter = copy(self)
-        shorter._cut_to(len(self) - 1)
-        return shorter
+    def without_last(self) -> "KeptStretch | None":
+        return KeptStretch(self.model, self.before, self._steps, self.passed, len(self) - 1) if len(self) > 1 else None
 
     def predicted(self) -> Densities:
-        masses = self.predictions[0] / self.predictions[0].sum(axis=1, keepdims=True)
-        return Densities(self.kept.lattices[0], log_of_masses(masses), masses, self.densities.origins)
+        probabilities, masses = self._predicted_masses()
+        return self._table(_mixed(masses, probabilities))
 
-    def backward(self, smoothed: Held) -> Smoothed | None:
-        if (last := self.smoothed_last(smoothed)) is None:
+    def predicted_by_regime(self) -> tuple[Array, list[Densities]]:
+        """An impossible regime gets the prediction over all regimes, as a stand-in."""
+        probabilities, masses = self._predicted_masses()
+        overall = _mixed(masses, probabilities)
+        masses = np.where(masses.any(axis=2, keepdims=True), masses, overall)
+        return probabilities, [self._table(of_regime) for of_regime in masses]
+
+    def _predicted_masses(self) -> tuple[Array, Array]:
+        """The regimes' probabilities (T, r) before each measurement, and their normalised predictions (r, T, n)."""
+        fine = self.passed.passes[0]
+        masses = fine.predicted[:, : len(self)]
+        ahead = np.zeros((len(self), 1)) if fine.switching is None else fine.switching.ahead[: len(self)]
+        return np.exp(ahead), masses / (masses.sum(axis=2, keepdims=True) + TINY)
+
+    def _table(self, masses: Array) -> Densities:
+        return Densities(self.kept.lattices[0], log_of_masses(masses), masses, self._origins)
+
+    def backward(self, smoothed: Belief, attempt: Attempt) -> Smoothed | None:
+        last = carried_smoothed(smoothed, self.belief)
+        if last is None:
             return None
-        tables, firsts, own = [], [], []
-        for member, lattice in enumerate(self.kept.lattices):
-            operators = [move.operators[member] for move in self.moves]
-            masses = smoother_pass(operators, self.masses[member], self.predictions[member], plain(last.levels[member]))
-            levels = log_of_masses(masses)
-            tables.append(Densities(lattice, levels[1:], masses[1:], self.densities.origins))
-            firsts.append(levels[0].copy())
-            own.append(masses)
-        if not all(masses[0].any() for masses in own):
+        results = []
+        for member, (route, filtered) in enumerate(zip(self.passed.routes, self.passed.passes, strict=True)):
+            results.append(
+                smoother_pass(route.first(len(self)), filtered, plain(last.levels[member]), last.shares[member])
+            )
+        shares = np.array([result.shares for result in results])
+        # The later data may rule out all that the lattice holds.
+        if not (shares[:, 0].max(axis=1).min() > -np.inf and all(result.masses[:, 0].any() for result in results)):
             return None
-        before = Place(self.kept, self.start.origin, firsts, self.start.levels).held
-        return Smoothed(tables[0], differences(tables), before, 0.0, Cause.ROUGH, partial(self._draw, own[0]))
 
-    def smoothed_last(self, smoothed: Held) -> Place | None:
-        """From another kept lattice, only the later data's gain is carried over, since that is as smooth as the
-        noise."""
-        other: Place | None = smoothed.place
-        if other is None or other.filtered is None or other.kept is self.kept:
-            return place_on(self.kept, self.last.origin, smoothed)
-        found = []
-        for member, lattice in enumerate(self.kept.lattices):
-            theirs, gains = other.kept.lattices[member], log_ratio(other.levels[member], other.filtered[member])
-            gain = LogDensity(theirs.shifted(other.origin - self.last.origin), gains).resampled(lattice)
-            own = LogDensity(lattice, self.last.levels[member] - lattice.log_weights + gain.logs)
-            if not abs(own.log_total) < CARRIED_WITHIN_SMOOTHER * self.goal.accuracy:
-                return place_on(self.kept, self.last.origin, smoothed)
-            found.append(own.levels)
-        place = Place(self.kept, self.last.origin, found)
-        # A far mode may have next to no mass, and yet weigh in the variance.
-        return place if discrepancy(smoothed.pair[0], place.pair()[0]) < self.goal.accuracy else None
+        levels = [_logs(result.masses) for result in results]
+        by_regime = [
+            [
+                Densities(lattice, logs[regime, 1:], result.masses[regime, 1:], self._origins)
+                for lattice, logs, result in zip(self.kept.lattices, levels, results, strict=True)
+            ]
+            for regime in range(len(self.model.regimes))
+        ]
+        counted = shares[0] > self.goal.floor
+        start = self.passed.start
+        firsts = [logs[:, 0].copy() for logs in levels]
+        before = KeptBelief(self.kept, start.origin, firsts, shares[:, 0].copy(), counted[0], start.levels)
+        posteriors = _posteriors(by_regime, shares[:, 1:], counted[1:])
+        return Smoothed(posteriors, before, Shortfall(), partial(self._draw, results[0].sources))
 
-    def _draw(self, smoothed: Array, after: Array, rng: np.random.Generator) -> Array:
-        lattice, states = self.kept.lattices[0], np.empty((len(after), len(self), after.shape[1]))
-        origins = np.zeros((len(self), lattice.ndim)) if self.densities.origins is None else self.densities.origins
-        after = after - origins[-1]
+    def _draw(self, smoothed_sources: Array, after: Draws, rng: np.random.Generator) -> Draws:
+        """Goes back a step at a time: through the transition of each path's regime, and then through the switch."""
+        paths, ndim = after.states.shape
+        moved = np.zeros((len(self), ndim)) if self._origins is None else self._origins
+        origins = np.vstack([self.passed.start.origin, moved])
+        found = Draws(np.empty((paths, len(self), ndim)), np.zeros((paths, len(self)), int))
+        offsets = after.states - origins[-1]
+        regimes = after.regimes
         for row in reversed(range(len(self))):
-            states[:, row] = after = self.draw_row(row, self.masses[0][row], smoothed[row], after, rng)
-        return states + np.vstack([self.start.origin, origins[:-1]])
+            if len(self.model.regimes) == 1:
+                offsets = self._draw_sources(0, row, smoothed_sources, offsets, rng)
+            else:
+                for regime in np.unique(regimes).tolist():
+                    chosen = regimes == regime
+                    offsets[chosen] = self._draw_sources(regime, row, smoothed_sources, offsets[chosen], rng)
+                regimes = self._draw_regimes(row, origins[row], Draws(offsets + origins[row], regimes), rng)
+                found.regimes[:, row] = regimes
+            found.states[:, row] = offsets
+        return found._replace(states=found.states + origins[:-1])
 
-    def draw_row(self, row: int, masses: Array, smoothed: Array, after: Array, rng: np.random.Generator) -> Array:
-        """The states before one step, given those `after` it. The step went from `masses`, which are now `smoothed`."""
-        move, lattice = self.moves[row], self.kept.lattices[0]
+    def _draw_sources(
+        self, regime: int, row: int, smoothed_sources: Array, after: Array, rng: np.random.Generator
+    ) -> Array:
+        """The states (n, d) before one regime's transition into `row`, given those `after` it."""
+        move = self.passed.moves[regime][row]
+        lattice = self.kept.lattices[0]
+        masses = self.passed.passes[0].sources[regime, row]
         if isinstance(move.operators[0], Identity):
             return after
         if move.kernel is None or move.sources is None:
             return draw_by_columns(move.operators[0], lattice, masses, after, rng)
+        smoothed = smoothed_sources[regime, row]
         nodes = np.flatnonzero(smoothed > LEAST_SHARE * smoothed.sum())
         levels = np.log(masses[nodes]) - (0.0 if move.log_kept is None else move.log_kept[nodes])
         return draw_sources(move.kernel, move.sources, move.factors, lattice, nodes, levels, after, rng)
 
-    def recipe(self) -> Callable[[State | None, Steps], Stretch]:
-        return partial(
-            again, place_on, Trial, KeptStretch, self.model, self.kept, self.start.origin, self.first, len(self)
-        )
+    def _draw_regimes(self, row: int, origin: Array, after: Draws, rng: np.random.Generator) -> Array:
+        """The regimes (n,) before the switch into `row`, given the states then and the regimes after it."""
+        fine = self.passed.passes[0]
+        lattice = self.kept.lattices[0]
+        placed = lattice.shifted(origin) if origin.any() else lattice
+        by_regime = log_of_masses(fine.masses[:, row].copy())
+        densities = [LogDensity(placed, levels - lattice.log_weights) for levels in by_regime]
+        switch = Switch(self._steps[self.first + row], lattice.space)
+        return switch.draw_regimes(densities, fine.shares[row], after.states, after.regimes, rng)
+
+    def recipe(self) -> Recipe:
+        return self.passed.again(len(self))
 
     def size(self) -> int:
-        return 3 * self.tried * sum(masses[0].nbytes for masses in self.masses)
+        tables = TABLES if len(self.model.regimes) == 1 else 2 * TABLES
+        return tables * sum(filtered.masses.nbytes for filtered in self.passed.passes)
 
 
-def again(
-    placed: Callable[[Kept, Array, Held], Place | None],
-    trial_kind: type[AnyTrial],
-    stretch_kind: Callable[[AnyTrial, int], Stretch],
-    model: Model,
-    kept: Kept,
-    origin: Array,
-    first: int,
-    count: int,
-    before: State | None,
-    steps: Steps,
-) -> Stretch:
-    """Computes a stretch on a kept lattice once more, with regimes or without."""
-    place = before and placed(kept, origin, before.held)
-    trial = before and place and trial_kind(model, before, place, steps, first, count)
-    if not trial or trial.passed < count:
-        raise InputError(f"the model gave other values when step {first} was computed again; it must not be random")
-    return stretch_kind(trial, count)
+def _posteriors(by_regime: list[list[Densities]], shares: Array, counted: Array) -> Posteriors:
+    """Adds the densities over all regimes to those `by_regime`. The arguments are fields of `Posteriors`."""
+    if len(by_regime) == 1:
+        return Posteriors(by_regime[0], by_regime, shares, counted)
+    overall = []
+    for member, tables in enumerate(zip(*by_regime, strict=True)):
+        masses = _mixed(np.array([table.masses for table in tables]), np.exp(shares[member]))
+        overall.append(Densities(tables[0].lattice, log_of_masses(masses), masses, tables[0].origins))
+    return Posteriors(overall, by_regime, shares, counted)
 
 
-def differences(tables: list[Densities]) -> Array:
-    if len(tables) == 1:
-        return np.zeros(len(tables[0]))
-    return ERROR_A_DIFFERENCE * distance(tables[0].moments, tables[1].moments, tables[0].lattice.space)
+def _logs(masses: Array) -> Array:
+    """Of a table (r, T, n)."""
+    return log_of_masses(masses.reshape(-1, masses.shape[2])).reshape(masses.shape)
+
+
+def _mixed(masses: Array, probabilities: Array) -> Array:
+    """(T, n): the mixture of `masses` (r, T, n) with `probabilities` (T, r)."""
+    return np.einsum("rtn,tr->tn", masses, probabilities)

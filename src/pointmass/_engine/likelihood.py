@@ -20,7 +20,9 @@ from pointmass.likelihoods._base import Observed
 
 # Spikes are sought along lines of this many points. The longest spans this many sd of the prediction each way, or
 # widths of a noise, and each of the others is this many times shorter.
-SCAN_POINTS, SCAN_SPAN, SCAN_ZOOMS = 384, 5.0, np.array([1, 16, 256])
+SCAN_POINTS = 384
+SCAN_SPAN = 5.0
+SCAN_ZOOMS = np.array([1, 16, 256])
 NOISE_SPAN = 25.0
 # Multiples of the golden ratio spread evenly, so the scans of different steps look in different places.
 GOLDEN = (math.sqrt(5) - 1) / 2
@@ -95,8 +97,10 @@ class Likelihood:
     def tables(self, lattices: list[Lattice], origins: Array | None, first: int, z: Array, seen: Array) -> list[Array]:
         """(T, n) on each lattice, for the measurements `z` of the steps from `first` on. A row that is not `seen` is
         0."""
-        points, space = np.concatenate([lattice.points for lattice in lattices]), lattices[0].space
-        table, rows = np.zeros((len(z), len(points))), np.flatnonzero(seen).tolist()
+        points = np.concatenate([lattice.points for lattice in lattices])
+        space = lattices[0].space
+        table = np.zeros((len(z), len(points)))
+        rows = np.flatnonzero(seen).tolist()
         if origins is None or (origins == origins[0]).all():
             self.rows.fill(table, rows, z, space.principal(points if origins is None else points + origins[0]), first)
         else:
@@ -142,7 +146,8 @@ class OfDistribution(Likelihood):
         if not (self.sensor._function_ignores_step and (origins is None or (origins == origins[0]).all())):
             return super().tables(lattices, origins, first, z, seen)
         points = np.concatenate([lattice.points for lattice in lattices]) + (0 if origins is None else origins[0])
-        table, rows = np.zeros((len(z), len(points))), np.flatnonzero(seen)
+        table = np.zeros((len(z), len(points)))
+        rows = np.flatnonzero(seen)
         table[rows] = self.sensor._table(
             z[rows].reshape(rows.size, -1), lattices[0].space.principal(points), first + rows
         )
@@ -161,7 +166,8 @@ class BuiltIn(Likelihood):
 
     def __init__(self, function: Observed) -> None:
         super().__init__(function)
-        self.sensor, self._spikes = function, dict[int, list[tuple[int, float, float]]]()
+        self.sensor = function
+        self._spikes = dict[int, list[tuple[int, float, float]]]()
         self._steady = function if isinstance(function, Measurement) and "noise" not in function._by_step else None
         if self._steady and isinstance(noise := self._steady._given_noise, IndependentNoise):
             self.usual_misfit = max(part.below_peak for part in noise.distributions)
@@ -172,7 +178,9 @@ class BuiltIn(Likelihood):
 
     def _expected(self, lattice: Lattice, origins: Array | None, first: int, z: Array) -> list[tuple[Array, Array]]:
         """For each group of entries that is taken together: which they are, and h for them as (T or 1, *shape, s)."""
-        sensor, (steps, entries), principal = self.sensor, z.shape, lattice.space.principal
+        sensor = self.sensor
+        steps, entries = z.shape
+        principal = lattice.space.principal
         origins = np.zeros((1, lattice.ndim)) if origins is None else origins
         if not sensor._function_ignores_step:
             moves = np.broadcast_to(origins, (steps, lattice.ndim))
@@ -197,7 +205,8 @@ class BuiltIn(Likelihood):
     def _grouped(self, expected: Array, shape: tuple[int, ...]) -> list[tuple[Array, Array]]:
         """An entry that does not depend on some axes of the lattice is needed on the others only."""
         entries = expected.shape[-1]
-        expected, numbers = expected.reshape(-1, *shape, entries), np.arange(entries)
+        expected = expected.reshape(-1, *shape, entries)
+        numbers = np.arange(entries)
         if entries > 1 and not self.sensor._entries_add(entries):
             return [(numbers >= 0, _without_repeats(expected))]
         return [(numbers == entry, _without_repeats(expected[..., entry : entry + 1])) for entry in range(entries)]
@@ -238,7 +247,8 @@ class BuiltIn(Likelihood):
                 expected[:, entry] if held is None else np.where(held, z[entry] - place - expected[:, entry], np.nan)
             )
             for index, axis in enumerate(lattice.axes):
-                along, count = lines(misses.reshape(lattice.shape), index), axis.edges.size - 1
+                along = lines(misses.reshape(lattice.shape), index)
+                count = axis.edges.size - 1
                 steepest = _steepest(along, float(periods[entry]), everywhere=held is None)[:count]
                 factors[index, :count] = np.minimum(factors[index, :count], spacing / (steepest + TINY))
         return factors
@@ -249,12 +259,11 @@ class BuiltIn(Likelihood):
         z, missed = z.reshape(len(z), -1), np.zeros(len(z), bool)
         if not (spikes := self._known_spikes(z.shape[1])):
             return missed
-        groups, periods = (
-            self._expected(lattice, origins, first, z),
-            as_periods(getattr(self.sensor, "periods", None), z.shape[1]),
-        )
+        groups = self._expected(lattice, origins, first, z)
+        periods = as_periods(getattr(self.sensor, "periods", None), z.shape[1])
         for entry, place, spacing in spikes:
-            expected, period = groups[entry][1][..., 0], np.array(periods[entry])
+            expected = groups[entry][1][..., 0]
+            period = np.array(periods[entry])
             steps = _largest_steps(expected, period)
             if (wide := steps > spacing).any():
                 misses = wrapped(z[:, entry].reshape(-1, *[1] * lattice.ndim) - place - expected, period, -period / 2)
@@ -295,7 +304,8 @@ def _steepest(misses: Array, period: float, everywhere: bool) -> Array:
 
 
 def _spikes_of(noise: Univariate) -> list[tuple[float, float]]:
-    found, steps = [], 2 * NOISE_SPAN * noise.scale / SCAN_ZOOMS / SCAN_POINTS
+    found = []
+    steps = 2 * NOISE_SPAN * noise.scale / SCAN_ZOOMS / SCAN_POINTS
     for place, _ in noise.features:
         logs = noise.logpdf(place + steps[:, None] * (np.arange(SCAN_POINTS) - SCAN_POINTS // 2))
         spacing = min(revealing_spacing(line) * step for line, step in zip(logs, steps, strict=True))

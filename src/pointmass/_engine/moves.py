@@ -1,12 +1,13 @@
-"""The operators of each step on a kept lattice. One that serves again is stored."""
+"""The operators of each step on a kept lattice, for one regime. Those that serve again are stored."""
 
 from collections.abc import Hashable
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pointmass._engine.goal import NEEDED_DEPTH, Attempt
+from pointmass._engine.attempt import Attempt
+from pointmass._engine.goal import NEEDED_DEPTH
+from pointmass._engine.motions import Motion
 from pointmass._engine.operators.base import PLAIN_DEPTH, Identity, Operator
 from pointmass._engine.operators.building import build
 from pointmass._engine.operators.kernels import AdditiveKernel, Factor, Kernel, Sources
@@ -14,12 +15,9 @@ from pointmass._engine.operators.powers import Powers
 from pointmass._engine.operators.unstored import unstored
 from pointmass._engine.predictions.resolving import kernel_for, log_kept_by_quadrature, strides, widths_along
 from pointmass._inputs.steps import Step, Steps
-from pointmass._numerics.diffusions import short_step
 from pointmass._numerics.fingerprints import fingerprint
-from pointmass._numerics.lattice import THINNING, Lattice
+from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.log_density import LogDensity
-from pointmass._numerics.space import Space
-from pointmass._numerics.transitions import AnyTransition, LinearTransition
 from pointmass._runtime.clock import duration_of
 from pointmass._runtime.compute import Array
 from pointmass._runtime.lazy import lazy
@@ -34,98 +32,114 @@ BELOW_CUT = 3.0
 WIDEST_CELL = 1.2
 
 
-class Motion(NamedTuple):
-    """How a kept lattice takes its transitions."""
-
-    travels: bool
-    """Its origin moves with a linear f. The state's offset from it then moves alike whatever the input is."""
-    substep: float | None = None
-    """In continuous time, the length of the step whose powers make up each interval."""
-
-    def transition(self, step: Step, space: Space, member: int = 0) -> AnyTransition | None:
-        """As the lattice sees it. None if it cannot take this step at all."""
-        if self.substep is not None:
-            if step.span is None:
-                return None
-            # The coarse lattice takes longer steps too, so that their error shows.
-            return short_step(step.diffusion(space), self.substep * THINNING ** (2 * member))
-        found = step.transition(space)
-        if not self.travels:
-            return found if step.span is None or isinstance(found, LinearTransition) else None
-        if not isinstance(found, LinearTransition):
-            return None
-        relative = LinearTransition(found.matrix, np.zeros(space.ndim), found.noise)
-        relative.space = space
-        return relative
-
-
 class Move:
-    """One transition on the fine lattice and the coarse one."""
+    """One transition, on the fine lattice and on the coarse one.
+
+    Attributes
+    ----------
+    operators : list of Operator
+        For each member of the pair.
+    kernel, sources : Kernel and Sources, or None
+        The transition from the fine nodes. None if there is no closed form, as for a whole interval of sub-steps.
+    powers : list of Powers
+        If the transition is one sub-step of continuous time, the powers of each operator.
+    log_kept : ndarray (n,) or None
+        The log of what the bounds leave of each fine source.
+    unsound : ndarray of int
+        The fine nodes from which the transition is not defined, or not resolved.
+    """
+
+    lattice: Lattice
 
     def __init__(self, operators: list[Operator], kernel: Kernel | None = None, sources: Sources | None = None) -> None:
-        self.operators, self.kernel, self.sources = operators, kernel, sources
+        self.operators = operators
+        self.kernel = kernel
+        self.sources = sources
         self.powers: list[Powers] = []
         self.log_kept: Array | None = None
         self.unsound = np.zeros(0, int)
-        """The fine nodes from which the transition is not defined, or not resolved."""
-        self.lattice: Lattice
 
     @lazy
     def factors(self) -> list[Factor] | None:
+        """The kernel along each axis of the fine lattice, from which paths are drawn most quickly."""
         assert self.kernel is not None and self.sources is not None
         return self.kernel.factors(self.sources, self.lattice)
 
 
+class Key(NamedTuple):
+    """All that a step's transition may depend on. A field is None if it plays no part."""
+
+    dynamics: Any
+    u: Hashable
+    when: float | None
+    duration: float | None
+    values: bytes | None
+    """What the user's functions give at the nodes, if they may change between calls."""
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether every step with these dynamics has the same transition."""
+        return self[1:] == (None, None, None, None)
+
+
 class Moves:
-    """`density` is any that the lattices hold, for a kernel that has to be mapped out."""
+    """Makes the moves on `lattices`, which are the fine one and perhaps the coarse one.
+
+    `light` says whether the kernel's tails fall at least exponentially. `density` is any that the lattices hold, and
+    tells a kernel that has to be mapped out where to look.
+    """
 
     def __init__(
         self, lattices: list[Lattice], motion: Motion, light: bool, density: LogDensity, attempt: Attempt
     ) -> None:
-        self.lattices, self.motion, self.density, self.attempt = lattices, motion, density, attempt
+        self.lattices = lattices
+        self.motion = motion
+        self.light = light
+        self.density = density
+        self._attempt = attempt
         # Under a heavy tail, even the least of masses may lie far enough out to show in the variance.
         depth = attempt.goal.depth + 1 if light else PLAIN_DEPTH
         self.cuts = [EARLIER_CUT * member - depth for member in range(len(lattices))]
-        self.light = light
-        self.points = np.concatenate([lattice.points for lattice in lattices])
-        self.stored: dict[Hashable, Move] = {}
-        self.seen: dict[Hashable, None] = {}
+        """For each member, the level below which its masses are dropped."""
+        self._points = np.concatenate([lattice.points for lattice in lattices])
+        self._stored: dict[Hashable, Move] = {}
+        self._seen: dict[Hashable, None] = {}
 
     def of(self, steps: Steps, first: int, count: int) -> list[Move]:
-        """For as many of these steps as the lattice can take."""
-        step = steps[first]
-        steady = steps.same_dynamics and step.span is None
-        may_change = steps.functions_may_change
-        if steady and not may_change and self._key(step, steps.has_inputs)[1:] == (None, None, None):
-            move = self._move(step, certain=True, steady=True)
-            return [move] * count if move else []
-        moves = []
+        """The move into each of `count` steps from `first` on, up to the first that the lattice cannot take."""
+        moves: list[Move] = []
         for k in range(first, first + count):
-            if (move := self._move(steps[k], certain=False, steady=steady, may_change=may_change)) is None:
+            step = steps[k]
+            as_planned = steps.same_dynamics and step.span is None
+            key = self._key(step, steps)
+            for_all_steps = as_planned and key.is_constant
+            move = self._move(step, key, certain=for_all_steps, as_planned=as_planned)
+            if move is None:
                 break
+            if for_all_steps:
+                return [move] * count
             moves.append(move)
         return moves
 
-    def _key(self, step: Step, has_input: bool) -> tuple[Any, ...]:
-        """All that the transition may depend on."""
+    def _key(self, step: Step, steps: Steps) -> Key:
         assert step.dynamics is not None
         reads_input, reads_step = step.dynamics._reads
-        u = _hashable(step.u) if has_input and reads_input and not self.motion.travels else None
-        when = (step.k if step.span is None else step.span[0]) if reads_step else None
-        return step.dynamics, u, when, duration_of(step.span) if step.span and self.motion.substep is None else None
+        u = when = duration = values = None
+        if reads_input and steps.has_inputs and not self.motion.travels:
+            u = _hashable(step.u)
+        if reads_step:
+            when = step.k if step.span is None else step.span[0]
+        if step.span and self.motion.substep is None:
+            duration = duration_of(step.span)
+        if steps.functions_may_change and step.dynamics._functions and not _takes_no_time(step):
+            values = fingerprint(step.transition(self.lattices[0].space), self._points).tobytes()
+        return Key(step.dynamics, u, when, duration, values)
 
-    def _move(self, step: Step, certain: bool, steady: bool, may_change: bool = False) -> Move | None:
-        """A move is stored if it is `certain` to serve again, or when it is needed for the second time.
-
-        A `steady` one has the dynamics that the lattice was laid out for, in discrete time. If the functions
-        `may_change`, a stored move serves only while they give the same values at the nodes.
-        """
-        if step.span and step.span[0] == step.span[1]:
+    def _move(self, step: Step, key: Key, certain: bool, as_planned: bool) -> Move | None:
+        """The stored move for `key`, or a new one. In continuous time, the power of it that makes up the interval."""
+        if _takes_no_time(step):
             return Move([Identity()] * len(self.lattices))
-        key = self._key(step, step.u is not None)
-        if may_change and step.dynamics is not None and step.dynamics._functions:
-            key = (*key, fingerprint(step.transition(self.lattices[0].space), self.points).tobytes())
-        move = self.stored.get(key) or self._make(step, key, certain, steady)
+        move = self._stored.get(key) or self._make(step, key, certain, as_planned)
         if move is None or self.motion.substep is None:
             return move
         assert step.span is not None
@@ -133,101 +147,120 @@ class Moves:
         interval.unsound = move.unsound
         return interval
 
-    def _make(self, step: Step, key: Hashable, certain: bool, steady: bool) -> Move | None:
-        if (located := self._located(step)) is None:
+    def _make(self, step: Step, key: Key, certain: bool, as_planned: bool) -> Move | None:
+        """A new move. It is stored if it is `certain` to serve again, or if it is needed for the second time.
+
+        `as_planned` says that the step has the dynamics that the lattice was laid out for, in discrete time.
+        """
+        located = self._located(step)
+        if located is None:
             return None
-        if located[0][0].holds_still:
+        kernel, sources = located[0]
+        if kernel.holds_still:
             return Move([Identity()] * len(self.lattices))
         # A function may read the step or the input, and yet give the same as before.
-        content = _content(*located[0]) or key
-        if content in self.stored:
-            return self.stored[content]
-        store = certain or self.motion.substep is not None or content in self.seen
-        _remember(self.seen, content, None)
-        move = self._built(located, store, step.u is None)
+        content = _content(kernel, sources) or key
+        if content in self._stored:
+            return self._stored[content]
+        store = certain or self.motion.substep is not None or content in self._seen
+        _remember(self._seen, content, None)
+        move = self._built(located, store, lasting=step.u is None)
+        unsound = ~sources.defined
         # The layout has seen to a linear f, and checking one that changes at every step would cost more than the step.
-        unchecked = steady and (not store or self.motion.travels)
-        move.unsound = (~located[0][1].defined | (not unchecked and self._unresolved(*located[0]))).nonzero()[0]
+        if not (as_planned and (self.motion.travels or not store)):
+            unsound |= self._unresolved(kernel, sources)
+        move.unsound = unsound.nonzero()[0]
         if store:
-            _remember(self.stored, content, move)
-            _remember(self.stored, key, move)
+            _remember(self._stored, content, move)
+            _remember(self._stored, key, move)
         return move
 
     def _located(self, step: Step) -> list[tuple[Kernel, Sources]] | None:
-        """For each lattice. Where they share a kernel, f is called once for both."""
-        shared, located = self.motion.substep is None, []
-        for member, points in enumerate([self.points] if shared else [lattice.points for lattice in self.lattices]):
-            if (transition := self.motion.transition(step, self.lattices[0].space, member)) is None:
+        """For each lattice, the kernel and where it sends the nodes. None if the lattice cannot take the step."""
+        # Unless their sub-steps differ, the lattices share a kernel, and f is called once for both.
+        shared = self.motion.substep is None
+        located = []
+        for member, points in enumerate([self._points] if shared else [lattice.points for lattice in self.lattices]):
+            transition = self.motion.transition(step, self.lattices[0].space, member)
+            if transition is None:
                 return None
-            kernel = kernel_for(transition, self.density, self.attempt)
-            located.append((kernel, kernel.locate(points, partial(np.zeros, len(points), bool))))
+            kernel = kernel_for(transition, self.density, self._attempt)
+            located.append((kernel, kernel.locate_anywhere(points)))
         if not shared:
             return located
-        (kernel, sources), size = located[0], self.lattices[0].size
+        kernel, sources = located[0]
+        size = self.lattices[0].size
         return [(kernel, sources.take(rows)) for rows in (slice(size), slice(size, None))[: len(self.lattices)]]
 
     def _built(self, located: list[tuple[Kernel, Sources]], store: bool, lasting: bool) -> Move:
-        move, self.attempt.work.operators = Move([], *located[0]), self.attempt.work.operators + len(located)
+        """With whole matrices if they are to be stored. A `lasting` sub-step is worth squaring."""
+        self._attempt.work.operators += len(located)
+        move = Move([], *located[0])
         move.lattice = self.lattices[0]
         for member, ((kernel, sources), lattice) in enumerate(zip(located, self.lattices, strict=True)):
-            kept, depth = self._log_kept(kernel, sources), BELOW_CUT - self.cuts[member]
-            move.log_kept = kept if member == 0 else move.log_kept
+            log_kept = self._log_kept(kernel, sources)
+            depth = BELOW_CUT - self.cuts[member]
+            if member == 0:
+                move.log_kept = log_kept
             if not store:
-                move.operators.append(unstored(kernel, sources, lattice, depth, kept))
+                move.operators.append(unstored(kernel, sources, lattice, depth, log_kept))
                 continue
-            move.operators.append(build(kernel, sources, lattice.shape, lattice, depth, log_kept=kept))
+            move.operators.append(build(kernel, sources, lattice.shape, lattice, depth, log_kept=log_kept))
             if self.motion.substep is not None:
-                length = self.motion.substep * THINNING ** (2 * member)
-                move.powers.append(Powers(move.operators[-1], length, squared=lasting))
+                move.powers.append(Powers(move.operators[-1], self.motion.substep_of(member), squared=lasting))
         return move
 
     def _log_kept(self, kernel: Kernel, sources: Sources) -> Array | None:
+        """(n,): the log of what the bounds leave of each source, or None if there are no bounds."""
         if not kernel.space.has_bounds:
             return None
-        kept, own = np.full(len(sources.points), -np.inf), sources.take(sources.defined)
-        found = kernel.log_kept(own)
+        defined = sources.take(sources.defined)
+        found = kernel.log_kept(defined)
         if found is None:
-            levels = np.full(len(own.points), -NEEDED_DEPTH / 2)
-            found = log_kept_by_quadrature(kernel, own, levels, self.attempt.aiming_at(self.attempt.goal))
-        kept[sources.defined] = found
-        return kept
+            levels = np.full(len(defined.points), -NEEDED_DEPTH / 2)
+            found = log_kept_by_quadrature(kernel, defined, levels, self._attempt.aiming_at(self._attempt.goal))
+        log_kept = np.full(len(sources.points), -np.inf)
+        log_kept[sources.defined] = found
+        return log_kept
 
     def _unresolved(self, kernel: Kernel, sources: Sources) -> Array | bool:
-        """Only a Gaussian must be resolved everywhere. Any other noise is averaged over the cells that are too wide."""
+        """(n,): where the fine cells are too wide for a Gaussian. Any other noise is averaged over such cells."""
         if not kernel.gaussian:
             return False
         lattice = self.lattices[0]
-        across = strides(sources, lattice, lattice.cell_edges(sources.centres), 1.0)
-        within = lattice.cells / widths_along(sources.covs, lattice.matrix)
-        return np.maximum(across, within).max(axis=1) > WIDEST_CELL * self.attempt.goal.stride
+        as_sources = strides(sources, lattice, lattice.cell_edges(sources.centres), 1.0)
+        as_targets = lattice.cells / widths_along(sources.covs, lattice.matrix)
+        return np.maximum(as_sources, as_targets).max(axis=1) > WIDEST_CELL * self._attempt.goal.stride
+
+
+def _takes_no_time(step: Step) -> bool:
+    return step.span is not None and step.span[0] == step.span[1]
 
 
 def _content(kernel: Kernel, sources: Sources) -> Hashable | None:
-    """What fixes the operator, for a kernel that its centres and covariances fix."""
-    if not (kernel.gaussian or isinstance(kernel, AdditiveKernel)):
-        return None
-    return (
-        sources.centres.tobytes(),
-        sources.covs.tobytes(),
-        None if kernel.gaussian else getattr(kernel, "noise", None),
-    )
+    """What fixes the operator, for a kernel that its centres, covariances and noise fix; otherwise None."""
+    if kernel.gaussian:
+        return sources.centres.tobytes(), sources.covs.tobytes()
+    if isinstance(kernel, AdditiveKernel):
+        return sources.centres.tobytes(), sources.covs.tobytes(), kernel.noise
+    return None
 
 
 def _hashable(u: Any) -> Hashable:
-    """An input that is not plain numbers is taken to differ from all others."""
-    numbers = isinstance(u, float | int | np.ndarray | np.generic | list | tuple)
-    try:
-        array = np.asarray(u) if numbers else None
-    except ValueError:
+    """What tells inputs apart. One that is not plain numbers is taken to differ from all others."""
+    if u is None:
+        return ()  # other steps have inputs, so this must not read as "plays no part"
+    if not isinstance(u, float | int | np.ndarray | np.generic | list | tuple):
         return object()
-    return (
-        (array.dtype.str, array.shape, array.tobytes())
-        if array is not None and array.dtype.kind in "fiub"
-        else object()
-    )
+    try:
+        array = np.asarray(u)
+    except ValueError:  # a ragged list
+        return object()
+    return (array.dtype.str, array.shape, array.tobytes()) if array.dtype.kind in "fiub" else object()
 
 
 def _remember(table: dict[Hashable, Any], key: Hashable, value: Any) -> None:
+    """Adds an entry, and forgets the oldest if there are too many."""
     table[key] = value
     while len(table) > 2 * MOST_STORED:  # each move has two keys
         del table[next(iter(table))]

@@ -1,151 +1,276 @@
-"""The filter and the smoother over a stretch of steps on one lattice, for any operators."""
+"""The recursion of the filter and of the smoother, on nodes that are given. It is written nowhere else.
+
+A pass runs over T steps of r regimes on n nodes. Several series lie end to end, and a model without regimes has r = 1.
+Each regime's masses add up to 1, and its probability is held apart as a logarithm, so that it never underflows.
+"""
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from pointmass._engine.operators.base import Operator
-from pointmass._runtime.compute import TINY, Array, compiled_inner_reordering, compiled_late, compiled_reordering
+from pointmass._engine.operators.runs import Band, gather_band, scatter_band, scratch_for
+from pointmass._engine.routes import BEGINS, Route
+from pointmass._engine.switching.mixing import Switching, later_gains, mix, unmix, weigh
+from pointmass._runtime.compute import TINY, Array, compiled_inner_exact, compiled_reordering
 from pointmass._runtime.vector_math import log_of_mass, quick_exp
+
+# Likelihoods are scaled so that the highest is e to this power. Their products with the least of masses then stay
+# clear of underflow, and a sum over all nodes of overflow.
+HIGHEST_LIKELIHOOD = 650.0
 
 
 class Filtered(NamedTuple):
-    """Tables with a row a step. `masses` has one more, the first, for the step before."""
+    """The result of a filter pass. A table with T + 1 rows begins with the step before the first."""
 
     masses: Array
-    levels: Array
-    """The logs of the posterior's masses, also where those are cut to zero."""
+    """(r, T + 1, n): the posterior given each regime. An impossible regime has the likeliest one's, as a stand-in."""
+    sources: Array
+    """(r, T + 1, n): the masses that each regime steps from, after the switch. With one regime they are `masses`."""
     predicted: Array
-    predicted_levels: Array
-    summary: Array
-    """(T, 4), with the columns below."""
+    """(r, T, n)"""
+    evidence_by_regime: Array
+    """(r, T): the log-likelihood of each measurement, given the earlier ones and the regime."""
+    switching: Switching | None
+    """The regimes' probabilities, if there are several."""
+
+    @property
+    def evidence(self) -> Array:
+        """(T,): the log-likelihood of each measurement, given the earlier ones."""
+        return self.evidence_by_regime[0] if self.switching is None else self.switching.evidence
+
+    @property
+    def shares(self) -> Array:
+        """(T + 1, r): the logs of the regimes' probabilities."""
+        return np.zeros((self.masses.shape[1], 1)) if self.switching is None else self.switching.shares
 
 
-# The log-likelihood of the measurement; the posterior's means of the log-likelihood and of the predicted level; and
-# the highest log-likelihood of any node.
-EVIDENCE, FIT, LANDED, BEST = range(4)
-# Beyond this many nodes, BLAS gains more on a full matrix than a call from Python loses.
-FEW_NODES = 250
+class Smoothings(NamedTuple):
+    """The result of a smoother pass. Its tables are those of `Filtered`, given all of the data."""
+
+    masses: Array
+    sources: Array
+    shares: Array
 
 
-def filter_pass(operators: Sequence[Operator], start: Array, likelihood: Array, cut: float) -> Filtered:
-    """From the masses `start`, with a row of log-likelihoods for each operator. Masses below the level `cut` are
-    dropped."""
-    steps, size = likelihood.shape
-    masses, summary = np.empty((steps + 1, size)), np.empty((steps, 4))
-    levels, predicted, predicted_levels = (np.empty((steps, size)) for _ in range(3))
-    masses[0] = start
-    # On a line, calling a step from Python takes longer than the step.
-    if size <= FEW_NODES and operators.count(operators[0]) == steps and (band := operators[0].band) is not None:
-        _banded_pass(
-            band.starts,
-            band.lengths,
-            band.weights,
-            predicted,
-            likelihood,
-            cut,
-            predicted_levels,
-            levels,
-            masses,
-            summary,
-        )
-        return Filtered(masses, levels, predicted, predicted_levels, summary)
-    for step, operator in enumerate(operators):
-        predicted[step] = operator.forward(masses[step])
-        update(step, predicted, likelihood, cut, predicted_levels, levels, masses, summary)
-    return Filtered(masses, levels, predicted, predicted_levels, summary)
+def filter_pass(
+    route: Route,
+    start: Array,
+    likelihood: Array,
+    cuts: Array,
+    shares: Array | None = None,
+    switches: Array | None = None,
+) -> Filtered:
+    """Predicts along `route` and applies Bayes' rule, for each step in turn.
+
+    Parameters
+    ----------
+    route : Route
+    start : ndarray (r, n)
+        The masses before the first step. They are also the prediction wherever the route begins a series.
+    likelihood : ndarray (r, T, n)
+        Log-likelihoods. NaN counts as impossible, and the caller must check that it does not matter.
+    cuts : ndarray (r,)
+        Posterior masses below this level are dropped, which saves their share of the next product.
+    shares : ndarray (r,), for several regimes
+        The logs of the regimes' probabilities that go with `start`.
+    switches : ndarray (T or 1, r, r, n or 1), for several regimes
+        The probability of each switch from one regime to another, before each step and at each node.
+    """
+    regimes, steps, size = likelihood.shape
+    masses = np.empty((regimes, steps + 1, size))
+    masses[:, 0] = start
+    predicted = np.empty(likelihood.shape)
+    evidence = np.empty((regimes, steps))
+    sources = masses
+    switching = None
+    if regimes > 1:
+        assert shares is not None and switches is not None
+        sources = np.empty(masses.shape)
+        switching = Switching.before_pass(switches, shares, steps)
+    tables = (likelihood, cuts, masses, sources, predicted, evidence, switching and tuple(switching))
+    if isinstance(route.operators, Band):
+        starts, lengths, weights = route.operators
+        _filter_by_band(starts, lengths, weights, route.numbers, route.transposed, *tables)
+    else:
+        _filter_by_operators(route, *tables)
+    return Filtered(masses, sources, predicted, evidence, switching)
 
 
-def smoother_pass(operators: Sequence[Operator], masses: Array, predicted: Array, last: Array) -> Array:
-    """The smoothed masses of the rows of `masses`, given those of the `last`."""
-    smoothed = np.empty(masses.shape)
-    smoothed[-1] = last
-    for step in reversed(range(len(operators))):
-        smoothed[step] = operators[step].backward(later_gains(smoothed[step + 1], predicted[step]), masses[step])
-    return smoothed / np.maximum(smoothed.sum(axis=1, keepdims=True), TINY)
-
-
-@compiled_late
-def later_gains(smoothed: Array, predicted: Array) -> Array:
-    gains = np.empty(smoothed.size)
-    for node in range(smoothed.size):
-        gains[node] = smoothed[node] / predicted[node] if predicted[node] > TINY else 0.0
-    return gains
-
-
-@compiled_inner_reordering
-def band_product(
-    starts: Array, lengths: Array, weights: Array, masses: Array, twice_round: Array, predicted: Array
+def _filter_by_operators(
+    route: Route,
+    likelihood: Array,
+    cuts: Array,
+    masses: Array,
+    sources: Array,
+    predicted: Array,
+    evidence: Array,
+    switching: tuple[Array, ...] | None,
 ) -> None:
-    """`twice_round` is scratch space of twice the size, since on a ring a run may go past the last node."""
-    size = masses.size
-    for node in range(2 * size):
-        twice_round[node] = 0.0
-    for source in range(size):
-        mass, start = masses[source], np.uint64(starts[source])
-        for rank in range(np.uint64(lengths[source] if mass > 0 else 0)):
-            twice_round[start + rank] += mass * weights[source, rank]
-    for node in range(size):
-        predicted[node] = twice_round[node] + twice_round[size + node]
+    """Fills the tables of `Filtered`."""
+    assert not isinstance(route.operators, Band)
+    everywhere = np.ones(masses.shape[2]) if route.transposed else None
+    for step, numbers in enumerate(route.numbers.T.tolist()):
+        if switching is not None:
+            mix(step, numbers[0] == BEGINS, masses, sources, switching)
+        for regime, number in enumerate(numbers):
+            if number == BEGINS:
+                predicted[regime, step] = masses[regime, 0]
+            elif everywhere is not None:
+                predicted[regime, step] = route.operators[number].backward(sources[regime, step], everywhere)
+            else:
+                predicted[regime, step] = route.operators[number].forward(sources[regime, step])
+        _update(step, predicted, likelihood, cuts, masses, evidence)
+        if switching is not None:
+            weigh(step, masses, evidence, switching)
 
 
 @compiled_reordering
-def _banded_pass(
+def _filter_by_band(
     starts: Array,
     lengths: Array,
     weights: Array,
-    predicted: Array,
+    numbers: Array,
+    transposed: bool,
     likelihood: Array,
-    cut: float,
-    predicted_levels: Array,
-    levels: Array,
+    cuts: Array,
     masses: Array,
-    summary: Array,
+    sources: Array,
+    predicted: Array,
+    evidence: Array,
+    switching: tuple[Array, ...] | None,
 ) -> None:
-    twice_round = np.empty(2 * masses.shape[1])
-    for step in range(len(predicted)):
-        band_product(starts, lengths, weights, masses[step], twice_round, predicted[step])
-        update(step, predicted, likelihood, cut, predicted_levels, levels, masses, summary)
+    """The same in one compiled call, since on a line calling a step from Python takes longer than the step."""
+    size = masses.shape[2]
+    scratch = scratch_for(size)
+    for step in range(numbers.shape[1]):
+        if switching is not None:
+            mix(step, numbers[0, step] == BEGINS, masses, sources, switching)
+        for regime in range(len(numbers)):
+            first = numbers[regime, step] * size
+            if numbers[regime, step] == BEGINS:
+                for node in range(size):
+                    predicted[regime, step, node] = masses[regime, 0, node]
+            elif transposed:
+                gather_band(starts, lengths, weights, first, sources[regime, step], scratch, predicted[regime, step])
+            else:
+                scatter_band(starts, lengths, weights, first, sources[regime, step], scratch, predicted[regime, step])
+        _update(step, predicted, likelihood, cuts, masses, evidence)
+        if switching is not None:
+            weigh(step, masses, evidence, switching)
 
 
 @compiled_reordering
-def update(
-    step: int,
-    predicted: Array,
-    likelihood: Array,
-    cut: float,
-    predicted_levels: Array,
-    levels: Array,
-    masses: Array,
-    summary: Array,
-) -> None:
-    """Bayes' rule for one row. A likelihood of NaN counts as impossible; the caller checks that it does not matter."""
-    before, logs, prior, level, mass = (
-        predicted[step],
-        likelihood[step],
-        predicted_levels[step],
-        levels[step],
-        masses[step + 1],
-    )
-    for node in range(before.size):
-        prior[node] = log_of_mass(before[node])
-        level[node] = prior[node] + (logs[node] if logs[node] < np.inf else -np.inf)
-    top, best = -np.inf, -np.inf
-    for node in range(before.size):
-        top = level[node] if level[node] > top else top
-        best = logs[node] if logs[node] > best else best
-    total, fit, landed = 0.0, 0.0, 0.0
-    for node in range(before.size):
-        held = level[node] - top > cut
-        mass[node] = quick_exp(level[node] - top) if held else 0.0
-        total += mass[node]
-        fit += mass[node] * (logs[node] if held else 0.0)
-        landed += mass[node] * (prior[node] if held else 0.0)
-    scale, evidence = 1 / max(total, 1.0), top + math.log(max(total, 1.0))
-    for node in range(before.size):
-        mass[node] *= scale
-        level[node] -= evidence
-    summary[step, EVIDENCE], summary[step, FIT], summary[step, LANDED] = evidence, fit * scale, landed * scale
-    summary[step, BEST] = best
+def _update(step: int, predicted: Array, likelihood: Array, cuts: Array, masses: Array, evidence: Array) -> None:
+    """Bayes' rule at one step, for each regime. If no node is possible, the masses are zero."""
+    for regime in range(len(masses)):
+        prior = predicted[regime, step]
+        logs = likelihood[regime, step]
+        posterior = masses[regime, step + 1]
+        cut = cuts[regime]
+        best = -np.inf
+        for node in range(prior.size):
+            possible = (prior[node] > 0) & (logs[node] < np.inf)
+            best = logs[node] if possible & (logs[node] > best) else best
+        total = 0.0
+        for node in range(prior.size):
+            power = _less(logs[node], best) + HIGHEST_LIKELIHOOD
+            held = (power > cut) & (power <= HIGHEST_LIKELIHOOD)
+            posterior[node] = prior[node] * quick_exp(power) if held else 0.0
+            total += posterior[node]
+        least = total * quick_exp(cut)
+        scale = 1 / total if total > 0 else 0.0
+        for node in range(prior.size):
+            posterior[node] = posterior[node] * scale if posterior[node] > least else 0.0
+        evidence[regime, step] = best + _less(math.log(total), HIGHEST_LIKELIHOOD) if total > 0 else -np.inf
+
+
+@compiled_inner_exact
+def _less(value: float, other: float) -> float:
+    """A difference that is taken before anything is added to it, since both numbers may be huge."""
+    return value - other
+
+
+def smoother_pass(route: Route, filtered: Filtered, last: Array, shares: Array) -> Smoothings:
+    """Goes back over the steps of `route`, which may be fewer than `filtered` has.
+
+    `last` (r, n) and `shares` (r,) are the smoothed masses and shares at the route's last step. At the end of any
+    earlier series they are the filter's.
+    """
+    regimes, steps = route.numbers.shape
+    masses = np.empty((regimes, steps + 1, last.shape[1]))
+    masses[:, -1] = last
+    all_shares = np.zeros((steps + 1, regimes))
+    switching = filtered.switching and tuple(filtered.switching)
+    sources = masses
+    if switching is not None:
+        all_shares[-1] = shares
+        sources = np.empty(masses.shape)
+    for step, numbers in reversed(list(enumerate(route.numbers.T.tolist()))):
+        if numbers[0] == BEGINS:
+            masses[:, step] = filtered.masses[:, step]
+            all_shares[step] = filtered.shares[step]
+            continue
+        for regime, number in enumerate(numbers):
+            gains = later_gains(masses[regime, step + 1], filtered.predicted[regime, step])
+            sources[regime, step] = route.backward(number, gains, filtered.sources[regime, step])
+        if switching is not None:
+            unmix(step, filtered.masses, filtered.sources, switching, sources, masses, all_shares)
+    masses /= np.maximum(masses.sum(axis=2, keepdims=True), TINY)
+    return Smoothings(masses, sources, all_shares)
+
+
+class Levels(NamedTuple):
+    """One regime's rows of `Filtered` as logarithms, which the estimates of error read."""
+
+    posterior: Array
+    """(T, n): the logs of the posterior's masses, also where those were cut to zero."""
+    predicted: Array
+    """(T, n): the predicted log-density."""
+    fit: Array
+    drop: Array
+    best: Array
+    """These three are as in `Readings`."""
+
+
+def levels_of(filtered: Filtered, regime: int, likelihood: Array, log_weights: Array) -> Levels:
+    """`likelihood` (T, n) is the regime's, and `log_weights` (n,) are the lattice's."""
+    masses = filtered.masses[regime]
+    predicted = filtered.predicted[regime]
+    return Levels(*_levels(masses, predicted, likelihood, filtered.evidence_by_regime[regime], log_weights))
+
+
+@compiled_reordering
+def _levels(
+    masses: Array, predicted: Array, likelihood: Array, evidence: Array, log_weights: Array
+) -> tuple[Array, Array, Array, Array, Array]:
+    steps, size = likelihood.shape
+    levels = np.empty((steps, size))
+    densities = np.empty((steps, size))
+    summary = np.empty((3, steps))
+    for step in range(steps):
+        posterior = masses[step + 1]
+        logs = likelihood[step]
+        level = levels[step]
+        density = densities[step]
+        for node in range(size):
+            prior = log_of_mass(predicted[step, node])
+            density[node] = prior - log_weights[node]
+            level[node] = prior + _less(logs[node] if logs[node] < np.inf else -np.inf, evidence[step])
+        for node in range(0 if evidence[step] > -np.inf else size):
+            level[node] = log_of_mass(posterior[node])  # the stand-in of an impossible regime
+        peak = -np.inf
+        best = -np.inf
+        for node in range(size):
+            peak = density[node] if density[node] > peak else peak
+            best = logs[node] if logs[node] > best else best
+        fit = 0.0
+        landed = 0.0
+        for node in range(size):
+            held = posterior[node] > 0
+            fit += posterior[node] * (logs[node] if held else 0.0)
+            landed += posterior[node] * (density[node] if held else 0.0)
+        summary[0, step] = fit
+        summary[1, step] = peak - landed
+        summary[2, step] = best
+    return levels, densities, summary[0], summary[1], summary[2]

@@ -1,16 +1,25 @@
 """The backward pass over all stretches, which gives the smoothed densities and the sampled paths."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from pointmass._engine.attempt import Attempt, Cause, Shortfall
+from pointmass._engine.beliefs import Belief
+from pointmass._engine.budget import Budget
 from pointmass._engine.corrected.step import draw_from
+from pointmass._engine.errors.moments import pair_errors
+from pointmass._engine.judge import posterior_errors
+from pointmass._engine.method import Request, first_offer
+from pointmass._engine.methods import most_general
 from pointmass._engine.operators.sampling import LEAST_SHARE, draw_nodes
-from pointmass._engine.single import Single, difference
-from pointmass._engine.stretch import Cause, Held, Smoothed, Stretch
-from pointmass._engine.switching.single import SwitchingStep
+from pointmass._engine.record import Posteriors
+from pointmass._engine.stretch import Draws, Smoothed, Stretch
 from pointmass._engine.tape import Tape
+from pointmass._inputs.steps import Steps
 from pointmass._numerics.corrected import Corrected
+from pointmass._numerics.log_density import LogDensity
 from pointmass._runtime.compute import Array
 
 # The later data may raise a graded tail that was interpolated from one lattice to the next. The error of that varies
@@ -18,43 +27,79 @@ from pointmass._runtime.compute import Array
 SHOWN_OF_RAISED_TAIL = 0.5
 
 
-def backwards(tape: Tape, last: Held) -> Iterator[tuple[Stretch, Smoothed, Array]]:
-    """Each stretch from the last to the first, with its smoothed densities and the causes of their errors."""
-    held: Held | None = last
-    shared_error, cause = 0.0, Cause.ROUGH
-    for whole in tape.rewound():
-        pending = [whole]
-        while pending and held is not None:
+class SmoothedStretch(NamedTuple):
+    """T steps, given all of the data."""
+
+    first: int
+    smoothed: Smoothed
+    errors: Array
+    """(T,): the estimated error of each step's means and sds, in sd."""
+    causes: Array
+    """(T,): the `Cause` why each error is not less."""
+
+
+def backwards(tape: Tape, last: Belief, budget: Budget) -> Iterator[SmoothedStretch]:
+    """Each stretch of `tape` from the last to the first. `last` is the filter's final belief.
+
+    The work of going back over each step is charged to `budget`.
+    """
+    belief: Belief | None = last
+    # What could not be done for `belief`, which is the last row of the next stretch to come.
+    shortfall = Shortfall()
+    for recorded in tape.rewound():
+        pending = [recorded]
+        while pending and belief is not None:
             stretch = pending.pop()
-            if (smoothed := stretch.backward(held)) is None:
-                shared_error = max(shared_error, difference(held.pair) / SHOWN_OF_RAISED_TAIL)
-                pending += _split(stretch, tape)
+            model = stretch.model
+            k = stretch.first + len(stretch) - 1
+            deadline = budget.deadline(k)
+            smoothed = stretch.backward(belief, Attempt(stretch.goal, model.grid, model.work, deadline))
+            if smoothed is None:
+                shown = float(pair_errors(Posteriors.of(belief).overall)[0])
+                shortfall = shortfall._replace(error=max(shortfall.error, shown / SHOWN_OF_RAISED_TAIL))
+                pending += _with_last_step_retaken(stretch, tape.steps, deadline)
+                budget.charge(k, 1)
                 continue
+            budget.charge(stretch.first, len(stretch))
+            errors = posterior_errors(smoothed.posteriors)
+            errors[-1] = max(errors[-1], shortfall.error)
             causes = np.full(len(stretch), Cause.ROUGH, np.int8)
-            # The last row came from the backward step of the stretch after this one.
-            smoothed.errors[-1], causes[-1] = max(smoothed.errors[-1], shared_error), cause
-            yield stretch, smoothed, causes
-            held, shared_error, cause = smoothed.before, smoothed.shared_error, smoothed.cause
+            causes[-1] = shortfall.cause
+            yield SmoothedStretch(stretch.first, smoothed, errors, causes)
+            belief = smoothed.before
+            shortfall = smoothed.shortfall
 
 
-def _split(stretch: Stretch, tape: Tape) -> list[Stretch]:
-    """What follows a stretch may pin its last step down more sharply than its lattice can show."""
-    earlier = [stretch.without_last()] if len(stretch) > 1 else []
-    before, step = earlier[0].state if earlier else stretch.before, tape.steps[stretch.first + len(stretch) - 1]
-    return [*earlier, (SwitchingStep if stretch.model.regimes else Single)(stretch.model, before, step, stretch.goal)]
+def _with_last_step_retaken(stretch: Stretch, steps: Steps, deadline: float) -> list[Stretch]:
+    """The same steps, with the last taken by the most general method.
+
+    What follows a stretch may pin its last step down more sharply than the stretch's own nodes can show.
+    """
+    earlier = stretch.without_last()
+    before = stretch.before
+    if earlier is not None:
+        assert before is not None
+        before = before._replace(belief=earlier.belief, substeps=earlier.substeps)
+    request = Request(before, steps, stretch.first + len(stretch) - 1, 1, stretch.goal, deadline)
+    retaken = first_offer([most_general(stretch.model)], request).stretch
+    return [retaken] if earlier is None else [earlier, retaken]
 
 
-def draw_last(held: Held, count: int, rng: np.random.Generator) -> Array:
-    """(count, d) from the posterior of the last step. With regimes, each state has its regime as one more column."""
-    if held.parts:
-        regimes, states = (
-            rng.choice(len(held.parts), count, p=np.exp(held.shares[0])),
-            np.empty((count, held.pair[0].lattice.ndim)),
-        )
-        for regime in np.unique(regimes).tolist():
-            states[regimes == regime] = draw_last(held.parts[regime], int(np.sum(regimes == regime)), rng)
-        return np.column_stack([states, regimes])
-    if isinstance(density := held.pair[0], Corrected):
+def draw_from_belief(belief: Belief, count: int, rng: np.random.Generator) -> Draws:
+    """`count` states and their regimes."""
+    by_regime = belief.regimes
+    if len(by_regime) == 1:
+        return Draws(_draw_states(by_regime[0].pair[0], count, rng), np.zeros(count, int))
+    regimes = rng.choice(len(by_regime), count, p=np.exp(belief.shares[0]))
+    states = np.empty((count, by_regime[0].pair[0].lattice.ndim))
+    for regime in np.unique(regimes).tolist():
+        chosen = regimes == regime
+        states[chosen] = _draw_states(by_regime[regime].pair[0], int(chosen.sum()), rng)
+    return Draws(states, regimes)
+
+
+def _draw_states(density: LogDensity, count: int, rng: np.random.Generator) -> Array:
+    if isinstance(density, Corrected):
         return draw_from(density, count, rng)
     nodes = np.flatnonzero(density.masses > LEAST_SHARE)
     return draw_nodes(density.lattice, nodes, density.levels[None, nodes], count, rng)

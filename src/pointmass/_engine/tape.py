@@ -1,66 +1,89 @@
 """The filter's stretches in reverse order, within a budget of memory. What does not fit is computed again."""
 
 from bisect import bisect_left
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
-from pointmass._engine.stretch import State, Stretch
+from pointmass._engine.beliefs import State
+from pointmass._engine.errors.tails import TailSums
+from pointmass._engine.stretch import Recipe, Stretch
 from pointmass._inputs.steps import Steps
 
 # A state holds about this many bytes for each node of its lattice: both densities, with their masses and levels.
 BYTES_A_NODE = 40
+# Bookmarks are thinned out only if there are more than this many.
+FEW_BOOKMARKS = 3
 
 
 class Entry(NamedTuple):
+    """The little that is held of every stretch."""
+
     first: int
-    recipe: Callable[[State | None, Steps], Stretch]
+    recipe: Recipe
+    tails: tuple[TailSums, ...]
+    """The judge's sums after it, so that it need not be judged again."""
 
 
-class Mark(NamedTuple):
+class Bookmark(NamedTuple):
     """The state before step `k`, from which the later stretches can be made again."""
 
     k: int
     state: State | None
     size: int
+    """In bytes."""
 
 
 class Tape:
-    """Half of `budget` holds the latest stretches whole, and a quarter holds marks for the others."""
+    """The stretches from step `first` on, which starts from `state`.
 
-    def __init__(self, steps: Steps, budget: float, first: int = 0, state: State | None = None) -> None:
-        self.steps, self.budget, self.marks = steps, budget, [Mark(first, state, 0)]
-        self.entries: list[Entry] = []
-        self.held: list[Stretch] = []
-        self.size = 0
+    Half of `memory`, in bytes, holds the latest stretches whole. A quarter holds bookmarks for the others.
+    """
 
-    def record(self, stretch: Stretch) -> None:
-        while self.entries and self.entries[-1].first >= stretch.first:  # the controller went back
-            self.entries.pop()
-            self.size -= self.held.pop().size() if self.held else 0
-        while self.marks[-1].k > stretch.first:
-            self.marks.pop()
-        if self.held and self.size + stretch.size() > self.budget / 2:
-            self.marks.append(Mark(stretch.first, stretch.before, BYTES_A_NODE * self.held[-1].densities.lattice.size))
-            self.held, self.size = [], 0
-            if len(self.marks) > 3 and self._marked() > self.budget / 4:
-                self.marks = self.marks[::2]
-        self.entries.append(Entry(stretch.first, stretch.recipe()))
-        self.held.append(stretch)
-        self.size += stretch.size()
+    def __init__(self, steps: Steps, memory: float, first: int = 0, state: State | None = None) -> None:
+        self.steps = steps
+        self._memory = memory
+        self._bookmarks = [Bookmark(first, state, 0)]
+        self._entries: list[Entry] = []
+        self._whole: list[Stretch] = []
+        self._whole_size = 0
 
-    def _marked(self) -> int:
-        return sum(mark.size for mark in self.marks)
+    def record(self, stretch: Stretch, tails: tuple[TailSums, ...]) -> None:
+        """Adds a stretch and the sums after it, in place of any that were recorded for its steps or later ones."""
+        self._forget_from(stretch.first)
+        if self._whole and self._whole_size + stretch.size() > self._memory / 2:
+            size = BYTES_A_NODE * self._whole[-1].densities.lattice.size
+            self._bookmarks.append(Bookmark(stretch.first, stretch.before, size))
+            self._whole = []
+            self._whole_size = 0
+            if len(self._bookmarks) > FEW_BOOKMARKS and self._bookmarked_size() > self._memory / 4:
+                self._bookmarks = self._bookmarks[::2]
+        self._entries.append(Entry(stretch.first, stretch.recipe(), tails))
+        self._whole.append(stretch)
+        self._whole_size += stretch.size()
+
+    def _forget_from(self, k: int) -> None:
+        while self._entries and self._entries[-1].first >= k:
+            self._entries.pop()
+            if self._whole:
+                self._whole_size -= self._whole.pop().size()
+        while self._bookmarks[-1].k > k:
+            self._bookmarks.pop()
+
+    def _bookmarked_size(self) -> int:
+        return sum(bookmark.size for bookmark in self._bookmarks)
 
     def rewound(self) -> Iterator[Stretch]:
-        while self.held:
-            self.entries.pop()
-            yield self.held.pop()
-        while self.entries:
-            start, state, _ = self.marks.pop()
-            tape = Tape(self.steps, max(self.budget - self._marked(), 0), start, state)
-            cut = bisect_left(self.entries, start, key=lambda entry: entry.first)
-            for entry in self.entries[cut:]:
-                tape.record(stretch := entry.recipe(state, self.steps))
-                state = stretch.state
-            del self.entries[cut:]
-            yield from tape.rewound()
+        """Each stretch from the last to the first. This empties the tape."""
+        while self._whole:
+            self._entries.pop()
+            yield self._whole.pop()
+        while self._entries:
+            start, state, _ = self._bookmarks.pop()
+            part = Tape(self.steps, max(self._memory - self._bookmarked_size(), 0), start, state)
+            cut = bisect_left(self._entries, start, key=lambda entry: entry.first)
+            for entry in self._entries[cut:]:
+                stretch = entry.recipe(state, self.steps).stretch
+                part.record(stretch, entry.tails)
+                state = State(stretch.belief, entry.tails, stretch.substeps)
+            del self._entries[cut:]
+            yield from part.rewound()

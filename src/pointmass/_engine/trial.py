@@ -1,172 +1,248 @@
-"""The filter over some steps on a kept lattice, and the estimates of their errors."""
+"""A trial: the filter pass over some steps on a kept lattice, and how many of those steps the lattice served.
+
+A kept lattice is laid out before its densities are known, so each step is checked afterwards. That takes the place of
+the search that a step on a lattice of its own makes. Whether the steps meet the tolerance is for the judge to say.
+"""
 
 import math
+from functools import partial, reduce
+from typing import NamedTuple
 
 import numpy as np
 
-from pointmass._engine.errors.far_modes import far_gains
-from pointmass._engine.errors.tails import Fits, follow, is_concave
+from pointmass._engine.attempt import Shortfall
+from pointmass._engine.beliefs import State
+from pointmass._engine.errors.concavity import is_concave
+from pointmass._engine.errors.tails import usual_drop
 from pointmass._engine.goal import NEEDED_DEPTH, SPARE_REACH
-from pointmass._engine.kept import Place
-from pointmass._engine.lattices.marks import Marks, mark
+from pointmass._engine.kept import Kept, carried
+from pointmass._engine.kept_stretch import KeptStretch, Passed
+from pointmass._engine.lattices.marks import ABOVE_BEST, Marks, mark
 from pointmass._engine.lattices.needs import Needs, needs_of
-from pointmass._engine.moves import Move
-from pointmass._engine.operators.base import plain
-from pointmass._engine.passes import EVIDENCE, Filtered, filter_pass
-from pointmass._engine.single import ABOVE_BEST, scanned_at
-from pointmass._engine.stretch import Model, State
+from pointmass._engine.model import Model
+from pointmass._engine.pass_inputs import PassInputs, pass_inputs
+from pointmass._engine.passes import levels_of
+from pointmass._engine.record import Readings, Record
+from pointmass._engine.stretch import Offer, Recipe
+from pointmass._engine.switching.weights import discounts
 from pointmass._inputs.steps import Steps
 from pointmass._numerics.densities import Densities
+from pointmass._numerics.lattice import Lattice
 from pointmass._runtime.compute import Array
+from pointmass.errors import InputError
 
 # Where predictions must be held, a lattice may lose this share of the accuracy of each.
 LOST_PREDICTION = 0.3
-# A cell is graded if it is this many times as wide as the core's. Such cells may hold this share of the accuracy,
-# since the spread that they lose adds up over the steps. Measured on Student-t walks under censoring.
-GRADED_WIDTH, GRADED_MASS = 3.0, 0.5
+# A cell is graded if it is this many times as wide as the widest of the core.
+GRADED_WIDTH = 3.0
+# Graded cells may hold this share of the accuracy, since the spread that they lose adds up over the steps. Measured on
+# Student-t walks under censoring.
+GRADED_MASS = 0.5
+
+
+class Checked(NamedTuple):
+    """One regime's rows of a trial."""
+
+    tables: list[Densities]
+    """Its fine and its coarse posteriors."""
+    readings: Readings
+    marks: Marks
+    """Which cells of the lattice were too wide for each fine posterior, and which ends too near."""
+    served: Array
+    """(T,): whether the lattice served each step."""
+    mendable: Array
+    """(T,): whether a step that it did not serve shows what a better lattice would need."""
 
 
 class Trial:
-    """The filter pass over some steps, and the estimates of its errors. `passed` steps from the first are sound."""
+    """It does all of its work when it is made, and never changes afterwards.
 
-    moves: list[Move]
+    Parameters
+    ----------
+    model : Model
+    before : State
+        The state before the first step. `inputs.start` is its belief, carried onto the lattice.
+    inputs : PassInputs
 
-    def __init__(self, model: Model, before: State, place: Place, steps: Steps, first: int, count: int) -> None:
-        self._begin(model, before, place, first)
-        try:
-            with np.errstate(all="ignore"):
-                self._prepare(steps, count)
-        # A single step knows where a function need not be defined, and says what is wrong if it must be.
-        except Exception:
-            self.moves = []
-        if self.moves:
-            with np.errstate(all="ignore"):
-                self._filter()
-                self._judge()
+    Attributes
+    ----------
+    tried : int
+        The number T of steps in the pass.
+    served : int
+        How many of them, from the first on, the lattice served. The later ones are of no use.
+    wanted : Needs or None
+        What the first step that was not served needs of a lattice. None if there is no such step, or if only a
+        lattice of its own can take it.
+    """
 
-    def _begin(self, model: Model, before: State, place: Place, first: int) -> None:
-        self.model, self.before, self.place, self.first, kept = model, before, place, first, place.kept
-        self.kept, self.lattice, self.goal, self.passed = kept, kept.lattices[0], kept.goal, 0
-        self.wanted: Needs | None = None
-        self.moves = []
-        self.narrowest = np.full(self.lattice.ndim, np.inf)
+    def __init__(self, model: Model, before: State, inputs: PassInputs) -> None:
+        self.model = model
+        self.before = before
+        self.inputs = inputs
+        self.kept = inputs.start.kept
+        self.lattice = self.kept.lattices[0]
+        self.goal = self.kept.goal
+        self.tried = len(inputs.z)
+        with np.errstate(all="ignore"):
+            self._passes = [inputs.run(member) for member in self.goal.members]
+            self._discounts = self._find_discounts()
+            self._regimes = [self._check(regime) for regime in range(len(model.regimes))]
+            self.served = self._count_served()
+            self.wanted = self._find_wanted()
 
-    def _prepare(self, steps: Steps, count: int) -> None:
-        kept, likelihood = self.kept, self.model.likelihood
-        self.moves = kept.moves.of(steps, self.first, count)
-        count, self.origins = len(self.moves), None
-        if kept.moves.motion.travels and count:
-            origins = steps.origins(self.first, count, self.place.origin)
-            self.origins = origins if origins.any() else None
-        self.z, seen = steps.measurements(self.first, count)
-        flat = self.z.reshape(count, -1)
-        self.entries = np.count_nonzero(flat == flat, axis=1) * bool(likelihood)
-        self.likelihood = self._tables(seen)
-
-    def _tables(self, seen: Array) -> list[Array]:
-        if self.model.likelihood is None or not seen.any():
-            return [np.zeros((len(seen), lattice.size)) for lattice in self.kept.lattices]
-        return self.model.likelihood.tables(self.kept.lattices, self.origins, self.first, self.z, seen)
-
-    def _filter(self) -> None:
-        passes = []
-        for member, (levels, cut) in enumerate(zip(self.place.levels, self.kept.moves.cuts, strict=True)):
-            operators, start = [move.operators[member] for move in self.moves], plain(levels, cut)
-            passes.append(filter_pass(operators, start, self.likelihood[member], cut))
-        self.take(passes)
-
-    def take(self, passes: list[Filtered]) -> None:
-        self.passes = passes
-        self.densities = [
-            Densities(lattice, found.levels, found.masses[1:], self.origins)
-            for lattice, found in zip(self.kept.lattices, passes, strict=True)
-        ]
-
-    def _judge(self, discounted: Array | float = 0.0) -> None:
-        """`discounted` is as in `Fits`. A row that has a discount passes in any case."""
-        fine, lattice, goal = self.passes[0], self.lattice, self.goal
-        predicted, (evidence, fit, landed, best) = fine.predicted_levels - lattice.log_weights, fine.summary.T.copy()
-        drop = predicted.max(axis=1) - landed + fine.masses[1:] @ lattice.log_weights
-        likelihood, concave = self.model.likelihood, is_concave(lattice, self.likelihood[0])
-        entries, counted = self.entries * (evidence > -np.inf), np.equal(discounted, 0.0)
-        fits = Fits(
-            entries, evidence, fit, drop, best, concave, likelihood.usual_misfit if likelihood else 0.0, discounted
+    def offer(self, count: int, steps: Steps, on_new_nodes: bool = True) -> Offer:
+        """The first `count` steps, which the lattice must have served."""
+        inputs = self.inputs
+        tables = [regime.tables for regime in self._regimes]
+        again = partial(_recipe, self.model, self.kept, inputs.start.origin, inputs.first)
+        passed = Passed(
+            inputs.first, inputs.start, inputs.moves, inputs.routes, self._passes, tables, self._discounts, again
         )
-        self.tails = follow(self.before.tails, lattice.columns, predicted, self.likelihood[0], fits, goal.depth)
-        headroom = np.where(concave, -np.inf, self.tails.best + ABOVE_BEST - evidence)
-        self.marks = marks = mark(self.densities[0], fine.predicted_levels + headroom[:, None], goal, kept=True)
-        held = marks.passed & self._sound() & self._holds_predictions() & self._stays_in_core()
-        failed = np.flatnonzero((~held | self._misses_spike()) & counted)
-        self.passed = int(failed[0]) if failed.size else len(self.moves)
-        self._look_between_nodes(marks)
-        if not failed.size or held[self.passed] or not evidence[self.passed] > -np.inf:
-            return
-        # A posterior in the tails that were cut off shows only where they were cut, not what it needs.
-        if self.tails.gains[self.passed].max() <= goal.reach + SPARE_REACH:
-            self.wanted = needs_of(lattice, marks, self.passed, goal)
-
-    def _sound(self) -> Array:
-        """Whether each step has mass, and none to speak of where the model is not defined or not resolved."""
-        fine = self.passes[0]
-        sound = np.isfinite(sum(found.summary[:, EVIDENCE] for found in self.passes))
-        if not self.likelihood[0].max() < math.inf:
-            undefined = np.where(self.likelihood[0] < math.inf, -np.inf, fine.predicted_levels)
-            sound &= undefined.max(axis=1) < fine.predicted_levels.max(axis=1) - NEEDED_DEPTH
-        unsound = list({id(move.unsound): move.unsound for move in self.moves if move.unsound.size}.values())
-        if unsound:
-            sound &= fine.masses[:-1, np.unique(np.concatenate(unsound))].sum(axis=1) < math.exp(self.goal.floor)
-        return sound
-
-    def _stays_in_core(self) -> Array | bool:
-        """Graded cells do not resolve the kernel, so mass in them does not spread. Both densities would share that."""
-        if all(move.kernel is None or move.kernel.gaussian for move in self.moves[:1]):
-            return True
-        graded = np.zeros(len(self.moves))
-        for axis, marginals, core in zip(
-            self.lattice.axes, self.densities[0].marginals, self.kept.needs.core, strict=True
-        ):
-            inside = axis.weights[(axis.nodes >= core[0]) & (axis.nodes <= core[1])]
-            graded += marginals @ (axis.weights > GRADED_WIDTH * inside.max(initial=axis.weights.min()))
-        return graded < GRADED_MASS * self.goal.accuracy
-
-    def _misses_spike(self) -> Array | bool:
-        """In graded tails. That is rare, so such a step gets a lattice of its own."""
-        if self.model.likelihood is None:
-            return False
-        levels, depth = self.passes[0].predicted_levels, self.goal.depth
-        return self.model.likelihood.misses_spike(
-            self.lattice, self.origins, self.first, self.z, lambda: levels > -depth
-        )
-
-    def _holds_predictions(self) -> Array | bool:
-        if not self.goal.holds_predictions:
-            return True
-        return self.passes[0].predicted.sum(axis=1) > 1 - LOST_PREDICTION * self.goal.accuracy
-
-    def _look_between_nodes(self, marks: Marks) -> None:
-        """For spikes, at the steps that are always scanned and at one whose cells were too wide."""
-        likelihood, fine = self.model.likelihood, self.passes[0]
-        if likelihood is None or not likelihood.may_hide_spikes:
-            return
-        rows = np.arange(min(self.passed + 1, len(self.moves)))
-        for row in rows[(scanned_at(self.first + rows) | ~marks.fine[rows]) & (self.entries[rows] > 0)].tolist():
-            if (masses := fine.predicted[row]).any():
-                points, masses = self.lattice.points, masses / masses.sum()
-                sds, through = np.sqrt(masses @ np.square(points - masses @ points)), points[fine.levels[row].argmax()]
-                found = likelihood.scan(
-                    self.model.space, through + self.origin(row), sds, self.z[row], self.first + row
-                )
-                self.narrowest = np.minimum(self.narrowest, found)
-
-    def far_gains(self) -> Array:
-        """Of the steps that passed."""
-
-        def look(row: int, points: Array) -> Array:
-            assert self.model.likelihood is not None
-            points = self.model.space.principal(points + self.origin(row))
-            return self.model.likelihood.where_defined(points, self.z[row], self.first + row)
-
-        return far_gains(self.tails, np.zeros(self.passed, bool), self.lattice, self.goal.depth, look)
+        stretch = KeptStretch(self.model, self.before, steps, passed, count)
+        measured = inputs.measured[:count]
+        evidence = np.array([np.where(measured, filtered.evidence[:count], 0.0) for filtered in self._passes])
+        readings = [regime.readings.first(count) if measured.any() else None for regime in self._regimes]
+        record = Record(stretch.posteriors, evidence, readings, self._discounts[:count], Shortfall(), on_new_nodes)
+        return Offer(stretch, record)
 
     def origin(self, row: int) -> Array:
-        return np.zeros(self.lattice.ndim) if self.origins is None else self.origins[row]
+        """(d,): the lattice's origin at one step."""
+        return self._regimes[0].readings.origin(row)
+
+    def needs_with_tails(self, row: int) -> Needs:
+        """What one step needs, if the core must take in all that weighs in the variance of any regime that counts."""
+        counted = [regime for regime, discount in zip(self._regimes, self._discounts[row], strict=True) if not discount]
+        needs = [needs_of(self.lattice, regime.marks, row, self.goal, with_levers=True) for regime in counted]
+        return reduce(Needs.merged, needs)
+
+    def _find_discounts(self) -> Array:
+        """(T, r): as in `Record`. A regime that does not count at a step need not be served there."""
+        switching = self._passes[0].switching
+        if switching is None:
+            return np.zeros((self.tried, 1))
+        return discounts(switching.shares[1:], switching.log_switches, self.goal)
+
+    def _check(self, regime: int) -> Checked:
+        """Marks one regime's posteriors, and applies every test that a step must pass."""
+        origins = self.inputs.origins
+        tables = []
+        by_member = []
+        for filtered, lattice, table in zip(self._passes, self.kept.lattices, self.inputs.likelihoods, strict=True):
+            by_member.append(levels_of(filtered, regime, table[regime], lattice.log_weights))
+            tables.append(Densities(lattice, by_member[-1].posterior, filtered.masses[regime, 1:], origins))
+        fine = by_member[0]
+        likelihood = self.inputs.likelihoods[0][regime]
+        readings = Readings(
+            lattice=self.lattice,
+            origins=origins,
+            probes=self.lattice.columns,
+            predicted=fine.predicted,
+            likelihood=likelihood,
+            evidence=self._passes[0].evidence_by_regime[regime],
+            fit=fine.fit,
+            drop=fine.drop,
+            best=fine.best,
+            concave=is_concave(self.lattice, likelihood),
+            predicted_sds=partial(_sds, self.lattice, self._passes[0].predicted[regime]),
+        )
+        marks = mark(tables[0], self._ceilings(regime, readings), self.goal, kept=True)
+        fitted = marks.passed & self._is_sound(regime, readings) & self._holds_predictions(regime)
+        fitted &= self._stays_in_core(regime, tables[0])
+        # A posterior in the tails that were cut off shows only where they were cut, not what it needs.
+        within_reach = fine.drop - usual_drop(self.lattice.ndim) <= self.goal.reach + SPARE_REACH
+        # A spike in the graded tails is rare, so such a step gets a lattice of its own and not a finer layout.
+        served = fitted & ~self._misses_spike(regime, readings)
+        return Checked(tables, readings, marks, served, ~fitted & within_reach & (readings.evidence > -np.inf))
+
+    def _ceilings(self, regime: int, readings: Readings) -> Array:
+        """(T, n): the most that the level could be near each node, if the likelihood had its best value there."""
+        bests = np.where(self.inputs.measured, readings.best, -np.inf)
+        best_so_far = np.maximum.accumulate(np.maximum(bests, self.before.tails[regime].best))
+        # No peak can hide between the nodes of a concave log-likelihood.
+        headroom = np.where(readings.concave, -np.inf, best_so_far + ABOVE_BEST - readings.evidence)
+        return readings.predicted + self.lattice.log_weights + headroom[:, None]
+
+    def _is_sound(self, regime: int, readings: Readings) -> Array:
+        """(T,): whether a step has mass, and next to none where the model is not defined or not resolved."""
+        sound = np.isfinite(readings.evidence + self._passes[-1].evidence_by_regime[regime])
+        if not readings.likelihood.max() < math.inf:
+            undefined = np.where(readings.likelihood < math.inf, -np.inf, readings.predicted)
+            sound &= undefined.max(axis=1) < readings.predicted.max(axis=1) - NEEDED_DEPTH
+        distinct = {id(move.unsound): move.unsound for move in self.inputs.moves[regime] if move.unsound.size}
+        if distinct:
+            nodes = np.unique(np.concatenate(list(distinct.values())))
+            sound &= self._passes[0].sources[regime][:-1, nodes].sum(axis=1) < math.exp(self.goal.floor)
+        return sound
+
+    def _holds_predictions(self, regime: int) -> Array | bool:
+        """Whether the whole prediction lies on the lattice, which only matters if the user asked to see it."""
+        if not self.goal.holds_predictions:
+            return True
+        return self._passes[0].predicted[regime].sum(axis=1) > 1 - LOST_PREDICTION * self.goal.accuracy
+
+    def _stays_in_core(self, regime: int, posteriors: Densities) -> Array | bool:
+        """Whether the graded cells are nearly empty. They do not resolve the kernel, so mass in them does not spread,
+        and both densities would share that error. A Gaussian kernel is resolved everywhere."""
+        kernel = self.inputs.moves[regime][0].kernel
+        if kernel is None or kernel.gaussian:
+            return True
+        graded = np.zeros(self.tried)
+        for axis, marginals, core in zip(self.lattice.axes, posteriors.marginals, self.kept.needs.core, strict=True):
+            core_widths = axis.weights[(axis.nodes >= core[0]) & (axis.nodes <= core[1])]
+            graded += marginals @ (axis.weights > GRADED_WIDTH * core_widths.max(initial=axis.weights.min()))
+        return graded < GRADED_MASS * self.goal.accuracy
+
+    def _misses_spike(self, regime: int, readings: Readings) -> Array:
+        """(T,): whether a spike that is known in advance may lie between nodes that are too far apart to show it."""
+        likelihood = self.model.regimes[regime].likelihood
+        if likelihood is None:
+            return np.zeros(self.tried, bool)
+
+        def held() -> Array:
+            return readings.predicted + self.lattice.log_weights > -self.goal.depth
+
+        return likelihood.misses_spike(self.lattice, self.inputs.origins, self.inputs.first, self.inputs.z, held)
+
+    def _count_served(self) -> int:
+        served = np.isfinite(self._passes[0].evidence + self._passes[-1].evidence)
+        for regime, checked in enumerate(self._regimes):
+            served &= checked.served | (self._discounts[:, regime] < 0)
+        switches = self.inputs.switches
+        if switches is not None and switches.invalid.any():
+            at_invalid = (self._passes[0].masses[:, :-1] * switches.invalid).sum(axis=2)
+            served &= at_invalid.max(axis=0) < math.exp(self.goal.floor)
+        return self.tried if served.all() else int(served.argmin())
+
+    def _find_wanted(self) -> Needs | None:
+        row = self.served
+        if row == self.tried:
+            return None
+        needs = [
+            needs_of(self.lattice, checked.marks, row, self.goal)
+            for regime, checked in enumerate(self._regimes)
+            if checked.mendable[row] and not self._discounts[row, regime]
+        ]
+        return reduce(Needs.merged, needs) if needs else None
+
+
+def _recipe(model: Model, kept: Kept, origin: Array, first: int, count: int) -> Recipe:
+    """What takes `count` steps from `first` on once more, on the lattice `kept` from `origin`."""
+
+    def again(before: State | None, steps: Steps) -> Offer:
+        assert before is not None
+        start = carried(before.belief, kept, origin)
+        if start is not None:
+            with np.errstate(all="ignore"):
+                trial = Trial(model, before, pass_inputs(model, start, steps, first, count))
+            if trial.served == count:
+                return trial.offer(count, steps)
+        raise InputError(f"the model gave other values when step {first} was computed again; it must not be random")
+
+    return again
+
+
+def _sds(lattice: Lattice, masses: Array, row: int) -> Array:
+    """(d,): of one row of `masses` (T, n), which need not add up to 1."""
+    shares = masses[row] / masses[row].sum()
+    offsets = lattice.points - shares @ lattice.points
+    return np.sqrt(shares @ np.square(offsets))

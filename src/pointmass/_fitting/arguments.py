@@ -47,7 +47,9 @@ def as_point(start: Mapping[str, Any], parameters: Mapping[str, Parameter]) -> A
     for name, parameter in parameters.items():
         given = start[name][()] if isinstance(start[name], np.ndarray) else start[name]
         require_number(f"the start of {name}", given)
-        value, low, high = float(given), parameter.low, parameter.high
+        value = float(given)
+        low = parameter.low
+        high = parameter.high
         if not (low <= value <= high and math.isfinite(value)):
             raise InputError(f"the start of {name}, {value}, lies outside its bounds ({low:g}, {high:g})")
         point.append(value + NUDGE * min(high - low, max(abs(value), 1.0)) * ((value == low) - (value == high)))

@@ -43,12 +43,13 @@ class Chain:
     def table(self, sensor: Any, lattice: Lattice, origins: Array | None) -> Array:
         """(T, n), with each step's nodes counted from its row of `origins`."""
         if len(self.z) * lattice.size > MOST_NUMBERS:
-            raise UnsuitedError
+            raise UnsuitedError("the table of log-likelihoods would be too large")
         if origins is None and lattice.ndim == 1 and _has_edges(sensor):
             return self._averaged(sensor, lattice)
         tables = []
         for own, steps in self._sensors(sensor):
-            likelihood, shifts = likelihood_for(own), None if origins is None else origins[steps]
+            likelihood = likelihood_for(own)
+            shifts = None if origins is None else origins[steps]
             tables += likelihood.tables([lattice], shifts, 0, self.z[steps], self.seen[steps])
             lattice.remembered.pop(likelihood, None)  # the lattice outlives this system
         return np.concatenate(tables)
@@ -90,7 +91,8 @@ def _has_edges(sensor: Any) -> bool:
 
 
 def chains_of(series: Sequence[Series]) -> list[Chain]:
-    groups, steps = [[series[0]]], len(series[0])
+    groups = [[series[0]]]
+    steps = len(series[0])
     for last, own in pairwise(series):
         steps += len(own)
         if steps > CHAINED_STEPS or own.values.shape[1:] != last.values.shape[1:]:

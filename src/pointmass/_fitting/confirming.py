@@ -20,7 +20,8 @@ from pointmass.filtering import System, run_filter
 
 # If the whole filter finds the log-likelihood at the end off by more than this many tolerances, or the search could
 # not converge, it goes on this much more accurately.
-ALLOWED_ERROR, SHARPER = 10.0, 10.0
+ALLOWED_ERROR = 10.0
+SHARPER = 10.0
 
 # The arguments of `Series` for each, as the user gave them.
 Parts = Sequence[tuple[Any, ...]]
@@ -40,7 +41,8 @@ def confirmed(
     problem: Problem, optimum: Optimum, parts: Parts, iterations: int, seen: Seen
 ) -> tuple[Problem, Optimum, Height]:
     """The problem at the tolerance that proved enough, its optimum, and the log-likelihood there."""
-    height, left = _height(problem, optimum, parts), iterations - optimum.iterations
+    height = _height(problem, optimum, parts)
+    left = iterations - optimum.iterations
     if left and not (optimum.converged and abs(height.value + optimum.cost) < ALLOWED_ERROR * problem.tolerance):
         problem = replace(problem, tolerance=max(problem.tolerance / SHARPER, 2 * LEAST_TOLERANCE))
         optimum = finish(problem, optimum.point, optimum.steps, left, seen, optimum.shared) or optimum
@@ -50,7 +52,8 @@ def confirmed(
 
 def _height(problem: Problem, optimum: Optimum, parts: Parts) -> Height:
     """Of many series on a shared lattice, the whole filter checks only the `_hardest`."""
-    system, everyone = built(problem.build, problem.named(optimum.point)), range(len(parts))
+    system = built(problem.build, problem.named(optimum.point))
+    everyone = range(len(parts))
     if optimum.shared is None:
         return _filtered(problem, system, parts, everyone)
     shared = Shared(chains_of(problem.series), problem.tolerance, problem.max_nodes)
@@ -68,15 +71,22 @@ def _height(problem: Problem, optimum: Optimum, parts: Parts) -> Height:
 
 def _filtered(problem: Problem, system: System, parts: Parts, chosen: Sequence[int]) -> Height:
     """Of the `chosen` series."""
-    options: dict[str, Any] = {"tolerance": problem.tolerance, "max_nodes": problem.max_nodes, "progress": False}
-    value, error = 0.0, 0.0
+    options: dict[str, Any] = {
+        "tolerance": problem.tolerance,
+        "max_nodes": problem.max_nodes,
+        "max_work": problem.max_work,
+        "progress": False,
+    }
+    value = 0.0
+    error = 0.0
     with warnings.catch_warnings(record=True, action="always") as caught:
         for index, (series, (z, u, t, _)) in enumerate(zip(problem.series, parts, strict=True)):
             if index not in chosen:
                 continue
             sensor = for_series(system.log_likelihood, series)
             result = run_filter(system.prior, system.dynamics, sensor, z, u, times=t, **options)
-            value, error = value + result.log_likelihood, error + result.log_likelihood_error
+            value = value + result.log_likelihood
+            error = error + result.log_likelihood_error
     return Height(value, error, caught)
 
 
@@ -101,7 +111,7 @@ def of_a_panel(system: System, series: Sequence[Series], tolerance: float, max_n
     if (found := shared.evaluated(system, None)) is None:
         return None
     for index, value in _hardest(shared, found[1]).items():
-        right = Run(system, series[index], tolerance, max_nodes).controlled(remember=False)[0]
+        right = Run(system, series[index], tolerance, max_nodes).controlled()[0]
         if not abs(value - right) < tolerance:
             return None
     return found[0]

@@ -15,21 +15,24 @@ from pointmass._runtime.compute import TINY, Array
 LINEAR_STEPS = 3.0
 # A parameter sits on its bound if going the rest of the way changes the cost by less than this. It is
 # taken to this share of that gap.
-NO_LOSS, WELL_WITHIN = 2.5e-3, 0.7
+NO_LOSS = 2.5e-3
+WELL_WITHIN = 0.7
 # One Newton step changes the gap to a bound by at most this factor.
 MOST_FACTOR = 30.0
 # A gap stays above this share of the value, or it would be rounded away.
 LEAST_GAP = 1e-12
 # Curvatures are scaled to about 1 along each parameter. Along a direction with less than `RIDGE`, differences along
 # the parameters nearly cancel. They tell nothing below `LEAST_CURVATURE`.
-RIDGE, LEAST_CURVATURE = 0.03, 1e-4
+RIDGE = 0.03
+LEAST_CURVATURE = 1e-4
 # With this much curvature in every direction, rough mixed derivatives do: an earlier point's for a step, and those from
 # one side for standard errors, which they change by about a percent.
 WELL_DETERMINED = 0.25
 # With no more parameters than this, mixed derivatives take fewer points than the further step that rough ones cost.
 FEW_AXES = 4
 # Along a ridge, differences are taken over at most this many standard errors across it, which tells this curvature.
-LONGEST_ON_RIDGE, LEAST_ON_RIDGE = 3.0, 1e-7
+LONGEST_ON_RIDGE = 3.0
+LEAST_ON_RIDGE = 1e-7
 # With a parameter this many standard errors off, the mixed derivatives mislead more than they help, as when a variance
 # makes up for a wrong mean.
 FAR = 4.0
@@ -67,21 +70,28 @@ class Quadratic:
         probes: list[Probe],
         earlier: "Quadratic | None" = None,
     ) -> None:
-        self.costs, self.parameters, self.point, self.cost, self.probes = costs, parameters, point, cost, probes
+        self.costs = costs
+        self.parameters = parameters
+        self.point = point
+        self.cost = cost
+        self.probes = probes
         self.flat = np.array([probe.flat for probe in probes])
         self.on_bound = ~self.flat & [rests_on_bound(*own) for own in zip(parameters, point, probes, strict=True)]
         self.axes = np.flatnonzero(~self.flat & ~self.on_bound & [probe.possible for probe in probes]).tolist()
         self.charts = [parameters[axis].widened(LINEAR_STEPS * probes[axis].step) for axis in self.axes]
-        self.centre, self.least_curvature = self._free(point), LEAST_CURVATURE
+        self.centre = self._free(point)
+        self.least_curvature = LEAST_CURVATURE
         offsets = np.array([self._free(point + [probe.offsets[side] for probe in probes]) for side in (0, 1)])
         offsets = (offsets - self.centre).T
         fits = np.array([parabola(own, probes[axis].rises) for own, axis in zip(offsets, self.axes, strict=True)])
         slopes, curvatures = fits.reshape(-1, 2).T
         bends = np.array([max(abs(probes[axis].differences[1]), probes[axis].bend / 10) for axis in self.axes])
         self.scales = 1 / np.sqrt(np.maximum(np.abs(curvatures), LEAST_BEND * bends / offsets[:, 0] ** 2))
-        self.offsets, self.gradient = offsets / self.scales[:, None], slopes * self.scales
+        self.offsets = offsets / self.scales[:, None]
+        self.gradient = slopes * self.scales
         self.far = bool(np.abs(self.gradient).max(initial=0.0) > FAR)
-        self.hessian, self.borrowed = np.diag(curvatures * self.scales**2), False
+        self.hessian = np.diag(curvatures * self.scales**2)
+        self.borrowed = False
         if earlier and earlier.axes == self.axes and len(self.axes) > FEW_AXES and not (earlier.far or self.far):
             self.hessian += earlier.hessian - np.diag(earlier.hessian.diagonal())
             self.borrowed = True
@@ -93,11 +103,14 @@ class Quadratic:
         return np.array([chart.free(point[axis]) for chart, axis in zip(self.charts, self.axes, strict=True)])
 
     def _measure_mixed(self) -> None:
-        self.hessian, self.far, self.borrowed = np.diag(self.hessian.diagonal()) + self._mixed(0), False, False
+        self.hessian = np.diag(self.hessian.diagonal()) + self._mixed(0)
+        self.far = False
+        self.borrowed = False
 
     def _mixed(self, side: int) -> Array:
         """The second derivatives in two parameters, from the corners on one side."""
-        pairs, found = list(combinations(range(len(self.axes)), 2)), np.zeros((len(self.axes),) * 2)
+        pairs = list(combinations(range(len(self.axes)), 2))
+        found = np.zeros((len(self.axes),) * 2)
         shifts = np.diag([probe.offsets[side] for probe in self.probes])[self.axes]
         corners = self.costs(np.array([self.point + shifts[a] + shifts[b] for a, b in pairs])) if pairs else np.zeros(0)
         for (a, b), corner in zip(pairs, corners, strict=True):
@@ -123,7 +136,9 @@ class Quadratic:
     def _measure_ridges(self) -> None:
         """Along each weak direction itself. Two lengths cancel the fourth power that a curved ridge adds."""
         sizes, directions = np.linalg.eigh(self.hessian)
-        slopes, multiples, bend = directions.T @ self.gradient, np.array([1, -1, 2, -2]), self.probes[0].bend
+        slopes = directions.T @ self.gradient
+        multiples = np.array([1, -1, 2, -2])
+        bend = self.probes[0].bend
         for index in np.flatnonzero(np.abs(sizes) < RIDGE):
             direction = directions[:, index]
             length = min(math.sqrt(bend / max(abs(sizes[index]), LEAST_ON_RIDGE)), LONGEST_ON_RIDGE)
@@ -133,7 +148,8 @@ class Quadratic:
                 slopes[index] = rises @ [8, -8, -1, 1] / (12 * length)
                 sizes[index] = rises @ [16, 16, -1, -1] / (12 * length**2)
                 self.least_curvature = LEAST_ON_RIDGE
-        self.gradient, self.hessian = directions @ slopes, (directions * sizes) @ directions.T
+        self.gradient = directions @ slopes
+        self.hessian = (directions * sizes) @ directions.T
 
     @property
     def units(self) -> Array:
@@ -148,9 +164,12 @@ class Quadratic:
 
     def _range(self, axis: int, factor: float) -> tuple[float, float]:
         """The values at which the gap to either bound has shrunk by `factor`, or as far as is of any use."""
-        parameter, value, probe = self.parameters[axis], float(self.point[axis]), self.probes[axis]
+        parameter = self.parameters[axis]
+        value = float(self.point[axis])
+        probe = self.probes[axis]
         gaps = np.array([value - parameter.low, parameter.high - value])
-        left, nearer = gaps / factor, gaps.argmin()
+        left = gaps / factor
+        nearer = gaps.argmin()
         # The filter is slow where a variance all but vanishes, so it goes no nearer than it must.
         left[nearer] = max(WELL_WITHIN * useful_gap(probe), left[nearer] / (MOST_FACTOR if probe.one_sided else 1))
         left = np.minimum(np.maximum(left, LEAST_GAP * abs(value)), gaps)
@@ -183,8 +202,10 @@ class Quadratic:
             return np.zeros(0), 0.0
         sizes, directions = np.linalg.eigh(self.hessian)
         roots = np.sqrt(np.maximum(np.abs(sizes), self.least_curvature))
-        matrix, target = (directions * roots).T, -directions.T @ self.gradient / roots
-        move, (least, most) = directions @ (target / roots), self._box(radius)
+        matrix = (directions * roots).T
+        target = -directions.T @ self.gradient / roots
+        move = directions @ (target / roots)
+        least, most = self._box(radius)
         if ((move < least) | (move > most)).any():
             move = lsq_linear(matrix, target, (least, np.maximum(most, least + LEAST_GAP)), method="bvls").x
         return move, float(-self.gradient @ move - np.square(matrix @ move).sum() / 2)

@@ -3,13 +3,13 @@
 from typing import Any
 
 from pointmass._engine.kept_stretch import KeptStretch
-from pointmass._engine.single import Single
+from pointmass._engine.sought import SoughtStep
 from pointmass._engine.stretch import Stretch
 from pointmass.dynamics import Dynamics, _ContinuousDynamics, _DensityDynamics
 
 # Types are compared exactly, since a subclass may do anything.
 KNOWN_DYNAMICS = (Dynamics, _ContinuousDynamics, _DensityDynamics)
-KNOWN_STRETCHES = (KeptStretch, Single)
+KNOWN_STRETCHES = (KeptStretch, SoughtStep)
 
 
 def is_known_stretch(stretch: Stretch) -> bool:

@@ -47,6 +47,7 @@ class Problem:
     tolerance: float
     max_nodes: int | None
     workers: int
+    max_work: float | None = None
     shares_lattice: bool = True
     """Whether one lattice may serve all steps and series."""
 
@@ -54,7 +55,7 @@ class Problem:
         return dict(zip(self.parameters, point.tolist(), strict=True))
 
     def run(self, system: System, series: Series) -> Run:
-        return Run(system, series, self.tolerance, self.max_nodes)
+        return Run(system, series, self.tolerance, self.max_nodes, self.max_work)
 
     def outcomes(self, points: Array, layouts: Sequence[Layout | None]) -> list[list[Outcome]]:
         """For each point and series. Each depends on its own point, series and layout alone."""
@@ -86,7 +87,8 @@ class BySeries:
         self.latest: dict[bytes, list[Outcome]] = {}
 
     def _outcomes(self, points: Array) -> list[list[Outcome]]:
-        problem, count = self.problem, len(self.layouts)
+        problem = self.problem
+        count = len(self.layouts)
         if problem.workers == 1 or count == 1:
             found = problem.outcomes(points, self.layouts)
         else:
@@ -108,7 +110,8 @@ class BySeries:
         return np.array([_cost(own) for own in ([self._at(points[0])] if len(points) == 1 else self._outcomes(points))])
 
     def settle(self, point: Array) -> float:
-        outcomes, self.latest = self._at(point), {}
+        outcomes = self._at(point)
+        self.latest = {}
         if (cost := _cost(outcomes)) < math.inf:
             self.layouts = [old if kept else new for old, (_, kept, new) in zip(self.layouts, outcomes, strict=True)]
         return cost
@@ -125,10 +128,14 @@ class Likelihood:
     def __init__(
         self, problem: Problem, seen: Callable[[Array, float], None] | None = None, near: Checked | None = None
     ) -> None:
-        self.problem, self.seen, self.by_series, self.near = problem, seen, BySeries(problem), near
+        self.problem = problem
+        self.seen = seen
+        self.by_series = BySeries(problem)
+        self.near = near
         self.shared = Shared(chains_of(problem.series), problem.tolerance, problem.max_nodes)
         self.latest: dict[bytes, tuple[float, Checked] | None] = {}
-        self.failures, self.wait = 0, 0
+        self.failures = 0
+        self.wait = 0
         self.always_tries = problem.shares_lattice and len(problem.series) > FEW_SERIES
 
     @property
@@ -161,11 +168,13 @@ class Likelihood:
 
     def settle(self, point: Array) -> float:
         """Seeking a shared lattice in vain takes time, so after each failure it waits longer for the next try."""
-        found, self.wait = None, self.wait - 1
+        found = None
+        self.wait = self.wait - 1
         if self.always_tries or (self.problem.shares_lattice and self.wait < 0):
             found = self._at(point)
             self.wait = self.failures = 0 if found else self.failures + 1
-        self.latest, self.near = {}, found[1] if found else None
+        self.latest = {}
+        self.near = found[1] if found else None
         cost = -found[0] if found else self.by_series.settle(point)
         if self.seen:
             self.seen(point, cost)

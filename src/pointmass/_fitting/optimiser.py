@@ -22,19 +22,26 @@ NOISY_GAIN = 2e-3
 # Mixed derivatives are borrowed for as long as each step promises at most this share of the one before.
 QUICK = 0.1
 # A move is at most this many standard errors long, or this many times the longest slope.
-RADIUS, RADIUS_A_SLOPE = 30.0, 3.0
+RADIUS = 30.0
+RADIUS_A_SLOPE = 3.0
 # A move that fails is shortened by this factor, at most this many times. One that gains this many times what it
 # promised is doubled, at most as often.
-SHORTER, MOST_CHANGES, MORE_THAN_PROMISED = 4.0, 6, 1.2
+SHORTER = 4.0
+MOST_CHANGES = 6
+MORE_THAN_PROMISED = 1.2
 # A parameter without effect is also tried at these shares of its gap or its size.
 LADDER = 0.1 ** np.arange(1, 13)
 # From a bound, the other parameters are fitted to within this gain at each of these numbers of steps inwards, until
 # the cost has risen by more than any valley that is worth crossing.
-ROUGH_GAIN, RUNGS, DEEPEST_VALLEY = 0.2, 8.0 * 3.0 ** np.arange(8), 2.5
+ROUGH_GAIN = 0.2
+RUNGS = 8.0 * 3.0 ** np.arange(8)
+DEEPEST_VALLEY = 2.5
 # A ridge with less curvature than this is followed, for at most this many standard errors across it.
-SUSPECT, FOLLOWED = 2e-3, 1e3
+SUSPECT = 2e-3
+FOLLOWED = 1e3
 # It is level if the cost rises by less than this, or by less than this share of what the curvature promised.
-LEVEL_RISE, LEVEL_SHARE = 1e-3, 0.1
+LEVEL_RISE = 1e-3
+LEVEL_SHARE = 0.1
 # A parameter takes part in a level direction if it has this share of it.
 TAKES_PART = 0.05
 # The most steps with some parameters held.
@@ -71,7 +78,9 @@ class Held:
     """An objective in which only the `free` parameters move from `point`."""
 
     def __init__(self, objective: Objective, point: Array, free: Array) -> None:
-        self.objective, self.point, self.free = objective, point, free
+        self.objective = objective
+        self.point = point
+        self.free = free
 
     @property
     def noise(self) -> float:
@@ -110,9 +119,12 @@ class Minimiser:
         steps: Array | None = None,
         earlier: Quadratic | None = None,
     ) -> None:
-        self.earlier, self.promised = earlier, math.inf
-        self.objective, self.parameters = objective, parameters
-        self.point, self.cost = start, objective.settle(start)
+        self.earlier = earlier
+        self.promised = math.inf
+        self.objective = objective
+        self.parameters = parameters
+        self.point = start
+        self.cost = objective.settle(start)
         self.steps = first_steps(parameters, start) if steps is None else steps
 
     def approach(self, gain: float, iterations: int) -> int:
@@ -123,10 +135,13 @@ class Minimiser:
         return iterations
 
     def run(self, iterations: int) -> Optimum:
-        converged, level, taken = False, None, 0
+        converged = False
+        level = None
+        taken = 0
         tests = (self._leaves_plateau, self._leaves_saddle, self._leaves_bounds)
         while taken < iterations and level is None:
-            (local, promised), taken = self.step(GAIN, exact=True), taken + 1
+            local, promised = self.step(GAIN, exact=True)
+            taken = taken + 1
             if promised is not None and not any(test(local) for test in tests):
                 level = self._level_directions(local)
                 converged = level is not None and promised < NOISY_GAIN and all(own.possible for own in local.probes)
@@ -135,7 +150,8 @@ class Minimiser:
 
     def step(self, gain: float, exact: bool) -> tuple[Quadratic, float | None]:
         """The quadratic before the step; and, if there is no more to `gain` or no way to, what it still promised."""
-        bend, gain = bend_above(self.objective.noise), max(gain, min(self.objective.noise, NOISY_GAIN))
+        bend = bend_above(self.objective.noise)
+        gain = max(gain, min(self.objective.noise, NOISY_GAIN))
         probes = probe_all(self.objective.costs, self.parameters, self.point, self.cost, self.steps, bend)
         local = Quadratic(self.objective.costs, self.parameters, self.point, self.cost, probes, self.earlier)
         # Where nothing shows, the search for a step has run off to no purpose.
@@ -175,7 +191,8 @@ class Minimiser:
         for axis, parameter in enumerate(self.parameters):
             chart = parameter.widened(self.steps[axis])
             self.steps[axis] *= chart.slope(point[axis]) / chart.slope(self.point[axis])
-        self.point, self.cost = point, self.objective.settle(point)
+        self.point = point
+        self.cost = self.objective.settle(point)
 
     def _take_if_below(self, point: Array, limit: float) -> bool:
         if better := self._cost_at(point) < limit:
@@ -206,13 +223,16 @@ class Minimiser:
         for _ in range(MOST_CHANGES):
             if not (further := self._cost_at(local.moved(move, 2 * stretch))) < cost - VISIBLE:
                 break
-            stretch, cost = 2 * stretch, further
+            stretch = 2 * stretch
+            cost = further
         return local.moved(move, stretch)
 
     def _leaves_plateau(self, local: Quadratic) -> bool:
         """The probes have looked far outwards. A parameter may also have no effect because it is far too large."""
         for axis in np.flatnonzero(local.flat).tolist():
-            parameter, value, point = self.parameters[axis], self.point[axis], self.point.copy()
+            parameter = self.parameters[axis]
+            value = self.point[axis]
+            point = self.point.copy()
             end = value - parameter.inwards(value) * parameter.gap(value) if parameter.bounded else 0.0
             visible = local.probes[axis].visible
             for share in LADDER:
@@ -233,7 +253,9 @@ class Minimiser:
 
     def _leaves_bounds(self, local: Quadratic) -> bool:
         """A variance often has a maximum at zero and a higher one inside, with a shallow valley between them."""
-        held, point, last = np.flatnonzero(local.on_bound).tolist(), self.point, self.cost
+        held = np.flatnonzero(local.on_bound).tolist()
+        point = self.point
+        last = self.cost
         for rung in RUNGS if held else ():
             start = point.copy()
             start[held] = self.point[held] + [rung * local.probes[axis].offsets[0] for axis in held]
@@ -255,10 +277,13 @@ class Minimiser:
         sizes, directions = np.linalg.eigh(local.hessian)
         level = np.zeros(sizes.size, bool)
         for index in np.flatnonzero(sizes < SUSPECT):
-            direction, size = directions[:, index], max(sizes[index], LEAST_ON_RIDGE)
-            length, rises = min(1 / math.sqrt(size), local.room(direction), FOLLOWED), []
+            direction = directions[:, index]
+            size = max(sizes[index], LEAST_ON_RIDGE)
+            length = min(1 / math.sqrt(size), local.room(direction), FOLLOWED)
+            rises = []
             for sign in (1, -1):
-                start, axis = local.moved(sign * length * direction), local.axes[np.abs(direction).argmax()]
+                start = local.moved(sign * length * direction)
+                axis = local.axes[np.abs(direction).argmax()]
                 point, cost = minimise_others(self.objective, self.parameters, start, self.steps, [axis], GAIN)
                 if cost < self.cost - self._level_rise:
                     self._go_to(point)
@@ -274,7 +299,8 @@ class Minimiser:
 def _covariance(local: Quadratic, level: Array | None) -> tuple[Array, Array]:
     """In the parameters' own units, and which of them are undetermined. Without tests, no direction is `level`."""
     sizes, directions = np.linalg.eigh(local.hessian)
-    cov, undetermined = np.full((local.point.size,) * 2, np.nan), local.flat.copy()
+    cov = np.full((local.point.size,) * 2, np.nan)
+    undetermined = local.flat.copy()
     level = np.zeros(sizes.size, bool) if level is None else level
     undetermined[local.axes] = np.abs(directions[:, level]).max(axis=1, initial=0.0) > TAKES_PART
     if (sizes[~level] > 0).all():

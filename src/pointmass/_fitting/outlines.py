@@ -10,7 +10,9 @@ from pointmass._runtime.compute import Array
 # A lattice is laid out so that its coarse companion, 1.3 times as wide, would still do. A density or a kernel may take
 # most of that; with all of it, the error shows in the standard errors. The ends lie 7 sd out or more, which leaves
 # room for a density this much wider, or this many sd away.
-NARROWER, WIDER, SHIFT = 1.2, 1.4, 1.0
+NARROWER = 1.2
+WIDER = 1.4
+SHIFT = 1.0
 
 
 class Outline(NamedTuple):

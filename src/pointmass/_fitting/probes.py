@@ -14,19 +14,23 @@ Costs = Callable[[Array], Array]
 
 # The second difference to aim at. That is a step of 0.05 standard errors: far above the numerical error, and short
 # enough for a skewed likelihood. Far from the maximum the aim is this share of the first difference instead.
-BEND, BEND_A_RISE = 2.5e-3, 0.02
+BEND = 2.5e-3
+BEND_A_RISE = 0.02
 # Where the cost has noise, the aim is this many times that, but no more than a step of half a standard error.
-BEND_A_NOISE, MOST_BEND = 100.0, 0.25
+BEND_A_NOISE = 100.0
+MOST_BEND = 0.25
 # A second difference within this factor of the aim will do.
 NEAR_ENOUGH = 12.0
 # A change of the cost below this may be numerical error.
 VISIBLE = 1e-4
 # A step changes by at most this factor a try. The tries span all units from 1e-30 to 1e30.
-MOST_GROWTH, TRIES = 1e3, 16
+MOST_GROWTH = 1e3
+TRIES = 16
 # A step towards a bound takes at most this share of the gap; a longer one is taken twice, away from the bound.
 SHARE_OF_GAP = 0.3
 # The first step is this share of the start. A start of zero says nothing of the units, so there it grows from this.
-FIRST_SHARE, FIRST_AT_ZERO = 0.02, 1e-10
+FIRST_SHARE = 0.02
+FIRST_AT_ZERO = 1e-10
 # A shorter step than this share of the value is lost in rounding.
 LEAST_SHARE = 1e-13
 
@@ -87,7 +91,8 @@ def bend_above(noise: float) -> float:
 
 def parabola(offsets: Array, rises: Array) -> tuple[float, float]:
     """The slope and the curvature at zero of the parabola through zero and two more points."""
-    (a, b), (rise_a, rise_b) = offsets.tolist(), rises.tolist()
+    a, b = offsets.tolist()
+    rise_a, rise_b = rises.tolist()
     curvature = 2 * (rise_a / a - rise_b / b) / (a - b)
     return rise_a / a - curvature * a / 2, curvature
 
@@ -101,10 +106,13 @@ class _StepSearch:
     """For one parameter. It keeps the longest step that was too short, and the shortest that was too long."""
 
     def __init__(self, parameter: Parameter, value: float, step: float) -> None:
-        self.parameter, self.value = parameter, value
+        self.parameter = parameter
+        self.value = value
         self.least = LEAST_SHARE * abs(value) + TINY
         self.most = SHARE_OF_GAP * max(value - parameter.low, parameter.high - value)
-        self.step, self.short, self.long = min(max(step, self.least), self.most), 0.0, math.inf
+        self.step = min(max(step, self.least), self.most)
+        self.short = 0.0
+        self.long = math.inf
         self.found: Probe | None = None
 
     def offsets(self) -> Array:
@@ -121,7 +129,8 @@ class _StepSearch:
         better = probe.better_step
         if not self.short < better < self.long:
             better = math.sqrt(self.short * self.long)
-        tried, self.step = self.step, min(max(better, self.least), self.most)
+        tried = self.step
+        self.step = min(max(better, self.least), self.most)
         return self.step == tried or self.long < 2 * self.short
 
 
@@ -130,7 +139,8 @@ def probe_all(
 ) -> list[Probe]:
     """From a guess of the `steps`. The parameters' tries go out together."""
     searches = [_StepSearch(*own) for own in zip(parameters, point.tolist(), steps.tolist(), strict=True)]
-    open_axes, units = list(range(point.size)), np.eye(point.size)
+    open_axes = list(range(point.size))
+    units = np.eye(point.size)
     for _ in range(TRIES):
         if not open_axes:
             break

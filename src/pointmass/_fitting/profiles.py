@@ -80,8 +80,10 @@ class Profile:
             raise InputError(
                 f"this profile reaches only the level {self.level}; ask for profile({self.name!r}, {level})"
             )
-        (values, roots), reach = self._curve(), NormalDist().inv_cdf((1 + level) / 2)
-        inside, ends = np.flatnonzero(np.abs(roots) <= reach), []
+        values, roots = self._curve()
+        reach = NormalDist().inv_cdf((1 + level) / 2)
+        inside = np.flatnonzero(np.abs(roots) <= reach)
+        ends = []
         for side, last, outwards in ((0, inside[0], -1), (1, inside[-1], 1)):
             if 0 <= last + outwards < len(values):
                 pair = [last, last + outwards]
@@ -95,7 +97,8 @@ class Profile:
         from scipy.interpolate import PchipInterpolator
 
         possible = np.isfinite(self.log_likelihoods)
-        values, logs = self.values[possible], self.log_likelihoods[possible]
+        values = self.values[possible]
+        logs = self.log_likelihoods[possible]
         roots = np.sign(values - values[logs.argmax()]) * np.sqrt(2 * (logs.max() - logs))
         if len(values) < 2:
             return values, roots
@@ -121,7 +124,8 @@ class Profile:
         return profiles_figure([self])
 
     def _draw(self, panel: Any, label: str) -> None:
-        (values, roots), (low, high) = self._curve(), self.interval()
+        values, roots = self._curve()
+        low, high = self.interval()
         cut = -(NormalDist().inv_cdf((1 + self.level) / 2) ** 2) / 2
         panel.axvspan(max(low, values[0]), min(high, values[-1]), color="C0", alpha=0.12, linewidth=0)
         panel.axhline(cut, color="gray", linestyle="--", linewidth=1)

@@ -16,9 +16,11 @@ from pointmass._fitting.probes import BEND
 from pointmass._runtime.compute import TINY, Array
 
 # Each step aims to add this much to the root. One that adds more than the second is taken again, shorter.
-STRIDE, LONGEST_STRIDE = 0.55, 1.0
+STRIDE = 0.55
+LONGEST_STRIDE = 1.0
 # A step is at most this many times as long as the one before. After this many, the profile counts as level for good.
-MOST_GROWTH, MOST_STEPS = 4.0, 24
+MOST_GROWTH = 4.0
+MOST_STEPS = 24
 # A step is shortened at most to this share of the first, as against values at which the model is impossible.
 SHORTEST = 1e-3
 # The other parameters are improved until a Newton step, which is then taken too, gains less than this.
@@ -37,8 +39,13 @@ def trace(
 
 class _Walk:
     def __init__(self, objective: Objective, parameters: Sequence[Parameter], optimum: Optimum, axis: int) -> None:
-        self.objective, self.parameters, self.optimum, self.axis = objective, parameters, optimum, axis
-        self.point, self.root, variance = optimum.point, 0.0, optimum.cov[axis, axis]
+        self.objective = objective
+        self.parameters = parameters
+        self.optimum = optimum
+        self.axis = axis
+        self.point = optimum.point
+        self.root = 0.0
+        variance = optimum.cov[axis, axis]
         alone = optimum.steps[axis] / math.sqrt(BEND)
         self.error = math.sqrt(variance) if 0 < variance < math.inf else alone
         self.chart = parameters[axis].widened(min(self.error, alone))
@@ -48,7 +55,8 @@ class _Walk:
 
     def out(self, sign: int, reach: float) -> Iterator[tuple[Array, float]]:
         """To one side, until the root passes `reach` or the bound is as good as reached."""
-        parameter, axis = self.parameters[self.axis], self.axis
+        parameter = self.parameters[self.axis]
+        axis = self.axis
         bound = parameter.high if sign > 0 else parameter.low
         first = step = STRIDE * self.error / self.chart.slope(self.point[axis])
         for _ in range(
@@ -72,11 +80,14 @@ class _Walk:
             if root > reach or (at_bound and abs(root**2 - self.root**2) / 2 < MOST_FACTOR * NO_LOSS):
                 return
             step *= min(STRIDE / max(root - self.root, TINY), MOST_GROWTH)
-            self.point, self.root, self.trend = point, root, (point - self.point) / (value - here)
+            self.root = root
+            self.trend = (point - self.point) / (value - here)
+            self.point = point
 
     def _guess(self, value: float) -> Array:
         """Along the trend, in the free coordinates so as to keep within the bounds."""
-        guess, shifts = self.point.copy(), self.trend * (value - self.point[self.axis])
+        guess = self.point.copy()
+        shifts = self.trend * (value - self.point[self.axis])
         for index, (parameter, own) in enumerate(zip(self.parameters, self.point.tolist(), strict=True)):
             move = shifts[index] / parameter.slope(own)
             moved = parameter.value(parameter.free(own) + (np.clip(move, -1, 1) if parameter.bounded else move))

@@ -20,10 +20,13 @@ Seen = Callable[[Array, float], None]
 # The search is near when a step promises less than this.
 NEAR = 1.0
 # Two ends are one maximum if they differ by less than this in log-likelihood, and this many standard errors.
-SAME_HEIGHT, SAME_PLACE = 0.01, 0.3
+SAME_HEIGHT = 0.01
+SAME_PLACE = 0.3
 # Further starts lie within this factor of the first maximum in their gap to one bound, and in this middle share of
 # a range between two. Without bounds they lie either side of zero, within this many times the parameter's size.
-SCATTER_FACTOR, SCATTER_SHARE, SCATTER_SIZES = 30.0, 0.96, 2.0
+SCATTER_FACTOR = 30.0
+SCATTER_SHARE = 0.96
+SCATTER_SIZES = 2.0
 
 
 def search(problem: Problem, start: Array, iterations: int, seen: Seen | None = None) -> Optimum | None:
@@ -74,7 +77,8 @@ def scattered(parameters: Sequence[Parameter], start: Array, optimum: Optimum, c
     points = 2 * qmc.LatinHypercube(start.size, rng=0).random(count) - 1
     errors = np.nan_to_num(np.sqrt(optimum.cov.diagonal()), posinf=0.0)
     for axis, parameter in enumerate(parameters):
-        found, shares = optimum.point[axis], points[:, axis]
+        found = optimum.point[axis]
+        shares = points[:, axis]
         if math.isfinite(width := parameter.high - parameter.low):
             points[:, axis] = parameter.low + width * (1 + SCATTER_SHARE * shares) / 2
         elif parameter.bounded:

@@ -14,13 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from pointmass._engine.goal import Goal, UnsuitedError
+from pointmass._engine.method import Declined, declining
 from pointmass._engine.operators.bands import UNRESOLVED
 from pointmass._engine.operators.base import PLAIN_DEPTH
 from pointmass._engine.predictions.prior import oriented
 from pointmass._fitting.chains import Chain
 from pointmass._fitting.kinds import can_share_a_lattice
 from pointmass._fitting.outlines import still_resolved
-from pointmass._fitting.sweeps import Sweep, sweep
+from pointmass._fitting.sweeps import AllCutError, Sweep, sweep
 from pointmass._inputs.known_start import SHARE_OF_NOISE, known_axes, with_some_width
 from pointmass._inputs.timeline import Timeline
 from pointmass._numerics.axes import Axis
@@ -32,16 +33,21 @@ from pointmass.filtering import System
 from pointmass.grid import lines
 
 # For 1-D and 2-D. With fewer nodes an axis a sweep is hardly quicker, and with more in all the engine's lattices are.
-LEAST_NODES, MOST_NODES = (48, 24), (1500, 3000)
+LEAST_NODES = (48, 24)
+MOST_NODES = (1500, 3000)
 # The log-likelihoods on the lattice and on a coarser one may differ by this many tolerances.
 ALLOWED_DIFFERENCE = 2.0
 # This share of the span at each end is its rim. All steps together may put this share of the tolerance there. A new
 # span leaves this many times less, so that it lasts.
-RIM, IN_RIM, TO_SPARE = 0.08, 0.1, 30.0
+RIM = 0.08
+IN_RIM = 0.1
+TO_SPARE = 30.0
 # An end whose rim holds more moves out by this share of the span.
 GROWTH = 0.4
 # An axis gets this many times the nodes; or the second, if its difference is this many times what is allowed.
-FINER, FAR_FINER, FAR_OFF = 1.35, 2.0, 30.0
+FINER = 1.35
+FAR_FINER = 2.0
+FAR_OFF = 30.0
 # An axis whose difference is below this share of what is allowed can spare nodes.
 NEEDLESS = 1e-4
 # A span, or a whole lattice, is given up for one that is at most this share of it.
@@ -76,7 +82,9 @@ class Box:
         return Lattice([self._axis(index) for index in range(self.space.ndim)], None, self.space)
 
     def _axis(self, index: int) -> Axis:
-        (low, high), count, spacing = self.spans[index].tolist(), int(self.counts[index]), self.spacings[index]
+        low, high = self.spans[index].tolist()
+        count = int(self.counts[index])
+        spacing = self.spacings[index]
         floor, ceiling = self.space.bounds[index].tolist()
         if self.space.periodic[index]:
             return Axis.ring(low, float(self.space.periods[index]), count)
@@ -114,7 +122,9 @@ class Shared:
     """The log-likelihood of some series."""
 
     def __init__(self, chains: Sequence[Chain], tolerance: float, max_nodes: int | None) -> None:
-        self.chains, self.tolerance, self.max_nodes = chains, tolerance, max_nodes
+        self.chains = chains
+        self.tolerance = tolerance
+        self.max_nodes = max_nodes
 
     def evaluated(self, system: System, near: Checked | None, tidy: bool = False) -> tuple[float, Checked] | None:
         """On the lattice of a system that is `near` if that serves, unless a `tidy` one is far smaller; or on a new
@@ -124,11 +134,9 @@ class Shared:
         """
         if not can_share_a_lattice(system.dynamics):
             return None
-        try:
-            with np.errstate(all="ignore"):
-                return self._evaluated(system, near, tidy)
-        except Exception:
-            return None
+        with np.errstate(all="ignore"):
+            found = declining(lambda: self._evaluated(system, near, tidy))
+        return None if isinstance(found, Declined) else found
 
     def _evaluated(self, system: System, near: Checked | None, tidy: bool) -> tuple[float, Checked]:
         box = _first_box(system, near and near.box)
@@ -147,7 +155,7 @@ class Shared:
 
     def _sweep(self, system: System, box: Box, smooth: bool) -> Sweep:
         if box.counts.prod() > min(MOST_NODES[box.space.ndim - 1], self.max_nodes or math.inf):
-            raise UnsuitedError
+            raise UnsuitedError("one lattice for all steps would take too many nodes")
         return sweep(system, self.chains, box.lattice, self._goal(box), smooth)
 
     def sought(self, system: System, box: Box) -> Checked:
@@ -160,10 +168,10 @@ class Shared:
                     checked = Checked(box, found, self._differences(system, box, found))
                     if (better := self._refined(checked)) is None:
                         return checked
-            except FloatingPointError:  # all that mattered was cut
+            except AllCutError:  # all that mattered was cut
                 better = self._deeper(box, math.inf)
             box = better
-        raise UnsuitedError
+        raise UnsuitedError("the search for one lattice did not settle")
 
     def _differences(self, system: System, box: Box, found: Sweep) -> Array:
         coarser = np.floor(box.counts / np.where(np.eye(box.space.ndim), THINNING, 1.0))
@@ -183,7 +191,7 @@ class Shared:
     def _deeper(self, box: Box, needed: float) -> Box:
         room = PLAIN_DEPTH - self._goal(box).depth
         if room < 1:
-            raise UnsuitedError
+            raise UnsuitedError("the tails are too deep for plain floats")
         return replace(box, reach=box.reach + min(needed, room))
 
     def _resolving(self, box: Box, found: Sweep) -> Box | None:
@@ -196,7 +204,8 @@ class Shared:
         return self._narrowed(box, found) or box.with_counts(box.counts * np.where(excess > 1, excess * THINNING, 1))
 
     def _refined(self, checked: Checked) -> Box | None:
-        box, excess = checked.box, checked.errors / (ALLOWED_DIFFERENCE * self.tolerance / checked.box.space.ndim)
+        box = checked.box
+        excess = checked.errors / (ALLOWED_DIFFERENCE * self.tolerance / checked.box.space.ndim)
         if (excess <= 1).all():
             return None
         factors = np.where(excess <= 1, 1.0, np.where(excess < FAR_OFF, FINER, FAR_FINER))
@@ -213,7 +222,8 @@ class Shared:
         return box.over(np.where(worth[:, None], needed.spans, box.spans)) if worth.any() else None
 
     def _tidied(self, checked: Checked) -> Box:
-        box, needed = checked.box, self._needed(checked.box, checked.sweep)
+        box = checked.box
+        needed = self._needed(checked.box, checked.sweep)
         spare = checked.errors < NEEDLESS * ALLOWED_DIFFERENCE * self.tolerance
         return needed.with_counts(box.counts * needed.spacings / box.spacings / np.where(spare, FAR_FINER, 1.0))
 
@@ -222,14 +232,12 @@ def _first_box(system: System, near: Box | None) -> Box:
     """The one that is `near` if it lies in the same space, or else one over the prior."""
     timeline = Timeline(system.dynamics)
     if timeline.regimes or (grid := system.prior.grid).ndim > len(LEAST_NODES):
-        raise UnsuitedError
+        raise UnsuitedError("one lattice serves neither regimes nor more than two dimensions")
     dynamics = timeline.at(0)
     if near and near.space.plain and near.space.ndim == grid.ndim and dynamics.bounds is dynamics.periods is None:
         return near  # making the space takes a tenth of a short series' time
     space = oriented(dynamics.space(grid.ndim), system.prior)
-    if near and all(
-        np.array_equal(getattr(space, own), getattr(near.space, own)) for own in ("bounds", "periods", "starts")
-    ):
+    if near and space.is_like(near.space):
         return near
     spans = np.column_stack([grid.lower, grid.upper])
     if known_axes(system.prior).any():  # the first step's noise gives the size
@@ -240,7 +248,8 @@ def _first_box(system: System, near: Box | None) -> Box:
 
 def _visited(box: Box, found: Sweep, beyond: float) -> Array:
     """(d, 2): the nodes beyond which all steps together have at most the smoothed mass `beyond`."""
-    spans, visits = [], found.visits.reshape(box.lattice.shape)
+    spans = []
+    visits = found.visits.reshape(box.lattice.shape)
     for index, axis in enumerate(box.lattice.axes):
         masses = lines(visits, index).sum(axis=(0, 2))
         low, high = (int((np.cumsum(own) > beyond).argmax()) for own in (masses, masses[::-1]))

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pointmass._engine.goal import Attempt, Goal, UnsuitedError
+from pointmass._engine.attempt import Attempt
+from pointmass._engine.goal import Goal, UnsuitedError
+from pointmass._engine.passes import filter_pass
 from pointmass._engine.predictions.prior import Prior
+from pointmass._engine.routes import Route
 from pointmass._fitting.chains import Chain
-from pointmass._fitting.evidence import chained_pass
 from pointmass._fitting.outlines import Outline
 from pointmass._fitting.transitions import Operators, Transitions
 from pointmass._inputs.known_start import known_axes
@@ -18,6 +20,10 @@ from pointmass._numerics.noise import GaussianNoise
 from pointmass._runtime.compute import Array
 from pointmass.density import Density, GaussianFormula
 from pointmass.filtering import System
+
+
+class AllCutError(UnsuitedError):
+    """At some step, all of the mass that mattered had been cut off."""
 
 
 class Sweep(NamedTuple):
@@ -35,10 +41,15 @@ class Sweep(NamedTuple):
 
 
 def sweep(system: System, chains: Sequence[Chain], lattice: Lattice, goal: Goal, smooth: bool) -> Sweep:
-    """It raises a FloatingPointError if all mass is lost."""
+    """It raises `AllCutError` if all mass is lost."""
     known = known_axes(system.prior).any()
     lattice, prior = _known_start(system.prior, lattice) if known else (lattice, _levels(system.prior, lattice, goal))
-    evidence, outlines, overlaps, visits = [], [], [], np.zeros(lattice.size)
+    evidence = []
+    outlines = []
+    overlaps = []
+    visits = np.zeros(lattice.size)
+    everywhere = np.ones((1, lattice.size))
+    cuts = np.array([-goal.depth])
     steady: Operators | None = None
     for chain in chains:
         transitions = Transitions(system.dynamics, chain, lattice, goal)
@@ -46,15 +57,19 @@ def sweep(system: System, chains: Sequence[Chain], lattice: Lattice, goal: Goal,
         steady = operators if transitions.steady else steady
         table = chain.table(system.log_likelihood, lattice, transitions.origins)
         table[chain.firsts] += prior
-        masses, own = chained_pass(operators.moves, transitions.numbers, table, -goal.depth)
+        route = Route(operators.moves, transitions.numbers[None])
+        filtered = filter_pass(route, everywhere, table[None], cuts)
+        masses = filtered.masses[0, 1:]
+        own = filtered.evidence
         _require(np.isfinite(own))
         evidence.append(own)
         outlines.append(Outline.of(lattice, masses))
         for part in outlines[-1] if known else ():  # a point has no outline
             part[chain.firsts] = 0.0
         if smooth:
-            later, own = chained_pass(operators.moves, transitions.numbers, table, -goal.depth, backwards=True)
-            masses *= later
+            later = filter_pass(route.reversed(), everywhere, table[None, ::-1].copy(), cuts)
+            own = later.evidence
+            masses *= later.predicted[0, ::-1]
             overlaps.append(masses.sum(axis=1))
             _require(np.isfinite(own) & (overlaps[-1] > 0))
             visits += (1 / overlaps[-1]) @ masses
@@ -64,11 +79,12 @@ def sweep(system: System, chains: Sequence[Chain], lattice: Lattice, goal: Goal,
 
 def _require(held: Array) -> None:
     if not held.all():
-        raise FloatingPointError
+        raise AllCutError
 
 
 def _levels(prior: Density, lattice: Lattice, goal: Goal) -> Array:
-    formula, space = prior._formula, lattice.space
+    formula = prior._formula
+    space = lattice.space
     if not isinstance(formula, GaussianFormula) or space.has_periods:
         return Prior(prior, space, Attempt(goal)).logs(0, lattice) + lattice.log_weights
     kept = log_gaussian_mass(formula.mean[None], formula.cov[None], space) if space.has_bounds else 0.0
@@ -80,5 +96,5 @@ def _known_start(prior: Density, lattice: Lattice) -> tuple[Lattice, Array]:
     gaps = prior._formula.mean - lattice.points
     node = np.square(gaps / lattice.cells).sum(axis=1).argmin()
     if not (lattice.space.plain and known_axes(prior).all() and (np.abs(gaps[node]) < lattice.cells[node]).all()):
-        raise UnsuitedError
+        raise UnsuitedError("no node can be put on the known start")
     return lattice.shifted(gaps[node]), np.where(np.arange(lattice.size) == node, 0.0, -np.inf)

@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pointmass._engine.goal import Attempt, Goal, UnsuitedError
-from pointmass._engine.moves import Motion
+from pointmass._engine.attempt import Attempt
+from pointmass._engine.goal import Goal, UnsuitedError
+from pointmass._engine.motions import Motion
 from pointmass._engine.operators.base import Operator
 from pointmass._engine.operators.building import band_of, build
 from pointmass._engine.operators.kernels import AdditiveKernel, Factor, Kernel, Sources
-from pointmass._engine.operators.matrices import Band
+from pointmass._engine.operators.runs import Band
 from pointmass._engine.predictions.resolving import kernel_for
+from pointmass._engine.routes import BEGINS
 from pointmass._fitting.chains import MOST_NUMBERS, Chain
-from pointmass._fitting.evidence import BEGINS, padded
 from pointmass._inputs.series import Series
 from pointmass._inputs.steps import Recorded, Step
 from pointmass._inputs.timeline import Timeline
@@ -31,7 +32,7 @@ BAND_NODES = 40
 
 class Operators(NamedTuple):
     moves: Band | list[Operator]
-    """As `chained_pass` takes them."""
+    """As a `Route` holds them."""
     widths: Array | None
     """(d,): of the kernel, at a typical source."""
     gaussian: bool
@@ -44,7 +45,9 @@ class Transitions:
     """
 
     def __init__(self, dynamics: Any, chain: Chain, lattice: Lattice, goal: Goal) -> None:
-        self.dynamics, self.lattice, self.goal = dynamics, lattice, goal
+        self.dynamics = dynamics
+        self.lattice = lattice
+        self.goal = goal
         self.motion = Motion(travels=chain.has_inputs and not dynamics._functions and lattice.space.plain)
         reads_input, self.reads_step = dynamics._reads
         self.reads_input = reads_input and chain.has_inputs and not self.motion.travels
@@ -53,7 +56,8 @@ class Transitions:
         if self.motion.travels:
             self.origins = np.concatenate(list(map(self._origins, chain.series, chain.lengths)))
         if self.steady:
-            self.numbers, self.steps = np.zeros(len(chain.z), np.int64), [Step(1, None)]
+            self.numbers = np.zeros(len(chain.z), np.int64)
+            self.steps = [Step(1, None)]
             self.numbers[chain.firsts] = BEGINS
         else:
             if (key := (dynamics.unit, self.reads_input, self.reads_step)) not in chain.remembered:
@@ -69,7 +73,8 @@ class Transitions:
 
     def _distinct(self, chain: Chain) -> tuple[Array, list[Step]]:
         """The steps are without their dynamics, so that they serve every trial."""
-        numbers, found = list[int](), dict[Hashable, tuple[int, Step]]()
+        numbers = list[int]()
+        found = dict[Hashable, tuple[int, Step]]()
         for series, length in zip(chain.series, chain.lengths, strict=True):
             numbers.append(BEGINS)
             for step in map(self._recorded(series).__getitem__, range(1, length)):
@@ -85,34 +90,36 @@ class Transitions:
         return np.array(numbers), steps
 
     def operators(self) -> Operators:
-        lattice, count = self.lattice, len(self.steps)
+        lattice = self.lattice
+        count = len(self.steps)
         if not count:
             return Operators([], None, False)
         if count > 1 and (lattice.ndim > 1 or count * lattice.size * BAND_NODES > MOST_NUMBERS):
-            raise UnsuitedError
+            raise UnsuitedError("the steps have too many different transitions")
         kernel = self._kernel(self.steps[0])
         sources = self._sources(kernel)
         factors = kernel.factors(sources, lattice)
         pairs = len(sources.centres) * (lattice.size if factors is None else max(lattice.shape))
         if not kernel.gaussian and pairs > MOST_NUMBERS:
-            raise UnsuitedError
+            raise UnsuitedError("the operator would be too large")
         variances = sources.covs.diagonal(0, 1, 2)
         widths = np.sqrt(variances[0] if len(variances) == 1 else np.median(variances[sources.defined], axis=0))
         if factors and lattice.ndim == 1:
             band = self._band(factors[0])
-            return Operators(padded(band) if count == 1 else band, widths, kernel.gaussian)
+            return Operators(band.padded() if count == 1 else band, widths, kernel.gaussian)
         if factors is None and (count > 1 or lattice.space.has_bounds):
-            raise UnsuitedError
+            raise UnsuitedError("the kernel is no product over the axes")
         return Operators([build(kernel, sources, lattice.shape, lattice, self.goal.depth)], widths, kernel.gaussian)
 
     def _kernel(self, step: Step) -> Kernel:
         if (transition := self.motion.transition(step._replace(dynamics=self.dynamics), self.lattice.space)) is None:
-            raise UnsuitedError
+            raise UnsuitedError("a step takes no time, or needs sub-steps")
         return kernel_for(transition, _even_density(self.lattice), Attempt(self.goal))
 
     def _sources(self, first: Kernel) -> Sources:
         """Of all steps, one after the other."""
-        points, dynamics = self.lattice.points, self.dynamics
+        points = self.lattice.points
+        dynamics = self.dynamics
         anywhere = partial(np.zeros, len(points), bool)
         if len(self.steps) == 1:
             return first.locate(points, anywhere)
@@ -131,10 +138,11 @@ class Transitions:
         """A linear diffusion on a line, for all intervals at once."""
         from scipy.special import exprel
 
-        rate, diffusion = self.dynamics._matrix(1).item(), as_covariance("diffusion", self.dynamics.noise, 1).item()
+        rate = self.dynamics._matrix(1).item()
+        diffusion = as_covariance("diffusion", self.dynamics.noise, 1).item()
         durations = np.array([duration_of(step.span) for step in self.steps if step.span])
         if not durations.all():
-            raise UnsuitedError
+            raise UnsuitedError("a step takes no time")
         centres = np.outer(np.exp(rate * durations), self.lattice.points).reshape(-1, 1)
         variances = (diffusion * durations * exprel(2 * rate * durations)).repeat(self.lattice.size)
         return Sources(centres, centres, variances[:, None, None], np.isfinite(variances))
@@ -144,16 +152,19 @@ class Transitions:
 
         That error arises at the peak, and is put right there. It lets a peak be far narrower than a cell.
         """
-        axis, space = self.lattice.axes[0], self.lattice.space
+        axis = self.lattice.axes[0]
+        space = self.lattice.space
         band = band_of(factor, axis, self.goal.depth, space.bounds[0] if space.has_bounds else None, None)
         if factor.noise is None or axis.period:
             return band
         halves = (-axis.weights[0] / 2, axis.weights[-1] / 2)
         low, high = (axis.limits[end] if axis.at_limit(end) else axis.nodes[-end] + halves[end] for end in (0, 1))
-        images, weights = np.nan_to_num(factor.images), band.dense(axis.nodes.size)
+        images = np.nan_to_num(factor.images)
+        weights = band.dense(axis.nodes.size)
         logs = log_interval(factor.noise, images, low, high)
         logs -= log_interval(factor.noise, images, *axis.limits) if space.has_bounds else 0.0
-        lacking, squares = np.nan_to_num(np.exp(logs)) - weights.sum(axis=1), weights * weights
+        lacking = np.nan_to_num(np.exp(logs)) - weights.sum(axis=1)
+        squares = weights * weights
         return Band.of(np.maximum(weights + squares * (lacking / (squares.sum(axis=1) + TINY))[:, None], 0.0))
 
 

@@ -1,11 +1,10 @@
 """A prior with a variance of zero on some axes. A lattice needs some width, so it gets one that cannot show."""
 
-from contextlib import suppress
-
 import numpy as np
 
 from pointmass._inputs.timeline import Timeline
 from pointmass._numerics.noise import as_noise
+from pointmass._runtime.blame import forgiving_the_user
 from pointmass._runtime.compute import Array
 from pointmass.density import Density, GaussianFormula, stand_in_sds
 from pointmass.dynamics import Dynamics
@@ -27,9 +26,9 @@ def with_some_width(prior: Density, timeline: Timeline | None) -> Density:
         return prior
     mean, cov = prior._formula
     noise = np.zeros(mean.size)
-    with suppress(Exception):  # there may be no step, or a noise that needs an input; the filter says what is wrong
-        assert timeline is not None
-        noise = _first_noise(timeline.at(timeline.first), mean, cov)
+    if timeline is not None and not timeline.is_empty:
+        with forgiving_the_user():  # a noise may need an input; the filter says what is wrong, if anything is
+            noise = _first_noise(timeline.at(timeline.first), mean, cov)
     sds = np.where(noise > 0, np.maximum(SHARE_OF_NOISE * noise, SHARE_OF_MEAN * np.abs(mean)), stand_in_sds(mean))
     return Density.gaussian(mean, cov + np.diag(known * sds**2), prior.grid.shape)
 

@@ -94,6 +94,8 @@ class Steps(ABC):
 
     def of_regime(self, regime: int) -> Self:
         """The same steps with that regime's dynamics."""
+        if regime == self.regime:
+            return self
         own = copy(self)
         own.regime = regime
         return own

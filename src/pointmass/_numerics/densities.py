@@ -4,13 +4,11 @@ import math
 
 import numpy as np
 
+from pointmass._numerics.circular import LEAST_RESULTANT
 from pointmass._numerics.lattice import Lattice, once_a_lattice
 from pointmass._numerics.log_density import LogDensity
 from pointmass._runtime.compute import TINY, Array
 from pointmass._runtime.lazy import lazy
-
-# Rounding alone must not choose the mean direction of a density that is even round its circle.
-LEAST_RESULTANT = 1e-12
 
 
 class Densities:
@@ -101,7 +99,7 @@ def _monomials(lattice: Lattice) -> tuple[Array, list[Array], tuple[Array, Array
 
 
 def _circular(firsts: Array, covs: Array, periods: Array) -> tuple[Array, Array]:
-    """As `density.circular_moments`, from the moments of cosines and sines."""
+    """As `circular_moments`, from the moments of cosines and sines."""
     ndim = len(periods)
     means, variances = firsts[:, :ndim].copy(), covs.diagonal(0, 1, 2)[:, :ndim].copy()
     tangents = np.tile(np.eye(ndim, firsts.shape[1]), (len(firsts), 1, 1))

@@ -27,25 +27,30 @@ LOOKS_A_CHANGE = 6
 MOST_CHANGES = 100
 
 
-def split_steps(transition: DiffusionTransition, count: int) -> list[AnyTransition]:
+def split_steps(transition: DiffusionTransition, count: int, too_long: float = 1.0) -> list[AnyTransition]:
     """The whole interval in `count` steps. A constant diffusion is split from the drift, after Strang.
 
-    Between bounds each step takes drift and noise together, and the bounds mirror it.
+    Between bounds each step takes drift and noise together, and the bounds mirror it. If the steps are `too_long` by
+    some factor, the drift is followed within each in up to as many more parts.
     """
     space, diffusion = transition.space, transition.diffusion
     length = (transition.end - transition.start) / count
+    halvings = MOST_HALVINGS + math.ceil(math.log2(too_long))
     starts = [transition.start + index * length for index in range(count)]
     if callable(diffusion) or space.has_bounds:
         alike = not callable(diffusion)
         return [
             VaryingGaussianTransition(
-                partial(_moments, transition, start, length, alike=alike), space, start == starts[0], space.has_bounds
+                partial(_moments, transition, start, length, alike=alike, halvings=halvings),
+                space,
+                start == starts[0],
+                space.has_bounds,
             )
             for start in starts
         ]
     zero = np.zeros(space.ndim)
     half, whole = GaussianNoise(zero, diffusion * length / 2), GaussianNoise(zero, diffusion * length)
-    flow = RowFunction(lambda x, u, start: _flow(transition.drift, x, start, length), "drift")
+    flow = RowFunction(lambda x, u, start: _flow(transition.drift, x, start, length, False, halvings), "drift")
     flow.checked = True
     steps: list[AnyTransition] = [LinearTransition(np.eye(space.ndim), zero, half)]
     steps += [NonlinearTransition(flow, None, start, half if start == starts[-1] else whole) for start in starts]
@@ -133,18 +138,23 @@ def _flow(
 
 
 def _moments(
-    transition: DiffusionTransition, start: float, length: float, points: Array, alike: bool = False
+    transition: DiffusionTransition,
+    start: float,
+    length: float,
+    points: Array,
+    alike: bool = False,
+    halvings: int = MOST_HALVINGS,
 ) -> tuple[Array, Array]:
     """Half a step of drift, the noise as a cross of points, and the other half."""
     (count, ndim), half = points.shape, start + length / 2
-    middles = np.clip(_flow(transition.drift, points, start, length / 2, alike), *transition.space.bounds.T)
+    middles = np.clip(_flow(transition.drift, points, start, length / 2, alike, halvings), *transition.space.bounds.T)
     covs = diffusion_at(transition, middles, half) * length
     sizes, directions = np.linalg.eigh(np.nan_to_num(covs if callable(transition.diffusion) else covs[:1]))
     arms = (directions * np.sqrt(ndim * np.maximum(sizes, 0))[:, None]).swapaxes(1, 2)
     arms = np.broadcast_to(np.concatenate([arms, -arms], axis=1), (count, 2 * ndim, ndim))
-    ends = _flow(transition.drift, (middles[:, None] + arms).reshape(-1, ndim), half, length / 2, alike).reshape(
-        arms.shape
-    )
+    ends = _flow(
+        transition.drift, (middles[:, None] + arms).reshape(-1, ndim), half, length / 2, alike, halvings
+    ).reshape(arms.shape)
     ends = np.where(np.isfinite(ends).all(axis=(1, 2), keepdims=True), ends, (2 * middles - points)[:, None] + arms)
     reaches = (ends[:, :ndim] - ends[:, ndim:]) / 2
     spreads = reaches.swapaxes(1, 2) @ reaches / ndim

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from pointmass._runtime.compute import Array
-from pointmass.density import Density
+from pointmass.grid import Grid
 
 TURNS = 96
 SPANS = (2.5, 3.0, 3.5, 4.0, 4.5, 5.0, 5.5, 6.0, 7.0)
@@ -48,14 +48,14 @@ def whitening_basis(predicted: Array, earlier: Array | None, shape: tuple[int, .
     return factor @ rotations[best], spans[chosen]
 
 
-def sharp_gaussian(density: Density) -> tuple[Array, Array] | None:
-    """The Gaussian through the highest values, if the density is one and rests on too few nodes to show its moments."""
-    ndim, masses = density.grid.ndim, density.values.ravel() * density.grid.cell_volume
+def sharp_gaussian(grid: Grid, values: Array) -> tuple[Array, Array] | None:
+    """The Gaussian through the highest `values`, if they are one and rest on too few nodes to show its moments."""
+    ndim, masses = grid.ndim, values.ravel() * grid.cell_volume
     pairs = np.triu_indices(ndim)
     top = np.argsort(masses)[::-1][: min(8 * len(pairs[0]) + 8, np.count_nonzero(masses > 1e-300))]
     if masses @ masses < 5.0**-ndim or top.size < 2 * len(pairs[0]) + ndim:
         return None
-    offsets = density.grid.points[top] - density.grid.points[top[0]]
+    offsets = grid.points[top] - grid.points[top[0]]
     terms = np.column_stack([np.ones(top.size), offsets, offsets[:, pairs[0]] * offsets[:, pairs[1]]])
     coefficients, misfit, *_ = np.linalg.lstsq(terms, np.log(masses[top]))
     precision = np.zeros((ndim, ndim))
@@ -64,7 +64,7 @@ def sharp_gaussian(density: Density) -> tuple[Array, Array] | None:
     if not (misfit.size and misfit[0] < 0.02 * top.size and np.linalg.eigvalsh(precision)[0] > 0):
         return None
     cov = np.linalg.inv(precision)
-    return density.grid.points[top[0]] + cov @ coefficients[1 : ndim + 1], cov
+    return grid.points[top[0]] + cov @ coefficients[1 : ndim + 1], cov
 
 
 @cache

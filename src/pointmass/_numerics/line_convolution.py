@@ -12,12 +12,15 @@ import numpy as np
 from pointmass._numerics.axes import Axis
 from pointmass._numerics.log_interpolation import STENCIL, cell_of, fit_pieces, fused_piece_value
 from pointmass._runtime.compute import Array, compiled, compiled_inner, thread_count, threaded_map
+from pointmass._runtime.tally import count_work
 from pointmass.grid import lines, with_length
 
 # Gauss–Legendre nodes and weights on [−1, 1], of three points and then of five.
 _RULES = [np.polynomial.legendre.leggauss(count) for count in (3, 5)]
 SPOTS, SHARES = (np.concatenate(parts) for parts in zip(*_RULES, strict=True))
 THREADED_INTEGRALS = 5000
+# The counted work of the integral at one target: for a Gaussian noise, and for one that is held as a table.
+WORK_AN_INTEGRAL = (0.8, 3.5)
 
 
 class LineKernel(NamedTuple):
@@ -42,6 +45,8 @@ def convolve(
     """
     nodes, values, spots = _unrolled(lines(logs, index), axis, targets + kernel.shift, kernel)
     rows = np.ascontiguousarray(values.transpose(0, 2, 1)).reshape(-1, nodes.size)
+
+    count_work(WORK_AN_INTEGRAL[len(kernel.pieces) > 0] * len(rows) * spots.size)
 
     def part(block: Array) -> Array:
         return _convolve_rows(block, nodes, *axis.limits, rim, spots, kernel.sd, kernel.pieces, *accuracy)

@@ -7,12 +7,12 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from pointmass._numerics.axes import Axis
+from pointmass._numerics.circular import circular_moments
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.log_interpolation import interpolate, resample_lines
 from pointmass._numerics.space import Space
 from pointmass._runtime.compute import Array, compiled_inner_exact, compiled_late, in_blocks
 from pointmass._runtime.lazy import lazy
-from pointmass.density import circular_moments
 from pointmass.grid import lines, with_length
 
 # Interpolating at a point takes as long as this many multiplications, times three for each axis.

@@ -8,11 +8,15 @@ import numpy as np
 
 from pointmass._numerics.space import Space
 from pointmass._runtime.compute import Array, compiled_reordering, thread_count, threaded_map
+from pointmass._runtime.tally import count_work
 
 BLOCK_PAIRS = 400_000
 THREADED_PAIRS = 1_000_000
 # Terms this far below the largest of their sum are left out.
 NEGLIGIBLE = 30.0
+# The counted work of one pair: if its density comes from NumPy, and if it is a compiled Gaussian.
+WORK_A_PAIR = 0.02
+WORK_A_GAUSSIAN_PAIR = 0.003
 
 
 class Pairs:
@@ -23,12 +27,14 @@ class Pairs:
 
     def forward(self, levels: Array, targets: Array) -> Array:
         """For each target, log Σ exp(levels) · p(target | source)."""
+        count_work(WORK_A_PAIR * self.count * len(targets))
         length = max(BLOCK_PAIRS // self.count, 1)
         blocks = (targets[start : start + length] for start in range(0, len(targets), length))
         return np.concatenate([log_sum(self.log_kernel(block, slice(None)) + levels, 1) for block in blocks])
 
     def backward(self, levels: Array, targets: Array) -> Array:
         """For each source, log Σ exp(levels) · p(target | source)."""
+        count_work(WORK_A_PAIR * self.count * len(targets))
         length = max(BLOCK_PAIRS // len(targets), 1)
         blocks = (slice(start, start + length) for start in range(0, self.count, length))
         return np.concatenate([log_sum(self.log_kernel(targets, rows) + levels[:, None], 0) for rows in blocks])
@@ -66,6 +72,7 @@ class GaussianPairs(Pairs):
             return _gaussian_sums(rows, columns, levels, self.whiteners, by_row, self.space.periods, self.shifts, *span)
 
         count = rows.shape[1]
+        count_work(WORK_A_GAUSSIAN_PAIR * count * len(levels) * len(self.shifts))
         if count * len(levels) < THREADED_PAIRS:
             return part((0, count))
         ends = np.linspace(0, count, 2 * thread_count() + 1).astype(int).tolist()

@@ -52,6 +52,12 @@ class Space:
     def principal(self, points: Array) -> Array:
         return wrapped(points, self.periods, self.starts) if self.has_periods else points
 
+    def is_like(self, other: "Space") -> bool:
+        """Whether `other` has the same bounds and circles."""
+        return all(
+            np.array_equal(getattr(self, name), getattr(other, name)) for name in ("bounds", "periods", "starts")
+        )
+
     def mirrors(self, reach: Array) -> Array:
         """(m, 2, d): the signs and offsets of each image, sign · x + offset, that the bounds make of a state x.
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from pointmass._numerics.log_interpolation import STENCIL, cell_of
 from pointmass._runtime.compute import (
+    MULTIPLICATIONS_A_UNIT,
     Array,
     compiled,
     compiled_inner,
@@ -56,6 +57,11 @@ class Table:
         nodes = [spots if index == axis else own for index, own in enumerate(self.nodes)]
         return Table(nodes, values.reshape(with_length(self.values.shape, axis, spots.size)))
 
+    @property
+    def work_of_shift(self) -> float:
+        """The counted work of each offset of `mean_exp`."""
+        return self.values.size * STENCIL * len(self.nodes) / MULTIPLICATIONS_A_UNIT
+
     def mean_exp(self, offsets: Array, log_weights: Array) -> Array:
         """At each node, the log of the weighted sum of exp(values) at the node plus each of `offsets` (q, d)."""
 
@@ -63,7 +69,7 @@ class Table:
             tops, totals = _sum_shifted(self.values.ravel(), *self._packed, offsets[rows], log_weights[rows])
             return (tops + np.log(totals))[None]
 
-        parts = in_blocks(part, np.arange(len(offsets)), self.values.size * STENCIL * len(self.nodes))
+        parts = in_blocks(part, np.arange(len(offsets)), self.work_of_shift * MULTIPLICATIONS_A_UNIT)
         return reduce(np.logaddexp, parts).reshape(self.values.shape)
 
     def without_level_axes(self, within: float) -> "Table":

@@ -5,12 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pointmass._engine.attempt import Attempt, Cause
+from pointmass._engine.controller import Reported
 from pointmass._engine.errors.moments import distance
-from pointmass._engine.goal import NEEDED_DEPTH, Attempt, Goal
+from pointmass._engine.goal import NEEDED_DEPTH, Goal
 from pointmass._engine.likelihood import impossible, not_a_number
+from pointmass._engine.model import Model
 from pointmass._engine.predictions.resolving import kernel_for
-from pointmass._engine.single import Single
-from pointmass._engine.stretch import Cause, Model, Stretch
+from pointmass._engine.sought import SoughtStep
+from pointmass._engine.stretch import Stretch
 from pointmass._numerics.densities import Densities
 from pointmass._numerics.log_density import LogDensity
 from pointmass._numerics.pair_sums import log_sum
@@ -44,13 +47,15 @@ def integrated(rule: Rule, prior: Density, transition: AnyTransition, target: Gr
     )
     if not isinstance(rule, NodeRule) or isinstance(transition, DiffusionTransition):
         raise refusal
-    space, points = transition.space, prior.grid.points.copy()
+    space = transition.space
+    points = prior.grid.points.copy()
     masses = (prior.values * rule.weights(prior.grid.shape)).ravel() * prior.grid.cell_volume * space.contains(points)
     with np.errstate(divide="ignore"):
         logs = np.where(masses != 0, np.log(prior.values.ravel()), -np.inf)
     attempt = Attempt(Goal.first(MAPPING_ACCURACY, space.ndim))
     kernel = kernel_for(transition, LogDensity(as_lattice(prior.grid, space), logs), attempt)
-    sources, result = kernel.locate(points, lambda: attempt.needed(points, logs, logs.max())), np.zeros(target.size)
+    sources = kernel.locate(points, lambda: attempt.needed(points, logs, logs.max()))
+    result = np.zeros(target.size)
     for sign in (1, -1):
         if (rows := np.flatnonzero(sources.defined & (sign * masses > 0))).size:
             own = sources.take(rows)
@@ -68,30 +73,24 @@ class Chosen:
     model: Model
     rule: Rule | None
 
-    def __call__(self, stretch: Stretch) -> None:
+    def __call__(self, stretch: Stretch) -> Reported:
         if self.rule is None:
-            stretch.reported = self.read_off(stretch.densities, stretch.errors, stretch.causes)
-        else:
-            assert isinstance(stretch, Single)
-            fine, density = stretch.densities.density(0), self._by_rule(self.rule, stretch)
-            error = float(distance(fine.moments, (density.mean, density.cov), self.model.space))
-            if error > stretch.errors[0]:
-                stretch.errors[0], stretch.causes[0] = error, self.on_grid(fine)[2] if self.model.grid else Cause.RULE
-            stretch.reported = [density]
-        stretch.state = stretch.state._replace(reported=stretch.reported[-1])
+            return self.read_off(stretch.densities)
+        assert isinstance(stretch, SoughtStep)
+        fine = stretch.densities.density(0)
+        density, evidence = self._by_rule(self.rule, stretch)
+        error = distance(fine.moments, (density.mean, density.cov), self.model.space)
+        cause = self._blame(fine) if self.model.grid else Cause.RULE
+        return Reported([density], evidence, np.array([error]), np.array([cause], np.int8))
 
-    def read_off(self, densities: Densities, errors: Array, causes: Array) -> list[Density]:
-        """Each row at the grid's nodes. Where that errs more, its error and cause replace those given."""
-        found = []
-        for row in range(len(densities)):
-            density, error, cause = self.on_grid(densities.density(row))
-            if error > errors[row]:
-                errors[row], causes[row] = error, cause
-            found.append(density)
-        return found
+    def read_off(self, table: Densities) -> Reported:
+        """Each row of `table` at the grid's nodes."""
+        densities, errors, causes = zip(*(self.on_grid(table.density(row)) for row in range(len(table))), strict=True)
+        return Reported(list(densities), None, np.array(errors), np.array(causes, np.int8))
 
     def on_grid(self, fine: LogDensity) -> tuple[Density, float, Cause]:
-        grid, space = self.model.grid, self.model.space
+        grid = self.model.grid
+        space = self.model.space
         assert grid is not None
         if (density := on_grid(fine.at(grid.points), grid, space)) is None:
             raise InputError("the density is zero at every node of grid; move or refine it, or leave it out")
@@ -100,8 +99,16 @@ class Chosen:
             return density, error, Cause.NARROW_GRID
         return density, error, Cause.RULE if self.rule and error < GRID_SERVES else Cause.COARSE_GRID
 
-    def _by_rule(self, rule: Rule, single: Single) -> Density:
-        step, space, previous = single.step, self.model.space, single.before.reported if single.before else None
+    def _blame(self, fine: LogDensity) -> Cause:
+        """Why a rule errs on the user's grid: because of the grid, or because of the rule."""
+        assert self.model.grid is not None
+        return self.on_grid(fine)[2] if fine.at(self.model.grid.points).max() > -np.inf else Cause.NARROW_GRID
+
+    def _by_rule(self, rule: Rule, single: SoughtStep) -> tuple[Density, Array | None]:
+        """The rule's own posterior from its own last one, and the log-likelihood (1,) of any measurement by it."""
+        step = single.step
+        space = self.model.space
+        previous = single.before.reported if single.before else None
         transition = step.transition(space)
         grid = self._grid_of_rule(rule, single, previous, transition)
         with np.errstate(divide="ignore"):
@@ -115,17 +122,18 @@ class Chosen:
             else:
                 logs = single.prediction.logs(0, as_lattice(grid, space))
         predicted = bool(logs.max() > -np.inf)
+        evidence = None
         if step.z is not None and self.model.likelihood:
             logs = self._updated(logs, grid, step.z, step.k)
-            single.evidence = np.array([log_sum(logs, 0) + np.log(grid.cell_volume)])
+            evidence = np.array([log_sum(logs, 0) + np.log(grid.cell_volume)])
         if (density := on_grid(logs, grid, space)) is not None:
-            return density
+            return density, evidence
         if step.z is not None and predicted:
             raise impossible(step.z, step.k)
         raise InputError(f"the prediction by {rule.name!r} is zero at every node at step {step.k}; use rule='auto'")
 
     def _grid_of_rule(
-        self, rule: Rule, single: Single, previous: Density | None, transition: AnyTransition | None
+        self, rule: Rule, single: SoughtStep, previous: Density | None, transition: AnyTransition | None
     ) -> Grid:
         prior = self.model.prior
         if self.model.grid is not None:
@@ -139,7 +147,8 @@ class Chosen:
         return grid_for(single.densities.density(0), prior.grid.shape, min(single.goal.depth, DEEPEST_GRID))
 
     def _updated(self, logs: Array, grid: Grid, z: Array, k: int) -> Array:
-        likelihood, needed = self.model.likelihood, logs > -np.inf
+        likelihood = self.model.likelihood
+        needed = logs > -np.inf
         assert likelihood is not None
         found = where_defined(lambda x: likelihood.at(x, z, k), self.model.space.principal(grid.points), lambda: needed)
         if (~(found < np.inf) & (logs > logs.max() - NEEDED_DEPTH)).any():

@@ -6,10 +6,10 @@ from functools import cache, partial
 
 import numpy as np
 
+from pointmass._engine.beliefs import Belief
 from pointmass._engine.goal import for_dimension
 from pointmass._engine.lattices.refining import CUT_BELOW
 from pointmass._engine.lattices.sketches import NEARLY_ROUND
-from pointmass._engine.stretch import Held
 from pointmass._numerics.axes import OPEN, Axis
 from pointmass._numerics.corrected import Corrected
 from pointmass._numerics.densities import Densities
@@ -24,7 +24,8 @@ from pointmass.grid import Grid
 # The most nodes that such a grid gets unasked, in 1-D, 2-D and beyond.
 MOST_NODES = (4096, 65_536, 300_000)
 # It holds the density to this depth. If that takes too many nodes, to the second or third.
-DEPTH, SHALLOWER = 20.0, (14.0, 10.0)
+DEPTH = 20.0
+SHALLOWER = (14.0, 10.0)
 # It is finer than the lattice by this factor, since it is read without interpolating logarithms.
 FINER = 0.75
 # A grid with too many nodes loses this share of them along each axis until it fits.
@@ -43,15 +44,19 @@ def grid_for(density: LogDensity, shape: tuple[int, ...], depth: float = DEPTH) 
     """At least `shape`, and as many nodes as the density needs. If that is too many, its tails go first."""
     if isinstance(density, Corrected):
         density = density.on_even_nodes(math.ceil(MOST_NODES[0] ** (1 / density.lattice.ndim)) + 2)
-    lattice, space, mean = density.lattice, density.lattice.space, density.moments[0]
-    offsets, margins = space.nearest(lattice.points - mean), lattice.cells @ np.abs(lattice.matrix.T) / 2
+    lattice = density.lattice
+    space = density.lattice.space
+    mean = density.moments[0]
+    offsets = space.nearest(lattice.points - mean)
+    margins = lattice.cells @ np.abs(lattice.matrix.T) / 2
     most = max(for_dimension(MOST_NODES, lattice.ndim), math.prod(shape))
     for level in (depth, *SHALLOWER):
         held = density.levels >= min(-level, density.levels.max())
         low = np.maximum(mean + (offsets - margins)[held].min(axis=0), space.bounds[:, 0])
         high = np.minimum(mean + (offsets + margins)[held].max(axis=0), space.bounds[:, 1])
         whole = space.periodic & (high - low > NEARLY_ROUND * space.periods)
-        low, high = np.where(whole, mean - space.periods / 2, low), np.where(whole, mean + space.periods / 2, high)
+        low = np.where(whole, mean - space.periods / 2, low)
+        high = np.where(whole, mean + space.periods / 2, high)
         counts = np.maximum(np.ceil((high - low) / (FINER * density.upright_spacings)), shape)
         if counts.prod() <= most:
             break
@@ -76,9 +81,11 @@ def exported(pair: Pair, shape: tuple[int, ...]) -> Density:
     return density
 
 
-def regime_parts(held: Held, names: tuple[str, ...]) -> RegimeParts | None:
-    pairs = [formula_of(part.pair).pair for part in held.parts]
-    return RegimeParts(held.shares[0].copy(), pairs, names) if pairs else None
+def regime_parts(belief: Belief, names: tuple[str, ...]) -> RegimeParts | None:
+    """What a result's last density remembers of the regimes with these `names`; None if there are none."""
+    if not names:
+        return None
+    return RegimeParts(belief.shares[0].copy(), [formula_of(regime.pair).pair for regime in belief.regimes], names)
 
 
 def formula_of(pair: Pair) -> LatticeFormula:
@@ -87,10 +94,12 @@ def formula_of(pair: Pair) -> LatticeFormula:
 
 def exported_rows(densities: Densities, shape: tuple[int, ...]) -> list[Density]:
     """They hold the table's logs, and nothing else of the filter, until they are read."""
-    lattice, (means, covs) = densities.lattice, densities.moments
+    lattice = densities.lattice
+    means, covs = densities.moments
     if isinstance(only := densities.only, Corrected):
         return [_deferred(lambda: only, only.moments, shape, lattice.space)]
-    lattice, logs = lattice.with_axes(lattice.axes), densities.levels - lattice.log_weights
+    logs = densities.levels - lattice.log_weights
+    lattice = lattice.with_axes(lattice.axes)
     origins = [None] * len(logs) if densities.origins is None else densities.origins
     return [
         _deferred(partial(_row, lattice, own, origin), (mean, cov), shape, lattice.space)

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pointmass._engine.controller import Controller
-from pointmass._engine.stretch import RegimeRows, Stretch
+from pointmass._engine.controller import Accepted, Controller
+from pointmass._engine.record import Posteriors
 from pointmass._inputs.by_regime import is_listed
 from pointmass._inputs.labels import recent
 from pointmass._inputs.steps import Recorded
-from pointmass._numerics.densities import Densities
 from pointmass._numerics.modes import modes
 from pointmass._numerics.quantiles import quantiles
 from pointmass._results.checking import Checker
@@ -29,33 +28,40 @@ class Recorder:
     def __init__(
         self, controller: Controller, steps: Recorded, first: int, levels: Any, keep_densities: bool, sensor: Any = None
     ) -> None:
-        self.controller, self.steps, self.first, prior = controller, steps, first, controller.model.prior
+        self.controller = controller
+        self.steps = steps
+        self.first = first
+        prior = controller.model.prior
         count = steps.end - first
         self.estimates = Estimates.empty(prior, count, as_levels(levels), keep_densities)
         if keep_densities:
             self.estimates.densities = [prior] * count
-        self.causes, self.nodes, self.kept = np.zeros(count, np.int8), np.zeros(count, int), np.zeros(count, bool)
+        self.causes = np.zeros(count, np.int8)
+        self.nodes = np.zeros(count, int)
+        self.kept = np.zeros(count, bool)
         self.checker = (
             None if sensor is None else (RegimeChecker if is_listed(sensor) else Checker)(sensor, self.estimates.levels)
         )
         if sensor is not None:
             controller.first_goal = controller.goal = replace(controller.goal, holds_predictions=True)
 
-    def __call__(self, stretch: Stretch) -> None:
+    def __call__(self, accepted: Accepted) -> None:
+        stretch = accepted.stretch
         if stretch.first >= self.first:
-            self.write_forward(stretch)
-            self.write(
-                stretch.first, stretch.densities, stretch.reported, stretch.errors, stretch.causes, stretch.regimes
-            )
+            self.write_forward(accepted)
+            self.write(stretch.first, stretch.posteriors, accepted.reported, accepted.errors, accepted.causes)
 
     def _rows(self, first: int, count: int) -> slice:
         return slice(first - self.first, first - self.first + count)
 
-    def write_forward(self, stretch: Stretch) -> None:
+    def write_forward(self, accepted: Accepted) -> None:
         """What only the filter knows, and the smoother leaves as it is."""
-        estimates, rows = self.estimates, self._rows(stretch.first, len(stretch))
-        estimates.log_likelihoods[rows], self.causes[rows] = stretch.evidence, stretch.causes
-        self.nodes[rows], self.kept[rows] = stretch.densities.lattice.size, stretch.on_kept_lattice
+        stretch = accepted.stretch
+        rows = self._rows(stretch.first, len(stretch))
+        self.estimates.log_likelihoods[rows] = accepted.evidence
+        self.causes[rows] = accepted.causes
+        self.nodes[rows] = stretch.densities.lattice.size
+        self.kept[rows] = stretch.on_kept_lattice
         if self.checker is None:
             return
         found = self.checker.of_stretch(stretch, self.steps.measurements(stretch.first, len(stretch))[0])
@@ -69,41 +75,47 @@ class Recorder:
         getattr(self.estimates, name)[rows] = part
 
     def write(
-        self,
-        first: int,
-        densities: Densities,
-        reported: list[Density] | None,
-        errors: Array,
-        causes: Array,
-        regimes: RegimeRows | None,
+        self, first: int, posteriors: Posteriors, reported: list[Density] | None, errors: Array, causes: Array
     ) -> None:
-        estimates, rows = self.estimates, self._rows(first, len(densities))
-        estimates.errors[rows], self.causes[rows] = errors, causes
-        if regimes is not None:
-            for name, part in zip(("regimes", "regime_means", "regime_sds"), regimes, strict=True):
+        """The estimates of the steps from `first` on, by the `reported` densities if there are any."""
+        estimates = self.estimates
+        densities = posteriors.overall[0]
+        rows = self._rows(first, len(densities))
+        estimates.errors[rows] = errors
+        self.causes[rows] = causes
+        if self.controller.model.names:
+            for name, part in zip(("regimes", "regime_means", "regime_sds"), posteriors.regime_rows(), strict=True):
                 self._fill(name, rows, part)
         if reported is not None:
             for row, density in enumerate(reported, start=rows.start):
                 estimates.record(row, density, estimates.log_likelihoods[row])
             return
         estimates.means[rows], estimates.covs[rows] = densities.moments
-        estimates.modes[rows], estimates.quantiles[rows] = modes(densities), quantiles(densities, estimates.levels)
+        estimates.modes[rows] = modes(densities)
+        estimates.quantiles[rows] = quantiles(densities, estimates.levels)
         if estimates.densities is not None:
             estimates.densities[rows] = exported_rows(densities, self.controller.model.prior.grid.shape)
 
     def finish(self, index: Any) -> Estimates:
-        estimates, controller, series, state = self.estimates, self.controller, self.steps.series, self.controller.state
+        estimates = self.estimates
+        controller = self.controller
+        series = self.steps.series
+        state = self.controller.state
         assert state is not None
-        space, pair = controller.model.space, state.held.pair
+        space = controller.model.space
+        pair = state.belief.pair
         last = estimates.last = state.reported or exported(pair, controller.model.prior.grid.shape)
-        last._formula, last._step, last._labels = formula_of(pair), self.steps.end - 1, recent(index)
-        last._regimes = regime_parts(state.held, controller.model.names)
+        last._formula = formula_of(pair)
+        last._step = self.steps.end - 1
+        last._labels = recent(index)
+        last._regimes = regime_parts(state.belief, controller.model.names)
         estimates.regime_names = controller.model.names or None
         if series.stamps is not None and (
             series.times_given or (len(series) > 1 and self.steps[self.steps.end - 1].span)
         ):
             last._clock = Clock(series.origin, series.stamps[-1])
-        estimates.log_likelihood_error, estimates.index = state.evidence.error, index
+        estimates.log_likelihood_error = state.evidence.error
+        estimates.index = index
         estimates.periods = space.periods.copy() if space.has_periods else None
         estimates.work = replace(controller.model.work, nodes=self.nodes, kept=self.kept)
         if self.first == self.steps.first:

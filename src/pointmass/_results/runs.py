@@ -6,12 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from pointmass._engine.budget import Budget, default_work
 from pointmass._engine.controller import Controller
 from pointmass._engine.corrected.fitting import least_nodes
 from pointmass._engine.goal import Goal
 from pointmass._engine.likelihood import likelihood_for
+from pointmass._engine.methods import methods_for, most_general
+from pointmass._engine.model import Model
 from pointmass._engine.predictions.prior import oriented
-from pointmass._engine.stretch import Model
 from pointmass._inputs.by_regime import by_regime, is_listed
 from pointmass._inputs.known_start import known_axes, with_some_width
 from pointmass._inputs.timeline import Timeline
@@ -43,20 +45,23 @@ def controller_for(
     lookback: int,
     k: int = 0,
     first_input: Callable[[], Any] = lambda: None,
+    max_work: float | None = None,
 ) -> Controller:
     """No `timeline` means that the state stays at step `k`, and no `log_likelihood` that nothing is measured."""
-    regimes, priors = timeline.regimes if timeline else None, prior
+    regimes = timeline.regimes if timeline else None
+    priors = prior
     prior = first_prior(priors, regimes)
     ndim = prior.grid.ndim
     if grid is not None and not (isinstance(grid, Grid) and grid.ndim == ndim):
         raise InputError(f"grid must be None or a {ndim}-D Grid, like the prior's, not {grid!r}")
-    require_budget(tolerance, max_nodes, ndim)
+    require_budget(tolerance, max_nodes, max_work, ndim)
     require_integer("lookback", lookback, 0)
     if timeline is None or timeline.is_empty:
         space = Space(Space.of(ndim).bounds, np.zeros(ndim) if prior._periods is None else prior._periods)
     else:
         space = timeline.given_at(timeline.first).space(ndim)
-    goal, by_default = Goal.first(tolerance, ndim, max_nodes), isinstance(rule, str) and rule == "auto"
+    goal = Goal.first(tolerance, ndim, max_nodes)
+    by_default = isinstance(rule, str) and rule == "auto"
     known = (
         np.where(axes, prior._formula.mean, np.nan)
         if (axes := known_axes(prior)).any() and not is_listed(priors)
@@ -70,10 +75,13 @@ def controller_for(
     elif log_likelihood is not None:
         require_likelihood(log_likelihood)
         model.likelihood = likelihood_for(log_likelihood)
-    controller = Controller(model, tolerance, goal, lookback, timeline.first if timeline else k)
+    first = timeline.first if timeline else k
+    budget = Budget(max_work or default_work(ndim, goal.max_nodes), first)
+    # A rule's grid is placed by the lattice of each posterior, so each step needs its own.
+    methods = methods_for(model, tolerance) if by_default else [most_general(model)]
+    controller = Controller(model, methods, tolerance, goal, lookback, budget, first)
     if not by_default:
-        # A rule's grid is placed by the lattice of each posterior.
-        controller.report, controller.keeper = Chosen(model, as_rule(rule)), None
+        controller.report = Chosen(model, as_rule(rule))
     elif grid is not None:
         controller.report = Chosen(model, None)
     return controller
@@ -85,9 +93,11 @@ def _with_regimes(
     """Regimes with the same prior or likelihood share that object, and so the work on it."""
     regimes = timeline.regimes
     assert regimes is not None
-    priors, shares = by_regime("prior", prior, regimes), None
+    priors = by_regime("prior", prior, regimes)
+    shares = None
     if own := getattr(prior, "_regimes", None):
-        rows, shares = _rows_of(own, regimes), np.full(len(priors), -np.inf)
+        rows = _rows_of(own, regimes)
+        shares = np.full(len(priors), -np.inf)
         shares[rows] = own.shares
         for row, pair in zip(rows, own.pairs, strict=True):
             priors[row] = exported(tuple(map(from_arrays, pair)), prior.grid.shape)
@@ -107,7 +117,7 @@ def _with_regimes(
                 else np.log(regimes._first_probabilities(mean_of(model.prior), first_input(), timeline.first))
             )
 
-    return replace(model, regimes=tuple(models[key] for key in keys), names=regimes.names, start=start)
+    return replace(model, by_regime=tuple(models[key] for key in keys), names=regimes.names, start=start)
 
 
 def _rows_of(remembered: RegimeParts, regimes: Regimes) -> list[int]:
@@ -138,9 +148,11 @@ def first_prior(prior: Any, regimes: Regimes | None) -> Density:
     return priors[0]
 
 
-def require_budget(tolerance: float, max_nodes: int | None, ndim: int) -> None:
-    """Refuses a tolerance or a number of nodes with which no `ndim`-dimensional state can be filtered."""
+def require_budget(tolerance: float, max_nodes: int | None, max_work: float | None, ndim: int) -> None:
+    """Refuses a tolerance or a budget with which no `ndim`-dimensional state can be filtered."""
     require_number("tolerance", tolerance, above=LEAST_TOLERANCE)
+    if max_work is not None:
+        require_number("max_work", max_work, above=0)
     if max_nodes is not None:
         require_integer("max_nodes", max_nodes, 1)
         if max_nodes < least_nodes(ndim):

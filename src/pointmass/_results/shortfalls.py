@@ -2,14 +2,15 @@
 
 import numpy as np
 
+from pointmass._engine.attempt import Cause
 from pointmass._engine.controller import Controller
-from pointmass._engine.stretch import Cause
 from pointmass._runtime.compute import Array
 from pointmass._runtime.failures import warn_user
 from pointmass.errors import GridWarning
 
 REMEDIES = {
     Cause.NODES: "the grids reached their budget, so raise max_nodes (now {max_nodes:,}) or the tolerance",
+    Cause.WORK: "a step used up its budget of work, so raise max_work (now {max_work:g}) or the tolerance",
     Cause.LOOKBACK: "the error arose too long before it showed, so raise lookback (now {lookback})",
     Cause.OUTLIER: "a measurement lies farther out than tails can be followed, so mark it as missing (NaN) or give the "
     "measurement a heavy-tailed noise",
@@ -30,9 +31,14 @@ def warn_of(errors: Array, causes: Array, controller: Controller, first: int) ->
     runs = np.split(steps + first, np.flatnonzero(np.diff(steps) > 1) + 1)
     named = [f"{run[0]}" if len(run) == 1 else f"{run[0]} to {run[-1]}" for run in runs[:SHOWN_RUNS]]
     where = ", ".join(named) + (f" and others, {steps.size} in all" if len(runs) > SHOWN_RUNS else "")
-    worst, budget = int(errors.argmax()), {"max_nodes": controller.goal.max_nodes, "lookback": controller.lookback}
+    worst = int(errors.argmax())
+    limits = {
+        "max_nodes": controller.goal.max_nodes,
+        "max_work": controller.budget.max_work,
+        "lookback": controller.lookback,
+    }
     # A later step's trouble often only follows from the first one's.
-    remedies = dict.fromkeys(REMEDIES[Cause(causes[step])].format(**budget) for step in (steps[0], worst))
+    remedies = dict.fromkeys(REMEDIES[Cause(causes[step])].format(**limits) for step in (steps[0], worst))
     warn_user(
         f"the tolerance of {controller.tolerance:g} sd was not met at step{'s' * (steps.size > 1)} {where}: the "
         f"estimated error reaches {errors[worst]:.2g} sd, at step {worst + first}; {'; also, '.join(remedies)}",

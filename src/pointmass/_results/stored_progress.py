@@ -3,57 +3,70 @@
 from dataclasses import asdict
 from typing import Any
 
+from pointmass._engine.beliefs import Belief, Evidence, Mixture, OneRegime, State
 from pointmass._engine.controller import Checkpoint, Controller
 from pointmass._engine.errors.tails import TailSums
 from pointmass._engine.goal import Goal
-from pointmass._engine.stretch import NO_SHARES, Evidence, Held, State
 from pointmass._inputs.steps import Incoming, Step
 from pointmass._numerics.corrected import from_arrays
+from pointmass._numerics.log_density import Pair
 
 
 def progress_of(controller: Controller, steps: Incoming) -> dict[str, Any]:
+    """The goal, the state now and at each checkpoint, and the steps that may have to be redone."""
+    places = [*controller.checkpoints, Checkpoint(controller.state, controller.k)]
     return {
         "goal": asdict(controller.goal),
         "changed_at": controller.changed_at,
-        "states": [(k, _stored(state)) for state, k in (*controller.checkpoints, (controller.state, controller.k))],
+        "states": [(k, state and _stored(state)) for state, k in places],
         "steps": [tuple(step) for step in steps.kept.values()],
     }
 
 
 def restore(controller: Controller, steps: Incoming, progress: dict[str, Any]) -> None:
     """Brings a new controller and its steps as far as `progress`."""
-    controller.goal, controller.changed_at = Goal(**progress["goal"]), progress["changed_at"]
-    *controller.checkpoints, (controller.state, controller.k) = (
-        Checkpoint(_restored(state), k) for k, state in progress["states"]
-    )
+    *checkpoints, now = (Checkpoint(state and _restored(state), k) for k, state in progress["states"])
+    controller.goal = Goal(**progress["goal"])
+    controller.changed_at = progress["changed_at"]
+    controller.checkpoints = checkpoints
+    controller.state = now.state
+    controller.k = now.k
+    controller.budget.begin_at(controller.oldest)
     for step in progress["steps"]:
         steps.add(Step(*step), 0)
 
 
-def _stored(state: State | None) -> dict[str, Any] | None:
-    return state and {
-        "pair": [density.as_arrays() for density in state.held.pair],
-        "tails": tuple(state.tails),
-        "substep": state.substep,
+def _stored(state: State) -> dict[str, Any]:
+    """With several regimes, "parts" has the densities, tails and sub-step of each."""
+    regimes = [
+        _of_regime(belief, tails, substep)
+        for belief, tails, substep in zip(state.belief.regimes, state.tails, state.substeps, strict=True)
+    ]
+    several = len(regimes) > 1
+    overall = _of_regime(state.belief, TailSums.highest(state.tails), state.substeps[0]) if several else regimes[0]
+    return overall | {
         "evidence": tuple(state.evidence),
         "reported": state.reported,
-        "parts": [_stored(part) for part in state.parts],
-        "shares": state.held.shares,
+        "parts": regimes if several else [],
+        "shares": state.belief.shares,
     }
 
 
-def _restored(state: dict[str, Any] | None) -> State | None:
-    if state is None:
-        return None
-    parts = tuple(part for own in state.get("parts", ()) if (part := _restored(own)))
-    pair = state_of(state["pair"]).held.pair
-    held = Held(lambda: pair, None, tuple(part.held for part in parts), state.get("shares", NO_SHARES))
-    return State(
-        held, TailSums(*state["tails"]), state["substep"], Evidence(*state["evidence"]), state["reported"], parts
-    )
+def _of_regime(belief: Belief, tails: TailSums, substep: float) -> dict[str, Any]:
+    return {"pair": [density.as_arrays() for density in belief.pair], "tails": tuple(tails), "substep": substep}
 
 
-def state_of(pair: list[dict[str, Any]]) -> State:
-    """One that has nothing but these densities."""
-    densities = tuple(from_arrays(arrays) for arrays in pair)
-    return State(Held.of(densities), TailSums.none(densities[0].lattice.ndim))
+def _restored(stored: dict[str, Any]) -> State:
+    pair = pair_of(stored["pair"])
+    parts = stored.get("parts", [])
+    belief: Belief = OneRegime(pair)
+    if parts:
+        belief = Mixture(lambda: pair, tuple(OneRegime(pair_of(part["pair"])) for part in parts), stored["shares"])
+    tails = tuple(TailSums(*regime["tails"]) for regime in parts or [stored])
+    substeps = tuple(regime["substep"] for regime in parts or [stored])
+    return State(belief, tails, substeps, Evidence(*stored["evidence"]), stored["reported"])
+
+
+def pair_of(arrays: list[dict[str, Any]]) -> Pair:
+    """The densities that were stored as `arrays`."""
+    return tuple(from_arrays(density) for density in arrays)

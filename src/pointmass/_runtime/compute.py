@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pointmass._runtime import kernels
+from pointmass._runtime.tally import count_work
 
 Array = NDArray[Any]
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
@@ -20,6 +21,8 @@ Result = TypeVar("Result")
 EPSILON, TINY = sys.float_info.epsilon, 1e-300
 # Starting threads takes about a tenth of the time of this many multiplications.
 THREADED_WORK = 5e6
+# So many multiplications, with what goes round them in our kernels, are one unit of counted work.
+MULTIPLICATIONS_A_UNIT = 1000
 REORDERING = frozenset({"reassoc", "contract", "nsz", "arcp"})
 
 
@@ -89,6 +92,7 @@ def thread_count() -> int:
 
 def in_blocks(function: Callable[[Array], Array], rows: Array, work: float) -> Array:
     """`function(rows)`, on threads if that pays. A row takes about `work` multiplications."""
+    count_work(len(rows) * work / MULTIPLICATIONS_A_UNIT)
     if len(rows) * work < THREADED_WORK or thread_count() == 1:
         return function(rows)
     return np.concatenate(list(threaded_map(function, np.array_split(rows, min(thread_count(), len(rows))))))

@@ -1,7 +1,6 @@
 """Numba's cache on disk, keyed on all that is compiled into a kernel, and never a reason to fail."""
 
 import hashlib
-import inspect
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
@@ -14,29 +13,31 @@ from numba.core.caching import FunctionCache
 from numba.core.registry import CPUDispatcher
 
 
-def _global_names(code: CodeType) -> Iterator[str]:
-    """The names that some code reads, also within its comprehensions and inner functions."""
-    yield from code.co_names
+def _with_inner(code: CodeType) -> Iterator[CodeType]:
+    """Some code, and that of its comprehensions and inner functions."""
+    yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _global_names(constant)
+            yield from _with_inner(constant)
 
 
 def _compiled_in(kernel: CPUDispatcher) -> Iterator[bytes]:
-    """All that decides a kernel's machine code: its source, its options, the constants it reads, and its helpers."""
+    """All that decides a kernel's machine code: its options, its bytecode, the constants it reads, and its helpers."""
     function = kernel.py_func
-    yield inspect.getsource(function).encode()
     for option, setting in sorted(kernel.targetoptions.items()):
         yield f"{option}={sorted(setting) if isinstance(setting, set) else setting}".encode()
     yield repr(function.__defaults__).encode()
-    for name in _global_names(function.__code__):
-        value = function.__globals__.get(name)
-        if isinstance(value, CPUDispatcher) and value is not kernel:
-            yield from _compiled_in(value)
-        elif isinstance(value, np.ndarray):
-            yield repr(value.tolist()).encode()
-        elif isinstance(value, int | float | tuple | np.generic):
-            yield repr(value).encode()
+    for code in _with_inner(function.__code__):
+        yield code.co_code
+        yield repr([code.co_names, *(value for value in code.co_consts if not isinstance(value, CodeType))]).encode()
+        for name in code.co_names:
+            value = function.__globals__.get(name)
+            if isinstance(value, CPUDispatcher) and value is not kernel:
+                yield from _compiled_in(value)
+            elif isinstance(value, np.ndarray):
+                yield repr(value.tolist()).encode()
+            elif isinstance(value, int | float | tuple | np.generic):
+                yield repr(value).encode()
 
 
 class _SourceKeyed(FunctionCache):

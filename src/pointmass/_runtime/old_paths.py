@@ -27,7 +27,7 @@ MOVED = {
     "placement": "rules._default_grid",
     "progress": "_runtime.progress",
     "registry": "_runtime.registry",
-    "resolution": "_numerics.sharpness",
+    "resolution": "rules._sharpness",
     "training.app": "training.jobs.app",
     "training.comparison": "training.tracking.saved_view",
     "training.fitting": "training.trainer",

@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 
 from pointmass._runtime.arrays import as_floats
+from pointmass._runtime.blame import calling_the_user, forgiving_the_user
 from pointmass._runtime.compute import Array
+from pointmass._runtime.tally import count_work
 from pointmass.errors import InputError
 
 ADVICE = (
@@ -20,6 +22,9 @@ ADVICE = (
 )
 # Through these, code can read a variable without naming it.
 INDIRECT = frozenset({"locals", "vars", "eval", "exec", "evaluate", "_getframe", "currentframe"})
+# A user's function counts as a few plain NumPy operations, whatever it really takes: for a call, and for each number.
+WORK_A_CALL = 15.0
+WORK_A_NUMBER = 0.015
 _COUNTED = threading.local()
 
 CALLS = {
@@ -93,19 +98,25 @@ class RowFunction:
         function, shape, values = self.function, table.shape[1:], values.copy()
         direct = self.checked and not isinstance(function, per_state)
         count_calls(len(rows) * direct)
-        for row in rows:
-            found = (
-                function(values[row], points.copy(), first + row)
-                if direct
-                else self([points], [first + row], [values[row]])
-            )
-            if type(found) is not np.ndarray or found.shape != shape:
-                found = as_floats(f"the result of {self.name}", found).reshape(shape)
-            table[row] = found
+        with calling_the_user():  # a result of the wrong shape is their failure too
+            for row in rows:
+                if direct:
+                    found = function(values[row], points.copy(), first + row)
+                else:
+                    found = self([points], [first + row], [values[row]])
+                if type(found) is not np.ndarray or found.shape != shape:
+                    found = as_floats(f"the result of {self.name}", found).reshape(shape)
+                table[row] = found
 
     def _call(self, states: Sequence[Array], after: Sequence[Any], before: Sequence[Any]) -> Array:
-        count, function = len(states[0]), self.function
         count_calls(1)
+        count_work(WORK_A_CALL + WORK_A_NUMBER * states[0].size)
+        with calling_the_user():
+            return self._checked_result(states, after, before)
+
+    def _checked_result(self, states: Sequence[Array], after: Sequence[Any], before: Sequence[Any]) -> Array:
+        count = len(states[0])
+        function = self.function
         # The copies let the function work in place.
         copies = [part.copy() for part in states]
         try:
@@ -176,14 +187,14 @@ def _succeeds(function: Callable[..., Any], arguments: Sequence[Any]) -> bool:
 
 def where_defined(function: Callable[[Array], Array], points: Array, needed: Callable[[], Array]) -> Array:
     """`function(points)`. Far tails may lie outside its domain, so if it fails, only the `needed` rows are tried."""
-    try:
+    with forgiving_the_user() as forgiven:
         return function(points)
-    except Exception:
-        rows = needed()
-        if rows.all():
-            raise
-        if not rows.any():
-            return np.full(1, np.nan)
+    rows = needed()
+    if rows.all():
+        assert forgiven.error is not None
+        raise forgiven.error
+    if not rows.any():
+        return np.full(1, np.nan)
     found = function(points[rows])
     result = np.full((len(points), *found.shape[1:]), np.nan)
     result[rows] = found

@@ -73,6 +73,7 @@ def estimate(verb: Callable[..., Estimates], options: argparse.Namespace) -> Non
         tolerance=tolerance(options, system),
         times=times if system.dynamics.unit else None,
         max_nodes=options.max_nodes,
+        max_work=options.max_work,
         lookback=options.lookback,
         grid=system.grid,
         levels=options.quantiles,

@@ -73,6 +73,7 @@ def _fitted(system: SystemFile, options: argparse.Namespace) -> Fit:
                 times=dict(enumerate(each.times for each in series)) if system.dynamics.unit else None,
                 tolerance=tolerance(options, system),
                 max_nodes=options.max_nodes,
+                max_work=options.max_work,
                 iterations=options.iterations,
                 starts=options.starts,
                 workers=options.workers,

@@ -20,6 +20,8 @@ def series_parser(command: str, description: str, files: str | None = None) -> a
     parser.add_argument("--time", metavar="NAME", help="the column of times (default: the system file's)")
     add_accuracy_options(parser)
     parser.add_argument("--max-nodes", type=int, metavar="N", help="the budget of nodes for one grid")
+    work = "the budget of work for one step, in counted seconds"
+    parser.add_argument("--max-work", type=float, metavar="SECONDS", help=work)
     add_reading_options(parser)
     return parser
 

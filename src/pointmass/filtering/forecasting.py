@@ -42,6 +42,7 @@ def forecast(
     times: ArrayLike | None = None,
     measurement: Any = None,
     max_nodes: int | None = None,
+    max_work: float | None = None,
     lookback: int = LOOKBACK,
     grid: Grid | None = None,
     levels: ArrayLike = LEVELS,
@@ -67,7 +68,7 @@ def forecast(
         Without them, the dates of a result go on by their calendar or their usual step.
     measurement : Measurement or another built-in one, optional
         Predicts it too. Its `per_step` values are those of the steps ahead, or of all steps from the series' first.
-    rule, nodes, tolerance, max_nodes, lookback, grid, levels, keep_densities, progress
+    rule, nodes, tolerance, max_nodes, max_work, lookback, grid, levels, keep_densities, progress
         As for `run_filter`.
 
     Returns
@@ -101,14 +102,23 @@ def forecast(
     with progress_bar("forecasting", steps + 1, "step", show=progress) as bar:
         if nodes is None:
             controller = controller_for(
-                prior, timeline, None, rule, grid, tolerance, max_nodes, lookback, first_input=series.first_input
+                prior,
+                timeline,
+                None,
+                rule,
+                grid,
+                tolerance,
+                max_nodes,
+                lookback,
+                first_input=series.first_input,
+                max_work=max_work,
             )
             ahead = Recorded(series, timeline, controller.model.space)
             recorder = Recorder(controller, ahead, timeline.first + 1, levels, keep_densities, measurement)
             controller.run(ahead, ahead.end, recorder, bar)
             estimates = recorder.finish(labels)
         else:
-            others = {"grid": grid, "max_nodes": max_nodes, "measurement": measurement}
+            others = {"grid": grid, "max_nodes": max_nodes, "max_work": max_work, "measurement": measurement}
             stepper = on_fixed_nodes(prior, timeline, None, rule, nodes, **others)
             ahead = Recorded(series, timeline, stepper.space)
             estimates = estimate(stepper, ahead, timeline.first + 1, labels, levels, keep_densities, bar)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pointmass._engine.controller import LOOKBACK, Controller
-from pointmass._engine.stretch import Stretch
+from pointmass._engine.beliefs import State
+from pointmass._engine.controller import LOOKBACK, Accepted, Controller
 from pointmass._fixed_nodes.online import Online
 from pointmass._inputs.by_regime import each_of
 from pointmass._inputs.by_step import for_filter, give
@@ -18,7 +18,7 @@ from pointmass._inputs.timeline import Timeline, TimeVaryingDynamics
 from pointmass._results.export import exported, regime_parts
 from pointmass._results.runs import controller_for, require_likelihood
 from pointmass._results.shortfalls import warn_of
-from pointmass._results.stored_progress import progress_of, restore, state_of
+from pointmass._results.stored_progress import pair_of, progress_of, restore
 from pointmass._runtime.clock import Clock, as_stamps, require_in_order
 from pointmass._runtime.compute import Array
 from pointmass._runtime.failures import warn_user
@@ -39,12 +39,13 @@ class _Controlled:
 
     def __init__(self, controller: Controller, timeline: Timeline) -> None:
         self.controller, self.space = controller, controller.model.space
-        likelihoods = [model.likelihood for model in controller.model.regimes or [controller.model]]
+        likelihoods = [model.likelihood for model in controller.model.regimes]
         self.history = History(timeline, self.space, [found for found in dict.fromkeys(likelihoods) if found])
 
-    def take(self, step: Step, held_input: HeldInput) -> Stretch:
-        latest: deque[Stretch] = deque(maxlen=1)
-        self.history.begin(step, held_input, self.controller.checkpoints[0].k)
+    def take(self, step: Step, held_input: HeldInput) -> Accepted:
+        latest: deque[Accepted] = deque(maxlen=1)
+        self.history.begin(step, held_input, self.controller.oldest)
+        self.controller.budget.begin_at(self.controller.oldest)
         self.controller.run(self.history, step.k + 1, latest.append)
         return latest[0]
 
@@ -74,7 +75,7 @@ class Filter:
 
     Parameters
     ----------
-    prior, dynamics, log_likelihood, rule, nodes, tolerance, max_nodes, lookback, grid
+    prior, dynamics, log_likelihood, rule, nodes, tolerance, max_nodes, lookback, grid, max_work
         As for `run_filter`.
 
     Attributes
@@ -105,6 +106,7 @@ class Filter:
         max_nodes: int | None = None,
         lookback: int = LOOKBACK,
         grid: Grid | None = None,
+        max_work: float | None = None,
     ) -> None:
         self._timeline = Timeline(dynamics)
         require_likelihood(log_likelihood, self._timeline)
@@ -116,6 +118,8 @@ class Filter:
             "rule": rule,
         }
         self._arguments |= {"tolerance": tolerance, "max_nodes": max_nodes, "lookback": lookback, "grid": grid}
+        if max_work is not None:
+            self._arguments["max_work"] = max_work
         self._method: _Controlled | Online
         if nodes is None:
             controller = controller_for(
@@ -128,11 +132,12 @@ class Filter:
                 max_nodes,
                 lookback,
                 first_input=lambda: self._first_input.value,
+                max_work=max_work,
             )
             self._method = _Controlled(controller, self._timeline)
         else:
             self._arguments["nodes"] = nodes
-            others = {"grid": grid, "max_nodes": max_nodes}
+            others = {"grid": grid, "max_nodes": max_nodes, "max_work": max_work}
             self._method = Online(on_fixed_nodes(prior, self._timeline, log_likelihood, rule, nodes, **others))
         self._input = self._first_input = HeldInput(None)
         self._recent_times: dict[int, Any] | None = {}
@@ -208,8 +213,8 @@ class Filter:
         controller = method.controller
         model = controller.model
         warned = self.error > controller.tolerance
-        stretch = method.take(step, self._input)
-        latest = FilterStep(stretch, stretch.evidence[-1], stretch.errors[-1], model.prior, clock, model.names)
+        accepted = method.take(step, self._input)
+        latest = FilterStep(accepted, accepted.evidence[-1], accepted.errors[-1], model.prior, clock, model.names)
         method.history.finish(latest.mean, latest.cov)
         self._move_on(latest, held_input)
         if not step.k:
@@ -217,7 +222,7 @@ class Filter:
         if method.history.changed_step is not None:
             _warn_of_change(step.k, method.history.changed_step)
         elif not warned:
-            warn_of(stretch.errors[-1:], stretch.causes[-1:], controller, step.k)
+            warn_of(accepted.errors[-1:], accepted.causes[-1:], controller, step.k)
         return self._latest
 
     def _watch_times(self, clock: Clock | None) -> None:
@@ -341,26 +346,29 @@ class FilterStep:
         clock: Clock | None,
         regime_names: tuple[str, ...] = (),
     ) -> None:
-        """`state` is the stretch that ends with this step, or None if `prior` is the density itself."""
+        """`state` is the accepted stretch that ends with this step, or None if `prior` is the density itself."""
         self.log_likelihood, self.error, self._clock = float(log_likelihood), float(error), clock
         self._state, self._shape = state and state.state, prior.grid.shape
         if state is None:
             self.density = prior
             return
-        self._step, self._regime_names = state.first + len(state) - 1, regime_names
-        if state.regimes is not None:
-            self.regimes, self.regime_means, self.regime_sds = (part[-1].copy() for part in state.regimes)
+        stretch = state.stretch
+        self._step = stretch.first + len(stretch) - 1
+        self._regime_names = regime_names
+        if regime_names:
+            rows = stretch.posteriors.regime_rows()
+            self.regimes, self.regime_means, self.regime_sds = (part[-1].copy() for part in rows)
         if state.reported:
             self.mean, self.cov = state.reported[-1].mean.copy(), state.reported[-1].cov.copy()
         else:
-            self.mean, self.cov = (part[-1].copy() for part in state.densities.moments)
+            self.mean, self.cov = (part[-1].copy() for part in stretch.densities.moments)
 
     @lazy
     def density(self) -> Density:
         """The posterior."""
-        density = self._state.reported or exported(self._state.held.pair, self._shape)
+        density = self._state.reported or exported(self._state.belief.pair, self._shape)
         density._step, density._clock = self._step, self._clock
-        density._regimes = regime_parts(self._state.held, self._regime_names)
+        density._regimes = regime_parts(self._state.belief, self._regime_names)
         return density
 
     @lazy
@@ -383,7 +391,7 @@ class FilterStep:
         state["clock"] = self._clock and tuple(self._clock)
         if "density" in vars(self) or self._state.reported or self.regimes is not None:
             return versioned(state | {"density": self.density})
-        pair = [density.as_arrays() for density in self._state.held.pair]
+        pair = [density.as_arrays() for density in self._state.belief.pair]
         return versioned(state | {"pair": pair, "shape": self._shape, "step": self._step})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -391,4 +399,4 @@ class FilterStep:
         self._clock = state["clock"] and Clock(*state["clock"])
         vars(self).update({name: state[name] for name in (*STORED_OF_A_STEP, "density") if name in state})
         if "pair" in state:
-            self._state, self._shape, self._step = state_of(state["pair"]), state["shape"], state["step"]
+            self._state, self._shape, self._step = State.of(pair_of(state["pair"])), state["shape"], state["step"]

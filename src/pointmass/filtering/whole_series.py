@@ -64,6 +64,7 @@ def run_filter(
     tolerance: float = TOLERANCE,
     times: ArrayLike | None = None,
     max_nodes: int | None = None,
+    max_work: float | None = None,
     lookback: int = LOOKBACK,
     grid: Grid | None = None,
     levels: ArrayLike = LEVELS,
@@ -96,6 +97,10 @@ def run_filter(
         the measurements.
     max_nodes : int, optional
         The budget for one grid. By default 5,000 in 1-D, 250,000 in 2-D, 500,000 in 3-D and a million beyond.
+    max_work : float, optional
+        The budget for one step with all of its redoing, in seconds of a typical core. They are counted, not timed,
+        so the result does not depend on the machine. By default 1 in 1-D, 5 in 2-D and 20 beyond, and more in
+        proportion if `max_nodes` is raised.
     lookback : int
         At least this many steps are redone when later data shows that they fell short.
     grid : Grid, optional
@@ -123,13 +128,22 @@ def run_filter(
     log_likelihood = for_series(log_likelihood, series)
     if nodes is not None:
         stepper = on_fixed_nodes(
-            prior, timeline, log_likelihood, rule, nodes, grid=grid, max_nodes=max_nodes, check=check
+            prior, timeline, log_likelihood, rule, nodes, grid=grid, max_nodes=max_nodes, max_work=max_work, check=check
         )
         with progress_bar("filtering", len(series), "step", show=progress) as bar:
             steps = Recorded(series, timeline, stepper.space)
             return estimate(stepper, steps, 0, series.index, levels, keep_densities, bar)
     controller = controller_for(
-        prior, timeline, log_likelihood, rule, grid, tolerance, max_nodes, lookback, first_input=series.first_input
+        prior,
+        timeline,
+        log_likelihood,
+        rule,
+        grid,
+        tolerance,
+        max_nodes,
+        lookback,
+        first_input=series.first_input,
+        max_work=max_work,
     )
     steps = Recorded(series, timeline, controller.model.space)
     recorder = Recorder(controller, steps, 0, levels, keep_densities, log_likelihood if check else None)

@@ -9,7 +9,6 @@ import numpy as np
 
 from pointmass._numerics.interpolation import log_cubic, split_cells
 from pointmass._numerics.noise import GaussianNoise
-from pointmass._numerics.sharpness import TOLERANCE, Resolution, affordable, kernel_resolution, peak_resolution
 from pointmass._numerics.transport import SMALL_PAIRS, transport
 from pointmass._runtime.compute import Array
 from pointmass.density import Density
@@ -34,6 +33,7 @@ from pointmass.learned.unaided import (
 )
 from pointmass.outcome import Prediction
 from pointmass.rules import Rule
+from pointmass.rules._sharpness import TOLERANCE, Resolution, affordable, kernel_resolution, peak_resolution
 from pointmass.rules.base import Quadrature
 from pointmass.rules.subcell_log import SubcellLog
 

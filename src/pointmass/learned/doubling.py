@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pointmass._numerics.interpolation import log_cubic
-from pointmass._numerics.sharpness import TOLERANCE, Resolution, kernel_resolution, peak_resolution
 from pointmass._numerics.transport import transport
 from pointmass._runtime.compute import Array
 from pointmass.density import Density
@@ -21,6 +20,7 @@ from pointmass.learned.unaided import QUADRATURE_SHARE, SMOOTH, UNFAMILIAR_SHARE
 from pointmass.learned.windows import FEATURE_COUNT
 from pointmass.outcome import Prediction
 from pointmass.rules import Rule
+from pointmass.rules._sharpness import TOLERANCE, Resolution, kernel_resolution, peak_resolution
 
 # Over this range of roughness, a density becomes unresolved enough for compensation to pay.
 UNRESOLVED = (0.06, 0.16)

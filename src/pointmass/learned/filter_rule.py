@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from pointmass._numerics.interpolation import log_cubic, split_grid
-from pointmass._numerics.sharpness import TOLERANCE, kernel_resolution, peak_resolution, roughness
 from pointmass._numerics.transport import transport
 from pointmass._runtime.compute import TINY, Array
 from pointmass.density import Density
@@ -19,6 +18,7 @@ from pointmass.learned.model import Model
 from pointmass.learned.refined_sum import resolved_sum
 from pointmass.learned.unaided import NETWORK_NODES, SMOOTH
 from pointmass.rules import Rule
+from pointmass.rules._sharpness import TOLERANCE, kernel_resolution, peak_resolution, roughness
 from pointmass.rules.base import Quadrature
 
 SHIPPED_FILTER_MODEL = Path(__file__).with_name("auto_filter.npz")

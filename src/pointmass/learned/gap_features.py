@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from pointmass._numerics.sharpness import roughness
 from pointmass._runtime.compute import Array, compiled, compiled_inner
+from pointmass.rules._sharpness import roughness
 
 SIDE = 5
 WIDTH, FEATURE_COUNT = 2 * SIDE, 52

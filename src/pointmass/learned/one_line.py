@@ -8,12 +8,12 @@ import math
 import numpy as np
 
 from pointmass._numerics.interpolation import log_cubic
-from pointmass._numerics.sharpness import TOLERANCE, aliasing, factor_needed, peak_resolution, roughness
 from pointmass._numerics.transport.gaussian import linear_line_sum
 from pointmass._runtime.compute import Array, compiled, total
 from pointmass.learned.quadrature import corrected, survey
 from pointmass.learned.refined_sum import DIRECT_FACTOR
 from pointmass.learned.unaided import CONVERGED, QUADRATURE_SHARE, SMOOTH, UNFAMILIAR_SHARE
+from pointmass.rules._sharpness import TOLERANCE, aliasing, factor_needed, peak_resolution, roughness
 
 # A rule is good enough if its estimated error is within this factor of the least.
 NEARLY_BEST = 1.02

@@ -7,13 +7,13 @@ import numpy as np
 
 from pointmass._numerics.interpolation import Scheme, split_cells
 from pointmass._numerics.noise import GaussianNoise
-from pointmass._numerics.sharpness import affordable, kernel_resolution, refine
 from pointmass._numerics.transport import transport
 from pointmass._runtime.compute import Array
 from pointmass.density import Density
 from pointmass.dynamics import Transition
 from pointmass.errors import InputError
 from pointmass.grid import Grid
+from pointmass.rules._sharpness import affordable, kernel_resolution, refine
 from pointmass.rules.spectral import Spectral
 
 # Beyond this much refinement, in sub-cells or along one axis, a linear step is cheaper by its spectrum.

@@ -2,13 +2,13 @@
 
 from pointmass._numerics.interpolation import log_cubic
 from pointmass._numerics.noise import GaussianNoise
-from pointmass._numerics.sharpness import Resolution, roughness
 from pointmass._numerics.transport import transport
 from pointmass._runtime.compute import Array
 from pointmass.density import Density
 from pointmass.dynamics import Transition
 from pointmass.grid import Grid, lines
 from pointmass.learned.refined_sum import resolved_sum, spectral_sum
+from pointmass.rules._sharpness import Resolution, roughness
 from pointmass.rules.spectral import Spectral
 from pointmass.rules.subcell_log import SubcellLog
 

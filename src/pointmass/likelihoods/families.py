@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from pointmass._numerics.distributions import is_univariate
 from pointmass._runtime.arrays import as_floats
+from pointmass._runtime.blame import calling_the_user
 from pointmass._runtime.compute import TINY, Array
 from pointmass._runtime.lazy import lazy
 from pointmass._runtime.user_functions import RowFunction, count_calls
@@ -107,7 +108,8 @@ class FromDistribution(Sensor):
 
     def _law(self, x: Array, steps: Array) -> Law:
         count_calls(1)
-        found = self.distribution(x.copy(), int(steps[0]))
+        with calling_the_user():
+            found = self.distribution(x.copy(), int(steps[0]))
         if callable(found) or not is_univariate(found):
             raise InputError(
                 f"the function must return a univariate SciPy distribution with its parameters, not {found!r}"

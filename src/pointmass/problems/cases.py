@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 
 from pointmass._numerics.interpolation import split_grid
-from pointmass._numerics.sharpness import kernel_resolution
 from pointmass._numerics.transport import transport
 from pointmass._runtime.compute import Array
 from pointmass.density import Density
 from pointmass.dynamics import Dynamics
 from pointmass.errors import InputError
 from pointmass.grid import Grid
+from pointmass.rules._sharpness import kernel_resolution
 
 SPAN, SHIFT, STRETCH = 6.0, 0.2, 0.1
 # The reference integrates over this many times the grid's range, on at least this many sub-cells a cell.

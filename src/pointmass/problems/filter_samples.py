@@ -13,7 +13,6 @@ import numpy as np
 from pointmass._fixed_nodes.stepping import FixedNodes, Posterior
 from pointmass._inputs.steps import Step
 from pointmass._numerics.interpolation import log_cubic, split_grid
-from pointmass._numerics.sharpness import roughness
 from pointmass._numerics.transport import transport
 from pointmass._runtime.compute import TINY, Array
 from pointmass._runtime.progress import progress
@@ -24,6 +23,7 @@ from pointmass.learned.blending import FEATURE_COUNT, WIDTH, curve_weights, desc
 from pointmass.learned.filter_rule import SPLITS
 from pointmass.learned.unaided import SMOOTH
 from pointmass.problems.streams import generator
+from pointmass.rules._sharpness import roughness
 from pointmass.rules.subcell_log import SubcellLog
 from pointmass.simulation import simulate
 

@@ -4,13 +4,13 @@ from abc import abstractmethod
 from dataclasses import dataclass
 
 from pointmass._numerics.interpolation import Scheme, split_cells
-from pointmass._numerics.sharpness import TOLERANCE, affordable, refine
 from pointmass._numerics.transport import transport
 from pointmass._runtime.compute import Array
 from pointmass.density import Density
 from pointmass.dynamics import Transition
 from pointmass.errors import require_integer
 from pointmass.grid import Grid
+from pointmass.rules._sharpness import TOLERANCE, affordable, refine
 from pointmass.rules.base import Quadrature, Rule
 
 

@@ -1,7 +1,7 @@
 from pointmass._numerics.interpolation import Scheme, log_cubic
-from pointmass._numerics.sharpness import TOLERANCE, peak_resolution
 from pointmass.density import Density
 from pointmass.grid import lines
+from pointmass.rules._sharpness import TOLERANCE, peak_resolution
 from pointmass.rules.subcell import SubcellRule
 
 

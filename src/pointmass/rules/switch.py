@@ -1,11 +1,11 @@
 from dataclasses import dataclass
 
-from pointmass._numerics.sharpness import TOLERANCE, kernel_resolution, peak_resolution
 from pointmass._runtime.compute import Array
 from pointmass.density import Density
 from pointmass.dynamics import Transition
 from pointmass.errors import require_number
 from pointmass.grid import Grid, lines
+from pointmass.rules._sharpness import TOLERANCE, kernel_resolution, peak_resolution
 from pointmass.rules.base import Quadrature, Rule
 from pointmass.rules.midpoint import Midpoint
 from pointmass.rules.subcell_log import SubcellLog

@@ -6,26 +6,33 @@ from functools import partial
 
 import numpy as np
 
+from pointmass._engine.attempt import Attempt
+from pointmass._engine.errors.moments import UNKNOWN
 from pointmass._engine.goal import Goal
 from pointmass._numerics.corrected import LOG_ROOT_TWO_PI, even_axis, hermite_axis
 from pointmass._numerics.lattice import THINNING
+from pointmass._numerics.pair_sums import log_sum
 from pointmass._numerics.tables import Table
 from pointmass._runtime.compute import Array
 
 # A correction's features are about this many of its cells wide.
 FEATURE = 0.9
-# A table with more nodes than this on an axis has even ones. It is lengthened by this many sd of the noise.
-FEW_NODES, PADDING = 8, 4.0
+# A table with more nodes than this on an axis has even ones.
+FEW_NODES = 8
 # A direction whose noise is below this share of a cell is left out.
 NO_NOISE = 1e-7
+# One blur may take one in this many shares of the work that is left, but always gets this many points.
+SHARES_OF_WORK = 2
+FEW_STEPS = 12
 # A draw along a line chooses among this many points, within this many sd.
-LINE_POINTS, LINE_REACH = 64, 8.0
+LINE_POINTS = 64
+LINE_REACH = 8.0
 
 
 class Blurred:
     """log E[exp table(u + noise)] as the `table`, for noise of covariance `cov`. It is added a direction at a time."""
 
-    def __init__(self, table: Table, cov: Array, member: int, goal: Goal) -> None:
+    def __init__(self, table: Table, cov: Array, member: int, attempt: Attempt) -> None:
         variances, turn = np.linalg.eigh(cov)
         self.directions = (turn * np.sqrt(variances.clip(0))).T
         self.stages = [table]
@@ -33,9 +40,10 @@ class Blurred:
         if varies.any():
             # Only the noise along the axes that vary matters, and that has fewer directions.
             seen, strengths = np.linalg.svd(self.directions[:, varies])[:2]
-            self.directions, table = seen.T @ self.directions, _padded(table, np.sqrt(cov.diagonal().clip(0)))
+            self.directions = seen.T @ self.directions
+            table = _padded(table, np.sqrt(2 * attempt.goal.depth * cov.diagonal().clip(0)))
             for direction in self.directions[: strengths.size]:
-                self.stages.append(table := _blurred(table, direction, member, goal))
+                self.stages.append(table := _blurred(table, direction, member, attempt))
         self.table = table
 
     def draw(self, centres: Array, rng: np.random.Generator) -> Array:
@@ -65,17 +73,25 @@ def draw_along(
     return points[np.arange(len(spots)), (levels + rng.gumbel(size=levels.shape)).argmax(axis=1)]
 
 
-def _padded(table: Table, sds: Array) -> Table:
-    for axis, (nodes, sd) in enumerate(zip(table.nodes, sds.tolist(), strict=True)):
-        if nodes.size > FEW_NODES and (more := int(PADDING * sd / (step := nodes[1] - nodes[0]))):
+def _padded(table: Table, lengths: Array) -> Table:
+    """With each even axis longer by `lengths` (d,) at both ends: as far as the noise carries mass that counts."""
+    for axis, (nodes, length) in enumerate(zip(table.nodes, lengths.tolist(), strict=True)):
+        if nodes.size > FEW_NODES and (more := int(length / (step := nodes[1] - nodes[0]))):
             table = table.along(axis, nodes[0] + step * np.arange(-more, nodes.size + more))
     return table
 
 
-def _blurred(table: Table, direction: Array, member: int, goal: Goal) -> Table:
+def _blurred(table: Table, direction: Array, member: int, attempt: Attempt) -> Table:
     if (width := math.hypot(*direction / table.cells) / FEATURE) < NO_NOISE:
         return table
-    steps, log_weights = _quadrature(table, direction, width, member, goal)
+    steps, log_weights = _quadrature(table, direction, width, member, attempt.goal)
+    # The other directions and the other density are still to come, and so is the fit of the posterior.
+    a_step = SHARES_OF_WORK * table.work_of_shift
+    if steps.size > FEW_STEPS and not attempt.affords(steps.size * a_step):
+        fewer = even_axis(steps[0], steps[-1], max(int(attempt.work_left / a_step), FEW_STEPS) - member)
+        steps = fewer.nodes
+        log_weights = -steps * steps / 2 - log_sum(-steps * steps / 2, 0)
+        attempt.doubt(UNKNOWN)
     return Table(table.nodes, table.mean_exp(steps[:, None] * direction, log_weights))
 
 
@@ -90,10 +106,8 @@ def _quadrature(table: Table, direction: Array, width: float, member: int, goal:
     needed = (goal.reach / 2 - goal.floor) / math.log1p(2 / width**2) / THINNING ** (2 * member)
     count = max(math.ceil(needed + pull**2) + 1 - member, 2)
     # Even points with the spacing that those have in the middle may be fewer.
-    reach, step = (
-        pull + math.sqrt(2 * (goal.reach - goal.floor)),
-        min(math.pi / math.sqrt(needed), goal.stride * THINNING**member),
-    )
+    reach = pull + math.sqrt(2 * goal.depth)
+    step = min(math.pi / math.sqrt(needed), goal.stride * THINNING**member)
     axis = (
         hermite_axis(count)
         if count <= 2 * reach / step + 1

@@ -7,41 +7,52 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pointmass._engine.corrected.derivatives import expansions_at
+from pointmass._engine.corrected.climbing import Peaks, climbed
 from pointmass._engine.goal import UnsuitedError, for_dimension
 from pointmass._engine.lattices.frames import JITTER
 from pointmass._numerics.corrected import Gaussian, half_squares
+from pointmass._numerics.pair_sums import log_sum
+from pointmass._numerics.sequences import evenly_spread
 from pointmass._runtime.compute import Array
 
 Logs = Callable[[Array], Array]
-# A cloud has this many points, in 1-D, 2-D and so on. It is this much wider than its Gaussian, to see into the tails.
-POINTS, WIDER = (128, 256, 384, 512, 768, 1024), 1.3
+# A cloud has this many points, in 1-D, 2-D and so on.
+POINTS = (128, 256, 384, 512, 768, 1024)
+# It is this much wider than its Gaussian, to see into the tails.
+WIDER = 1.3
 # Its weights are tempered until they are worth this share of its points.
 LEAST_EFFECTIVE = 0.1
 # The powers that are tried for that.
 POWERS = 0.5 ** np.arange(40)
 # Each cloud is about a tenth of the last one's volume, so these find a posterior that is 1e-12 of its prior's.
 MOST_CLOUDS = 14
-# A log-density counts as quadratic if it is that to this many nats. If it is to this share of its range, the
-# quadratic's own Gaussian is the next to try.
-QUADRATIC, NEARLY_QUADRATIC = 1.0, 0.01
+# A log-density counts as quadratic if it is that to this many nats.
+QUADRATIC = 1.0
+# If it is to this share of its range, the quadratic's own Gaussian is the next to try.
+NEARLY_QUADRATIC = 0.01
 # The clouds have stalled when one shrinks by less than this in the log of its volume, and moves less than this in sd.
-STALLED_VOLUME, STALLED_MOVE = 0.5, 0.7
+STALLED_VOLUME = 0.5
+STALLED_MOVE = 0.7
 # This many climbers start from the best points, and as many from anywhere within this many times the first cloud.
-CLIMBERS, FARTHER = 12, 2.0
-# They take at most this many Newton steps, and stop when none gains this many nats.
-CLIMBS, AT_THE_TOP = 5, 1.0
-# These shares of each step are tried, and a curvature counts as at least this share of the first Gaussian's.
-STEP_SHARES, LEAST_CURVATURE = np.array([0.0, 1.0, 0.4, 0.1, 0.02]), 0.3
+CLIMBERS = 12
+FARTHER = 2.0
+# A peak gets a cloud of its own if it has this share of the mass, and lies this many sd from every cloud so far.
+WORTH_A_CLOUD = 0.02
+BEYOND_CLOUD = 3.0
+MOST_PEAK_CLOUDS = 4
 
 
 class Survey(NamedTuple):
+    """The points at which a density was read, and what they tell of it. Each array has a row for each of n points."""
+
     points: Array
+    """(n, d)"""
     logs: Array
+    """The log-density."""
     excesses: Array
     """By how much a point's height overstates its mass, as on a peak that is far narrower than the rest."""
     weights: Array
-    """They add up to 1 over the last cloud, and are zero for all points before it."""
+    """They add up to 1 over the last clouds, and are zero for all other points."""
     tempered: Array
     """The same, evened out as far as it takes for many points to count."""
     peaks: Array
@@ -61,58 +72,115 @@ class Survey(NamedTuple):
         return _moments(self.points, self.tempered)
 
 
+class Sample(NamedTuple):
+    """The cloud of one Gaussian, with the log-density at its points."""
+
+    gaussian: Gaussian
+    points: Array
+    logs: Array
+
+    @classmethod
+    def of(cls, logs: Logs, gaussian: Gaussian) -> "Sample":
+        points = gaussian.states(WIDER * standard_cloud(gaussian.ndim))
+        return cls(gaussian, points, logs(points))
+
+    def log_density_at(self, points: Array) -> Array:
+        """Of the Gaussian that the points were drawn from, which is wider than `gaussian`."""
+        return self.gaussian.logs(self.gaussian.coordinates(points) / WIDER) - self.gaussian.ndim * math.log(WIDER)
+
+
 @cache
 def standard_cloud(ndim: int) -> Array:
-    """Evenly spread standard normal points: Roberts's additive sequence, with each point's mirror image."""
+    """Evenly spread standard normal points, with each point's mirror image."""
     from scipy.special import ndtri
 
-    root = 2.0
-    for _ in range(40):  # the root of x^(d + 1) = x + 1, whose powers are badly approximated by fractions
-        root = (1 + root) ** (1 / (ndim + 1))
-    counts = np.arange(1, int(for_dimension(POINTS, ndim)) // 2 + 1)
-    half = ndtri((0.5 + counts[:, None] / root ** np.arange(1, ndim + 1)) % 1)
+    half = ndtri(evenly_spread(int(for_dimension(POINTS, ndim)) // 2, ndim))
     return np.stack([half, -half], axis=1).reshape(-1, ndim)
 
 
 def survey(logs: Logs, start: Gaussian, hints: Array, rough: bool) -> Survey:
     """Adaptive importance sampling from `start`. `hints` (h, d) are states near which the density may have mass.
 
-    A `rough` density holds a likelihood, and so may have peaks anywhere.
+    A `rough` density holds a likelihood, and so may have peaks anywhere. They are sought by climbing.
     """
-    cloud, gaussian, seen, quadratic = WIDER * standard_cloud(start.ndim), start, [], True
-    for _ in range(MOST_CLOUDS):
-        points = gaussian.states(cloud)
-        seen.append((points, values := logs(points)))
-        if not values.max() > -math.inf:
-            raise UnsuitedError
-        ratios = values + half_squares(cloud) / WIDER**2
-        (tempered, power), (fitted, misfit) = _tempered(ratios), _quadratic(values, start.ndim)
-        quadratic &= misfit < QUADRATIC
-        if power == 1 or _stalled(following := fitted or _moments(cloud, tempered, with_move=True)):
-            break
-        gaussian = gaussian.within(following)
-    points, values = map(np.concatenate, zip(*seen, strict=True))
-    peaks, heights, excesses = hints, np.zeros(0), np.zeros(len(hints))
-    weights = np.exp(ratios - ratios.max())
+    samples, quadratic = _closing_in(logs, start)
+    last = samples[-1:]
+    tops = hints
+    heights = np.zeros(0)
+    excesses = np.zeros(len(hints))
     if rough and (len(hints) or not quadratic):
-        best = seen[-1][0][np.argsort(-seen[-1][1])[: 4 * CLIMBERS : 4]]
-        peaks, heights, widths = _climbed(
-            logs, np.vstack([best, start.states(FARTHER * cloud[:CLIMBERS]), hints]), gaussian, start
-        )
-        # Laplace's method gives each peak's mass, and the weights the whole density's.
-        shares = heights + widths - (ratios.max() + math.log(weights.mean()) + start.ndim * math.log(WIDER))
-        excesses = np.nan_to_num(heights - values.max() - np.minimum(shares, 0.0)).clip(0)
+        best = last[0].points[np.argsort(-last[0].logs)[: 4 * CLIMBERS : 4]]
+        anywhere = start.states(FARTHER * WIDER * standard_cloud(start.ndim)[:CLIMBERS])
+        peaks = climbed(logs, np.vstack([best, anywhere, hints]), last[0].gaussian, start)
+        last += _clouds_at_peaks(logs, peaks, last[0])
+        tops = peaks.points
+        heights = peaks.heights
+        # A peak counts by its mass, where the clouds' points count by their height below the highest of them.
+        shares = np.minimum(peaks.log_masses - _log_total(_log_ratios(last)), 0.0)
+        excesses = np.nan_to_num(heights - max(sample.logs.max() for sample in last) - shares).clip(0)
     elif len(hints):
         heights = logs(hints)
-    before = np.zeros(len(peaks) + len(points) - len(cloud))
+
+    every = samples[:-1] + last
+    ratios = _log_ratios(last)
+    weights = np.exp(ratios - ratios.max())
+    points = np.vstack([tops, *(sample.points for sample in every)])
+    unweighted = np.zeros(len(points) - ratios.size)
     return Survey(
-        np.vstack([peaks, points]),
-        np.append(heights, values),
-        np.append(excesses, np.zeros(len(points))),
-        np.append(before, weights / weights.sum()),
-        np.append(before, tempered),
-        np.arange(len(peaks)),
+        points=points,
+        logs=np.concatenate([heights, *(sample.logs for sample in every)]),
+        excesses=np.append(excesses, np.zeros(len(points) - len(tops))),
+        weights=np.append(unweighted, weights / weights.sum()),
+        tempered=np.append(unweighted, _tempered(ratios)[0]),
+        peaks=np.arange(len(tops)),
     )
+
+
+def _closing_in(logs: Logs, start: Gaussian) -> tuple[list[Sample], bool]:
+    """Moves and shrinks a cloud until it covers the mass. It returns all clouds, and whether each saw a quadratic."""
+    cloud = WIDER * standard_cloud(start.ndim)
+    gaussian = start
+    samples = []
+    quadratic = True
+    for _ in range(MOST_CLOUDS):
+        samples.append(Sample.of(logs, gaussian))
+        values = samples[-1].logs
+        if not values.max() > -math.inf:
+            raise UnsuitedError("the density is zero all over its cloud")
+        tempered, power = _tempered(values + half_squares(cloud) / WIDER**2)
+        fitted, misfit = _quadratic(values, start.ndim)
+        quadratic &= misfit < QUADRATIC
+        if power == 1:
+            break
+        following = fitted or _moments(cloud, tempered, with_move=True)
+        if following.log_volume > -STALLED_VOLUME and np.linalg.norm(following.mean) < STALLED_MOVE:
+            break
+        gaussian = gaussian.within(following)
+    return samples, quadratic
+
+
+def _clouds_at_peaks(logs: Logs, peaks: Peaks, main: Sample) -> list[Sample]:
+    """A cloud for each of the heaviest peaks that the `main` cloud does not cover."""
+    least = max(_log_total(_log_ratios([main])), peaks.log_masses.max()) + math.log(WORTH_A_CLOUD)
+    covered = [main.gaussian]
+    for row in np.argsort(-peaks.log_masses).tolist():
+        if not peaks.log_masses[row] > least or len(covered) > MOST_PEAK_CLOUDS:
+            break
+        if min(np.linalg.norm(gaussian.coordinates(peaks.points[row])) for gaussian in covered) > BEYOND_CLOUD:
+            covered.append(Gaussian(peaks.points[row], peaks.factors[row]))
+    return [Sample.of(logs, gaussian) for gaussian in covered[1:]]
+
+
+def _log_ratios(samples: list[Sample]) -> Array:
+    """The logs of the importance weights of all points, as one sample from the even mixture of the Gaussians."""
+    points = np.vstack([sample.points for sample in samples])
+    proposal = log_sum(np.array([sample.log_density_at(points) for sample in samples]), 0) - math.log(len(samples))
+    return np.concatenate([sample.logs for sample in samples]) - proposal
+
+
+def _log_total(log_ratios: Array) -> float:
+    """The log of the density's integral."""
+    return float(log_sum(log_ratios, 0)) - math.log(log_ratios.size)
 
 
 def _tempered(ratios: Array) -> tuple[Array, float]:
@@ -135,15 +203,16 @@ def _moments(points: Array, weights: Array, *, with_move: bool = False) -> Gauss
     return Gaussian.of(mean, cov + np.diag(JITTER * cov.diagonal()))
 
 
-def _stalled(following: Gaussian) -> bool:
-    return following.log_volume > -STALLED_VOLUME and float(np.linalg.norm(following.mean)) < STALLED_MOVE
+def monomials(points: Array) -> Array:
+    """(n, 1 + d + d²): the terms 1, uᵢ and uᵢuⱼ at `points` (n, d)."""
+    products = (points[:, :, None] * points[:, None]).reshape(len(points), -1)
+    return np.column_stack([np.ones(len(points)), points, products])
 
 
 @cache
 def _quadratic_terms(ndim: int) -> tuple[Array, Array]:
-    """The terms 1, uᵢ and uᵢuⱼ at the cloud's points, and the matrix that fits them by least squares."""
-    cloud = WIDER * standard_cloud(ndim)
-    terms = np.column_stack([np.ones(len(cloud)), cloud, (cloud[:, :, None] * cloud[:, None]).reshape(len(cloud), -1)])
+    """The `monomials` at the cloud's points, and the matrix that fits them by least squares."""
+    terms = monomials(WIDER * standard_cloud(ndim))
     return terms, np.linalg.pinv(terms)
 
 
@@ -151,7 +220,8 @@ def _quadratic(values: Array, ndim: int) -> tuple[Gaussian | None, float]:
     """The Gaussian, in the cloud's coordinates, whose log fits `values` closely, or None; and the misfit in nats."""
     if not values.min() > -math.inf:
         return None, math.inf
-    (terms, fitting), values = _quadratic_terms(ndim), values - values.max()
+    terms, fitting = _quadratic_terms(ndim)
+    values = values - values.max()
     found = fitting @ values
     misfit = math.sqrt(np.square(values - terms @ found).mean())
     curvatures, directions = np.linalg.eigh(-2 * found[1 + ndim :].reshape(ndim, ndim))
@@ -160,24 +230,3 @@ def _quadratic(values: Array, ndim: int) -> tuple[Gaussian | None, float]:
         return None, misfit
     factor = directions / np.sqrt(curvatures)
     return Gaussian(factor @ (found[1 : 1 + ndim] @ factor), factor), misfit
-
-
-def _climbed(logs: Logs, points: Array, gaussian: Gaussian, first: Gaussian) -> tuple[Array, Array, Array]:
-    """Where Newton's method takes each point, the log-density there, and the log of the product of the peak's sds.
-
-    A saddle counts as a peak's flank.
-    """
-    least = LEAST_CURVATURE * np.linalg.svd(first.inverse @ gaussian.factor, compute_uv=False)[-1] ** 2
-    rows = np.arange(len(points))
-    for _ in range(CLIMBS):
-        before, gradients, hessians = expansions_at(logs, points, gaussian)
-        curvatures, directions = np.linalg.eigh(hessians)
-        curvatures = np.maximum(np.abs(curvatures), least)
-        along = np.einsum("na,nab->nb", gradients, directions) / curvatures
-        moves = np.einsum("nab,nb->na", directions, along) @ gaussian.factor.T
-        tried = points[:, None] + STEP_SHARES[:, None] * moves[:, None]
-        found = logs(tried.reshape(-1, first.ndim)).reshape(len(points), -1)
-        points, heights = tried[rows, found.argmax(axis=1)], found.max(axis=1)
-        if not (heights - before > AT_THE_TOP).any():
-            break
-    return points, heights, -np.log(curvatures).sum(axis=1) / 2

@@ -24,7 +24,8 @@ def gradients_at(function: Function, points: Array, gaussian: Gaussian) -> Array
 
 def expansions_at(function: Function, points: Array, gaussian: Gaussian) -> tuple[Array, Array, Array]:
     """The values (n,), the gradients (n, d) and the Hessians (n, d, d). Next to an infinite value, those are zero."""
-    (offsets, to_gradient, to_hessian), ndim = _stencil(gaussian.ndim), gaussian.ndim
+    offsets, to_gradient, to_hessian = _stencil(gaussian.ndim)
+    ndim = gaussian.ndim
     values = function((points[:, None] + offsets @ gaussian.factor.T).reshape(-1, ndim)).reshape(len(points), -1)
     rises = values - values[:, :1]
     rises[~np.isfinite(rises).all(axis=1)] = 0.0

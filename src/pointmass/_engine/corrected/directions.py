@@ -4,20 +4,29 @@ The gradient of a Gaussian's log is linear in the state. What a linear fit leave
 lies in the directions in which it has structure, and the eigenvectors of its covariance are the axes.
 """
 
+import math
+
 import numpy as np
 
-from pointmass._engine.corrected.clouds import Logs, Survey
+from pointmass._engine.corrected.clouds import Logs, Survey, standard_cloud
 from pointmass._engine.corrected.derivatives import expansions_at, gradients_at
 from pointmass._numerics.corrected import Gaussian
 from pointmass._runtime.compute import Array
 
 # Gradients are taken at this many points. If they stray from a line by this variance, Hessians are taken at every
 # so-manyth of them.
-GRADIENTS, SOME_STRUCTURE, HESSIAN_EVERY = 48, 0.03, 2
+GRADIENTS = 48
+SOME_STRUCTURE = 0.03
+HESSIAN_EVERY = 2
+# Along an axis on which they stray by less than this variance, that is only the error of taking differences.
+NO_STRUCTURE = 1e-5
+# The tails are read at this many points.
+DEEP_GRADIENTS = 32
 # In each round of separating, an entry of the Hessians that is this small has vanished.
 VANISHING = (0.05, 0.02, 0.005, 0.001, 0.001)
 # A sample leaves the axes off by about this much. A round mixes in at most the second share of another axis.
-USUALLY_OFF, MOST_MIXING = 0.2, 0.3
+USUALLY_OFF = 0.2
+MOST_MIXING = 0.3
 # Along an axis on which the gradients stray from a line by less than this variance, the line gives the Gaussian more
 # accurately than the cloud's moments do. It is then exact for a Gaussian.
 NEARLY_LINEAR = 0.3
@@ -30,8 +39,11 @@ def drawn(weights: Array, count: int) -> Array:
     return np.searchsorted(weights.cumsum(), (np.arange(count) + 0.5) / count * weights.sum())
 
 
-def aligned_gaussian(logs: Logs, survey: Survey, peaks: Array) -> Gaussian:
-    """The axes come in order of falling structure. `peaks` are rows that count though no cloud has seen them."""
+def aligned_gaussian(logs: Logs, survey: Survey, peaks: Array, depth: float) -> Gaussian:
+    """The axes come in order of falling structure, down to `depth`.
+
+    `peaks` are rows of the survey that count though no cloud has seen them.
+    """
     rough = survey.gaussian
     points = survey.points[np.concatenate([drawn(survey.tempered, GRADIENTS), peaks])]
     gradients = gradients_at(logs, points, rough)
@@ -39,14 +51,60 @@ def aligned_gaussian(logs: Logs, survey: Survey, peaks: Array) -> Gaussian:
     if np.count_nonzero(usable) < GRADIENTS // 2:
         return rough
     terms = np.column_stack([np.ones(len(points)), rough.coordinates(points)])[usable]
-    line = np.linalg.lstsq(terms, gradients[usable], rcond=None)[0]
-    left = gradients[usable] - terms @ line
+    line, left = _fitted_line(terms, gradients[usable])
     strengths, turn = np.linalg.eigh(left.T @ left / len(left))
-    strengths, turn = strengths[::-1], turn[:, ::-1]
-    if strengths[0] > SOME_STRUCTURE:
-        turn = _separating(expansions_at(logs, points[usable][::HESSIAN_EVERY], rough)[2], turn)
+    strengths = strengths[::-1]
+    turn = turn[:, ::-1]
+    structured = int(np.sum(strengths > NO_STRUCTURE))
+    if strengths[0] > SOME_STRUCTURE and rough.ndim > 1:
+        rows = np.arange(len(points))
+        chosen = usable & ((rows % HESSIAN_EVERY == 0) | (rows >= GRADIENTS))
+        turn = _separating(expansions_at(logs, points[chosen], rough)[2], turn)
+        if structured < rough.ndim:
+            along_axes = gradients_at(logs, points[usable], Gaussian(rough.mean, rough.factor @ turn))
+            if np.isfinite(along_axes).all():
+                line, left = _fitted_line(terms, along_axes)
+                line = line @ np.linalg.inv(turn)
+                turn = _cleared(turn, left, structured)
     inner = _by_line(line[0] @ turn, turn.T @ line[1:].T @ turn, int(np.sum(strengths > NEARLY_LINEAR)))
-    return rough.within(Gaussian(turn @ inner.mean, turn @ inner.factor))
+    gaussian = rough.within(Gaussian(turn @ inner.mean, turn @ inner.factor))
+    return _turned_by_tails(logs, gaussian, structured, depth)
+
+
+def _turned_by_tails(logs: Logs, gaussian: Gaussian, structured: int, depth: float) -> Gaussian:
+    """`gaussian`, with the axes after the first `structured` ones turned by what lies at `depth`.
+
+    The bulk is the same in all of those directions, so it leaves them to chance. A shoulder deep in the tails would
+    then cross all of them, and each would need many nodes.
+    """
+    if gaussian.ndim - structured < 2:
+        return gaussian
+    spots = standard_cloud(gaussian.ndim)[:DEEP_GRADIENTS].copy()
+    spots[:, :structured] = 0.0
+    spots *= math.sqrt(2 * depth) / np.linalg.norm(spots, axis=1, keepdims=True)
+    left = (gradients_at(logs, gaussian.states(spots), gaussian) + spots)[:, structured:]
+    left = left[np.isfinite(left).all(axis=1)]
+    if not np.abs(left).max(initial=0.0) > math.sqrt(SOME_STRUCTURE):
+        return gaussian
+    turn = np.eye(gaussian.ndim)
+    turn[structured:, structured:] = np.linalg.eigh(left.T @ left)[1][:, ::-1]
+    return Gaussian(gaussian.mean, gaussian.factor @ turn)
+
+
+def _fitted_line(terms: Array, gradients: Array) -> tuple[Array, Array]:
+    """The coefficients (1 + d, d) that fit `gradients` (n, d) by `terms` (n, 1 + d), and what they leave (n, d)."""
+    line = np.linalg.lstsq(terms, gradients, rcond=None)[0]
+    return line, gradients - terms @ line
+
+
+def _cleared(axes: Array, left: Array, structured: int) -> Array:
+    """`axes` (columns), with the last trace of the first `structured` ones taken out of the others.
+
+    `left` (n, d) is what a line leaves of the gradients along each. Afterwards the density is a Gaussian along the
+    others to rounding, so that they are level however deep its tails must be held.
+    """
+    leaks = np.linalg.lstsq(left[:, :structured], left[:, structured:], rcond=None)[0]
+    return np.hstack([axes[:, :structured], axes[:, structured:] - axes[:, :structured] @ leaks])
 
 
 def _separating(hessians: Array, axes: Array) -> Array:
@@ -56,11 +114,9 @@ def _separating(hessians: Array, axes: Array) -> Array:
     Hessians have no such noise. Each round is a linearised fit, in which an entry weighs more the better it vanishes.
     """
     ndim = len(axes)
-    (firsts, seconds), pairs, apart = (
-        np.triu_indices(ndim, 1),
-        np.arange(ndim * (ndim - 1) // 2),
-        ~np.eye(ndim, dtype=bool),
-    )
+    firsts, seconds = np.triu_indices(ndim, 1)
+    pairs = np.arange(ndim * (ndim - 1) // 2)
+    apart = ~np.eye(ndim, dtype=bool)
     weights = np.full(pairs.size, 1 / VANISHING[0])
     for vanishing in VANISHING:
         turned = axes.T @ hessians @ axes
@@ -69,7 +125,8 @@ def _separating(hessians: Array, axes: Array) -> Array:
         effects = np.zeros((pairs.size, len(turned), ndim, ndim))
         effects[pairs, :, :, firsts] = turned[:, :, seconds].transpose(2, 0, 1)
         effects[pairs, :, :, seconds] = turned[:, :, firsts].transpose(2, 0, 1)
-        effects, entries = effects[:, :, apart], turned[:, firsts, seconds].T
+        effects = effects[:, :, apart]
+        entries = turned[:, firsts, seconds].T
         design = (effects * weights[:, None, None]).reshape(-1, effects.shape[-1])
         normal = design.T @ design / len(turned) + np.eye(design.shape[1]) / USUALLY_OFF**2
         change = np.linalg.solve(normal, -design.T @ (entries * weights[:, None]).ravel() / len(turned))
@@ -82,12 +139,16 @@ def _separating(hessians: Array, axes: Array) -> Array:
 
 def _by_line(constant: Array, slopes: Array, structured: int) -> Gaussian:
     """Standard on the first axes. Given those, the others have the gradient constant + slopes · u."""
-    mean, factor, rest = np.zeros(constant.size), np.eye(constant.size), slice(structured, None)
-    precision = -(slopes[rest, rest] + slopes[rest, rest].T) / 2
+    mean = np.zeros(constant.size)
+    factor = np.eye(constant.size)
+    rest = slice(structured, None)
+    # Each entry off the diagonal is known twice. The gradient along the later axis has less structure to blur it.
+    precision = -(np.tril(slopes[rest, rest]) + np.tril(slopes[rest, rest], -1).T)
     sizes = np.linalg.eigvalsh(precision)
     if sizes.size and sizes[0] > 1 / CUT_OFF:
         cov = np.linalg.inv(precision)
         # A triangular factor keeps each axis's structure out of the later ones.
-        mean[rest], factor[rest, rest] = cov @ constant[rest], np.linalg.cholesky(cov)
+        mean[rest] = cov @ constant[rest]
+        factor[rest, rest] = np.linalg.cholesky(cov)
         factor[rest, :structured] = cov @ slopes[rest, :structured]
     return Gaussian(mean, factor)

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from pointmass._engine.attempt import Attempt
 from pointmass._engine.corrected import lines
 from pointmass._engine.corrected.clouds import Logs, Survey, survey
 from pointmass._engine.corrected.directions import aligned_gaussian, drawn
@@ -21,13 +22,15 @@ from pointmass._engine.corrected.lines import (
     Lines,
 )
 from pointmass._engine.errors.moments import UNKNOWN
-from pointmass._engine.goal import MAX_NODES, Attempt, Goal, UnsuitedError, for_dimension
+from pointmass._engine.goal import MAX_NODES, Goal, UnsuitedError, for_dimension
+from pointmass._engine.lattices.demands import least_plain_nodes
 from pointmass._engine.lattices.frames import along_axes
 from pointmass._engine.lattices.search import CANCELLING
 from pointmass._engine.moves import EARLIER_CUT
 from pointmass._numerics.corrected import Corrected, Gaussian, hermite_axis, nodes_of
 from pointmass._numerics.space import Space
 from pointmass._runtime.compute import Array
+from pointmass._runtime.tally import count_work
 from pointmass.grid import along
 
 CorrectedPair = tuple[Corrected, ...]
@@ -37,9 +40,14 @@ MOST_PEAKS = 6
 # Two peaks are one if they are within this many sd.
 SAME_PEAK = 0.3
 # If the survey's points show errors that the lines did not, lines are added through this many, at most this often.
-WORST_POINTS, MOST_ROUNDS = 4, 3
+WORST_POINTS = 4
+MOST_ROUNDS = 3
 # A density on a circle is held on an arc, which must leave this share of the circle nearly empty.
 OPEN_SHARE = 0.1
+# The counted work of a fit, for each axis and beside that of reading the density.
+WORK_AN_AXIS = 1500.0
+# Each node takes at least about this much, to be read now and to be blurred at the next step.
+WORK_A_NODE = 10.0
 
 
 def least_nodes(ndim: int) -> int:
@@ -61,12 +69,15 @@ def fit_pair(
     A target that is `dear` is evaluated at only about so many nodes.
     """
     attempt.work.searches += 1
+    count_work(WORK_AN_AXIS * start.ndim)
     if space.has_periods:
         target = partial(_on_arc, target, start.mean, space)
-    logs, goal = partial(target, 0), attempt.goal
+    logs = partial(target, 0)
+    goal = attempt.goal
     seen = survey(logs, start, hints, rough)
     peaks = _distinct_peaks(seen, goal)
-    gaussian, rows = aligned_gaussian(logs, seen, peaks), np.concatenate([drawn(seen.weights, TYPICAL_LINES), peaks])
+    gaussian = aligned_gaussian(logs, seen, peaks, goal.depth)
+    rows = np.concatenate([drawn(seen.weights, TYPICAL_LINES), peaks])
     tried = None
     for _ in range(MOST_ROUNDS):
         bases = Bases(gaussian.coordinates(seen.points[rows]), seen.excesses[rows], seen.top)
@@ -77,11 +88,12 @@ def fit_pair(
         tried = layout
         fine = _tabulated(target, 0, gaussian, choices, space, goal)
         error, worst = _verified(fine, seen, goal)
-        if not (served and worst.size):
+        if not (served and worst.size and attempt.affords()):
             break
         rows = np.concatenate([rows, worst])
     if not served or worst.size:
-        attempt.doubt(CANCELLING * max(error, goal.accuracy * max(choice.excess for choice in choices)))
+        on_lines = goal.accuracy * max(choice.excess for choice in choices)
+        attempt.doubt(min(CANCELLING * max(error, on_lines), UNKNOWN))
     _require_on_arc(fine, start.mean, goal)
     return (fine, _tabulated(target, 1, gaussian, choices, space, goal)) if goal.paired else (fine,)
 
@@ -96,7 +108,7 @@ def _require_on_arc(density: Corrected, middle: Array, goal: Goal) -> None:
         reach = np.abs(density.lattice.points[density.levels > goal.floor] - middle).max(axis=0)
         reach = np.maximum(reach, math.sqrt(-2 * goal.floor) * density.gaussian.sds)
         if (space.periodic & (reach > (1 - OPEN_SHARE) * space.periods / 2)).any():
-            raise UnsuitedError
+            raise UnsuitedError("an angle goes nearly all the way round")
 
 
 def _distinct_peaks(seen: Survey, goal: Goal) -> Array:
@@ -115,13 +127,15 @@ def _chosen(
     logs: Logs, gaussian: Gaussian, bases: Bases, attempt: Attempt, most_evaluated: float
 ) -> tuple[list[Choice], bool]:
     """The nodes of each axis, and whether they serve. Over the budget, the axis that errs least gives up a rung."""
-    ndim, goal = gaussian.ndim, attempt.goal
+    ndim = gaussian.ndim
+    goal = attempt.goal
     widest = np.full(ndim, np.inf) if goal.narrowest is None else along_axes(np.array(goal.narrowest), gaussian.factor)
     every = [Lines(axis, bases, widest[axis], goal) for axis in range(ndim)]
     lines.read(logs, gaussian, every, min(goal.max_nodes // least_nodes(ndim - 1), MOST_EVEN))
     ladders = [list(own.choices) for own in every]
+    affordable = max(attempt.work_left / WORK_A_NODE, least_plain_nodes(ndim))
     while (
-        math.prod(ladder[-1].fine.nodes.size for ladder in ladders) > goal.max_nodes
+        math.prod(ladder[-1].fine.nodes.size for ladder in ladders) > min(goal.max_nodes, affordable)
         or math.prod(ladder[-1].evaluated for ladder in ladders) > most_evaluated
     ):
         min((ladder for ladder in ladders if len(ladder) > 1), key=lambda ladder: ladder[-2].excess).pop()
@@ -129,22 +143,23 @@ def _chosen(
     served = all(choice.excess <= 1 for choice in choices) and all(own.settled for own in every)
     # With a full budget a plain lattice may yet serve, since it crowds its nodes at a jump.
     if not served and goal.max_nodes >= for_dimension(MAX_NODES, ndim) and any(own.unresolved for own in every):
-        raise UnsuitedError
+        raise UnsuitedError("the density has a jump or a spike, at which nodes must crowd")
     attempt.out_of_nodes |= not served
+    attempt.out_of_work |= (
+        not served and affordable < goal.max_nodes and choices != [along.choices[-1] for along in every]
+    )
     return choices, served
 
 
 def _tabulated(
     target: Target, member: int, gaussian: Gaussian, choices: list[Choice], space: Space, goal: Goal
 ) -> Corrected:
-    axes, floor = (
-        [choice.coarse if member else choice.fine for choice in choices],
-        EARLIER_CUT * member - goal.depth - BELOW_DEPTH,
-    )
+    axes = [choice.coarse if member else choice.fine for choice in choices]
+    floor = EARLIER_CUT * member - goal.depth - BELOW_DEPTH
     read = [hermite_axis(1) if choice.is_level else axis for choice, axis in zip(choices, axes, strict=True)]
     logs = target(member, gaussian.states(nodes_of(read))).reshape([axis.nodes.size for axis in read])
     if not logs.max() > -math.inf:
-        raise UnsuitedError
+        raise UnsuitedError("the density is zero at every node")
     for index, axis in enumerate(axes):
         logs = logs - along(axis.nodes * axis.nodes / 2, index, len(axes)) if choices[index].is_level else logs
     return Corrected(gaussian, axes, logs.ravel(), space, floor, LEVEL_WITHIN * goal.accuracy)
@@ -154,7 +169,8 @@ def _verified(density: Corrected, seen: Survey, goal: Goal) -> tuple[float, Arra
     """The share of the mass that the nodes misplace at the survey's points, and the worst of those if it is too
     much."""
     rows = np.flatnonzero((levels := seen.levels) > -goal.depth)
-    right, found = levels[rows], levels[rows] + density.at(seen.points[rows]) - seen.logs[rows]
+    right = levels[rows]
+    found = levels[rows] + density.at(seen.points[rows]) - seen.logs[rows]
     errors = seen.weights[rows] * np.abs(np.expm1(np.minimum(found - right, 1.0)))
     lost = np.where(lines.is_lost(right, found, goal), np.exp(right), 0.0)
     error = min(float(errors.sum() + lost.max() / CANCELLING), UNKNOWN / CANCELLING)

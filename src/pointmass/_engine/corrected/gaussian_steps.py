@@ -31,4 +31,4 @@ def _moments(transition: AnyTransition) -> tuple[Callable[[Array], Array], Calla
         return lambda x: transition.move_where_defined(x) + noise.mean, lambda x: np.broadcast_to(
             noise.cov, (len(x), *noise.cov.shape)
         )
-    raise UnsuitedError
+    raise UnsuitedError("the noise is not Gaussian")

@@ -9,10 +9,12 @@ from functools import partial, reduce
 
 import numpy as np
 
+from pointmass._engine.attempt import Attempt
 from pointmass._engine.corrected.blurring import Blurred
+from pointmass._engine.corrected.envelopes import under_envelope
 from pointmass._engine.corrected.fitting import CorrectedPair
 from pointmass._engine.corrected.gaussian_steps import GaussianStep
-from pointmass._engine.corrected.predictions import Predicted
+from pointmass._engine.corrected.predictions import CorrectedPrediction
 from pointmass._engine.goal import Goal
 from pointmass._engine.predictions.later_data import SPARE_GAIN
 from pointmass._numerics.corrected import Corrected, half_squares, hermite_axis, nodes_of
@@ -31,8 +33,14 @@ class LaterData:
     the correction under a noise M C about M (a + C · slope), where M = (I + C · bend)⁻¹.
     """
 
-    def __init__(self, smoothed: CorrectedPair, predicted: Predicted, step: GaussianStep, goal: Goal) -> None:
-        self.frame, self.step, self.identity = smoothed[0].gaussian, step, np.eye(step.space.ndim)
+    def __init__(
+        self, smoothed: CorrectedPair, predicted: CorrectedPrediction, step: GaussianStep, attempt: Attempt
+    ) -> None:
+        goal = attempt.goal
+        smoothed = under_envelope(smoothed, goal)
+        self.frame = smoothed[0].gaussian
+        self.step = step
+        self.identity = np.eye(step.space.ndim)
         to_predicted = predicted.gaussian.inverse @ self.frame.factor
         sizes, directions = np.linalg.eigh(self.identity - to_predicted.T @ to_predicted)
         self.bend = (directions * sizes.clip(0)) @ directions.T
@@ -44,7 +52,7 @@ class LaterData:
             self.cov = self.frame.inverse @ step.noise.cov @ self.frame.inverse.T
             self.shrinking = np.linalg.inv(self.identity + self.cov @ self.bend)
             self.tables = [
-                Blurred(own, self.shrinking @ self.cov, member, goal).table for member, own in enumerate(self.tables)
+                Blurred(own, self.shrinking @ self.cov, member, attempt).table for member, own in enumerate(self.tables)
             ]
 
     def _correction(self, smoothed: Corrected, predicted: Callable[[Array], Array], goal: Goal) -> Table:
@@ -71,15 +79,15 @@ class LaterData:
         """No blur serves all states, so each takes a Gauss–Hermite rule of its own."""
         defined = np.asarray(np.isfinite(covs).all(axis=(1, 2)))
         covs = np.where(defined[:, None, None], covs, self.identity)
-        shrinking, slopes = np.linalg.inv(self.identity + covs @ self.bend), self.slope - spots @ self.bend
-        pulls, axes = (
-            (shrinking @ covs @ slopes[:, :, None])[:, :, 0],
-            [hermite_axis(POINTS_AN_AXIS - member)] * len(self.bend),
-        )
+        shrinking = np.linalg.inv(self.identity + covs @ self.bend)
+        slopes = self.slope - spots @ self.bend
+        pulls = (shrinking @ covs @ slopes[:, :, None])[:, :, 0]
+        axes = [hermite_axis(POINTS_AN_AXIS - member)] * len(self.bend)
         logs = (
             _factor(spots, self.slope, self.bend) + ((pulls * slopes).sum(axis=1) + np.linalg.slogdet(shrinking)[1]) / 2
         )
-        offsets, factors = nodes_of(axes), np.linalg.cholesky(shrinking @ covs)
+        offsets = nodes_of(axes)
+        factors = np.linalg.cholesky(shrinking @ covs)
         log_weights = reduce(np.add.outer, [np.log(axis.weights) for axis in axes]).ravel() - half_squares(offsets)
         for rows in np.array_split(np.arange(len(spots)), len(spots) * len(offsets) // BLOCK_PAIRS + 1):
             points = (spots + pulls)[rows, None] + offsets @ factors[rows].swapaxes(1, 2)

@@ -19,32 +19,41 @@ from pointmass._runtime.compute import TINY, Array
 
 # The rungs of a ladder are the counts of nodes that an axis may have. The coarse density takes one, and the fine
 # density the next. Up to this count they are Gauss–Hermite nodes, and beyond it even ones.
-LEAST_COUNT, MOST_HERMITE = 3, 7
-LEAST_EVEN, MOST_EVEN = 10, 2500
+LEAST_COUNT = 3
+MOST_HERMITE = 7
+LEAST_EVEN = 10
+MOST_EVEN = 2500
 # Up to this dimension, one node more an axis takes less time than trying to do without it.
 MOST_SPARING = 4
 # The coarse density may err by these shares of the accuracy: in the mass between its nodes, where errors of either
 # sign cancel, and in its moments. Measured on the tracking problems and the turned products.
-BETWEEN_NODES, IN_MOMENTS = 1.0, 0.15
+BETWEEN_NODES = 1.0
+IN_MOMENTS = 0.15
 # Lines go through this many points that are drawn from the density.
 TYPICAL_LINES = 6
 # An axis along which the correction changes by less than this share of the accuracy is level. Both densities share
 # that error, and it may add up over the steps.
 LEVEL_WITHIN = 0.02
 # A line starts with this many points, and has at least this many for each node that is tried on it.
-FIRST_POINTS, POINTS_A_NODE = 32, 1.8
+FIRST_POINTS = 32
+POINTS_A_NODE = 1.8
 # It is made longer, or finer, by this factor at most this often.
-FINER, MOST_READINGS = 2.5, 9
+FINER = 2.5
+MOST_READINGS = 9
 # A peak is resolved if its second difference on the line is below this: its sd is then more than a cell.
 RESOLVED_BEND = 1.0
 # The correction is raised to this far below the depth, since no polynomial follows a cliff.
 BELOW_DEPTH = 5.0
 # Mass is lost if it lies this far above the depth, and the nodes put it lower by this many nats and by its own depth
 # over the third number. A rung that loses mass has at least the last as its excess, and so never serves.
-ABOVE_DEPTH, LOST_BY, DEPTH_A_NAT, EXCESS_IF_LOST = 3.0, 3.0, 3.0, 2.0
+ABOVE_DEPTH = 3.0
+LOST_BY = 3.0
+DEPTH_A_NAT = 3.0
+EXCESS_IF_LOST = 2.0
 # Even nodes reach this far below the floor, and the coarse ones start this share of a cell later. They end half as much
 # earlier, so that the two sets share no symmetry.
-BELOW_FLOOR, SHORTER_BY = 3.0, 0.3
+BELOW_FLOOR = 3.0
+SHORTER_BY = 0.3
 
 
 class Choice(NamedTuple):
@@ -74,7 +83,9 @@ class Lines:
     """The log-density along one axis, at points no farther apart than `widest`, lest they miss a spike."""
 
     def __init__(self, axis: int, bases: Bases, widest: float, goal: Goal) -> None:
-        self.axis, self.goal, (self.bases, self.excesses, self.peak) = axis, goal, bases
+        self.axis = axis
+        self.goal = goal
+        self.bases, self.excesses, self.peak = bases
         reach = math.sqrt(2 * goal.depth) + 1
         ends = min(-reach, self.bases[:, axis].min() - 1), max(reach, self.bases[:, axis].max() + 1)
         self.spots = even_axis(*ends, min(max(FIRST_POINTS, math.ceil((ends[1] - ends[0]) / widest)), MOST_EVEN)).nodes
@@ -89,9 +100,11 @@ class Lines:
 
     def take(self, logs: Array, most: int) -> None:
         """Judges the values at `coordinates`. Unless it is then `settled`, it has moved its points for another look."""
-        logs, spots = logs.reshape(len(self.bases), -1) - self.excesses[:, None], self.spots
+        logs = logs.reshape(len(self.bases), -1) - self.excesses[:, None]
+        spots = self.spots
         self.peak = max(self.peak, logs.max())
-        levels, step = logs - self.peak, spots[1] - spots[0]
+        levels = logs - self.peak
+        step = spots[1] - spots[0]
         tops, bend = _peaks(levels, self.goal)
         if not (held := np.flatnonzero(tops > -self.goal.depth)).size:
             held = np.arange(1, spots.size - 1)
@@ -105,7 +118,8 @@ class Lines:
 
     def _next_spots(self, held: Array, spacing: float, most: int) -> Array:
         """Over the spots that `held` mass, and half a line farther at an end that did."""
-        spots, length = self.spots, self.spots[-1] - self.spots[0]
+        spots = self.spots
+        length = self.spots[-1] - self.spots[0]
         low = spots[0] - length / 2 if held[0] == 0 else spots[held[0] - 1]
         high = spots[-1] + length / 2 if held[-1] == spots.size - 1 else spots[held[-1] + 1]
         count = min(math.ceil((high - low) / spacing), math.ceil(POINTS_A_NODE * most) + 1)
@@ -125,9 +139,12 @@ def read(logs: Logs, gaussian: Gaussian, every: list[Lines], most: int) -> None:
 
 def _peaks(levels: Array, goal: Goal) -> tuple[Array, float]:
     """The highest level at or next to each spot, and the sharpest bend of a peak that counts."""
-    before, middle, after = levels[:, :-2], levels[:, 1:-1], levels[:, 2:]
+    before = levels[:, :-2]
+    middle = levels[:, 1:-1]
+    after = levels[:, 2:]
     bends = 2 * middle - before - after
-    tops, sharp = levels.max(axis=0), (bends > RESOLVED_BEND) & (middle >= np.maximum(before, after))
+    tops = levels.max(axis=0)
+    sharp = (bends > RESOLVED_BEND) & (middle >= np.maximum(before, after))
     if not sharp.any():
         return tops, 0.0
     vertices = np.where(sharp, middle + np.nan_to_num(np.square(after - before) / (8 * bends)), -np.inf)
@@ -147,10 +164,13 @@ class _Trials:
     """What each rung makes of the lines' `levels` (b, m), which count from the peak."""
 
     def __init__(self, lines: Lines, levels: Array) -> None:
-        self.spots, self.goal, self.levels = lines.spots, lines.goal, levels
+        self.spots = lines.spots
+        self.goal = lines.goal
+        self.levels = levels
         ndim = lines.bases.shape[1]
         self.least = LEAST_COUNT + (ndim <= MOST_SPARING and self.goal.max_nodes >= least_plain_nodes(ndim))
-        self.step, self.gaussian = self.spots[1] - self.spots[0], -self.spots * self.spots / 2
+        self.step = self.spots[1] - self.spots[0]
+        self.gaussian = -self.spots * self.spots / 2
         others = lines.bases.copy()
         others[:, lines.axis] = 0.0
         floors = -half_squares(others)[:, None] - self.goal.depth - BELOW_DEPTH
@@ -197,14 +217,17 @@ class _Trials:
 
     def _span(self, tops: Array) -> tuple[float, float]:
         """Where there is mass, or more than a Gaussian tail from there would have."""
-        goal, levered = self.goal, tops + np.log1p(self.spots * self.spots)
+        goal = self.goal
+        levered = tops + np.log1p(self.spots * self.spots)
         held = np.flatnonzero(levered >= min(goal.floor + TAIL_LEVER - BELOW_FLOOR - goal.reach, levered.max()))
-        first, last = max(held[0] - 1, 0), min(held[-1] + 1, tops.size - 1)
+        first = max(held[0] - 1, 0)
+        last = min(held[-1] + 1, tops.size - 1)
         nearest = np.arange(tops.size).clip(first, last)
         tails = self.corrections[:, nearest, 0] + self.gaussian
         above = (self.levels > ABOVE_DEPTH - goal.depth) & (self.levels > tails + LOST_BY / 2)
         if (lost := np.flatnonzero(above.any(axis=0))).size:
-            first, last = min(first, max(lost[0] - 1, 0)), max(last, min(lost[-1] + 1, tops.size - 1))
+            first = min(first, max(lost[0] - 1, 0))
+            last = max(last, min(lost[-1] + 1, tops.size - 1))
         return float(self.spots[first]), float(self.spots[last])
 
     def _excess(self, axis: Axis) -> float:

@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pointmass._engine.attempt import Attempt
 from pointmass._engine.corrected.clouds import FARTHER, standard_cloud
 from pointmass._engine.corrected.derivatives import gradients_at
 from pointmass._engine.corrected.directions import drawn
 from pointmass._engine.corrected.gaussian_steps import GaussianStep
-from pointmass._engine.goal import TAIL_LEVER, Attempt, UnsuitedError
+from pointmass._engine.goal import TAIL_LEVER, UnsuitedError
 from pointmass._engine.lattices.frames import JITTER
 from pointmass._numerics.corrected import Corrected, Gaussian
 from pointmass._runtime.compute import Array
@@ -26,8 +27,12 @@ class Mapping:
     there, with a row for each coordinate of the density's Gaussian, and `noises` the covariances."""
 
     def __init__(self, source: Corrected, hints: Array, step: GaussianStep, attempt: Attempt) -> None:
-        self.source, self.step, self.attempt, goal = source, step, attempt, attempt.goal
-        lattice, cloud = source.lattice, standard_cloud(source.lattice.ndim)[:SAMPLED]
+        self.source = source
+        self.step = step
+        self.attempt = attempt
+        goal = attempt.goal
+        lattice = source.lattice
+        cloud = standard_cloud(source.lattice.ndim)[:SAMPLED]
         self.middle = self._where_needed(step.means, lattice.points[[source.levels.argmax()]])[0]
         rows = drawn(source.masses, SAMPLED)
         typical = lattice.points[rows] + lattice.states(WITHIN_CELL * cloud * lattice.cells[rows])
@@ -37,8 +42,10 @@ class Mapping:
         self.slopes = gradients_at(self.move, self.points, source.gaussian)
         held = np.isfinite(self.slopes + (covs := self.covs(self.points))).all(axis=(1, 2))
         if not held[:SAMPLED].all():
-            raise UnsuitedError
-        self.points, self.slopes, self.noises = self.points[held], self.slopes[held], covs[held]
+            raise UnsuitedError("the dynamics are not defined all over the density's core")
+        self.points = self.points[held]
+        self.slopes = self.slopes[held]
+        self.noises = covs[held]
         images = self.move(hints) if len(hints) else hints
         self.hints = images[np.isfinite(images).all(axis=1)]
 
@@ -52,7 +59,8 @@ class Mapping:
 
     def move(self, points: Array) -> Array:
         """f with the noise's mean, at the turn of each circle where most of it lies."""
-        images, space = self._where_needed(self.step.means, points), self.step.space
+        images = self._where_needed(self.step.means, points)
+        space = self.step.space
         return self.middle + space.nearest(images - self.middle) if space.has_periods else images
 
     def covs(self, points: Array) -> Array:

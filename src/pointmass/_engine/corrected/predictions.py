@@ -2,15 +2,18 @@
 
 from abc import ABC, abstractmethod
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
+from pointmass._engine.attempt import Attempt
 from pointmass._engine.corrected.blurring import Blurred
+from pointmass._engine.corrected.envelopes import under_envelope
 from pointmass._engine.corrected.fitting import CorrectedPair, fit_pair
 from pointmass._engine.corrected.gaussian_steps import GaussianStep
 from pointmass._engine.corrected.mapping import Mapping
 from pointmass._engine.corrected.sums import BlobSums
-from pointmass._engine.goal import Attempt, Goal, UnsuitedError
+from pointmass._engine.goal import Goal, UnsuitedError
 from pointmass._engine.lattices.frames import JITTER
 from pointmass._engine.predictions.convolved import LOST_BY_ACCURACY, NEAR_FOLD
 from pointmass._engine.predictions.inverse import Inverse
@@ -21,18 +24,20 @@ from pointmass._numerics.noise import GaussianNoise
 from pointmass._runtime.compute import Array
 
 # A node hints at mass that its Gaussian would miss if it lies this many nats above that. So many hints are passed on.
-ABOVE_GAUSSIAN, MOST_HINTS = 5.0, 12
+ABOVE_GAUSSIAN = 5.0
+MOST_HINTS = 12
 # A sum over a lattice of this many sources takes about as long as undoing f does.
 FEW_SOURCES = 6000
 # f is undone at up to this many nodes, which takes a second or so, and to this share of the accuracy.
-MOST_UNDONE, ARRIVED = 150_000, 0.05
+MOST_UNDONE = 150_000
+ARRIVED = 0.05
 # If f squeezes some volumes to this share of the usual, the pushed density has sharp ridges that the noise wipes out.
 SQUEEZED = 0.4
 # A prediction whose thinnest direction is below this share of its sds is singular to rounding.
 THINNEST = 1e-7
 
 
-class Predicted(ABC):
+class CorrectedPrediction(ABC):
     """A normalised density and its coarse companion. Most of it lies within `gaussian`, and the rest near `hints`."""
 
     gaussian: Gaussian
@@ -47,11 +52,12 @@ class Predicted(ABC):
         """A state before the step for each of the states (n, d) after it."""
 
 
-class Known(Predicted):
+class Known(CorrectedPrediction):
     """A pair on lattices of either kind, as it stands."""
 
     def __init__(self, pair: Pair, goal: Goal) -> None:
-        self.pair, self.gaussian = pair, gaussian_of(pair[0])
+        self.pair = pair
+        self.gaussian = gaussian_of(pair[0])
         self.hints = hints_of(pair[0], self.gaussian, goal)
 
     def logs(self, member: int, points: Array) -> Array:
@@ -90,35 +96,64 @@ def noise_factor(noise: GaussianNoise) -> Array:
     return scales[:, None] * directions * np.sqrt(variances.clip(0))
 
 
-class Linear(Predicted):
+class Linear(CorrectedPrediction):
     """The Gaussian takes Kalman's step. Given the new state, the old one is Gaussian too, and the new correction is
-    the old one's mean under that."""
+    the old one's mean under that. The `kalman` step is that of a Gaussian which covers the density (`envelopes.py`)."""
 
-    def __init__(self, sources: CorrectedPair, matrix: Array, offset: Array, noise: GaussianNoise, goal: Goal) -> None:
-        self.source = before = sources[0].gaussian
-        # One QR gives the new factor, and the old coordinates' regression on the new ones, without squaring anything.
-        rotation, factor = np.linalg.qr(np.vstack([(matrix @ before.factor).T, noise_factor(noise).T]), "complete")
-        ndim, offset = before.ndim, offset + noise.mean
-        self.gaussian = Gaussian(matrix @ before.mean + offset, factor[:ndim].T)
-        if not (np.abs(factor.diagonal()) > THINNEST * self.gaussian.sds).all():
-            raise UnsuitedError
-        self.gain, rest = rotation[:ndim, :ndim], rotation[:ndim, ndim:]
-        self.blurred = [Blurred(own.correction, rest @ rest.T, member, goal) for member, own in enumerate(sources)]
-        self.hints = hints_of(sources[0], before, goal) @ matrix.T + offset
+    def __init__(
+        self, sources: CorrectedPair, matrix: Array, offset: Array, noise: GaussianNoise, attempt: Attempt
+    ) -> None:
+        goal = attempt.goal
+        offset = offset + noise.mean
+        covered = under_envelope(sources, goal)
+        self.source = covered[0].gaussian
+        self.kalman = _kalman_step(self.source, matrix, offset, noise)
+        self.gaussian = self.kalman.after
+        if covered is not sources:
+            self.gaussian = _kalman_step(sources[0].gaussian, matrix, offset, noise).after
+        self.blurred = [
+            Blurred(density.correction, self.kalman.left, member, attempt) for member, density in enumerate(covered)
+        ]
+        self.hints = hints_of(sources[0], sources[0].gaussian, goal) @ matrix.T + offset
 
     def logs(self, member: int, points: Array) -> Array:
-        coordinates = self.gaussian.coordinates(points)
-        return self.gaussian.logs(coordinates) + self.blurred[member].table.at(coordinates @ self.gain.T)
+        after, gain, _ = self.kalman
+        coordinates = after.coordinates(points)
+        return after.logs(coordinates) + self.blurred[member].table.at(coordinates @ gain.T)
 
     def draw(self, after: Array, rng: np.random.Generator) -> Array:
-        return self.source.states(self.blurred[0].draw(self.gaussian.coordinates(after) @ self.gain.T, rng))
+        centres = self.kalman.after.coordinates(after) @ self.kalman.gain.T
+        return self.source.states(self.blurred[0].draw(centres, rng))
+
+
+class KalmanStep(NamedTuple):
+    """Given the coordinates v of the Gaussian `after` it, those before are Gaussian about `gain` · v."""
+
+    after: Gaussian
+    gain: Array
+    left: Array
+    """The covariance that is left of the coordinates before."""
+
+
+def _kalman_step(before: Gaussian, matrix: Array, offset: Array, noise: GaussianNoise) -> KalmanStep:
+    # One QR gives the new factor, and the old coordinates' regression on the new ones, without squaring anything.
+    rotation, factor = np.linalg.qr(np.vstack([(matrix @ before.factor).T, noise_factor(noise).T]), "complete")
+    ndim = before.ndim
+    after = Gaussian(matrix @ before.mean + offset, factor[:ndim].T)
+    if not (np.abs(factor.diagonal()) > THINNEST * after.sds).all():
+        raise UnsuitedError("the prediction is singular")
+    rest = rotation[:ndim, ndim:]
+    return KalmanStep(after, rotation[:ndim, :ndim], rest @ rest.T)
 
 
 class Pushed(Linear):
     """The density is pushed through f by undoing f at each point, and then takes the linear step of the noise."""
 
     def __init__(self, sources: CorrectedPair, mapping: Mapping, attempt: Attempt) -> None:
-        fine, noise, space, ndim = sources[0], mapping.step.noise, mapping.step.space, mapping.step.space.ndim
+        fine = sources[0]
+        noise = mapping.step.noise
+        space = mapping.step.space
+        ndim = mapping.step.space.ndim
         assert mapping.step.additive is not None
         images, held = mapping.at_nodes()
         self.inverse = Inverse(
@@ -132,16 +167,16 @@ class Pushed(Linear):
         own = attempt.aiming_at(attempt.goal)
         pushed = fit_pair(logs, mapping.gaussian(0.0), mapping.hints, space, own, dear=MOST_UNDONE)
         if abs(pushed[0].log_total) > LOST_BY_ACCURACY * attempt.goal.accuracy and not own.out_of_nodes:
-            raise UnsuitedError  # f has a fold after all
+            raise UnsuitedError("f has a fold after all")
         attempt.absorb(own)
-        super().__init__(pushed, np.eye(ndim), -noise.mean, noise, attempt.goal)
+        super().__init__(pushed, np.eye(ndim), -noise.mean, noise, attempt)
         self.shift = noise.mean
 
     def draw(self, after: Array, rng: np.random.Generator) -> Array:
         return self.inverse(super().draw(after, rng) - self.shift)[0]
 
 
-class Summed(Known):
+class OverBlobs(Known):
     """A sum over sources, which serves an f that folds. It is slow to evaluate, so it is put on nodes once."""
 
     def __init__(self, sums: BlobSums, mapping: Mapping, attempt: Attempt) -> None:
@@ -156,14 +191,15 @@ class Summed(Known):
         return self.sums.draw(after, rng)
 
 
-def predict(sources: CorrectedPair, step: GaussianStep, attempt: Attempt) -> Predicted:
-    goal, additive = attempt.goal, step.additive
+def predict(sources: CorrectedPair, step: GaussianStep, attempt: Attempt) -> CorrectedPrediction:
+    goal = attempt.goal
+    additive = step.additive
     if additive and additive.matrix is not None:
-        return Linear(sources, additive.matrix, additive.move(np.zeros(step.space.ndim)), step.noise, goal)
+        return Linear(sources, additive.matrix, additive.move(np.zeros(step.space.ndim)), step.noise, attempt)
     mapping = Mapping(sources[0], hints_of(sources[0], sources[0].gaussian, goal), step, attempt)
     sums = BlobSums(sources, mapping, goal)
     sums_pay = sums.serves and (sums.count <= FEW_SOURCES or mapping.least_volume < SQUEEZED)
     if additive and not sums_pay and mapping.least_volume > NEAR_FOLD:
         with suppress(UnsuitedError):
             return Pushed(sources, mapping, attempt)
-    return Summed(sums, mapping, attempt)
+    return OverBlobs(sums, mapping, attempt)

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pointmass._engine.attempt import Attempt
 from pointmass._engine.corrected.derivatives import gradients_at
 from pointmass._engine.corrected.fitting import CorrectedPair
 from pointmass._engine.corrected.mapping import SAMPLED, Mapping
-from pointmass._engine.goal import Attempt, Goal, UnsuitedError
+from pointmass._engine.goal import Goal, UnsuitedError
 from pointmass._engine.lattices.frames import along_axes
 from pointmass._engine.predictions.resolving import SLIGHT_NOISE, WIDTHS_A_DOUBLING
 from pointmass._numerics.axes import OPEN, Axis
@@ -32,13 +33,16 @@ BLOB_ERROR = 0.3
 WIDEST_BLOB = 0.5
 # With more sources, a step would take more than a few seconds. The lattice of sources holds up to this many times as
 # many, since most of a box in several dimensions is empty.
-MOST_SOURCES, BOX_A_SOURCE = 20_000, 2.0
+MOST_SOURCES = 20_000
+BOX_A_SOURCE = 2.0
 # Over the budget, the error that is allowed and the cells grow by this factor a round.
 RELAXING = 1.25
 # Sources reach this far below the floor.
 BELOW_FLOOR = 4.0
 # A block of pairs stays in the processor's cache, but has at least this many points. It is summed in runs this long.
-CACHED_PAIRS, LEAST_BLOCK, RUN = 60_000, 8, 64
+CACHED_PAIRS = 60_000
+LEAST_BLOCK = 8
+RUN = 64
 WHOLE_AXIS = Axis(np.zeros(1), np.ones(1), None, OPEN)
 
 
@@ -56,7 +60,10 @@ class Blobs(NamedTuple):
 
 class BlobSums:
     def __init__(self, sources: CorrectedPair, mapping: Mapping, goal: Goal) -> None:
-        self.sources, self.mapping, self.goal, fine = sources, mapping, goal, sources[0]
+        self.sources = sources
+        self.mapping = mapping
+        self.goal = goal
+        fine = sources[0]
         self.ahead = mapping.gaussian(mapping.noises[:SAMPLED].mean(axis=0))
         self.slight = SLIGHT_NOISE * self.ahead.factor @ self.ahead.factor.T  # so that a singular noise has a density
         self.noise_slopes = np.nan_to_num(gradients_at(mapping.covs, mapping.points, fine.gaussian))
@@ -64,16 +71,20 @@ class BlobSums:
         self.frame = Gaussian(fine.gaussian.mean, fine.gaussian.factor @ turn)
         self.kernel_variances = 1 / (1 + self._steepest(turn) ** 2)
         own = np.array([min(axis.weights[0], goal.stride) if is_even(axis) else goal.stride for axis in fine.axes])
-        self.density_cells, self.spans = along_axes(own, turn), self._spans()
-        self.relaxed, most = 1.0, goal.dear_nodes(BOX_A_SOURCE * MOST_SOURCES)
+        self.density_cells = along_axes(own, turn)
+        self.spans = self._spans()
+        self.relaxed = 1.0
+        most = goal.dear_nodes(BOX_A_SOURCE * MOST_SOURCES)
         while (count := math.prod(axis.nodes.size for axis in self._axes(0)[0])) > most:
             self.relaxed *= RELAXING
-        self.count, self.serves = count, self.relaxed == 1
+        self.count = count
+        self.serves = self.relaxed == 1
 
     def _bending(self) -> tuple[Array, Array]:
         """How much the noise and the slopes of f and of the correction vary, along the directions that have the most
         of that."""
-        mapping, fine = self.mapping, self.sources[0]
+        mapping = self.mapping
+        fine = self.sources[0]
         slopes = mapping.slopes @ self.ahead.inverse.T
         widenings = (self.ahead.inverse @ self.noise_slopes @ self.ahead.inverse.T / 2).reshape(*slopes.shape[:2], -1)
         changes = np.concatenate([slopes - slopes[:SAMPLED].mean(axis=0), widenings], axis=2)
@@ -94,8 +105,10 @@ class BlobSums:
         return np.sqrt(moves + np.square(WIDTHS_A_DOUBLING / 2 * widenings).sum(axis=(2, 3))).max(axis=0)
 
     def _spans(self) -> Array:
-        fine, level = self.sources[0], self.goal.floor - self.goal.reach - BELOW_FLOOR
-        turn, reach = self.frame.inverse @ fine.gaussian.factor, math.sqrt(-2 * level)
+        fine = self.sources[0]
+        level = self.goal.floor - self.goal.reach - BELOW_FLOOR
+        turn = self.frame.inverse @ fine.gaussian.factor
+        reach = math.sqrt(-2 * level)
         even = np.array([is_even(axis) for axis in fine.axes])
         # Gauss–Hermite nodes end early, so along their axes the tails are the Gaussian's.
         held = (nodes_of(fine.axes)[fine.logs > fine.logs.max() - self.goal.depth] * even) @ turn.T
@@ -110,7 +123,8 @@ class BlobSums:
         It allows the widest blob that the bending permits, takes the cell that resolves that blob and the kernel
         together, and then shrinks the blob to what this cell needs.
         """
-        stride, thinning = self.goal.stride, THINNING**member
+        stride = self.goal.stride
+        thinning = THINNING**member
         allowed = BLOB_ERROR * self.goal.accuracy * self.relaxed**2 / self.bending
         widest = np.minimum(allowed, WIDEST_BLOB)
         by_kernel = stride * np.sqrt((widest + self.kernel_variances) / (1 - widest))
@@ -133,24 +147,30 @@ class BlobSums:
         return [self._blobs(member) for member in range(len(self.sources))]
 
     def _blobs(self, member: int) -> Blobs:
-        (axes, variances), frame = self._axes(member), self.frame
+        axes, variances = self._axes(member)
+        frame = self.frame
         spots = nodes_of(axes)
         levels = self.sources[member].at(frame.states(spots))
         held = levels > levels.max() - self.goal.depth
-        points, sides = frame.states(spots[held] * np.sqrt(1 - variances)), (frame.factor * np.sqrt(variances)).T
+        points = frame.states(spots[held] * np.sqrt(1 - variances))
+        sides = (frame.factor * np.sqrt(variances)).T
         offsets = np.vstack([0 * sides[:1], sides, -sides])
         moved = self.mapping.move((points[:, None] + offsets).reshape(-1, frame.ndim)).reshape(
             len(points), -1, frame.ndim
         )
         noises = self.mapping.covs(points) + self.slight
         if not (defined := np.isfinite(moved).all(axis=(1, 2)) & np.isfinite(noises).all(axis=(1, 2))).any():
-            raise UnsuitedError
+            raise UnsuitedError("the dynamics are not defined at any blob")
         middles, ahead, behind = np.split(moved[defined], [1, 1 + frame.ndim], axis=1)
-        centres, images = middles[:, 0] + ((ahead + behind) / 2 - middles).sum(axis=1), (ahead - behind) / 2
-        levels, noises = levels[held][defined], noises[defined]
+        centres = middles[:, 0] + ((ahead + behind) / 2 - middles).sum(axis=1)
+        images = (ahead - behind) / 2
+        levels = levels[held][defined]
+        noises = noises[defined]
         covs = self.ahead.inverse @ (images.swapaxes(1, 2) @ images + noises) @ self.ahead.inverse.T
-        precisions, spots = np.linalg.inv(covs), self.ahead.coordinates(centres)
-        slopes, levels = (precisions @ spots[:, :, None])[:, :, 0], levels - log_sum(levels, 0)
+        precisions = np.linalg.inv(covs)
+        spots = self.ahead.coordinates(centres)
+        slopes = (precisions @ spots[:, :, None])[:, :, 0]
+        levels = levels - log_sum(levels, 0)
         heights = (
             levels + self.ahead.logs(0 * spots[0]) - (np.linalg.slogdet(covs)[1] + (slopes * spots).sum(axis=1)) / 2
         )
@@ -182,7 +202,8 @@ class BlobSums:
         blobs = self.blobs[0]
         blocks = self._pairs(0, self._monomials(after))
         rows = np.concatenate([(block + rng.gumbel(size=block.shape)).argmax(axis=1) for block in blocks])
-        images, (within, steps) = blobs.images[rows], rng.standard_normal((2, *after.shape))
+        images = blobs.images[rows]
+        within, steps = rng.standard_normal((2, *after.shape))
         misses = self.mapping.step.space.nearest(after - blobs.centres[rows])
         misses -= np.einsum("nab,nb->na", np.linalg.cholesky(blobs.noises[rows]), steps)
         misses -= np.einsum("na,nab->nb", within, images)
@@ -195,14 +216,18 @@ class BlobSums:
 @compiled_reordering
 def _log_sums(logs: Array) -> Array:
     """Of each row. Runs of terms that cannot show are passed over."""
-    result, tops = np.empty(len(logs)), np.empty(logs.shape[1] // RUN + 1)
+    result = np.empty(len(logs))
+    tops = np.empty(logs.shape[1] // RUN + 1)
     for row in range(len(logs)):
-        top, total = -np.inf, 0.0
+        top = -np.inf
+        total = 0.0
         for run in range(tops.size):
-            part, highest = logs[row, run * RUN : (run + 1) * RUN], -np.inf
+            part = logs[row, run * RUN : (run + 1) * RUN]
+            highest = -np.inf
             for index in range(part.size):
                 highest = part[index] if part[index] > highest else highest
-            tops[run], top = highest, max(top, highest)
+            tops[run] = highest
+            top = max(top, highest)
         for run in range(tops.size):
             part = logs[row, run * RUN : (run + 1) * RUN]
             for index in range(part.size if tops[run] > top - NEGLIGIBLE else 0):

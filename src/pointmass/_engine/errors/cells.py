@@ -20,12 +20,16 @@ from pointmass._runtime.compute import (
 
 # Seven values give the error of the quintic that interpolates the log-density. Four give its two curvatures.
 TAPS = 7
-ERROR, BEND_BEFORE, BEND_AFTER, TAP_WEIGHTS = 0, TAPS, TAPS + 3, TAPS + 6
+ERROR = 0
+BEND_BEFORE = TAPS
+BEND_AFTER = TAPS + 3
+TAP_WEIGHTS = TAPS + 6
 # Where the values go up and down, a peak between nodes may stand this many times the quintic's error above them.
 # Measured on sharp Student-t likelihoods, which show at far nodes as no more than a bump.
 HIDDEN_A_ROUGHNESS = 30.0
 # Next to a zero there is no quintic. The error is taken as this much, and this share of the curvature.
-ERROR_NEAR_ZERO, BEND_NEAR_ZERO = 0.01, 0.03
+ERROR_NEAR_ZERO = 0.01
+BEND_NEAR_ZERO = 0.03
 # Differences of logs are taken as rounding up to this share of their size.
 ROUNDING = 1e-13
 # An error below this is the rounding of a Gaussian, and not worth an exponential.
@@ -61,9 +65,13 @@ def measure_cells(densities: Densities, ceilings: Array, depths: Depths, every: 
 
     Beyond 1-D, it reads only `every` so-manyth line of each slab.
     """
-    lattice, levels = densities.lattice, densities.levels
-    steps, ndim, most = len(densities), lattice.ndim, max(lattice.shape)
-    tables, faces = np.zeros((steps, ndim, 4, most)), np.empty((steps, ndim, 2, 2))
+    lattice = densities.lattice
+    levels = densities.levels
+    steps = len(densities)
+    ndim = lattice.ndim
+    most = max(lattice.shape)
+    tables = np.zeros((steps, ndim, 4, most))
+    faces = np.empty((steps, ndim, 2, 2))
     tables[:, :, 0] = -np.inf
     floor, reach, cut = map(float, depths)
     arguments = (levels.argmax(axis=1), _stencils(lattice), (floor, reach, cut), every if ndim > 1 else 1)
@@ -103,9 +111,13 @@ def _weigh_stencil(spots: Array, own: int, quintic: int, weights: Array) -> None
 def _lay_stencils(nodes: Array, counts: Array, periods: Array) -> tuple[Array, Array]:
     """For each cell: the weights, and the offsets of its stencil in a flat table with its own place among them."""
     weights = np.zeros((counts.size, nodes.shape[1], TAP_WEIGHTS))
-    offsets, spots, stride = np.zeros((counts.size, nodes.shape[1], TAPS + 1), np.int64), np.zeros(TAPS), 1
+    offsets = np.zeros((counts.size, nodes.shape[1], TAPS + 1), np.int64)
+    spots = np.zeros(TAPS)
+    stride = 1
     for axis in range(counts.size - 1, -1, -1):
-        line, count, period = nodes[axis], counts[axis], periods[axis]
+        line = nodes[axis]
+        count = counts[axis]
+        period = periods[axis]
         for cell in range(count if period > 0 else count - 1):
             start = cell - 3 if period > 0 else min(max(cell - 3 + (2 * cell >= count), 0), count - TAPS)
             quintic = cell - 2 if period > 0 else min(max(cell - 2, 0), count - TAPS + 1)
@@ -128,14 +140,18 @@ def _vertex_gain(bend: float, step: float) -> float:
 @compiled_inner_exact
 def _shape(values: Array, own: int, weights: Array) -> tuple[float, float, float, float]:
     """Of one cell on one line: its curvature, the quintic's error, and its sure and its possible rise between nodes."""
-    error, rises, before, after = weights[ERROR] * values[0], 0, 0.0, 0.0
+    error = weights[ERROR] * values[0]
+    rises = 0
+    before = 0.0
+    after = 0.0
     for tap in range(1, TAPS):
         error += weights[ERROR + tap] * values[tap]
         rises += values[tap] > values[tap - 1]
     for tap in range(3):
         before += weights[BEND_BEFORE + tap] * values[max(own - 1, 0) + tap]
         after += weights[BEND_AFTER + tap] * values[min(own, TAPS - 3) + tap]
-    step, rounding = abs(values[own + 1] - values[own]), ROUNDING * abs(max(values[own], values[own + 1]))
+    step = abs(values[own + 1] - values[own])
+    rounding = ROUNDING * abs(max(values[own], values[own + 1]))
     if step == np.inf:
         return 0.0, 1.0, 0.0, 0.0
     agreed = max(agreed_bend(before, after) - rounding, 0.0)
@@ -161,11 +177,18 @@ def _measure_slab(
 ) -> tuple[float, float, float, float, float]:
     """On the lines that start at a sum of `lines`: the top, the bend, the error in the bulk and in the tails, and
     what is hidden. `peaks` are the step's highest level and highest log-density."""
-    (levels, ceilings, log_weights), (floor, reach, cut), own = rows, depths, offsets[TAPS]
-    top, bend, summed, deep, hidden = -np.inf, 0.0, 0.0, 0.0, 0.0
+    levels, ceilings, log_weights = rows
+    floor, reach, cut = depths
+    own = offsets[TAPS]
+    top = -np.inf
+    bend = 0.0
+    summed = 0.0
+    deep = 0.0
+    hidden = 0.0
     for start in lines[0]:
         for shift in lines[1]:
-            left, right = np.uint64(start + shift + offsets[own]), np.uint64(start + shift + offsets[own + 1])
+            left = np.uint64(start + shift + offsets[own])
+            right = np.uint64(start + shift + offsets[own + 1])
             level = max(levels[left], levels[right])
             ceiling = max(level, min(max(ceilings[left], ceilings[right]), 0.0))
             if level == -np.inf or (level < cut and ceiling < floor):
@@ -174,7 +197,8 @@ def _measure_slab(
                 node = np.uint64(start + shift + offsets[tap])
                 values[tap] = levels[node] - log_weights[node]
             curvature, error, sure, possible = _shape(values, own, weights)
-            highest, level = min(level + possible, ceiling), min(level + sure, ceiling)
+            highest = min(level + possible, ceiling)
+            level = min(level + sure, ceiling)
             top = max(top, highest if highest > floor else level)
             hidden = max(hidden, highest - max(level, floor))
             bend = max(bend, curvature) if level > floor else bend
@@ -195,7 +219,8 @@ def _highest(values: Array, count: int, after: int, tops: Array) -> None:
         for node in range(count if after == 1 else 0):
             tops[node] = block[node] if block[node] > tops[node] else tops[node]
         for node in range(count if after > 1 else 0):
-            run, top = block[node * after :], tops[node]
+            run = block[node * after :]
+            top = tops[node]
             for index in range(after):
                 top = run[index] if run[index] > top else top
             tops[node] = top
@@ -213,8 +238,14 @@ def _measure_axis(
 ) -> None:
     """`shape` is the axis's count, its stride, and whether it is a ring. `top` is the highest node, the highest
     log-density, and that only every so-manyth line is read, counting from that node's."""
-    (count, after, ring), (node, densest, every), (tables, faces), (floor, _, cut) = shape, top, results, depths
-    highest, ceilings, block, size = scratch[0], scratch[1], count * after, rows[0].size
+    count, after, ring = shape
+    node, densest, every = top
+    tables, faces = results
+    floor, _, cut = depths
+    highest = scratch[0]
+    ceilings = scratch[1]
+    block = count * after
+    size = rows[0].size
     _highest(rows[0], count, after, highest)
     _highest(rows[1], count, after, ceilings)
     outer, inner = (1, every) if after > 1 else (every, 1)
@@ -223,12 +254,16 @@ def _measure_axis(
         following = cell + 1 if cell + 1 < count else 0
         tables[0, cell] = max(highest[cell], highest[following])
         if tables[0, cell] >= cut or max(ceilings[cell], ceilings[following]) >= floor:
-            weights, offsets = stencils[0][cell], stencils[1][cell]
+            weights = stencils[0][cell]
+            offsets = stencils[1][cell]
             found = _measure_slab(rows, lines, weights, offsets, depths, (rows[0][node], densest), scratch[2])
-            tables[0, cell], tables[1, cell] = max(tables[0, cell], found[0]), found[1]
-            tables[2, cell], tables[3, cell] = max(every * found[2], found[3]), found[4]
+            tables[0, cell] = max(tables[0, cell], found[0])
+            tables[1, cell] = found[1]
+            tables[2, cell] = max(every * found[2], found[3])
+            tables[3, cell] = found[4]
     for inward in range(2):
-        faces[0, inward], faces[1, inward] = highest[inward], highest[count - 1 - inward]
+        faces[0, inward] = highest[inward]
+        faces[1, inward] = highest[count - 1 - inward]
 
 
 @compiled_late
@@ -243,14 +278,18 @@ def _measure(
     tables: Array,
     faces: Array,
 ) -> None:
-    (counts, periods, weights, offsets), scratch = lattice, np.zeros((3, max(tables.shape[-1], TAPS)))
+    counts, periods, weights, offsets = lattice
+    scratch = np.zeros((3, max(tables.shape[-1], TAPS)))
     for step in range(len(levels)):
-        rows, after, densest = (levels[step], ceilings[step], log_weights), levels.shape[1], -np.inf
+        rows = (levels[step], ceilings[step], log_weights)
+        after = levels.shape[1]
+        densest = -np.inf
         for node in range(levels.shape[1] if depths[1] > 0 else 0):
             densest = max(densest, levels[step, node] - log_weights[node])
         for axis in range(counts.size):
             after //= counts[axis]
-            shape, results = (counts[axis], after, periods[axis] > 0), (tables[step, axis], faces[step, axis])
+            shape = (counts[axis], after, periods[axis] > 0)
+            results = (tables[step, axis], faces[step, axis])
             _measure_axis(
                 rows, shape, (weights[axis], offsets[axis]), depths, (tops[step], densest, every), results, scratch
             )

@@ -39,12 +39,18 @@ def measure_cores(densities: Densities) -> Cores:
 @compiled_late
 def _measure(marginals: Array, nodes: Array, weights: Array, axis: int, tables: Array) -> None:
     for step in range(len(marginals)):
-        masses, below, lower, middle, upper = marginals[step], 0.0, 0, 0, 0
+        masses = marginals[step]
+        below = 0.0
+        lower = 0
+        middle = 0
+        upper = 0
         for node in range(nodes.size):
-            lower, middle = node if below < 1 / 4 else lower, node if below < 1 / 2 else middle
+            lower = node if below < 1 / 4 else lower
+            middle = node if below < 1 / 2 else middle
             upper = node if below < 3 / 4 else upper
             below += masses[node]
-        shift, square = 0.0, 0.0
+        shift = 0.0
+        square = 0.0
         for node in range(nodes.size):
             offset = nodes[node] - nodes[middle]
             shift += masses[node] * offset
@@ -53,4 +59,5 @@ def _measure(marginals: Array, nodes: Array, weights: Array, axis: int, tables: 
         tables[1, step, axis] = (nodes[upper] - nodes[lower] + weights[middle]) / 2
         tables[2, step, axis] = nodes[middle] + shift
         tables[3, step, axis] = max(square - shift * shift, 0.0) + weights[middle] * weights[middle] / 4
-        tables[4, step, axis], tables[5, step, axis] = masses[0], masses[-1]
+        tables[4, step, axis] = masses[0]
+        tables[5, step, axis] = masses[-1]

@@ -2,31 +2,42 @@
 
 import math
 from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
 from pointmass._engine.errors.tails import Tails
 from pointmass._numerics.lattice import Lattice, once_a_lattice
+from pointmass._numerics.sequences import evenly_spread
 from pointmass._runtime.compute import Array
 
-# The likelihood is read at about this many points, but at least this many an axis.
-POINTS, LEAST_POINTS = 3000, 9
-# They lie up to this many half-spans of the lattice from its middle, in 1-D and beyond.
-FARTHEST = (30.0, 5.0)
+# The likelihood is read at this many points on the lines along the lattice's axes, and at as many off those lines.
+POINTS = 3000
+# They lie up to this many half-spans of the lattice from its middle: on the lines, and off them.
+FARTHEST_ON_LINES = 30.0
+FARTHEST_OFF_LINES = 5.0
 # Mass this far below the peak does not show.
 SAFE_DEPTH = 14.0
 
 
-def far_gains(tails: Tails, asked: Array, lattice: Lattice, depth: float, look: Callable[[int, Array], Array]) -> Array:
-    """The most that a far mode may have gained at each step. `look(row, points)` gives that step's log-likelihood.
+def far_gains(
+    tails: Tails, best_before: float, lattice: Lattice, depth: float, look: Callable[[int, Array], Array]
+) -> Array:
+    """(T,): the most that a far mode may have gained at each step. `look(row, points)` gives its log-likelihood.
 
-    It looks at the rows that are `asked` for, and where the best state so far would fit so much better than the
-    posterior that it could show though it was cut off.
+    It looks where the best state so far would fit so much better than the posterior that it could show though it was
+    cut off at `depth`. It also looks at the first measurement, before which nothing is known of how well a state can
+    fit: `best_before` is then minus infinity.
     """
-    found = tails.misfits[: len(asked)].copy()
-    for row in np.flatnonzero(asked | ((tails.best - tails.standards)[: len(asked)] > depth - SAFE_DEPTH)).tolist():
-        points, distances = _outposts(lattice)
-        gains = look(row, points) - tails.standards[row] if len(points) else distances
+    suspect = tails.best - tails.standards > depth - SAFE_DEPTH
+    if best_before == -math.inf:
+        suspect[(tails.best > -math.inf).argmax()] = tails.best[-1] > -math.inf
+    found = tails.misfits.copy()
+    for row in suspect.nonzero()[0].tolist():
+        points, distances = outposts(lattice)
+        if not len(points):
+            break
+        gains = look(row, points) - tails.standards[row]
         # An exponential tail would be at −depth · distance there.
         counted = (gains < math.inf) & (gains - depth * distances > -SAFE_DEPTH)
         found[row] = gains[counted].max(initial=found[row])
@@ -34,15 +45,31 @@ def far_gains(tails: Tails, asked: Array, lattice: Lattice, depth: float, look: 
 
 
 @once_a_lattice
-def _outposts(lattice: Lattice) -> tuple[Array, Array]:
-    """Points beyond the lattice that thin out with distance, and that distance in half-spans."""
-    count, axes = max(round(POINTS ** (1 / lattice.ndim)), LEAST_POINTS), []
-    stretch = np.sinh(np.linspace(-1, 1, count) * math.asinh(FARTHEST[lattice.ndim > 1]))
+def outposts(lattice: Lattice) -> tuple[Array, Array]:
+    """States (n, d) beyond the lattice that thin out with distance, and that distance (n,) in half-spans."""
     ends = np.array([(axis.nodes[0], axis.nodes[-1]) for axis in lattice.axes])
-    middles, halves = ends.mean(axis=1), np.diff(ends)[:, 0] / 2
-    for axis, middle, half in zip(lattice.axes, middles, halves, strict=True):
-        inside = (middle + half * stretch > axis.limits[0]) & (middle + half * stretch < axis.limits[1])
-        axes.append(stretch / stretch[-1] if axis.period else stretch[inside])
-    shares = np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, lattice.ndim)
-    distances = np.abs(shares).max(axis=1)
-    return lattice.states(middles + halves * shares[distances > 1]), distances[distances > 1]
+    middles = ends.mean(axis=1)
+    halves = (ends[:, 1] - ends[:, 0]) / 2
+    offsets = _offsets(lattice.ndim)
+    # Nothing lies beyond a ring, so a point is taken round it.
+    offsets = np.where(lattice.rings, (offsets + 1) % 2 - 1, offsets)
+    coordinates = middles + halves * offsets
+    distances = np.abs(offsets).max(axis=1)
+    inside = (coordinates > lattice.limits[:, 0]) & (coordinates < lattice.limits[:, 1])
+    beyond = (distances > 1) & inside.all(axis=1)
+    return lattice.states(coordinates[beyond]), distances[beyond]
+
+
+@cache
+def _offsets(ndim: int) -> Array:
+    """(n, d), in half-spans from a lattice's middle.
+
+    The lines find a mode that one direction of the state decides, however many axes play no part. The points off the
+    lines are no lattice, so that their shadow on any few axes is as dense as they are many.
+    """
+    line = np.sinh(np.linspace(-1, 1, POINTS // ndim) * math.asinh(FARTHEST_ON_LINES))
+    on_lines = np.kron(np.eye(ndim), line[:, None])
+    if ndim == 1:
+        return on_lines
+    off_lines = np.sinh((2 * evenly_spread(POINTS, ndim) - 1) * math.asinh(FARTHEST_OFF_LINES))
+    return np.vstack([on_lines, off_lines])

@@ -4,11 +4,16 @@ import math
 
 import numpy as np
 
+from pointmass._numerics.densities import Densities
+from pointmass._numerics.lattice import THINNING
 from pointmass._numerics.log_density import LogDensity
 from pointmass._numerics.space import Space
 from pointmass._runtime.compute import EPSILON, Array
 
 Moments = tuple[Array, Array]
+# If an error goes as the square of the spacing, as at a kink, the fine density's is this many times the difference
+# of the pair. For a smooth density it is far less.
+ERROR_A_DIFFERENCE = 1 / (THINNING**2 - 1)
 # What is reported where nothing is known of the error.
 UNKNOWN = 1.0
 # A density on a circle with a resultant below this is nearly even, and has ever less of a direction to get wrong.
@@ -17,7 +22,8 @@ FAINT_RESULTANT = 0.01
 
 def distance(right: Moments, found: Moments, space: Space) -> Array:
     """The worst axis of each step, for means (..., d) and covariances (..., d, d)."""
-    variances, others = right[1].diagonal(0, -2, -1), found[1].diagonal(0, -2, -1)
+    variances = right[1].diagonal(0, -2, -1)
+    others = found[1].diagonal(0, -2, -1)
     with np.errstate(all="ignore"):
         sds = np.sqrt(variances)
         errors = np.maximum(np.abs(space.nearest(found[0] - right[0])), np.abs(np.sqrt(others) - sds))
@@ -30,4 +36,13 @@ def distance(right: Moments, found: Moments, space: Space) -> Array:
 
 
 def discrepancy(right: LogDensity, found: LogDensity) -> float:
+    """The `distance` between two densities."""
     return float(distance(right.moments, found.moments, right.lattice.space))
+
+
+def pair_errors(tables: list[Densities]) -> Array:
+    """(T,): the fine table's error, going by its difference from the coarse one. Without a coarse one it is zero."""
+    fine = tables[0]
+    if len(tables) == 1:
+        return np.zeros(len(fine))
+    return ERROR_A_DIFFERENCE * distance(fine.moments, tables[1].moments, fine.lattice.space)

@@ -32,19 +32,22 @@ def revealing_spacing(logs: Array) -> float:
 
 @compiled_late
 def _revealing(logs: Array) -> float:
-    values, least = np.empty(OFFSETS.size), np.inf
+    values = np.empty(OFFSETS.size)
+    least = np.inf
     for middle in range(1, logs.size - 1):
         # A spike on a steep slope is no maximum, but it always bends down.
         if not 2 * logs[middle] - logs[middle - 1] - logs[middle + 1] > 0:
             continue
         half = 1
         while half < least and OFFSETS[-1] * half <= min(middle, logs.size - 1 - middle):
-            guess, rough = 0.0, 0.0
+            guess = 0.0
+            rough = 0.0
             for tap in range(OFFSETS.size):
                 values[tap] = logs[middle + OFFSETS[tap] * half]
                 guess += WEIGHTS[tap] * values[tap]
             for first in range(2):
-                outer, inner = values[first] + values[first + 4], values[first + 1] + values[first + 3]
+                outer = values[first] + values[first + 4]
+                inner = values[first + 1] + values[first + 3]
                 rough = max(rough, abs(outer - 4 * inner + 6 * values[first + 2]))
             if rough < SMOOTH and logs[middle] - guess > HEIGHT:
                 least = half

@@ -6,34 +6,30 @@ CUSUM): the mass at each end of the prediction, the place where the posterior la
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pointmass._engine.goal import for_dimension
-from pointmass._numerics.lattice import Lattice
 from pointmass._runtime.compute import Array, compiled_inner_exact, compiled_late
 
 # Data from the model lands d/2 nats below the prediction's peak on average. The sums allow three times that, and a
 # little more, so that they drift to zero.
-SURPRISE_A_DIMENSION, SURPRISE_ALLOWED = 1.5, 0.5
+SURPRISE_A_DIMENSION = 1.5
+SURPRISE_ALLOWED = 0.5
 # Likewise, a measurement may fit worse than is usual by this much for each entry, and this much more.
-MISFIT_AN_ENTRY, MISFIT_ALLOWED = 0.4, 0.3
+MISFIT_AN_ENTRY = 0.4
+MISFIT_ALLOWED = 0.3
 # An end of the prediction that is within this much of its peak lies at a bound or on a ring. Nothing is cut there.
 UNCUT_DEPTH = 5.0
-# A log-likelihood counts as concave if no node lies more than this, or its rounding, below its neighbours' chord.
-DENT, ROUNDING = 1e-3, 1e-9
-# A log-likelihood below this may have been clipped to keep it finite, so its shape says nothing.
-CLIPPED = -1e150
-# A loss beyond any reach. Larger ones would swamp the cumulative sums in rounding.
-TOTAL_LOSS = -1e5
 # The most misfit that counts, in 1-D, 2-D, 3-D and beyond. A model that is simply wrong gets here and stays. In 1-D
 # plain floats still hold the reach that follows from it, and beyond that it takes about three times the nodes an axis.
 MOST_MISFIT = (110.0, 90.0, 20.0, 10.0)
 
 
 class TailSums(NamedTuple):
-    """What is carried from step to step."""
+    """The cumulative sums after one step, in nats."""
 
     gains: Array
     """(2d + 1,): what the mass beyond each end has gained, and the surprise."""
@@ -44,42 +40,23 @@ class TailSums(NamedTuple):
 
     @classmethod
     def none(cls, ndim: int) -> "TailSums":
+        """Before the first measurement."""
         return cls(np.zeros(2 * ndim + 1))
 
     @classmethod
-    def highest(cls, sums: list["TailSums"]) -> "TailSums":
+    def highest(cls, sums: Sequence["TailSums"]) -> "TailSums":
         gains, misfits, bests = zip(*sums, strict=True)
         return cls(np.max(gains, axis=0), max(misfits), max(bests))
 
-    def discounted(self, discount: float) -> "TailSums":
-        """As if the last step's `Fits` had had this discount."""
-        return TailSums(np.maximum(self.gains + discount, 0.0), max(self.misfit + discount, 0.0), self.best)
-
-
-class Fits(NamedTuple):
-    """How each measurement met its prediction. Each is (T,). A step with no `entries` has no measurement."""
-
-    entries: Array
-    evidence: Array
-    """The log-likelihood of the measurement."""
-    fit: Array
-    """The posterior's mean of the log-likelihood."""
-    drop: Array
-    """How far below the prediction's peak the posterior lies on average."""
-    best: Array
-    """The highest log-likelihood of any node."""
-    concave: Array
-    """Whether the log-likelihood is concave, and so has no other mode."""
-    usual_misfit: float
-    """By how much an entry of a measurement from the model fits worse than the best state on average."""
-    discount: Array | float = 0.0
-    """The log of the density's weight, if it is one regime's and so unlikely that it does not count."""
+    def without_gains(self) -> "TailSums":
+        return self._replace(gains=np.zeros(self.gains.size))
 
 
 class Tails(NamedTuple):
     """`TailSums` after each of T steps."""
 
     gains: Array
+    """(T, 2d + 1)"""
     misfits: Array
     best: Array
     standards: Array
@@ -89,97 +66,110 @@ class Tails(NamedTuple):
         return TailSums(self.gains[row].copy(), float(self.misfits[row]), float(self.best[row]))
 
 
-def follow(before: TailSums, points: Array, predicted: Array, likelihood: Array, fits: Fits, depth: float) -> Tails:
-    """`predicted` and `likelihood` (T, n) are logs at `points` (d, n), which need not resolve the posterior."""
-    gains, measured = np.zeros((len(predicted), 2 * len(points) + 1)), fits.entries > 0
-    _at_ends(points, predicted, predicted.argmax(axis=1), likelihood, fits.evidence, depth, gains)
-    gains[:, -1] = fits.drop - (SURPRISE_A_DIMENSION * len(points) + SURPRISE_ALLOWED)
-    standards = np.where(measured, fits.fit - gains[:, -1] - fits.discount, np.inf)
-    gains += np.reshape(fits.discount, (-1, 1))
-    best = np.maximum.accumulate(np.maximum(np.where(measured, fits.best, -np.inf), before.best))
-    allowed = (fits.usual_misfit + MISFIT_AN_ENTRY) * fits.entries + MISFIT_ALLOWED
-    misfits = np.where(fits.concave, 0.0, fits.best - fits.fit) - allowed + fits.discount
-    return Tails(
-        cumulative(before.gains, np.where(measured[:, None], gains, 0.0)),
-        np.minimum(
-            cumulative(before.misfit, np.where(measured, misfits, 0.0)), for_dimension(MOST_MISFIT, len(points))
-        ),
-        best,
-        standards,
-    )
+def usual_drop(ndim: int) -> float:
+    """How far below the prediction's peak a posterior may lie without being a surprise."""
+    return SURPRISE_A_DIMENSION * ndim + SURPRISE_ALLOWED
 
 
-def cumulative(start: Array | float, gains: Array) -> Array:
-    """s[k] = max(s[k − 1] + gains[k], 0) along the first axis, from s[−1] = `start`."""
-    sums = start + np.maximum(gains, TOTAL_LOSS).cumsum(axis=0)
-    return sums - np.minimum(np.minimum.accumulate(sums, axis=0), 0.0)
+def follow(
+    before: TailSums,
+    *,
+    probes: Array,
+    predicted: Array,
+    likelihood: Array,
+    fits: Array,
+    discounts: Array,
+    usual_misfit: float,
+    depth: float,
+    from_prior: bool,
+) -> Tails:
+    """Carries the sums on over T steps.
 
-
-@compiled_inner_exact
-def _find_ends(points: Array, logs: Array, lowest: float, ends: Array) -> None:
-    """For each axis of the state and each side, the farthest node above `lowest`; of several, the highest."""
-    for axis in range(len(points)):
-        along, low, high = points[axis], ends[2 * axis], ends[2 * axis + 1]
-        least, most = along[low], along[high]
-        for node in range(logs.size):
-            if logs[node] > lowest and not least < along[node] < most:
-                if along[node] < least or (along[node] == least and logs[node] > logs[low]):
-                    low, least = node, along[node]
-                if along[node] > most or (along[node] == most and logs[node] > logs[high]):
-                    high, most = node, along[node]
-        ends[2 * axis], ends[2 * axis + 1] = low, high
+    `probes`, `predicted` and `likelihood` are as in `Readings`, and `discounts` (T,) as in `Record`. The rows of `fits`
+    (6, T) are the number of entries in each measurement, and then `evidence`, `fit`, `drop`, `best` and `concave` of
+    `Readings`. `usual_misfit` is the likelihood's, and `depth` the goal's. If the first step is `from_prior`, it has no
+    gains, since nothing of a prior was cut off.
+    """
+    ndim = len(probes)
+    at_ends = _gains_at_ends(probes, predicted, predicted.argmax(axis=1), likelihood, fits[1], depth)
+    misfit_limits = (usual_misfit + MISFIT_AN_ENTRY, MISFIT_ALLOWED, for_dimension(MOST_MISFIT, ndim))
+    start = (before.gains, before.misfit, before.best)
+    return Tails(*_summed(*start, at_ends, fits, discounts.copy(), usual_drop(ndim), misfit_limits, from_prior))
 
 
 @compiled_late
-def _at_ends(
-    points: Array, predicted: Array, tops: Array, likelihood: Array, evidence: Array, depth: float, gains: Array
-) -> None:
-    """The gain at each end of the prediction, which is within `depth` of its peak."""
-    ends = np.zeros(2 * len(points), np.int64)
+def _summed(
+    first_gains: Array,
+    misfit: float,
+    best: float,
+    at_ends: Array,
+    fits: Array,
+    discounts: Array,
+    usual_drop: float,
+    misfit_limits: tuple[float, float, float],
+    from_prior: bool,
+) -> tuple[Array, Array, Array, Array]:
+    """The fields of `Tails`. Each sum goes s ← max(s + gain, 0), and a step without a measurement leaves it alone."""
+    steps, faces = at_ends.shape
+    allowed_an_entry, allowed_besides, most_misfit = misfit_limits
+    gains = np.empty((steps, faces + 1))
+    misfits = np.empty(steps)
+    bests = np.empty(steps)
+    standards = np.full(steps, np.inf)
+    for step in range(steps):
+        entries = fits[0, step]
+        fit = fits[2, step]
+        surprise = fits[3, step] - usual_drop
+        for face in range(faces + 1):
+            so_far = gains[step - 1, face] if step else first_gains[face]
+            if entries > 0 and not (from_prior and step == 0):
+                so_far += (at_ends[step, face] if face < faces else surprise) + discounts[step]
+            gains[step, face] = so_far if so_far > 0 else 0.0
+        if entries > 0:
+            best = max(best, fits[4, step])
+            standards[step] = fit - surprise - discounts[step]
+            below_best = 0.0 if fits[5, step] else fits[4, step] - fit
+            misfit += below_best - (allowed_an_entry * entries + allowed_besides) + discounts[step]
+            misfit = min(misfit, most_misfit) if misfit > 0 else 0.0
+        misfits[step] = misfit
+        bests[step] = best
+    return gains, misfits, bests, standards
+
+
+@compiled_inner_exact
+def _find_ends(probes: Array, logs: Array, lowest: float, ends: Array) -> None:
+    """For each axis of the state and each side, the farthest probe above `lowest`; of several, the highest."""
+    for axis in range(len(probes)):
+        along = probes[axis]
+        low = ends[2 * axis]
+        high = ends[2 * axis + 1]
+        least = along[low]
+        most = along[high]
+        for node in range(logs.size):
+            if logs[node] > lowest and not least < along[node] < most:
+                if along[node] < least or (along[node] == least and logs[node] > logs[low]):
+                    low = node
+                    least = along[node]
+                if along[node] > most or (along[node] == most and logs[node] > logs[high]):
+                    high = node
+                    most = along[node]
+        ends[2 * axis] = low
+        ends[2 * axis + 1] = high
+
+
+@compiled_late
+def _gains_at_ends(
+    probes: Array, predicted: Array, tops: Array, likelihood: Array, evidence: Array, depth: float
+) -> Array:
+    """(T, 2d): how much each measurement favours each end of its prediction. `tops` (T,) are the highest probes."""
+    ends = np.zeros(2 * len(probes), np.int64)
+    gains = np.empty((len(predicted), ends.size))
     for step in range(len(predicted)):
         peak = predicted[step, tops[step]]
         for face in range(ends.size):
             ends[face] = tops[step]
-        _find_ends(points, predicted[step], peak - depth, ends)
+        _find_ends(probes, predicted[step], peak - depth, ends)
         for face in range(ends.size):
             cut = predicted[step, ends[face]] < peak - UNCUT_DEPTH
             gains[step, face] = likelihood[step, ends[face]] - evidence[step] if cut else -np.inf
-
-
-@compiled_inner_exact
-def _dented(values: Array, line: Array, count: int, after: int) -> bool:
-    dents = 0
-    for block in range(0, values.size, after * count):
-        lower, middle, upper = values[block:], values[block + after :], values[block + 2 * after :]
-        # Both loops are the same; each has the long run innermost, where it is vectorised.
-        for index in range(count - 2 if after == 1 else 0):
-            dents += _dent(lower[index], middle[index], upper[index], line, index)
-        for index in range(count - 2 if after > 1 else 0):
-            for node in range(np.uint64(index * after), np.uint64((index + 1) * after)):
-                dents += _dent(lower[node], middle[node], upper[node], line, index)
-        if dents:
-            return True
-    return False
-
-
-@compiled_inner_exact
-def _dent(lower: float, middle: float, upper: float, line: Array, index: int) -> bool:
-    left, right = line[index + 1] - line[index], line[index + 2] - line[index + 1]
-    sag = (lower - middle) * right + (upper - middle) * left
-    return (sag > (DENT + ROUNDING * abs(lower + upper)) * (left + right)) & (max(lower, upper) > CLIPPED)
-
-
-def is_concave(lattice: Lattice, likelihood: Array) -> Array:
-    """Whether each row of (T, n) is concave along every axis."""
-    return _concave(likelihood, lattice.packed[0], lattice.packed[2])
-
-
-@compiled_late
-def _concave(likelihood: Array, nodes: Array, counts: Array) -> Array:
-    concave = np.ones(len(likelihood), np.bool_)
-    for step in range(len(likelihood)):
-        after = likelihood.shape[1]
-        for axis in range(counts.size):
-            after //= counts[axis]
-            concave[step] = concave[step] and not _dented(likelihood[step], nodes[axis], counts[axis], after)
-    return concave
+    return gains

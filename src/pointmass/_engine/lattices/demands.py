@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pointmass._engine.goal import Attempt
+from pointmass._engine.attempt import Attempt
+from pointmass._engine.goal import for_dimension
 from pointmass._numerics.axes import LEAST_NODES, OPEN, Axis, Limits
 from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
@@ -15,11 +16,15 @@ GROWTH = 0.3
 # No axis gets more than this many times its even share of the budget.
 LONGEST_AXIS = 6
 # Over the budget, all spacings are widened by at least this factor a try.
-LEAST_WIDENING, MOST_TRIES = 1.15, 100
+LEAST_WIDENING = 1.15
+MOST_TRIES = 100
+# Reading a prediction at a node, for both densities, takes at least about this much work in 1-D, 2-D, 3-D and beyond.
+WORK_A_NODE = (3.0, 4.0, 8.0, 16.0)
 # Neighbouring intervals whose spacings differ by less than this share are one interval to the layout.
 ALIKE = 0.12
 # Floating point tells nodes apart if their span is this share of their size. A node stays this share from a limit.
-LEAST_SPAN, LEAST_GAP = 1e-14, 1e-12
+LEAST_SPAN = 1e-14
+LEAST_GAP = 1e-12
 # A span that lies outside the limits is taken as a strip next to them, with this share of its width.
 STRIP = 0.1
 
@@ -33,6 +38,10 @@ class Demand(NamedTuple):
     limits: Limits = OPEN
     period: float = 0.0
 
+    def with_intervals(self, more: Array) -> "Demand":
+        """The same, asking for the intervals `more` (m, 3) too."""
+        return self._replace(intervals=np.vstack([self.intervals, more]))
+
 
 def intervals_of(edges: Array, spacings: Array) -> Array:
     """From a spacing between each two ascending `edges`. An infinite one asks for nothing."""
@@ -40,7 +49,9 @@ def intervals_of(edges: Array, spacings: Array) -> Array:
         classes = np.floor(np.log(spacings) / ALIKE)
     starts = np.flatnonzero(np.concatenate([[True], classes[1:] != classes[:-1]]))
     found = np.empty((starts.size, 3))
-    found[:, 0], found[:-1, 1], found[-1, 1] = edges[starts], edges[starts[1:]], edges[-1]
+    found[:, 0] = edges[starts]
+    found[:-1, 1] = edges[starts[1:]]
+    found[-1, 1] = edges[-1]
     found[:, 2] = np.minimum.reduceat(spacings, starts)
     return found[found[:, 2] < np.inf]
 
@@ -56,18 +67,26 @@ def least_plain_nodes(ndim: int) -> int:
     return (LEAST_NODES + 2) ** ndim
 
 
-def lay_axes(demands: list[Demand], attempt: Attempt, budget: int | None = None) -> list[Axis]:
-    """Where the budget is too small, every spacing is widened alike, and the attempt is out of nodes."""
+def lay_axes(demands: list[Demand], attempt: Attempt, max_nodes: int | None = None) -> list[Axis]:
+    """Axes that meet `demands`, with at most `max_nodes` in all, which is the goal's by default.
+
+    Where those are too few, or more than the work that is left would fill, every spacing is widened alike. The attempt
+    is then out of nodes, or out of work.
+    """
     ndim = len(demands)
-    budget = max(budget or attempt.goal.max_nodes, least_plain_nodes(ndim))
-    most, widening = int(min(budget, LONGEST_AXIS * budget ** (1 / ndim))), 1.0
+    allowed = max(max_nodes or attempt.goal.max_nodes, least_plain_nodes(ndim))
+    affordable = max(attempt.work_left / for_dimension(WORK_A_NODE, ndim), least_plain_nodes(ndim))
+    limit = min(allowed, affordable)
+    most_an_axis = int(min(limit, LONGEST_AXIS * limit ** (1 / ndim)))
+    widening = 1.0
     for _ in range(MOST_TRIES):
-        axes = [lay_axis(demand, most, widening) for demand in demands]
-        excess = math.prod([axis.nodes.size for axis in axes]) / budget
-        cut_short = any(axis.nodes.size >= most for axis in axes)
+        axes = [lay_axis(demand, most_an_axis, widening) for demand in demands]
+        excess = math.prod([axis.nodes.size for axis in axes]) / limit
+        cut_short = any(axis.nodes.size >= most_an_axis for axis in axes)
         if excess <= 1 and not cut_short:
             break
         attempt.out_of_nodes = True
+        attempt.out_of_work |= affordable < allowed
         widening *= 2.0 if cut_short else max(excess ** (1 / ndim), LEAST_WIDENING)
     return axes
 

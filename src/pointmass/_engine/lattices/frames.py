@@ -29,7 +29,8 @@ def in_basis(cov: Array, basis: Array | None) -> Array:
 
 def independent(noise: Array, cov: Array, basis: Array | None) -> bool:
     """Whether `noise` has no correlation in `basis` that would show beside `cov`."""
-    noise, sds = in_basis(noise, basis), np.sqrt(np.abs(in_basis(cov, basis).diagonal()))
+    noise = in_basis(noise, basis)
+    sds = np.sqrt(np.abs(in_basis(cov, basis).diagonal()))
     return bool((np.abs(noise - np.diag(noise.diagonal())) <= NO_CORRELATION * np.outer(sds, sds)).all())
 
 
@@ -42,7 +43,8 @@ def frame(
     """
     if len(cov) == 1:
         return None
-    best, identity = _best_basis(cov, space, rings, noise), np.eye(len(cov))
+    best = _best_basis(cov, space, rings, noise)
+    identity = np.eye(len(cov))
     least = skew(in_basis(cov, best))
     for basis in (kept, identity):
         if basis is None or not _pins(basis, space.bounded, rings):
@@ -54,7 +56,8 @@ def frame(
 
 def _best_basis(cov: Array, space: Space, rings: Array, noise: Array | None) -> Array:
     """Rings stay the state's own axes. The free axes may lean on a bounded one, but it cannot lean on them."""
-    bounded, free = np.flatnonzero(space.bounded), np.flatnonzero(~(space.bounded | rings))
+    bounded = np.flatnonzero(space.bounded)
+    free = np.flatnonzero(~(space.bounded | rings))
     basis = np.eye(len(cov))
     if not free.size:
         return basis

@@ -15,22 +15,28 @@ from pointmass._runtime.compute import TINY, Array
 
 # A cell passes if it is at most this many strides wide, and errs by at most this share of the accuracy. Both are
 # measured on the random systems: looser ones let the coarse density fail, which costs more than the nodes.
-WIDEST, ALLOWED = 1.1, 0.6
+WIDEST = 1.1
+ALLOWED = 0.6
 # A density that is only summed, and read for its quantiles, errs by this share of what interpolation does, at a kink.
 SUMMED_ERROR = 0.4
 # On a kept lattice one line in so many is read. Neighbouring lines are alike, or the other axis fails.
 KEPT_LINES = 3
 # Mass that may stand less than this above a cell's nodes is no hidden peak, but the ordinary rise between them.
 HIDDEN = 2.0
+# No likelihood is taken to rise more than this above the best that has been seen.
+ABOVE_BEST = 1.0
 # A new cell aims at this share of the width that would just pass.
 AIM = 0.8
 # The error of a smooth cell goes as its width to the 7th power, and that of a kink to the 2nd. Widening assumes the
 # first, and narrowing a power in between, since another round is cheaper than nodes that are not needed.
-WIDENING_ORDER, NARROWING_ORDER = 7, 4
+WIDENING_ORDER = 7
+NARROWING_ORDER = 4
 # A cell that errs this many times too much most likely holds a kink or a jump, which narrowing does not smooth.
-FAR_TOO_WIDE, ORDER_IF_FAR = 5.0, 2
+FAR_TOO_WIDE = 5.0
+ORDER_IF_FAR = 2
 # A cell holds a jump if its quintic still errs by this much when its level is within this much of the floor.
-ROUGHNESS_OF_A_JUMP, NEARLY_SETTLED = 0.02, 6.0
+ROUGHNESS_OF_A_JUMP = 0.02
+NEARLY_SETTLED = 6.0
 # A cell that may hide a peak is narrowed to this share.
 NARROWING_FOR_PEAKS = 0.4
 # A tail that is still above the depth at this many widths, times the root of the depth, is a power law: a Gaussian
@@ -102,8 +108,10 @@ def mark(densities: Densities, ceilings: Array, goal: Goal, *, final: bool = Tru
     cut = goal.floor - math.log(lattice.size / min(lattice.shape))
     depths = Depths(goal.floor, 0.0, cut) if kept else Depths(goal.floor, goal.reach, -math.inf)
     shape = geometry(lattice)
-    cells, cores = measure_cells(densities, ceilings, depths, KEPT_LINES if kept else 1), measure_cores(densities)
-    errors, ends = cells.errors, cells.faces
+    cells = measure_cells(densities, ceilings, depths, KEPT_LINES if kept else 1)
+    cores = measure_cores(densities)
+    errors = cells.errors
+    ends = cells.faces
     if final:
         ends = ends + np.log(cores.levers(shape.ends))[..., None]
     if kept:
@@ -118,7 +126,8 @@ def mark(densities: Densities, ceilings: Array, goal: Goal, *, final: bool = Tru
 
 
 def _short_ends(lattice: Lattice, cells: Cells, cores: Cores, levels: Array, goal: Goal, reach: float) -> Array:
-    shape, widths = geometry(lattice), cores.widths[:, :, None]
+    shape = geometry(lattice)
+    widths = cores.widths[:, :, None]
     distances = np.abs(shape.ends - cores.medians[:, :, None]) / widths
     lowest = np.where(
         distances > POWER_LAW * math.sqrt(goal.depth), goal.floor - max(goal.reach, goal.far_reach), -goal.depth

@@ -11,6 +11,7 @@ from pointmass._engine.lattices.refining import wanted_span
 from pointmass._numerics.axes import CROWDING
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.log_density import LogDensity
+from pointmass._numerics.space import Space
 from pointmass._runtime.compute import Array
 
 # The core is where the level is above this: 3 to 3.5 sd of a Gaussian. The peak of a later step may well lie there.
@@ -42,6 +43,14 @@ class Needs(NamedTuple):
         outward = margins * np.array([-1, 1])
         return Needs(self.span + outward, self.core + outward, self.spacing)
 
+    def within(self, space: Space) -> "Needs":
+        """Cut to the bounds, and all the way round a ring."""
+        whole_ring = np.column_stack([space.starts, space.starts + space.periods])
+        rings = space.periodic[:, None]
+        span = np.where(rings, whole_ring, np.clip(self.span, space.bounds[:, :1], space.bounds[:, 1:]))
+        core = np.where(rings, whole_ring, np.clip(self.core, space.bounds[:, :1], space.bounds[:, 1:]))
+        return Needs(span, core, self.spacing)
+
     def covers(self, other: "Needs") -> bool:
         inside = (hull(self.span, other.span) == self.span).all() and (hull(self.core, other.core) == self.core).all()
         return bool(inside and (self.spacing <= other.spacing).all())
@@ -53,7 +62,9 @@ def hull(first: Array, second: Array) -> Array:
 
 def needs_of(lattice: Lattice, marks: Marks, row: int, goal: Goal, *, with_levers: bool = False) -> Needs:
     """Of one density, from its marks. `with_levers`, the core also takes in all that weighs in the variance."""
-    shape, tops, levered = geometry(lattice), marks.cells.tops[row], levered_tops(lattice, marks, row)
+    shape = geometry(lattice)
+    tops = marks.cells.tops[row]
+    levered = levered_tops(lattice, marks, row)
     # A cell that errs may hold a kink, or merely the foot of a peak, and the next trial tells which at little cost.
     factors = np.minimum(np.maximum(room(marks, row, goal), MOST_NARROWING), room_by_curvature(marks, row, goal))
     to_limit = np.abs(shape.middles[:, :, None] - lattice.limits[:, None]).min(axis=2)
@@ -73,7 +84,8 @@ def turned(needs: Needs, density: LogDensity, frame: Lattice, goal: Goal) -> Nee
     own = density.lattice
     if np.array_equal(own.matrix, frame.matrix):
         return needs
-    coordinates, ranges = frame.coordinates(own.points), []
+    coordinates = frame.coordinates(own.points)
+    ranges = []
     for level in (-goal.depth, density.levels.max() + CORE_LEVEL + own.ndim):
         held = coordinates[density.levels >= level]
         ranges.append(np.column_stack([held.min(axis=0), held.max(axis=0)]))

@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from pointmass._engine.goal import Attempt, Goal
+from pointmass._engine.attempt import Attempt
+from pointmass._engine.goal import Goal
 from pointmass._engine.lattices.demands import LEAST_GAP, Demand, intervals_of, lay_axes
-from pointmass._engine.lattices.frames import frame
+from pointmass._engine.lattices.frames import TOLERATED_SKEW, frame
 from pointmass._engine.lattices.marks import BELOW_FLOOR, HIDDEN, NEXT_TO_LIMIT, Marks, levered_tops
 from pointmass._engine.lattices.sketches import Cloud, cloud_demands, lattice_over, overlapping
 from pointmass._numerics.axes import Axis
@@ -17,22 +18,29 @@ from pointmass._runtime.compute import TINY, Array
 # One round narrows a cell by at most this factor, since finer nodes may show that the trouble lies in a part of it.
 MOST_NARROWING = 1 / 10
 # It widens one by at most these, above the floor and below it, since the estimates hold only near the present width.
-MOST_WIDENING, MOST_WIDENING_BELOW = 2.5, 10.0
+MOST_WIDENING = 2.5
+MOST_WIDENING_BELOW = 10.0
 # A lattice is cut this far below the depth, and an end is moved out to where it should be twice as far below.
 CUT_BELOW = 2.0
 # An end moves out by at least this many cells. Where the density falls there, by at most this many times the span,
 # and where it rises, by this many.
-LEAST_MOVE, MOST_MOVE, BLIND_MOVE = 1.5, 30.0, 2.0
+LEAST_MOVE = 1.5
+MOST_MOVE = 30.0
+BLIND_MOVE = 2.0
 # An end cell that is this share of the whole span lies in a graded tail.
 GRADED = 0.1
 # Beyond a drop to zero the lattice goes on for this many cells, so that the coarse one also sees the drop.
 BEYOND_ZERO = 4
 # An end that nears its limit aims at this share of what is allowed, and shrinks its gap by at most this factor.
-NEARER, MOST_NEARING = 0.15, 1e-6
+NEARER = 0.15
+MOST_NEARING = 1e-6
 # A density counts as resolved, so that its covariance can be trusted, if no cell needs to shrink below this share.
 RESOLVED = 0.55
 # The share of a cell's own spread that is added to a covariance: next to none if it is resolved, else a little.
-BLUR_IF_RESOLVED, BLUR_IF_NOT = 1e-6, 0.02
+BLUR_IF_RESOLVED = 1e-6
+BLUR_IF_NOT = 0.02
+# A lattice that does not show where the density ends is turned whole, and only if that saves this factor in nodes.
+SKEW_IF_DOUBTFUL = 10.0
 # A lattice that serves is laid out again only if that saves this share of its nodes.
 SAVING = 0.4
 # A density is taken for the Gaussian at its peak if no node has fallen less than this share of what that predicts,
@@ -44,7 +52,8 @@ SINGULAR = 1e-14
 
 def wanted_span(axis: Axis, index: int, marks: Marks, row: int, tops: Array, goal: Goal) -> list[float]:
     """The part of an axis that a density needs, which goes beyond it where an end is too near."""
-    edges, held = axis.edges, np.flatnonzero(tops > -goal.depth - CUT_BELOW)
+    edges = axis.edges
+    held = np.flatnonzero(tops > -goal.depth - CUT_BELOW)
     span = [float(edges[held[0]]), float(edges[held[-1] + 1])]
     for side in range(2):
         if marks.short[row, index, side] > -math.inf:
@@ -53,8 +62,12 @@ def wanted_span(axis: Axis, index: int, marks: Marks, row: int, tops: Array, goa
 
 
 def _moved_end(axis: Axis, side: int, left_out: float, levels: Array, goal: Goal) -> float:
-    outward, limit, end = 2 * side - 1, axis.limits[side], float(axis.nodes[-side])
-    gap, cell, whole = abs(limit - end), float(axis.weights[-side]), float(axis.nodes[-1] - axis.nodes[0])
+    outward = 2 * side - 1
+    limit = axis.limits[side]
+    end = float(axis.nodes[-side])
+    gap = abs(limit - end)
+    cell = float(axis.weights[-side])
+    whole = float(axis.nodes[-1] - axis.nodes[0])
     if axis.at_limit(side):
         share = max(NEARER * NEXT_TO_LIMIT * goal.accuracy / math.exp(left_out), MOST_NEARING)
         return limit - outward * max(gap * share, LEAST_GAP * abs(limit), math.sqrt(TINY))
@@ -72,13 +85,17 @@ def _moved_end(axis: Axis, side: int, left_out: float, levels: Array, goal: Goal
 
 def refined(density: LogDensity, marks: Marks, factors: Array, attempt: Attempt, *, thin: bool, turn: bool) -> Lattice:
     """`factors` (d, cells) say how each cell should change. None widens unless it may `thin`."""
-    lattice, goal, demands = density.lattice, attempt.goal, []
+    lattice = density.lattice
+    goal = attempt.goal
+    demands = []
     tops = levered_tops(lattice, marks, 0)
     widest = np.where(tops > goal.floor, MOST_WIDENING, MOST_WIDENING_BELOW) if thin else 1.0
     allowed = np.maximum(np.minimum(factors, widest), MOST_NARROWING)
     for index, axis in enumerate(lattice.axes):
-        edges, held = axis.edges, np.flatnonzero(tops[index] > -goal.depth - CUT_BELOW)
-        first, last = int(held[0]), int(held[-1])
+        edges = axis.edges
+        held = np.flatnonzero(tops[index] > -goal.depth - CUT_BELOW)
+        first = int(held[0])
+        last = int(held[-1])
         spacings = allowed[index, first : last + 1] * (edges[first + 1 : last + 2] - edges[first : last + 1])
         span = wanted_span(axis, index, marks, 0, tops[index], goal)
         if tops[index, first] > goal.floor - BELOW_FLOOR:
@@ -93,24 +110,29 @@ def refined(density: LogDensity, marks: Marks, factors: Array, attempt: Attempt,
 
 def _turned(density: LogDensity, marks: Marks, least: float, demands: list[Demand], attempt: Attempt) -> Lattice | None:
     """A lattice with another basis or other rings, if the density calls for one. `least` is the smallest factor."""
-    lattice, space, goal = density.lattice, density.lattice.space, attempt.goal
+    lattice = density.lattice
+    space = density.lattice.space
+    goal = attempt.goal
     if lattice.ndim == 1 and not space.has_periods:
         return None
-    rings, resolved = lattice.rings | overlapping(demands, lattice.basis, space), least > RESOLVED
+    rings = lattice.rings | overlapping(demands, lattice.basis, space)
     same_rings = bool((rings == lattice.rings).all())
-    # Cells that are far too wide may hide other modes, which a lattice made from the nodes alone would lose.
-    if same_rings and (may_hide(marks) or not (resolved or _one_piece(marks, goal))):
-        return None
+    resolved = least > RESOLVED
     cloud = Cloud.of(density)
-    if resolved and same_rings and rings.any():
+    if resolved and same_rings and rings.any() and not may_hide(marks):
         opened = lattice_over(cloud, space, attempt)
         if (opened.rings < rings).any() and opened.size < (1 - SAVING) * lattice.size:
             return opened
     cov = cloud.moments(BLUR_IF_RESOLVED if resolved else BLUR_IF_NOT)[1]
-    basis = frame(cov, space, rings, None, lattice.basis)
+    # Cells that are far too wide may hide other modes, or show a ridge as beads. The nodes then tell only roughly which
+    # way the density lies, and not at all where it ends.
+    doubtful = same_rings and (may_hide(marks) or not (resolved or _one_piece(marks, goal)))
+    basis = frame(cov, space, rings, None, lattice.basis, SKEW_IF_DOUBTFUL if doubtful else TOLERATED_SKEW)
     if basis is lattice.basis and same_rings:
         return None
-    if not resolved:  # a ridge between the nodes must stay within the ends
+    if doubtful:
+        cloud = cloud._replace(levels=np.maximum(cloud.levels, -goal.depth))
+    elif not resolved:  # a ridge between the nodes must stay within the ends
         cloud = cloud._replace(levels=np.maximum(cloud.levels, cloud.levels * least**2), edges=cloud.edges / 2)
     return Lattice(lay_axes(cloud_demands(cloud, basis, space, rings, goal), attempt), basis, space)
 
@@ -130,7 +152,8 @@ def at_peak(density: LogDensity, attempt: Attempt) -> Lattice | None:
         return None
     peak, height, precision = found
     offsets = lattice.spread([axis.nodes for axis in lattice.axes]) - peak
-    falls, mean = ((offsets @ precision) * offsets) @ np.full(lattice.ndim, 0.5), lattice.states(peak)
+    falls = ((offsets @ precision) * offsets) @ np.full(lattice.ndim, 0.5)
+    mean = lattice.states(peak)
     if (density.logs - height > 1 - (1 - GAUSSIAN_FALL) * falls).any() or not lattice.space.contains(mean):
         return None
     if (falls[density.logs == -np.inf] < falls[density.logs.argmax()] + attempt.goal.depth).any():

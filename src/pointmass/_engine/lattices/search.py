@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pointmass._engine.attempt import Attempt
 from pointmass._engine.errors.moments import UNKNOWN
-from pointmass._engine.goal import TAIL_LEVER, Attempt, Goal
+from pointmass._engine.goal import TAIL_LEVER, Goal
 from pointmass._engine.lattices.demands import Demand, demand_like, lay_axes, short_of
 from pointmass._engine.lattices.marks import AIM, Marks, mark, room, unseen_variance
 from pointmass._engine.lattices.refining import SAVING, at_peak, may_hide, refined
@@ -16,11 +17,13 @@ from pointmass._numerics.densities import Densities
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.log_density import LogDensity, Pair
 from pointmass._runtime.compute import Array
+from pointmass._runtime.tally import count_work, work_so_far
 
 # A kink or a jump takes about ten rounds. This is for the worst case.
 MOST_ROUNDS = 40
 # Cells may widen only in the first rounds, and on a lattice that serves, or the search could go round in circles.
-THINNING_ROUNDS, MOST_THINNINGS = 3, 2
+THINNING_ROUNDS = 3
+MOST_THINNINGS = 2
 # A lattice this small is not worth another round to make it smaller.
 FEW_NODES = 170
 # It goes straight to the Gaussian at the peak at most this often.
@@ -30,11 +33,18 @@ MOST_JUMPS = 2
 ROUNDS_OUT_OF_NODES = (2, 4)
 # A density that is zero at every node is sought on cells this much narrower, and then this many spans farther out,
 # on this many nodes an axis.
-NARROWER, WIDER, WIDE_NODES = 0.01, (1, 4, 30, 300), 10_000
+NARROWER = 0.01
+WIDER = (1, 4, 30, 300)
+WIDE_NODES = 10_000
 # Errors of neighbouring cells have opposite signs, so the moments err by about this share of the worst cell's.
 CANCELLING = 0.1
 # Beyond 2-D, a density is interpolated more cheaply this far below its depth.
 ROUGH_BELOW = 5.0
+# The counted work of marking and refining: for each axis, and for each node.
+WORK_A_ROUND = 400.0
+WORK_A_NODE = 0.3
+# The coarse density is still to come after the last round, and adds up to this share.
+WITH_COARSE = 1.7
 
 
 class NoMassError(Exception):
@@ -48,7 +58,8 @@ class Target:
     """
 
     def __init__(self, logs: Callable[[int, Lattice], Array], *, rough: bool = False) -> None:
-        self.logs, self.rough = logs, rough
+        self.logs = logs
+        self.rough = rough
 
     def ceilings(self, density: LogDensity) -> Array:
         """The most that the level could be near each node."""
@@ -69,11 +80,13 @@ class _Round(NamedTuple):
 def search_pair(target: Target, guess: Lattice, attempt: Attempt, *, final: bool = False, turn: bool = False) -> Pair:
     """Both densities, unnormalised. A `final` one must hold its variance too; one that may `turn` has no set basis."""
     fine = search(target, guess, attempt, final=final, turn=turn or final)
-    fine.depth, fine.resolved = attempt.goal.depth + ROUGH_BELOW, attempt.goal.summed
+    fine.depth = attempt.goal.depth + ROUGH_BELOW
+    fine.resolved = attempt.goal.summed
     if not attempt.goal.paired:
         return (fine,)
     coarse = LogDensity(fine.lattice.coarse, target.logs(1, fine.lattice.coarse))
-    coarse.depth, coarse.resolved = attempt.goal.depth + ROUGH_BELOW / 2, fine.resolved
+    coarse.depth = attempt.goal.depth + ROUGH_BELOW / 2
+    coarse.resolved = fine.resolved
     if coarse.log_total == -math.inf:
         attempt.doubt(UNKNOWN)
         return fine, fine
@@ -83,11 +96,11 @@ def search_pair(target: Target, guess: Lattice, attempt: Attempt, *, final: bool
 def search(target: Target, guess: Lattice, attempt: Attempt, *, final: bool = False, turn: bool = False) -> LogDensity:
     """The fine density alone. What falls short of the goal is noted in `attempt`."""
     attempt.work.searches += 1
-    state = _Search(target, attempt.aiming_at(attempt.goal), final, turn)
-    last = state.run(_with_mass(target, guess, attempt))
+    searching = attempt.aiming_at(attempt.goal)
+    last = _Search(target, searching, final, turn).run(guess)
     if not last.serves:
-        attempt.out_of_nodes |= state.attempt.out_of_nodes
-        attempt.doubt(_left_over(last.marks, attempt.goal))
+        searching.doubt(_left_over(last.marks, attempt.goal))
+        attempt.absorb(searching)
     level = float(unseen_variance(last.density.lattice, last.marks)[0]) if final else -math.inf
     if level > attempt.goal.floor + TAIL_LEVER:
         attempt.doubt(math.exp(min(level, 0.0)))
@@ -96,43 +109,59 @@ def search(target: Target, guess: Lattice, attempt: Attempt, *, final: bool = Fa
 
 
 class _Search:
-    def __init__(self, target: Target, attempt: Attempt, final: bool, turn: bool) -> None:
-        self.target, self.attempt, self.final, self.turn = target, attempt, final, turn
-        self.jumps = MOST_JUMPS if turn else 0
+    """The arguments are those of `search`. The goal of `attempt` is changed if the nodes do not suffice for it."""
 
-    def run(self, density: LogDensity) -> _Round:
+    def __init__(self, target: Target, attempt: Attempt, final: bool, turn: bool) -> None:
+        self.target = target
+        self.attempt = attempt
+        self.final = final
+        self.turn = turn
+        self.jumps_left = MOST_JUMPS if turn else 0
+
+    def run(self, guess: Lattice) -> _Round:
         """The smallest lattice that served, or else the last one."""
         served: list[_Round] = []
-        out_of_nodes = 0
+        rounds_out_of_nodes = 0
+        began = work_so_far()
+        density = _with_mass(self.target, guess, self.attempt)
+        work_a_node = (work_so_far() - began) / density.lattice.size
         for done in range(MOST_ROUNDS):
             current = self._estimate(density)
-            served += [current] * current.serves
-            if current.serves and (len(served) > MOST_THINNINGS or density.lattice.size <= FEW_NODES):
-                break
+            if current.serves:
+                served.append(current)
+                if len(served) > MOST_THINNINGS or density.lattice.size <= FEW_NODES:
+                    break
             lattice = self._next(current, thin=current.serves or (not served and done < THINNING_ROUNDS))
-            out_of_nodes += self.attempt.out_of_nodes
-            if out_of_nodes > ROUNDS_OUT_OF_NODES[self.final] or (
-                served and lattice.size > (1 - SAVING) * _size(served[-1])
-            ):
+            rounds_out_of_nodes += self.attempt.out_of_nodes
+            if rounds_out_of_nodes > ROUNDS_OUT_OF_NODES[self.final]:
+                break
+            if served and lattice.size > (1 - SAVING) * served[-1].density.lattice.size:
                 break
             if self.attempt.out_of_nodes and self._give_up_tails():
                 continue
-            if (density := LogDensity(lattice, self.target.logs(0, lattice))).log_total == -math.inf:
+            if not self.attempt.affords(WITH_COARSE * lattice.size * (work_a_node + WORK_A_NODE)):
+                break
+            density = LogDensity(lattice, self.target.logs(0, lattice))
+            if density.log_total == -math.inf:
                 break
         return served[-1] if served else current
 
     def _estimate(self, density: LogDensity) -> _Round:
         goal = self.attempt.goal
+        count_work(WORK_A_ROUND * density.lattice.ndim + WORK_A_NODE * density.lattice.size)
         marks = mark(Densities.of(density), self.target.ceilings(density)[None], goal, final=self.final)
-        factors, serves = room(marks, 0, goal), bool(marks.passed[0])
+        factors = room(marks, 0, goal)
+        serves = bool(marks.passed[0])
         if (narrowing := self.target.narrowing(density.lattice)) is not None:
-            factors, serves = np.minimum(factors, AIM * narrowing), serves and bool(narrowing.min() >= 1)
+            factors = np.minimum(factors, AIM * narrowing)
+            serves = serves and bool(narrowing.min() >= 1)
         return _Round(density, marks, factors, serves)
 
     def _next(self, current: _Round, thin: bool) -> Lattice:
         self.attempt.out_of_nodes = False
-        if self.jumps and not (current.serves or may_hide(current.marks)):
-            self.jumps -= 1
+        self.attempt.out_of_work = False
+        if self.jumps_left and not (current.serves or may_hide(current.marks)):
+            self.jumps_left -= 1
             if lattice := at_peak(current.density, self.attempt):
                 return lattice
         return refined(current.density, current.marks, current.factors, self.attempt, thin=thin, turn=self.turn)
@@ -142,10 +171,6 @@ class _Search:
         goal = self.attempt.goal
         self.attempt.goal = replace(goal, reach=0.0, far_reach=max(goal.reach, goal.far_reach))
         return goal.reach > 0
-
-
-def _size(found: _Round) -> int:
-    return found.density.lattice.size
 
 
 def _left_over(marks: Marks, goal: Goal) -> float:

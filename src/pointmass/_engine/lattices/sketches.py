@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pointmass._engine.goal import TAIL_LEVER, Attempt, Goal
+from pointmass._engine.attempt import Attempt
+from pointmass._engine.goal import TAIL_LEVER, Goal
 from pointmass._engine.lattices.demands import Demand, lay_axes, short_of
 from pointmass._engine.lattices.frames import frame
 from pointmass._numerics.axes import OPEN
@@ -17,7 +18,8 @@ from pointmass._runtime.compute import TINY, Array, compiled_inner_exact, compil
 # The spacings that the points ask for are gathered in this many bins, which widen away from the highest point.
 BINS = 160
 # A first lattice is this much finer and deeper than the sketch asks, so that it seldom has to be laid out again.
-FINER, DEEPER = 0.9, 6.0
+FINER = 0.9
+DEEPER = 6.0
 # How much wider the cells of a density may be that is interpolated but not summed.
 SPARSER = 1.5
 # A lattice on an arc is closed to a ring once it covers this share of the circle.
@@ -26,7 +28,8 @@ NEARLY_ROUND = 0.9
 FINEST_ON_RING = 0.25
 # In 1-D, a first lattice ends so near a limit that this share of the accuracy is left. Beyond 1-D, where nodes are
 # dear, it ends this share of a cell from it, and goes nearer only if there is mass.
-GAP_ON_LINE, GAP_BEYOND = 0.1, 0.3
+GAP_ON_LINE = 0.1
+GAP_BEYOND = 0.3
 # This share of a cell's spread keeps a covariance from being singular, and changes nothing else.
 SLIGHT_BLUR = 1e-12
 
@@ -59,7 +62,8 @@ class Cloud(NamedTuple):
         masses = np.exp(self.levels)
         masses /= masses.sum()
         mean = masses @ self.points
-        offsets, edges = self.points - mean, (self.edges * np.sqrt(blur * masses)[:, None, None]).reshape(-1, mean.size)
+        offsets = self.points - mean
+        edges = (self.edges * np.sqrt(blur * masses)[:, None, None]).reshape(-1, mean.size)
         noise = self.noise[0] if len(self.noise) == 1 else np.tensordot(masses, self.noise, 1)
         return mean, (offsets.T * masses) @ offsets + edges.T @ edges + noise
 
@@ -82,7 +86,8 @@ def lattice_over(
     upright: bool = False,
 ) -> Lattice:
     """`noise` and `kept` are as for `frame`. `upright` keeps the state's own axes."""
-    cloud, rings = cloud.unwrapped(space), np.zeros(space.ndim, bool)
+    cloud = cloud.unwrapped(space)
+    rings = np.zeros(space.ndim, bool)
     cov = None if upright or space.ndim == 1 else cloud.moments(SLIGHT_BLUR)[1]
     while True:
         basis = None if cov is None else frame(cov, space, rings, noise, kept)
@@ -105,7 +110,8 @@ def overlapping(demands: list[Demand], basis: Array | None, space: Space) -> Arr
 
 
 def cloud_demands(cloud: Cloud, basis: Array | None, space: Space, rings: Array, goal: Goal) -> list[Demand]:
-    rows, demands = np.eye(space.ndim) if basis is None else np.linalg.inv(basis), []
+    rows = np.eye(space.ndim) if basis is None else np.linalg.inv(basis)
+    demands = []
     held = cloud.levels > -goal.depth - DEEPER
     noise = cloud.noise if len(cloud.noise) == 1 else cloud.noise[held]
     cloud = Cloud(cloud.points[held], cloud.levels[held], cloud.edges[held], noise, cloud.tails)
@@ -114,7 +120,8 @@ def cloud_demands(cloud: Cloud, basis: Array | None, space: Space, rings: Array,
     for axis, row in enumerate(rows):
         intervals, (low, high), typical = _along(cloud, row, goal)
         if rings[axis]:
-            start, period = float(space.starts[axis]), float(space.periods[axis])
+            start = float(space.starts[axis])
+            period = float(space.periods[axis])
             intervals[:, 2] = np.maximum(intervals[:, 2], FINEST_ON_RING * typical)
             demands.append(Demand(intervals, (start, start + period), OPEN, period))
         else:
@@ -126,14 +133,17 @@ def cloud_demands(cloud: Cloud, basis: Array | None, space: Space, rings: Array,
 
 def _along(cloud: Cloud, row: Array, goal: Goal) -> tuple[Array, tuple[float, float], float]:
     """For the coordinate that `row` gives: the intervals, the span, and the spacing at the highest point."""
-    positions, levels = cloud.points @ row, cloud.levels
+    positions = cloud.points @ row
+    levels = cloud.levels
     cells = np.square(cloud.edges.reshape(-1, row.size) @ row).reshape(-1, row.size) @ np.ones(row.size)
     variances = np.maximum(cloud.noise.reshape(-1, row.size**2) @ np.outer(row, row).ravel(), 0.0)
     stride = goal.stride * (1.0 if goal.summed else SPARSER)
     spacings = np.sqrt(cells + (FINER * stride) ** 2 * variances)
-    reaches, heavy = 2 * (levels + goal.depth + DEEPER), levels > goal.floor
+    reaches = 2 * (levels + goal.depth + DEEPER)
+    heavy = levels > goal.floor
     below, above = (np.sqrt(np.maximum(reaches, tail**2 * heavy) * variances + cells / 2) for tail in cloud.tails)
-    span, top = (float((positions - below).min()), float((positions + above).max())), int(levels.argmax())
+    span = (float((positions - below).min()), float((positions + above).max()))
+    top = int(levels.argmax())
     radii = np.sqrt(2 * np.maximum(levels - goal.floor + TAIL_LEVER, 0.0) * variances)
     return _binned(positions, radii, spacings, top, *span), span, float(spacings[top])
 
@@ -146,13 +156,16 @@ def _bin(position: float, centre: float, scale: float, start: float, end: float)
 @compiled_late
 def _binned(positions: Array, radii: Array, spacings: Array, top: int, low: float, high: float) -> Array:
     """The interval of the point in each bin that wants the narrowest spacing."""
-    centre, scale = positions[top], spacings[top] + TINY
-    start, end = math.asinh((low - centre) / scale), math.asinh((high - centre) / scale)
+    centre = positions[top]
+    scale = spacings[top] + TINY
+    start = math.asinh((low - centre) / scale)
+    end = math.asinh((high - centre) / scale)
     found = np.full((BINS, 3), np.inf)
     for point in range(positions.size):
         slot = _bin(positions[point], centre, scale, start, end)
         if 0 < spacings[point] < found[slot, 2]:
-            found[slot, 0], found[slot, 1] = positions[point] - radii[point], positions[point] + radii[point]
+            found[slot, 0] = positions[point] - radii[point]
+            found[slot, 1] = positions[point] + radii[point]
             found[slot, 2] = spacings[point]
     filled = 0
     for slot in range(BINS):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from pointmass._engine.operators.base import plain
-from pointmass._engine.operators.matrices import Band
+from pointmass._engine.operators.runs import Band
 from pointmass._numerics.axes import Axis
 from pointmass._numerics.distributions import Univariate
 from pointmass._numerics.log_interpolation import cell_of
@@ -19,9 +19,11 @@ NEAR = 2.6
 # A node that gets more than this share of a source has the noise's whole core within its cell.
 LUMP = 0.9
 # A log-normal is a Gaussian to rounding at the first of these slopes. At the second, a step is no longer short.
-LEAST_SLOPE, MOST_SLOPE = 1e-7, 0.3
+LEAST_SLOPE = 1e-7
+MOST_SLOPE = 0.3
 # On a ring, a heavy tail is followed for at most this many turns each way. The rest is spread evenly.
-MOST_TURNS, WRAPPED_TAIL = 20, 1e-9
+MOST_TURNS = 20
+WRAPPED_TAIL = 1e-9
 
 
 def gaussian_band(means: Array, sds: Array, axis: Axis, radius: float, *, between_nodes: bool) -> Band:
@@ -45,8 +47,11 @@ def _run(nodes: Array, weights: Array, period: float, mean: float, reach: float)
 def _gaussian_band(
     means: Array, sds: Array, nodes: Array, weights: Array, period: float, radius: float, narrowest: float
 ) -> tuple[Array, Array, Array]:
-    count, widths, longest = nodes.size, np.empty(means.size), 1
-    starts, lengths = np.zeros(means.size, np.int64), np.zeros(means.size, np.int64)
+    count = nodes.size
+    widths = np.empty(means.size)
+    longest = 1
+    starts = np.zeros(means.size, np.int64)
+    lengths = np.zeros(means.size, np.int64)
     for source in range(means.size):
         if math.isfinite(means[source]):
             cell = weights[max(cell_of(nodes, count, means[source]), 0)]
@@ -55,19 +60,20 @@ def _gaussian_band(
             longest = max(longest, min(lengths[source], count))
     band = np.zeros((means.size, longest))
     for source in range(means.size):
-        scale, height, row = (
-            math.sqrt(0.5) / widths[source],
-            1 / (math.sqrt(2 * math.pi) * widths[source]),
-            band[source],
-        )
-        start, mean = starts[source], means[source]
+        scale = math.sqrt(0.5) / widths[source]
+        height = 1 / (math.sqrt(2 * math.pi) * widths[source])
+        row = band[source]
+        start = starts[source]
+        mean = means[source]
         if period > 0:
             for rank in range(lengths[source]):
                 offset = (nodes[0] + (start + rank) * weights[0] - mean) * scale
                 row[rank % count] += height * weights[0] * quick_exp(-offset * offset)
-            starts[source], lengths[source] = start % count, min(lengths[source], count)
+            starts[source] = start % count
+            lengths[source] = min(lengths[source], count)
         else:
-            near, cells = nodes[start:], weights[start:]
+            near = nodes[start:]
+            cells = weights[start:]
             for rank in range(lengths[source]):
                 offset = (near[rank] - mean) * scale
                 row[rank] = height * cells[rank] * quick_exp(-offset * offset)
@@ -87,9 +93,12 @@ def gaussian_product(
     narrowest: float,
 ) -> Array:
     """`Operator.forward` of a Gaussian band, or with `gains` its `backward`. `sds` has one entry, or one a source."""
-    held, widths, result = np.empty(masses.size), np.empty(masses.size), np.zeros(masses.size)
+    held = np.empty(masses.size)
+    widths = np.empty(masses.size)
+    result = np.zeros(masses.size)
     for source in range(masses.size):
-        held[source], widths[source] = means[source] if masses[source] > 0 else np.nan, sds[min(source, sds.size - 1)]
+        held[source] = means[source] if masses[source] > 0 else np.nan
+        widths[source] = sds[min(source, sds.size - 1)]
     starts, lengths, band = _gaussian_band(held, widths, nodes, weights, period, radius, narrowest)
     for source in range(masses.size):
         for rank in range(lengths[source]):
@@ -145,9 +154,12 @@ def share_lumps(weights: Array, peaks: Array, axis: Axis) -> None:
 
     Far from the middle of the axis the share keeps the second moment about it, which is all that such mass bears on.
     """
-    nodes, own = axis.nodes, weights.argmax(axis=1)
+    nodes = axis.nodes
+    own = weights.argmax(axis=1)
     rows = np.flatnonzero((weights.max(axis=1) > LUMP) & (peaks > nodes[0]) & (peaks < nodes[-1]))
-    own, peaks, middle = own[rows], peaks[rows], nodes[nodes.size // 2]
+    own = own[rows]
+    peaks = peaks[rows]
+    middle = nodes[nodes.size // 2]
     other = own + np.where(peaks > nodes[own], 1, -1)
     shares = (peaks - nodes[own]) / (nodes[other] - nodes[own])
     far = np.abs(nodes[own] - middle) > 2 * axis.weights[own]
@@ -158,7 +170,8 @@ def share_lumps(weights: Array, peaks: Array, axis: Axis) -> None:
 
 
 def _averaged(noise: Univariate, offsets: Array, widths: Array) -> Array:
-    logs, near = noise.logpdf(offsets), np.zeros(offsets.shape, bool)
+    logs = noise.logpdf(offsets)
+    near = np.zeros(offsets.shape, bool)
     for place, width in noise.features:
         if UNRESOLVED * width < widths.max():
             near |= (np.abs(offsets - place) < NEAR * widths) & (UNRESOLVED * width < widths)

@@ -10,6 +10,8 @@ from pointmass._runtime.vector_math import quick_exp
 
 # Plain floats hold 708 nats. A mass and two weights, each down to this depth, still multiply without underflow.
 PLAIN_DEPTH = 232.0
+# A kernel's tails are held up to this much deeper than a lattice's.
+KERNEL_BELOW_DEPTH = 20.0
 
 
 class Operator(ABC):
@@ -37,6 +39,11 @@ class Identity(Operator):
 
     def backward(self, gains: Array, masses: Array) -> Array:
         return gains * masses
+
+
+def fits_plain_floats(depth: float) -> bool:
+    """Whether plain floats hold a lattice's tails down to `depth`, and the kernel's below them."""
+    return depth < PLAIN_DEPTH - KERNEL_BELOW_DEPTH
 
 
 def plain(logs: Array, cut: float = -PLAIN_DEPTH) -> Array:

@@ -13,10 +13,9 @@ from pointmass._engine.operators.bands import (
     skewed_band,
 )
 from pointmass._engine.operators.base import PLAIN_DEPTH, Operator, plain
-from pointmass._engine.operators.kernels import MIRRORED_SDS, AdditiveKernel, Factor, Kernel, Sources, mirrors_for
+from pointmass._engine.operators.forms import SAME_IMAGE, Form, structure_of
+from pointmass._engine.operators.kernels import MIRRORED_SDS, Factor, Kernel, Sources, mirrors_for
 from pointmass._engine.operators.matrices import (
-    MOST_BANDS,
-    Band,
     Dense,
     Patches,
     Products,
@@ -25,6 +24,7 @@ from pointmass._engine.operators.matrices import (
     Sparse,
     of_matrices,
 )
+from pointmass._engine.operators.runs import Band
 from pointmass._numerics.axes import Axis
 from pointmass._numerics.bounded_mass import log_gaussian_interval, log_interval
 from pointmass._numerics.lattice import Lattice
@@ -33,11 +33,10 @@ from pointmass._numerics.space import Space, mirrors_along
 from pointmass._runtime.compute import Array
 from pointmass.grid import with_length
 
-# Images along one axis that differ by less than this share of the noise do not depend on the other axes.
-SAME_IMAGE = 1e-9
 # A product with a dense matrix of this many nodes a side takes less time than the call of a compiled kernel. A larger
 # one is quicker than a band if this share of it is filled.
-SMALL_MATRIX, FILLED = 100, 0.9
+SMALL_MATRIX = 100
+FILLED = 0.9
 
 
 def build(
@@ -56,17 +55,16 @@ def build(
     `boxes`, the probabilities add up over the target's nodes. With `boxes` (n, d), the image of each source's cell,
     they are right at any one node instead.
     """
-    if shape is not None and boxes is None and forgets(kernel, sources):
+    form, factors, lines = structure_of(kernel, sources, shape, target, may_reset=boxes is None)
+    if form == Form.RESET:
         kept = None if log_kept is None else log_kept[:1]
         return Reset(build(kernel, sources.take(slice(1)), None, target, depth, log_kept=kept).forward(np.ones(1)))
-    factors = kernel.factors(sources, target) if target.ndim <= MOST_BANDS else None
-    if factors is None and kernel.gaussian and not target.space.has_periods:
+    if form == Form.SPARSE:
         return _correlated(_mirrored(sources, target.space) if kernel.diffuses else [sources], target, depth, log_kept)
-    if factors is None and kernel.splits(sources, target):
-        return _split(kernel.along_axes(sources, target), shape, target, log_kept, capped=boxes is None)
-    if factors is None:
+    if form == Form.DENSE:
         return _dense(kernel, sources, target, log_kept, capped=boxes is None)
-    lines = None if shape is None else axis_lines(factors, shape)
+    if factors is None:
+        return _split(kernel.along_axes(sources, target), shape, target, log_kept, capped=boxes is None)
     bands = []
     for index, (factor, axis) in enumerate(zip(factors, target.axes, strict=True)):
         rows = slice(None) if lines is None else lines[index]
@@ -76,35 +74,16 @@ def build(
             bands.append(_diffused(own, axis, depth, bounds, lines is not None and boxes is None, boxes is not None))
         else:
             bands.append(band_of(own, axis, depth, bounds, None if boxes is None else boxes[rows, index]))
-    if lines is None and target.ndim == 2 and not kernel.light:
-        return Products(*(band.dense(count) for band, count in zip(bands, target.shape, strict=True)))
-    if lines is None or (target.ndim == 1 and not _filled(bands[0], target.size)):
+    # On a line, a band that is nearly full is quicker as a matrix.
+    if form == Form.PATCHES and not (lines is not None and _filled(bands[0], target.size)):
         return Patches(bands, target.shape)
-    return of_matrices([band.dense(count) for band, count in zip(bands, target.shape, strict=True)])
-
-
-def forgets(kernel: Kernel, sources: Sources) -> bool:
-    """Whether f takes all sources to one place."""
-    return isinstance(kernel, AdditiveKernel) and bool((sources.centres == sources.centres[0]).all())
+    matrices = [band.dense(count) for band, count in zip(bands, target.shape, strict=True)]
+    return Products(*matrices) if form == Form.PRODUCTS else of_matrices(matrices)
 
 
 def _filled(band: Band, count: int) -> bool:
     """Whether a dense matrix is quicker than a band."""
     return count <= SMALL_MATRIX or band.lengths.mean() > FILLED * count
-
-
-def axis_lines(factors: list[Factor], shape: tuple[int, ...]) -> list[Array] | None:
-    """If each axis moves on its own: for each, the sources of one line along it."""
-    if len(shape) == 1:
-        return [np.arange(shape[0])]
-    numbers, lines = np.arange(math.prod(shape)).reshape(shape), []
-    for index, factor in enumerate(factors):
-        line = tuple(slice(None) if axis == index else slice(1) for axis in range(len(shape)))
-        for values in (factor.images.reshape(shape), factor.sds.reshape(shape)):
-            if not np.abs(values - values[line]).max() <= SAME_IMAGE * factor.sds.min():
-                return None
-        lines.append(numbers[line].ravel())
-    return lines
 
 
 def band_of(factor: Factor, axis: Axis, depth: float, bounds: Array | None, boxes: Array | None) -> Band:
@@ -114,7 +93,8 @@ def band_of(factor: Factor, axis: Axis, depth: float, bounds: Array | None, boxe
         if boxes is None and not axis.period:
             share_lumps(weights, factor.images + factor.noise.median(), axis)
         return Band.of(weights)
-    radius, images = math.sqrt(2 * min(depth, PLAIN_DEPTH)), factor.images
+    radius = math.sqrt(2 * min(depth, PLAIN_DEPTH))
+    images = factor.images
     if bounds is None:
         return gaussian_band(images, factor.sds, axis, radius, between_nodes=boxes is not None)
     # What is left of an image beyond the bounds lies next to them, however far off that is.
@@ -142,7 +122,8 @@ def _diffused(
         beyond = np.maximum(bounds[0] - factor.images, factor.images - bounds[1]).clip(0)
         reach = np.nan_to_num(beyond + MIRRORED_SDS * factor.sds).max(initial=0.0)
         mirrors = [(sign * factor.images + offset, sign * slopes) for sign, offset in mirrors_along(bounds, reach)[1:]]
-    radius, bands = math.sqrt(2 * min(depth, PLAIN_DEPTH)), []
+    radius = math.sqrt(2 * min(depth, PLAIN_DEPTH))
+    bands = []
     for images, skews in [(factor.images, slopes), *mirrors]:
         band = gaussian_band(images, factor.sds, axis, radius, between_nodes=between_nodes)
         bands.append(skewed_band(band, images, factor.sds, skews, axis) if skews.any() else band)
@@ -177,19 +158,26 @@ def _correlated(images: list[Sources], target: Lattice, depth: float, log_kept: 
 
 def _on_boxes(sources: Sources, target: Lattice, depth: float) -> tuple[Array, Array]:
     """For each source, the box of nodes that its Gaussian's marginals reach, and their probabilities."""
-    count, ndim, depth = len(sources.centres), target.ndim, min(depth, PLAIN_DEPTH)
+    count = len(sources.centres)
+    ndim = target.ndim
+    depth = min(depth, PLAIN_DEPTH)
     covs = target.inverse @ np.where(sources.defined[:, None, None], sources.covs, np.eye(ndim)) @ target.inverse.T
-    means, precisions = target.coordinates(sources.centres), np.linalg.inv(covs)
-    targets, offsets, cells = np.zeros((count,) + (1,) * ndim, int), [], []
+    means = target.coordinates(sources.centres)
+    precisions = np.linalg.inv(covs)
+    targets = np.zeros((count,) + (1,) * ndim, int)
+    offsets = []
+    cells = []
     for index, axis in enumerate(target.axes):
         sds = np.sqrt(covs[:, index, index])
         band = gaussian_band(means[:, index].copy(), sds, axis, math.sqrt(2 * depth), between_nodes=True)
-        ranks, shape = np.arange(band.weights.shape[1]), with_length((count,) + (1,) * ndim, index + 1, -1)
+        ranks = np.arange(band.weights.shape[1])
+        shape = with_length((count,) + (1,) * ndim, index + 1, -1)
         nodes = np.minimum(band.starts[:, None] + ranks, axis.nodes.size - 1)
         targets = targets * axis.nodes.size + nodes.reshape(shape)
         offsets.append((axis.nodes[nodes] - means[:, index, None]).reshape(shape))
         cells.append((axis.weights[nodes] * (ranks < band.lengths[:, None])).reshape(shape))
-    pairs, each = itertools.product(range(ndim), repeat=2), (count,) + (1,) * ndim
+    pairs = itertools.product(range(ndim), repeat=2)
+    each = (count,) + (1,) * ndim
     logs = sum(-precisions[:, a, b].reshape(each) / 2 * offsets[a] * offsets[b] for a, b in pairs)
     weights = (plain(np.where(logs > -depth, logs, -np.inf)) * reduce(np.multiply, cells)).reshape(count, -1)
     weights /= np.sqrt(np.linalg.det(2 * math.pi * covs))[:, None]
@@ -206,8 +194,10 @@ def _split(
     scales = log_ratio(totals[0] + totals[1], np.zeros(1) if log_kept is None else log_kept)
     scales = np.exp(np.minimum(scales, 0.0) if capped else scales)
     if shape is not None:
-        rows, columns = first.reshape(*shape, -1), second.reshape(*shape, -1)
-        matrices, unused = [rows.max(axis=1), columns.max(axis=0)], scales.reshape(*shape, 1) == 0
+        rows = first.reshape(*shape, -1)
+        columns = second.reshape(*shape, -1)
+        matrices = [rows.max(axis=1), columns.max(axis=0)]
+        unused = scales.reshape(*shape, 1) == 0
         alike = [
             np.isclose(*pair, SAME_IMAGE, math.exp(-PLAIN_DEPTH / 2)) | unused
             for pair in ((rows, matrices[0][:, None]), (columns, matrices[1]))

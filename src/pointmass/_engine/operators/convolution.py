@@ -15,7 +15,8 @@ from pointmass._runtime.compute import Array
 
 Mixture = list[tuple[float, list[LineKernel]]]
 # A noise's table is this much more accurate than the goal, and never worse than this, so that one serves many goals.
-TABLE_ACCURACY, WORST_TABLE = 0.01, 1e-5
+TABLE_ACCURACY = 0.01
+WORST_TABLE = 1e-5
 # What rounding leaves of no noise is below this share of a cell. It is too narrow to integrate over, and cannot show.
 NO_NOISE = 1e-6
 # Five Gauss–Legendre points are as accurate over this many strides as a plain sum is at one.
@@ -23,9 +24,12 @@ PANEL = 1.7
 # Panels count down to this far below the floor.
 PANEL_DEPTH = 9.0
 # On a lattice that resolves the density, a line rises above its nodes by at most this, and this share of its depth.
-ABOVE_NODES, SHARE_OF_DEPTH = 2.0, 0.2
+ABOVE_NODES = 2.0
+SHARE_OF_DEPTH = 0.2
 # The quadrature over a Student-t's log-variance: its range, and its step in widths of the peak and at most.
-LOG_VARIANCES, STEP_IN_WIDTHS, LONGEST_STEP = (-8.0, 24.0), 1.1, 0.7
+LOG_VARIANCES = (-8.0, 24.0)
+STEP_IN_WIDTHS = 1.1
+LONGEST_STEP = 0.7
 
 
 def line_kernels(noise: Noise, lattice: Lattice, goal: Goal) -> Mixture:
@@ -57,7 +61,8 @@ def blur(
 
     If it is `resolved`, no peak that counts lies between its nodes.
     """
-    parts, accuracy = [], (PANEL * goal.stride, PANEL_DEPTH - goal.floor)
+    parts = []
+    accuracy = (PANEL * goal.stride, PANEL_DEPTH - goal.floor)
     for weight, along in kernels:
         values = logs.reshape(lattice.shape)
         for index, (axis, nodes, kernel) in enumerate(zip(lattice.axes, targets, along, strict=False)):

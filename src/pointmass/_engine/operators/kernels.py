@@ -22,7 +22,8 @@ from pointmass._runtime.user_functions import defined_where_needed
 Needed = Callable[[], Array]
 # A first lattice follows a noise as far out as this many sd of a Gaussian would go in probability, but at most this
 # many of its widths. The first of each is for 1-D.
-SKETCHED_TAILS, FARTHEST_TAILS = (6.5, 5.5), (1e6, 1e4)
+SKETCHED_TAILS = (6.5, 5.5)
+FARTHEST_TAILS = (1e6, 1e4)
 # A Laplace noise goes this many widths within those; a Student-t with 10 degrees of freedom, a little more.
 LIGHT_TAILS = 23.0
 # The reach, in widths, of a noise whose far quantiles SciPy cannot give.
@@ -35,7 +36,8 @@ MIRRORED_SDS = 7.0
 HIGHEST = 700.0
 # Averaged over cells, a noise with a kink errs as the cube of the spacing and one with an edge as its square. The
 # spacing is this many widths times that root of the accuracy: measured on Laplace and uniform noise.
-SPACING_AT_KINK, SPACING_AT_EDGE = 3.0, 2.3
+SPACING_AT_KINK = 3.0
+SPACING_AT_EDGE = 2.3
 # Measured on Student-t and Gumbel noise.
 SMOOTH_SPACING = 0.92
 # The cost of a pair whose density comes from SciPy or a user's function, beside a compiled Gaussian one.
@@ -81,6 +83,8 @@ class Kernel(ABC):
     diffuses = False
     """Whether it is a short step of a diffusion, which the bounds mirror and do not cut."""
 
+    shows_kinks = False
+    """Whether it may have a kink as a function of the source, and `locate` is exact enough to show that."""
     holds_still = False
     """Whether it leaves every state exactly where it is."""
 
@@ -95,6 +99,10 @@ class Kernel(ABC):
     @abstractmethod
     def locate(self, points: Array, needed: Needed) -> Sources:
         """It must be defined where `needed()` is true."""
+
+    def locate_anywhere(self, points: Array) -> Sources:
+        """As `locate`, for states at none of which it need be defined."""
+        return self.locate(points, lambda: np.zeros(len(points), bool))
 
     @abstractmethod
     def pairs(self, sources: Sources) -> Pairs:
@@ -122,7 +130,8 @@ class Kernel(ABC):
 
 
 class GaussianKernel(Kernel):
-    gaussian, pair_cost = True, 1.0
+    gaussian = True
+    pair_cost = 1.0
 
     def pairs(self, sources: Sources) -> Pairs:
         return GaussianPairs(sources.centres, sources.covs, self.space)
@@ -145,9 +154,12 @@ class AdditiveKernel(Kernel):
 
     def __init__(self, transition: Transition) -> None:
         super().__init__(transition.space)
-        self.transition, self.noise = transition, transition.noise
+        self.transition = transition
+        self.noise = transition.noise
         self.centre, self.cov, self.tails = outline(self.noise)
-        self.shared_cov, self.upright = self.cov, isinstance(self.noise, IndependentNoise)
+        self.shows_kinks = transition.matrix is None
+        self.shared_cov = self.cov
+        self.upright = isinstance(self.noise, IndependentNoise)
         if isinstance(transition, LinearTransition) and not (self.cov.any() or transition.offset.any()):
             self.holds_still = np.array_equal(transition.matrix, np.eye(self.space.ndim))
 
@@ -202,9 +214,12 @@ class AdditiveGaussianKernel(GaussianKernel, AdditiveKernel):
 
 
 class VaryingGaussianKernel(GaussianKernel):
+    shows_kinks = True
+
     def __init__(self, transition: VaryingGaussianTransition) -> None:
         super().__init__(transition.space)
-        self.transition, self.diffuses = transition, transition.diffuses
+        self.transition = transition
+        self.diffuses = transition.diffuses
 
     def pairs(self, sources: Sources) -> Pairs:
         free = super().pairs(sources)
@@ -241,7 +256,8 @@ def outline(noise: Noise) -> tuple[Array, Array, tuple[float, float]]:
     """A noise's centre, a covariance for its core, and how many of its widths the tails reach below and above."""
     if isinstance(noise, GaussianNoise):
         return noise.mean, noise.cov, (0.0, 0.0)
-    centre, cov = noise.range(0.0).mean(axis=0), np.diag(noise.sd**2)
+    centre = noise.range(0.0).mean(axis=0)
+    cov = np.diag(noise.sd**2)
     if isinstance(noise, JointNoise):
         cov = noise.distribution.shape if noise.student else noise.core_cov
     several = len(centre) > 1

@@ -3,7 +3,8 @@
 import numpy as np
 
 from pointmass._engine.operators.base import PLAIN_DEPTH, Operator, plain
-from pointmass._engine.operators.building import axis_lines, build, factor_logs
+from pointmass._engine.operators.building import build, factor_logs
+from pointmass._engine.operators.forms import axis_lines
 from pointmass._engine.operators.kernels import Factor, Kernel, Sources
 from pointmass._engine.operators.matrices import MOST_BANDS
 from pointmass._numerics.lattice import Lattice
@@ -30,8 +31,13 @@ class LogSums:
         edges: Array,
         depth: float,
     ) -> None:
-        self.kernel, self.sources, self.lattice, self.levels, self.log_kept = kernel, sources, lattice, levels, log_kept
-        self.held, self.depth = np.flatnonzero(levels > -np.inf), depth + SPARE_DEPTH
+        self.kernel = kernel
+        self.sources = sources
+        self.lattice = lattice
+        self.levels = levels
+        self.log_kept = log_kept
+        self.held = np.flatnonzero(levels > -np.inf)
+        self.depth = depth + SPARE_DEPTH
         self.boxes = np.sqrt(np.square(edges).sum(axis=1))
         self.top = levels.max()
         self.masses = plain(levels - self.top)
@@ -48,7 +54,8 @@ class LogSums:
         """The sources' levels, each times Σ exp(gains) · p(target | source). `gains` include the target's weights."""
         result = np.full(self.levels.size, -np.inf)
         if found := self._matrix(target):
-            (operator, rows), logs = found, gains - target.log_weights
+            operator, rows = found
+            logs = gains - target.log_weights
             with np.errstate(divide="ignore"):
                 result[rows] = np.log(operator.backward(plain(logs - logs.max()), self.masses[rows]))
         else:
@@ -71,7 +78,9 @@ class LogSums:
         factors = self.kernel.factors(sources, target) if target.ndim == 1 and not self.kernel.gaussian else None
         if factors is None:
             return self.kernel.pairs(sources)
-        (images, sds, noise), axis, boxes = factors[0], target.axes[0], self.boxes[self.held, 0]
+        images, sds, noise = factors[0]
+        axis = target.axes[0]
+        boxes = self.boxes[self.held, 0]
 
         def log_kernel(targets: Array, rows: slice) -> Array:
             some = type(axis)(targets[:, 0], axis.weights, None, axis.limits, axis.period)

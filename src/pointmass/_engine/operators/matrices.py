@@ -1,45 +1,17 @@
 """The forms in which a transition is stored."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from pointmass._engine.operators.base import Operator
+from pointmass._engine.operators.runs import Band
 from pointmass._runtime.compute import Array, compiled_inner, compiled_reordering
+from pointmass._runtime.lazy import lazy
 
 # `Patches` nests this many loops.
 MOST_BANDS = 3
 UNIT = np.ones((1, 1))
-
-
-class Band(NamedTuple):
-    """For each source, the probabilities of a run of neighbouring nodes of one axis. On a ring it may go on round."""
-
-    starts: Array
-    lengths: Array
-    weights: Array
-    """(sources, the longest run)"""
-
-    @classmethod
-    def of(cls, dense: Array) -> "Band":
-        """From (sources, nodes), without the zeros at each row's ends."""
-        held, count = dense > 0, dense.shape[1]
-        if held.all():
-            return cls(np.zeros(len(dense), np.int64), np.full(len(dense), count), dense)
-        starts = held.argmax(axis=1)
-        lengths = np.where(held.any(axis=1), count - held[:, ::-1].argmax(axis=1) - starts, 0)
-        columns = np.minimum(starts[:, None] + np.arange(max(lengths.max(), 1)), count - 1)
-        return cls(starts, lengths, np.take_along_axis(dense, columns, 1))
-
-    def dense(self, count: int) -> Array:
-        """(sources, `count` nodes)"""
-        if self.weights.shape[1] == count and (self.lengths == count).all() and not self.starts.any():
-            return self.weights
-        ranks = np.arange(self.weights.shape[1])
-        cells = np.arange(len(self.starts))[:, None] * count + (self.starts[:, None] + ranks) % count
-        weights = np.where(ranks < self.lengths[:, None], self.weights, 0.0)
-        return np.bincount(cells.ravel(), weights.ravel(), len(self.starts) * count).reshape(-1, count)
 
 
 class Dense(Operator):
@@ -48,10 +20,10 @@ class Dense(Operator):
     def __init__(self, matrix: Array) -> None:
         self.matrices = [matrix]
 
-    @property
+    @lazy
     def band(self) -> Band:
         sources, targets = self.matrices[0].shape
-        return Band(np.zeros(sources, np.int64), np.full(sources, targets), np.ascontiguousarray(self.matrices[0]))
+        return Band(np.zeros(sources, np.int64), np.full(sources, targets), self.matrices[0]).padded()
 
     def forward(self, masses: Array) -> Array:
         return masses.dot(self.matrices[0])
@@ -96,7 +68,8 @@ class Scaled(Operator):
     """Each source's mass is multiplied by its own number, and then goes through another operator."""
 
     def __init__(self, inner: Operator, scales: Array) -> None:
-        self.inner, self.scales = inner, scales
+        self.inner = inner
+        self.scales = scales
 
     def forward(self, masses: Array) -> Array:
         return self.inner.forward(masses * self.scales)
@@ -130,7 +103,8 @@ class Products(Operator):
     """In 2-D, each source reaches all targets, with the outer product of its rows of two matrices as weights."""
 
     def __init__(self, first: Array, second: Array) -> None:
-        self.first, self.second = first, second
+        self.first = first
+        self.second = second
 
     def forward(self, masses: Array) -> Array:
         return (self.first.T @ (self.second * masses[:, None])).ravel()
@@ -146,14 +120,17 @@ class Patches(Operator):
     """
 
     def __init__(self, bands: Sequence[Band], shape: tuple[int, ...]) -> None:
-        self.bands, self.shape, spare = list(bands), shape, MOST_BANDS - len(bands)
+        self.bands = list(bands)
+        self.shape = shape
+        spare = MOST_BANDS - len(bands)
         self.starts, self.lengths = np.array([band[:2] for band in bands]).swapaxes(0, 1).copy()
         first, second, last = [UNIT] * spare + [np.ascontiguousarray(band.weights) for band in bands]
-        self.weights, self.padded_shape = (first, second, last), (1,) * spare + shape
+        self.weights = (first, second, last)
+        self.padded_shape = (1,) * spare + shape
 
-    @property
+    @lazy
     def band(self) -> Band | None:
-        return Band(self.starts[0], self.lengths[0], self.weights[-1]) if len(self.bands) == 1 else None
+        return self.bands[0].padded() if len(self.bands) == 1 else None
 
     def forward(self, masses: Array) -> Array:
         result = np.zeros(self.padded_shape)
@@ -179,8 +156,10 @@ def _scatter(
     for source in range(masses.size):
         if masses[source] == 0:
             continue
-        outer, inner = _run(starts, lengths, 2, source), _run(starts, lengths, 1, source)
-        start, length = np.uint64(starts[-1, source]), np.uint64(lengths[-1, source])
+        outer = _run(starts, lengths, 2, source)
+        inner = _run(starts, lengths, 1, source)
+        start = np.uint64(starts[-1, source])
+        length = np.uint64(lengths[-1, source])
         before_turn = min(length, np.uint64(columns) - start)
         for i in range(outer[1]):
             plane = np.uint64(outer[0] + i - planes * (outer[0] + i >= planes))
@@ -197,17 +176,21 @@ def _scatter(
 def _gather(
     masses: Array, starts: Array, lengths: Array, first: Array, second: Array, last: Array, gains: Array
 ) -> Array:
-    (planes, rows, columns), result = gains.shape, np.zeros(masses.size)
+    planes, rows, columns = gains.shape
+    result = np.zeros(masses.size)
     for source in range(masses.size):
         if masses[source] == 0:
             continue
-        outer, inner = _run(starts, lengths, 2, source), _run(starts, lengths, 1, source)
-        start, length = np.uint64(starts[-1, source]), np.uint64(lengths[-1, source])
+        outer = _run(starts, lengths, 2, source)
+        inner = _run(starts, lengths, 1, source)
+        start = np.uint64(starts[-1, source])
+        length = np.uint64(lengths[-1, source])
         before_turn = min(length, np.uint64(columns) - start)
         for i in range(outer[1]):
             plane = np.uint64(outer[0] + i - planes * (outer[0] + i >= planes))
             for j in range(inner[1]):
-                row, total = np.uint64(inner[0] + j - rows * (inner[0] + j >= rows)), 0.0
+                row = np.uint64(inner[0] + j - rows * (inner[0] + j >= rows))
+                total = 0.0
                 for rank in range(before_turn):
                     total += gains[plane, row, start + rank] * last[source, rank]
                 for rank in range(before_turn, length):

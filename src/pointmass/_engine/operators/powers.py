@@ -18,7 +18,8 @@ class Powers:
     """P, P², P⁴, … as far as they are asked for. Where they cannot be stored, P is applied again and again."""
 
     def __init__(self, substep: Operator, length: float, *, squared: bool) -> None:
-        self.substep, self.length = substep, length
+        self.substep = substep
+        self.length = length
         self.intervals: dict[float, Operator] = {}
         self.squares: list[Dense | ByAxis] = []
         if squared and isinstance(substep, Dense | ByAxis):
@@ -57,7 +58,9 @@ class Interval(Operator):
     """The `parts` in turn, and then `share` of one more `substep`, by linear interpolation in time."""
 
     def __init__(self, parts: list[Operator], substep: Operator, share: float) -> None:
-        self.parts, self.substep, self.share = parts, substep, share
+        self.parts = parts
+        self.substep = substep
+        self.share = share
 
     def forward(self, masses: Array) -> Array:
         for part in self.parts:

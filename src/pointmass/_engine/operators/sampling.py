@@ -48,7 +48,8 @@ def draw_sources(
         else:
             logs = levels
             for factor, spots in zip(factors, lattice.coordinates(block).T, strict=True):
-                offsets, sds = spots[:, None] - factor.images[nodes], factor.sds[nodes]
+                offsets = spots[:, None] - factor.images[nodes]
+                sds = factor.sds[nodes]
                 logs = logs + (
                     factor.noise.logpdf(offsets) if factor.noise else -np.square(offsets / sds) / 2 - np.log(sds)
                 )
@@ -98,16 +99,21 @@ def _offset(below: float, above: float, uniform: float) -> float:
 def _draw(
     levels: Array, nodes: Array, size: int, spots: Array, widths: Array, counts: Array, periods: Array, uniforms: Array
 ) -> Array:
-    result, sums, places = np.empty((len(uniforms), counts.size)), np.empty(nodes.size), np.full(size, -1)
+    result = np.empty((len(uniforms), counts.size))
+    sums = np.empty(nodes.size)
+    places = np.full(size, -1)
     for place in range(nodes.size):
         places[nodes[place]] = place
     for draw in range(len(uniforms)):
         row = levels[min(draw, len(levels) - 1)]
         if draw < len(levels):
             _accumulate(row, sums)
-        node, stride = nodes[min(np.searchsorted(sums, uniforms[draw, -1] * sums[-1]), nodes.size - 1)], size
+        node = nodes[min(np.searchsorted(sums, uniforms[draw, -1] * sums[-1]), nodes.size - 1)]
+        stride = size
         for axis in range(counts.size):
-            count, below, above = counts[axis], -np.inf, -np.inf
+            count = counts[axis]
+            below = -np.inf
+            above = -np.inf
             stride //= count
             index = node // stride % count
             if (index > 0 or periods[axis] > 0) and places[node + ((index - 1) % count - index) * stride] >= 0:

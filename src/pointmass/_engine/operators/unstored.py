@@ -20,7 +20,11 @@ class Unstored(Operator):
     """Only the sources that have mass are built, and nothing is kept."""
 
     def __init__(self, kernel: Kernel, sources: Sources, target: Lattice, depth: float, log_kept: Array | None) -> None:
-        self.kernel, self.sources, self.target, self.depth, self.log_kept = kernel, sources, target, depth, log_kept
+        self.kernel = kernel
+        self.sources = sources
+        self.target = target
+        self.depth = depth
+        self.log_kept = log_kept
 
     def _built(self, rows: Array) -> Operator:
         kept = None if self.log_kept is None else self.log_kept[rows]
@@ -31,7 +35,8 @@ class Unstored(Operator):
         return self._built(rows).forward(masses[rows]) if rows.size else masses
 
     def backward(self, gains: Array, masses: Array) -> Array:
-        rows, result = masses.nonzero()[0], np.zeros(masses.size)
+        rows = masses.nonzero()[0]
+        result = np.zeros(masses.size)
         if rows.size:
             result[rows] = self._built(rows).backward(gains, masses[rows])
         return result
@@ -41,7 +46,8 @@ class UnstoredOnLine(Operator):
     """The same for a Gaussian on an unbounded line, where making even one band would take longer than the product."""
 
     def __init__(self, sources: Sources, axis: Axis, depth: float) -> None:
-        self.means, self.sds = sources.centres[:, 0], np.sqrt(sources.covs[:, 0, 0])
+        self.means = sources.centres[:, 0]
+        self.sds = np.sqrt(sources.covs[:, 0, 0])
         self.rest = (axis.nodes, axis.weights, axis.period, math.sqrt(2 * min(depth, PLAIN_DEPTH)), 1 / UNRESOLVED)
 
     def forward(self, masses: Array) -> Array:

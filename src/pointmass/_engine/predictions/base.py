@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from pointmass._engine.goal import Attempt
+from pointmass._engine.attempt import Attempt
 from pointmass._engine.lattices.search import Target, search_pair
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.log_density import Pair, normalised
@@ -19,6 +19,8 @@ class Predicted(ABC):
     attempt: Attempt
     substep = math.inf
     """In continuous time, the length of sub-step that served."""
+    parts = 1
+    """How many steps of discrete time it holds, which tells its size."""
     rough = False
     """Whether it holds a user's function, as for `Target`."""
     keeps_mass = False
@@ -43,7 +45,7 @@ class Prediction(Predicted):
     sources: Pair
 
     @abstractmethod
-    def backward(self, smoothed: Pair) -> Pair:
+    def backward(self, smoothed: Pair, attempt: Attempt) -> Pair:
         """The state before the step, given all the data that `smoothed` knows of the state after it."""
 
     @abstractmethod
@@ -55,12 +57,14 @@ class Unmoved(Prediction):
     """No time passes."""
 
     def __init__(self, sources: Pair, attempt: Attempt) -> None:
-        self.sources, self.attempt, self.guess = sources, attempt, sources[0].lattice
+        self.sources = sources
+        self.attempt = attempt
+        self.guess = sources[0].lattice
 
     def logs(self, member: int, lattice: Lattice) -> Array:
         return self.sources[member].on(lattice)
 
-    def backward(self, smoothed: Pair) -> Pair:
+    def backward(self, smoothed: Pair, attempt: Attempt) -> Pair:
         return smoothed
 
     def draw(self, after: Array, rng: np.random.Generator) -> Array:

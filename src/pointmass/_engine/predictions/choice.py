@@ -2,7 +2,8 @@
 
 from contextlib import suppress
 
-from pointmass._engine.goal import Attempt, UnsuitedError
+from pointmass._engine.attempt import Attempt
+from pointmass._engine.goal import UnsuitedError
 from pointmass._engine.predictions.base import Prediction
 from pointmass._engine.predictions.convolved import Convolved
 from pointmass._engine.predictions.summed import Summed
@@ -21,7 +22,8 @@ def predict_discrete(sources: Pair, transition: AnyTransition, attempt: Attempt)
     but the noise must be additive, and f must be one that can be undone."""
     if not isinstance(transition, Transition):
         return Summed(sources, transition, attempt).prepared()
-    ndim, linear = transition.space.ndim, transition.matrix is not None
+    ndim = transition.space.ndim
+    linear = transition.matrix is not None
     # On a line, each round of the search for the posterior would repeat a convolution.
     few_pay = not linear or (
         ndim == 1 and isinstance(transition.noise, GaussianNoise) and not transition.noise.singular

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pointmass._engine.goal import TAIL_LEVER, Attempt, UnsuitedError
+from pointmass._engine.attempt import Attempt
+from pointmass._engine.goal import TAIL_LEVER, UnsuitedError
 from pointmass._engine.lattices.frames import frame, independent
 from pointmass._engine.lattices.search import CANCELLING, NoMassError, Target, search_pair
 from pointmass._engine.lattices.sketches import SLIGHT_BLUR, SPARSER, Cloud, lattice_like, lattice_over
@@ -29,7 +30,8 @@ from pointmass._runtime.lazy import lazy
 NEAR_FOLD = 0.02
 # The pushed density may lose this many times the accuracy of its mass, or this share if it is not summed. More means
 # that f has a fold between the nodes.
-LOST_BY_ACCURACY, LOST_IF_NOT_SUMMED = 30.0, 0.03
+LOST_BY_ACCURACY = 30.0
+LOST_IF_NOT_SUMMED = 0.03
 # The source's own nodes serve if the log of what the bounds keep has fourth differences below this on them.
 SMOOTH = 1e-3
 # A basis vector with a smaller share along its own axis of the state cannot be scaled to a unit step of that axis.
@@ -42,14 +44,18 @@ class Convolved(Prediction):
     keeps_mass = True
 
     def __init__(self, sources: Pair, transition: Transition, attempt: Attempt) -> None:
-        self.sources, self.attempt, self.space, noise = sources, attempt, transition.space, transition.noise
+        self.sources = sources
+        self.attempt = attempt
+        self.space = transition.space
+        noise = transition.noise
         if isinstance(noise, JointNoise) and (self.space.has_bounds or not noise.student):
-            raise UnsuitedError
+            raise UnsuitedError("the noise is not independent along any axes")
         kernel = kernel_for(transition, sources[0], attempt)
         assert isinstance(kernel, AdditiveKernel)
         if isinstance(transition, LinearTransition):
             kernel.transition = thickened(transition, sources[0], kernel.cov)
-        self.kernel, self.transition = kernel, kernel.transition
+        self.kernel = kernel
+        self.transition = kernel.transition
         self.cloud, self.held = self._images(sources[0])
         # Beyond 2-D nodes are dear, and the lattices of a prediction are only interpolated.
         self.inner = attempt.aiming_at(replace(attempt.goal, summed=attempt.goal.summed and self.space.ndim <= 2))
@@ -74,7 +80,9 @@ class Convolved(Prediction):
 
     def _images(self, source: LogDensity) -> tuple[Cloud, Array]:
         """The source's cells as f moves them, and the nodes at which it is defined."""
-        lattice, matrix, goal = source.lattice, self.transition.matrix, self.attempt.goal
+        lattice = source.lattice
+        matrix = self.transition.matrix
+        goal = self.attempt.goal
         if matrix is not None:
             cloud = Cloud.of(source)
             edges = (cloud.edges.reshape(-1, lattice.ndim) @ matrix.T).reshape(cloud.edges.shape)
@@ -85,7 +93,7 @@ class Convolved(Prediction):
         volumes = np.linalg.det(edges[matters]) / np.exp(lattice.log_weights[matters] - lattice.log_volume)
         with np.errstate(all="ignore"):
             if not (volumes / np.median(volumes) > NEAR_FOLD).all():
-                raise UnsuitedError
+                raise UnsuitedError("f folds the density")
         return Cloud(images[held], source.levels[held], edges[held], np.zeros((1, *edges.shape[1:]))), held
 
     def _moved(self, points: Array, logs: Array) -> tuple[Array, Array]:
@@ -112,7 +120,7 @@ class Convolved(Prediction):
             carried = np.eye(self.space.ndim) if basis is None else basis
         guess = lattice_over(blurred, self.space, self.inner, noise=kernel.cov, kept=carried, upright=kernel.upright)
         if self.space.ndim > 1 and not independent(kernel.cov, blurred.moments()[1], guess.basis):
-            raise UnsuitedError
+            raise UnsuitedError("no axes suit both the noise and the density")
         return guess
 
     def _log_kept(self, images: Array) -> Array | float:
@@ -125,7 +133,8 @@ class Convolved(Prediction):
 
     def _carry(self, basis: Array | None) -> Pair | None:
         """The pushed density on the images of its own nodes, if those lie along the noise's axes."""
-        first, matrix = self.sources[0].lattice, self.transition.matrix
+        first = self.sources[0].lattice
+        matrix = self.transition.matrix
         if matrix is None or basis is None or (first.rings != self.guess.rings).any():
             return None
         if first.ndim > 1 and not np.array_equal(basis, self.guess.matrix):
@@ -135,8 +144,10 @@ class Convolved(Prediction):
         if self.space.has_periods:  # the same turn of the circle as the guess
             centre = self.transition.move(first.states(self.sources[0].centre))
             offset = offset + self.guess.nearby(centre) - centre
-        shifts, stretch = self.guess.coordinates(offset).tolist(), sum([math.log(abs(factor)) for factor in factors])
-        reversed_axes, pushed = tuple(index for index, factor in enumerate(factors) if factor < 0), []
+        shifts = self.guess.coordinates(offset).tolist()
+        stretch = sum([math.log(abs(factor)) for factor in factors])
+        reversed_axes = tuple(index for index, factor in enumerate(factors) if factor < 0)
+        pushed = []
         for source in self.sources:
             axes = [axis.mapped(*move) for axis, *move in zip(source.lattice.axes, factors, shifts, strict=True)]
             lattice = self.guess.with_axes(axes)
@@ -158,7 +169,8 @@ class Convolved(Prediction):
         linear = self.transition.matrix is not None
 
         def logs(member: int, lattice: Lattice) -> Array:
-            (states, volumes), source = self.inverse(lattice.points), self.sources[member]
+            states, volumes = self.inverse(lattice.points)
+            source = self.sources[member]
             on_ring = lattice.rings.any()
             found = source.at(states) if on_ring else source.at_coordinates(source.lattice.coordinates(states))
             return found - volumes - self._log_kept(lattice.points)
@@ -166,7 +178,7 @@ class Convolved(Prediction):
         try:
             pushed = search_pair(Target(logs, rough=not linear), guess, self.inner)
         except NoMassError:
-            raise UnsuitedError from None
+            raise UnsuitedError("f cannot be undone anywhere") from None
         whole = fine = pushed[0]
         if self.space.has_bounds:
             whole = LogDensity(fine.lattice, log_ratio(fine.logs, -np.asarray(self._log_kept(fine.lattice.points))))
@@ -175,20 +187,22 @@ class Convolved(Prediction):
         )
         if abs(whole.log_total) > allowed:
             if not linear:
-                raise UnsuitedError
+                raise UnsuitedError("f has a fold between the nodes")
             self.attempt.doubt(CANCELLING * min(abs(whole.log_total), 1.0))
         return pushed
 
     def _blur(self, member: int, lattice: Lattice) -> Array:
-        source, targets = self.pushed[member], [axis.nodes for axis in lattice.axes]
+        source = self.pushed[member]
+        targets = [axis.nodes for axis in lattice.axes]
         if lattice.ndim == 1 and self.space.has_periods:  # at the turn where the prediction lies
             targets = [self.guess.nearby(lattice.points)[:, 0]]
         self.attempt.work.operators += 1
-        rim, resolved = source.rims.max(), self.inner.goal.summed
+        rim = source.rims.max()
+        resolved = self.inner.goal.summed
         return blur(source.lattice, source.logs, targets, self.kernels, rim, self.attempt.goal, resolved)
 
-    def backward(self, smoothed: Pair) -> Pair:
-        later = later_gain(smoothed, self, self.cloud, self.kernel)
+    def backward(self, smoothed: Pair, attempt: Attempt) -> Pair:
+        later = later_gain(smoothed, self, self.cloud, self.kernel, attempt)
 
         def logs(member: int, lattice: Lattice) -> Array:
             own = self.sources[member].on(lattice)
@@ -196,11 +210,12 @@ class Convolved(Prediction):
             images = np.where(defined[:, None], images, self.cloud.points[0])
             return np.where(defined, own + later(member, images) - self._log_kept(images), -np.inf)
 
-        return normalised(search_pair(Target(logs), self.sources[0].lattice, self.attempt, final=True))
+        return normalised(search_pair(Target(logs), self.sources[0].lattice, attempt, final=True))
 
     def draw(self, after: Array, rng: np.random.Generator) -> Array:
         """First a part of the noise's mixture, then the image of the state an axis at a time, and then the state."""
-        spots, ndim = np.array(self.guess.coordinates(self.guess.nearby(after))), self.space.ndim
+        spots = np.array(self.guess.coordinates(self.guess.nearby(after)))
+        ndim = self.space.ndim
         chosen = np.zeros(len(after), int)
         if len(self.kernels) > 1:
             logs = np.array(
@@ -215,16 +230,20 @@ class Convolved(Prediction):
 
     def _partly_blurred(self, part: int, count: int) -> LogDensity:
         """The pushed density after one part's noise along the first `count` axes."""
-        source, outer = self.pushed[0], self.guess.axes[:count]
-        kernels, goal = self.kernels[part : part + 1], self.attempt.goal
+        source = self.pushed[0]
+        outer = self.guess.axes[:count]
+        kernels = self.kernels[part : part + 1]
+        goal = self.attempt.goal
         logs = blur(source.lattice, source.logs, [axis.nodes for axis in outer], kernels, source.rims.max(), goal)
         return LogDensity(self.guess.with_axes([*outer, *source.lattice.axes[count:]]), logs)
 
     def _draw_axis(self, part: int, index: int, axis: Axis, spots: Array, rng: np.random.Generator) -> Array:
-        density, along = self._partly_blurred(part, index), np.repeat(spots[:, None], axis.nodes.size, axis=1)
+        density = self._partly_blurred(part, index)
+        along = np.repeat(spots[:, None], axis.nodes.size, axis=1)
         along[:, :, index] = axis.nodes
         rows = density.at_coordinates(along.reshape(-1, spots.shape[1])).reshape(len(spots), -1)
-        kernel, rim = self.kernels[part][1][index], float(density.rims.max())
+        kernel = self.kernels[part][1][index]
+        rim = float(density.rims.max())
         return draw_sources(rows, axis, spots[:, index], kernel, rim, 1 - rng.random(len(spots)))
 
 

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pointmass._engine.goal import Attempt, Goal, for_dimension
+from pointmass._engine.attempt import Attempt
+from pointmass._engine.goal import Goal, for_dimension
 from pointmass._engine.lattices.demands import Demand, lay_axes, short_of
 from pointmass._engine.lattices.refining import BLUR_IF_NOT
 from pointmass._engine.lattices.search import NoMassError, Target, search
@@ -21,32 +22,45 @@ from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
 
 # Its integral is checked at the median source, and every so many steps at these quantiles too.
-CHECKED_EVERY, CHECKED_LEVELS = 16, (0.1, 0.9)
+CHECKED_EVERY = 16
+CHECKED_LEVELS = (0.1, 0.9)
 # The integral may be off by this many times the accuracy, or this many times what the search left over.
-OFF_BY_ACCURACY, OFF_BY_LEFT_OVER, ALWAYS_ALLOWED = 5.0, 30.0, 1e-3
+OFF_BY_ACCURACY = 5.0
+OFF_BY_LEFT_OVER = 30.0
+ALWAYS_ALLOWED = 1e-3
 # The first look for a kernel spans this many sd of the state each way, and ends this share of one from a bound.
-FIRST_SPAN, FIRST_GAP = 300.0, 1e-4
+FIRST_SPAN = 300.0
+FIRST_GAP = 1e-4
 # It has cells of half an sd at the source, and at least this many round a circle.
 ROUND_A_CIRCLE = 80
 # The core is within 3 sd of a Gaussian's peak, and the tails within 7.
-CORE_DEPTH, TAIL_DEPTH = 4.5, 25.0
+CORE_DEPTH = 4.5
+TAIL_DEPTH = 25.0
 # The narrowest feature is this many times the lower quartile of the cells that the search needed in the core.
-CELLS_A_FEATURE, MOST_FINENESS = 1.5, 0.9
+CELLS_A_FEATURE = 1.5
+MOST_FINENESS = 0.9
 # From each source a window of ±3 widths, with this many points an axis in 1-D, 2-D and beyond, follows the kernel.
-WINDOW, WINDOW_POINTS, MOST_ZOOMS = 3.0, (13, 7, 5), 25
+WINDOW = 3.0
+WINDOW_POINTS = (13, 7, 5)
+MOST_ZOOMS = 25
 # A zoom changes the window by at most these factors. It widens if the mass lies this far out, in the outer cells.
-LEAST_ZOOM, MOST_ZOOM, AT_WINDOWS_EDGE = 0.25, 2.0, 2.2
+LEAST_ZOOM = 0.25
+MOST_ZOOM = 2.0
+AT_WINDOWS_EDGE = 2.2
 # It has come to rest when it moves and changes by less than this share of a width.
 AT_REST = 0.15
 # Whether it is a product over the axes is tried on this many rectangles, with sides from and to this many widths. The
 # logs must then agree to this much.
-RECTANGLES, RECTANGLE_SIZES, SAME_LOG = 200, (0.3, 15.0), 1e-9
+RECTANGLES = 200
+RECTANGLE_SIZES = (0.3, 15.0)
+SAME_LOG = 1e-9
 
 
 class DensityKernel(Kernel):
     def __init__(self, transition: DensityTransition, source: LogDensity, attempt: Attempt) -> None:
         super().__init__(transition.space)
-        self.transition, points = transition, source.lattice.points
+        self.transition = transition
+        points = source.lattice.points
         order = np.argsort(points.sum(axis=1))
         levels = [*(() if transition.k % CHECKED_EVERY else CHECKED_LEVELS), 1 / 2]
         for self.origin in points[order[np.searchsorted(np.cumsum(source.masses[order]), levels)]]:
@@ -66,7 +80,8 @@ class DensityKernel(Kernel):
 
     def _probe(self, origin: Array, sds: Array, attempt: Attempt) -> LogDensity:
         """The kernel from one source, which must integrate to 1."""
-        demands, own = [], attempt.aiming_at(replace(attempt.goal, reach=0.0))
+        demands = []
+        own = attempt.aiming_at(replace(attempt.goal, reach=0.0))
         for middle, sd, bounds, period in zip(origin, sds, self.space.bounds.tolist(), self.space.periods, strict=True):
             span = short_of(tuple(bounds), middle - FIRST_SPAN * sd, middle + FIRST_SPAN * sd, FIRST_GAP * sd)
             spacing = min(sd / 2, period / ROUND_A_CIRCLE or math.inf)
@@ -94,8 +109,10 @@ class DensityKernel(Kernel):
         ndim = self.space.ndim
         side = np.linspace(-WINDOW, WINDOW, int(for_dimension(WINDOW_POINTS, ndim)))
         stencil = np.array(list(itertools.product(side, repeat=ndim)))
-        centres, scales = points + (self.centre - self.origin), np.ones(points.shape)
-        defined, active = np.zeros(len(points), bool), np.arange(len(points))
+        centres = points + (self.centre - self.origin)
+        scales = np.ones(points.shape)
+        defined = np.zeros(len(points), bool)
+        active = np.arange(len(points))
         for _ in range(MOST_ZOOMS):
             targets = centres[active, None] + (scales[active, None] * stencil) @ self.factor.T
             found = self.transition.log_density(targets.reshape(-1, ndim), np.repeat(points[active], len(stencil), 0))
@@ -122,7 +139,8 @@ class DensityKernel(Kernel):
         if lattice.ndim != 2 or lattice.basis is not None or not (rows := np.flatnonzero(sources.defined)).size:
             return False
         own = sources.take(np.resize(rows[:: rows.size // RECTANGLES + 1], RECTANGLES))
-        turns, sizes = GOLDEN * 2 * math.pi * np.arange(RECTANGLES), np.geomspace(*RECTANGLE_SIZES, RECTANGLES)
+        turns = GOLDEN * 2 * math.pi * np.arange(RECTANGLES)
+        sizes = np.geomspace(*RECTANGLE_SIZES, RECTANGLES)
         sides = sizes[:, None] * np.column_stack([np.cos(turns), np.sin(turns)]) * np.sqrt(own.covs.diagonal(0, 1, 2))
         corners = [
             self.transition.log_density(own.centres + sides * corner, own.points)
@@ -132,7 +150,8 @@ class DensityKernel(Kernel):
         return bool(alike.all() and np.isfinite(corners[0]).all())
 
     def along_axes(self, sources: Sources, lattice: Lattice) -> list[Array]:
-        own, tables = sources.take(sources.defined), []
+        own = sources.take(sources.defined)
+        tables = []
         at_centres = self.transition.log_density(own.centres, own.points)[:, None]
         for index, axis in enumerate(lattice.axes):
             targets = np.repeat(own.centres[:, None], axis.nodes.size, axis=1)

@@ -11,29 +11,35 @@ from pointmass._runtime.user_functions import where_defined
 from pointmass.errors import InputError
 
 # Newton's method takes at most this many steps. It has arrived when one is shorter than this, in sd.
-NEWTON_STEPS, ARRIVED = 12, 1e-5
+NEWTON_STEPS = 12
+ARRIVED = 1e-5
 # Its second step goes at most twice this many sd, and each later one twice as far again.
 TRUSTED = 3.0
 # Slopes are differences over this many sd: a little above the root of the rounding error. For a state that lies n sd
 # from zero, where rounding is worse, the step is the second number times n to the third.
-DIFFERENCE, FAR_DIFFERENCE, FAR_POWER = 2e-7, 1e-8, 0.7
+DIFFERENCE = 2e-7
+FAR_DIFFERENCE = 1e-8
+FAR_POWER = 0.7
 # Starts are sought among at most this many images.
 MOST_STARTS = 3000
 # The thinnest that a linear map may press a density, beside the predicted sd along the state's axes.
 THINNEST = 1e-6
 # Far from zero it must also stay this share of the state's size, but no thicker than this, in sd.
-ROUNDING, THICKEST = 1e-12, 0.1
+ROUNDING = 1e-12
+THICKEST = 0.1
 # The square of a smaller sd is no longer a float.
 LEAST_SD = 1e-140
 
 
 def thickened(transition: LinearTransition, source: LogDensity, noise: Array) -> LinearTransition:
     """The transition itself, or one that can be undone and differs from it by a millionth of an sd."""
-    lattice, matrix = source.lattice, transition.matrix
+    lattice = source.lattice
+    matrix = transition.matrix
     mean = lattice.states(source.centre)
     spread = source.spread + np.diag(JITTER * source.spread.diagonal() + TINY)
     factor = lattice.matrix @ np.linalg.cholesky(spread)
-    moved, centre = matrix @ factor, transition.move(mean)
+    moved = matrix @ factor
+    centre = transition.move(mean)
     sds = np.sqrt(np.square(moved).sum(axis=1) + noise.diagonal())
     if not (sds > LEAST_SD).all():
         raise InputError(f"axis {sds.argmin()} of the prediction has no spread, and so no density; give it some noise")
@@ -53,9 +59,13 @@ class Inverse:
     def __init__(
         self, transition: Transition, source: LogDensity, images: Array, held: Array, arrived: float = ARRIVED
     ) -> None:
-        self.transition, self.space, lattice = transition, transition.space, source.lattice
+        self.transition = transition
+        self.space = transition.space
+        lattice = source.lattice
         self.arrived = arrived
-        self.nodes, self.images, self.source = lattice.points[held], images, source
+        self.nodes = lattice.points[held]
+        self.images = images
+        self.source = source
         self.top = int(source.levels[held].argmax())
         # Columns: one sd along each axis of the lattice.
         self.axes = lattice.matrix * np.sqrt(source.spread.diagonal())
@@ -80,7 +90,8 @@ class Inverse:
         from scipy.spatial import KDTree
 
         every = slice(None, None, len(self.images) // MOST_STARTS + 1)
-        periodic, scales = self.space.periodic, self.images.std(axis=0)
+        periodic = self.space.periodic
+        scales = self.images.std(axis=0)
 
         def embedded(points: Array) -> Array:
             radii = self.space.periods[periodic] / (2 * np.pi)
@@ -97,17 +108,18 @@ class Inverse:
 
     def _solve(self, states: Array, targets: Array, alike: bool = False) -> tuple[Array, Array]:
         """`alike` says that all start from one state, so the first step needs f only there."""
-        ndim, volumes, active = self.space.ndim, np.full(len(states), np.inf), np.arange(len(states))
-        offsets, unit = np.vstack([np.zeros(ndim), self.step * self.axes.T]), np.linalg.slogdet(self.axes)[1]
+        ndim = self.space.ndim
+        volumes = np.full(len(states), np.inf)
+        active = np.arange(len(states))
+        offsets = np.vstack([np.zeros(ndim), self.step * self.axes.T])
+        unit = np.linalg.slogdet(self.axes)[1]
         for done in range(NEWTON_STEPS):
             current = states[active[:1] if alike and not done else active]
             # NumPy is slow to broadcast along a short last axis.
             points = current.ravel() + np.tile(offsets, len(current))
             images = self._move(points.reshape(-1, ndim)).reshape(ndim + 1, -1, ndim)
-            changes, misses = (
-                self.space.nearest(images[1:] - images[0]),
-                self.space.nearest(targets[active] - images[0]),
-            )
+            changes = self.space.nearest(images[1:] - images[0])
+            misses = self.space.nearest(targets[active] - images[0])
             moves, sizes, lengths = _solve_each(changes / self.step, np.ascontiguousarray(misses))
             states[active] += (
                 moves * np.minimum(1, (TRUSTED if done else np.inf) * 2.0**done / lengths)[:, None] @ self.axes.T
@@ -122,7 +134,8 @@ class Inverse:
 @compiled_inner
 def _eliminate(work: Array) -> float:
     """Gauss–Jordan elimination of (d, d + 1) in place, with partial pivoting. It returns ± the determinant."""
-    ndim, determinant = len(work), 1.0
+    ndim = len(work)
+    determinant = 1.0
     for pivot in range(ndim):
         best = pivot
         for row in range(pivot, ndim):
@@ -144,7 +157,9 @@ def _solve_each(columns: Array, vectors: Array) -> tuple[Array, Array, Array]:
     A singular one gives NaN, where NumPy would refuse them all.
     """
     count, ndim = vectors.shape
-    solutions, sizes, lengths = np.empty((count, ndim)), np.empty(count), np.zeros(count)
+    solutions = np.empty((count, ndim))
+    sizes = np.empty(count)
+    lengths = np.zeros(count)
     work = np.empty((ndim, ndim + 1))
     for entry in range(count):
         for row in range(ndim):

@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pointmass._engine.attempt import Attempt
 from pointmass._engine.lattices.demands import demand_like, lay_axes
 from pointmass._engine.lattices.frames import frame, independent
 from pointmass._engine.lattices.search import Target, search
@@ -32,14 +33,17 @@ SMALL_CELLS = 0.5
 MOST_PAIRS = 2e7
 
 
-def later_gain(smoothed: Pair, prediction: Prediction, images: Cloud, kernel: AdditiveKernel) -> Later:
+def later_gain(
+    smoothed: Pair, prediction: Prediction, images: Cloud, kernel: AdditiveKernel, attempt: Attempt
+) -> Later:
     """A function of the member of the pair and any images (n, d)."""
-    fine, goal = smoothed[0], prediction.attempt.goal
+    fine = smoothed[0]
+    goal = prediction.attempt.goal
     widths = kernel.fineness(goal) * widths_along(kernel.cov[None], fine.lattice.matrix)
     small = (fine.lattice.cells[fine.levels > goal.floor] <= SMALL_CELLS * widths).all()
     if small and kernel.gaussian and fine.lattice.size * len(images.points) < MOST_PAIRS:
         return _by_sums(smoothed, prediction, kernel)
-    return _by_convolution(smoothed, prediction, images, kernel)
+    return _by_convolution(smoothed, prediction, images, kernel, attempt)
 
 
 def _gain(smoothed: LogDensity, prediction: Prediction, member: int, lattice: Lattice) -> tuple[Array, float]:
@@ -60,10 +64,14 @@ def _by_sums(smoothed: Pair, prediction: Prediction, kernel: AdditiveKernel) -> 
     )
 
 
-def _by_convolution(smoothed: Pair, prediction: Prediction, images: Cloud, kernel: AdditiveKernel) -> Later:
-    goal, inner, outer = prediction.attempt.goal, smoothed[0].lattice, None
+def _by_convolution(
+    smoothed: Pair, prediction: Prediction, images: Cloud, kernel: AdditiveKernel, attempt: Attempt
+) -> Later:
+    goal = prediction.attempt.goal
+    inner = smoothed[0].lattice
+    outer = None
     if inner.ndim > 1 or (inner.rings != prediction.guess.rings).any():
-        inner, outer = _lattices(smoothed[0], prediction, images, kernel)
+        inner, outer = _lattices(smoothed[0], prediction, images, kernel, attempt)
     lattices = [density.lattice for density in smoothed] if outer is None else [inner, inner.coarse]
     mirrored = [
         (weight, [own.mirrored() for own in along]) for weight, along in line_kernels(kernel.noise, inner, goal)
@@ -85,11 +93,13 @@ def _by_convolution(smoothed: Pair, prediction: Prediction, images: Cloud, kerne
 
 
 def _lattices(
-    smoothed: LogDensity, prediction: Prediction, images: Cloud, kernel: AdditiveKernel
+    smoothed: LogDensity, prediction: Prediction, images: Cloud, kernel: AdditiveKernel, attempt: Attempt
 ) -> tuple[Lattice, Lattice]:
     """Along the noise and the smoothed density, stretched over the images: one within the bounds, one without."""
-    attempt, guess, space = prediction.attempt, prediction.guess, prediction.guess.space
-    cloud, basis = Cloud.of(smoothed), guess.basis
+    guess = prediction.guess
+    space = prediction.guess.space
+    cloud = Cloud.of(smoothed)
+    basis = guess.basis
     cloud = cloud._replace(points=guess.nearby(cloud.points))
     if not kernel.upright:
         spread = cloud.moments(SLIGHT_BLUR)[1]
@@ -98,7 +108,9 @@ def _lattices(
     first = Lattice(lay_axes(cloud_demands(cloud, basis, space, guess.rings, attempt.goal), attempt), basis, space)
     held = search(Target(lambda _, lattice: smoothed.on(lattice)), first, attempt).lattice
     points = guess.nearby(images.points[images.levels > -attempt.goal.depth] + kernel.centre)
-    spots, inner, outer = held.coordinates(np.vstack([points, points - kernel.centre])), [], []
+    spots = held.coordinates(np.vstack([points, points - kernel.centre]))
+    inner = []
+    outer = []
     for axis, low, high in zip(held.axes, spots.min(axis=0), spots.max(axis=0), strict=True):
         demand = demand_like(axis)
         span = (min(demand.span[0], low), max(demand.span[1], high))

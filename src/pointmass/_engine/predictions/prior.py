@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from pointmass._engine.goal import Attempt
+from pointmass._engine.attempt import Attempt
 from pointmass._engine.lattices.demands import demand_like, lay_axes
 from pointmass._engine.lattices.search import NoMassError, Target, search_pair
 from pointmass._engine.lattices.sketches import Cloud, lattice_over
@@ -30,10 +30,12 @@ FIRST_NODES = 20_000
 # It is not worth laying out a lattice again for less than this factor.
 NOTICEABLY_FINER = 1.5
 # A Gaussian is wrapped round a circle as far as this many sd, and any density at most this many turns each way.
-WRAPPED_SDS, MOST_TURNS = 9, 200
+WRAPPED_SDS = 9
+MOST_TURNS = 200
 # Angles are reported from 0 if the middle of the prior lies beyond this share of a turn: for a Gaussian just over
 # half, so that a mean of π still counts as about 0, and for a grid a little less, since it may end a cell early.
-FROM_ZERO_IF_GAUSSIAN, FROM_ZERO_IF_GRID = 0.5001, 0.4
+FROM_ZERO_IF_GAUSSIAN = 0.5001
+FROM_ZERO_IF_GRID = 0.4
 
 
 def oriented(space: Space, prior: Density) -> Space:
@@ -57,7 +59,10 @@ class Prior(Predicted):
     rough = True
 
     def __init__(self, prior: Density, space: Space, attempt: Attempt) -> None:
-        self.attempt, self.space, self.log_totals, formula = attempt, space, (0.0, 0.0), prior._formula
+        self.attempt = attempt
+        self.space = space
+        self.log_totals = (0.0, 0.0)
+        formula = prior._formula
         self.functions: list[LogFunction]
         if isinstance(formula, GaussianFormula):
             self._from_gaussian(formula, prior.grid.shape)
@@ -84,12 +89,14 @@ class Prior(Predicted):
             self.guess = self.guess.with_axes(lay_axes(demands, self.attempt.aiming_at(self.attempt.goal)))
 
     def _from_box(self, prior: Density, formula: BoxFormula | None) -> None:
-        grid, space = prior.grid, self.space
+        grid = prior.grid
+        space = self.space
         margin = grid.steps / 2 if formula is None else 0.0
         low, high = _once_round(grid.lower - margin, grid.upper + margin, grid.steps, space)
         values = _interpolated(prior, low, high, space)
         function = _by_formula(formula, low, high) if formula else values.at_coordinates
-        self.functions, cloud = [_folded(function, low, high, space)], Cloud.of(values)
+        self.functions = [_folded(function, low, high, space)]
+        cloud = Cloud.of(values)
         cloud = cloud._replace(edges=cloud.edges * _coarsening(grid.shape))
         self.guess = lattice_over(cloud, space.within(np.column_stack([low, high])), self.attempt)
         if formula is None and grid.ndim > 2 and not space.has_bounds:
@@ -127,7 +134,8 @@ def _once_round(low: Array, high: Array, steps: Array, space: Space) -> tuple[Ar
 
 
 def _interpolated(prior: Density, low: Array, high: Array, space: Space) -> LogDensity:
-    axes, values = [], prior.values
+    axes = []
+    values = prior.values
     for index, (nodes, step, period) in enumerate(zip(prior.grid.axes, prior.grid.steps, space.periods, strict=True)):
         turn = round(period / step)
         if period and math.isclose(turn * step, period, rel_tol=1e-6) and nodes.size - turn in (0, 1) and turn > 2:
@@ -142,7 +150,8 @@ def _interpolated(prior: Density, low: Array, high: Array, space: Space) -> LogD
 
 def _by_formula(formula: BoxFormula, low: Array, high: Array) -> LogFunction:
     def logs(points: Array) -> Array:
-        inside, values = ((points >= low) & (points <= high)).all(axis=1), np.zeros(len(points))
+        inside = ((points >= low) & (points <= high)).all(axis=1)
+        values = np.zeros(len(points))
         if inside.any():
             values[inside] = as_floats("the prior's pdf", formula.pdf(points[inside])).ravel() if formula.pdf else 1.0
         if not (np.isfinite(values) & (values >= 0)).all():

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pointmass._engine.goal import Attempt, Goal
+from pointmass._engine.attempt import Attempt
+from pointmass._engine.goal import Goal
 from pointmass._engine.lattices.demands import Demand, demand_like, lay_axes, short_of
 from pointmass._engine.lattices.marks import AIM
 from pointmass._engine.lattices.sketches import Cloud, cloud_demands
@@ -22,7 +23,8 @@ from pointmass._runtime.compute import Array
 
 # A direction without noise counts as having this share of the variances about, and never less than this, so that it
 # asks for very many nodes and not for a division by zero.
-SLIGHT_NOISE, LEAST_VARIANCE = 1e-10, 1e-280
+SLIGHT_NOISE = 1e-10
+LEAST_VARIANCE = 1e-280
 # A kernel whose width changes by a factor of e across a cell is as hard to sum as one that moves by this many widths.
 WIDTHS_A_DOUBLING = 3.0
 # A quadrature of what the bounds keep ends this share of the accuracy from them, in widths. In 1-D, where nodes are
@@ -95,7 +97,8 @@ def resolving_over(lattice: Lattice, cloud: Cloud, kernel: Kernel, attempt: Atte
 
 def log_kept_by_quadrature(kernel: Kernel, sources: Sources, levels: Array, attempt: Attempt) -> Array:
     """The log of what the bounds leave of each source. Those with higher `levels` are the more accurate."""
-    goal, space = attempt.goal, kernel.space
+    goal = attempt.goal
+    space = kernel.space
     cloud = Cloud(sources.centres, levels, np.zeros((len(levels), space.ndim, space.ndim)), sources.covs, kernel.tails)
     narrow, widths = _narrowed(cloud, kernel, np.eye(space.ndim), goal)
     gaps = GAP_TO_BOUND * widths.min(axis=0) * goal.accuracy ** (2 if space.ndim == 1 else 1)
@@ -112,5 +115,6 @@ def log_kept_by_quadrature(kernel: Kernel, sources: Sources, levels: Array, atte
 
 
 def _to_limit(demand: Demand, side: int) -> float:
-    end, limit = demand.span[side], demand.limits[side]
+    end = demand.span[side]
+    limit = demand.limits[side]
     return limit if abs(limit - end) < NEAR_BOUND * (demand.span[1] - demand.span[0]) else end

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pointmass._engine.goal import Attempt
+from pointmass._engine.attempt import Attempt
 from pointmass._engine.lattices.demands import demand_like, lay_axes
 from pointmass._engine.lattices.marks import WIDEST
 from pointmass._engine.lattices.search import NoMassError, Target, search, search_pair
@@ -17,6 +17,7 @@ from pointmass._engine.operators.log_sums import LogSums
 from pointmass._engine.operators.matrices import MOST_BANDS
 from pointmass._engine.operators.sampling import draw_sources
 from pointmass._engine.predictions.base import Prediction
+from pointmass._engine.predictions.kinks import kink_intervals
 from pointmass._engine.predictions.resolving import (
     LEAST_VARIANCE,
     SLIGHT_NOISE,
@@ -34,11 +35,14 @@ from pointmass.grid import lines
 
 # The sources are refined in at most this many rounds. One splits a cell into at most this many, since the finer
 # nodes may show another slope of f, and a later round aims this much finer than it must.
-ROUNDS, MOST_SPLITS, OVERSHOOT = 5, 40.0, 1.15
+ROUNDS = 5
+MOST_SPLITS = 40.0
+OVERSHOOT = 1.15
 # In 1-D the sources may take this many times the budget of nodes, since only their first power costs.
 MORE_ON_A_LINE = 4
 # Sources and targets count down to this far below the depth.
-SPARE_SOURCES, SPARE_TARGETS = 4.0, 10.0
+SPARE_SOURCES = 4.0
+SPARE_TARGETS = 10.0
 # A heavy-tailed kernel reaches any tail from the heavy nodes, so it is resolved at most this far below the floor.
 HEAVY_REACH = 8.0
 # The source's own nodes sketch the prediction well enough if the kernel moves by at most this many widths a cell.
@@ -62,7 +66,9 @@ class Summed(Prediction):
     """Known at once, in Gaussian sources: the `cost` of the bulk, and the `cost_a_node`. `prepared` does the work."""
 
     def __init__(self, sources: Pair, transition: AnyTransition, attempt: Attempt) -> None:
-        self.sources, self.attempt, self.space = sources, attempt, transition.space
+        self.sources = sources
+        self.attempt = attempt
+        self.space = transition.space
         self.kernel = kernel_for(transition, sources[0], attempt)
         self.unrefined = self._locate(sources[0], sources[0].lattice)
         held = self._must_resolve(self.unrefined)
@@ -72,7 +78,9 @@ class Summed(Prediction):
         self.cost_a_node = float(counts.mean()) / (self.kernel.pair_cost if self.kernel.upright else 1)
 
     def prepared(self) -> "Summed":
-        kernel, located, self.budget = self.kernel, self.unrefined, self.attempt.goal.max_nodes
+        kernel = self.kernel
+        located = self.unrefined
+        self.budget = self.attempt.goal.max_nodes
         if self.space.ndim > MOST_BANDS or (
             self.space.ndim > 2 and kernel.factors(located.sources, located.lattice) is None
         ):
@@ -101,7 +109,8 @@ class Summed(Prediction):
         return self.sums[member].forward(lattice)
 
     def _locate(self, density: LogDensity, lattice: Lattice) -> Located:
-        logs, goal = density.on(lattice), self.attempt.goal
+        logs = density.on(lattice)
+        goal = self.attempt.goal
         sources = self.kernel.locate(lattice.points, lambda: self.attempt.needed(lattice.points, logs, logs.max()))
         levels = logs + lattice.log_weights
         levels = np.where(sources.defined & (levels > -goal.depth - SPARE_SOURCES), levels, -np.inf)
@@ -119,24 +128,39 @@ class Summed(Prediction):
 
     def _refined(self) -> Located:
         """The sources on a lattice that resolves the kernel, if the budget allows."""
-        goal, located = self.attempt.goal, self.unrefined
+        goal = self.attempt.goal
+        located = self.unrefined
         budget = self.budget * (MORE_ON_A_LINE if self.space.ndim == 1 else 1) / math.sqrt(self.kernel.pair_cost)
+        kinks = self._kink_intervals()
         for done in range(ROUNDS):
-            if done and self._steepest(located) <= WIDEST * goal.stride:
+            if done and (self._steepest(located) <= WIDEST * goal.stride or not self.attempt.affords()):
                 break
             steep = np.where(self._must_resolve(located)[:, None], located.strides, 0.0) / goal.stride
-            lattice, demands, own = located.lattice, [], self.attempt.aiming_at(goal)
+            lattice = located.lattice
+            demands = []
+            own = self.attempt.aiming_at(goal)
             for index, axis in enumerate(lattice.axes):
                 steepest = lines(steep[:, index].reshape(lattice.shape), index).max(axis=(0, 2))
                 steepest = np.maximum(steepest, np.roll(steepest, -1))[: axis.edges.size - 1]
                 # The product of density and kernel is sharper than either.
                 splits = np.maximum(OVERSHOOT * steepest, 1.0) if done else np.hypot(1, steepest)
-                demands.append(demand_like(axis, 1 / np.minimum(splits, MOST_SPLITS)))
+                demands.append(demand_like(axis, 1 / np.minimum(splits, MOST_SPLITS)).with_intervals(kinks[index]))
             located = self._locate(self.sources[0], lattice.with_axes(lay_axes(demands, own, int(budget))))
             if own.out_of_nodes:
-                self.attempt.out_of_nodes = True
+                self.attempt.absorb(own)
                 break
         return located
+
+    def _kink_intervals(self) -> list[Array]:
+        """For each axis of the sources, where they must crowd because the dynamics have a kink there."""
+        source = self.sources[0]
+        lattice = source.lattice
+        goal = self.attempt.goal
+        counted = lattice.coordinates(lattice.points[source.levels >= min(goal.floor, source.levels.max())])
+        cell = lattice.cells[source.logs.argmax()]
+        box = np.column_stack([counted.min(axis=0) - cell, counted.max(axis=0) + cell])
+        box = np.clip(box, lattice.limits[:, :1], lattice.limits[:, 1:])
+        return kink_intervals(self.kernel, lattice, source, box, cell, goal)
 
     def _cloud(self, located: Located) -> Cloud:
         held = located.levels > -np.inf
@@ -144,7 +168,9 @@ class Summed(Prediction):
         return Cloud(own.centres, located.levels[held], located.edges[held], own.covs, self.kernel.tails)
 
     def _sums(self, located: Located) -> LogSums:
-        sources, goal, held = located.sources, self.attempt.goal, located.levels > -np.inf
+        sources = located.sources
+        goal = self.attempt.goal
+        held = located.levels > -np.inf
         if self.kernel.gaussian:
             covs = sources.covs
             if self.widened:  # to reach the nodes. The coarse density's kernel is wider still, so the error shows
@@ -160,17 +186,19 @@ class Summed(Prediction):
             kept = log_kept_by_quadrature(self.kernel, sources.take(held), located.levels[held], self.attempt)
         return LogSums(self.kernel, sources, located.lattice, located.levels, kept, located.edges, goal.depth)
 
-    def backward(self, smoothed: Pair) -> Pair:
+    def backward(self, smoothed: Pair, attempt: Attempt) -> Pair:
         # Where the kernel was widened to reach the sources, the targets need be no closer.
-        cloud, guess = self.cloud._replace(edges=self.cloud.edges * self.widened / 2), smoothed[0].lattice
+        cloud = self.cloud._replace(edges=self.cloud.edges * self.widened / 2)
+        guess = smoothed[0].lattice
         if self.space.ndim > 1:
-            guess = lattice_like(self.guess, Cloud.of(smoothed[0]), self.attempt)
-            guess = search(Target(lambda _, lattice: smoothed[0].on(lattice)), guess, self.attempt).lattice
-        targets, results = resolving_over(guess, cloud, self.kernel, self.attempt), []
+            guess = lattice_like(self.guess, Cloud.of(smoothed[0]), attempt)
+            guess = search(Target(lambda _, lattice: smoothed[0].on(lattice)), guess, attempt).lattice
+        targets = resolving_over(guess, cloud, self.kernel, attempt)
+        results = []
         for member, (after, sums) in enumerate(zip(smoothed, self.sums, strict=True)):
             lattice = targets.coarse if member else targets
             levels = after.at(lattice.points) + lattice.log_weights
-            levels = np.where(levels > -self.attempt.goal.depth - SPARE_TARGETS, levels, -np.inf)
+            levels = np.where(levels > -attempt.goal.depth - SPARE_TARGETS, levels, -np.inf)
             found = sums.backward(log_ratio(levels, sums.forward(lattice)), lattice)
             results.append(LogDensity(sums.lattice, found - sums.lattice.log_weights))
         if not results[0].log_total > -math.inf:

@@ -5,9 +5,10 @@ from contextlib import suppress
 
 import numpy as np
 
+from pointmass._engine.attempt import Attempt
 from pointmass._engine.corrected.fitting import fit_pair
 from pointmass._engine.corrected.predictions import gaussian_of, hints_of
-from pointmass._engine.goal import Attempt, UnsuitedError
+from pointmass._engine.goal import UnsuitedError
 from pointmass._engine.lattices.search import CANCELLING, NoMassError, Target, search_pair
 from pointmass._engine.lattices.sketches import Cloud, lattice_over
 from pointmass._numerics.axes import LEAST_NODES
@@ -56,8 +57,10 @@ def on_one_lattice(logs: Logs, near: Sequence[LogDensity], attempt: Attempt, *, 
 
 def _outline(logs: Logs, near: Sequence[LogDensity], attempt: Attempt) -> tuple[Gaussian, Array]:
     """A Gaussian about all of the mass, and hints at each part."""
-    space, gaussians = near[0].lattice.space, [gaussian_of(density) for density in near]
-    points, middle = np.concatenate([density.lattice.points for density in near]), gaussians[0].mean
+    space = near[0].lattice.space
+    gaussians = [gaussian_of(density) for density in near]
+    points = np.concatenate([density.lattice.points for density in near])
+    middle = gaussians[0].mean
     points = middle + space.nearest(points - middle)
     # The nodes of all parts together are a sample from their even mixture.
     levels = np.concatenate([density.levels for density in near]) + logs(0, points)

@@ -10,8 +10,8 @@ import numpy as np
 
 from pointmass._fixed_nodes.stepping import as_shape
 from pointmass._inputs.series import Series
+from pointmass._numerics.circular import circular_moments
 from pointmass._runtime.compute import Array
-from pointmass.density import circular_moments
 from pointmass.errors import GridWarning, ImpossibleMeasurementError, require_integer, require_number
 from pointmass.filtering import run_filter
 from pointmass.learned.loading import as_filter_rule, is_model_uri, load_rule

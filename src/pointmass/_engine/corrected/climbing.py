@@ -1,0 +1,52 @@
+"""Finding the peaks of a log-density by Newton's method, from many starts at once."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pointmass._engine.corrected.derivatives import expansions_at
+from pointmass._numerics.corrected import LOG_ROOT_TWO_PI, Gaussian
+from pointmass._runtime.compute import Array
+
+# The climbers take at most this many steps, and stop when none gains this many nats.
+CLIMBS = 5
+AT_THE_TOP = 1.0
+# These shares of each step are tried.
+STEP_SHARES = np.array([0.0, 1.0, 0.4, 0.1, 0.02])
+# A curvature counts as at least this share of that of the widest Gaussian that the mass could have.
+LEAST_CURVATURE = 0.3
+
+
+class Peaks(NamedTuple):
+    """Where n climbers ended. Several may be on one peak, and a saddle counts as a peak's flank."""
+
+    points: Array
+    """(n, d)"""
+    heights: Array
+    """(n,): the log-density there."""
+    factors: Array
+    """(n, d, d): that of the Gaussian with the curvature there."""
+    log_masses: Array
+    """(n,): of each peak, by Laplace's method."""
+
+
+def climbed(logs: Callable[[Array], Array], points: Array, near: Gaussian, widest: Gaussian) -> Peaks:
+    """From each of `points` (n, d). `near` sets the scale of the differences, and `widest` is where the mass can be."""
+    least = LEAST_CURVATURE * np.linalg.svd(widest.inverse @ near.factor, compute_uv=False)[-1] ** 2
+    rows = np.arange(len(points))
+    for _ in range(CLIMBS):
+        before, gradients, hessians = expansions_at(logs, points, near)
+        curvatures, directions = np.linalg.eigh(hessians)
+        curvatures = np.maximum(np.abs(curvatures), least)
+        along = np.einsum("na,nab->nb", gradients, directions) / curvatures
+        moves = np.einsum("nab,nb->na", directions, along) @ near.factor.T
+        tried = points[:, None] + STEP_SHARES[:, None] * moves[:, None]
+        found = logs(tried.reshape(-1, near.ndim)).reshape(len(points), -1)
+        points = tried[rows, found.argmax(axis=1)]
+        heights = found.max(axis=1)
+        if not (heights - before > AT_THE_TOP).any():
+            break
+    log_volumes = near.log_volume - np.log(curvatures).sum(axis=1) / 2
+    factors = near.factor @ (directions / np.sqrt(curvatures)[:, None])
+    return Peaks(points, heights, factors, heights + log_volumes + near.ndim * LOG_ROOT_TWO_PI)

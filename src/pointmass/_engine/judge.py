@@ -1,0 +1,160 @@
+"""The judge: from the record of any method, how wrong its steps may be. It does not know which method that was.
+
+It applies four safeguards, each of which sees an error that the others cannot:
+
+- The difference of the fine and the coarse density shows what their nodes get wrong.
+- The gains of the tails show whether mass that earlier steps cut off has come to matter (`errors/tails.py`).
+- The likelihood beyond the nodes shows a far mode (`errors/far_modes.py`).
+- The likelihood between the nodes shows a spike (`errors/spikes.py`).
+
+It only measures. What follows from a verdict is decided in `decisions.py`.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pointmass._engine.attempt import Cause, Shortfall
+from pointmass._engine.errors.far_modes import far_gains
+from pointmass._engine.errors.moments import ERROR_A_DIFFERENCE, UNKNOWN, pair_errors
+from pointmass._engine.errors.tails import TailSums, follow
+from pointmass._engine.goal import MAX_REACH, for_dimension
+from pointmass._engine.likelihood import Likelihood
+from pointmass._engine.method import Request
+from pointmass._engine.model import Model
+from pointmass._engine.record import Posteriors, Readings, Record
+from pointmass._numerics.densities import Densities
+from pointmass._numerics.space import Space
+from pointmass._runtime.compute import Array
+
+
+class Verdict(NamedTuple):
+    """On T steps."""
+
+    errors: Array
+    """(T,): the estimated error of each step's means and sds, in sd. The `shortfall` is part of it."""
+    evidence_errors: Array
+    """(T,): the fine density's log-likelihood of each measurement, less the coarse one's."""
+    shortfall: Shortfall
+    gains: Array
+    """(T,): the most that a tail which was cut off may have gained, in nats."""
+    far_gains: Array
+    """(T,): the same for a far mode."""
+    narrowest: Array
+    """(d,): the spacing that shows the narrowest spike that was seen, or infinity."""
+    tails: tuple[TailSums, ...]
+    """Each regime's running sums after the last step."""
+
+
+class _Missed(NamedTuple):
+    """What the nodes of one regime may have missed. The fields are as in `Verdict`."""
+
+    gains: Array
+    far_gains: Array
+    narrowest: Array
+    tails: TailSums
+
+
+def judge(model: Model, request: Request, record: Record) -> Verdict:
+    """The verdict on the steps that a method took in answer to `request`."""
+    with np.errstate(all="ignore"):
+        missed = [_missed(model, request, record, regime) for regime in range(len(model.regimes))]
+    gains, far_gains, narrowest, _ = missed[0]
+    for other in missed[1:]:
+        gains = np.maximum(gains, other.gains)
+        far_gains = np.maximum(far_gains, other.far_gains)
+        narrowest = np.minimum(narrowest, other.narrowest)
+    tails = tuple([regime.tails for regime in missed])
+    shortfall = record.shortfall
+    if is_outlier(float(gains[-1]), model.space.ndim):
+        shortfall = Shortfall(UNKNOWN, Cause.OUTLIER)
+        # The outlier is reported once. Its gains would otherwise condemn every later step too.
+        tails = tuple([sums.without_gains() for sums in tails])
+    errors = np.maximum(posterior_errors(record.posteriors), shortfall.error)
+    return Verdict(errors, record.evidence[0] - record.evidence[-1], shortfall, gains, far_gains, narrowest, tails)
+
+
+def posterior_errors(posteriors: Posteriors) -> Array:
+    """(T,): the error that the pair's difference shows, for filtered or smoothed densities.
+
+    It is the worst of the state's error, that of the state given each regime that counts, and that of each regime's
+    probability.
+    """
+    errors = pair_errors(posteriors.overall)
+    if len(posteriors.by_regime) == 1:
+        return errors
+    probabilities = np.exp(posteriors.shares)
+    of_probabilities = ERROR_A_DIFFERENCE * np.abs(probabilities[0] - probabilities[-1])
+    given_regime = np.column_stack([pair_errors(tables) for tables in posteriors.by_regime])
+    of_regimes = np.maximum(of_probabilities, np.where(posteriors.counted, given_regime, 0.0))
+    return np.maximum(errors, of_regimes.max(axis=1))
+
+
+def is_outlier(gain: float, ndim: int) -> bool:
+    """Whether the data went beyond the deepest tail that a lattice can hold."""
+    return gain > for_dimension(MAX_REACH, ndim)
+
+
+def _missed(model: Model, request: Request, record: Record, regime: int) -> _Missed:
+    """Follows one regime's tails, and reads its likelihood beyond its nodes and between them."""
+    space = model.space
+    count = record.evidence.shape[1]
+    readings = record.readings[regime]
+    likelihood = model.regimes[regime].likelihood
+    before = request.before.tails[regime] if request.before else TailSums.none(space.ndim)
+    no_spike = np.full(space.ndim, np.inf)
+    if readings is None or likelihood is None:
+        return _Missed(np.full(count, before.gains.max()), np.full(count, before.misfit), no_spike, before)
+
+    z, _ = request.steps.measurements(request.first, count)
+    entries = np.count_nonzero(~np.isnan(z.reshape(count, -1)), axis=1) * (readings.evidence > -np.inf)
+    tails = follow(
+        before,
+        probes=readings.probes,
+        predicted=readings.predicted,
+        likelihood=readings.likelihood,
+        fits=np.array([entries, readings.evidence, readings.fit, readings.drop, readings.best, readings.concave]),
+        discounts=record.discounts[:, regime],
+        usual_misfit=likelihood.usual_misfit,
+        depth=request.goal.depth,
+        from_prior=request.before is None,
+    )
+    look = partial(_likelihood_at, likelihood, space, readings, z, request.first)
+    far = far_gains(tails, before.best, readings.lattice, request.goal.depth, look)
+
+    narrowest = no_spike
+    if likelihood.may_hide_spikes:
+        posteriors = record.posteriors.by_regime[regime][0]
+        for row in _rows_to_scan(request.first, entries, record.on_new_nodes):
+            through = _mode(posteriors, row)
+            spacing = likelihood.scan(space, through, readings.predicted_sds(row), z[row], request.first + row)
+            narrowest = np.minimum(narrowest, spacing)
+    return _Missed(tails.gains.max(axis=1), far, narrowest, tails.at(count - 1))
+
+
+def _likelihood_at(
+    likelihood: Likelihood, space: Space, readings: Readings, z: Array, first: int, row: int, points: Array
+) -> Array:
+    """The log-likelihood of one row's measurement at `points` (n, d) of its lattice, and NaN where it has none."""
+    states = space.principal(points + readings.origin(row))
+    return likelihood.where_defined(states, z[row], first + row)
+
+
+def _rows_to_scan(first: int, entries: Array, on_new_nodes: bool) -> list[int]:
+    """The rows whose likelihood is scanned for spikes, of those that have `entries` (T,) in their measurement.
+
+    They are the first on any nodes, and the steps 1, 2, 4, 8, …, so that the cost fades on a lattice that is kept.
+    """
+    end = first + len(entries)
+    powers = [1 << bit for bit in range(math.ceil(math.log2(end))) if 1 << bit >= first]
+    steps = {first, *powers} if on_new_nodes else set(powers)
+    return [k - first for k in sorted(steps) if entries[k - first]]
+
+
+def _mode(posteriors: Densities, row: int) -> Array:
+    """(d,): the node at which one row's density is highest."""
+    lattice = posteriors.lattice
+    node = lattice.points[(posteriors.levels[row] - lattice.log_weights).argmax()]
+    return node if posteriors.origins is None else node + posteriors.origins[row]

@@ -1,0 +1,133 @@
+"""Running the filter and then the smoother, and both again with a stricter goal if the smoother fell short."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pointmass._engine import decisions
+from pointmass._engine.attempt import Cause
+from pointmass._engine.budget import Budget
+from pointmass._engine.controller import Accepted, Controller
+from pointmass._engine.errors.moments import UNKNOWN
+from pointmass._engine.keeper import TABLE_SIZE
+from pointmass._engine.methods import methods_for
+from pointmass._engine.smoother import backwards, draw_from_belief
+from pointmass._engine.stretch import Draws
+from pointmass._engine.tape import Tape
+from pointmass._inputs.steps import Recorded
+from pointmass._results.chosen import Chosen
+from pointmass._results.recording import Recorder
+from pointmass._runtime.compute import Array
+from pointmass._runtime.progress import progress as progress_bar
+
+# How often both passes are run at most, each time deeper and finer.
+PASSES = 3
+# A smoothed density is narrower than the filtered one, and has the errors of two passes. So the filter's goal is this
+# many times as sharp.
+SHARPER = 2.0
+# A number in a table of a stretch takes about this many bytes, with the other tables and their copies.
+BYTES_A_NUMBER = 200
+
+
+class Options(NamedTuple):
+    """Those of `smooth`. `sensor` is the measurement to check, if any."""
+
+    levels: Any
+    keep_densities: bool
+    sensor: Any
+    paths: int
+    seed: int | np.random.Generator | None
+    memory: float
+    progress: bool
+
+
+def smoothed(unused: Controller, steps: Recorded, options: Options) -> Recorder:
+    """The recorder of the last pass. Each pass gets a controller like the `unused` one, and all share its budget."""
+    model = unused.model
+    tolerance = unused.tolerance
+    goal = unused.goal.sharper(SHARPER)
+    table_size = int(min(options.memory / BYTES_A_NUMBER, TABLE_SIZE))
+    chosen = None if model.grid is None else Chosen(model, None)
+    budgets = (unused.budget, Budget(unused.budget.max_work))
+    for _ in range(PASSES):
+        methods = methods_for(model, tolerance, table_size)
+        controller = Controller(model, methods, tolerance, goal, unused.lookback, budgets[0])
+        recorder = Recorder(controller, steps, 0, options.levels, options.keep_densities, options.sensor)
+        with progress_bar("smoothing", 2 * steps.end, "step", show=options.progress) as bar:
+            tape, reach = _forward(recorder, options.memory, bar)
+            _backward(recorder, tape, budgets[1], chosen, options, bar)
+        mendable = np.isin(recorder.causes, [Cause.ROUGH, Cause.LOOKBACK]) & (recorder.estimates.errors > tolerance)
+        if not mendable.any():
+            break
+        if not all(budget.affords_redoing(0, steps.end) for budget in budgets):
+            recorder.causes[mendable] = Cause.WORK
+            break
+        goal = decisions.for_another_pass(replace(goal, narrowest=controller.goal.narrowest), reach)
+    if chosen is not None and controller.state is not None:
+        controller.state = controller.state._replace(reported=chosen.on_grid(controller.state.belief.pair[0])[0])
+    return recorder
+
+
+def _forward(recorder: Recorder, memory: float, bar: Any) -> tuple[Tape, float]:
+    """The filter's stretches, and the deepest reach of any. The recorder gets the errors that both densities share."""
+    tape = Tape(recorder.steps, memory)
+    reaches = {0.0}
+
+    def on_accepted(accepted: Accepted) -> None:
+        stretch = accepted.stretch
+        tape.record(stretch, accepted.state.tails)
+        recorder.write_forward(accepted)
+        recorder.estimates.errors[stretch.first : stretch.first + len(stretch)] = accepted.shared_error
+        reaches.add(stretch.goal.reach)
+
+    recorder.controller.run(recorder.steps, recorder.steps.end, on_accepted, bar)
+    return tape, max(reaches)
+
+
+def _backward(
+    recorder: Recorder, tape: Tape, budget: Budget, chosen: Chosen | None, options: Options, bar: Any
+) -> None:
+    """Writes the smoothed estimates into `recorder`, and draws the paths on the way."""
+    estimates = recorder.estimates
+    model = recorder.controller.model
+    last = recorder.controller.state
+    assert last is not None
+    shared_errors, filter_causes = _inherited(estimates.errors, recorder.causes)
+    rng = np.random.default_rng(options.seed)
+    paths = Draws(np.empty((options.paths, *estimates.means.shape)), np.empty((options.paths, len(shared_errors)), int))
+    if options.paths:
+        paths.states[:, -1], paths.regimes[:, -1] = draw_from_belief(last.belief, options.paths, rng)
+    for first, back, errors, causes in backwards(tape, last.belief, budget):
+        end = first + len(errors)
+        errors = np.maximum(errors, shared_errors[first:end])
+        causes = np.where(causes == Cause.ROUGH, filter_causes[first:end], causes)
+        reported = None if chosen is None else chosen.read_off(back.posteriors.overall[0])
+        if reported is not None:
+            errors, causes = reported.worse_of(errors, causes)
+        recorder.write(first, back.posteriors, None if reported is None else reported.densities, errors, causes)
+        if options.paths and first:
+            earlier = slice(first - 1, end - 1)
+            after = Draws(paths.states[:, end - 1], paths.regimes[:, end - 1])
+            paths.states[:, earlier], paths.regimes[:, earlier] = back.draw(after, rng)
+        bar.update(end - first)
+    if options.paths:
+        estimates.paths = np.clip(model.space.principal(paths.states), *model.space.bounds.T)
+        estimates.path_regimes = paths.regimes if model.names else None
+
+
+def _inherited(shared_errors: Array, causes: Array) -> tuple[Array, Array]:
+    """What the filter's shortfalls (T,) mean for the smoother, whose own pair does not show them."""
+    shared_errors = shared_errors.copy()
+    causes = causes.copy()
+    # The later data may have made a heavy tail light.
+    heavy = np.flatnonzero(causes[:-1] == Cause.NO_VARIANCE)
+    shared_errors[heavy] = 0.0
+    causes[heavy] = Cause.ROUGH
+    # Data that lay beyond the tails which were held bears on all the steps before it.
+    lost = np.flatnonzero((causes == Cause.OUTLIER) | ((causes == Cause.WORK) & (shared_errors >= UNKNOWN)))
+    if lost.size:
+        before = slice(lost[-1] + 1)
+        shared_errors[before] = np.maximum(shared_errors[before], UNKNOWN)
+        causes[before] = causes[lost[-1]]
+    return shared_errors, causes
