@@ -17,6 +17,8 @@ os.environ.pop("POINTMASS_DEBUG", None)
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
+pytest_plugins = ["ways"]
+
 ROOT = Path(__file__).parents[1]
 sys.path.append(str(ROOT))
 # Small enough that a job takes about a second.

@@ -23,12 +23,12 @@ def system(name):
 
 
 @pytest.mark.parametrize("name", [name for name in LINEAR if name != "collapsing"])
-def test_matches_rauch_tung_striebel(name):
+def test_matches_rauch_tung_striebel(name, way):
     assert_meets(smooth(*system(name)), kalman(*LINEAR[name], smoothed=True))
 
 
 @pytest.mark.parametrize("name", OTHERS)
-def test_matches_a_dense_smoother(name):
+def test_matches_a_dense_smoother(name, way):
     f, noise, kernel, sensor, z, reach = OTHERS[name]
     answer = on_line(np.linspace(-reach, reach, 3001), stats.norm(0, 2).pdf, kernel, sensor, z, smoothed=True)
     assert_meets(smooth(Density.gaussian(0, 4), Dynamics(f, noise), sensor, z), answer)

@@ -61,7 +61,7 @@ def linear(name, nodes=16, **options):
 
 
 @pytest.mark.parametrize("name", LINEAR)
-def test_matches_the_kalman_filter(name):
+def test_matches_the_kalman_filter(name, way):
     found = linear(name)
     assert_meets(found, kalman(*LINEAR[name]))
     assert 0 < found.errors.max() <= 1e-3
@@ -133,7 +133,7 @@ def other(name, **options):
 
 
 @pytest.mark.parametrize("name", OTHERS)
-def test_matches_a_dense_filter(name):
+def test_matches_a_dense_filter(name, way):
     assert_meets(*other(name))
 
 
