@@ -22,11 +22,13 @@ def system(name):
     return Density.gaussian(mean, cov, 16), Dynamics(f, q), Measurement(h, r), z
 
 
+@pytest.mark.long_series
 @pytest.mark.parametrize("name", [name for name in LINEAR if name != "collapsing"])
 def test_matches_rauch_tung_striebel(name, way):
     assert_meets(smooth(*system(name)), kalman(*LINEAR[name], smoothed=True))
 
 
+@pytest.mark.long_series
 @pytest.mark.parametrize("name", OTHERS)
 def test_matches_a_dense_smoother(name, way):
     f, noise, kernel, sensor, z, reach = OTHERS[name]

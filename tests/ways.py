@@ -1,5 +1,7 @@
 """Runs a test with each of the engine's methods, without regimes and with them."""
 
+import zlib
+
 import numpy as np
 import pytest
 
@@ -31,6 +33,30 @@ def force(way, monkeypatch, module):
 
 def _with_twin_regimes(verb):
     return lambda prior, dynamics, *data, **options: verb(prior, Regimes([dynamics] * 2, CHAIN), *data, **options)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--every-way", action="store_true", help="run the long series with every method too")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "long_series: too slow for every method at once; see --every-way")
+
+
+def pytest_collection_modifyitems(config, items):
+    """A step that is not kept takes a hundred times as long, so each long series takes one of those ways in turn."""
+    if config.getoption("--every-way"):
+        return
+    slow = [way for way in WAYS if not way.startswith("kept")]
+
+    def is_left_out(item):
+        if not item.get_closest_marker("long_series") or item.callspec.params["way"] not in slow:
+            return False
+        turn = zlib.crc32(f"{item.originalname} {item.callspec.params['name']}".encode())
+        return item.callspec.params["way"] != slow[turn % len(slow)]
+
+    config.hook.pytest_deselected(items=[item for item in items if is_left_out(item)])
+    items[:] = [item for item in items if not is_left_out(item)]
 
 
 @pytest.fixture(params=WAYS)

@@ -132,6 +132,7 @@ def other(name, **options):
     return found, on_line(x, stats.norm(0, 2).pdf, kernel, sensor, z)
 
 
+@pytest.mark.long_series
 @pytest.mark.parametrize("name", OTHERS)
 def test_matches_a_dense_filter(name, way):
     assert_meets(*other(name))

@@ -115,9 +115,7 @@ def survey(logs: Logs, start: Gaussian, hints: Array, rough: bool) -> Survey:
         last += _clouds_at_peaks(logs, peaks, last[0])
         tops = peaks.points
         heights = peaks.heights
-        # A peak counts by its mass, where the clouds' points count by their height below the highest of them.
-        shares = np.minimum(peaks.log_masses - _log_total(_log_ratios(last)), 0.0)
-        excesses = np.nan_to_num(heights - max(sample.logs.max() for sample in last) - shares).clip(0)
+        excesses = _excesses(peaks, last)
     elif len(hints):
         heights = logs(hints)
 
@@ -169,6 +167,12 @@ def _clouds_at_peaks(logs: Logs, peaks: Peaks, main: Sample) -> list[Sample]:
         if min(np.linalg.norm(gaussian.coordinates(peaks.points[row])) for gaussian in covered) > BEYOND_CLOUD:
             covered.append(Gaussian(peaks.points[row], peaks.factors[row]))
     return [Sample.of(logs, gaussian) for gaussian in covered[1:]]
+
+
+def _excesses(peaks: Peaks, samples: list[Sample]) -> Array:
+    """As in `Survey`. A peak counts by its mass, where the clouds' points count by their height below the highest."""
+    shares = np.minimum(peaks.log_masses - _log_total(_log_ratios(samples)), 0.0)
+    return np.nan_to_num(peaks.heights - max(sample.logs.max() for sample in samples) - shares).clip(0)
 
 
 def _log_ratios(samples: list[Sample]) -> Array:
