@@ -8,6 +8,8 @@ defaults:
   - head: regressor
   - optimizer: sgd
   - trainer: paper
+  - callbacks: null
+  - logger: null
   - experiment: null
   - search: null
   - override hydra/help: pointmass

@@ -12,6 +12,10 @@ search:
   startup_trials: 10
   prune: true
   space:
+    # A network of your own is kept.
+    net._target_:
+      choices: [pointmass.training.networks.Perceptron, pointmass.training.networks.Convolutional]
+      when: {net._target_: pointmass.training.networks.Perceptron}
     net.widths:
       length: {low: 1, high: 4}
       each: {choices: [32, 64, 96, 128, 160]}

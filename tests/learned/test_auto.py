@@ -78,7 +78,7 @@ def test_the_loss_judges_what_the_rule_does(seed):
     )
     prior = Density(Grid(0, GAPS, GAPS + 1), with_tails(sampled)).values.reshape(1, -1, 1)
     spots, sd = (np.arange(4 * GAPS + 4) + 0.5) / 4 - 0.5, float(targets[0, KERNEL_SD])
-    masses = corrected(prior, spots, survey(prior, 1 / sd, *rule._network)[0]).ravel()
+    masses = corrected(prior, spots, survey(prior, 1 / sd, rule._runner, rule._envelope)[0]).ravel()
     found = stats.norm.pdf((np.arange(GAPS) + targets[:, PHASE])[:, None], spots, sd) @ masses / masses.sum()
     np.testing.assert_allclose(found, expected, atol=1e-4)
 

@@ -22,7 +22,7 @@ def test_training_sees_what_the_filter_computes():
         outputs = torch.from_numpy(network(features))[None].double()
         gaps, whole = (torch.from_numpy(part)[None] for part in targets)
         found = judge(outputs, filled_in(outputs, gaps), gaps, whole)
-        fine, doubt = blending.filled_in(seen.masses.reshape(1, -1, 1), weights, *network.packed)
+        fine, doubt = blending.filled_in(seen.masses.reshape(1, -1, 1), weights, network)
         fine, offsets = fine.ravel() / filter_samples.SUB_CELLS, seen.points - seen.truth @ seen.points
         error = abs(fine @ offsets) / fine.sum() / np.sqrt(seen.truth @ offsets**2)
         assert (found.moments[0, 0], found.evidence[0]) == pytest.approx((error, abs(np.log(fine.sum()))), abs=2e-3)
@@ -60,7 +60,7 @@ def test_a_symmetric_posterior_stays_symmetric(nodes):
 def test_no_curve_crosses_a_zero():
     values = np.exp(-0.5 * (np.arange(20.0) - 6.3) ** 2) * (np.arange(20) % 10 < 8)
     line, weights = values.reshape(1, -1, 1), blending.curve_weights(8)
-    fine = blending.filled_in(line, weights, *Model.load(SHIPPED_FILTER_MODEL).network.packed)[0]
+    fine = blending.filled_in(line, weights, Model.load(SHIPPED_FILTER_MODEL).network)[0]
     assert fine == pytest.approx(log_cubic(line, blending.sub_cells(20, 8)), abs=1e-6)
 
 

@@ -122,7 +122,7 @@ def _own_models() -> None:
     network(np.zeros((1, FEATURE_COUNT), np.float32))
     envelope = np.zeros((FEATURE_COUNT + 1, FEATURE_COUNT), np.float32)
     for values in (Density.gaussian(0, 1).values, np.ones(12)):  # a density's own values are read-only
-        survey(values.reshape(1, -1, 1), 1.0, 0.0, *network.packed, envelope)
+        survey(values.reshape(1, -1, 1), 1.0, 0.0, network.runner, envelope)
 
 
 REHEARSALS: dict[str, Callable[[], None]] = {

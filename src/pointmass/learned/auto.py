@@ -18,6 +18,7 @@ from pointmass.grid import Grid, lines
 from pointmass.learned.bound import at_nodes, carried, crude_doubt, ringing
 from pointmass.learned.gap_features import FEATURE_COUNT, SHARPNESS_RANGE
 from pointmass.learned.model import Model
+from pointmass.learned.network import Packed, RunsNetwork
 from pointmass.learned.one_line import LINE_SPLITS, NEARLY_BEST, NOT_SERVED, line_prediction
 from pointmass.learned.quadrature import CANDIDATES, OUTPUT_COUNT, corrected, survey
 from pointmass.learned.refined_sum import resolved_sum
@@ -59,7 +60,7 @@ def _worth_a_network(grid: Grid) -> bool:
     return grid.ndim <= len(SPLITS) and grid.size * SPLITS[grid.ndim - 1] ** grid.ndim <= NETWORK_NODES
 
 
-class AutoRule(Rule, listed=False):
+class AutoRule(RunsNetwork, Rule, listed=False):
     """Serves by one of `CANDIDATES` or by "spectral"; unfamiliar input adds " (fallback)"."""
 
     name = "auto"
@@ -67,14 +68,15 @@ class AutoRule(Rule, listed=False):
 
     def __init__(self, model: Model) -> None:
         self.bound_factors = dict(model.settings["bound_factors"])
-        envelope, sizes = np.array(model.settings["envelope"], np.float32), model.network.sizes
-        if (sizes[0], sizes[-1], *envelope.shape) != (FEATURE_COUNT, OUTPUT_COUNT, FEATURE_COUNT + 1, FEATURE_COUNT):
+        self._envelope = np.array(model.settings["envelope"], np.float32)
+        sizes = (model.network.inputs, model.network.outputs, *self._envelope.shape)
+        if sizes != (FEATURE_COUNT, OUTPUT_COUNT, FEATURE_COUNT + 1, FEATURE_COUNT):
             raise InputError("the model is damaged: its network does not fit the local features")
-        self._network = (*model.network.packed, envelope)
+        self._runner = model.network.runner
 
     def _surveys(self, prior: Density, kernel: list[Resolution]) -> list[Survey]:
         return [
-            Survey(*survey(lines(prior.values, axis), resolution.sharpness, *self._network))
+            Survey(*survey(lines(prior.values, axis), resolution.sharpness, self._runner, self._envelope))
             for axis, resolution in enumerate(kernel)
         ]
 
@@ -92,8 +94,10 @@ class AutoRule(Rule, listed=False):
             return None
         if type(transition) is not LinearTransition or type(noise) is not GaussianNoise or noise.singular:
             return None
+        if not isinstance(self._runner, Packed):
+            return None
         axes = (grid.first_axis, transition.first_axis, noise.first_axis, target.first_axis)
-        chosen, values = line_prediction(prior.values, *axes, self._network)
+        chosen, values = line_prediction(prior.values, *axes, (*self._runner, self._envelope))
         return None if chosen == NOT_SERVED else (CANDIDATES[chosen], values)
 
     def _in_general(self, prior: Density, transition: Transition, target: Grid) -> tuple[str, Array]:
@@ -151,7 +155,7 @@ class AutoRule(Rule, listed=False):
         if values.shape[0] == 1:
             return corrected(values, positions, first.corrections)
         axis = [math.prod(prior.grid.shape[later:]) for later in range(1, len(kernel) + 1)].index(values.shape[2])
-        return corrected(values, positions, survey(values, kernel[axis].sharpness, *self._network)[0])
+        return corrected(values, positions, survey(values, kernel[axis].sharpness, self._runner, self._envelope)[0])
 
     def _bound(self, prior: Density, transition: Transition, target: Grid, served: str, values: Array) -> Array:
         if served.endswith("(fallback)"):

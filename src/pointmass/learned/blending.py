@@ -12,7 +12,7 @@ import numpy as np
 
 from pointmass._numerics.interpolation import log_cubic
 from pointmass._runtime.compute import Array, compiled, compiled_inner, compiled_reordering, peak
-from pointmass.learned.network import forward
+from pointmass.learned.network import Runner
 
 # A window has ten nodes, and its gap lies after this one.
 WIDTH, NEAR = 10, 4
@@ -167,13 +167,27 @@ def sub_cells(count: int, splits: int) -> Array:
     return (np.arange(count * splits) + 0.5) / splits - 0.5
 
 
-@compiled_reordering
-def filled_in(values: Array, weights: Array, numbers: Array, layout: Array) -> tuple[Array, float]:
+def filled_in(values: Array, weights: Array, network: Runner) -> tuple[Array, float]:
     """Lines (before, n, after) on sub-cells, and the estimated error of their moments."""
-    splits, top = weights.shape[1] - 1, peak(values)
-    result = log_cubic(values, sub_cells(values.shape[1], splits))
-    places, windows, features, scales = describe(values, result, weights)
-    outputs, shares, doubt = forward(features, numbers, layout), np.empty(CURVES), 0.0
+    result, places, windows, features, scales = _cubic_and_windows(values, weights)
+    return result, _blend(result, peak(values), weights, places, windows, scales, network(features))
+
+
+@compiled_reordering
+def _cubic_and_windows(values: Array, weights: Array) -> tuple[Array, Array, Array, Array, Array]:
+    cubic = log_cubic(values, sub_cells(values.shape[1], weights.shape[1] - 1))
+    places, windows, features, scales = describe(values, cubic, weights)
+    return cubic, places, windows, features, scales
+
+
+@compiled_reordering
+def _blend(
+    result: Array, top: float, weights: Array, places: Array, windows: Array, scales: Array, outputs: Array
+) -> float:
+    """Turns the cubic in `result` into the blend that the network's `outputs` give. Returns the estimated error."""
+    splits = weights.shape[1] - 1
+    shares = np.empty(CURVES)
+    doubt = 0.0
     for row in range(len(places)):
         line, column, first, way = places[row]
         output, mass = outputs[row], 0.0
@@ -192,7 +206,7 @@ def filled_in(values: Array, weights: Array, numbers: Array, layout: Array) -> t
                 mean = (result[line, near, column] + result[line, far, column]) / 2
                 result[line, near, column] = result[line, far, column] = mean
         doubt += mass * math.exp(min(LOG_SCALE * output[DOUBT] - LOG_SHIFT, MAX_DOUBT))
-    return result, doubt / result.sum()
+    return doubt / result.sum()
 
 
 @compiled_inner

@@ -15,6 +15,7 @@ from pointmass.grid import Grid, lines, with_length
 from pointmass.learned.bound import at_nodes, carried, crude_doubt, ringing
 from pointmass.learned.gap_inference import survey
 from pointmass.learned.model import Model
+from pointmass.learned.network import RunsNetwork
 from pointmass.learned.refined_sum import resolved_sum
 from pointmass.learned.unaided import QUADRATURE_SHARE, SMOOTH, UNFAMILIAR_SHARE, by_formula, fallback, roughnesses
 from pointmass.learned.windows import FEATURE_COUNT
@@ -50,7 +51,7 @@ class Survey(NamedTuple):
         return self.unfamiliar > UNFAMILIAR_SHARE or self.own_error > 1
 
 
-class DoublingRule(Rule, listed=False):
+class DoublingRule(RunsNetwork, Rule, listed=False):
     """Serves by "midpoint", "compensated", "spectral" or "subcell_log"; unfamiliar input adds " (fallback)"."""
 
     name = "auto"
@@ -58,14 +59,14 @@ class DoublingRule(Rule, listed=False):
     def __init__(self, model: Model) -> None:
         settings = model.settings
         self.switch, self.bound_factors = float(settings["switch"]), dict(settings["bound_factors"])
-        envelope = np.array(settings["envelope"], np.float32)
-        sizes = model.network.sizes
-        if (sizes[0], sizes[-1], *envelope.shape) != (FEATURE_COUNT, 3, FEATURE_COUNT + 1, FEATURE_COUNT):
+        self._envelope = np.array(settings["envelope"], np.float32)
+        sizes = (model.network.inputs, model.network.outputs, *self._envelope.shape)
+        if sizes != (FEATURE_COUNT, 3, FEATURE_COUNT + 1, FEATURE_COUNT):
             raise InputError("the model is damaged: its network does not fit the local features")
-        self._network = (*model.network.packed, envelope)
+        self._runner = model.network.runner
 
     def survey(self, values: Array, axis: int, sharpness: float, least: float = 0.0) -> Survey:
-        return Survey(*survey(lines(values, axis), sharpness, least, *self._network))
+        return Survey(*survey(lines(values, axis), sharpness, least, self._runner, self._envelope))
 
     def integrate(self, prior: Density, transition: Transition, target: Grid) -> Array:
         return self.predict(prior, transition, target).values

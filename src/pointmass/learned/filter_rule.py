@@ -15,6 +15,7 @@ from pointmass.errors import InputError
 from pointmass.grid import Grid, lines, with_length
 from pointmass.learned.blending import FEATURE_COUNT, OUTPUT_COUNT, curve_weights, filled_in
 from pointmass.learned.model import Model
+from pointmass.learned.network import RunsNetwork
 from pointmass.learned.refined_sum import resolved_sum
 from pointmass.learned.unaided import NETWORK_NODES, SMOOTH
 from pointmass.rules import Rule
@@ -37,15 +38,15 @@ class _Plain(Quadrature):
     fine: Quadrature | None = None
 
 
-class FilterRule(Rule, listed=False):
+class FilterRule(RunsNetwork, Rule, listed=False):
     """The rule of a model of `task=filter`."""
 
     name = "auto"
 
     def __init__(self, model: Model) -> None:
-        if (model.network.sizes[0], model.network.sizes[-1]) != (FEATURE_COUNT, OUTPUT_COUNT):
+        if (model.network.inputs, model.network.outputs) != (FEATURE_COUNT, OUTPUT_COUNT):
             raise InputError("the model is damaged: its network does not fit the local features")
-        self._network = model.network.packed
+        self._runner = model.network.runner
 
     def quadrature(self, density: Density) -> Quadrature:
         fine = self._filled_in(density)
@@ -67,7 +68,7 @@ class FilterRule(Rule, listed=False):
             if roughness(along) < SMOOTH:  # the plain sum has converged
                 error += peak_resolution(along, TOLERANCE)[0]
                 continue
-            filled, doubt = filled_in(lines(values, axis), curve_weights(splits), *self._network)
+            filled, doubt = filled_in(lines(values, axis), curve_weights(splits), self._runner)
             values, factors[axis], error = filled.reshape(with_length(values.shape, axis, -1)), splits, error + doubt
         return Quadrature(grid if max(factors) == 1 else split_grid(grid, factors), values, True, error)
 

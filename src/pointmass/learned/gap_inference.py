@@ -6,7 +6,7 @@ import numpy as np
 
 from pointmass._numerics.interpolation import log_cubic
 from pointmass._runtime.compute import Array, compiled, peak, total
-from pointmass.learned.network import forward
+from pointmass.learned.network import Runner
 from pointmass.learned.windows import (
     BASE,
     CORRECTION,
@@ -26,9 +26,8 @@ MAX_CORRECTION = 5.0
 LOG_ERROR_SHIFT, LOG_ERROR_SCALE = 8.0, 4.0
 
 
-@compiled
 def survey(
-    values: Array, sharpness: float, least: float, numbers: Array, layout: Array, envelope: Array
+    values: Array, sharpness: float, least: float, network: Runner, envelope: Array
 ) -> tuple[Array, Array, float, float, float]:
     """For lines (before, n, after): the density on twice the nodes, two errors at each gap, and three totals.
 
@@ -40,28 +39,53 @@ def survey(
     before, count, after = values.shape
     middles = log_cubic(values, np.arange(0.5, count - 1))
     errors = np.zeros((2, before, count - 1, after))
-    flat_middles, flat_errors = middles.ravel(), errors.reshape(2, middles.size)
-    logs, top, unfamiliar = safe_logs(values), peak(values), 0.0
+    logs = safe_logs(values)
+    top = peak(values)
+    floors = (NEGLIGIBLE * top, least * top)
+    unfamiliar = 0.0
     for start in range(0, middles.size, BLOCK_GAPS):
         stop = min(start + BLOCK_GAPS, middles.size)
-        gaps, features, scales = describe_gaps(
-            values, logs, middles, sharpness, (NEGLIGIBLE * top, least * top), start, stop
-        )
-        if gaps.size == 0:
-            continue
-        outputs = forward(features.reshape(2 * gaps.size, FEATURE_COUNT), numbers, layout)
-        distances = _squared_distances(features, envelope)
-        for row in range(gaps.size):
-            correction = 0.5 * (outputs[2 * row, CORRECTION] + outputs[2 * row + 1, CORRECTION])
-            correction = min(max(scales[row, DEPARTURE] * correction, -MAX_CORRECTION), MAX_CORRECTION)
-            flat_middles[gaps[row]] = scales[row, BASE] * math.exp(correction)
-            for kind in (OWN_ERROR, MIDPOINT_ERROR):
-                scaled = 0.5 * (outputs[2 * row, kind] + outputs[2 * row + 1, kind])
-                relative = math.exp(min(LOG_ERROR_SCALE * scaled - LOG_ERROR_SHIFT, 1.0))
-                flat_errors[kind - 1, gaps[row]] = scales[row, TOP] * relative
-            if distances[row] > 1:
-                line, gap = gaps[row] // ((count - 1) * after), gaps[row] // after % (count - 1)
-                unfamiliar += 0.5 * (values[line, gap, gaps[row] % after] + values[line, gap + 1, gaps[row] % after])
+        gaps, features, scales = describe_gaps(values, logs, middles, sharpness, floors, start, stop)
+        if gaps.size:
+            outputs = network(features.reshape(2 * gaps.size, FEATURE_COUNT))
+            _correct(middles, errors, gaps, scales, outputs)
+            unfamiliar += _unfamiliar_mass(values, gaps, _squared_distances(features, envelope))
+    doubled = _interleaved(values, middles)
+    mass = max(total(values), 0.5 * total(doubled))
+    return doubled, errors, total(errors[0]) / mass, total(errors[1]) / mass, unfamiliar / mass
+
+
+@compiled
+def _correct(middles: Array, errors: Array, gaps: Array, scales: Array, outputs: Array) -> None:
+    """Writes the value and the errors of each gap. `outputs` has two rows a gap, for a window and its mirror image."""
+    flat_middles = middles.ravel()
+    flat_errors = errors.reshape(2, middles.size)
+    for row in range(gaps.size):
+        correction = 0.5 * (outputs[2 * row, CORRECTION] + outputs[2 * row + 1, CORRECTION])
+        correction = min(max(scales[row, DEPARTURE] * correction, -MAX_CORRECTION), MAX_CORRECTION)
+        flat_middles[gaps[row]] = scales[row, BASE] * math.exp(correction)
+        for kind in (OWN_ERROR, MIDPOINT_ERROR):
+            scaled = 0.5 * (outputs[2 * row, kind] + outputs[2 * row + 1, kind])
+            relative = math.exp(min(LOG_ERROR_SCALE * scaled - LOG_ERROR_SHIFT, 1.0))
+            flat_errors[kind - 1, gaps[row]] = scales[row, TOP] * relative
+
+
+@compiled
+def _unfamiliar_mass(values: Array, gaps: Array, distances: Array) -> float:
+    _, count, after = values.shape
+    mass = 0.0
+    for row in range(gaps.size):
+        if distances[row] > 1:
+            line = gaps[row] // ((count - 1) * after)
+            gap = gaps[row] // after % (count - 1)
+            column = gaps[row] % after
+            mass += 0.5 * (values[line, gap, column] + values[line, gap + 1, column])
+    return mass
+
+
+@compiled
+def _interleaved(values: Array, middles: Array) -> Array:
+    before, count, after = values.shape
     doubled = np.empty((before, 2 * count - 1, after))
     for line in range(before):
         for node in range(count):
@@ -69,8 +93,7 @@ def survey(
                 doubled[line, 2 * node, column] = values[line, node, column]
                 if node:
                     doubled[line, 2 * node - 1, column] = middles[line, node - 1, column]
-    mass = max(total(values), 0.5 * total(doubled))
-    return doubled, errors, total(errors[0]) / mass, total(errors[1]) / mass, unfamiliar / mass
+    return doubled
 
 
 @compiled

@@ -1,8 +1,10 @@
-"""A trained multilayer perceptron, as plain arrays."""
+"""What a rule needs of a trained network, and the multilayer perceptron as plain arrays."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,7 +14,55 @@ ACTIVATIONS = ("linear", "relu", "tanh", "silu", "gelu")
 # Rows pass through all layers in blocks that stay in the processor's cache.
 BLOCK_ROWS = 256
 
-Packed = tuple[Array, Array]
+# From features (n, inputs) to float32 outputs (n, outputs).
+Runner = Callable[[Array], Array]
+
+
+class AnyNetwork(Protocol):
+    @property
+    def inputs(self) -> int: ...
+
+    @property
+    def outputs(self) -> int: ...
+
+    @property
+    def structure(self) -> str: ...
+
+    @property
+    def parameter_count(self) -> int: ...
+
+    @property
+    def multiply_adds(self) -> int: ...
+
+    @property
+    def runner(self) -> Runner:
+        """What a rule keeps in order to run the network."""
+
+    def __call__(self, features: Array) -> Array: ...
+
+
+class Packed(NamedTuple):
+    """A perceptron for `forward`: all numbers in one array, and the layer sizes above their activations."""
+
+    numbers: Array
+    layout: Array
+
+    def __call__(self, features: Array) -> Array:
+        return forward(features, self.numbers, self.layout)
+
+
+class RunsNetwork:
+    """A base for rules. Those in pickles of earlier releases hold a perceptron and its envelope in one tuple."""
+
+    _runner: Runner
+    _envelope: Array
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if earlier := vars(self).pop("_network", None):
+            self._runner = Packed(*earlier[:2])
+            if len(earlier) > 2:
+                self._envelope = earlier[2]
 
 
 @dataclass(frozen=True)
@@ -43,6 +93,18 @@ class Network:
         return [len(self.weights[0]), *(len(bias) for bias in self.biases)]
 
     @property
+    def inputs(self) -> int:
+        return self.sizes[0]
+
+    @property
+    def outputs(self) -> int:
+        return self.sizes[-1]
+
+    @property
+    def runner(self) -> Packed:
+        return self.packed
+
+    @property
     def structure(self) -> str:
         return f"{'-'.join(map(str, self.sizes))} {self.activations[0]}"
 
@@ -56,11 +118,10 @@ class Network:
 
     @cached_property
     def packed(self) -> Packed:
-        """All numbers in one array, and the layer sizes above their activations, for `forward`."""
         layers = [part.ravel() for layer in zip(self.weights, self.biases, strict=True) for part in layer]
         numbers = np.concatenate([self.input_mean, 1 / self.input_scale, *layers, self.output_scale])
         codes = [0, *(ACTIVATIONS.index(name) for name in self.activations)]
-        return numbers.astype(np.float32), np.array([self.sizes, codes])
+        return Packed(numbers.astype(np.float32), np.array([self.sizes, codes]))
 
     def __call__(self, features: Array) -> Array:
         return forward(features, *self.packed)

@@ -1,5 +1,6 @@
 """The commonest step of `auto` as one compiled call: 1-D, a linear f, and Gaussian noise that few sub-cells resolve.
 
+Only a perceptron can run within compiled code.
 At 30 nodes, Python's share of the general way costs as much as the network. A test holds both to the same numbers.
 """
 
@@ -10,7 +11,8 @@ import numpy as np
 from pointmass._numerics.interpolation import log_cubic
 from pointmass._numerics.transport.gaussian import linear_line_sum
 from pointmass._runtime.compute import Array, compiled, total
-from pointmass.learned.quadrature import corrected, survey
+from pointmass.learned.network import forward
+from pointmass.learned.quadrature import corrected, gaps_that_matter, read_outputs
 from pointmass.learned.refined_sum import DIRECT_FACTOR
 from pointmass.learned.unaided import CONVERGED, QUADRATURE_SHARE, SMOOTH, UNFAMILIAR_SHARE
 from pointmass.rules._sharpness import TOLERANCE, aliasing, factor_needed, peak_resolution, roughness
@@ -37,7 +39,10 @@ def line_prediction(
         return 0, linear_line_sum(values, source, move, noise, target)
     if rough <= SMOOTH or factor > LINE_SPLITS:
         return NOT_SERVED, np.empty(0)
-    corrections, _, shares, unfamiliar = survey(line, sharpness, network[0], network[1], network[2])
+    numbers, layout, envelope = network
+    gaps, features, scales = gaps_that_matter(line, sharpness)
+    outputs = forward(features, numbers, layout)
+    corrections, _, shares, unfamiliar = read_outputs(line, gaps, features, scales, outputs, envelope)
     if unfamiliar > UNFAMILIAR_SHARE:
         return NOT_SERVED, np.empty(0)
     errors = (max(shares[0, 0], kernel_error / max(1 - kernel_error, 1e-300)), shares[0, 1], shares[0, 2])

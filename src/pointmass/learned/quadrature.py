@@ -7,7 +7,7 @@ import numpy as np
 from pointmass._numerics.interpolation import log_cubic
 from pointmass._runtime.compute import Array, compiled, compiled_inner, compiled_reordering, peak, total
 from pointmass.learned.gap_features import ERROR_SCALE, EVEN_SCALE, ODD_SCALE, describe
-from pointmass.learned.network import forward
+from pointmass.learned.network import Runner
 
 # Cheapest first.
 CANDIDATES = ("midpoint", "subcell_log", "compensated")
@@ -27,18 +27,28 @@ def _size(output: float) -> float:
     return math.exp(min(LOG_SCALE * output - LOG_SHIFT, MAX_SIZE))
 
 
-@compiled
-def survey(
-    values: Array, sharpness: float, numbers: Array, layout: Array, envelope: Array
-) -> tuple[Array, Array, Array, float]:
+def survey(values: Array, sharpness: float, network: Runner, envelope: Array) -> tuple[Array, Array, Array, float]:
     """For lines (before, n, after): each gap's two corrections, and its error under each candidate.
 
     Then, as shares of the mass, each candidate's estimated error and its bound through normalisation; and the share of
     unfamiliar windows.
     """
+    gaps, features, scales = gaps_that_matter(values, sharpness)
+    return read_outputs(values, gaps, features, scales, network(features), envelope)
+
+
+@compiled
+def gaps_that_matter(values: Array, sharpness: float) -> tuple[Array, Array, Array]:
+    return describe(values, sharpness, NEGLIGIBLE * peak(values))
+
+
+@compiled
+def read_outputs(
+    values: Array, gaps: Array, features: Array, scales: Array, outputs: Array, envelope: Array
+) -> tuple[Array, Array, Array, float]:
+    """The result of `survey`, from the network's outputs for those gaps."""
     before, count, after = values.shape
-    gaps, features, scales = describe(values, sharpness, NEGLIGIBLE * peak(values))
-    outputs, unfamiliar = forward(features, numbers, layout), _unfamiliar(features, envelope)
+    unfamiliar = _unfamiliar(features, envelope)
     corrections, errors = np.zeros((2, before, count - 1, after)), np.zeros((3, before, count - 1, after))
     flat_corrections, flat_errors = corrections.reshape(2, -1), errors.reshape(3, -1)
     shares, weight, strange, mass = np.zeros((2, 3)), 0.0, 0.0, total(values)

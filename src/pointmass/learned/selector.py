@@ -39,7 +39,7 @@ class Selector:
         # Compiled code reads past the end of arrays that do not fit, so check once that they do.
         inputs = self.features(np.ones((1, self.nodes)), np.ones((1, 4))).shape[1]
         outputs = (1 if self.point else self.nodes) * (1 if settings["output"] == "log_ratio" else len(self.rules))
-        if (self.network.sizes[0], self.network.sizes[-1]) != (inputs, outputs):
+        if (self.network.inputs, self.network.outputs) != (inputs, outputs):
             raise InputError("the model is damaged: its network does not fit its features and rules")
 
     def choose(self, features: Array, estimates: Array, gate: bool = False) -> tuple[Array, Array, Array, Array]:

@@ -8,19 +8,29 @@ from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.plugins import CheckpointIO
 
 from pointmass._storage.archive import UNREADABLE, require_version
 from pointmass._storage.atomic import remove_partials, replacing
 from pointmass.errors import InputError
+from pointmass.evaluation.optional import warn
 
 CHECKPOINT_VERSION = 1
 
 
 class SafeCheckpointIO(CheckpointIO):
+    warned = False
+
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         content = io.BytesIO()  # writing a file itself, torch would report a full disk as a RuntimeError
         torch.save(checkpoint | {"format_version": CHECKPOINT_VERSION}, content)
+        if not self.warned and (classes := _pickled_classes(content)):
+            self.warned = True
+            warn(
+                f"this job cannot be resumed, since the state of a callback or the network holds {', '.join(classes)}; "
+                "keep only tensors, numbers, texts, lists and dicts in it"
+            )
         with replacing(Path(path)) as partial:
             partial.write_bytes(content.getbuffer())
 
@@ -40,16 +50,34 @@ class SafeCheckpointIO(CheckpointIO):
         Path(path).unlink(missing_ok=True)
 
 
-class EveryEpoch(lightning.Callback):
-    """Saves only between epochs: a job stopped within one replays it, and so ends with the same weights."""
+def _pickled_classes(content: io.BytesIO) -> list[str]:
+    """Those that `load_checkpoint` would refuse."""
+    content.seek(0)
+    return torch.serialization.get_unsafe_globals_in_checkpoint(content)
+
+
+class EveryEpoch(Checkpoint):
+    """Saves only between epochs: a job stopped within one replays it, and so ends with the same weights.
+
+    Lightning calls a `Checkpoint` after all other callbacks, so it also saves their decision to stop.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.stopping = False
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"stopping": self.stopping}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.stopping = state["stopping"]
 
     def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         remove_partials(self.path)
+        trainer.should_stop |= self.stopping
         if not self.path.exists():
             trainer.save_checkpoint(self.path, weights_only=False)
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        self.stopping = bool(trainer.should_stop)
         trainer.save_checkpoint(self.path, weights_only=False)

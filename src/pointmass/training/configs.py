@@ -71,6 +71,14 @@ def recipe(config: Config) -> Config:
     return {key: value for key, value in config.items() if key not in PLACE_KEYS}
 
 
+def parameters(config: Config) -> dict[str, Any]:
+    """The recipe as a logger shows it: flat, with the name of its class in place of each `_target_`."""
+    return {
+        key.removesuffix("._target_"): value.rpartition(".")[2] if key.endswith("._target_") else value
+        for key, value in flatten(recipe(config))
+    }
+
+
 def is_study(config: Any) -> bool:
     return bool(config.get("task") == "study")
 

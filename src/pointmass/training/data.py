@@ -45,6 +45,10 @@ class GeneratedData(lightning.LightningDataModule, ABC):
         require_number("data.validation_share", config["data"]["validation_share"], above=0, below=1)
         self.arrays: Arrays = {}
         self.tensors: list[torch.Tensor] = []
+        # How many batches are handed to the module at once.
+        self.batches_a_step = 1
+        # Whether the network can train on a last batch of one row. Batch normalisation cannot.
+        self.takes_lone_row = True
 
     @abstractmethod
     def settings(self) -> dict[str, Any]:
@@ -71,20 +75,21 @@ class GeneratedData(lightning.LightningDataModule, ABC):
         self.tensors.clear()  # in place, since the batches share the list
         self.training_rows = self.validation_rows = np.arange(0)
 
+    @property
+    def rows_an_epoch(self) -> int:
+        count = self.training_rows.size
+        ends_in_lone_row = count % self.config["trainer"]["batch_size"] == 1
+        return count - 1 if ends_in_lone_row and not self.takes_lone_row else count
+
     def train_dataloader(self) -> Batches:
         def order() -> Array:
             # A function of the seed and the epoch alone, so a resumed job sees the same batches.
             assert self.trainer
-            return np.random.default_rng([self.config["seed"], self.trainer.current_epoch]).permutation(
-                self.training_rows
-            )
+            rng = np.random.default_rng([self.config["seed"], self.trainer.current_epoch])
+            return rng.permutation(self.training_rows)[: self.rows_an_epoch]
 
-        return Batches(
-            self.tensors,
-            self.config["trainer"]["batch_size"] * BATCHES_A_STEP,
-            order,
-            self.training_rows.size,
-        )
+        size = self.config["trainer"]["batch_size"] * self.batches_a_step
+        return Batches(self.tensors, size, order, self.rows_an_epoch)
 
     def val_dataloader(self) -> Batches:
         return Batches(self.tensors, VALIDATION_BATCH, lambda: self.validation_rows, self.validation_rows.size)

@@ -14,7 +14,7 @@ from pointmass.evaluation.studies.gains import LEAST_ERROR, score_on_families, s
 from pointmass.learned import blending
 from pointmass.learned.filter_rule import FilterRule
 from pointmass.learned.model import Model
-from pointmass.learned.network import Network
+from pointmass.learned.network import AnyNetwork
 from pointmass.problems import filter_samples as rows
 from pointmass.training.cache import Arrays
 from pointmass.training.configs import Config
@@ -107,7 +107,7 @@ class FilterTask(Task):
         pinball = torch.maximum(QUANTILE * shortfall, (QUANTILE - 1) * shortfall)
         return ((error + LEAST_ERROR) ** self.power + DOUBT_WEIGHT * pinball).mean()
 
-    def validate(self, network: Network, limit: int | None = None) -> Metrics:
+    def validate(self, network: AnyNetwork, limit: int | None = None) -> Metrics:
         """The error of one step's mean, in sd, and how often the estimate covers it."""
         chosen, errors, covered = self.data.validation_rows[:limit], [], []
         for block in np.array_split(chosen, -(-chosen.size // BLOCK_ROWS)):
@@ -128,7 +128,7 @@ class FilterTask(Task):
             figures[f"{method}/typical_error"] = float(own_errors.clamp(min=LEAST_ERROR).log().mean().exp())
         return figures
 
-    def model(self, network: Network) -> Model:
+    def model(self, network: AnyNetwork) -> Model:
         return Model("filter", network, {})
 
     def shared_scores(self, model: Model, count: int) -> Metrics:

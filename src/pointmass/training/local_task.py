@@ -13,7 +13,7 @@ from pointmass.evaluation.transfer import pooled_scores, sizes_between
 from pointmass.files.functions import load_function
 from pointmass.learned.loading import LOCAL_RULES
 from pointmass.learned.model import Model
-from pointmass.learned.network import Network
+from pointmass.learned.network import AnyNetwork
 from pointmass.learned.windows import CORRECTION
 from pointmass.problems.window_samples import SCORED, generate_windows
 from pointmass.training.cache import Arrays
@@ -92,7 +92,7 @@ class InterpolationTask(Task):
     def loss(self, outputs: torch.Tensor, *targets: torch.Tensor) -> torch.Tensor:
         return local_loss(outputs, targets[0])
 
-    def validate(self, network: Network, limit: int | None = None) -> Metrics:
+    def validate(self, network: AnyNetwork, limit: int | None = None) -> Metrics:
         """The RMSE under the kernel, relative to the density's peak, with and without the network."""
         rows = self.data.validation_rows[:limit]
         features, targets = (
@@ -106,7 +106,7 @@ class InterpolationTask(Task):
             for method, weight in (("subcell_log", 0), ("compensated", 1))
         }
 
-    def model(self, network: Network) -> Model:
+    def model(self, network: AnyNetwork) -> Model:
         data = self.data
         rows = data.training_rows[:ENVELOPE_ROWS]
         settings = {

@@ -11,7 +11,7 @@ from pointmass.evaluation.transfer import sizes_between
 from pointmass.learned.auto import select
 from pointmass.learned.gap_features import ERROR_SCALE
 from pointmass.learned.model import Model
-from pointmass.learned.network import Network
+from pointmass.learned.network import AnyNetwork
 from pointmass.learned.quadrature import CANDIDATES, OUTPUT_COUNT
 from pointmass.problems.gap_samples import SCORED, TRUTH, generate_gaps
 from pointmass.training.calibration import calibrate, envelope
@@ -37,7 +37,7 @@ class QuadratureTask(InterpolationTask):
     def loss(self, outputs: torch.Tensor, *targets: torch.Tensor) -> torch.Tensor:
         return quadrature_loss(outputs, targets[0])
 
-    def validate(self, network: Network, limit: int | None = None) -> Metrics:
+    def validate(self, network: AnyNetwork, limit: int | None = None) -> Metrics:
         """Each candidate, the one that the estimates select, and the best one of each row. Densities are per cell."""
         rows, sums = self.data.validation_rows[:limit], []
         for block in np.array_split(rows, -(-rows.size // BLOCK_ROWS)):
@@ -62,7 +62,7 @@ class QuadratureTask(InterpolationTask):
             for name, values in figures.items()
         }
 
-    def model(self, network: Network) -> Model:
+    def model(self, network: AnyNetwork) -> Model:
         data, rows = self.data, self.data.training_rows[:ENVELOPE_ROWS]
         windows = data.arrays["features"][rows][data.arrays["targets"][rows, :, ERROR_SCALE] > 0]
         settings = {"envelope": envelope(windows).tolist(), "bound_factors": dict.fromkeys(CANDIDATES, 1.0)}

@@ -17,7 +17,7 @@ from pointmass.evaluation.metrics import (
 )
 from pointmass.evaluation.scoring import Report, outcome_on, score_selection
 from pointmass.learned.model import Model
-from pointmass.learned.network import Network
+from pointmass.learned.network import AnyNetwork
 from pointmass.learned.selector import Selector
 from pointmass.learned.setup import fingerprint
 from pointmass.problems.samples import Samples, generate
@@ -89,7 +89,7 @@ class SelectionTask(Task):
     def loss(self, outputs: torch.Tensor, *targets: torch.Tensor) -> torch.Tensor:
         return self.head.loss(outputs, *targets)
 
-    def model(self, network: Network) -> Model:
+    def model(self, network: AnyNetwork) -> Model:
         data = self.data
         settings = {
             "output": self.head.output,
@@ -100,7 +100,7 @@ class SelectionTask(Task):
         }
         return Model("selection", network, settings)
 
-    def validate(self, network: Network, limit: int | None = None) -> Metrics:
+    def validate(self, network: AnyNetwork, limit: int | None = None) -> Metrics:
         samples = self.data.samples[self.data.validation_rows[:limit]]
         outcome = model_outcome(Selector(self.model(network)), samples, self.data.beta, self.config["test"]["gate"])
         if limit:  # a curve needs only what training changes

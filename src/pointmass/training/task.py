@@ -8,7 +8,7 @@ from pointmass._runtime.compute import Array
 from pointmass.evaluation.metrics import POPULATIONS, Metrics
 from pointmass.evaluation.scoring import Report
 from pointmass.learned.model import Model
-from pointmass.learned.network import Network
+from pointmass.learned.network import AnyNetwork
 from pointmass.training.configs import Config
 from pointmass.training.data import GeneratedData, column_moments
 
@@ -41,7 +41,7 @@ class Task(ABC):
     def loss(self, outputs: torch.Tensor, *targets: torch.Tensor) -> torch.Tensor: ...
 
     @abstractmethod
-    def validate(self, network: Network, limit: int | None = None) -> Metrics:
+    def validate(self, network: AnyNetwork, limit: int | None = None) -> Metrics:
         """Figures that compare across heads, on the first `limit` validation rows."""
 
     @abstractmethod
@@ -60,7 +60,7 @@ class Task(ABC):
         return {key: value for key, value in found.items() if not key.endswith("_ci")}
 
     @abstractmethod
-    def model(self, network: Network) -> Model: ...
+    def model(self, network: AnyNetwork) -> Model: ...
 
     @abstractmethod
     def test(self, model: Model) -> Report:

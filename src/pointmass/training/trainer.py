@@ -1,98 +1,130 @@
-"""Running Lightning's trainer on a task."""
+"""Running Lightning's trainer: on any `Learner`, and on the task of a rule."""
 
 import logging
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import lightning
+import numpy as np
 import torch
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import ModelSummary, ProgressBar
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
 from threadpoolctl import threadpool_limits
 
-from pointmass._runtime.compute import thread_count
-from pointmass._runtime.progress import progress
-from pointmass.errors import require_integer, require_number
-from pointmass.evaluation.metrics import Metrics, prefixed
-from pointmass.learned.network import Network
+from pointmass._runtime.compute import Array, thread_count
+from pointmass.errors import InputError, require_integer
+from pointmass.learned.network import AnyNetwork, Network
+from pointmass.training.callbacks import Curves, EpochListener, KeepSignals, LatestFigures, SeedEachEpoch, seed_all
 from pointmass.training.checkpoints import EveryEpoch, SafeCheckpointIO
-from pointmass.training.module import RuleLearner
+from pointmass.training.configs import parameters
+from pointmass.training.data import BATCHES_A_STEP
+from pointmass.training.module import Learner, QuickRuleLearner, RuleLearner
+from pointmass.training.own_network import for_saving
 from pointmass.training.task import Task
+from pointmass.training.trainer_options import given_arguments, sees_single_steps
 
-EpochListener = Callable[[int, Metrics], None]
-# Curves are measured on this many validation rows; the final figures use them all.
-CURVE_ROWS = 10_000
-
-
-class Curves(lightning.Callback):
-    """Shows progress, and hands each epoch's figures to a listener."""
-
-    def __init__(self, learner: RuleLearner, name: str, listener: EpochListener, watched: str | None) -> None:
-        self.learner, self.name, self.listener, self.watched = learner, name, listener, watched
-        self.bar: Any = None
-
-    def on_train_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        total, done = (
-            int(trainer.num_training_batches * epochs) for epochs in (trainer.max_epochs or 0, trainer.current_epoch)
-        )
-        self.bar = progress(f"training {self.name}", total, "step", initial=done)
-
-    def on_train_batch_end(self, *arguments: Any, **options: Any) -> None:
-        self.bar.update()
-
-    def on_train_epoch_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        task, network = self.learner.task, self.learner.network()
-        figures = self.learner.epoch_losses | prefixed("val", task.validate(network, CURVE_ROWS))
-        if self.watched:
-            shared = prefixed("val", task.compare(task.model(network)))
-            figures |= {key: value for key, value in shared.items() if key == self.watched}
-        self.bar.set_postfix(epoch=trainer.current_epoch + 1, val_loss=f"{figures['val/loss']:.4g}", refresh=False)
-        self.listener(trainer.current_epoch + 1, figures)
+# The saved model is held to the trained module on this many rows of the validation split.
+CHECKED_ROWS = 2000
 
 
 def fit(
     task: Task,
     checkpoint: Path,
     name: str,
-    on_start: Callable[[Network], None],
+    on_start: Callable[[AnyNetwork], None],
     listener: EpochListener,
     watched: str | None = None,
-) -> Network:
+) -> AnyNetwork:
     """Trains from the start, or from `checkpoint` if it exists. `watched` is a figure of `Task.compare` to follow."""
-    options = task.config["trainer"]
-    require_integer("trainer.max_epochs", options["max_epochs"], 1)
-    require_integer("trainer.threads", options["threads"], 1)
-    if options["gradient_clip"] is not None:
-        require_number("trainer.gradient_clip", options["gradient_clip"], above=0)
     require_integer("seed", task.config["seed"], 0)
-    for library in ("lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(library).setLevel(logging.ERROR)
-    torch.manual_seed(task.config["seed"])
-    learner = RuleLearner(task)
-    on_start(learner.network())
-    curves = Curves(learner, name, listener, watched)
-    threads = min(options["threads"], thread_count())
+    arguments = given_arguments(task.config["trainer"], checkpoint.parent)
+    quick = not sees_single_steps(arguments)
+    seed_all(task.config["seed"])
+    with training_threads(task.config["trainer"]["threads"]):
+        learner = QuickRuleLearner(task) if quick else RuleLearner(task)
+        learner.watched |= {watched} if watched else set()
+        rows = _checked_rows(task)
+        untrained = for_saving(learner.live, rows)  # a network that cannot be saved is refused before any training
+        on_start(untrained)
+        task.data.batches_a_step = BATCHES_A_STEP if quick else 1
+        task.data.takes_lone_row = isinstance(untrained, Network)
+        if quick:
+            arguments["log_every_n_steps"] = 1  # at each call, which takes many steps
+        else:
+            arguments.setdefault("gradient_clip_val", task.config["trainer"]["gradient_clip"])
+        run_trainer(learner, task.data, arguments, checkpoint, name, listener)
+        return for_saving(learner.live, rows)
+
+
+def _checked_rows(task: Task) -> Array:
+    features = task.data.arrays["features"][task.data.validation_rows[:CHECKED_ROWS]]
+    rows = features.reshape(-1, features.shape[-1])
+    return rows[:: max(len(rows) // CHECKED_ROWS, 1)].astype(np.float32)
+
+
+@contextmanager
+def training_threads(wanted: int) -> Iterator[None]:
+    threads = min(wanted, thread_count())
     torch.set_num_threads(threads)
-    with threadpool_limits(threads), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="lightning")
-        trainer = lightning.Trainer(
-            accelerator=options["accelerator"],
-            devices=1,
-            max_epochs=options["max_epochs"],
-            callbacks=[curves, EveryEpoch(checkpoint)],
-            # One job is one process, also on Slurm, where Lightning would otherwise take over the signals.
-            plugins=[SafeCheckpointIO(), LightningEnvironment()],
-            default_root_dir=checkpoint.parent,
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            num_sanity_val_steps=0,
-        )
+    with threadpool_limits(threads):
+        yield
+
+
+def run_trainer(
+    learner: Learner,
+    data: lightning.LightningDataModule,
+    arguments: dict[str, Any],
+    checkpoint: Path,
+    name: str,
+    listener: EpochListener,
+) -> None:
+    """`arguments` are from `given_arguments`. This adds what makes a job tracked, resumable and repeatable."""
+    given = arguments["callbacks"]
+    learner.watched |= {key for callback in given if isinstance(key := getattr(callback, "monitor", None), str)}
+    defaults = {
+        "devices": 1,
+        "default_root_dir": checkpoint.parent,
+        "enable_progress_bar": any(isinstance(callback, ProgressBar) for callback in given),
+        "enable_model_summary": any(isinstance(callback, ModelSummary) for callback in given),
+        "num_sanity_val_steps": 0,
+    }
+    arguments = defaults | arguments
+    latest = LatestFigures()
+    if arguments["logger"] is not False:
+        arguments["logger"] = [*arguments["logger"], latest]
+    curves = Curves(name, listener, latest, show_progress=not arguments["enable_progress_bar"])
+    own_first = [KeepSignals(), SeedEachEpoch(learner.config["seed"])]
+    arguments["callbacks"] = [*own_first, *given, curves, EveryEpoch(checkpoint)]
+    # One job is one process, also on Slurm, where Lightning would otherwise take over the signals.
+    arguments["plugins"] = [*arguments.get("plugins", []), SafeCheckpointIO(), LightningEnvironment()]
+    with _without_chatter():
         try:
-            trainer.fit(learner, datamodule=task.data, ckpt_path=checkpoint if checkpoint.exists() else None)
+            trainer = lightning.Trainer(**arguments)
+        except (MisconfigurationException, ValueError, TypeError) as error:
+            raise InputError(f"trainer: {error}") from None
+        for logger in trainer.loggers:
+            logger.log_hyperparams(parameters(learner.config))
+        try:
+            trainer.fit(learner, datamodule=data, ckpt_path=checkpoint if checkpoint.exists() else None)
+        except MisconfigurationException as error:
+            raise InputError(f"trainer: {error}") from None
         finally:
-            if curves.bar is not None:
-                curves.bar.close()
-    return learner.network()
+            curves.close()
+            if arguments.get("deterministic") is not None:
+                torch.use_deterministic_algorithms(False)  # Lightning would leave it on for the next job
+
+
+@contextmanager
+def _without_chatter() -> Iterator[None]:
+    """Lightning's tips and notes on hardware. Its warnings that a setting is changed or ignored still show."""
+    for library in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(f"{library}.utilities.rank_zero").setLevel(logging.ERROR)
+    with warnings.catch_warnings():
+        for category in (PossibleUserWarning, DeprecationWarning, FutureWarning):
+            warnings.filterwarnings("ignore", category=category, module="lightning")
+        yield

@@ -1,6 +1,5 @@
 """Trained rules as MLflow models. The model's data is the same `model.npz`, so nothing is pickled."""
 
-import hashlib
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -121,7 +120,7 @@ def known_model(store: Store, run: Run, model: Model) -> str:
     """The model's id. One that the store does not have yet is logged with `run`."""
     if found := model_of(store, model.provenance.get("run_id", run.id)):
         return found
-    digest = hashlib.sha256(model.network.packed[0].tobytes()).hexdigest()[:16]
+    digest = model.weights_hash
     for logged in store.client.search_logged_models([run.experiment_id], f"params.weights = '{digest}'"):
         return str(logged.model_id)
     with tempfile.TemporaryDirectory() as scratch:

@@ -1,0 +1,6 @@
+# @package trainer.callbacks.early_stopping
+_target_: lightning.pytorch.callbacks.EarlyStopping
+monitor: val/loss
+mode: min
+patience: 3
+min_delta: 0.0

@@ -1,0 +1,3 @@
+# @package trainer.logger.csv
+_target_: lightning.pytorch.loggers.CSVLogger
+name: csv
