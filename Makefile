@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: run quick install test lint docs model filter_model benchmark services lowest
+.PHONY: run quick install test ui-test lint docs model filter_model benchmark services lowest
 
 run: $(INSTALLED)  ## The paper's experiments at full size
 	$(BIN)/pointmass reproduce
@@ -14,6 +14,10 @@ install: $(INSTALLED)
 
 test: $(INSTALLED)
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+ui-test: $(INSTALLED)  ## MLflow's saved views in headless Chromium, which must be on the PATH with chromedriver
+	$(BIN)/pip install $(PIP_FLAGS) -c constraints.txt -e '.[ui-test]'
+	$(BIN)/pytest -q tests/ui/check_views.py
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

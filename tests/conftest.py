@@ -23,6 +23,8 @@ ROOT = Path(__file__).parents[1]
 sys.path.append(str(ROOT))
 # Small enough that a job takes about a second.
 TINY = ["experiment=smoke", "data.samples=2000", "test.samples=500", "trainer.max_epochs=1"]
+# Keeps search=structure to perceptrons. Saving any other network takes seconds.
+PERCEPTRONS = "++search.space.net._target_=null"
 PROGRESS = re.compile(r"Read \d+ steps|finished job |[\w .=-]+: \d+% \[")
 
 

@@ -7,7 +7,7 @@ import subprocess
 from pathlib import Path
 
 import pytest
-from conftest import ROOT
+from conftest import PERCEPTRONS, ROOT
 
 from pointmass.learned.features import FEATURES
 from pointmass.problems.base import PROBLEMS
@@ -35,6 +35,7 @@ def shrunk(words):
         local = ["data.samples=120", "data.nodes=[16,16]", "test.samples=1"]
     if any(word.startswith("search=") for word in words):
         words = [*(word for word in words if not word.startswith("search.trials=")), "search.trials=1"]
+        words += [PERCEPTRONS] if "search=structure" in words else []
     return [*words, *SMALL, *(local if "auto" in " ".join(words) else [])]
 
 

@@ -4,7 +4,7 @@ import json
 import signal
 import time
 
-from conftest import TINY, runs, start
+from conftest import PERCEPTRONS, TINY, runs, start
 from optuna.trial import TrialState
 from test_sweeps import study
 
@@ -78,6 +78,7 @@ def test_a_killed_search_loses_no_finished_trial(project, cli):
         "train",
         "-m",
         "search=structure",
+        PERCEPTRONS,
         *TINY,
         "trainer.max_epochs=12",
         "search.trials=3",

@@ -9,7 +9,7 @@ from pathlib import Path
 import mlflow
 import numpy as np
 import pytest
-from conftest import ROOT, TINY, runs
+from conftest import PERCEPTRONS, ROOT, TINY, runs
 
 from pointmass import Density, Dynamics, InputError, load_rule, predict
 from pointmass.learned.features import FEATURES
@@ -72,7 +72,15 @@ def test_the_manuals_parts_work_in_every_command(project, anew, forget, monkeypa
     anew("train", "-m", *OWN, "test.enabled=false", "seed=0,1", "hydra.sweep.dir=outputs/sweep")
     assert read("outputs/sweep/0/results.json").items() <= read("outputs/mine/results.json").items()
 
-    search = ["train", "-m", "search=structure", *OWN, "search.space.features.choices=[roots]", "search.trials=1"]
+    search = [
+        "train",
+        "-m",
+        "search=structure",
+        PERCEPTRONS,
+        *OWN,
+        "search.space.features.choices=[roots]",
+        "search.trials=1",
+    ]
     command = shlex.split(anew(*search, "hydra.sweep.dir=outputs/my search").splitlines()[-1])
     anew(*command[1:], "hydra.run.dir=outputs/winner")
     assert read("outputs/my search/0/results.json").items() <= read("outputs/winner/results.json").items()

@@ -8,7 +8,7 @@ import numpy as np
 import optuna
 import pytest
 import yaml
-from conftest import ROOT, TINY, runs
+from conftest import PERCEPTRONS, ROOT, TINY, runs
 
 from pointmass.cli.main import main
 from pointmass.evaluation.sweep_ranking import Finished, rank, ranking_table
@@ -23,7 +23,7 @@ from pointmass.training.tracking.store import Store
 
 pytestmark = pytest.mark.filterwarnings("ignore:Choices for a categorical")
 
-SEARCH = [*TINY, "search.startup_trials=2"]
+SEARCH = [*TINY, PERCEPTRONS, "search.startup_trials=2"]
 
 
 def study(project, name=None):
@@ -62,6 +62,9 @@ def test_a_search_continues_tests_once_and_its_winner_trains(project, cli):
     assert "has not changed" in cli(*search, "search.trials=3")
     assert [trial.params for trial in study(project).trials][:2] == first
     assert len(study(project).trials) == 3
+    table = (project / "search" / "trials.md").read_text()
+    assert f" {100 * study(project).best_trial.user_attrs['metrics']['val/all/selective/mare']:.4g} |" in table
+    assert "is not the figure that ranks sweeps" in table
 
     (parent,) = [run for run in runs(project) if any(key.startswith("test/") for key in run.data.metrics)]
     assert parent.info.run_name.startswith("search")
@@ -114,7 +117,9 @@ def test_a_poor_trial_is_pruned(project, cli, objective):
         study(project).enqueue_trial({"optimizer.lr": rate})
     cli(*search, "search.trials=3")
     assert [trial.state.name for trial in study(project).trials] == ["COMPLETE", "COMPLETE", "PRUNED"]
-    assert {run.info.run_name: run.data.tags.get("pruned") for run in runs(project)}["trial 2"] == "true"
+    found = {run.info.run_name: (run.info.status, run.data.tags.get("outcome")) for run in runs(project)}
+    assert (found["trial 1"], found["trial 2"]) == (("FINISHED", "finished"), ("KILLED", "pruned"))
+    assert [run.info.run_name for run in runs(project) if run.data.tags.get("pruned") == "true"] == ["trial 2"]
     assert study(project).trials[0].intermediate_values[6] == study(project).trials[0].value
 
 

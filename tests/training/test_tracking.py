@@ -11,7 +11,7 @@ from pathlib import Path
 import mlflow
 import numpy as np
 import pytest
-from conftest import ROOT, TINY, runs
+from conftest import PERCEPTRONS, ROOT, TINY, runs
 
 from pointmass import Density, Dynamics, load_rule, predict
 from pointmass.training.tracking.store import Store
@@ -79,7 +79,7 @@ def test_a_copied_project_works_whole_and_touches_nothing_outside(project, cli, 
     cli("evaluate", f"model={run_id}", "test.samples=100")
     cli("evaluate", "model=models:/rule/1", "test.samples=100")
     assert "already finished" in cli("resume", run_id, "--store", "mlruns")
-    cli("train", "-m", "search=structure", *TINY, "search.trials=1")
+    cli("train", "-m", "search=structure", PERCEPTRONS, *TINY, "search.trials=1")
     assert snapshot(project) == before
     assert list(copy.parent.iterdir()) == [copy]
     assert len(runs(copy)) == 3
@@ -122,7 +122,7 @@ def test_a_stored_mlflow_model_gives_its_numbers(project):
 
 @pytest.mark.parametrize("deleted", ["experiment", "parent"])
 def test_a_search_goes_on_after_a_deletion_in_the_ui(project, cli, deleted):
-    search = ["train", "-m", "search=structure", *TINY, "search.trials=1"]
+    search = ["train", "-m", "search=structure", PERCEPTRONS, *TINY, "search.trials=1"]
     cli(*search)
     client, (parent,) = (
         Store(None, project / "mlruns").client,

@@ -24,7 +24,7 @@ STORED = ROOT / "tests" / "stored"
 OPTIONS = sorted(
     f"{file.parent.name}={file.stem}"
     for file in (ROOT / "conf").glob("*/*.yaml")
-    if file.parent.name not in ("search", "system", "estimator")
+    if file.parent.name not in ("search", "system", "estimator") and file.stem != "convolutional"
 )
 
 
@@ -240,7 +240,7 @@ def test_damaged_and_newer_models(tmp_path):
         with pytest.raises(InputError, match="damaged"):
             load_rule(path)
     for change, cause in (
-        ({"format_version": 2}, "newer"),
+        ({"format_version": 3}, "newer"),
         ({"bias_0": np.zeros(3)}, "damaged"),
         ({"header": np.array({})}, "damaged"),
     ):

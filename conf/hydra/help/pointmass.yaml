@@ -9,6 +9,7 @@ template: |
     pointmass train experiment=smoke                        every stage, in seconds
     pointmass train experiment=paper seed=1                 the paper's recipe
     pointmass train head=classifier net.widths=[64,64]      any option or value below
+    pointmass train callbacks=early_stopping logger=csv     Lightning's callbacks and loggers
     pointmass train -m head=regressor,classifier seed=0,1   a sweep; add hydra/launcher=joblib for parallel jobs
     pointmass train -m search=structure                     an Optuna search
 

@@ -58,10 +58,13 @@ def _cleaning_up() -> bool:
 
 
 def _stop_signals() -> list[int]:
-    """A closed terminal is one too, except under `nohup`."""
-    hang_up = getattr(signal, "SIGHUP", None)
-    heeded = hang_up is not None and signal.getsignal(hang_up) != signal.SIG_IGN
-    return [signal.SIGINT, signal.SIGTERM, *([hang_up] if hang_up and heeded else [])]
+    """A closed terminal is one too, except under `nohup`. A host that handles SIGTERM, like submitit, keeps it."""
+    numbers: list[int] = [signal.SIGINT]
+    if not callable(signal.getsignal(signal.SIGTERM)):
+        numbers.append(signal.SIGTERM)
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        numbers.append(signal.SIGHUP)
+    return numbers
 
 
 @contextmanager

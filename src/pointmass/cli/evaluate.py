@@ -118,10 +118,11 @@ def _record(model: Model, report: "Report", name: str, experiment: str, options:
     from pointmass.training.tracking.store import active
 
     store = open_store(options, create=True)
-    with active(lambda: store.new_run(experiment, name)) as run:
+    with active(lambda: store.new_run(experiment, name, command="evaluate")) as run:
         model_id = known_model(store, run, model)
         store.client.log_inputs(run.id, models=[LoggedModelInput(model_id)])
-        run.log(prefixed("evaluate", report.metrics), model_id=model_id, data=run.log_data("test", *report.data))
+        data = run.log_data("test", *report.data)
+        run.log_results(prefixed("evaluate", report.metrics), model_id=model_id, data=data)
     print(f"\nRecorded against the model {model_id}, in MLflow run {run.id}")
 
 

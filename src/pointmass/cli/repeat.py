@@ -31,7 +31,9 @@ def main(arguments: Sequence[str]) -> int:
         raise InputError(f"{options.run} has not finished, so there is nothing to compare; use pointmass resume")
 
     from pointmass._storage.tracking.reader import store_uri
+    from pointmass.evaluation.optional import warn
     from pointmass.training.jobs.kinds import job_class
+    from pointmass.training.jobs.sources import Sources, sources_to_go_on
 
     folder = RunFolder(Path("outputs", datetime.now().strftime("%Y-%m-%d/%H-%M-%S-%f-repeat")).resolve())
     folder.path.mkdir(parents=True)
@@ -45,7 +47,13 @@ def main(arguments: Sequence[str]) -> int:
             "mlruns": str(store_folder(options).resolve()),
         }
         with chdir(code_folder):
-            found = job_class(config)(config, folder.path, f"repeat of {record['name']}", quiet=True).run()
+            sources = sources_to_go_on(config, record)
+            for uri, version in sources.models.items():
+                print(f"{uri} stands for the version that the job had, {version}")
+            for change in sources.changes_since(Sources.recorded(record) or sources):
+                warn(f"{change} since the job ran")
+            name = f"repeat of {record['name']}"
+            found = job_class(config)(config, folder.path, name, quiet=True, sources=sources).run()
 
     again = folder.record()
     print(f"Repeated run {record['run_id']} as {again['run_id']} in {folder.path}")

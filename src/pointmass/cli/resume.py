@@ -15,6 +15,7 @@ def main(arguments: Sequence[str]) -> None:
     )
     parser = argparse.ArgumentParser("pointmass resume", description=description)
     parser.add_argument("run", help="the run's folder or MLflow id")
+    parser.add_argument("--edited", action="store_true", help="go on although your own code has changed since")
     add_store_options(parser)
     options = parser.parse_args(arguments)
 
@@ -33,7 +34,18 @@ def main(arguments: Sequence[str]) -> None:
     config = rehomed(RunFolder(path).config(), job.path, job.record()["run_id"], options.store)
     if options.tracking_uri:
         config["tracking"]["uri"] = store_uri(options.tracking_uri, job.path)
+    record = job.record()
+    if record.get("finished"):
+        print(f"This job has already finished: {job.path}")
+        return
+    from pointmass.training.jobs.job_log import log_failure
     from pointmass.training.jobs.kinds import job_class
+    from pointmass.training.jobs.sources import sources_to_go_on
 
-    with chdir("." if job.record().get("finished") else job.code_folder()):
-        job_class(config)(config, job.path).run()
+    kind = job_class(config)
+    try:
+        with chdir(job.code_folder()):
+            kind(config, job.path, sources=sources_to_go_on(config, record), accepts_edits=options.edited).run()
+    except Exception as error:
+        log_failure(job.path / f"{kind.command}.log", error)
+        raise

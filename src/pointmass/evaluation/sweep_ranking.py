@@ -10,10 +10,13 @@ from pointmass._storage.pictures import new_figure, plain
 from pointmass.evaluation.metrics import Metrics
 from pointmass.evaluation.tables import Table
 
+# On the validation samples that all jobs of a problem share.
+SHARED_RMSE = "val/all/selective/rmse"
+SHARED_MARE = "val/all/selective/mare"
 # The first column ranks, so it is never a test figure.
 COLUMNS = {
-    "RMSE ×10⁻³": ("val/all/selective/rmse", 1e3),
-    "MARE %": ("val/all/selective/mare", 100),
+    "RMSE ×10⁻³": (SHARED_RMSE, 1e3),
+    "MARE %": (SHARED_MARE, 100),
     "Gain over midpoint": ("val/all/gain", 1),
     "Gap to best %": ("val/all/gap", 100),
     "Hard RMSE ×10⁻³": ("val/hard/selective/rmse", 1e3),

@@ -1,7 +1,9 @@
 """Finding, resolving and building from Hydra configs."""
 
 import hashlib
+import inspect
 import json
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,8 +15,9 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from pointmass.errors import InputError
-from pointmass.training.own_code import source_files
+from pointmass.errors import InputError, unknown_name
+from pointmass.training.own_code import import_target, source_files
+from pointmass.training.own_files import file_hashes, own_files
 
 Config = dict[str, Any]
 
@@ -115,6 +118,10 @@ def build(name: str, settings: Any, *arguments: Any) -> Any:
         return instantiate(settings, *arguments, _convert_="all")
     except InstantiationException as error:
         cause = error.__cause__ or error
+        if isinstance(cause, TypeError) and (unknown := re.search(r"unexpected keyword argument '(\w+)'", str(cause))):
+            taken = inspect.signature(import_target(name, settings["_target_"])).parameters
+            if unknown[1] in settings and unknown[1] not in taken:
+                raise unknown_name(f"key of {name}:", unknown[1], list(taken)[len(arguments) :]) from None
         raise (cause if isinstance(cause, InputError) else InputError(f"{name}: {cause}")) from cause.__cause__
 
 
@@ -137,10 +144,13 @@ def lookup(settings: Any, key: str) -> Any:
     return settings
 
 
-def digest(settings: Mapping[str, Any], *, libraries: bool = True) -> str:
-    """A short hash of settings, and of the source of the code that they name outside this package."""
-    files = source_files(flatten(settings), libraries=libraries)
-    sources = [hashlib.sha256(file.read_bytes()).hexdigest() for file in files]
+def digest(settings: Mapping[str, Any], *, libraries: bool = True, imports: bool = True) -> str:
+    """A short hash of settings, of the code that they name outside this package, and of the user's that it imports."""
+    named = list(source_files(flatten(settings), libraries=libraries))
+    sources = [hashlib.sha256(file.read_bytes()).hexdigest() for file in named]
+    if imports:
+        imported = own_files(settings) - {file.resolve() for file in named}
+        sources += sorted(file_hashes(imported).values())
     return hashlib.sha256(json.dumps([settings, sources]).encode()).hexdigest()[:16]
 
 

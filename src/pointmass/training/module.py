@@ -48,7 +48,7 @@ class Learner(lightning.LightningModule, ABC):
             self.log_dict(self.figures)
 
     def configure_optimizers(self) -> Any:
-        optimizer = build("optimizer", self.config["optimizer"] | {"_partial_": True})(self.parameters())
+        optimizer = build("optimizer", self.config["optimizer"] | {"_partial_": False}, self.parameters())
         schedule = self.options["schedule"]
         if schedule not in SCHEDULES:
             raise unknown_name("trainer.schedule", schedule, SCHEDULES)

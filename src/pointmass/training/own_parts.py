@@ -1,7 +1,7 @@
 """Importing the user's own parts. The user's configs say what may be imported, never a saved model."""
 
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from pointmass.learned.model import Model
 from pointmass.problems.base import PROBLEMS
 from pointmass.rules import RULES
 from pointmass.training.own_code import import_target
+from pointmass.training.own_files import texts
 
 
 def texts_in(folders: Sequence[Path]) -> set[str]:
@@ -26,17 +27,8 @@ def _entries_in(folders: Sequence[Path]) -> list[tuple[Any, str]]:
     found = list[tuple[Any, str]]()
     for file in (file for folder in folders for file in sorted(folder.rglob("*.yaml"))):
         with suppress(OSError, ValueError, yaml.YAMLError):  # a broken file matters only to those who choose it
-            found += _entries(None, yaml.safe_load(file.read_text(encoding="utf-8")))
+            found += texts(yaml.safe_load(file.read_text(encoding="utf-8")))
     return found
-
-
-def _entries(key: Any, content: Any) -> Iterator[tuple[Any, str]]:
-    """Each text, with the key that it stands under."""
-    if isinstance(content, str):
-        yield key, content
-    elif isinstance(content, dict | list):
-        for inner, value in content.items() if isinstance(content, dict) else enumerate(content):
-            yield from _entries(inner, value)
 
 
 def import_rule(name: str, folders: Sequence[Path]) -> None:

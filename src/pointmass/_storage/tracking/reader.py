@@ -3,10 +3,11 @@
 import os
 import re
 import socket
-import urllib.error
-import urllib.request
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
+from unittest import mock
 from urllib.parse import urlsplit
 
 import mlflow
@@ -16,11 +17,13 @@ from mlflow.exceptions import MlflowException
 from mlflow.tracking._tracking_service import utils as tracking_utils
 
 from pointmass._storage.passwords import without_password
+from pointmass._storage.tracking import USUAL_RETRIES
 from pointmass._storage.tracking.places import DATABASE, relocate, sqlite_path, sqlite_url
 from pointmass.errors import InputError
 
 MODEL_NAME, MODEL_FILE = "model", "model.npz"
-PATIENCE_SECONDS = 4
+PATIENCE_SECONDS = 8
+MODEL_URI = re.compile(r"models:/([^/@]+)(?:@(.+)|/(\d+|latest))?")
 DEFAULT_PORTS = {"postgresql": 5432, "mysql": 3306}
 
 
@@ -37,20 +40,43 @@ def require_reachable(what: str, uri: str) -> None:
     """Fails in seconds, where the client libraries would retry for minutes."""
     address = urlsplit(uri)
     scheme = address.scheme.split("+")[0]
+    if scheme in ("http", "https"):
+        _require_answer(what, uri)
+    elif scheme in DEFAULT_PORTS and address.hostname:
+        try:
+            port = address.port or DEFAULT_PORTS[scheme]
+            socket.create_connection((address.hostname, port), PATIENCE_SECONDS).close()
+        except OSError as error:
+            raise InputError(f"{what} at {without_password(uri)} cannot be reached: {error}") from None
+
+
+def _require_answer(what: str, uri: str) -> None:
+    """Asks through MLflow's client, which knows the user's certificates, proxies and credentials."""
+    server = f"{what} at {without_password(uri)}"
     try:
-        if scheme in ("http", "https"):
-            base = address._replace(netloc=address.netloc.rpartition("@")[2]).geturl()
-            urllib.request.urlopen(f"{base.rstrip('/')}/health", timeout=PATIENCE_SECONDS).close()
-        elif scheme in DEFAULT_PORTS and address.hostname:
-            socket.create_connection(
-                (address.hostname, address.port or DEFAULT_PORTS[scheme]), PATIENCE_SECONDS
-            ).close()
-    except urllib.error.HTTPError:
-        return  # it answered; MLflow will say what it wants
-    except OSError as error:
-        raise InputError(
-            f"{what} at {without_password(uri)} cannot be reached: {getattr(error, 'reason', error)}"
-        ) from None
+        with _impatience():
+            MlflowClient(uri, uri).search_experiments(max_results=1)
+    except MlflowException as error:
+        if error.error_code in ("UNAUTHENTICATED", "CUSTOMER_UNAUTHORIZED", "PERMISSION_DENIED"):
+            raise InputError(
+                f"{server} refused access ({error.get_http_status_code()}); "
+                "set MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD, or MLFLOW_TRACKING_TOKEN"
+            ) from None
+        cause: BaseException = error
+        while cause.__context__:
+            cause = cause.__context__
+        advice = "; name its certificate in MLFLOW_TRACKING_SERVER_CERT_PATH" if "CERTIFICATE" in str(cause) else ""
+        raise InputError(f"{server} cannot be reached: {without_password(str(cause))[:300]}{advice}") from error
+
+
+@contextmanager
+def _impatience() -> Iterator[None]:
+    """One short try, unless the user has set MLflow's patience themselves."""
+    settings = {"MLFLOW_HTTP_REQUEST_TIMEOUT": os.environ.get("MLFLOW_HTTP_REQUEST_TIMEOUT", str(PATIENCE_SECONDS))}
+    if os.environ.get("MLFLOW_HTTP_REQUEST_MAX_RETRIES") == USUAL_RETRIES:
+        settings["MLFLOW_HTTP_REQUEST_MAX_RETRIES"] = "0"
+    with mock.patch.dict(os.environ, settings):
+        yield
 
 
 def is_missing(error: MlflowException) -> bool:
@@ -73,19 +99,6 @@ class StoreReader:
                 relocate(database)
         # MLflow remembers where a run's artifacts are by its id alone, which a copy of the store shares.
         getattr(tracking_utils, "_artifact_repos_cache", {}).clear()
-        if self.uri.startswith("http"):
-            self._require_access()
-
-    def _require_access(self) -> None:
-        try:
-            self.client.search_experiments(max_results=1)
-        except MlflowException as error:
-            if error.error_code not in ("UNAUTHENTICATED", "CUSTOMER_UNAUTHORIZED", "PERMISSION_DENIED"):
-                raise
-            raise InputError(
-                f"the tracking server at {without_password(self.uri)} refused access ({error.get_http_status_code()}); "
-                "set MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD, or MLFLOW_TRACKING_TOKEN"
-            ) from None
 
     def has_run(self, run_id: str, *, deleted: bool = False) -> bool:
         try:
@@ -110,7 +123,7 @@ class StoreReader:
     def download_model(self, uri: str, folder: Path) -> Path:
         if run := re.fullmatch(rf"runs:/+(\w+)(/|/{MODEL_NAME}|/{MODEL_FILE})?", uri):
             return self.download(run[1], MODEL_FILE, folder)
-        if not (named := re.fullmatch(r"models:/([^/@]+)(?:@(.+)|/(\d+|latest))?", uri)):
+        if not (named := MODEL_URI.fullmatch(uri)):
             raise InputError(f"{uri} must be runs:/RUN_ID/model, models:/NAME@ALIAS or models:/NAME/VERSION")
         try:
             source = self._model_source(*named.groups())
@@ -123,12 +136,27 @@ class StoreReader:
         file = f"{source}/data/{MODEL_FILE}"
         return Path(mlflow.artifacts.download_artifacts(file, dst_path=str(folder), tracking_uri=self.uri))
 
-    def _model_source(self, name: str, alias: str | None, version: Any) -> str:
+    def version_of(self, uri: str) -> str:
+        """The URI of the version that an alias or `latest` means now. Any other, or an unknown one, stays as it is."""
+        named = MODEL_URI.fullmatch(uri)
+        try:
+            version = self._version(*named.groups()) if named else None
+        except MlflowException as error:
+            if is_missing(error):
+                return uri
+            raise
+        return f"models:/{named[1]}/{version}" if named and version else uri
+
+    def _version(self, name: str, alias: str | None, version: Any) -> Any:
+        if alias:
+            return self.client.get_model_version_by_alias(name, alias).version
         if version == "latest":
             newest = self.client.get_registered_model(name).latest_versions
-            version = max((int(found.version) for found in newest), default=1)
-        if alias:
-            return str(self.client.get_model_version_by_alias(name, alias).source)
+            return max((int(found.version) for found in newest), default=1)
+        return version
+
+    def _model_source(self, name: str, alias: str | None, version: Any) -> str:
+        version = self._version(name, alias, version)
         if version:
             return str(self.client.get_model_version(name, version).source)
         return self.client.get_logged_model(name).artifact_location

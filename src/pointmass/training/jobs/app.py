@@ -1,21 +1,25 @@
 """The Hydra application behind `pointmass train` and `compare`, and config composition for the other commands."""
 
+import io
 import itertools
 import os
 import sys
 from collections.abc import Sequence
-from contextlib import chdir
+from contextlib import ExitStack, chdir, redirect_stderr
 from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.types import RunMode
-from omegaconf import DictConfig
+from hydra.errors import MissingConfigException
+from omegaconf import DictConfig, OmegaConf
 
 from pointmass.errors import InputError
 from pointmass.training.configs import config_folder, quoted, resolve, user_config_folders
+from pointmass.training.jobs.job_log import hydra_log, log_failure
 from pointmass.training.jobs.kinds import job_class
+from pointmass.training.jobs.preflight import USE_SEARCH, check_jobs, refuse_optuna_sweeper
 from pointmass.training.own_code import allow_local_imports
 
 CONFIG_DIR, CONFIG_NAME = ("--config-dir", "-cd"), ("--config-name", "-cn")
@@ -28,13 +32,30 @@ def single_job(config: DictConfig) -> None:
         raise InputError("search= needs a multirun with the default sweeper: pointmass train -m search=…")
     settings = HydraConfig.get()
     folder = Path(settings.runtime.output_dir)
-    # Paths and code are the project's, wherever Hydra has gone.
-    with chdir(settings.runtime.cwd):
-        plain = resolve(config)
-        from pointmass._storage.tracking.reader import require_reachable, store_uri
+    log = hydra_log()
+    try:
+        # Paths and code are the project's, wherever Hydra has gone.
+        with chdir(settings.runtime.cwd):
+            plain = resolve(config)
+            from pointmass._storage.tracking.reader import require_reachable, store_uri
 
-        require_reachable("the tracking server", store_uri(plain["tracking"]["uri"], folder))
-        job_class(plain)(plain, folder, inside=bool(settings.job.chdir)).run()
+            whole: Any = OmegaConf.to_container(config)
+            check_jobs([(plain, OmegaConf.create(whole | {"hydra": OmegaConf.to_container(settings)}))])
+            require_reachable("the tracking server", store_uri(plain["tracking"]["uri"], folder))
+            job_class(plain)(plain, folder, inside=bool(settings.job.chdir)).run()
+    except Exception as error:
+        log_failure(log, error)
+        raise
+
+
+class _WithoutHydrasLine(io.TextIOBase):
+    """Standard error once a job has failed. Hydra announces that in a line of its own, and the command will too."""
+
+    def __init__(self) -> None:
+        self.stream = sys.stderr
+
+    def write(self, text: str) -> int:
+        return 0 if text.startswith("Error executing job") else self.stream.write(text)
 
 
 def train(arguments: Sequence[str]) -> None:
@@ -50,22 +71,26 @@ def _run(command: str, root: str, arguments: Sequence[str]) -> None:
     allow_local_imports()
     os.environ["HYDRA_FULL_ERROR"] = "1"  # raise errors, so that the command can report them in one line
     original, sys.argv = sys.argv, [f"pointmass {command}", *_for_hydra(arguments)]
-    failures: list[Exception] = []
+    after_failure = ExitStack()
+    launching_process = os.getpid()
 
     def job(config: DictConfig) -> None:
         try:
             single_job(config)
-        except Exception as error:  # Hydra would print a line of its own
-            if HydraConfig.get().mode == RunMode.MULTIRUN:  # another sweeper's job, perhaps in another process
-                raise
-            failures.append(error)
+        except Exception:
+            if os.getpid() == launching_process:  # another sweeper may run it in a worker
+                after_failure.enter_context(redirect_stderr(_WithoutHydrasLine()))
+            raise
 
     try:
-        hydra.main(str(config_folder()), root, version_base="1.3")(job)()
+        with after_failure:
+            hydra.main(str(config_folder()), root, version_base="1.3")(job)()
+    except MissingConfigException as error:
+        if "hydra/sweeper/optuna" in str(error.missing_cfg_file):
+            raise InputError(f"Hydra's Optuna sweeper is not used here. {USE_SEARCH}") from None
+        raise
     finally:
         sys.argv = original
-    if failures:
-        raise failures[0]
 
 
 def _for_hydra(arguments: Sequence[str]) -> list[str]:
@@ -84,6 +109,7 @@ def _for_hydra(arguments: Sequence[str]) -> list[str]:
             raise InputError("--experimental-rerun would unpickle a file; use pointmass repeat or pointmass resume")
         else:
             (overrides if not word.startswith("-") and (equals or word.startswith("~")) else flags).append(word)
+    refuse_optuna_sweeper(overrides)
     if set(flags) & set(SHOW):  # nothing runs, so the words of a search can be shown as they are
         flags = [flag for flag in flags if flag not in MULTIRUN]
     folders = user_config_folders(given)

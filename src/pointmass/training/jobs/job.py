@@ -11,9 +11,9 @@ from pointmass._storage.atomic import write_json
 from pointmass._storage.pictures import save_figure
 from pointmass.errors import InputError, require_integer, unknown_name
 from pointmass.evaluation.metrics import Metrics, prefixed
-from pointmass.evaluation.optional import optional
+from pointmass.evaluation.optional import optional, warn
 from pointmass.learned.model import Model
-from pointmass.learned.network import Network
+from pointmass.learned.network import AnyNetwork
 from pointmass.training.configs import Config, problem_name, recipe
 from pointmass.training.filter_task import FilterTask
 from pointmass.training.jobs.run_folder import CHECKPOINT, MODEL, RECORD, RESULTS, TEST_METRICS, RunFolder
@@ -26,6 +26,7 @@ from pointmass.training.task import Task
 from pointmass.training.tracking.models import log_model, register
 from pointmass.training.tracking.store import Run, Store
 from pointmass.training.trainer import fit
+from pointmass.training.trainer_options import require_honourable
 
 __all__ = ["TASKS", "Job", "StopEarly", "make_task", "run_test"]
 
@@ -48,7 +49,7 @@ def run_test(task: Task, model: Model, run: Run, folder: Path, model_id: str | N
     """The one place where the test stream is touched."""
     report = task.test(model)
     metrics = prefixed("test", report.metrics)
-    run.log(metrics, model_id=model_id, data=run.log_data("test", *report.data))
+    run.log_results(metrics, model_id=model_id, data=run.log_data("test", *report.data))
     write_json(folder / TEST_METRICS, metrics)
     run.attach(folder / TEST_METRICS)
     for name, figure in report.figures.items():
@@ -70,7 +71,9 @@ class Job(TrackedJob):
         return f"Model: {self.path / MODEL}"
 
     def _work(self, store: Store, run: Run, folder: RunFolder) -> None:
-        task = make_task(with_absolute_files(self.config) if self.inside else self.config)
+        config = self.pinned_config
+        task = make_task(with_absolute_files(config) if self.inside else config)
+        require_honourable(config["trainer"])
         cross_validation = self._cross_validate(run)
         try:
             with chdir(self.path if self.inside else "."):
@@ -80,16 +83,21 @@ class Job(TrackedJob):
 
     def _fit_and_score(self, task: Task, cross_validation: Metrics, run: Run, folder: RunFolder) -> None:
         task.prepare()
+        if (self.path / CHECKPOINT).exists() and folder.record().get("data_hash", task.data.hash) != task.data.hash:
+            warn(f"the job in {self.path} goes on with other data than it began with")
         folder.update_record(data_hash=task.data.hash)
         problem = problem_name(self.config)
         run.log(tags={"data_hash": task.data.hash, "problem": problem})
         run.log_data("training", problem, task.data.hash, task.data.settings())
         run.attach(self.path / RECORD)
 
-        def on_start(network: Network) -> None:
-            run.log({"parameters": network.parameter_count}, params={"structure": network.structure})
+        def on_start(network: AnyNetwork) -> None:
+            structure = run.params.get("structure", network.structure)  # MLflow lets no parameter change
+            run.log({"parameters": network.parameter_count}, params={"structure": structure})
 
         def on_epoch(epoch: int, figures: Metrics) -> None:
+            if epoch == 1:
+                folder.update_record(trained=True)
             run.log(figures, step=epoch)
             if self.listener:
                 self.listener(epoch, figures)
@@ -104,7 +112,7 @@ class Job(TrackedJob):
         run.attach(self.path / MODEL)
         model_id = log_model(run, self.path / MODEL, {"structure": network.structure, "problem": problem})
         validation |= prefixed("val", task.compare(model))
-        run.log(validation, step=self.config["trainer"]["max_epochs"] + 1, model_id=model_id)
+        run.log_results(validation, step=self.config["trainer"]["max_epochs"] + 1, model_id=model_id)
         tested = (
             run_test(task, model, run, self.path, model_id, show=not self.quiet)
             if self.config["test"]["enabled"]
@@ -139,6 +147,8 @@ class Job(TrackedJob):
                 run.id,
                 quiet=True,
                 inside=self.inside,
+                sources=self.sources,
+                accepts_edits=self.accepts_edits,
             )
             results.append(job.run())
         summary: Metrics = {}

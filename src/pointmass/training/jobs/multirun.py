@@ -1,34 +1,24 @@
 """What sweeps and searches share: composing jobs, and handing them to Hydra's launcher."""
 
+import os
 import sys
-from collections.abc import Callable, Sequence
-from contextlib import chdir
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
-from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.plugins import Plugins
 from hydra.types import HydraContext
 from omegaconf import DictConfig, open_dict, read_write
 
-from pointmass._runtime.failures import one_line
 from pointmass.errors import InputError
-from pointmass.evaluation.metrics import Metrics
 from pointmass.training.configs import Config, as_current, resolve
+from pointmass.training.jobs.launching import JobResult, Launch, Work
+from pointmass.training.jobs.preflight import refuse_optuna_sweeper
 from pointmass.training.jobs.run_folder import RunFolder
-from pointmass.training.own_code import allow_local_imports
 
 # In bytes, on the usual file systems.
 LONGEST_NAME = 255
-
-
-@dataclass(frozen=True)
-class JobResult:
-    metrics: Metrics = field(default_factory=dict)
-    error: str | None = None
 
 
 @dataclass(frozen=True)
@@ -39,6 +29,7 @@ class Multirun:
 
     def grid(self) -> list[list[str]]:
         """The overrides of every job."""
+        refuse_optuna_sweeper(self.arguments)
         overrides = OverridesParser.create(self.context.config_loader).parse_overrides(self.arguments)
         return BasicSweeper.split_arguments(overrides, None)[0]
 
@@ -75,26 +66,16 @@ class Multirun:
         return bool(self.config.hydra.job.chdir)
 
     def launch(
-        self, jobs: Sequence[Sequence[str]], work: Callable[[int, Path], Metrics], first: int = 0
+        self, jobs: Sequence[Sequence[str]], work: Work, first: int = 0, at_once: int | None = None
     ) -> list[JobResult]:
         """Runs `work(job number, job folder)` wherever the launcher puts each job. A failure ends only its job."""
-        project = Path.cwd()
+        launch = Launch(self.context, self.config, self.folder, may_start_worker=_is_the_command())
+        return launch.run(dict(enumerate(jobs, first)), work, at_once)
 
-        def task(config: DictConfig) -> JobResult:
-            hydra = HydraConfig.get()
-            try:
-                with chdir(project):  # paths and code are the project's, wherever the worker is
-                    allow_local_imports()
-                    return JobResult(work(hydra.job.num, Path(hydra.runtime.output_dir)))
-            except Exception as error:
-                print(
-                    f"job {hydra.job.num + 1}, in {hydra.runtime.output_dir}, failed: {one_line(error)}",
-                    file=sys.stderr,
-                )
-                return JobResult(error=one_line(error))
 
-        launcher = Plugins.instance().instantiate_launcher(
-            hydra_context=self.context, task_function=task, config=self.config
-        )
-        returns: Any = launcher.launch(jobs, initial_job_idx=first)
-        return [job.return_value for job in returns]
+def _is_the_command() -> bool:
+    """Not under a debugger, nor within a program that calls us, whose classes another process would not know."""
+    program = sys.modules["__main__"]
+    is_entry_point = Path(getattr(program, "__file__", "")).stem in ("__main__", "pointmass")
+    runs_ours = getattr(getattr(program, "main", None), "__module__", None) == "pointmass.cli.main"
+    return is_entry_point and runs_ours and not os.environ.get("POINTMASS_DEBUG")

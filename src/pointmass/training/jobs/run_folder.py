@@ -12,10 +12,12 @@ from pointmass._storage.atomic import write_json, write_text
 from pointmass._storage.passwords import without_password
 from pointmass.errors import InputError
 from pointmass.evaluation.metrics import Metrics
-from pointmass.training.configs import Config, flatten, recipe
+from pointmass.training.configs import ABSENT, Config, flatten, recipe
 from pointmass.training.own_code import allow_local_imports, source_files
 
 RUN_VERSION = 1
+# A message names at most this many of the keys in which two configs differ.
+NAMED_KEYS = 4
 CONFIG, RECORD, MODEL, CHECKPOINT = "config.yaml", "run.json", "model.npz", "last.ckpt"
 # The test figures alone, and every final figure of the job.
 TEST_METRICS, RESULTS = "metrics.json", "results.json"
@@ -53,18 +55,43 @@ class RunFolder:
         return self._read(CONFIG)
 
     def require_fit_for(self, config: Config) -> None:
-        if self.started and recipe(self.config()) != recipe(config):
-            raise InputError(f"{self.path} holds a job with another config; give this one a folder of its own")
+        if not self.started or recipe(earlier := self.config()) == recipe(config):
+            return
+        before, now = (dict(flatten(recipe(settings))) for settings in (earlier, config))
+        keys = [key for key in before | now if before.get(key, ABSENT) != now.get(key, ABSENT)]
+        raise InputError(
+            f"{self.path} holds a job with another config (in {', '.join(keys[:NAMED_KEYS])}); "
+            "give this one a folder of its own"
+        )
+
+    def has_work(self) -> bool:
+        """Whether it holds a result, an epoch of training, or a fold that does."""
+        if not self.started:
+            return False
+        record = self.record()
+        trained = record.get("trained", (self.path / CHECKPOINT).exists())  # earlier releases did not note it
+        return bool(record.get("finished") or trained or any(fold.has_work() for fold in self.folds()))
+
+    def folds(self) -> list["RunFolder"]:
+        return [RunFolder(path) for path in self.path.glob("fold_*")]
 
     def code_folder(self) -> Path:
-        """Where the code that the job names is found: here, or else where the job was started."""
+        """Where the code and files that the job names are found: here, or else where the job was started."""
         allow_local_imports()
-        config, started_in = recipe(self.config()), self.record().get("started_in")
+        record = self.record()
+        origin = (self.path / record["started_in"]).resolve() if "started_in" in record else None
+        files = record.get("sources", {}).get("files", {})
+        if (
+            origin
+            and not all(Path(name).exists() for name in files)
+            and all((origin / name).exists() for name in files)
+        ):
+            return origin
         try:
-            list(source_files(flatten(config), libraries=False))
+            list(source_files(flatten(recipe(self.config())), libraries=False))
         except InputError:
-            if started_in and (self.path / started_in).is_dir():
-                return (self.path / started_in).resolve()
+            if origin and origin.is_dir():
+                return origin
             raise
         return Path.cwd()
 

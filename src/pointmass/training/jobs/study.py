@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 from mlflow.entities import LoggedModelInput
 
@@ -28,12 +29,15 @@ from pointmass.training.configs import Config, build, config_folder, job_config_
 from pointmass.training.jobs.run_folder import RECORD, RESULTS, RunFolder
 from pointmass.training.jobs.tracked import TrackedJob
 from pointmass.training.own_parts import import_parts, import_rule, texts_in
+from pointmass.training.tracking.limits import shortened
 from pointmass.training.tracking.models import known_model
-from pointmass.training.tracking.saved_view import STUDY_VIEW_STATE, STUDY_VIEW_TAG
+from pointmass.training.tracking.saved_view import STUDY_VIEW_TAG, study_view
 from pointmass.training.tracking.store import Run, Store
 
 # The keys that give an estimator's size. In `system`, the first is only the default of estimator.nodes.
 SIZES = ("nodes", "particles")
+# In a label. A longer value, such as inputs for each step, would fill the table.
+LONGEST_VALUE = 40
 
 
 def _label(group: str, settings: Mapping[str, Any]) -> str:
@@ -47,7 +51,7 @@ def _label(group: str, settings: Mapping[str, Any]) -> str:
         if key in ("rule", "file"):
             words.append(_label(key, value) if isinstance(value, dict) else str(value))
         elif key not in ("_target_", *SIZES) and (key not in usual or usual[key] != value):
-            words.append(f"{key}={value}")
+            words.append(f"{key}={shortened(str(value), LONGEST_VALUE)}")
     return " ".join(words)
 
 
@@ -86,21 +90,26 @@ def true_runs(config: Config) -> tuple[Trial, Runs, str, dict[str, Any]]:
 
 @dataclass
 class StudyJob(TrackedJob):
+    command = "compare"
+    registers = False
+
     def _default_name(self) -> str:
         return str(self.config["tracking"]["name"] or study_name(self.config))
 
     def _work(self, store: Store, run: Run, folder: RunFolder) -> None:
         study = study_of(self.config, {})
         run.log(tags={"system": study.system, "estimator": study.estimator})
-        store.client.set_experiment_tag(run.experiment_id, STUDY_VIEW_TAG, STUDY_VIEW_STATE)
+        store.client.set_experiment_tag(run.experiment_id, STUDY_VIEW_TAG, study_view())
         estimator, model_id = self._estimator(store, run)
-        trial, runs, digest, settings = true_runs(self.config)
+        trial, runs, digest, settings = true_runs(self.pinned_config)
         folder.update_record(data_hash=digest)
         run.attach(self.path / RECORD)
         found = score(estimator, trial, runs, self.config["seed"])
         metrics = prefixed("study", {name: value for name, value in found.items() if not math.isnan(value)})
         data = run.log_data("study", study.system, digest, settings)
-        run.log(metrics, tags={"data_hash": digest}, model_id=model_id, data=data)
+        run.log_results(metrics, tags={"data_hash": digest}, model_id=model_id, data=data)
+        if size := study.nodes or study.particles:
+            run.log({"size": float(np.max(size))})
         write_json(self.path / RESULTS, metrics)
         run.attach(self.path / RESULTS)
         if not self.quiet:
@@ -112,7 +121,7 @@ class StudyJob(TrackedJob):
 
     def _estimator(self, store: Store, run: Run) -> tuple[Estimator, str | None]:
         """With the id of its model, if it has one. A URI is read from the job's own store."""
-        settings, model_id = dict(self.config["estimator"]), None
+        settings, model_id = dict(self.pinned_config["estimator"]), None
         with tempfile.TemporaryDirectory() as scratch:
             if is_model_uri(settings.get("rule")):
                 settings["rule"] = str(store.download_model(settings["rule"], Path(scratch)))

@@ -10,12 +10,14 @@ from pointmass.evaluation.sweep_ranking import Finished, rank, ranking_figure, r
 from pointmass.training.configs import Config, is_study, problem_name
 from pointmass.training.jobs.kinds import job_class
 from pointmass.training.jobs.multirun import Multirun
+from pointmass.training.jobs.preflight import check_jobs
 from pointmass.training.jobs.run_folder import RunFolder
+from pointmass.training.jobs.sources import Sources, require_same_sources
 from pointmass.training.jobs.study import study_name
 from pointmass.training.jobs.study_sweep import report_studies, study_grid
 from pointmass.training.jobs.sweep_parent import sweep_parent
 from pointmass.training.jobs.sweep_report import publish
-from pointmass.training.tracking.store import Run, Store, active
+from pointmass.training.tracking.store import Run, Store, active, close_abandoned
 
 # Jobs that differ only in these are repeats of one setting.
 REPEAT_KEYS = ("seed", "data.seed", "data.fold")
@@ -28,6 +30,10 @@ def run_sweep(multirun: Multirun) -> None:
     plans = [multirun.plan(overrides, number) for number, overrides in enumerate(jobs)]
     configs, job_folders = [config for config, _ in plans], [job_folder for _, job_folder in plans]
     _require_runnable(configs, job_folders)
+    check_jobs(zip(configs, map(multirun.compose, jobs), strict=True))
+    sources = [Sources.of(config) for config in configs]
+    for job_folder, job_sources in zip(job_folders, sources, strict=True):
+        require_same_sources(RunFolder(job_folder), job_sources)
     differences = [[word for word in overrides if any(word not in other for other in jobs)] for overrides in jobs]
     names = [" ".join(words) or configs[0]["tracking"]["name"] for words in differences]
     if studies:
@@ -37,17 +43,22 @@ def run_sweep(multirun: Multirun) -> None:
 
     store, experiment = Store.of(configs[0]), configs[0]["tracking"]["experiment"]
     facts = {"overrides": " ".join(multirun.arguments), "jobs": len(jobs)}
-    with active(lambda: sweep_parent(store, experiment, title, facts, folder, job_folders)) as parent:
+    command = "compare" if studies else "train"
+    with active(lambda: sweep_parent(store, experiment, title, facts, folder, job_folders, command)) as parent:
         parent_id = parent.id
 
         def work(number: int, job_folder: Path) -> Metrics:
             config = configs[number]
-            metrics = job_class(config)(config, job_folder, names[number], parent_id, quiet=True, inside=inside).run()
+            job = job_class(config)(
+                config, job_folder, str(names[number]), parent_id, quiet=True, inside=inside, sources=sources[number]
+            )
+            metrics = job.run()
             print(f"finished job {number + 1} of {len(configs)}: {names[number]}", file=sys.stderr, flush=True)
             return metrics
 
         print(f"{title}: {len(jobs)} jobs in {folder}", flush=True)
         results = multirun.launch(jobs, work)
+        close_abandoned(store.client, parent.experiment_id)
         done = [number for number, result in enumerate(results) if not result.error]
         finished = [(configs[number], results[number].metrics) for number in done]
         if finished and studies:

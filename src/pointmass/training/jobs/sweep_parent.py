@@ -9,13 +9,20 @@ from pointmass._storage.archive import require_version
 from pointmass._storage.atomic import write_json
 from pointmass.errors import InputError
 from pointmass.training.jobs.run_folder import RunFolder
+from pointmass.training.tracking.limits import as_run_name
 from pointmass.training.tracking.store import PARENT_TAG, Run, Store
 
 SWEEP_RECORD, SWEEP_VERSION = "sweep.json", 1
 
 
 def sweep_parent(
-    store: Store, experiment: str, title: str, facts: Mapping[str, Any], folder: Path, job_folders: Sequence[Path]
+    store: Store,
+    experiment: str,
+    title: str,
+    facts: Mapping[str, Any],
+    folder: Path,
+    job_folders: Sequence[Path],
+    command: str,
 ) -> Run:
     """The earlier parent, or a new one. Either takes over the jobs that have run."""
     experiment_id = store.experiment_id(str(experiment))
@@ -30,9 +37,9 @@ def sweep_parent(
     candidates = [_recorded_parent(folder), *(job.tags.get(PARENT_TAG) for job in jobs)]
     parent = next(filter(None, map(find, candidates)), None)
     if parent:
-        store.client.update_run(parent.id, name=title)
+        store.client.update_run(parent.id, name=as_run_name(title))
     else:
-        parent = store.new_run(experiment, title)
+        parent = store.new_run(experiment, title, command=f"{command} -m")
         parent.log(params=facts)
     # Parameters cannot change, so the tags tell of a sweep that has grown since.
     parent.log(tags={**facts, "folder": folder})

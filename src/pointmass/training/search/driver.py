@@ -1,7 +1,7 @@
 """An Optuna search: launching its trials, and naming, testing and reporting its winner."""
 
+import json
 import re
-import sys
 from collections.abc import Sequence
 from contextlib import suppress
 
@@ -11,19 +11,24 @@ from optuna.trial import FrozenTrial, TrialState
 
 from pointmass._storage.atomic import write_text
 from pointmass.errors import InputError, require_integer, unknown_name
-from pointmass.evaluation.optional import optional
+from pointmass.evaluation.optional import optional, warn
 from pointmass.learned.model import Model
-from pointmass.training.configs import Config
+from pointmass.training.configs import Config, parameters
+from pointmass.training.jobs.launching import DIED
 from pointmass.training.jobs.multirun import Multirun
+from pointmass.training.jobs.preflight import check_jobs
 from pointmass.training.jobs.run_folder import MODEL, TEST_METRICS
-from pointmass.training.search.first_format import continues
+from pointmass.training.jobs.sources import Sources
+from pointmass.training.search.earlier_formats import continues
 from pointmass.training.search.report import report
 from pointmass.training.search.space import Space
 from pointmass.training.search.studies import StudyAddress, any_choices
 from pointmass.training.search.trial_job import TrialJob, why_not_pruned
-from pointmass.training.search.trials import counts, fail_abandoned, run_of
+from pointmass.training.search.trials import counts, fail, fail_abandoned, left_by, run_of
 from pointmass.training.search.winner import experiment_file, training_command
+from pointmass.training.tracking.limits import as_key
 from pointmass.training.tracking.models import model_of, register
+from pointmass.training.tracking.saved_view import SEARCH_VIEW, SEARCHED_TAG, TAG_PREFIX, search_view
 from pointmass.training.tracking.store import Run, Store, active
 
 # For what a user's own search file leaves out.
@@ -39,6 +44,8 @@ DEFAULTS = {
 }
 # The form of the keys in results.json. A misspelt one would show only once each trial had been trained.
 OBJECTIVE = re.compile(r"parameters|multiply_adds|(val|cv)/.+/(rmse|mare|accuracy|balanced_accuracy|gain|gap)(_sd)?")
+# More would not be readable side by side.
+MOST_AXES = 10
 USUAL_OBJECTIVES = ("val/selective/rmse", "val/compensated/mare", "val/all/gain", "parameters", "multiply_adds")
 
 
@@ -52,7 +59,16 @@ class Search:
         self.options = _checked(given["search"])
         self.config = given | {"search": self.options}
         self.space = Space(self.options["space"], self._compose)
-        self.address = StudyAddress.of(self.config, self.space.check())
+        options = self.space.check()
+        probed = [probe.overrides for probe in self.space.probes]
+        check_jobs((self.space.settings(words), self._compose(words)) for words in probed)
+        self.sources = Sources.of(self.config, options)
+        versions = {"models": self.sources.models} if self.sources.models else {}
+        self.address = StudyAddress.of(self.config, options | versions)
+        shown = [parameters(self.space.settings(words)) for words in probed]
+        keys = [entry.key.removesuffix("._target_") for entry in self.space.entries]
+        # Parallel coordinates leave out a run that lacks one of their parameters.
+        self.searched = [key for key in dict.fromkeys(keys) if all(key in trial for trial in shown)] or ["structure"]
 
     def _compose(self, overrides: Sequence[str]) -> DictConfig:
         return self.multirun.compose([*self.overrides, *overrides])
@@ -60,37 +76,52 @@ class Search:
     @any_choices()
     def run(self) -> None:
         store = Store.of(self.config)
-        self.address = self.address.found(lambda study: continues(study, self.config, self.space, store))
+        self.address = self.address.found(lambda study: continues(study, self.config, self.space, self.sources, store))
         study = self.address.open()
         with active(lambda: self._parent(study, store)) as parent:
-            parent.log(tags={"folder": self.folder})
+            parent.log(tags={"folder": self.folder, "own_code_hash": self.sources.hash})
+            self._save_views(study, store, parent)
             for trial in fail_abandoned(self.address, study):
                 parent.close_children(f"trial {trial.number}")
             try:
                 self._run_trials(study, parent)
             except BaseException:
                 with suppress(Exception):  # the storage may be what failed
-                    fail_abandoned(self.address, study)
+                    fail_abandoned(self.address, study, interrupted=True)
                 raise
             self._conclude(study, store, parent)
+
+    def _save_views(self, study: optuna.Study, store: Store, parent: Run) -> None:
+        experiment = parent.experiment_id
+        searched = [as_key(key) for key in self.searched[:MOST_AXES]]
+        lowest_first = study.directions[0] == optuna.study.StudyDirection.MINIMIZE
+        view = search_view(parent.id, searched, self.options["objectives"][0], lowest_first)
+        store.client.set_experiment_tag(experiment, f"{TAG_PREFIX}{SEARCH_VIEW}{parent.id}", view)
+        store.client.set_experiment_tag(experiment, SEARCHED_TAG, json.dumps(searched))
+        store.refresh_view(store.client.get_experiment(experiment))
 
     def _run_trials(self, study: optuna.Study, parent: Run) -> None:
         wanted = self.options["trials"]
         remaining = wanted - sum(map(counts, study.trials))
         print(f"search {self.address.name}: {max(remaining, 0)} of {wanted} trials to run in {self.folder}", flush=True)
         self._warn_of_what_is_ignored()
-        self._set_workers()
+        at_once = self._set_workers()
         # Hydra's own copy of the config would lack the trial's values, which are not known yet.
         job = [*self.overrides, "hydra.output_subdir=null"]
         while remaining > 0:
             # Numbers go on from the study's, so that a trial's folder has its number.
-            work = TrialJob(self.multirun, self.space, self.address, parent.id, len(study.trials))
-            results = self.multirun.launch([job] * remaining, work, first=work.first)
-            before, remaining = remaining, wanted - sum(map(counts, study.trials))
+            work = TrialJob(self.multirun, self.space, self.address, parent.id, self.sources, len(study.trials))
+            before = _progress(study)
+            results = self.multirun.launch([job] * remaining, work, work.first, at_once)
+            for number, result in enumerate(results, work.first):
+                if result.error == DIED and (trial := left_by(study, work.job_id(number))):
+                    fail(study, trial.number, own_error=True, error=DIED)
+                    parent.close_children(f"trial {trial.number}")
+            remaining = wanted - sum(map(counts, study.trials))
             errors = [result.error for result in results if result.error]
             if not errors:  # the rest is running elsewhere
                 break
-            if remaining == before:
+            if _progress(study) == before:
                 raise InputError(
                     f"{remaining} of {wanted} trials could not run: {errors[-1]}; mend that, and give the same "
                     "command again"
@@ -98,21 +129,20 @@ class Search:
 
     def _warn_of_what_is_ignored(self) -> None:
         if self.options["prune"] and (reason := why_not_pruned(self.options)):
-            print(f"pointmass: warning: no trial will be pruned: {reason}", file=sys.stderr)
+            warn(f"no trial will be pruned: {reason}")
         searched = {entry.key for entry in self.space.entries if not entry.when}
         for word in self.overrides:
             if (key := word.partition("=")[0].lstrip("+")) in searched:
-                print(
-                    f"pointmass: warning: search.space overrides {word}; to keep it, add ++search.space.{key}=null",
-                    file=sys.stderr,
-                )
+                warn(f"search.space overrides {word}; to keep it, add ++search.space.{key}=null")
 
     def _parent(self, study: optuna.Study, store: Store) -> Run:
         """A new one takes over the trials of one that was deleted."""
         earlier = study.user_attrs.get("run_id")
         if earlier and (parent := store.find(earlier)):
+            if store.client.get_experiment(parent.experiment_id).name != str(self.config["tracking"]["experiment"]):
+                warn("the search already has its MLflow run, so tracking.experiment applies only to new trials")
             return parent
-        parent = store.new_run(self.config["tracking"]["experiment"], f"search {study.study_name}")
+        parent = store.new_run(self.config["tracking"]["experiment"], f"search {study.study_name}", command="train -m")
         parent.log(params={"study": study.study_name, "objectives": self.options["objectives"]})
         if earlier and (deleted := store.find(earlier, deleted=True)):
             parent.adopt(deleted.children())
@@ -121,14 +151,21 @@ class Search:
         study.set_user_attr("tested", None)
         return parent
 
-    def _set_workers(self) -> None:
+    def _set_workers(self) -> int | None:
+        """Returns how many jobs to hand the launcher at a time, if it has no limit of its own."""
         launcher = self.multirun.config.hydra.launcher
-        for key in ("n_jobs", "array_parallelism"):
-            if key in launcher and not any(
+        if launcher._target_.endswith("BasicLauncher"):
+            if self.options["workers"] > 1:
+                warn("search.workers has no effect under the basic launcher; add hydra/launcher=joblib")
+            return None
+        limits = [key for key in ("n_jobs", "array_parallelism") if key in launcher]
+        for key in limits:
+            if not any(
                 word.startswith(f"hydra.launcher.{key}=") for word in self.multirun.config.hydra.overrides.hydra
             ):
                 with read_write(launcher), open_dict(launcher):
                     launcher[key] = self.options["workers"]
+        return None if limits else int(self.options["workers"])
 
     def _conclude(self, study: optuna.Study, store: Store, parent: Run) -> None:
         if not study.get_trials(states=[TrialState.COMPLETE]):
@@ -141,7 +178,8 @@ class Search:
         file = self.folder / "experiment" / "winner.yaml"
         write_text(file, experiment_file(self.multirun, [*self.overrides, *winner.user_attrs["overrides"]]))
         parent.attach(file, "experiment")
-        parent.log(winner.user_attrs["metrics"], step=len(study.trials), tags={"winner": f"trial {winner.number}"})
+        tags = {"winner": f"trial {winner.number}"}
+        parent.log_results(winner.user_attrs["metrics"], step=len(study.trials), tags=tags)
         try:
             report(study, self.options["objectives"], sign, self.folder, parent)
             self._test_and_register(study, store, parent, winner)
@@ -157,7 +195,10 @@ class Search:
         for name in (TEST_METRICS, MODEL):
             (self.folder / name).unlink(missing_ok=True)
         if study.user_attrs.get("tested") == winner.number:
-            print(f"\nThe winner has not changed; its test figures are in MLflow run {parent.id}.")
+            print(
+                "\nThe winner has not changed and is not tested again, so test.samples has no effect; "
+                f"its test figures are in MLflow run {parent.id}."
+            )
             with optional("a copy of the winner's model and figures"):
                 store.download(parent.id, TEST_METRICS, self.folder)
                 store.download(run_id, MODEL, self.folder, deleted=True)
@@ -166,11 +207,15 @@ class Search:
 
             # The trial's own folder may be on another machine, or where the project was before.
             model = Model.load(store.download(run_id, MODEL, self.folder, deleted=True))
-            task = make_task(self.space.settings(winner.user_attrs["overrides"]))
+            task = make_task(self.sources.pinned(self.space.settings(winner.user_attrs["overrides"])))
             run_test(task, model, parent, self.folder, model_of(store, run_id), show=True)
             study.set_user_attr("tested", winner.number)
         if self.config["tracking"]["register"] and (model_id := model_of(store, run_id)):
             register(Run(store.client, run_id), model_id, self.config["tracking"])
+
+
+def _progress(study: optuna.Study) -> int:
+    return sum(counts(trial) or "strike" in trial.user_attrs for trial in study.trials)
 
 
 def _checked(search: Config) -> Config:

@@ -62,9 +62,9 @@ def read_entries(space: Any, is_group: Callable[[str], bool]) -> list[Entry]:
             raise InputError(f"search.space.{entry.name} depends on itself through when:")
         if entry not in ordered:
             for other in entries:
-                # A condition on the entry's own key is on the value that the config gives it.
-                decides = other is not entry and any(other.key == key or other.holds(key) for key in entry.when)
-                if decides or other.holds(entry.key):
+                if other is entry and entry.key.endswith("._target_"):
+                    continue  # a choice of classes may depend on the class that the config names
+                if other.holds(entry.key) or any(other.key == key or other.holds(key) for key in entry.when):
                     place(other, [*waiting, entry])
             ordered.append(entry)
 

@@ -21,7 +21,7 @@ DATA_SECTIONS = ("problem", "rules", "features", "families")
 
 def continues(study: optuna.Study, config: Config, space: Space, store: Store) -> bool:
     """Whether the study was begun with the present settings: by its hash, or else by what a trial recorded."""
-    if study.user_attrs.get("identity") == digest(deciding_settings(config)):
+    if study.user_attrs.get("identity") == digest(deciding_settings(config), imports=False):
         return True
     for trial in study.trials:
         if "overrides" in trial.user_attrs and (recorded := _recorded(trial, study, store)):

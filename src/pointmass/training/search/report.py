@@ -13,10 +13,13 @@ from optuna.trial import FrozenTrial, TrialState
 from pointmass._storage.atomic import write_text
 from pointmass._storage.pictures import new_figure, plain, save_figure
 from pointmass.evaluation.optional import optional
+from pointmass.evaluation.sweep_ranking import COLUMNS, SHARED_RMSE
 from pointmass.evaluation.tables import Table
 from pointmass.training.tracking.store import Run
 
 SHOWN_TRIALS = 10
+SHARED_COLUMNS = ("RMSE ×10⁻³", "MARE %")
+SHIPPED_NETWORKS = "pointmass.training.networks."
 
 
 def _complete(study: optuna.Study) -> list[FrozenTrial]:
@@ -27,24 +30,46 @@ def trials_table(study: optuna.Study, objectives: Sequence[str], sign: int) -> T
     """The best trials, or with several objectives the Pareto front."""
     several = len(objectives) > 1
     trials = sorted(study.best_trials if several else _complete(study), key=lambda trial: sign * trial.values[0])
-    rows = [
-        [
-            str(trial.number),
-            " ".join(trial.user_attrs["overrides"]),
-            f"{trial.user_attrs['metrics']['parameters']:,}",
-            *(f"{value:.5g}" for value in trial.values),
-        ]
-        for trial in (trials if several else trials[:SHOWN_TRIALS])
-    ]
+    shared = {name: COLUMNS[name] for name in SHARED_COLUMNS}
+    rows = []
+    for trial in trials if several else trials[:SHOWN_TRIALS]:
+        metrics = trial.user_attrs["metrics"]
+        rows.append(
+            [
+                str(trial.number),
+                " ".join(trial.user_attrs["overrides"]).replace(SHIPPED_NETWORKS, ""),
+                f"{metrics['parameters']:,}",
+                *(f"{value:.5g}" for value in trial.values),
+                *(f"{metrics[key] * scale:.4g}" if key in metrics else "" for key, scale in shared.values()),
+            ]
+        )
     states = [trial.state for trial in study.trials]
-    note = ", ".join(f"{states.count(state)} {state.name.lower()}" for state in TrialState if state in states)
-    return Table(
-        "Pareto front" if several else "Best trials",
-        ["Trial", "Setting", "Parameters", *objectives],
-        rows,
-        note,
-        2,
-    )
+    tally = ", ".join(f"{states.count(state)} {state.name.lower()}" for state in TrialState if state in states)
+    notes = [f"{tally}.", *_on_ranking(study, objectives[0]), *_on_networks(study, sign)]
+    header = ["Trial", "Setting", "Parameters", *objectives, *shared]
+    return Table("Pareto front" if several else "Best trials", header, rows, "\n".join(notes), 2)
+
+
+def _on_ranking(study: optuna.Study, objective: str) -> list[str]:
+    notes = ["RMSE and MARE are the selective rule's, on the validation samples that all jobs of a problem share."]
+    scored = [trial for trial in _complete(study) if SHARED_RMSE in trial.user_attrs["metrics"]]
+    if objective != SHARED_RMSE and scored:
+        leader = min(scored, key=lambda trial: trial.user_attrs["metrics"][SHARED_RMSE])
+        notes.append(
+            f"The objective, {objective}, is not the figure that ranks sweeps, {SHARED_RMSE}. "
+            f"By that one, trial {leader.number} leads."
+        )
+    return notes
+
+
+def _on_networks(study: optuna.Study, sign: int) -> list[str]:
+    """Which architecture wins, if the search chose among several."""
+    best = dict[str, FrozenTrial]()
+    for trial in sorted(_complete(study), key=lambda trial: sign * trial.values[0]):
+        if choice := trial.params.get("net._target_", trial.params.get("net")):
+            best.setdefault(str(choice).removeprefix(SHIPPED_NETWORKS), trial)
+    places = [f"{name} {trial.values[0]:.5g} (trial {trial.number})" for name, trial in best.items()]
+    return [f"The best of each network, the winner first: {', '.join(places)}."] if len(best) > 1 else []
 
 
 def report(study: optuna.Study, objectives: Sequence[str], sign: int, folder: Path, parent: Run) -> None:
@@ -52,9 +77,9 @@ def report(study: optuna.Study, objectives: Sequence[str], sign: int, folder: Pa
     with optional("the table of trials"):
         table = trials_table(study, objectives, sign)
         table.show()
-        write_text(folder / "trials.md", table.markdown() + "\n")
+        write_text(folder / "trials.md", f"{table.markdown()}\n\n{table.note}\n")
         parent.attach(folder / "trials.md")
-        parent.log(tags={"mlflow.note.content": table.markdown()})
+        parent.log(tags={"mlflow.note.content": f"{table.markdown()}\n\n{table.note}"})
     plots: dict[str, Callable[[], Figure | None]] = {
         "history": lambda: _history(study, objectives[0], sign),
         "importance": lambda: _importance(study, objectives[0], sign) if len(_complete(study)) > 1 else None,

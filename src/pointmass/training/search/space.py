@@ -1,5 +1,6 @@
 """A search space: from a trial's suggestions to the Hydra overrides that give exactly those values."""
 
+import copy
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -22,6 +23,8 @@ from pointmass.training.search.spelling import parse, spell
 
 # Each takes a tenth of a second, and they are tried only for a key that is probably misspelt.
 MOST_COMBINATIONS = 100
+# The groups whose options go to another key than the group's name.
+GROUP_PLACES = {"callbacks": "trainer.callbacks", "logger": "trainer.logger"}
 
 
 @dataclass
@@ -39,6 +42,14 @@ class Space:
         self._composer = composer
         self._composed: dict[tuple[str, ...], tuple[Config, Any]] = {}
         self.entries = read_entries(space, self._is_group)
+        # After `check`: proposals that between them use every entry.
+        self.probes: list[Proposal] = []
+
+    def with_entries(self, space: Any) -> "Space":
+        """Another space on the same config."""
+        other = copy.copy(self)
+        other.entries = read_entries(space, self._is_group)
+        return other
 
     def settings(self, overrides: Sequence[str] = ()) -> Config:
         return self._compose(overrides)[0]
@@ -101,8 +112,11 @@ class Space:
             self._require_as_chosen(proposal, config)
             for entry in self.entries:
                 if entry.is_group and entry.key in proposal.chosen:
-                    options[f"{entry.key}={spell(proposal.chosen[entry.key])}"] = {entry.key: config.get(entry.key)}
+                    section = lookup(config, GROUP_PLACES.get(entry.key, entry.key))
+                    stands_for = {entry.key: None if section is ABSENT else section}
+                    options[f"{entry.key}={spell(proposal.chosen[entry.key])}"] = stands_for
         list(source_files(flatten(options), libraries=False))  # all code that they name can be imported
+        self.probes = proposals
         return options
 
     def _require_conditions(self, entry: Entry) -> None:

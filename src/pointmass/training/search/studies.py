@@ -17,7 +17,7 @@ from pointmass.errors import InputError
 from pointmass.evaluation.metrics import is_shared
 from pointmass.training.configs import Config, digest, recipe
 
-STUDY_VERSION = 2
+STUDY_VERSION = 3
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 
@@ -40,6 +40,13 @@ def deciding_settings(config: Config) -> Config:
     }
 
 
+def identity(config: Config, options: Config, *, imports: bool = True) -> str:
+    settings = deciding_settings(config) | {"options": options}
+    if any(map(is_shared, config["search"]["objectives"])):
+        settings["shared_samples"] = config["test"]["samples"]
+    return digest(settings, libraries=False, imports=imports)
+
+
 @dataclass(frozen=True)
 class StudyAddress:
     """The study of one config. Unless it is named, the name is a hash of all that decides a trial's score."""
@@ -51,11 +58,8 @@ class StudyAddress:
     @classmethod
     def of(cls, config: Config, options: Config) -> "StudyAddress":
         """`options` are what the choices of its search space stand for."""
-        search, settings = config["search"], deciding_settings(config) | {"options": options}
-        if any(map(is_shared, search["objectives"])):
-            settings["shared_samples"] = config["test"]["samples"]
-        identity = digest(settings, libraries=False)
-        return cls(config, identity, str(search["study"] or f"{config['tracking']['name']}-{identity[:8]}"))
+        own = identity(config, options)
+        return cls(config, own, str(config["search"]["study"] or f"{config['tracking']['name']}-{own[:8]}"))
 
     @property
     def url(self) -> str:
@@ -77,7 +81,7 @@ class StudyAddress:
         )
 
     def found(self, continues: Callable[[optuna.Study], bool]) -> "StudyAddress":
-        """With the name that the study began under. One of version 1 is taken over if this config `continues` it."""
+        """With the name that the study began under. An earlier version's is taken over if this `continues` it."""
         require_reachable("the search storage", self.url)
         Path(self.config["paths"]["mlruns"]).mkdir(parents=True, exist_ok=True)
         with self.lock():
@@ -93,8 +97,8 @@ class StudyAddress:
                     return replace(self, name=study.study_name)
             # Upgrades may have left several studies of one command.
             for study in sorted(studies, key=lambda study: -len(study.trials)):
-                if study.user_attrs.get("format_version") == 1 and continues(study):
-                    study.set_user_attr("identity_1", study.user_attrs.get("identity"))
+                if (version := study.user_attrs.get("format_version")) in (1, 2) and continues(study):
+                    study.set_user_attr(f"identity_{version}", study.user_attrs.get("identity"))
                     study.set_user_attr("identity", self.identity)
                     study.set_user_attr("format_version", STUDY_VERSION)
                     return replace(self, name=study.study_name)
@@ -119,5 +123,7 @@ class StudyAddress:
                 study.set_user_attr("identity", self.identity)
         require_version(f"the study {self.name}", study.user_attrs.get("format_version"), STUDY_VERSION)
         if study.user_attrs["identity"] != self.identity:
-            raise InputError(f"the study {self.name} was run with other settings; give search.study another name")
+            raise InputError(
+                f"the study {self.name} was run with other settings or code; give search.study another name"
+            )
         return study

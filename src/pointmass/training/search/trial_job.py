@@ -1,8 +1,11 @@
 """The job that a search launches: it asks for one trial, trains it and tells the result."""
 
 import math
-from dataclasses import dataclass
+import uuid
+import warnings
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import optuna
 from optuna.trial import TrialState
@@ -13,10 +16,20 @@ from pointmass.evaluation.metrics import Metrics, is_shared
 from pointmass.training.configs import Config
 from pointmass.training.jobs.multirun import Multirun
 from pointmass.training.jobs.run_folder import RunFolder
+from pointmass.training.jobs.sources import Sources, files_of
+from pointmass.training.processes import is_requeue, this_process
 from pointmass.training.search.drawing import TrialPicker
 from pointmass.training.search.space import Space
 from pointmass.training.search.studies import StudyAddress, any_choices
-from pointmass.training.search.trials import claim_folder, counts, is_outside_fault, running_trial
+from pointmass.training.search.trials import (
+    claim_folder,
+    counts,
+    fail,
+    is_outside_fault,
+    left_by,
+    running_trial,
+    struck_before,
+)
 
 # After this many faults in a row from outside, trying again is of no use.
 MOST_FAULTS = 3
@@ -39,29 +52,44 @@ class TrialJob:
     space: Space
     address: StudyAddress
     parent_id: str
+    sources: Sources
     first: int = 0
     """The number of this launch's first trial."""
+    launch: str = field(default_factory=lambda: uuid.uuid4().hex)
+    command: list[Any] = field(default_factory=this_process)
+
+    def job_id(self, number: int) -> str:
+        """It stays the same when the job is run again, so that it finds its trial."""
+        return f"{self.launch}-{number}"
 
     @any_choices()
     def __call__(self, number: int, folder: Path) -> Metrics:
+        self.sources.require_unedited()
         study = self.address.open()
-        faults = sum("fault" in trial.user_attrs for trial in study.trials[self.first :][-MOST_FAULTS:])
-        # Other machines may have been faster.
-        if faults == MOST_FAULTS or sum(map(counts, study.trials)) >= self.address.config["search"]["trials"]:
+        if not left_by(study, self.job_id(number)) and not self._needs_another(study):
             return {}
-        with running_trial(self.address, study) as trial:
+        with running_trial(self.address, study, self.job_id(number)) as trial:
+            trial.set_user_attr("in_command", this_process()[:2] == self.command[:2])
             try:
-                # Hydra named the folder before the trial was known, so any other name is that of all trials.
-                wanted = folder if folder.name == str(number) else folder / str(trial.number)
-                metrics = self._train(trial, claim_folder(self.address, trial.number, wanted))
-            except Exception as error:
-                outside = is_outside_fault(error)
-                trial.set_user_attr("own_error", not outside)
-                trial.set_user_attr("fault" if outside else "error", one_line(error))
-                study.tell(trial, state=TrialState.FAIL)
+                metrics = self._train(trial, self._folder(trial, number, folder))
+            except (Exception, SystemExit) as error:
+                if not is_requeue(error):
+                    _tell_failure(study, trial, error)
                 raise
             self._tell(study, trial, metrics)
         return metrics
+
+    def _needs_another(self, study: optuna.Study) -> bool:
+        faults = sum("fault" in trial.user_attrs for trial in study.trials[self.first :][-MOST_FAULTS:])
+        # Other machines may have been faster.
+        return faults < MOST_FAULTS and sum(map(counts, study.trials)) < self.address.config["search"]["trials"]
+
+    def _folder(self, trial: optuna.Trial, number: int, job_folder: Path) -> Path:
+        if "folder" not in trial.user_attrs:
+            # Hydra named the folder before the trial was known, so any other name is that of all trials.
+            wanted = job_folder if job_folder.name == str(number) else job_folder / str(trial.number)
+            trial.set_user_attr("folder", str(claim_folder(self.address, trial.number, wanted)))
+        return Path(trial.user_attrs["folder"])
 
     def _train(self, trial: optuna.Trial, folder: Path) -> Metrics:
         from pointmass.training.jobs.job import Job, StopEarly
@@ -70,7 +98,6 @@ class TrialJob:
         objective, prunes = search["objectives"][0], search["prune"] and not why_not_pruned(search)
         suggested = self.space.propose(TrialPicker(trial)).overrides
         trial.set_user_attr("overrides", suggested)
-        trial.set_user_attr("folder", str(folder))
         config = self.space.settings(suggested)
         config = config | {
             "test": config["test"] | {"enabled": False},
@@ -79,7 +106,8 @@ class TrialJob:
 
         def report(epoch: int, figures: Metrics) -> None:
             if prunes and objective in figures:
-                trial.report(figures[objective], epoch)
+                with warnings.catch_warnings(action="ignore"):  # a job that goes on may report an epoch again
+                    trial.report(figures[objective], epoch)
                 if epoch < config["trainer"]["max_epochs"] and trial.should_prune():
                     raise StopEarly
 
@@ -93,6 +121,7 @@ class TrialJob:
             inside=self.multirun.chdir,
             watched=objective if prunes and is_shared(objective) else None,
             overrides=" ".join(suggested),
+            sources=Sources(files_of(config), self.sources.models),
         ).run()
         for name in search["objectives"] if metrics else []:
             if name not in metrics:
@@ -112,3 +141,14 @@ class TrialJob:
             study.tell(trial, state=TrialState.PRUNED)
         outcome = ", ".join(f"{name} = {metrics[name]:.5g}" for name in objectives) if metrics else "pruned"
         print(f"trial {trial.number} of {search['trials']}: {outcome} ({setting})", flush=True)
+
+
+def _tell_failure(study: optuna.Study, trial: optuna.Trial, error: BaseException) -> None:
+    """Memory may be short because of others, so only a second lack of it is the trial's own."""
+    lacks_memory = isinstance(error, MemoryError)
+    if lacks_memory and not struck_before(study, trial):
+        fail(study, trial.number, own_error=False, strike=True)
+    elif is_outside_fault(error) and not lacks_memory:
+        fail(study, trial.number, own_error=False, fault=one_line(error))
+    else:
+        fail(study, trial.number, own_error=True, error=one_line(error))

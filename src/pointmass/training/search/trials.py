@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import optuna
 from filelock import FileLock, Timeout
@@ -16,6 +17,7 @@ from optuna.trial import FrozenTrial, TrialState
 from sqlalchemy.exc import SQLAlchemyError
 
 from pointmass._storage.atomic import write_json
+from pointmass.training.jobs.launching import DIED
 from pointmass.training.jobs.run_folder import RunFolder
 from pointmass.training.processes import is_running, this_process
 from pointmass.training.search.studies import StudyAddress
@@ -70,12 +72,38 @@ def run_of(trial: FrozenTrial, study: optuna.Study, store: Store) -> str | None:
     return None
 
 
+def struck_before(study: optuna.Study, trial: FrozenTrial | optuna.Trial) -> bool:
+    """Whether a trial with the same values has run out of memory, or has died with the command that ran it."""
+    values = trial.user_attrs.get("overrides")
+    return any(
+        other.number != trial.number and "strike" in other.user_attrs and other.user_attrs.get("overrides") == values
+        for other in study.trials
+    )
+
+
+def fail(study: optuna.Study, number: int, **attributes: Any) -> None:
+    """Ends a running trial, with these attributes to say why."""
+    trial = optuna.Trial(study, study.trials[number]._trial_id)
+    for name, value in attributes.items():
+        trial.set_user_attr(name, value)
+    study.tell(number, state=TrialState.FAIL)
+
+
+def left_by(study: optuna.Study, job: str) -> FrozenTrial | None:
+    """The trial that this job was running when it was preempted, or lost its worker."""
+    running = study.get_trials(states=[TrialState.RUNNING])
+    return next((trial for trial in running if trial.user_attrs.get("job") == job), None)
+
+
 @contextmanager
-def running_trial(address: StudyAddress, study: optuna.Study) -> Iterator[optuna.Trial]:
+def running_trial(address: StudyAddress, study: optuna.Study, job: str) -> Iterator[optuna.Trial]:
+    """The trial that this job has left, or else a new one."""
     with ExitStack() as stack:
         with address.lock():
-            trial = study.ask()
+            left = left_by(study, job)
+            trial = optuna.Trial(study, left._trial_id) if left else study.ask()
             stack.enter_context(address.lock(trial.number))
+            trial.set_user_attr("job", job)
             trial.set_user_attr("worker", this_process())
             trial.set_user_attr("alive_at", time.time())
             place = sum(counts(other) or other.state == TrialState.RUNNING for other in study.trials) - 1
@@ -95,12 +123,18 @@ def running_trial(address: StudyAddress, study: optuna.Study) -> Iterator[optuna
         yield trial
 
 
-def fail_abandoned(address: StudyAddress, study: optuna.Study) -> list[FrozenTrial]:
-    """Fails the running trials whose worker is gone."""
+def fail_abandoned(address: StudyAddress, study: optuna.Study, *, interrupted: bool = False) -> list[FrozenTrial]:
+    """Fails the running trials whose worker is gone. `interrupted` says that this command has stopped them itself."""
     with address.lock():
         abandoned = [trial for trial in study.get_trials(states=[TrialState.RUNNING]) if not _alive(address, trial)]
         for trial in abandoned:
-            study.tell(trial.number, state=TrialState.FAIL)
+            # A trial that had no worker of its own may be what killed its command.
+            if interrupted or not trial.user_attrs.get("in_command"):
+                fail(study, trial.number)
+            elif struck_before(study, trial):
+                fail(study, trial.number, own_error=True, error=DIED)
+            else:
+                fail(study, trial.number, strike=True)
     return abandoned
 
 

@@ -9,6 +9,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from pointmass.training.configs import ABSENT, Config, config_folder, recipe, resolve, same
 from pointmass.training.jobs.multirun import Multirun
+from pointmass.training.search.space import GROUP_PLACES
 from pointmass.training.search.spelling import literal
 
 
@@ -27,6 +28,9 @@ def experiment_file(multirun: Multirun, overrides: Sequence[str]) -> str:
         and not group.startswith("hydra/")
         and (config_folder() / group).is_dir()
     }
+
+    # Their options go into `trainer`, whose values are spelt out.
+    groups = {group: option for group, option in groups.items() if group not in GROUP_PLACES}
 
     def built_in() -> DictConfig:
         return multirun.compose([f"{group}={option}" if option else f"~{group}" for group, option in groups.items()])

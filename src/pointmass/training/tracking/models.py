@@ -21,6 +21,7 @@ from pointmass.learned.model import Model
 from pointmass.prediction import predict
 from pointmass.problems.base import PROBLEMS
 from pointmass.training.own_code import imported_function
+from pointmass.training.tracking.limits import LONGEST_NAME, shortened
 from pointmass.training.tracking.store import Run, Store
 
 BUILT_IN = "pointmass.problems.nonlinear:"
@@ -91,7 +92,10 @@ def log_model(run: Run, path: Path, params: Mapping[str, Any]) -> str:
     }
     experiment = client.get_run(run.id).info.experiment_id
     logged = client.create_logged_model(
-        experiment, MODEL_NAME, run.id, params={key: str(value) for key, value in params.items()}
+        experiment,
+        MODEL_NAME,
+        run.id,
+        params={key: shortened(str(value), LONGEST_NAME) for key, value in params.items()},
     )
     with tempfile.TemporaryDirectory() as scratch:
         model.save(Path(scratch, MODEL_FILE))
@@ -129,7 +133,7 @@ def known_model(store: Store, run: Run, model: Model) -> str:
 
 
 def register(run: Run, model_id: str, options: Mapping[str, Any]) -> None:
-    """As the config's `tracking` section asks."""
+    """As the config's `tracking` section asks. A model that is a version of that name already stays so."""
     if not (name := options.get("register")):
         return
     try:
@@ -139,7 +143,9 @@ def register(run: Run, model_id: str, options: Mapping[str, Any]) -> None:
             raise
     # A models:/ source would be looked up in whichever store MLflow is globally set to.
     source = run.client.get_logged_model(model_id).artifact_location
-    version = run.client.create_model_version(str(name), source, run.id, model_id=model_id).version
+    versions = run.client.search_model_versions(f"run_id = '{run.id}'")
+    earlier = next((found for found in versions if found.name == str(name) and found.source == source), None)
+    version = (earlier or run.client.create_model_version(str(name), source, run.id, model_id=model_id)).version
     if alias := options.get("alias"):
         run.client.set_registered_model_alias(str(name), str(alias), version)
     print(f"Registered as models:/{name}{f'@{alias}' if alias else f'/{version}'}")

@@ -1,42 +1,132 @@
-"""Saved views for the MLflow UI, which shows no parameter or metric until its columns are chosen."""
+"""Saved views for the MLflow UI, which shows no parameter or metric until they are chosen, and charts by alphabet."""
 
 import json
+from collections.abc import Mapping, Sequence
+from typing import Any
 
+from pointmass.evaluation.sweep_ranking import SHARED_MARE, SHARED_RMSE
+
+TAG_PREFIX = "mlflow.sharedViewState."
 VIEW = "pointmass"
-VIEW_TAG = f"mlflow.sharedViewState.{VIEW}"
-RANKED_BY = "metrics.`val/all/selective/rmse`"
-# In a 1,400-pixel window, MLflow's side panels leave 715 for the columns up to MARE.
-COLUMN_WIDTHS = {
-    "params.`structure`": 125,
-    RANKED_BY: 150,
-    "metrics.`val/all/selective/mare`": 150,
-    "metrics.`val/all/gain`": 110,
-}
-LAYOUT = {"attributes.`Run Name`": 244, "runDateAndNestInfo": 42, **COLUMN_WIDTHS, "duration": 90}
-VIEW_STATE = json.dumps(
-    {
-        "selectedColumns": list(COLUMN_WIDTHS),
-        "columnOrder": list(LAYOUT),
-        "columnWidths": LAYOUT,
-        "orderByKey": RANKED_BY,
-        "orderByAsc": True,
-        "groupBy": {"aggregateFunction": "min", "groupByKeys": [{"mode": "tag", "groupByData": "problem"}]},
-    }
-)
+VIEW_TAG = TAG_PREFIX + VIEW
 STUDY_VIEW = "studies"
-STUDY_VIEW_TAG = f"mlflow.sharedViewState.{STUDY_VIEW}"
-STUDY_WIDTHS = {f"metrics.`study/{name}`": 125 for name in ("error", "step_time", "rmse", "anees", "failed_runs")}
-STUDY_LAYOUT = {"attributes.`Run Name`": 244, "runDateAndNestInfo": 42, **STUDY_WIDTHS, "duration": 90}
-STUDY_VIEW_STATE = json.dumps(
-    {
-        "selectedColumns": list(STUDY_WIDTHS),
-        "columnOrder": list(STUDY_LAYOUT),
-        "columnWidths": STUDY_LAYOUT,
-        "orderByKey": "metrics.`study/error`",
-        "orderByAsc": True,
-        "groupBy": {"aggregateFunction": "min", "groupByKeys": [{"mode": "tag", "groupByData": "system"}]},
+STUDY_VIEW_TAG = TAG_PREFIX + STUDY_VIEW
+# A search's view has this name, followed by the id of its run.
+SEARCH_VIEW = "search-"
+# The experiment's tag that lists the parameters which its latest search varied.
+SEARCHED_TAG = "pointmass.searched"
+USUALLY_SEARCHED = ("structure", "features", "optimizer.lr", "trainer.batch_size")
+
+# In pixels. MLflow prints a small number with all 17 digits before its exponent, which must not be cut off.
+NUMBER_WIDTH = 195
+STRUCTURE_WIDTH = 260  # for four dense layers after two of filters
+NAME_WIDTH = 244
+WORD_WIDTH = 125
+NESTING_WIDTH = 42
+
+Chart = dict[str, Any]
+
+
+def _metric(key: str) -> str:
+    return f"metrics.`{key}`"
+
+
+def _curve(title: str, key: str) -> Chart:
+    return {"type": "LINE", "displayName": title, "metricKey": key, "xAxisKey": "step", "scaleType": "linear"}
+
+
+def _bars(title: str, key: str) -> Chart:
+    return {"type": "BAR", "displayName": title, "metricKey": key}
+
+
+def _scatter(title: str, across: str, up: str) -> Chart:
+    axes = {"xaxis": {"key": across, "type": "METRIC"}, "yaxis": {"key": up, "type": "METRIC"}}
+    return {"type": "SCATTER", "displayName": title, **axes}
+
+
+def _parallel(parameters: Sequence[str], key: str) -> Chart:
+    return {"type": "PARALLEL", "selectedParams": list(parameters), "selectedMetrics": [key], "showAllRuns": False}
+
+
+def _view(
+    runs: str,
+    columns: Mapping[str, int],
+    ranked_by: str,
+    charts: Sequence[Chart],
+    group: str | None,
+    lowest_first: bool,
+) -> str:
+    """A group's row shows the least of each column, so a grouped view has only columns in which less is better."""
+    layout = {"attributes.`Run Name`": NAME_WIDTH, "runDateAndNestInfo": NESTING_WIDTH, **columns}
+    section = {"uuid": "comparison", "name": "Comparison", "display": True, "isReordered": True}
+    placed = {"metricSectionId": section["uuid"], "deleted": False, "isGenerated": False}
+    grouping = {"aggregateFunction": "min", "groupByKeys": [{"mode": "tag", "groupByData": group}]}
+    state = {
+        "searchFilter": runs,
+        "selectedColumns": list(columns),
+        "columnOrder": list(layout),
+        "columnWidths": layout,
+        "orderByKey": _metric(ranked_by),
+        "orderByAsc": lowest_first,
+        "groupBy": grouping if group else None,
+        "useGroupedValuesInCharts": False,
+        "runsHiddenMode": "SHOW_ALL",
+        "viewMaximized": True,
+        "compareRunSections": [section],
+        "compareRunCharts": [{"uuid": f"chart-{number}", **placed, **chart} for number, chart in enumerate(charts)],
+        "isAccordionReordered": True,  # or MLflow sorts its own sections before ours
     }
-)
+    return json.dumps(state, separators=(",", ":"))
+
+
+def _training_charts(searched: Sequence[str], objective: str) -> list[Chart]:
+    return [
+        _curve("Learning curves: validation loss", "val/loss"),
+        _curve("Learning curves: training loss", "train/loss"),
+        _bars("RMSE by run", SHARED_RMSE),
+        _bars("MARE by run", SHARED_MARE),
+        _scatter("RMSE against size", "parameters", SHARED_RMSE),
+        _parallel(searched, objective),
+    ]
+
+
+def training_view(tags: Mapping[str, str]) -> str:
+    """Of the experiment with these tags. Parents and evaluations have no task, so they are left out."""
+    searched = json.loads(tags[SEARCHED_TAG]) if SEARCHED_TAG in tags else USUALLY_SEARCHED
+    columns = {
+        "params.`structure`": STRUCTURE_WIDTH,
+        "params.`features`": WORD_WIDTH,
+        "params.`head`": WORD_WIDTH,
+        _metric(SHARED_RMSE): NUMBER_WIDTH,
+        _metric(SHARED_MARE): NUMBER_WIDTH,
+        "tags.`outcome`": WORD_WIDTH,
+    }
+    charts = _training_charts(searched, SHARED_RMSE)
+    return _view("params.task != 'study'", columns, SHARED_RMSE, charts, "problem", True)
+
+
+def search_view(parent_id: str, searched: Sequence[str], objective: str, lowest_first: bool) -> str:
+    columns = {
+        "tags.`outcome`": WORD_WIDTH,
+        "params.`structure`": STRUCTURE_WIDTH,
+        **{_metric(key): NUMBER_WIDTH for key in (objective, SHARED_RMSE, SHARED_MARE)},
+        **{f"params.`{name}`": WORD_WIDTH for name in searched if name != "structure"},
+    }
+    *others, parallel = _training_charts(searched, objective)
+    trials = f"tags.`mlflow.parentRunId` = '{parent_id}'"
+    return _view(trials, columns, objective, [parallel, *others], None, lowest_first)
+
+
+def study_view() -> str:
+    columns = {_metric(f"study/{name}"): NUMBER_WIDTH for name in ("error", "step_time", "rmse", "failed_runs")}
+    charts = [
+        _bars("Error by run", "study/error"),
+        _bars("RMSE by run", "study/rmse"),
+        _scatter("Error against time", "study/step_time", "study/error"),
+        _scatter("Error against size", "size", "study/error"),
+        _bars("ANEES by run, which should be 1", "study/anees"),
+    ]
+    return _view("params.task = 'study'", columns, "study/error", charts, "system", True)
 
 
 def comparison_link(base: str, experiment_id: str, view: str = VIEW) -> str:

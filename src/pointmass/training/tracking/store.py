@@ -10,12 +10,15 @@ from typing import Any
 from mlflow import MlflowClient
 from mlflow.entities import Dataset, DatasetInput, Experiment, InputTag, Metric, Param, RunTag, ViewType
 from mlflow.exceptions import MlflowException
+from mlflow.utils.validation import MAX_DATASET_NAME_SIZE, MAX_DATASET_SOURCE_SIZE
 
 from pointmass._runtime.interrupts import interruptible, uninterrupted
 from pointmass._storage.passwords import without_password
 from pointmass._storage.tracking.reader import StoreReader
-from pointmass.training.processes import is_running, this_process
-from pointmass.training.tracking.saved_view import VIEW_STATE, VIEW_TAG
+from pointmass.training.processes import is_requeue, is_running, this_process
+from pointmass.training.tracking.headlines import headlines
+from pointmass.training.tracking.limits import LONGEST_NAME, as_key, as_run_name, shortened
+from pointmass.training.tracking.saved_view import STUDY_VIEW_TAG, VIEW_TAG, study_view, training_view
 
 PARENT_TAG, PROCESS_TAG = "mlflow.parentRunId", "process"
 PAGE_RUNS = 1000
@@ -32,7 +35,8 @@ class Store(StoreReader):
             if experiment and experiment.lifecycle_stage != "active":
                 # A deleted experiment keeps its name from use, and only a live one can be renamed.
                 self.client.restore_experiment(experiment.experiment_id)
-                self.client.rename_experiment(experiment.experiment_id, f"{name} (deleted, {experiment.experiment_id})")
+                retired = shortened(f"{name} (deleted, {experiment.experiment_id})", LONGEST_NAME)
+                self.client.rename_experiment(experiment.experiment_id, retired)
                 self.client.delete_experiment(experiment.experiment_id)
                 experiment = None
             experiment = experiment or self._new_experiment(name)
@@ -40,8 +44,12 @@ class Store(StoreReader):
             return experiment.experiment_id
 
     def refresh_view(self, experiment: Experiment) -> None:
-        if experiment.tags.get(VIEW_TAG) != VIEW_STATE:
-            self.client.set_experiment_tag(experiment.experiment_id, VIEW_TAG, VIEW_STATE)
+        views = {VIEW_TAG: training_view(experiment.tags)}
+        if STUDY_VIEW_TAG in experiment.tags:
+            views[STUDY_VIEW_TAG] = study_view()
+        for tag, state in views.items():
+            if experiment.tags.get(tag) != state:
+                self.client.set_experiment_tag(experiment.experiment_id, tag, state)
 
     def _new_experiment(self, name: str) -> Experiment:
         artifacts = None if self.uri.startswith("http") else (self.folder / "artifacts").as_uri()
@@ -52,9 +60,10 @@ class Store(StoreReader):
                 return experiment
             raise
 
-    def new_run(self, experiment: str, name: str, parent: str | None = None) -> "Run":
+    def new_run(self, experiment: str, name: str, parent: str | None = None, command: str = "train") -> "Run":
         tags = {PROCESS_TAG: json.dumps(this_process())} | ({PARENT_TAG: parent} if parent else {})
-        created = self.client.create_run(self.experiment_id(str(experiment)), tags=tags, run_name=name[:250])
+        tags |= {"mlflow.source.name": f"pointmass {command}", "mlflow.source.type": "LOCAL"}
+        created = self.client.create_run(self.experiment_id(str(experiment)), tags=tags, run_name=as_run_name(name))
         return Run(self.client, created.info.run_id)
 
     def find(self, run_id: str, *, deleted: bool = False) -> "Run | None":
@@ -63,7 +72,10 @@ class Store(StoreReader):
 
 class Run:
     def __init__(self, client: MlflowClient, run_id: str) -> None:
-        self.client, self.id = client, run_id
+        self.client = client
+        self.id = run_id
+        # What `active` ends it with, if no error comes.
+        self.final_status = "FINISHED"
 
     @property
     def experiment_id(self) -> str:
@@ -72,6 +84,10 @@ class Run:
     @property
     def tags(self) -> dict[str, str]:
         return self.client.get_run(self.id).data.tags
+
+    @property
+    def params(self) -> dict[str, str]:
+        return self.client.get_run(self.id).data.params
 
     def log(
         self,
@@ -86,12 +102,17 @@ class Run:
         """In one batch, since every call costs milliseconds. Metrics may be tied to a model and a data set."""
         now, (name, digest) = int(time.time() * 1000), (data.name, data.digest) if data else (None, None)
         batch = (
-            [Metric(key, value, now, step, model_id, name, digest) for key, value in (metrics or {}).items()],
-            [Param(key, without_password(str(value))[:6000]) for key, value in (params or {}).items()],
-            [RunTag(key, without_password(str(value))[:5000]) for key, value in (tags or {}).items()],
+            [Metric(as_key(key), value, now, step, model_id, name, digest) for key, value in (metrics or {}).items()],
+            [Param(as_key(key), without_password(str(value))[:6000]) for key, value in (params or {}).items()],
+            [RunTag(as_key(key), without_password(str(value))[:5000]) for key, value in (tags or {}).items()],
         )
         with uninterrupted():  # a transaction that is cut off can keep the store locked
             self.client.log_batch(self.id, *batch)
+
+    def log_results(self, metrics: dict[str, float], **options: Any) -> None:
+        """Final figures, with a copy of the main ones that the run's page shows first. `options` are those of `log`."""
+        self.log(metrics, **options)
+        self.log(headlines(metrics))
 
     def attach(self, path: Path, folder: str | None = None) -> None:
         self.client.log_artifact(self.id, str(path), folder)
@@ -99,7 +120,10 @@ class Run:
     def log_data(self, context: str, name: str, digest: str, settings: Mapping[str, Any]) -> Dataset:
         """The data is generated, so its source is the settings that give it."""
         text = json.dumps(settings)
-        data = Dataset(f"{name} {context}", digest, "code", json.dumps({"tags": {"settings": text}}), profile=text)
+        source = json.dumps({"tags": {"settings": text}})
+        if len(source) > MAX_DATASET_SOURCE_SIZE:
+            source = json.dumps({"tags": {"settings": "in the profile"}})
+        data = Dataset(shortened(f"{name} {context}", MAX_DATASET_NAME_SIZE), digest, "code", source, profile=text)
         inputs = [DatasetInput(data, [InputTag("mlflow.data.context", context)])]
         try:
             self.client.log_inputs(self.id, inputs)
@@ -154,10 +178,12 @@ def active(open_run: Callable[[], Run]) -> Iterator[Run]:
                     run = open_run()
                     run.log(tags={PROCESS_TAG: json.dumps(this_process())})
                     run.client.update_run(run.id, status="RUNNING")
+                    for earlier in {"error", "pruned", "outcome"} & set(run.tags):
+                        run.client.delete_tag(run.id, earlier)
                 close_abandoned(run.client, run.experiment_id)
                 yield run
             with uninterrupted():
-                run.client.set_terminated(run.id, "FINISHED")
+                run.client.set_terminated(run.id, run.final_status)
                 run = None
         except BaseException as error:
             with uninterrupted(), suppress(Exception):  # the store may be what failed, and the first error says more
@@ -167,9 +193,9 @@ def active(open_run: Callable[[], Run]) -> Iterator[Run]:
 
 
 def _close_early(run: Run, error: BaseException) -> None:
-    if isinstance(error, Exception | SystemExit):
+    if isinstance(error, Exception | SystemExit) and not is_requeue(error):
         run.client.set_terminated(run.id, "FAILED")
-        run.log(tags={"error": error})
+        run.log(tags={"error": error, "outcome": "failed"})
         close_abandoned(run.client, run.experiment_id)
     else:
         run.client.set_terminated(run.id, "KILLED")
