@@ -139,7 +139,7 @@ def test_each_local_rule_runs_a_network_that_is_not_arrays(path):
     other = type(rule)(Model(model.task, network, model.settings))
     grid = Grid(-6, 6, 15)
     prior = Density(grid, np.exp(-((grid.axes[0] ** 2 - 4) ** 2) / 2))
-    right, found, plain = (predict(prior, Dynamics(1, 0.5), one, grid).values for one in (rule, other, "midpoint"))
+    right, found, plain = (predict(prior, Dynamics(1, 0.05), one, grid).values for one in (rule, other, "midpoint"))
     assert np.abs(found - right).max() < 1e-3 * np.abs(plain - right).max()
 
 

@@ -92,7 +92,10 @@ def test_mlflows_settings_for_a_certificate_and_a_token_serve(tmp_path, monkeypa
     class Guarded(http.server.BaseHTTPRequestHandler):
         def do_POST(self):
             self.rfile.read(int(self.headers["Content-Length"]))
-            self.send_response(200 if self.headers["Authorization"] == "Bearer word" else 401)
+            if self.headers["Authorization"] != "Bearer word":
+                self.send_error(401)
+                return
+            self.send_response(200)
             self.send_header("Content-Length", "2")
             self.end_headers()
             self.wfile.write(b"{}")

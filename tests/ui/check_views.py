@@ -3,6 +3,7 @@
 import os
 import shutil
 import socket
+import threading
 import time
 import urllib.request
 from contextlib import chdir, suppress
@@ -18,7 +19,8 @@ from pointmass.cli.main import main
 
 SCREENSHOTS = ROOT / "build" / "ui"
 PATIENCE_SECONDS = 120
-LAPTOP_WINDOW = (1440, 900)
+PAGE_SECONDS = 15
+LAPTOP_WINDOW = (1440, 1000)
 QUIET_BROWSER = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
     "--disable-component-update --disable-sync"
@@ -60,6 +62,7 @@ def links(folder):
     server = start("ui", "--port", port, cwd=folder)
     try:
         printed = [server.stdout.readline().split()[-1] for _ in range(3)]
+        threading.Thread(target=server.stdout.read, daemon=True).start()  # a full pipe would stop the server
         deadline = time.monotonic() + PATIENCE_SECONDS
         while not answers(port):
             assert time.monotonic() < deadline
@@ -80,7 +83,7 @@ def answers(port):
 
 
 @pytest.fixture(scope="module")
-def browser():
+def browser(links):
     programs = [shutil.which(name) for name in ("chromium", "chromedriver")]
     assert all(programs), "install Chromium and its driver (Debian: chromium, chromium-driver)"
     options = webdriver.ChromeOptions()
@@ -89,6 +92,9 @@ def browser():
     for flag in (*QUIET_BROWSER.split(), *(["--no-sandbox"] if as_root else [])):
         options.add_argument(flag)
     with webdriver.Chrome(options, webdriver.ChromeService(programs[1])) as driver:
+        # MLflow opens its assistant's panel on a first visit. A user closes it once, and so does this.
+        page(driver, links["pointmass"], "first-visit", "MLflow Assistant", "87-160-160-160-2 silu")
+        driver.find_element(By.CSS_SELECTOR, "[data-component-id='mlflow.assistant.chat_panel.close']").click()
         yield driver
 
 
@@ -102,7 +108,7 @@ def page(browser, link, name, *awaited, height=LAPTOP_WINDOW[1]):
     browser.get("about:blank")
     browser.get(link)
     try:
-        WebDriverWait(browser, PATIENCE_SECONDS / 4).until(lambda _: all(word in text() for word in awaited))
+        WebDriverWait(browser, PAGE_SECONDS).until(lambda _: all(word in text() for word in awaited))
         time.sleep(1)  # charts are drawn after their titles
     finally:
         SCREENSHOTS.mkdir(parents=True, exist_ok=True)
@@ -111,7 +117,7 @@ def page(browser, link, name, *awaited, height=LAPTOP_WINDOW[1]):
 
 
 def charts(browser, link, name, *awaited):
-    return page(browser, f"{link}&compareRunsMode=CHART", name, *awaited, height=1500)
+    return page(browser, f"{link}&compareRunsMode=CHART", name, *awaited, height=2300)
 
 
 def test_the_table_shows_whole_structures_and_figures(browser, links):
@@ -122,7 +128,7 @@ def test_the_table_shows_whole_structures_and_figures(browser, links):
 
 
 def test_the_charts_are_ours_and_name_their_runs(browser, links):
-    titles = ["Learning curves", "RMSE by run", "MARE by run", "RMSE against size", "Parallel Coordinates"]
+    titles = ["Learning curves", "val/loss", "selective/rmse", "selective/mare", "parameters vs.", "Parallel Coord"]
     text = charts(browser, links["pointmass"], "charts", *titles)
     assert "Unassigned" not in text
     assert "net=tuned head=classifier" in text.partition("Learning curves")[2]
@@ -139,7 +145,7 @@ def test_studies_show_a_tiny_error_with_its_exponent(browser, links, folder):
     assert least < 1e-7
     page(browser, links["studies"], "studies", f"e{int(f'{least:e}'.partition('e')[2])}")
     assert not browser.execute_script(CUT_OFF)
-    charts(browser, links["studies"], "study-charts", "Error by run", "Error against time", "Error against size")
+    charts(browser, links["studies"], "study-charts", "study/error", "study/step_time vs.", "size vs.")
 
 
 def test_a_runs_page_opens_on_its_main_figures(browser, links, folder):

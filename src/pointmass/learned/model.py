@@ -30,17 +30,9 @@ class Model:
     provenance: dict[str, Any] = field(default_factory=dict)
 
     def save(self, path: Path) -> None:
-        network = self.network
-        arrays: dict[str, Array] = {name: getattr(network, name) for name in SCALINGS}
-        header = {"task": self.task, "settings": self.settings, "provenance": self.provenance}
-        if isinstance(network, Network):
-            for layer, (weight, bias) in enumerate(zip(network.weights, network.biases, strict=True)):
-                arrays |= {f"weight_{layer}": weight, f"bias_{layer}": bias}
-            PERCEPTRON_FORMAT.write(path, header | {"activations": network.activations}, arrays)
-        else:
-            assert isinstance(network, GraphNetwork)
-            arrays["graph"] = np.frombuffer(network.graph, np.uint8)
-            MODEL_FORMAT.write(path, header | {name: getattr(network, name) for name in GRAPH_FACTS}, arrays)
+        facts, arrays = _stored_form(self.network)
+        header = {"task": self.task, **facts, "settings": self.settings, "provenance": self.provenance}
+        (MODEL_FORMAT if "graph" in arrays else PERCEPTRON_FORMAT).write(path, header, arrays)
 
     @classmethod
     def load(cls, path: Path) -> "Model":
@@ -58,6 +50,23 @@ class Model:
             return hashlib.sha256(self.network.packed.numbers.tobytes()).hexdigest()[:16]
         assert isinstance(self.network, GraphNetwork)
         return hashlib.sha256(self.network.graph).hexdigest()[:16]
+
+
+def reopened(network: AnyNetwork) -> AnyNetwork:
+    """Built anew from only what a model file keeps of it."""
+    return _stored_network(*_stored_form(network))
+
+
+def _stored_form(network: AnyNetwork) -> tuple[dict[str, Any], dict[str, Array]]:
+    """Its part of the header, and its arrays."""
+    arrays: dict[str, Array] = {name: getattr(network, name) for name in SCALINGS}
+    if isinstance(network, GraphNetwork):
+        arrays["graph"] = np.frombuffer(network.graph, np.uint8)
+        return {name: getattr(network, name) for name in GRAPH_FACTS}, arrays
+    assert isinstance(network, Network)
+    for layer, (weight, bias) in enumerate(zip(network.weights, network.biases, strict=True)):
+        arrays |= {f"weight_{layer}": weight, f"bias_{layer}": bias}
+    return {"activations": network.activations}, arrays
 
 
 def _stored_network(header: dict[str, Any], arrays: dict[str, Array]) -> AnyNetwork:

@@ -1,6 +1,5 @@
 """What a rule needs of a trained network, and the multilayer perceptron as plain arrays."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -14,8 +13,10 @@ ACTIVATIONS = ("linear", "relu", "tanh", "silu", "gelu")
 # Rows pass through all layers in blocks that stay in the processor's cache.
 BLOCK_ROWS = 256
 
-# From features (n, inputs) to float32 outputs (n, outputs).
-Runner = Callable[[Array], Array]
+
+class Runner(Protocol):
+    def __call__(self, features: Array) -> Array:
+        """From features (n, inputs) to float32 outputs (n, outputs)."""
 
 
 class AnyNetwork(Protocol):

@@ -44,7 +44,8 @@ class KeepSignals(lightning.Callback):
         if self.handler is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, self.handler)
 
-    on_sanity_check_start = on_train_start
+    def on_sanity_check_start(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        self.on_train_start(trainer, module)
 
 
 class LatestFigures(Logger):

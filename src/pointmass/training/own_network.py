@@ -1,15 +1,13 @@
 """The network of a job, whatever its class: building it from the config, and giving it the form that is saved."""
 
 import inspect
-import tempfile
-from pathlib import Path
 
 from torch import nn
 
 from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
 from pointmass.evaluation.optional import warn
-from pointmass.learned.model import Model
+from pointmass.learned.model import reopened
 from pointmass.learned.network import AnyNetwork
 from pointmass.training.configs import Config, build
 from pointmass.training.exporting import LARGEST_DIFFERENCE, LiveNetwork
@@ -55,9 +53,7 @@ def for_saving(live: LiveNetwork, features: Array) -> AnyNetwork:
         network = module.export(live.input_mean, live.input_scale, live.output_scale)
     else:
         network = live.as_graph()
-    with tempfile.TemporaryDirectory() as scratch:
-        Model("", network, {}).save(Path(scratch, "model.npz"))
-        saved = Model.load(Path(scratch)).network
+    saved = reopened(network)
     difference = live.difference(saved, features)
     if not difference <= LARGEST_DIFFERENCE:
         raise InputError(

@@ -86,7 +86,7 @@ def run_trainer(
     """`arguments` are from `given_arguments`. This adds what makes a job tracked, resumable and repeatable."""
     given = arguments["callbacks"]
     learner.watched |= {key for callback in given if isinstance(key := getattr(callback, "monitor", None), str)}
-    defaults = {
+    defaults: dict[str, Any] = {
         "devices": 1,
         "default_root_dir": checkpoint.parent,
         "enable_progress_bar": any(isinstance(callback, ProgressBar) for callback in given),

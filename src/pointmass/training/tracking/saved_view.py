@@ -19,10 +19,12 @@ USUALLY_SEARCHED = ("structure", "features", "optimizer.lr", "trainer.batch_size
 
 # In pixels. MLflow prints a small number with all 17 digits before its exponent, which must not be cut off.
 NUMBER_WIDTH = 195
-STRUCTURE_WIDTH = 260  # for four dense layers after two of filters
-NAME_WIDTH = 244
-WORD_WIDTH = 125
+STRUCTURE_WIDTH = 240  # for four dense layers after two of filters
+NAME_WIDTH = 200
+WORD_WIDTH = 115
 NESTING_WIDTH = 42
+
+SECTION_COLUMNS = {"Learning curves": 2, "Errors": 2, "Search": 1}
 
 Chart = dict[str, Any]
 
@@ -31,21 +33,25 @@ def _metric(key: str) -> str:
     return f"metrics.`{key}`"
 
 
-def _curve(title: str, key: str) -> Chart:
-    return {"type": "LINE", "displayName": title, "metricKey": key, "xAxisKey": "step", "scaleType": "linear"}
+def _curve(key: str) -> Chart:
+    return {"type": "LINE", "metricKey": key, "xAxisKey": "step", "scaleType": "linear"}
 
 
-def _bars(title: str, key: str) -> Chart:
-    return {"type": "BAR", "displayName": title, "metricKey": key}
+def _bars(key: str) -> Chart:
+    return {"type": "BAR", "metricKey": key}
 
 
-def _scatter(title: str, across: str, up: str) -> Chart:
+def _scatter(across: str, up: str) -> Chart:
     axes = {"xaxis": {"key": across, "type": "METRIC"}, "yaxis": {"key": up, "type": "METRIC"}}
-    return {"type": "SCATTER", "displayName": title, **axes}
+    return {"type": "SCATTER", **axes}
 
 
 def _parallel(parameters: Sequence[str], key: str) -> Chart:
     return {"type": "PARALLEL", "selectedParams": list(parameters), "selectedMetrics": [key], "showAllRuns": False}
+
+
+def _section(chart: Chart) -> str:
+    return {"LINE": "Learning curves", "PARALLEL": "Search"}.get(chart["type"], "Errors")
 
 
 def _view(
@@ -58,8 +64,14 @@ def _view(
 ) -> str:
     """A group's row shows the least of each column, so a grouped view has only columns in which less is better."""
     layout = {"attributes.`Run Name`": NAME_WIDTH, "runDateAndNestInfo": NESTING_WIDTH, **columns}
-    section = {"uuid": "comparison", "name": "Comparison", "display": True, "isReordered": True}
-    placed = {"metricSectionId": section["uuid"], "deleted": False, "isGenerated": False}
+    sections = [
+        {"uuid": name, "name": name, "display": True, "isReordered": True, "columns": SECTION_COLUMNS[name]}
+        for name in dict.fromkeys(map(_section, charts))
+    ]
+    placed = [
+        {"uuid": f"chart-{number}", "metricSectionId": _section(chart), "deleted": False, "isGenerated": False, **chart}
+        for number, chart in enumerate(charts)
+    ]
     grouping = {"aggregateFunction": "min", "groupByKeys": [{"mode": "tag", "groupByData": group}]}
     state = {
         "searchFilter": runs,
@@ -71,9 +83,9 @@ def _view(
         "groupBy": grouping if group else None,
         "useGroupedValuesInCharts": False,
         "runsHiddenMode": "SHOW_ALL",
-        "viewMaximized": True,
-        "compareRunSections": [section],
-        "compareRunCharts": [{"uuid": f"chart-{number}", **placed, **chart} for number, chart in enumerate(charts)],
+        "globalLineChartConfig": {"xAxisKey": "step", "lineSmoothness": 0},
+        "compareRunSections": sections,
+        "compareRunCharts": placed,
         "isAccordionReordered": True,  # or MLflow sorts its own sections before ours
     }
     return json.dumps(state, separators=(",", ":"))
@@ -81,11 +93,11 @@ def _view(
 
 def _training_charts(searched: Sequence[str], objective: str) -> list[Chart]:
     return [
-        _curve("Learning curves: validation loss", "val/loss"),
-        _curve("Learning curves: training loss", "train/loss"),
-        _bars("RMSE by run", SHARED_RMSE),
-        _bars("MARE by run", SHARED_MARE),
-        _scatter("RMSE against size", "parameters", SHARED_RMSE),
+        _curve("val/loss"),
+        _curve("train/loss"),
+        _bars(SHARED_RMSE),
+        _bars(SHARED_MARE),
+        _scatter("parameters", SHARED_RMSE),
         _parallel(searched, objective),
     ]
 
@@ -95,10 +107,10 @@ def training_view(tags: Mapping[str, str]) -> str:
     searched = json.loads(tags[SEARCHED_TAG]) if SEARCHED_TAG in tags else USUALLY_SEARCHED
     columns = {
         "params.`structure`": STRUCTURE_WIDTH,
-        "params.`features`": WORD_WIDTH,
-        "params.`head`": WORD_WIDTH,
         _metric(SHARED_RMSE): NUMBER_WIDTH,
         _metric(SHARED_MARE): NUMBER_WIDTH,
+        "params.`features`": WORD_WIDTH,
+        "params.`head`": WORD_WIDTH,
         "tags.`outcome`": WORD_WIDTH,
     }
     charts = _training_charts(searched, SHARED_RMSE)
@@ -120,11 +132,11 @@ def search_view(parent_id: str, searched: Sequence[str], objective: str, lowest_
 def study_view() -> str:
     columns = {_metric(f"study/{name}"): NUMBER_WIDTH for name in ("error", "step_time", "rmse", "failed_runs")}
     charts = [
-        _bars("Error by run", "study/error"),
-        _bars("RMSE by run", "study/rmse"),
-        _scatter("Error against time", "study/step_time", "study/error"),
-        _scatter("Error against size", "size", "study/error"),
-        _bars("ANEES by run, which should be 1", "study/anees"),
+        _bars("study/error"),
+        _bars("study/rmse"),
+        _scatter("study/step_time", "study/error"),
+        _scatter("size", "study/error"),
+        _bars("study/anees"),
     ]
     return _view("params.task = 'study'", columns, "study/error", charts, "system", True)
 
