@@ -7,7 +7,7 @@ _IDLE_AXIS = ["an idle axis"]
 
 # For each reason, the features of the models that it holds for, and their invariants that fail under `check=True`.
 _BY_REASON = {
-    "predicting a measurement raises a ValueError where an angle is held as a Gaussian times a correction": {
+    "check=True crashes where the prediction of an angle is too wide for a Gaussian times a correction": {
         "periodic + 2-D": _IDLE_AXIS,
         "periodic + 3-D": _ALL,
     },
