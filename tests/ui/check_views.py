@@ -25,13 +25,12 @@ QUIET_BROWSER = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
     "--disable-component-update --disable-sync"
 )
-# The cells whose text is wider than they are, or that end beyond the window.
-CUT_OFF = """
+# For each run's cell of a metric or parameter: its text, and whether that is wider than the cell or the window.
+CELLS = """
 return [...document.querySelectorAll('.ag-cell')]
-  .filter(cell => /^\\$\\$\\$(metric|param)/.test(cell.getAttribute('col-id')) && cell.innerText.trim())
-  .filter(cell => cell.getBoundingClientRect().right > innerWidth
-    || [cell, ...cell.querySelectorAll('*')].some(part => part.clientWidth && part.scrollWidth > part.clientWidth + 1))
-  .map(cell => cell.innerText)
+  .filter(cell => /^(metrics|params)[.]/.test(cell.getAttribute('col-id')) && !cell.innerText.includes('(min)'))
+  .map(cell => [cell.innerText, cell.getBoundingClientRect().right > innerWidth
+    || [cell, ...cell.querySelectorAll('*')].some(part => part.clientWidth && part.scrollWidth > part.clientWidth + 1)])
 """
 
 
@@ -116,6 +115,12 @@ def page(browser, link, name, *awaited, height=LAPTOP_WINDOW[1]):
     return text()
 
 
+def require_whole_cells(browser):
+    cells = browser.execute_script(CELLS)
+    assert cells
+    assert not [text for text, is_cut_off in cells if is_cut_off]
+
+
 def charts(browser, link, name, *awaited):
     return page(browser, f"{link}&compareRunsMode=CHART", name, *awaited, height=2300)
 
@@ -123,7 +128,7 @@ def charts(browser, link, name, *awaited):
 def test_the_table_shows_whole_structures_and_figures(browser, links):
     wanted = ["87-160-160-160-2 silu", "Analytical", "Classifier", "selective/rmse", "selective/mare"]
     text = page(browser, links["pointmass"], "table", *wanted)
-    assert not browser.execute_script(CUT_OFF)
+    require_whole_cells(browser)
     assert "gain" not in text
 
 
@@ -144,7 +149,7 @@ def test_studies_show_a_tiny_error_with_its_exponent(browser, links, folder):
     least = min(run.data.metrics.get("study/error", 1) for run in runs(folder))
     assert least < 1e-7
     page(browser, links["studies"], "studies", f"e{int(f'{least:e}'.partition('e')[2])}")
-    assert not browser.execute_script(CUT_OFF)
+    require_whole_cells(browser)
     charts(browser, links["studies"], "study-charts", "study/error", "study/step_time vs.", "size vs.")
 
 

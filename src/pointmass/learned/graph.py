@@ -65,9 +65,13 @@ def _run(graph: bytes, rows: Array) -> Array:
     return session.run(None, {session.get_inputs()[0].name: rows})[0]
 
 
-def _runtime() -> Any:
-    # ONNX Runtime reports to its makers unless this is set before it is loaded.
+def forbid_telemetry() -> None:
+    """ONNX Runtime reports to its makers, unless this is called before anything loads it."""
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+
+
+def _runtime() -> Any:
+    forbid_telemetry()
     import onnxruntime
 
     onnxruntime.disable_telemetry_events()

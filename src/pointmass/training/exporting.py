@@ -15,7 +15,7 @@ from torch import nn
 
 from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
-from pointmass.learned.graph import BLOCK_ROWS, GraphNetwork
+from pointmass.learned.graph import BLOCK_ROWS, GraphNetwork, forbid_telemetry
 from pointmass.learned.network import AnyNetwork
 
 # Of the outputs' size. Rounding gives about 1e-6, and a layer that is lost gives about 1.
@@ -134,6 +134,7 @@ class LiveNetwork:
 
 def onnx_graph(module: nn.Module, example: torch.Tensor) -> bytes:
     """For any number of rows like those of `example`."""
+    forbid_telemetry()
     with evaluating(module), _silence():
         rows = {0: torch.export.Dim.DYNAMIC}
         program: Any = torch.onnx.export(module, (example,), dynamo=True, dynamic_shapes=(rows,), verbose=False)

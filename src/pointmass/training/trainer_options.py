@@ -19,7 +19,7 @@ from pointmass.errors import InputError, require_integer, require_number
 from pointmass.training.configs import Config, build
 from pointmass.training.own_code import import_target
 
-ARGUMENTS = tuple(inspect.signature(lightning.Trainer).parameters)
+ARGUMENTS = inspect.signature(lightning.Trainer).parameters
 ONE_PROCESS = "a job is one process on one device; run several jobs at once with hydra/launcher"
 OWN_TEST = "a job tests by its own means; set test.samples"
 # For each of these arguments: the values that can be honoured, and why no other can.
@@ -118,7 +118,8 @@ def _objects(key: str, settings: Any, kind: type, save_dir: Path | None = None) 
 
 def sees_single_steps(arguments: Mapping[str, Any]) -> bool:
     """Whether an argument or a callback could tell that Lightning does not take each step itself."""
-    return not set(arguments) <= BLIND_TO_STEPS or any(map(_follows_steps, arguments["callbacks"]))
+    changed = {key for key, value in arguments.items() if value is not False and value != ARGUMENTS[key].default}
+    return not changed <= BLIND_TO_STEPS or any(map(_follows_steps, arguments["callbacks"]))
 
 
 def _follows_steps(callback: lightning.Callback) -> bool:

@@ -5,23 +5,28 @@ from pointmass.evaluation.sweep_ranking import SHARED_MARE, SHARED_RMSE
 
 SECTION = "at_a_glance"
 SIGNIFICANT_DIGITS = 4
+# Each with its factor. MLflow labels a bar with two decimals, so errors have the units of our tables.
 HEADLINES = {
-    SHARED_RMSE: "rmse",
-    SHARED_MARE: "mare",
-    "val/all/gain": "gain",
-    "parameters": "size",
-    "test/all/selective/rmse": "test_rmse",
-    "test/all/selective/mare": "test_mare",
-    "evaluate/all/selective/rmse": "test_rmse",
-    "evaluate/all/selective/mare": "test_mare",
-    "study/error": "error",
-    "study/rmse": "rmse",
-    "study/step_time": "step_time",
+    SHARED_RMSE: ("rmse_x1000", 1000),
+    SHARED_MARE: ("mare_percent", 100),
+    "val/all/gain": ("gain", 1),
+    "parameters": ("size", 1),
+    "test/all/selective/rmse": ("test_rmse_x1000", 1000),
+    "test/all/selective/mare": ("test_mare_percent", 100),
+    "evaluate/all/selective/rmse": ("test_rmse_x1000", 1000),
+    "evaluate/all/selective/mare": ("test_mare_percent", 100),
+    "study/error": ("error", 1),
+    "study/rmse": ("rmse", 1),
+    "study/step_time": ("step_ms", 1000),
 }
 
 
 def headlines(metrics: Metrics) -> Metrics:
-    return {f"{SECTION}/{name}": _rounded(metrics[key]) for key, name in HEADLINES.items() if key in metrics}
+    return {
+        f"{SECTION}/{name}": _rounded(factor * metrics[key])
+        for key, (name, factor) in HEADLINES.items()
+        if key in metrics
+    }
 
 
 def _rounded(value: float) -> float:

@@ -21,6 +21,7 @@ USUALLY_SEARCHED = ("structure", "features", "optimizer.lr", "trainer.batch_size
 NUMBER_WIDTH = 195
 STRUCTURE_WIDTH = 240  # for four dense layers after two of filters
 NAME_WIDTH = 200
+STUDY_NAME_WIDTH = 290  # its name is all that tells a study from its siblings
 WORD_WIDTH = 115
 NESTING_WIDTH = 42
 
@@ -34,7 +35,8 @@ def _metric(key: str) -> str:
 
 
 def _curve(key: str) -> Chart:
-    return {"type": "LINE", "metricKey": key, "xAxisKey": "step", "scaleType": "linear"}
+    unsmoothed = {"lineSmoothness": 0, "useGlobalLineSmoothing": False}
+    return {"type": "LINE", "metricKey": key, "xAxisKey": "step", "scaleType": "linear", **unsmoothed}
 
 
 def _bars(key: str) -> Chart:
@@ -63,7 +65,8 @@ def _view(
     lowest_first: bool,
 ) -> str:
     """A group's row shows the least of each column, so a grouped view has only columns in which less is better."""
-    layout = {"attributes.`Run Name`": NAME_WIDTH, "runDateAndNestInfo": NESTING_WIDTH, **columns}
+    name_width = STUDY_NAME_WIDTH if group == "system" else NAME_WIDTH
+    layout = {"attributes.`Run Name`": name_width, "runDateAndNestInfo": NESTING_WIDTH, **columns}
     sections = [
         {"uuid": name, "name": name, "display": True, "isReordered": True, "columns": SECTION_COLUMNS[name]}
         for name in dict.fromkeys(map(_section, charts))
@@ -83,7 +86,6 @@ def _view(
         "groupBy": grouping if group else None,
         "useGroupedValuesInCharts": False,
         "runsHiddenMode": "SHOW_ALL",
-        "globalLineChartConfig": {"xAxisKey": "step", "lineSmoothness": 0},
         "compareRunSections": sections,
         "compareRunCharts": placed,
         "isAccordionReordered": True,  # or MLflow sorts its own sections before ours

@@ -111,8 +111,8 @@ class Run:
 
     def log_results(self, metrics: dict[str, float], **options: Any) -> None:
         """Final figures, with a copy of the main ones that the run's page shows first. `options` are those of `log`."""
-        self.log(metrics, **options)
         self.log(headlines(metrics))
+        self.log(metrics, **options)
 
     def attach(self, path: Path, folder: str | None = None) -> None:
         self.client.log_artifact(self.id, str(path), folder)
