@@ -22,7 +22,7 @@ from pointmass import (
     per_step,
     run_filter,
 )
-from pointmass._fitting.replay import Run
+from pointmass._fitting.replay import SeriesRun
 
 pytestmark = pytest.mark.filterwarnings("error")
 NILE = pd.read_csv(ROOT / "examples" / "nile.csv", comment="#", index_col="year")["volume"]
@@ -306,7 +306,7 @@ def test_a_spike_that_the_shared_lattice_misses_is_found_by_the_check():
 
 
 def test_a_run_of_an_unknown_kind_is_left_to_the_controller_with_its_noise(monkeypatch):
-    controlled, rng = Run.controlled, np.random.default_rng(0)
+    controlled, rng = SeriesRun.controlled, np.random.default_rng(0)
 
     def noisy(run):
         value, layout = controlled(run)
@@ -316,7 +316,7 @@ def test_a_run_of_an_unknown_kind_is_left_to_the_controller_with_its_noise(monke
         return System(Density.gaussian(0, 1), [Dynamics(0, 1)] * 5, still(mean, variance).log_likelihood)
 
     monkeypatch.setattr("pointmass._fitting.kinds.KNOWN_STRETCHES", ())
-    monkeypatch.setattr(Run, "controlled", noisy)
+    monkeypatch.setattr(SeriesRun, "controlled", noisy)
     found = fit(build, READINGS, {"mean": 1, "variance": 2})
     assert found.converged
     assert found.params == pytest.approx({"mean": READINGS.mean(), "variance": READINGS.var()}, rel=0.02)

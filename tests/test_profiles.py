@@ -15,7 +15,7 @@ from benchmarks.dense import kalman
 from examples import posterior
 from pointmass import Density, Dynamics, FitWarning, InputError, Measurement, System, fit
 from pointmass._fitting import profiles
-from pointmass._fitting.objective import Likelihood
+from pointmass._fitting.objective import FitObjective
 from pointmass.cli.main import main
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -130,9 +130,11 @@ def test_profiles_on_the_command_line(command, tmp_path, capsys):
 
 
 def test_an_interrupted_command_says_how_to_go_on(command, monkeypatch, capsys):
-    settle, calls = Likelihood.settle, iter([1])
+    settle, calls = FitObjective.settle, iter([1])
     with monkeypatch.context() as patch:
-        patch.setattr(Likelihood, "settle", lambda *given: settle(*given) if next(calls, 0) else signal.raise_signal(2))
+        patch.setattr(
+            FitObjective, "settle", lambda *given: settle(*given) if next(calls, 0) else signal.raise_signal(2)
+        )
         assert main(command) == 130
     words = shlex.split(capsys.readouterr().err.splitlines()[-1].partition(" add ")[2])
     assert float(words[1].removeprefix("r=")) < 900

@@ -7,7 +7,7 @@ from scipy import stats
 from benchmarks.dense import kalman
 from pointmass import Density, Dynamics, Grid, Measurement, Poisson, System, per_step, run_filter
 from pointmass._fitting.chains import chains_of
-from pointmass._fitting.replay import Run, Way
+from pointmass._fitting.replay import SeriesRun, Way
 from pointmass._fitting.shared import Shared
 from pointmass._inputs.series import Series
 
@@ -28,7 +28,7 @@ SYSTEMS = {
 
 
 def run(kind, a):
-    return Run(SYSTEMS[kind](a), Series(Z, times=TIMES if kind == "continuous" else None), 1e-3, None)
+    return SeriesRun(SYSTEMS[kind](a), Series(Z, times=TIMES if kind == "continuous" else None), 1e-3, None)
 
 
 def legs(kind):
@@ -93,7 +93,7 @@ def test_a_shared_lattice_changes_with_the_system(q, r):
 @pytest.mark.parametrize(("q", "r"), [(0, 1), (1e-12, 1e-3), (1, 1e-12)])
 def test_following_takes_noises_of_any_size(q, r):
     system, z = System(PRIOR, Dynamics(1, q), Measurement(1, r)), Z[~np.isnan(Z)]
-    value = Run(system, Series(z), 1e-3, None).replayed(Way.FOLLOWED)
+    value = SeriesRun(system, Series(z), 1e-3, None).replayed(Way.FOLLOWED)
     assert value == pytest.approx(kalman(0, 2, 1, q, 1, r, z).log_likelihood, abs=1e-4)
 
 
@@ -106,9 +106,9 @@ def test_following_a_trend_in_counts():
     rates = exposures * np.exp(starts[..., None] + slopes[..., None] * np.arange(8))
     prior = stats.norm(0, 0.5**0.5).pdf(starts) * stats.norm(0, 0.05**0.5).pdf(slopes)
     right = np.log((prior * stats.poisson(rates).pmf(counts).prod(axis=2)).sum() * 0.05 * 0.01)
-    assert Run(system, Series(counts), 1e-3, None).replayed(Way.FOLLOWED) == pytest.approx(right, abs=1e-3)
+    assert SeriesRun(system, Series(counts), 1e-3, None).replayed(Way.FOLLOWED) == pytest.approx(right, abs=1e-3)
 
 
 def test_following_refuses_two_modes():
     system = System(Density.gaussian(0.1, 2), Dynamics(1, 1e-6), Measurement(lambda x, k: x**2, 1))
-    assert Run(system, Series([2.0, 1.5]), 1e-3, None).replayed(Way.FOLLOWED) is None
+    assert SeriesRun(system, Series([2.0, 1.5]), 1e-3, None).replayed(Way.FOLLOWED) is None

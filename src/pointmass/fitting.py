@@ -14,12 +14,12 @@ import numpy as np
 
 from pointmass._fitting.arguments import as_parameters, as_point, each_series, further_points
 from pointmass._fitting.confirming import MisledError, confirmed, of_a_panel
-from pointmass._fitting.objective import IMPOSSIBLE, Likelihood, Problem, built
+from pointmass._fitting.objective import IMPOSSIBLE, FitObjective, FitProblem, built
 from pointmass._fitting.optimiser import Optimum
 from pointmass._fitting.parameters import Parameter
 from pointmass._fitting.profiles import Profile
 from pointmass._fitting.profiling import trace
-from pointmass._fitting.replay import Run
+from pointmass._fitting.replay import SeriesRun
 from pointmass._fitting.search import SAME_HEIGHT, Seen, distinct, scattered, search, search_from_each
 from pointmass._inputs.by_regime import each_of
 from pointmass._results.runs import require_budget
@@ -101,7 +101,7 @@ class Fit:
     _bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
     maxima: list[Maximum] = field(default_factory=list)
     _profiles: dict[str, Profile] = field(default_factory=dict)
-    _source: tuple[Problem, Optimum, bool] | None = None
+    _source: tuple[FitProblem, Optimum, bool] | None = None
     """What a profile starts from, and whether it shows progress."""
 
     def __getstate__(self) -> dict[str, Any]:
@@ -202,7 +202,7 @@ class Fit:
         problem, optimum, show = self._source
         with progress_bar(f"profile of {name}", None, "trial", show=show) as bar:
             likelihood, axis = (
-                Likelihood(problem, lambda point, cost: bar.update(), optimum.shared),
+                FitObjective(problem, lambda point, cost: bar.update(), optimum.shared),
                 list(self.params).index(name),
             )
             points, costs = trace(likelihood, list(problem.parameters.values()), optimum, axis, level)
@@ -348,7 +348,7 @@ def fit(
     require_budget(tolerance, max_nodes, max_work, each_of(system.prior)[0].grid.ndim)
     said: set[str] = set()
     _warn_once(of_arguments, said)
-    problem = Problem(build, parameters, series, tolerance, max_nodes, workers, max_work)
+    problem = FitProblem(build, parameters, series, tolerance, max_nodes, workers, max_work)
     if not (observations := sum(int((~each.missing).sum()) for each in problem.series)):
         raise InputError("every measurement is missing, so there is nothing to fit")
     with _watching(problem, progress) as seen:
@@ -426,7 +426,7 @@ def log_likelihood(
     try:
         if (value := of_a_panel(system, series, tolerance, max_nodes)) is not None:
             return value
-        return sum(Run(system, each, tolerance, max_nodes, max_work).to_tolerance() for each in series)
+        return sum(SeriesRun(system, each, tolerance, max_nodes, max_work).to_tolerance() for each in series)
     except ImpossibleMeasurementError:
         return -math.inf
 
@@ -439,7 +439,7 @@ def _warn_once(caught: Sequence[warnings.WarningMessage], said: set[str]) -> Non
             warn_user(str(warning.message), warning.category)
 
 
-def _optima(problem: Problem, first: Array, others: int | list[Array], iterations: int, seen: Seen) -> list[Optimum]:
+def _optima(problem: FitProblem, first: Array, others: int | list[Array], iterations: int, seen: Seen) -> list[Optimum]:
     """The ends of all starts, the best first."""
     if (optimum := search(problem, first, iterations, seen)) is None:
         raise _impossible_start(problem, first)
@@ -458,7 +458,7 @@ def _other_starts(starts: Any, start: Mapping[str, float], parameters: dict[str,
 
 
 @contextmanager
-def _watching(problem: Problem, show: bool) -> Iterator[Seen]:
+def _watching(problem: FitProblem, show: bool) -> Iterator[Seen]:
     """Yields what to call with each trial. It shows the best one as it goes, and if the work is interrupted."""
     best, least = None, math.inf
 
@@ -479,7 +479,7 @@ def _watching(problem: Problem, show: bool) -> Iterator[Seen]:
         raise
 
 
-def _impossible_start(problem: Problem, point: Array) -> InputError:
+def _impossible_start(problem: FitProblem, point: Array) -> InputError:
     cause, params = "its likelihood is zero", problem.named(point)
     try:
         for series in problem.series:

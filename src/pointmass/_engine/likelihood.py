@@ -226,8 +226,8 @@ class BuiltIn(Likelihood):
         logs = np.zeros((len(z), expected.shape[1]))
         for seen in np.unique(present[present.any(axis=1)], axis=0):
             rows = (present == seen).all(axis=1)
-            own = expected if len(expected) == 1 else expected[rows]
-            logs[rows] = self.sensor._logs(z[rows][:, seen], own[..., seen[members]], seen, steps[rows])
+            at_rows = expected if len(expected) == 1 else expected[rows]
+            logs[rows] = self.sensor._logs(z[rows][:, seen], at_rows[..., seen[members]], seen, steps[rows])
         return logs
 
     def narrowing(self, lattice: Lattice, z: Any, k: int, held: Array | None) -> Array | None:

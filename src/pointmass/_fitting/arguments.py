@@ -33,7 +33,7 @@ def as_parameters(start: Any, bounds: Any, build: Any) -> dict[str, Parameter]:
     values = dict(zip(start, as_point(start, parameters).tolist(), strict=True))
     # A variance that was given no bound still has one. Several may start at zero, where the model is impossible.
     positive = {name: value or NUDGE for name, value in values.items()}
-    if usable := next((own for own in (values, positive) if _builds(build, own)), None):
+    if usable := next((candidate for candidate in (values, positive) if _builds(build, candidate)), None):
         for name, parameter in parameters.items():
             negative = {**usable, name: JUST_NEGATIVE * positive[name]}
             if parameter.low < 0 <= values[name] < parameter.high and not _builds(build, negative):
@@ -58,11 +58,11 @@ def as_point(start: Mapping[str, Any], parameters: Mapping[str, Parameter]) -> A
 
 def further_points(starts: Any, start: Mapping[str, Any], parameters: Mapping[str, Parameter]) -> list[Array]:
     """From a list of starts, each of which need only name what differs from `start`."""
-    if not (isinstance(starts, Sequence) and all(isinstance(own, Mapping) for own in starts)):
+    if not (isinstance(starts, Sequence) and all(isinstance(changes, Mapping) for changes in starts)):
         raise InputError(f"starts must be a whole number, or a list of dicts like start, not {starts!r}")
-    if unknown := [name for own in starts for name in own if name not in start]:
+    if unknown := [name for changes in starts for name in changes if name not in start]:
         raise unknown_name("parameter in starts:", unknown[0], start)
-    return [as_point({**start, **own}, parameters) for own in starts]
+    return [as_point({**start, **changes}, parameters) for changes in starts]
 
 
 def _builds(build: Any, params: Mapping[str, float]) -> bool:

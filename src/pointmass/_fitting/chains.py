@@ -29,16 +29,16 @@ class Chain:
 
     def __init__(self, series: Sequence[Series]) -> None:
         self.series = series
-        self.lengths = [int(np.flatnonzero(~own.missing).max(initial=0)) + 1 for own in series]
+        self.lengths = [int(np.flatnonzero(~member.missing).max(initial=0)) + 1 for member in series]
         self.firsts = np.cumsum([0, *self.lengths[:-1]])
-        self.z = self._joined([own.values for own in series])
-        self.seen = ~self._joined([own.missing for own in series])
-        self.has_inputs = any(own.inputs is not None for own in series)
+        self.z = self._joined([member.values for member in series])
+        self.seen = ~self._joined([member.missing for member in series])
+        self.has_inputs = any(member.inputs is not None for member in series)
         self.remembered: dict[Any, Any] = {}
         """What serves every trial, by what it depends on."""
 
     def _joined(self, values: Sequence[Array]) -> Array:
-        return np.concatenate([own[:length] for own, length in zip(values, self.lengths, strict=True)])
+        return np.concatenate([rows[:length] for rows, length in zip(values, self.lengths, strict=True)])
 
     def table(self, sensor: Any, lattice: Lattice, origins: Array | None) -> Array:
         """(T, n), with each step's nodes counted from its row of `origins`."""
@@ -47,8 +47,8 @@ class Chain:
         if origins is None and lattice.ndim == 1 and _has_edges(sensor):
             return self._averaged(sensor, lattice)
         tables = []
-        for own, steps in self._sensors(sensor):
-            likelihood = likelihood_for(own)
+        for part, steps in self._sensors(sensor):
+            likelihood = likelihood_for(part)
             shifts = None if origins is None else origins[steps]
             tables += likelihood.tables([lattice], shifts, 0, self.z[steps], self.seen[steps])
             lattice.remembered.pop(likelihood, None)  # the lattice outlives this system
@@ -85,7 +85,7 @@ def _has_edges(sensor: Any) -> bool:
         return False
     noise = sensor._given_noise
     rough = isinstance(noise, IndependentNoise) and any(
-        not width for own in noise.distributions for _, width in own.features
+        not width for part in noise.distributions for _, width in part.features
     )
     return rough and sensor._function_ignores_step
 
@@ -93,10 +93,10 @@ def _has_edges(sensor: Any) -> bool:
 def chains_of(series: Sequence[Series]) -> list[Chain]:
     groups = [[series[0]]]
     steps = len(series[0])
-    for last, own in pairwise(series):
-        steps += len(own)
-        if steps > CHAINED_STEPS or own.values.shape[1:] != last.values.shape[1:]:
+    for last, current in pairwise(series):
+        steps += len(current)
+        if steps > CHAINED_STEPS or current.values.shape[1:] != last.values.shape[1:]:
             groups.append([])
-            steps = len(own)
-        groups[-1].append(own)
+            steps = len(current)
+        groups[-1].append(current)
     return [Chain(group) for group in groups]

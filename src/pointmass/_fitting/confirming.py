@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pointmass._fitting.chains import chains_of
-from pointmass._fitting.objective import FEW_SERIES, IMPOSSIBLE, Problem, built
+from pointmass._fitting.objective import FEW_SERIES, IMPOSSIBLE, FitProblem, built
 from pointmass._fitting.optimiser import Optimum
-from pointmass._fitting.replay import Run
+from pointmass._fitting.replay import SeriesRun
 from pointmass._fitting.search import Seen, finish
-from pointmass._fitting.shared import Checked, Shared
+from pointmass._fitting.shared import CheckedBox, Shared
 from pointmass._inputs.by_step import for_series
 from pointmass._inputs.series import Series
 from pointmass._results.runs import LEAST_TOLERANCE
@@ -38,8 +38,8 @@ class Height(NamedTuple):
 
 
 def confirmed(
-    problem: Problem, optimum: Optimum, parts: Parts, iterations: int, seen: Seen
-) -> tuple[Problem, Optimum, Height]:
+    problem: FitProblem, optimum: Optimum, parts: Parts, iterations: int, seen: Seen
+) -> tuple[FitProblem, Optimum, Height]:
     """The problem at the tolerance that proved enough, its optimum, and the log-likelihood there."""
     height = _height(problem, optimum, parts)
     left = iterations - optimum.iterations
@@ -50,7 +50,7 @@ def confirmed(
     return problem, optimum, height
 
 
-def _height(problem: Problem, optimum: Optimum, parts: Parts) -> Height:
+def _height(problem: FitProblem, optimum: Optimum, parts: Parts) -> Height:
     """Of many series on a shared lattice, the whole filter checks only the `_hardest`."""
     system = built(problem.build, problem.named(optimum.point))
     everyone = range(len(parts))
@@ -69,7 +69,7 @@ def _height(problem: Problem, optimum: Optimum, parts: Parts) -> Height:
     return Height(found[0], max(float(found[1].errors.sum()), height.error), height.caught) if found else height
 
 
-def _filtered(problem: Problem, system: System, parts: Parts, chosen: Sequence[int]) -> Height:
+def _filtered(problem: FitProblem, system: System, parts: Parts, chosen: Sequence[int]) -> Height:
     """Of the `chosen` series."""
     options: dict[str, Any] = {
         "tolerance": problem.tolerance,
@@ -90,7 +90,7 @@ def _filtered(problem: Problem, system: System, parts: Parts, chosen: Sequence[i
     return Height(value, error, caught)
 
 
-def _hardest(shared: Shared, checked: Checked) -> dict[int, float]:
+def _hardest(shared: Shared, checked: CheckedBox) -> dict[int, float]:
     """By their numbers, the log-likelihoods of the series with the least likely step, the most surprising one, and the
     one that depends most on the spacing."""
     ends = np.cumsum([length for chain in shared.chains for length in chain.lengths])
@@ -111,7 +111,7 @@ def of_a_panel(system: System, series: Sequence[Series], tolerance: float, max_n
     if (found := shared.evaluated(system, None)) is None:
         return None
     for index, value in _hardest(shared, found[1]).items():
-        right = Run(system, series[index], tolerance, max_nodes).controlled()[0]
+        right = SeriesRun(system, series[index], tolerance, max_nodes).controlled()[0]
         if not abs(value - right) < tolerance:
             return None
     return found[0]

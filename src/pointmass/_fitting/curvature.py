@@ -76,14 +76,16 @@ class Quadratic:
         self.cost = cost
         self.probes = probes
         self.flat = np.array([probe.flat for probe in probes])
-        self.on_bound = ~self.flat & [rests_on_bound(*own) for own in zip(parameters, point, probes, strict=True)]
+        self.on_bound = ~self.flat & [rests_on_bound(*entry) for entry in zip(parameters, point, probes, strict=True)]
         self.axes = np.flatnonzero(~self.flat & ~self.on_bound & [probe.possible for probe in probes]).tolist()
         self.charts = [parameters[axis].widened(LINEAR_STEPS * probes[axis].step) for axis in self.axes]
         self.centre = self._free(point)
         self.least_curvature = LEAST_CURVATURE
         offsets = np.array([self._free(point + [probe.offsets[side] for probe in probes]) for side in (0, 1)])
         offsets = (offsets - self.centre).T
-        fits = np.array([parabola(own, probes[axis].rises) for own, axis in zip(offsets, self.axes, strict=True)])
+        fits = np.array(
+            [parabola(axis_offsets, probes[axis].rises) for axis_offsets, axis in zip(offsets, self.axes, strict=True)]
+        )
         slopes, curvatures = fits.reshape(-1, 2).T
         bends = np.array([max(abs(probes[axis].differences[1]), probes[axis].bend / 10) for axis in self.axes])
         self.scales = 1 / np.sqrt(np.maximum(np.abs(curvatures), LEAST_BEND * bends / offsets[:, 0] ** 2))
@@ -114,7 +116,7 @@ class Quadratic:
         shifts = np.diag([probe.offsets[side] for probe in self.probes])[self.axes]
         corners = self.costs(np.array([self.point + shifts[a] + shifts[b] for a, b in pairs])) if pairs else np.zeros(0)
         for (a, b), corner in zip(pairs, corners, strict=True):
-            both = corner - self.cost - sum(self.probes[self.axes[own]].rises[side] for own in (a, b))
+            both = corner - self.cost - sum(self.probes[self.axes[index]].rises[side] for index in (a, b))
             found[a, b] = both / (self.offsets[a, side] * self.offsets[b, side]) if math.isfinite(both) else 0.0
         return found + found.T
 
@@ -143,7 +145,9 @@ class Quadratic:
             direction = directions[:, index]
             length = min(math.sqrt(bend / max(abs(sizes[index]), LEAST_ON_RIDGE)), LONGEST_ON_RIDGE)
             length = min(length, self.room(direction) / 2)
-            rises = self.costs(np.array([self.moved(own * length * direction) for own in multiples])) - self.cost
+            rises = (
+                self.costs(np.array([self.moved(multiple * length * direction) for multiple in multiples])) - self.cost
+            )
             if length > math.sqrt(bend) and np.isfinite(rises).all():
                 slopes[index] = rises @ [8, -8, -1, 1] / (12 * length)
                 sizes[index] = rises @ [16, 16, -1, -1] / (12 * length**2)

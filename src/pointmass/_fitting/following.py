@@ -45,7 +45,7 @@ NO_CORRECTION = 1e-7
 FIRST_STEPS = 10
 
 
-class Rule(NamedTuple):
+class HermiteRule(NamedTuple):
     """A Gauss–Hermite rule for a standard normal."""
 
     nodes: Array
@@ -55,12 +55,12 @@ class Rule(NamedTuple):
 
 
 @cache
-def _rule(order: int, ndim: int) -> Rule:
+def _rule(order: int, ndim: int) -> HermiteRule:
     axis = hermite_axis(order)
     nodes = nodes_of([axis] * ndim)
     weights = nodes_of([type(axis)(axis.weights, axis.weights, None, axis.limits)] * ndim).prod(axis=1)
     weights = weights * np.exp(-half_squares(nodes))
-    return Rule(nodes, weights / weights.sum())
+    return HermiteRule(nodes, weights / weights.sum())
 
 
 class FollowingStep(CorrectedStep):

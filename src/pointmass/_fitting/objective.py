@@ -9,8 +9,8 @@ import numpy as np
 
 from pointmass._fitting.chains import chains_of
 from pointmass._fitting.parameters import Parameter
-from pointmass._fitting.replay import Layout, Run, Way
-from pointmass._fitting.shared import Checked, Shared
+from pointmass._fitting.replay import Layout, SeriesRun, Way
+from pointmass._fitting.shared import CheckedBox, Shared
 from pointmass._fitting.workers import spread
 from pointmass._inputs.series import Series
 from pointmass._runtime.compute import Array
@@ -40,7 +40,7 @@ def built(build: Any, params: dict[str, float]) -> System:
 
 
 @dataclass(frozen=True)
-class Problem:
+class FitProblem:
     build: Callable[..., System]
     parameters: dict[str, Parameter]
     series: list[Series]
@@ -54,8 +54,8 @@ class Problem:
     def named(self, point: Array) -> dict[str, float]:
         return dict(zip(self.parameters, point.tolist(), strict=True))
 
-    def run(self, system: System, series: Series) -> Run:
-        return Run(system, series, self.tolerance, self.max_nodes, self.max_work)
+    def run(self, system: System, series: Series) -> SeriesRun:
+        return SeriesRun(system, series, self.tolerance, self.max_nodes, self.max_work)
 
     def outcomes(self, points: Array, layouts: Sequence[Layout | None]) -> list[list[Outcome]]:
         """For each point and series. Each depends on its own point, series and layout alone."""
@@ -64,10 +64,10 @@ class Problem:
             try:
                 with np.errstate(all="ignore"):
                     system = built(self.build, self.named(point))
-                    own = [self._outcome(system, *each) for each in zip(self.series, layouts, strict=True)]
+                    at_point = [self._outcome(system, *each) for each in zip(self.series, layouts, strict=True)]
             except IMPOSSIBLE:
-                own = [(-math.inf, False, None)] * len(self.series)
-            found.append(own if len(points) == 1 else [(value, False, None) for value, _, _ in own])
+                at_point = [(-math.inf, False, None)] * len(self.series)
+            found.append(at_point if len(points) == 1 else [(value, False, None) for value, _, _ in at_point])
         return found
 
     def _outcome(self, system: System, series: Series, layout: Layout | None) -> Outcome:
@@ -81,7 +81,7 @@ class Problem:
 class BySeries:
     """Each series on the engine's lattices. It replays those of the last point at which it had to make new ones."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: FitProblem) -> None:
         self.problem = problem
         self.layouts: list[Layout | None] = [None] * len(problem.series)
         self.latest: dict[bytes, list[Outcome]] = {}
@@ -96,8 +96,8 @@ class BySeries:
 
             size = math.ceil(count / effective_n_jobs(problem.workers))
             shares = [slice(first, first + size) for first in range(0, count, size)]
-            tasks = [(replace(problem, series=problem.series[own]), points, self.layouts[own]) for own in shares]
-            parts = list(spread(Problem.outcomes, tasks, problem.workers))
+            tasks = [(replace(problem, series=problem.series[share]), points, self.layouts[share]) for share in shares]
+            parts = list(spread(FitProblem.outcomes, tasks, problem.workers))
             found = [[outcome for part in parts for outcome in part[row]] for row in range(len(points))]
         return found
 
@@ -107,7 +107,9 @@ class BySeries:
         return self.latest[key]
 
     def costs(self, points: Array) -> Array:
-        return np.array([_cost(own) for own in ([self._at(points[0])] if len(points) == 1 else self._outcomes(points))])
+        return np.array(
+            [_cost(outcomes) for outcomes in ([self._at(points[0])] if len(points) == 1 else self._outcomes(points))]
+        )
 
     def settle(self, point: Array) -> float:
         outcomes = self._at(point)
@@ -122,18 +124,18 @@ class BySeries:
         return self.problem.tolerance if Way.CONTROLLED in self.layouts else 0.0
 
 
-class Likelihood:
+class FitObjective:
     """The optimiser's objective: on one lattice that all series share where there is one, and else `BySeries`."""
 
     def __init__(
-        self, problem: Problem, seen: Callable[[Array, float], None] | None = None, near: Checked | None = None
+        self, problem: FitProblem, seen: Callable[[Array, float], None] | None = None, near: CheckedBox | None = None
     ) -> None:
         self.problem = problem
         self.seen = seen
         self.by_series = BySeries(problem)
         self.near = near
         self.shared = Shared(chains_of(problem.series), problem.tolerance, problem.max_nodes)
-        self.latest: dict[bytes, tuple[float, Checked] | None] = {}
+        self.latest: dict[bytes, tuple[float, CheckedBox] | None] = {}
         self.failures = 0
         self.wait = 0
         self.always_tries = problem.shares_lattice and len(problem.series) > FEW_SERIES
@@ -142,7 +144,7 @@ class Likelihood:
     def noise(self) -> float:
         return 0.0 if self.near else self.by_series.noise
 
-    def _at(self, point: Array) -> tuple[float, Checked] | None:
+    def _at(self, point: Array) -> tuple[float, CheckedBox] | None:
         if (key := point.tobytes()) not in self.latest:
             found = _on_shared(self.problem, self.shared, point, self.near, tidy=True)
             self.latest = dict([*self.latest.items(), (key, found)][-REMEMBERED:])
@@ -182,8 +184,8 @@ class Likelihood:
 
 
 def _on_shared(
-    problem: Problem, shared: Shared, point: Array, near: Checked | None, tidy: bool
-) -> tuple[float, Checked] | None:
+    problem: FitProblem, shared: Shared, point: Array, near: CheckedBox | None, tidy: bool
+) -> tuple[float, CheckedBox] | None:
     try:
         with np.errstate(all="ignore"):
             system = built(problem.build, problem.named(point))
@@ -192,7 +194,7 @@ def _on_shared(
     return shared.evaluated(system, near, tidy)
 
 
-def _shared_cost(problem: Problem, shared: Shared, point: Array, near: Checked | None) -> float:
+def _shared_cost(problem: FitProblem, shared: Shared, point: Array, near: CheckedBox | None) -> float:
     found = _on_shared(problem, shared, point, near, tidy=False)
     return -found[0] if found else math.nan
 

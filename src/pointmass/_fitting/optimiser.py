@@ -144,7 +144,9 @@ class Minimiser:
             taken = taken + 1
             if promised is not None and not any(test(local) for test in tests):
                 level = self._level_directions(local)
-                converged = level is not None and promised < NOISY_GAIN and all(own.possible for own in local.probes)
+                converged = (
+                    level is not None and promised < NOISY_GAIN and all(probe.possible for probe in local.probes)
+                )
         cov, undetermined = _covariance(local, level)
         return Optimum(self.point, self.cost, self.steps, cov, converged, local.on_bound, undetermined, taken)
 
@@ -156,7 +158,7 @@ class Minimiser:
         local = Quadratic(self.objective.costs, self.parameters, self.point, self.cost, probes, self.earlier)
         # Where nothing shows, the search for a step has run off to no purpose.
         self.steps = np.where(
-            local.flat, self.steps, [own.better_step if own.excess > 0.05 else own.step for own in probes]
+            local.flat, self.steps, [probe.better_step if probe.excess > 0.05 else probe.step for probe in probes]
         )
         radius = max(RADIUS, RADIUS_A_SLOPE * np.abs(local.gradient).max(initial=0.0))
         move, promised = local.newton(radius)

@@ -98,7 +98,10 @@ def parabola(offsets: Array, rises: Array) -> tuple[float, float]:
 
 
 def first_steps(parameters: Sequence[Parameter], point: Array) -> Array:
-    sizes = [own.gap(value) if own.bounded else abs(value) for own, value in zip(parameters, point, strict=True)]
+    sizes = [
+        parameter.gap(value) if parameter.bounded else abs(value)
+        for parameter, value in zip(parameters, point, strict=True)
+    ]
     return np.array([FIRST_SHARE * size or FIRST_AT_ZERO for size in sizes])
 
 
@@ -138,7 +141,7 @@ def probe_all(
     costs: Costs, parameters: Sequence[Parameter], point: Array, cost: float, steps: Array, bend: float
 ) -> list[Probe]:
     """From a guess of the `steps`. The parameters' tries go out together."""
-    searches = [_StepSearch(*own) for own in zip(parameters, point.tolist(), steps.tolist(), strict=True)]
+    searches = [_StepSearch(*arguments) for arguments in zip(parameters, point.tolist(), steps.tolist(), strict=True)]
     open_axes = list(range(point.size))
     units = np.eye(point.size)
     for _ in range(TRIES):
@@ -147,6 +150,8 @@ def probe_all(
         offsets = np.array([searches[axis].offsets() for axis in open_axes])
         points = point + offsets[:, :, None] * units[open_axes, None]
         rises = costs(points.reshape(-1, point.size)).reshape(-1, 2) - cost
-        probes = [Probe(*own, bend) for own in zip(offsets, rises, strict=True)]
-        open_axes = [axis for axis, own in zip(open_axes, probes, strict=True) if not searches[axis].is_settled_by(own)]
+        probes = [Probe(*measured, bend) for measured in zip(offsets, rises, strict=True)]
+        open_axes = [
+            axis for axis, probe in zip(open_axes, probes, strict=True) if not searches[axis].is_settled_by(probe)
+        ]
     return [search.found for search in searches if search.found is not None]

@@ -88,10 +88,10 @@ class _Walk:
         """Along the trend, in the free coordinates so as to keep within the bounds."""
         guess = self.point.copy()
         shifts = self.trend * (value - self.point[self.axis])
-        for index, (parameter, own) in enumerate(zip(self.parameters, self.point.tolist(), strict=True)):
-            move = shifts[index] / parameter.slope(own)
-            moved = parameter.value(parameter.free(own) + (np.clip(move, -1, 1) if parameter.bounded else move))
-            guess[index] = moved if parameter.gap(moved) > 0 else own
+        for index, (parameter, current) in enumerate(zip(self.parameters, self.point.tolist(), strict=True)):
+            move = shifts[index] / parameter.slope(current)
+            moved = parameter.value(parameter.free(current) + (np.clip(move, -1, 1) if parameter.bounded else move))
+            guess[index] = moved if parameter.gap(moved) > 0 else current
         guess[self.axis] = value
         if self.objective.costs(guess[None])[0] == math.inf:
             return np.where(np.arange(guess.size) == self.axis, value, self.point)

@@ -89,7 +89,7 @@ Legs = list[KeptLeg | SoughtLeg]
 Layout = Legs | Way
 
 
-class Run:
+class SeriesRun:
     """One system and one series. The last three arguments are those of `run_filter`."""
 
     def __init__(

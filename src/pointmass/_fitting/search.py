@@ -8,10 +8,10 @@ import numpy as np
 
 from pointmass._engine.goal import LOOSEST
 from pointmass._fitting.curvature import Quadratic
-from pointmass._fitting.objective import Likelihood, Problem
+from pointmass._fitting.objective import FitObjective, FitProblem
 from pointmass._fitting.optimiser import Minimiser, Optimum
 from pointmass._fitting.parameters import Parameter
-from pointmass._fitting.shared import Checked
+from pointmass._fitting.shared import CheckedBox
 from pointmass._fitting.workers import spread
 from pointmass._runtime.compute import Array
 
@@ -29,10 +29,10 @@ SCATTER_SHARE = 0.96
 SCATTER_SIZES = 2.0
 
 
-def search(problem: Problem, start: Array, iterations: int, seen: Seen | None = None) -> Optimum | None:
+def search(problem: FitProblem, start: Array, iterations: int, seen: Seen | None = None) -> Optimum | None:
     """At a loose tolerance until it is near. None if the model is impossible at the start."""
     loose = replace(problem, tolerance=max(problem.tolerance, LOOSEST))
-    likelihood = Likelihood(loose, seen)
+    likelihood = FitObjective(loose, seen)
     rough = Minimiser(likelihood, list(problem.parameters.values()), start)
     if rough.cost == math.inf:
         return None
@@ -42,21 +42,21 @@ def search(problem: Problem, start: Array, iterations: int, seen: Seen | None = 
 
 
 def finish(
-    problem: Problem,
+    problem: FitProblem,
     point: Array,
     steps: Array,
     iterations: int,
     seen: Seen | None,
-    near: Checked | None,
+    near: CheckedBox | None,
     earlier: Quadratic | None = None,
 ) -> Optimum | None:
-    likelihood = Likelihood(problem, seen, near)
+    likelihood = FitObjective(problem, seen, near)
     minimiser = Minimiser(likelihood, list(problem.parameters.values()), point, steps, earlier)
     return minimiser.run(iterations)._replace(shared=likelihood.near) if minimiser.cost < math.inf else None
 
 
 def search_from_each(
-    problem: Problem, starts: Sequence[Array], iterations: int, seen: Seen, shared: bool
+    problem: FitProblem, starts: Sequence[Array], iterations: int, seen: Seen, shared: bool
 ) -> Iterator[Optimum]:
     """The workers take the starts, or else the series if there are more of those and they have no `shared` lattice."""
     if problem.workers == 1 or len(starts) < max(0 if shared else len(problem.series), 2):

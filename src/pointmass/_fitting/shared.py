@@ -104,7 +104,7 @@ class Box:
         return replace(self, counts=np.maximum(np.ceil(counts), LEAST_NODES[self.space.ndim - 1]))
 
 
-class Checked(NamedTuple):
+class CheckedBox(NamedTuple):
     """A lattice that serves one system, with the sweep there."""
 
     box: Box
@@ -126,7 +126,7 @@ class Shared:
         self.tolerance = tolerance
         self.max_nodes = max_nodes
 
-    def evaluated(self, system: System, near: Checked | None, tidy: bool = False) -> tuple[float, Checked] | None:
+    def evaluated(self, system: System, near: CheckedBox | None, tidy: bool = False) -> tuple[float, CheckedBox] | None:
         """On the lattice of a system that is `near` if that serves, unless a `tidy` one is far smaller; or on a new
         one.
 
@@ -138,7 +138,7 @@ class Shared:
             found = declining(lambda: self._evaluated(system, near, tidy))
         return None if isinstance(found, Declined) else found
 
-    def _evaluated(self, system: System, near: Checked | None, tidy: bool) -> tuple[float, Checked]:
+    def _evaluated(self, system: System, near: CheckedBox | None, tidy: bool) -> tuple[float, CheckedBox]:
         box = _first_box(system, near and near.box)
         if near and box is near.box and not tidy:
             found = self._sweep(system, box, smooth=False)
@@ -147,7 +147,7 @@ class Shared:
                 return float(found.evidence.sum()), near
         checked = self.sought(system, box)
         if tidy and (smaller := self._tidied(checked)).counts.prod() < WORTH_SHRINKING * checked.box.counts.prod():
-            checked = min(checked, self.sought(system, smaller), key=lambda own: own.box.counts.prod())
+            checked = min(checked, self.sought(system, smaller), key=lambda candidate: candidate.box.counts.prod())
         return float(checked.sweep.evidence.sum()), checked
 
     def _goal(self, box: Box) -> Goal:
@@ -158,14 +158,14 @@ class Shared:
             raise UnsuitedError("one lattice for all steps would take too many nodes")
         return sweep(system, self.chains, box.lattice, self._goal(box), smooth)
 
-    def sought(self, system: System, box: Box) -> Checked:
+    def sought(self, system: System, box: Box) -> CheckedBox:
         """Solve, estimate, refine: first the span, then the depth, then the spacing."""
         for _ in range(MOST_ROUNDS):
             try:
                 found = self._sweep(system, box, smooth=True)
                 better = self._widened(box, found) or self._deepened(box, found) or self._resolving(box, found)
                 if better is None:
-                    checked = Checked(box, found, self._differences(system, box, found))
+                    checked = CheckedBox(box, found, self._differences(system, box, found))
                     if (better := self._refined(checked)) is None:
                         return checked
             except AllCutError:  # all that mattered was cut
@@ -175,8 +175,8 @@ class Shared:
 
     def _differences(self, system: System, box: Box, found: Sweep) -> Array:
         coarser = np.floor(box.counts / np.where(np.eye(box.space.ndim), THINNING, 1.0))
-        sweeps = [self._sweep(system, replace(box, counts=own), smooth=False) for own in coarser]
-        return np.array([own.evidence for own in sweeps]) - found.evidence
+        sweeps = [self._sweep(system, replace(box, counts=counts), smooth=False) for counts in coarser]
+        return np.array([coarse.evidence for coarse in sweeps]) - found.evidence
 
     def _widened(self, box: Box, found: Sweep) -> Box | None:
         rims = np.outer(box.spans[:, 1] - box.spans[:, 0], [-RIM, RIM])
@@ -203,7 +203,7 @@ class Shared:
             return None
         return self._narrowed(box, found) or box.with_counts(box.counts * np.where(excess > 1, excess * THINNING, 1))
 
-    def _refined(self, checked: Checked) -> Box | None:
+    def _refined(self, checked: CheckedBox) -> Box | None:
         box = checked.box
         excess = checked.errors / (ALLOWED_DIFFERENCE * self.tolerance / checked.box.space.ndim)
         if (excess <= 1).all():
@@ -221,7 +221,7 @@ class Shared:
         worth = needed.spacings < WORTH_SHRINKING * box.spacings
         return box.over(np.where(worth[:, None], needed.spans, box.spans)) if worth.any() else None
 
-    def _tidied(self, checked: Checked) -> Box:
+    def _tidied(self, checked: CheckedBox) -> Box:
         box = checked.box
         needed = self._needed(checked.box, checked.sweep)
         spare = checked.errors < NEEDLESS * ALLOWED_DIFFERENCE * self.tolerance
@@ -252,6 +252,6 @@ def _visited(box: Box, found: Sweep, beyond: float) -> Array:
     visits = found.visits.reshape(box.lattice.shape)
     for index, axis in enumerate(box.lattice.axes):
         masses = lines(visits, index).sum(axis=(0, 2))
-        low, high = (int((np.cumsum(own) > beyond).argmax()) for own in (masses, masses[::-1]))
+        low, high = (int((np.cumsum(inwards) > beyond).argmax()) for inwards in (masses, masses[::-1]))
         spans.append((axis.nodes[low], axis.nodes[-1 - high]))
     return np.array(spans)

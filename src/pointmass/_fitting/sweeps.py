@@ -60,18 +60,18 @@ def sweep(system: System, chains: Sequence[Chain], lattice: Lattice, goal: Goal,
         route = Route(operators.moves, transitions.numbers[None])
         filtered = filter_pass(route, everywhere, table[None], cuts)
         masses = filtered.masses[0, 1:]
-        own = filtered.evidence
-        _require(np.isfinite(own))
-        evidence.append(own)
+        forward_evidence = filtered.evidence
+        _require(np.isfinite(forward_evidence))
+        evidence.append(forward_evidence)
         outlines.append(Outline.of(lattice, masses))
         for part in outlines[-1] if known else ():  # a point has no outline
             part[chain.firsts] = 0.0
         if smooth:
             later = filter_pass(route.reversed(), everywhere, table[None, ::-1].copy(), cuts)
-            own = later.evidence
+            backward_evidence = later.evidence
             masses *= later.predicted[0, ::-1]
             overlaps.append(masses.sum(axis=1))
-            _require(np.isfinite(own) & (overlaps[-1] > 0))
+            _require(np.isfinite(backward_evidence) & (overlaps[-1] > 0))
             visits += (1 / overlaps[-1]) @ masses
     outline = Outline(*map(np.concatenate, zip(*outlines, strict=True)))
     return Sweep(np.concatenate(evidence), outline, *operators[1:], visits, np.concatenate(overlaps or [np.ones(1)]))

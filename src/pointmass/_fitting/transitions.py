@@ -85,7 +85,8 @@ class Transitions:
                 )
                 numbers.append(found.setdefault(key, (len(found), step))[0])
         steps = [
-            Step(own.k, None, None, own.u if own.u is None else as_input(own.u), own.span) for _, own in found.values()
+            Step(first.k, None, None, first.u if first.u is None else as_input(first.u), first.span)
+            for _, first in found.values()
         ]
         return np.array(numbers), steps
 
@@ -131,7 +132,9 @@ class Transitions:
             )
             return first.from_images(images)._replace(defined=np.isfinite(images[:, 0]))
         located = [self._kernel(step).locate(points, anywhere) for step in self.steps]
-        whole = [own._replace(covs=own.covs.repeat(len(points) // len(own.covs), axis=0)) for own in located]
+        whole = [
+            sources._replace(covs=sources.covs.repeat(len(points) // len(sources.covs), axis=0)) for sources in located
+        ]
         return Sources(*map(np.concatenate, zip(*whole, strict=True)))
 
     def _relaxing(self) -> Sources:

@@ -32,6 +32,6 @@ def for_each_regime(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(function)
     def mapped(sensor: Any, *arguments: Any) -> Any:
-        return [function(own, *arguments) for own in sensor] if is_listed(sensor) else function(sensor, *arguments)
+        return [function(entry, *arguments) for entry in sensor] if is_listed(sensor) else function(sensor, *arguments)
 
     return mapped

@@ -27,7 +27,7 @@ def for_series(sensor: Any, series: Series) -> Any:
     """The sensor with one value for each step of `series`. Any other likelihood is returned as it is."""
     found = {}
     for name, given in _by_step(sensor).items():
-        values = _own(argument_of(name), given.values, series)
+        values = _values_of_series(argument_of(name), given.values, series)
         if hasattr(values, "iloc") and series.index is not None and (series.labelled or _dated(values, series.index)):
             values = _matched(argument_of(name), values, series.index)
         if len(values) != len(series):
@@ -56,7 +56,7 @@ def _require_where_measured(name: str, values: Array, z: Array) -> None:
         raise ImpossibleMeasurementError(f"exposure is 0 at step {wrong.argmax()}, where something was counted")
 
 
-def _own(name: str, values: Any, series: Series) -> Any:
+def _values_of_series(name: str, values: Any, series: Series) -> Any:
     """Of several series, the values of this one. An array or a Series serves them all."""
     if series.among is None or not isinstance(values, Mapping | list | tuple):
         return values
@@ -113,10 +113,10 @@ def for_forecast(sensor: Any, k: int, steps: int, labels: Any) -> Any:
         elif len(values) != steps or (
             steps == first > 1 and not (hasattr(values, "iloc") and values.index[0] == first)
         ):
-            own = f"those of the {steps} step(s) ahead, or " * (steps != first)
+            alternative = f"those of the {steps} step(s) ahead, or " * (steps != first)
             raise InputError(
                 f"{argument_of(name)} has values for {len(values)} steps, and lacks those of the forecast; give "
-                f"per_step {own}all {first + steps} from the start of the series"
+                f"per_step {alternative}all {first + steps} from the start of the series"
             )
         found[name] = _checked(sensor, name, given._with(values, first))
     return sensor._with(found) if found else sensor
@@ -133,20 +133,25 @@ def for_filter(sensor: Any) -> Any:
 
 def give(sensors: Any, k: int, values: dict[str, Any], time: Any, *, measured: bool, oldest: int) -> None:
     """Adds the values of step `k`, and forgets those from before the `oldest` step that may be redone."""
-    by_step = [(sensor, name, own) for sensor in each_of(sensors) for name, own in _by_step(sensor).items()]
+    by_step = [(sensor, name, schedule) for sensor in each_of(sensors) for name, schedule in _by_step(sensor).items()]
     if unknown := set(values) - (known := {argument_of(name) for _, name, _ in by_step}):
         raise unknown_name("per_step value of the measurement:", unknown.pop(), known)
-    for sensor, name, own in by_step:
+    for sensor, name, schedule in by_step:
         if argument_of(name) in values:
             value = values[argument_of(name)]
-            own.given[k] = _one_value(sensor, name, _limit(value, name) if name in LIMITS else value)
-        elif time is not None and hasattr(own.values, "iloc") and dates_of(own.values.index) is not None and measured:
-            at_time = own._with(_matched(argument_of(name), own.values, [time]))
-            own.given[k] = _one_value(sensor, name, at_time._table[0])
+            schedule.given[k] = _one_value(sensor, name, _limit(value, name) if name in LIMITS else value)
+        elif (
+            time is not None
+            and hasattr(schedule.values, "iloc")
+            and dates_of(schedule.values.index) is not None
+            and measured
+        ):
+            at_time = schedule._with(_matched(argument_of(name), schedule.values, [time]))
+            schedule.given[k] = _one_value(sensor, name, at_time._table[0])
         elif measured:
-            own._require(name, k)
-        while own.given and next(iter(own.given)) < oldest:
-            del own.given[next(iter(own.given))]
+            schedule._require(name, k)
+        while schedule.given and next(iter(schedule.given)) < oldest:
+            del schedule.given[next(iter(schedule.given))]
 
 
 def _limit(limits: Any, name: str) -> Any:

@@ -59,8 +59,8 @@ def later_step(
     if given is not timeline.dynamics:
         if len(regimes.names if regimes else ()) != timeline.regime_count:
             raise InputError(f"the dynamics of step {k - 1} have another number of regimes than the first ones")
-        own = given.space(space.ndim)
-        if (own.periods != space.periods).any() or (own.bounds != space.bounds).any():
+        step_space = given.space(space.ndim)
+        if (step_space.periods != space.periods).any() or (step_space.bounds != space.bounds).any():
             raise InputError(f"the dynamics of step {k - 1} have other periods or bounds than the first ones")
     if dynamics.unit is None:
         return Step(k, z, dynamics, u, None, regimes)
@@ -96,9 +96,9 @@ class Steps(ABC):
         """The same steps with that regime's dynamics."""
         if regime == self.regime:
             return self
-        own = copy(self)
-        own.regime = regime
-        return own
+        regime_steps = copy(self)
+        regime_steps.regime = regime
+        return regime_steps
 
     @abstractmethod
     def next_measurement(self, k: int) -> Any:

@@ -124,12 +124,12 @@ class Corrected(LogDensity):
 
     def at(self, points: Array) -> Array:
         offsets = self.lattice.space.nearest(points - self.gaussian.mean)
-        return self.at_own(offsets @ self.gaussian.inverse.T)
+        return self.at_whitened(offsets @ self.gaussian.inverse.T)
 
     def at_coordinates(self, coordinates: Array) -> Array:
         return self.at(self.lattice.states(coordinates))
 
-    def at_own(self, coordinates: Array) -> Array:
+    def at_whitened(self, coordinates: Array) -> Array:
         """At the Gaussian's coordinates."""
         return self.correction.at(coordinates) + (self.gaussian.logs(coordinates) + self.log_total)
 
@@ -154,5 +154,5 @@ def from_arrays(arrays: dict[str, Any]) -> LogDensity:
     if "corrected" not in arrays:
         return LogDensity.from_arrays(arrays)
     mean, factor, axes, floor, within = arrays["corrected"]
-    own = [Axis(nodes, weights, None, OPEN) for nodes, weights in axes]
-    return Corrected(Gaussian(mean, factor), own, arrays["logs"], Space(*arrays["space"]), floor, within)
+    restored_axes = [Axis(nodes, weights, None, OPEN) for nodes, weights in axes]
+    return Corrected(Gaussian(mean, factor), restored_axes, arrays["logs"], Space(*arrays["space"]), floor, within)

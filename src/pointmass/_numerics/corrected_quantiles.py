@@ -26,7 +26,9 @@ FEW_NODES = 20_000
 def corrected_quantiles(density: Corrected, levels: Array) -> Array:
     """(levels, d). On a periodic axis they lie within half a period of the mean."""
     correction, factor, mean = density.correction, density.gaussian.factor, density.moments[0]
-    even = np.array([is_even(axis) and own.size > 1 for axis, own in zip(density.axes, correction.nodes, strict=True)])
+    even = np.array(
+        [is_even(axis) and held.size > 1 for axis, held in zip(density.axes, correction.nodes, strict=True)]
+    )
     for axis in np.flatnonzero(even).tolist():
         if correction.values.size < FEW_NODES:
             nodes = correction.nodes[axis]
@@ -58,7 +60,7 @@ def _inverted(transform: Array, levels: Array) -> Array:
     waves = np.fft.irfft(transform.conj() / (2j * math.pi / count * harmonics * transform[:, :1].real), count)
     shares = np.arange(count) / count
     below = np.maximum.accumulate(shares + waves - waves[:, :1], axis=1)
-    return np.column_stack([np.interp(levels, own, shares) for own in below])
+    return np.column_stack([np.interp(levels, cdf, shares) for cdf in below])
 
 
 def _characteristic(correction: Table, even: Array, frequencies: Array) -> Array:
@@ -67,11 +69,11 @@ def _characteristic(correction: Table, even: Array, frequencies: Array) -> Array
     for axis in np.flatnonzero(even).tolist():
         logs = logs - along(np.square(correction.nodes[axis]) / 2, axis, logs.ndim)
     sums = np.exp(logs - logs.max()).reshape(1, -1)
-    for nodes, own, is_even_axis in zip(correction.nodes, frequencies, even, strict=True):
+    for nodes, axis_frequencies, is_even_axis in zip(correction.nodes, frequencies, even, strict=True):
         if is_even_axis:
-            matrix = np.exp(1j * own[:, None] * nodes)
+            matrix = np.exp(1j * axis_frequencies[:, None] * nodes)
         else:
-            matrix = np.vander(1j * own, nodes.size, True) @ _to_hermite(nodes.size)
+            matrix = np.vander(1j * axis_frequencies, nodes.size, True) @ _to_hermite(nodes.size)
         if len(sums) == 1:
             sums = matrix @ sums.reshape(nodes.size, -1)
         else:

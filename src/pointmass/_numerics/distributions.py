@@ -64,11 +64,11 @@ def mended(distribution: Any) -> Any:
 
     This gives it its class back, also within a mixture or a transformed distribution.
     """
-    own, kind = getattr(distribution, "__dict__", {}), type(distribution)
-    if kind.__name__ == "StandardNormal" and own.get("_parameters"):
+    attributes, kind = getattr(distribution, "__dict__", {}), type(distribution)
+    if kind.__name__ == "StandardNormal" and attributes.get("_parameters"):
         distribution.__class__ = kind.__base__
         distribution.reset_cache()
-    for part in [*own.get("_components", ()), *([own["_dist"]] if "_dist" in own else ())]:
+    for part in [*attributes.get("_components", ()), *([attributes["_dist"]] if "_dist" in attributes else ())]:
         mended(part)
     return distribution
 

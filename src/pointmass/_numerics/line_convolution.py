@@ -170,10 +170,10 @@ def _integrate(
     stack: Array,
 ) -> tuple[float, float]:
     """The log of the integral, cut short where it reaches `stop`, and the last position that it took in."""
-    own = cell_of(nodes, nodes.size, y) + 1
+    target_piece = cell_of(nodes, nodes.size, y) + 1
     here = (
-        fused_piece_value(pieces[own], y)
-        if pieces[own, 0] <= y <= pieces[own, 1] and pieces[own, 0] < pieces[own, 1]
+        fused_piece_value(pieces[target_piece], y)
+        if pieces[target_piece, 0] <= y <= pieces[target_piece, 1] and pieces[target_piece, 0] < pieces[target_piece, 1]
         else -np.inf
     )
     best, scale = -np.inf, 0.0
@@ -181,7 +181,7 @@ def _integrate(
         if sd == 0 or peak == -np.inf:
             return here, y
         best = here
-        for node in range(max(own - 1, 0), min(own + 1, nodes.size)):
+        for node in range(max(target_piece - 1, 0), min(target_piece + 1, nodes.size)):
             best = max(best, logs[node] - 0.5 * ((nodes[node] - y) / sd) ** 2)
         # Farther out, even the line's peak cannot make up for the kernel.
         radius = sd * math.sqrt(2 * (max(peak - best, 0.0) + depth))

@@ -105,11 +105,11 @@ class LogDensity:
 
         Where the two have the same directions, this goes an axis at a time, which is far quicker than `on`.
         """
-        own = self.lattice
-        if own.space.has_periods or not np.array_equal(own.matrix, lattice.matrix):
+        source = self.lattice
+        if source.space.has_periods or not np.array_equal(source.matrix, lattice.matrix):
             return LogDensity(lattice, self.at(lattice.points))
-        values = self.logs.reshape(own.shape)
-        for index, (axis, target) in enumerate(zip(own.axes, lattice.axes, strict=True)):
+        values = self.logs.reshape(source.shape)
+        for index, (axis, target) in enumerate(zip(source.axes, lattice.axes, strict=True)):
             moved = resample_lines(lines(values, index), axis.nodes, *axis.limits, target.nodes)
             values = moved.reshape(with_length(values.shape, index, target.nodes.size))
         return LogDensity(lattice, values.ravel())

@@ -57,7 +57,9 @@ def _of_axis(densities: Densities, state_axis: int, levels: Array) -> Array:
     found = _quantiles(np.ascontiguousarray(masses), nodes, weights, limits, offsets, float(row[index]), levels)
     found += shifts[:, None]
     if period and not axis.period:  # an arc may lie a whole turn from where the mean is reported
-        middle = lattice.states(np.array([own.nodes[own.nodes.size // 2] for own in lattice.axes]))[state_axis]
+        middle = lattice.states(np.array([each_axis.nodes[each_axis.nodes.size // 2] for each_axis in lattice.axes]))[
+            state_axis
+        ]
         found += period * np.rint((densities.moments[0][:, state_axis] - middle - shifts) / period)[:, None]
     return found
 

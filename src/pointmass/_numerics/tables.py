@@ -54,7 +54,7 @@ class Table:
     def along(self, axis: int, spots: Array) -> "Table":
         """With `spots` as the nodes of one axis."""
         values = along_lines(lines(self.values, axis), self.nodes[axis], spots)
-        nodes = [spots if index == axis else own for index, own in enumerate(self.nodes)]
+        nodes = [spots if index == axis else unchanged for index, unchanged in enumerate(self.nodes)]
         return Table(nodes, values.reshape(with_length(self.values.shape, axis, spots.size)))
 
     @property

@@ -36,7 +36,7 @@ MOST_ITERATIONS = 100
 DIRECTION_LEVELS = (np.arange(2048) + 0.5) / 2048
 
 
-class _Gaussian:
+class _NormalNoise:
     """As much of a `Univariate` as is needed here, without the cost of SciPy's."""
 
     support = (-math.inf, math.inf)
@@ -58,10 +58,10 @@ class _Gaussian:
         return self.cdf(2 * self.centre - x)
 
 
-class _Entry:
+class _EntryNoise:
     """The noise of one entry of a measurement, with its distribution function as a `table` at some `spots`."""
 
-    def __init__(self, noise: Univariate | _Gaussian, period: float) -> None:
+    def __init__(self, noise: Univariate | _NormalNoise, period: float) -> None:
         self.noise = noise
         self.period = period
         self.width = min(width or KINK * noise.scale for _, width in noise.features)
@@ -73,7 +73,7 @@ class _Entry:
     def resultant(self, period: float) -> complex:
         """The mean of exp(2πi v / period)."""
         frequency = 2 * np.pi / period
-        if isinstance(self.noise, _Gaussian):
+        if isinstance(self.noise, _NormalNoise):
             return np.exp(1j * frequency * self.noise.centre - (frequency * self.noise.scale) ** 2 / 2)
         return np.exp(1j * frequency * np.interp(DIRECTION_LEVELS, self.table, self.spots)).mean()
 
@@ -81,7 +81,7 @@ class _Entry:
 class _Sum(Predictive):
     """One entry: `atoms` (T or 1, a) with their `masses` (T, a), plus the noise of `entry`."""
 
-    def __init__(self, atoms: Array, masses: Array, entry: _Entry) -> None:
+    def __init__(self, atoms: Array, masses: Array, entry: _EntryNoise) -> None:
         if entry.period:
             # The atoms of an angle are gathered into one turn, so that few turns need to be added up.
             turn = 2j * np.pi / entry.period
@@ -128,7 +128,7 @@ class AdditivePredictor:
 
     def __init__(self, sensor: Measurement) -> None:
         self.sensor = sensor
-        self.entries: list[_Entry] = []
+        self.entries: list[_EntryNoise] = []
 
     def __call__(self, predicted: Densities, first: int) -> Predictive:
         """For the `predicted` states of the steps from `first` on."""
@@ -156,13 +156,15 @@ class AdditivePredictor:
             return Unknown(as_periods(sensor.periods, sensor.expected(predicted.lattice.points[:1], k).size))
         return AdditivePredictor(sensor)(predicted, k)
 
-    def _entries(self, count: int) -> list[_Entry]:
+    def _entries(self, count: int) -> list[_EntryNoise]:
         """The noise of each of the `count` entries."""
         noise = self.sensor._seen_noise(np.ones(count, bool))
         periods = as_periods(self.sensor.periods, count)
         assert isinstance(noise, GaussianNoise | IndependentNoise)
-        parts: Any = map(_Gaussian, noise.mean, noise.sd) if isinstance(noise, GaussianNoise) else noise.distributions
-        return [_Entry(part, float(period)) for part, period in zip(parts, periods, strict=True)]
+        parts: Any = (
+            map(_NormalNoise, noise.mean, noise.sd) if isinstance(noise, GaussianNoise) else noise.distributions
+        )
+        return [_EntryNoise(part, float(period)) for part, period in zip(parts, periods, strict=True)]
 
     def _images(self, predicted: Densities, first: int) -> Array:
         """(T or 1, n, m): h at the nodes."""
@@ -193,7 +195,7 @@ class AdditivePredictor:
         return _merged(self._h(fine, points, levels, k)[None, :, index], np.exp(levels)[None], entry)
 
 
-def _changes(lattice: Lattice, images: Array, axis: int, entry: _Entry) -> Array:
+def _changes(lattice: Lattice, images: Array, axis: int, entry: _EntryNoise) -> Array:
     """(T or 1, n): how much h changes from each node to the next along an axis."""
     shaped = images.reshape(len(images), *lattice.shape)
     changes = np.diff(shaped, axis=axis + 1, append=shaped.take([-2], axis + 1))
@@ -201,14 +203,14 @@ def _changes(lattice: Lattice, images: Array, axis: int, entry: _Entry) -> Array
     return np.nan_to_num(np.abs(changes)).reshape(len(images), -1)
 
 
-def _resolves(predicted: Densities, images: Array, entry: _Entry) -> bool:
+def _resolves(predicted: Densities, images: Array, entry: _EntryNoise) -> bool:
     """Whether the nodes, at which h is `images` (T or 1, n), lie close enough for the noise of `entry`."""
     lattice = predicted.lattice
     steepest = np.max([_changes(lattice, images, axis, entry) for axis in range(lattice.ndim)], axis=0)
     return bool((predicted.masses * (steepest > RESOLVED * entry.width)).sum(axis=1).max() < UNRESOLVED_MASS)
 
 
-def _merged(images: Array, masses: Array, entry: _Entry) -> tuple[Array, Array]:
+def _merged(images: Array, masses: Array, entry: _EntryNoise) -> tuple[Array, Array]:
     """Atoms and their masses. Where all steps have the same `images`, those that lie close together become one."""
     defined = np.isfinite(images)
     images = np.where(defined, images, 0.0)

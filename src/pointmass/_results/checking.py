@@ -9,7 +9,7 @@ from pointmass._engine.stretch import Stretch
 from pointmass._numerics.densities import Densities
 from pointmass._results.additive_checks import AdditivePredictor
 from pointmass._results.family_checks import family_predictive
-from pointmass._results.predictive import Censored, Mixture, Predictive, Wrapped
+from pointmass._results.predictive import Censored, Mixed, Predictive, Wrapped
 from pointmass._runtime.compute import TINY, Array
 from pointmass.errors import InputError
 from pointmass.likelihoods import Measurement
@@ -34,7 +34,7 @@ class Expectations(NamedTuple):
     """(T, m): Φ⁻¹ of the predicted distribution function at the measurement."""
 
 
-class Predictor:
+class SensorPredictor:
     """Gives the distribution of what one sensor reads, on the line and with its limits."""
 
     def __init__(self, sensor: Any) -> None:
@@ -57,7 +57,7 @@ class Checker:
     """Checks the readings of one sensor, and predicts their quantiles at these `levels`."""
 
     def __init__(self, sensor: Any, levels: Array) -> None:
-        self.predictor = Predictor(sensor)
+        self.predictor = SensorPredictor(sensor)
         self.levels = levels
 
     def of_stretch(self, stretch: Stretch, z: Array) -> Expectations:
@@ -82,7 +82,7 @@ def expectations(parts: Sequence[Predictive], weights: Array, first: int, z: Arr
 
 def _combined(parts: Sequence[Predictive], weights: Array) -> Predictive:
     """The mixture. An entry that is an angle in any part is wrapped in all, about the mixture's mean direction."""
-    mixture = parts[0] if len(parts) == 1 else Mixture(parts, weights)
+    mixture = parts[0] if len(parts) == 1 else Mixed(parts, weights)
     periods = mixture.periods
     if not periods.any():
         return mixture
@@ -90,7 +90,7 @@ def _combined(parts: Sequence[Predictive], weights: Array) -> Predictive:
         raise InputError("the regimes' measurements have different periods, so they cannot be checked as one angle")
     directions = np.angle(mixture.resultants(np.where(periods > 0, periods, 1.0))) / (2 * np.pi) * periods
     angles = [Wrapped(part, periods, directions) for part in parts]
-    return angles[0] if len(parts) == 1 else Mixture(angles, weights)
+    return angles[0] if len(parts) == 1 else Mixed(angles, weights)
 
 
 def _residuals(predictive: Predictive, z: Array, first: int) -> Array:

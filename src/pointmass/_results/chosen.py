@@ -58,11 +58,13 @@ def integrated(rule: Rule, prior: Density, transition: AnyTransition, target: Gr
     result = np.zeros(target.size)
     for sign in (1, -1):
         if (rows := np.flatnonzero(sources.defined & (sign * masses > 0))).size:
-            own = sources.take(rows)
-            kept = kernel.log_kept(own) if space.has_bounds else 0.0
-            if kept is None or not np.linalg.eigvalsh(own.covs).min() > 0:
+            signed_sources = sources.take(rows)
+            kept = kernel.log_kept(signed_sources) if space.has_bounds else 0.0
+            if kept is None or not np.linalg.eigvalsh(signed_sources.covs).min() > 0:
                 raise refusal
-            result += sign * np.exp(kernel.pairs(own).forward(np.log(sign * masses[rows]) - kept, target.points))
+            result += sign * np.exp(
+                kernel.pairs(signed_sources).forward(np.log(sign * masses[rows]) - kept, target.points)
+            )
     return (result * space.contains(target.points)).reshape(target.shape)
 
 

@@ -102,8 +102,8 @@ def exported_rows(densities: Densities, shape: tuple[int, ...]) -> list[Density]
     lattice = lattice.with_axes(lattice.axes)
     origins = [None] * len(logs) if densities.origins is None else densities.origins
     return [
-        _deferred(partial(_row, lattice, own, origin), (mean, cov), shape, lattice.space)
-        for own, origin, mean, cov in zip(logs, origins, means, covs, strict=True)
+        _deferred(partial(_row, lattice, row_logs, origin), (mean, cov), shape, lattice.space)
+        for row_logs, origin, mean, cov in zip(logs, origins, means, covs, strict=True)
     ]
 
 

@@ -259,7 +259,7 @@ def _between(start: tuple[Array, Array], end: tuple[Array, Array]) -> Array:
     return np.where(end[0] < start[1], end[0] - start[0], start[1] - end[1]).clip(0)
 
 
-class Mixture(Predictive):
+class Mixed(Predictive):
     """Of `parts` with the probabilities `weights` (T, parts)."""
 
     def __init__(self, parts: Sequence[Predictive], weights: Array) -> None:
@@ -291,7 +291,7 @@ class Mixture(Predictive):
 
     def resolving(self, values: Sequence[Array]) -> Predictive:
         parts = [part.resolving(values) for part in self.parts]
-        return self if parts == list(self.parts) else Mixture(parts, self.weights)
+        return self if parts == list(self.parts) else Mixed(parts, self.weights)
 
 
 def _search(cdf: Callable[[Array], Array], level: float, start: Array, width: Array, whole: bool) -> Array:

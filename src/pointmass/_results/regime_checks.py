@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from pointmass._engine.stretch import Stretch
-from pointmass._results.checking import Expectations, Predictor, expectations
+from pointmass._results.checking import Expectations, SensorPredictor, expectations
 from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
 
@@ -13,7 +13,7 @@ class RegimeChecker:
     """A `Checker` for a list of `sensors`, one for each regime."""
 
     def __init__(self, sensors: Sequence[Any], levels: Array) -> None:
-        self.predictors = [Predictor(sensor) for sensor in sensors]
+        self.predictors = [SensorPredictor(sensor) for sensor in sensors]
         self.levels = levels
 
     def of_stretch(self, stretch: Stretch, z: Array) -> Expectations:

@@ -95,11 +95,11 @@ def _with_regimes(
     assert regimes is not None
     priors = by_regime("prior", prior, regimes)
     shares = None
-    if own := getattr(prior, "_regimes", None):
-        rows = _rows_of(own, regimes)
+    if remembered := getattr(prior, "_regimes", None):
+        rows = _rows_of(remembered, regimes)
         shares = np.full(len(priors), -np.inf)
-        shares[rows] = own.shares
-        for row, pair in zip(rows, own.pairs, strict=True):
+        shares[rows] = remembered.shares
+        for row, pair in zip(rows, remembered.pairs, strict=True):
             priors[row] = exported(tuple(map(from_arrays, pair)), prior.grid.shape)
     sensors = by_regime("log_likelihood", log_likelihood, regimes)
     likelihoods = {id(sensor): None if sensor is None else likelihood_for(sensor) for sensor in sensors}
@@ -141,9 +141,9 @@ def mean_of(prior: Density) -> Array:
 def first_prior(prior: Any, regimes: Regimes | None) -> Density:
     """The prior, or the first regime's. It refuses anything else."""
     priors = [prior] if regimes is None else by_regime("prior", prior, regimes)
-    for own in priors:
-        require_prior(own)
-    if len({own.grid.ndim for own in priors}) > 1:
+    for regime_prior in priors:
+        require_prior(regime_prior)
+    if len({regime_prior.grid.ndim for regime_prior in priors}) > 1:
         raise InputError("the regimes' priors must all have the same dimension")
     return priors[0]
 
@@ -172,7 +172,7 @@ def require_prior(prior: Any) -> None:
 def require_likelihood(log_likelihood: Any, timeline: Timeline | None = None) -> None:
     """With the `timeline` of regimes, it may be a list."""
     regimes = timeline.regimes if timeline and is_listed(log_likelihood) else None
-    for own in by_regime("log_likelihood", log_likelihood, regimes) if regimes else [log_likelihood]:
-        if not callable(own):
-            advice = "; a list of them needs Regimes" * is_listed(own)
-            raise InputError(f"log_likelihood must be a function (z, x, k), not {own!r}{advice}")
+    for function in by_regime("log_likelihood", log_likelihood, regimes) if regimes else [log_likelihood]:
+        if not callable(function):
+            advice = "; a list of them needs Regimes" * is_listed(function)
+            raise InputError(f"log_likelihood must be a function (z, x, k), not {function!r}{advice}")

@@ -57,7 +57,9 @@ class LaterData:
 
     def _correction(self, smoothed: Corrected, predicted: Callable[[Array], Array], goal: Goal) -> Table:
         spots = nodes_of(smoothed.axes)
-        gains = smoothed.at_own(spots) - predicted(self.frame.states(spots)) - _factor(spots, self.slope, self.bend)
+        gains = (
+            smoothed.at_whitened(spots) - predicted(self.frame.states(spots)) - _factor(spots, self.slope, self.bend)
+        )
         # Where the smoothed density has no mass, the gain is a ratio of two guesses.
         held = gains[smoothed.logs > smoothed.logs.max() - goal.depth]
         gains = gains.clip(held.min() - SPARE_GAIN, held.max() + SPARE_GAIN) - gains[smoothed.levels.argmax()]

@@ -184,5 +184,7 @@ def draw_from(density: Corrected, count: int, rng: np.random.Generator) -> Array
         spots[:, index] = 0.0
         scale = max(np.abs(axis.nodes).max() / LINE_REACH, 1.0)
         points = max(DRAWN_A_NODE * axis.nodes.size, LINE_POINTS)
-        spots = draw_along(lambda coordinates, _: density.at_own(coordinates), spots, scale * direction, rng, points)
+        spots = draw_along(
+            lambda coordinates, _: density.at_whitened(coordinates), spots, scale * direction, rng, points
+        )
     return density.gaussian.states(spots)

@@ -86,7 +86,7 @@ def _stencils(lattice: Lattice) -> tuple[Array, Array, Array, Array]:
 
 
 @compiled_inner_exact
-def _weigh_stencil(spots: Array, own: int, quintic: int, weights: Array) -> None:
+def _weigh_stencil(spots: Array, left_tap: int, quintic: int, weights: Array) -> None:
     """For nodes at `spots`, where the cell runs from `own` at 0 to the next at 1 and the quintic starts at
     `quintic`."""
     remainder = 1.0
@@ -97,7 +97,7 @@ def _weigh_stencil(spots: Array, own: int, quintic: int, weights: Array) -> None
         for other in range(TAPS):
             product *= spots[tap] - spots[other] if other != tap else 1.0
         weights[ERROR + tap] = remainder / product
-    for slot, first in ((BEND_BEFORE, own - 1), (BEND_AFTER, own)):
+    for slot, first in ((BEND_BEFORE, left_tap - 1), (BEND_AFTER, left_tap)):
         for tap in range(3):
             weights[slot + tap] = np.nan
             if 0 <= first <= TAPS - 3:
@@ -138,7 +138,7 @@ def _vertex_gain(bend: float, step: float) -> float:
 
 
 @compiled_inner_exact
-def _shape(values: Array, own: int, weights: Array) -> tuple[float, float, float, float]:
+def _shape(values: Array, left_tap: int, weights: Array) -> tuple[float, float, float, float]:
     """Of one cell on one line: its curvature, the quintic's error, and its sure and its possible rise between nodes."""
     error = weights[ERROR] * values[0]
     rises = 0
@@ -148,10 +148,10 @@ def _shape(values: Array, own: int, weights: Array) -> tuple[float, float, float
         error += weights[ERROR + tap] * values[tap]
         rises += values[tap] > values[tap - 1]
     for tap in range(3):
-        before += weights[BEND_BEFORE + tap] * values[max(own - 1, 0) + tap]
-        after += weights[BEND_AFTER + tap] * values[min(own, TAPS - 3) + tap]
-    step = abs(values[own + 1] - values[own])
-    rounding = ROUNDING * abs(max(values[own], values[own + 1]))
+        before += weights[BEND_BEFORE + tap] * values[max(left_tap - 1, 0) + tap]
+        after += weights[BEND_AFTER + tap] * values[min(left_tap, TAPS - 3) + tap]
+    step = abs(values[left_tap + 1] - values[left_tap])
+    rounding = ROUNDING * abs(max(values[left_tap], values[left_tap + 1]))
     if step == np.inf:
         return 0.0, 1.0, 0.0, 0.0
     agreed = max(agreed_bend(before, after) - rounding, 0.0)
@@ -179,7 +179,7 @@ def _measure_slab(
     what is hidden. `peaks` are the step's highest level and highest log-density."""
     levels, ceilings, log_weights = rows
     floor, reach, cut = depths
-    own = offsets[TAPS]
+    left_tap = offsets[TAPS]
     top = -np.inf
     bend = 0.0
     summed = 0.0
@@ -187,8 +187,8 @@ def _measure_slab(
     hidden = 0.0
     for start in lines[0]:
         for shift in lines[1]:
-            left = np.uint64(start + shift + offsets[own])
-            right = np.uint64(start + shift + offsets[own + 1])
+            left = np.uint64(start + shift + offsets[left_tap])
+            right = np.uint64(start + shift + offsets[left_tap + 1])
             level = max(levels[left], levels[right])
             ceiling = max(level, min(max(ceilings[left], ceilings[right]), 0.0))
             if level == -np.inf or (level < cut and ceiling < floor):
@@ -196,7 +196,7 @@ def _measure_slab(
             for tap in range(TAPS):
                 node = np.uint64(start + shift + offsets[tap])
                 values[tap] = levels[node] - log_weights[node]
-            curvature, error, sure, possible = _shape(values, own, weights)
+            curvature, error, sure, possible = _shape(values, left_tap, weights)
             highest = min(level + possible, ceiling)
             level = min(level + sure, ceiling)
             top = max(top, highest if highest > floor else level)

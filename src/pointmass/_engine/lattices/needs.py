@@ -81,13 +81,13 @@ def needs_of(lattice: Lattice, marks: Marks, row: int, goal: Goal, *, with_lever
 
 def turned(needs: Needs, density: LogDensity, frame: Lattice, goal: Goal) -> Needs:
     """The needs of `density` along the axes of `frame`."""
-    own = density.lattice
-    if np.array_equal(own.matrix, frame.matrix):
+    lattice = density.lattice
+    if np.array_equal(lattice.matrix, frame.matrix):
         return needs
-    coordinates = frame.coordinates(own.points)
+    coordinates = frame.coordinates(lattice.points)
     ranges = []
-    for level in (-goal.depth, density.levels.max() + CORE_LEVEL + own.ndim):
+    for level in (-goal.depth, density.levels.max() + CORE_LEVEL + lattice.ndim):
         held = coordinates[density.levels >= level]
         ranges.append(np.column_stack([held.min(axis=0), held.max(axis=0)]))
-    spacing = along_axes(needs.spacing, own.inverse @ frame.matrix)
+    spacing = along_axes(needs.spacing, lattice.inverse @ frame.matrix)
     return Needs(ranges[0], ranges[1], spacing).widened(spacing[:, None])

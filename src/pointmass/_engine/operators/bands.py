@@ -155,17 +155,17 @@ def share_lumps(weights: Array, peaks: Array, axis: Axis) -> None:
     Far from the middle of the axis the share keeps the second moment about it, which is all that such mass bears on.
     """
     nodes = axis.nodes
-    own = weights.argmax(axis=1)
+    heaviest = weights.argmax(axis=1)
     rows = np.flatnonzero((weights.max(axis=1) > LUMP) & (peaks > nodes[0]) & (peaks < nodes[-1]))
-    own = own[rows]
+    heaviest = heaviest[rows]
     peaks = peaks[rows]
     middle = nodes[nodes.size // 2]
-    other = own + np.where(peaks > nodes[own], 1, -1)
-    shares = (peaks - nodes[own]) / (nodes[other] - nodes[own])
-    far = np.abs(nodes[own] - middle) > 2 * axis.weights[own]
-    shares[far] *= ((peaks + nodes[own])[far] - 2 * middle) / ((nodes[other] + nodes[own])[far] - 2 * middle)
-    moved = weights[rows, own] * shares.clip(0, 1)
-    weights[rows, own] -= moved
+    other = heaviest + np.where(peaks > nodes[heaviest], 1, -1)
+    shares = (peaks - nodes[heaviest]) / (nodes[other] - nodes[heaviest])
+    far = np.abs(nodes[heaviest] - middle) > 2 * axis.weights[heaviest]
+    shares[far] *= ((peaks + nodes[heaviest])[far] - 2 * middle) / ((nodes[other] + nodes[heaviest])[far] - 2 * middle)
+    moved = weights[rows, heaviest] * shares.clip(0, 1)
+    weights[rows, heaviest] -= moved
     weights[rows, other] += moved
 
 
@@ -188,8 +188,8 @@ def _box_average(noise: Univariate, offsets: Array, widths: Array) -> Array:
     That is taken off by moving 1/24 of the difference between neighbouring boxes uphill. At most half of the lower
     one moves, which keeps the result positive at an edge, and the same amount leaves one box as enters the next.
     """
-    below, own, above = noise.between(offsets + widths * np.array([[-1.5], [-0.5], [0.5], [1.5]]))
+    below, middle, above = noise.between(offsets + widths * np.array([[-1.5], [-0.5], [0.5], [1.5]]))
     for other in (below, above):
-        most = np.minimum(own, other) / 2
-        other[:] = np.clip((own - other) / 24, -most, most)
-    return (own + below + above) / widths
+        most = np.minimum(middle, other) / 2
+        other[:] = np.clip((middle - other) / 24, -most, most)
+    return (middle + below + above) / widths

@@ -68,12 +68,14 @@ def build(
     bands = []
     for index, (factor, axis) in enumerate(zip(factors, target.axes, strict=True)):
         rows = slice(None) if lines is None else lines[index]
-        own = Factor(factor.images[rows], factor.sds[rows], factor.noise)
+        at_rows = Factor(factor.images[rows], factor.sds[rows], factor.noise)
         bounds = target.space.bounds[index] if target.space.bounded[index] else None
         if kernel.diffuses:
-            bands.append(_diffused(own, axis, depth, bounds, lines is not None and boxes is None, boxes is not None))
+            bands.append(
+                _diffused(at_rows, axis, depth, bounds, lines is not None and boxes is None, boxes is not None)
+            )
         else:
-            bands.append(band_of(own, axis, depth, bounds, None if boxes is None else boxes[rows, index]))
+            bands.append(band_of(at_rows, axis, depth, bounds, None if boxes is None else boxes[rows, index]))
     # On a line, a band that is nearly full is quicker as a matrix.
     if form == Form.PATCHES and not (lines is not None and _filled(bands[0], target.size)):
         return Patches(bands, target.shape)
@@ -189,8 +191,8 @@ def _split(
 ) -> Operator:
     """From the two tables of `Kernel.along_axes`. Each row is scaled to add up to 1, and its source takes the rest."""
     logs = [table + np.log(axis.weights) for table, axis in zip(tables, target.axes, strict=True)]
-    totals = [log_sum(own, 1) for own in logs]
-    first, second = (plain(log_ratio(own, total[:, None])) for own, total in zip(logs, totals, strict=True))
+    totals = [log_sum(axis_logs, 1) for axis_logs in logs]
+    first, second = (plain(log_ratio(axis_logs, total[:, None])) for axis_logs, total in zip(logs, totals, strict=True))
     scales = log_ratio(totals[0] + totals[1], np.zeros(1) if log_kept is None else log_kept)
     scales = np.exp(np.minimum(scales, 0.0) if capped else scales)
     if shape is not None:
@@ -202,7 +204,7 @@ def _split(
             np.isclose(*pair, SAME_IMAGE, math.exp(-PLAIN_DEPTH / 2)) | unused
             for pair in ((rows, matrices[0][:, None]), (columns, matrices[1]))
         ]
-        if all(own.all() for own in alike):
+        if all(matches.all() for matches in alike):
             return Scaled(of_matrices(matrices), scales)
     return Products(first, second * scales[:, None])
 
@@ -211,8 +213,8 @@ def _dense(kernel: Kernel, sources: Sources, target: Lattice, log_kept: Array | 
     rows = np.flatnonzero(sources.defined)
     weights = np.zeros((len(sources.defined), target.size))
     for block in np.array_split(rows, rows.size * target.size // BLOCK_PAIRS + 1):
-        own = sources.take(block)
-        logs = kernel.pairs(own).log_kernel(target.points, slice(None)) + target.log_weights[:, None]
+        block_sources = sources.take(block)
+        logs = kernel.pairs(block_sources).log_kernel(target.points, slice(None)) + target.log_weights[:, None]
         if log_kept is not None:
             logs -= np.where(log_kept[block] > -np.inf, log_kept[block], np.inf)
         weights[block] = plain(logs).T

@@ -13,7 +13,7 @@ from pointmass._numerics.line_convolution import LineKernel, convolve
 from pointmass._numerics.noise import GaussianNoise, IndependentNoise, Noise
 from pointmass._runtime.compute import Array
 
-Mixture = list[tuple[float, list[LineKernel]]]
+NoiseParts = list[tuple[float, list[LineKernel]]]
 # A noise's table is this much more accurate than the goal, and never worse than this, so that one serves many goals.
 TABLE_ACCURACY = 0.01
 WORST_TABLE = 1e-5
@@ -32,7 +32,7 @@ STEP_IN_WIDTHS = 1.1
 LONGEST_STEP = 0.7
 
 
-def line_kernels(noise: Noise, lattice: Lattice, goal: Goal) -> Mixture:
+def line_kernels(noise: Noise, lattice: Lattice, goal: Goal) -> NoiseParts:
     """The noise as a mixture: each part's log-weight, and its forward kernel along each axis of `lattice`."""
     if isinstance(noise, IndependentNoise):
         accuracy = 10.0 ** math.floor(math.log10(min(TABLE_ACCURACY * goal.accuracy, WORST_TABLE)))
@@ -52,7 +52,7 @@ def blur(
     lattice: Lattice,
     logs: Array,
     targets: list[Array],
-    kernels: Mixture,
+    kernels: NoiseParts,
     rim: float,
     goal: Goal,
     resolved: bool = False,

@@ -146,7 +146,7 @@ class GaussianKernel(Kernel):
             if (np.abs(covs[:, first, second]) > NO_CORRELATION * sds[:, first] * sds[:, second]).any():
                 return None
         images = _coordinates(sources.centres, lattice)
-        return [Factor(own, np.full(len(own), sd)) for own, sd in zip(images, sds.T, strict=True)]
+        return [Factor(along, np.full(len(along), sd)) for along, sd in zip(images, sds.T, strict=True)]
 
 
 class AdditiveKernel(Kernel):
@@ -203,8 +203,8 @@ class AdditiveKernel(Kernel):
             return None
         images = _coordinates(sources.centres, lattice) - self.centre[:, None]
         return [
-            Factor(own, np.full(len(own), part.scale), part)
-            for own, part in zip(images, self.noise.distributions, strict=True)
+            Factor(along, np.full(len(along), part.scale), part)
+            for along, part in zip(images, self.noise.distributions, strict=True)
         ]
 
 

@@ -38,7 +38,9 @@ class Powers:
         return found
 
     def _multiplied_out(self, interval: "Interval") -> Operator:
-        products = [np.eye(len(own)) + interval.share * (own - np.eye(len(own))) for own in self.squares[0].matrices]
+        products = [
+            np.eye(len(matrix)) + interval.share * (matrix - np.eye(len(matrix))) for matrix in self.squares[0].matrices
+        ]
         for part in interval.parts:
             assert isinstance(part, Dense | ByAxis)
             products = [_product(first, second) for first, second in zip(part.matrices, products, strict=True)]

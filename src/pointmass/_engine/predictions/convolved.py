@@ -205,10 +205,10 @@ class Convolved(Prediction):
         later = later_gain(smoothed, self, self.cloud, self.kernel, attempt)
 
         def logs(member: int, lattice: Lattice) -> Array:
-            own = self.sources[member].on(lattice)
-            images, defined = self._moved(lattice.points, own)
+            filtered = self.sources[member].on(lattice)
+            images, defined = self._moved(lattice.points, filtered)
             images = np.where(defined[:, None], images, self.cloud.points[0])
-            return np.where(defined, own + later(member, images) - self._log_kept(images), -np.inf)
+            return np.where(defined, filtered + later(member, images) - self._log_kept(images), -np.inf)
 
         return normalised(search_pair(Target(logs), self.sources[0].lattice, attempt, final=True))
 

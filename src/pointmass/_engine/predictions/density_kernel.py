@@ -81,7 +81,7 @@ class DensityKernel(Kernel):
     def _probe(self, origin: Array, sds: Array, attempt: Attempt) -> LogDensity:
         """The kernel from one source, which must integrate to 1."""
         demands = []
-        own = attempt.aiming_at(replace(attempt.goal, reach=0.0))
+        probing = attempt.aiming_at(replace(attempt.goal, reach=0.0))
         for middle, sd, bounds, period in zip(origin, sds, self.space.bounds.tolist(), self.space.periods, strict=True):
             span = short_of(tuple(bounds), middle - FIRST_SPAN * sd, middle + FIRST_SPAN * sd, FIRST_GAP * sd)
             spacing = min(sd / 2, period / ROUND_A_CIRCLE or math.inf)
@@ -91,12 +91,16 @@ class DensityKernel(Kernel):
             return self.transition.log_density(lattice.points, np.tile(origin, (lattice.size, 1)))
 
         try:
-            probe = search(Target(logs, rough=True), Lattice(lay_axes(demands, own), None, self.space), own, turn=True)
+            probe = search(
+                Target(logs, rough=True), Lattice(lay_axes(demands, probing), None, self.space), probing, turn=True
+            )
         except NoMassError:
             raise InputError(
                 f"log_density is -inf or NaN at every x_next that was tried for x={origin.tolist()}"
             ) from None
-        slack = max(OFF_BY_ACCURACY * own.goal.accuracy, ALWAYS_ALLOWED, min(OFF_BY_LEFT_OVER * own.shared_error, 3.0))
+        slack = max(
+            OFF_BY_ACCURACY * probing.goal.accuracy, ALWAYS_ALLOWED, min(OFF_BY_LEFT_OVER * probing.shared_error, 3.0)
+        )
         if probe.log_total > slack or (probe.log_total < -slack and not self.space.has_bounds):
             raise InputError(
                 f"log_density does not integrate to 1 over x_next, but to {math.exp(min(probe.log_total, 700)):.5g} "
@@ -138,27 +142,31 @@ class DensityKernel(Kernel):
         diagonals."""
         if lattice.ndim != 2 or lattice.basis is not None or not (rows := np.flatnonzero(sources.defined)).size:
             return False
-        own = sources.take(np.resize(rows[:: rows.size // RECTANGLES + 1], RECTANGLES))
+        sampled = sources.take(np.resize(rows[:: rows.size // RECTANGLES + 1], RECTANGLES))
         turns = GOLDEN * 2 * math.pi * np.arange(RECTANGLES)
         sizes = np.geomspace(*RECTANGLE_SIZES, RECTANGLES)
-        sides = sizes[:, None] * np.column_stack([np.cos(turns), np.sin(turns)]) * np.sqrt(own.covs.diagonal(0, 1, 2))
+        sides = (
+            sizes[:, None] * np.column_stack([np.cos(turns), np.sin(turns)]) * np.sqrt(sampled.covs.diagonal(0, 1, 2))
+        )
         corners = [
-            self.transition.log_density(own.centres + sides * corner, own.points)
+            self.transition.log_density(sampled.centres + sides * corner, sampled.points)
             for corner in ([0, 0], [1, 1], [1, 0], [0, 1])
         ]
         alike = np.isclose(corners[0] + corners[1], corners[2] + corners[3], rtol=SAME_LOG, atol=SAME_LOG)
         return bool(alike.all() and np.isfinite(corners[0]).all())
 
     def along_axes(self, sources: Sources, lattice: Lattice) -> list[Array]:
-        own = sources.take(sources.defined)
+        defined = sources.take(sources.defined)
         tables = []
-        at_centres = self.transition.log_density(own.centres, own.points)[:, None]
+        at_centres = self.transition.log_density(defined.centres, defined.points)[:, None]
         for index, axis in enumerate(lattice.axes):
-            targets = np.repeat(own.centres[:, None], axis.nodes.size, axis=1)
+            targets = np.repeat(defined.centres[:, None], axis.nodes.size, axis=1)
             targets[:, :, index] = axis.nodes
-            logs = self.transition.log_density(targets.reshape(-1, 2), np.repeat(own.points, axis.nodes.size, axis=0))
+            logs = self.transition.log_density(
+                targets.reshape(-1, 2), np.repeat(defined.points, axis.nodes.size, axis=0)
+            )
             tables.append(np.full((len(sources.points), axis.nodes.size), -np.inf))
-            tables[-1][sources.defined] = log_ratio(logs.reshape(len(own.points), -1), at_centres / 2)
+            tables[-1][sources.defined] = log_ratio(logs.reshape(len(defined.points), -1), at_centres / 2)
         return tables
 
     def pairs(self, sources: Sources) -> Pairs:

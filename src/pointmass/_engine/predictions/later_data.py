@@ -57,7 +57,8 @@ def _gain(smoothed: LogDensity, prediction: Prediction, member: int, lattice: La
 def _by_sums(smoothed: Pair, prediction: Prediction, kernel: AdditiveKernel) -> Later:
     lattices = [density.lattice for density in smoothed]
     levels = [
-        _gain(own, prediction, member, own.lattice)[0] + own.lattice.log_weights for member, own in enumerate(smoothed)
+        _gain(density, prediction, member, density.lattice)[0] + density.lattice.log_weights
+        for member, density in enumerate(smoothed)
     ]
     return lambda member, images: kernel.pairs(kernel.from_images(images)).backward(
         levels[member], lattices[member].points
@@ -74,7 +75,7 @@ def _by_convolution(
         inner, outer = _lattices(smoothed[0], prediction, images, kernel, attempt)
     lattices = [density.lattice for density in smoothed] if outer is None else [inner, inner.coarse]
     mirrored = [
-        (weight, [own.mirrored() for own in along]) for weight, along in line_kernels(kernel.noise, inner, goal)
+        (weight, [line.mirrored() for line in along]) for weight, along in line_kernels(kernel.noise, inner, goal)
     ]
     gains = [_gain(density, prediction, member, lattices[member]) for member, density in enumerate(smoothed)]
 
@@ -103,8 +104,8 @@ def _lattices(
     cloud = cloud._replace(points=guess.nearby(cloud.points))
     if not kernel.upright:
         spread = cloud.moments(SLIGHT_BLUR)[1]
-        own = frame(spread, space, guess.rings, kernel.cov, basis)
-        basis = own if independent(kernel.cov, spread, own) else basis
+        fitted_basis = frame(spread, space, guess.rings, kernel.cov, basis)
+        basis = fitted_basis if independent(kernel.cov, spread, fitted_basis) else basis
     first = Lattice(lay_axes(cloud_demands(cloud, basis, space, guess.rings, attempt.goal), attempt), basis, space)
     held = search(Target(lambda _, lattice: smoothed.on(lattice)), first, attempt).lattice
     points = guess.nearby(images.points[images.levels > -attempt.goal.depth] + kernel.centre)

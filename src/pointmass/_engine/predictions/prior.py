@@ -118,7 +118,10 @@ class Prior(Predicted):
         """In the state's own space. The axes keep the prior's edges as their limits."""
         if pair[0].lattice.space is self.space:
             return pair
-        return tuple(LogDensity(Lattice(own.lattice.axes, own.lattice.basis, self.space), own.logs) for own in pair)
+        return tuple(
+            LogDensity(Lattice(density.lattice.axes, density.lattice.basis, self.space), density.logs)
+            for density in pair
+        )
 
 
 def _coarsening(shape: tuple[int, ...]) -> float:

@@ -87,10 +87,10 @@ def resolving_over(lattice: Lattice, cloud: Cloud, kernel: Kernel, attempt: Atte
     """`lattice`, refined to resolve each kernel of `cloud` as well."""
     narrow, _ = _narrowed(cloud._replace(points=lattice.nearby(cloud.points)), kernel, lattice.matrix, attempt.goal)
     demands = cloud_demands(narrow, lattice.basis, lattice.space, lattice.rings, attempt.goal)
-    owns = [demand_like(axis, AIM) for axis in lattice.axes]
+    present_demands = [demand_like(axis, AIM) for axis in lattice.axes]
     both = [
-        own._replace(intervals=np.vstack([own.intervals, demand.intervals]))
-        for own, demand in zip(owns, demands, strict=True)
+        present._replace(intervals=np.vstack([present.intervals, demand.intervals]))
+        for present, demand in zip(present_demands, demands, strict=True)
     ]
     return lattice.with_axes(lay_axes(both, attempt))
 

@@ -34,7 +34,7 @@ BULK = -6.0
 MOST_CHANGE = 2.0
 
 
-class Chain(NamedTuple):
+class SubstepChain(NamedTuple):
     """The whole interval in equal sub-steps."""
 
     predictions: list[Prediction]
@@ -105,7 +105,7 @@ class Substepped(Prediction):
             self.attempt.doubt(UNKNOWN)  # chains that are all too coarse may agree
         return fewer
 
-    def _chain(self, count: int) -> Chain:
+    def _chain(self, count: int) -> SubstepChain:
         began = work_so_far()
         # The sub-steps' errors add up, and the extrapolation enlarges them.
         stricter = self.attempt.aiming_at(self.attempt.goal.sharper(count))
@@ -115,7 +115,7 @@ class Substepped(Prediction):
             predictions.append(predict_discrete(pair, transition, stricter))
             pair = predictions[-1].settled()
         self.attempt.absorb(stricter)
-        return Chain(predictions, pair, work_so_far() - began)
+        return SubstepChain(predictions, pair, work_so_far() - began)
 
     def _ends(self, member: int, lattice: Lattice) -> list[Array]:
         return [chain.end[member].on(lattice) for chain in self.chains]

@@ -95,9 +95,9 @@ class Summed(Prediction):
         # The prediction is smoother than most likelihoods, so beyond 1-D it pays to sum it once and interpolate.
         self._table: Pair = ()
         if self.space.ndim > 1:
-            own = self.attempt.aiming_at(replace(self.attempt.goal, max_nodes=self.budget))
-            self._table = search_pair(Target(self._sum), self.guess, own)
-            self.attempt.absorb(own)
+            tabulating = self.attempt.aiming_at(replace(self.attempt.goal, max_nodes=self.budget))
+            self._table = search_pair(Target(self._sum), self.guess, tabulating)
+            self.attempt.absorb(tabulating)
             self.guess = self._table[0].lattice
         return self
 
@@ -138,16 +138,16 @@ class Summed(Prediction):
             steep = np.where(self._must_resolve(located)[:, None], located.strides, 0.0) / goal.stride
             lattice = located.lattice
             demands = []
-            own = self.attempt.aiming_at(goal)
+            laying_out = self.attempt.aiming_at(goal)
             for index, axis in enumerate(lattice.axes):
                 steepest = lines(steep[:, index].reshape(lattice.shape), index).max(axis=(0, 2))
                 steepest = np.maximum(steepest, np.roll(steepest, -1))[: axis.edges.size - 1]
                 # The product of density and kernel is sharper than either.
                 splits = np.maximum(OVERSHOOT * steepest, 1.0) if done else np.hypot(1, steepest)
                 demands.append(demand_like(axis, 1 / np.minimum(splits, MOST_SPLITS)).with_intervals(kinks[index]))
-            located = self._locate(self.sources[0], lattice.with_axes(lay_axes(demands, own, int(budget))))
-            if own.out_of_nodes:
-                self.attempt.absorb(own)
+            located = self._locate(self.sources[0], lattice.with_axes(lay_axes(demands, laying_out, int(budget))))
+            if laying_out.out_of_nodes:
+                self.attempt.absorb(laying_out)
                 break
         return located
 
@@ -164,8 +164,8 @@ class Summed(Prediction):
 
     def _cloud(self, located: Located) -> Cloud:
         held = located.levels > -np.inf
-        own = located.sources.take(held)
-        return Cloud(own.centres, located.levels[held], located.edges[held], own.covs, self.kernel.tails)
+        sources = located.sources.take(held)
+        return Cloud(sources.centres, located.levels[held], located.edges[held], sources.covs, self.kernel.tails)
 
     def _sums(self, located: Located) -> LogSums:
         sources = located.sources

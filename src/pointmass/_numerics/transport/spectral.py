@@ -105,10 +105,10 @@ class SpectralPlan:
             shear = _combine(self.upper[:axis, axis], earlier)
             if shear is not None:
                 _twist(array, nodes, -shear[0])
-            own = self.upper[axis, axis] * frequencies[axis]
-            array = _fourier_pass(array, nodes, -own)
+            axis_frequencies = self.upper[axis, axis] * frequencies[axis]
+            array = _fourier_pass(array, nodes, -axis_frequencies)
             if self.band_limited:
-                seen = own if shear is None else own + shear[0][..., None]
+                seen = axis_frequencies if shear is None else axis_frequencies + shear[0][..., None]
                 if np.abs(seen).max() > math.pi:
                     array *= np.abs(seen) <= math.pi
         return array
