@@ -173,7 +173,8 @@ class BuiltIn(Likelihood):
             self.usual_misfit = max(part.below_peak for part in noise.distributions)
 
     def tables(self, lattices: list[Lattice], origins: Array | None, first: int, z: Array, seen: Array) -> list[Array]:
-        z, steps = z.reshape(len(z), -1), first + np.arange(len(z))
+        z = z.reshape(len(z), -1)
+        steps = first + np.arange(len(z))
         return [self._table(lattice, self._expected(lattice, origins, first, z), z, steps) for lattice in lattices]
 
     def _expected(self, lattice: Lattice, origins: Array | None, first: int, z: Array) -> list[tuple[Array, Array]]:
@@ -256,7 +257,8 @@ class BuiltIn(Likelihood):
     def misses_spike(
         self, lattice: Lattice, origins: Array | None, first: int, z: Array, held: Callable[[], Array]
     ) -> Array:
-        z, missed = z.reshape(len(z), -1), np.zeros(len(z), bool)
+        z = z.reshape(len(z), -1)
+        missed = np.zeros(len(z), bool)
         if not (spikes := self._known_spikes(z.shape[1])):
             return missed
         groups = self._expected(lattice, origins, first, z)

@@ -128,7 +128,10 @@ class _StepSearch:
             self.found = probe
         if 1 / NEAR_ENOUGH < probe.excess < NEAR_ENOUGH:
             return True
-        self.short, self.long = (self.step, self.long) if probe.excess < 1 else (self.short, self.step)
+        if probe.excess < 1:
+            self.short = self.step
+        else:
+            self.long = self.step
         better = probe.better_step
         if not self.short < better < self.long:
             better = math.sqrt(self.short * self.long)

@@ -264,7 +264,12 @@ def _leg(stretch: Stretch) -> KeptLeg | SoughtLeg:
     outline = Outline.of(lattice, stretch.densities.masses)
     before = stretch.before
     if not isinstance(stretch, KeptStretch):
-        tails, substeps = (before.tails, before.substeps) if before else ((), ())
+        if before:
+            tails = before.tails
+            substeps = before.substeps
+        else:
+            tails = ()
+            substeps = ()
         return SoughtLeg(stretch.first, stretch.goal, lattice, outline, tails, substeps)
     moves = stretch.kept.moves[0]
     return KeptLeg(

@@ -104,7 +104,8 @@ def for_forecast(sensor: Any, k: int, steps: int, labels: Any) -> Any:
     """For the `steps` after step `k`. The values may be those of these steps alone, or of all from step 0 on."""
     found = {}
     for name, given in _by_step(sensor).items():
-        values, first = given.values, k + 1
+        values = given.values
+        first = k + 1
         if hasattr(values, "iloc") and labels is not None and (_dated(values, labels) or values.index.min() > k + 1):
             values = _matched(argument_of(name), values, labels)
         elif len(values) > k + steps:

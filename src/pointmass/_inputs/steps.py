@@ -55,7 +55,12 @@ def later_step(
 ) -> Step:
     """A step after the first. `stamps` are the times before and at it."""
     given = timeline.given_at(k - 1)
-    dynamics, regimes = (given.dynamics[0], given) if isinstance(given, Regimes) else (given, None)
+    if isinstance(given, Regimes):
+        dynamics = given.dynamics[0]
+        regimes = given
+    else:
+        dynamics = given
+        regimes = None
     if given is not timeline.dynamics:
         if len(regimes.names if regimes else ()) != timeline.regime_count:
             raise InputError(f"the dynamics of step {k - 1} have another number of regimes than the first ones")
@@ -124,9 +129,13 @@ class Recorded(Steps):
     """A whole series. Its row 0 is the timeline's first step."""
 
     def __init__(self, series: Series, timeline: Timeline, space: Space) -> None:
-        self.series, self.timeline, self.space = series, timeline, space
-        self.first, self.end = timeline.first, timeline.first + len(series)
-        self.same_dynamics, self.has_inputs = timeline.is_steady, series.inputs is not None
+        self.series = series
+        self.timeline = timeline
+        self.space = space
+        self.first = timeline.first
+        self.end = timeline.first + len(series)
+        self.same_dynamics = timeline.is_steady
+        self.has_inputs = series.inputs is not None
 
     def of_regime(self, regime: int) -> Self:
         # These read the whole series, so the copies must not each compute them.
@@ -140,7 +149,8 @@ class Recorded(Steps):
         return len({duration_of((0.0, gap)) for gap in gaps[:: len(gaps) // 100 + 1].tolist()}) <= FEW_INTERVALS
 
     def _step(self, k: int) -> Step:
-        series, row = self.series, k - self.first
+        series = self.series
+        row = k - self.first
         z = None if series.missing[row] else series.values[row]
         if not row:
             return Step(k, z)
@@ -157,7 +167,8 @@ class Recorded(Steps):
         return self.series.values[rows], ~self.series.missing[rows]
 
     def origins(self, first: int, count: int, origin: Array) -> Array:
-        step, offsets = self[first], self._offsets
+        step = self[first]
+        offsets = self._offsets
         # A subclass may make anything of its input.
         if not (self.same_dynamics and type(step.dynamics) is Dynamics) or offsets is None:
             return super().origins(first, count, origin)
@@ -169,7 +180,8 @@ class Recorded(Steps):
     @lazy
     def _offsets(self) -> Array | None:
         """(T, d): the inputs, if they are plain finite numbers that a matrix f would add."""
-        inputs, shape = self.series.inputs, (len(self.series) - 1, self.space.ndim)
+        inputs = self.series.inputs
+        shape = (len(self.series) - 1, self.space.ndim)
         if inputs is None:
             return np.broadcast_to(0.0, shape)
         if type(inputs) is not np.ndarray or inputs.dtype.kind not in "fiu":
@@ -184,8 +196,12 @@ class Incoming(Steps):
     end = sys.maxsize
 
     def __init__(self, timeline: Timeline, space: Space) -> None:
-        self.space, self.kept, self.intervals = space, dict[int, Step](), set[float]()
-        self.same_dynamics, self.has_inputs, self.few_intervals = timeline.is_steady, False, True
+        self.space = space
+        self.kept = dict[int, Step]()
+        self.intervals = set[float]()
+        self.same_dynamics = timeline.is_steady
+        self.has_inputs = False
+        self.few_intervals = True
         self.latest_z: Any = None
 
     def _step(self, k: int) -> Step:
@@ -197,7 +213,8 @@ class Incoming(Steps):
     def add(self, step: Step, oldest: int) -> None:
         while self.kept and (k := next(iter(self.kept))) < oldest:
             del self.kept[k]
-        self.kept[step.k], self.has_inputs = step, self.has_inputs or step.u is not None
+        self.kept[step.k] = step
+        self.has_inputs = self.has_inputs or step.u is not None
         self.latest_z = self.latest_z if step.z is None else step.z
         if step.span is not None and self.few_intervals:
             self.intervals.add(duration_of(step.span))

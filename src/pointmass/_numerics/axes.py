@@ -20,13 +20,15 @@ OPEN: Limits = (-math.inf, math.inf)
 # An axis has at least this many nodes, so that its thinned copy still fills an interpolation stencil.
 LEAST_NODES = 12
 # Nodes are knots blurred by a Gaussian of this width, in knots. It reaches over `PADDING` of them.
-BLUR, PADDING = 1.3, 8
+BLUR = 1.3
+PADDING = 8
 # An end node that is fewer than this many of its cells from a limit has crowded towards it.
 NEXT_TO_LIMIT = 8.0
 # Towards a limit, a cell is this share of the distance that is left. Sums then err by about exp(−π²/share), 1e-11.
 CROWDING = 0.4
 # A thinned axis is shorter by this many cells, and off-centre by this share of one, so that it shares no node.
-SHORTER_BY, OFF_CENTRE = 2.2, 0.17
+SHORTER_BY = 2.2
+OFF_CENTRE = 0.17
 
 
 class Axis:
@@ -35,7 +37,11 @@ class Axis:
     __slots__ = ("knots", "limits", "nodes", "period", "weights")
 
     def __init__(self, nodes: Array, weights: Array, knots: Array | None, limits: Limits, period: float = 0.0) -> None:
-        self.nodes, self.weights, self.knots, self.limits, self.period = nodes, weights, knots, limits, period
+        self.nodes = nodes
+        self.weights = weights
+        self.knots = knots
+        self.limits = limits
+        self.period = period
 
     @classmethod
     def ring(cls, start: float, period: float, count: int) -> "Axis":
@@ -83,7 +89,8 @@ class Axis:
         order = slice(None, None, 1 if factor > 0 else -1)
         low, high = sorted(factor * end + shift for end in self.limits)
         knots = None if self.knots is None else self.knots[order] * factor + shift
-        nodes, weights = self.nodes[order] * factor + shift, self.weights[order] * abs(factor)
+        nodes = self.nodes[order] * factor + shift
+        weights = self.weights[order] * abs(factor)
         return Axis(nodes, weights, knots, (low, high), self.period * abs(factor))
 
 
@@ -102,13 +109,15 @@ def _spacing(x: float, intervals: Array, floor: float, ceiling: float, growth: f
 @compiled_late
 def _march(intervals: Array, low: float, high: float, floor: float, ceiling: float, growth: float, most: int) -> Array:
     """Knots from `low` to `high` by the midpoint method, and `PADDING` more at each end."""
-    knots, widest = np.empty(most + 2 * PADDING), (high - low) / (LEAST_NODES - 1)
+    knots = np.empty(most + 2 * PADDING)
+    widest = (high - low) / (LEAST_NODES - 1)
     knots[PADDING] = low
     for index in range(PADDING, 0, -1):
         x = knots[index]
         half = _spacing(x, intervals, floor, ceiling, growth, widest) / 2
         knots[index - 1] = x - _spacing(x - half, intervals, floor, ceiling, growth, widest)
-    index, beyond = PADDING, 0
+    index = PADDING
+    beyond = 0
     while beyond < PADDING and index < knots.size - 1:
         x = knots[index]
         beyond += x >= high and index >= PADDING + LEAST_NODES - 1
@@ -122,7 +131,9 @@ def _march(intervals: Array, low: float, high: float, floor: float, ceiling: flo
 def _blurred(
     knots: Array, first: float, stride: float, count: int, floor: float, ceiling: float
 ) -> tuple[Array, Array]:
-    nodes, weights, bells = np.empty(count), np.empty(count), np.empty(2 * PADDING + 1)
+    nodes = np.empty(count)
+    weights = np.empty(count)
+    bells = np.empty(2 * PADDING + 1)
     known = -1.0
     for node in range(count):
         position = PADDING + first + node * stride
@@ -133,9 +144,13 @@ def _blurred(
             for tap in range(bells.size):
                 whitened = (tap - PADDING - offset) / BLUR
                 bells[tap] = math.exp(-0.5 * whitened * whitened)
-        total, mean, slope, drift = 0.0, 0.0, 0.0, 0.0
+        total = 0.0
+        mean = 0.0
+        slope = 0.0
+        drift = 0.0
         for tap in range(bells.size):
-            distance, lever = knots[middle + tap - PADDING] - knots[middle], tap - PADDING - offset
+            distance = knots[middle + tap - PADDING] - knots[middle]
+            lever = tap - PADDING - offset
             total += bells[tap]
             mean += bells[tap] * distance
             slope += bells[tap] * distance * lever

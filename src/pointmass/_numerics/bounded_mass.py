@@ -10,7 +10,8 @@ from pointmass._runtime.compute import Array
 SPOTS, SHARES = np.polynomial.legendre.leggauss(32)
 SPOTS = (SPOTS + 1) / 2
 # A substitution that is flat at both ends, where the integrand in probability has poles.
-SPOTS, SHARES = SPOTS**3 * (10 - 15 * SPOTS + 6 * SPOTS**2), 15 * SHARES * SPOTS**2 * (1 - SPOTS) ** 2
+SHARES = 15 * SHARES * SPOTS**2 * (1 - SPOTS) ** 2
+SPOTS = SPOTS**3 * (10 - 15 * SPOTS + 6 * SPOTS**2)
 
 
 def log_interval(noise: Univariate, images: Array, low: float, high: float) -> Array:

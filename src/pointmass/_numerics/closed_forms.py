@@ -45,7 +45,8 @@ def _flat(kernel: Callable[..., Array], parameters: tuple[Any, ...], x: Array) -
 
 @compiled_late
 def normal(x: Array, mean: float, sd: float, height: float) -> Array:
-    logs, scale = np.empty(x.size), 1 / sd
+    logs = np.empty(x.size)
+    scale = 1 / sd
     for index in range(x.size):
         whitened = abs(x[index] - mean) * scale
         whitened = WILDEST if whitened > WILDEST else whitened
@@ -55,7 +56,8 @@ def normal(x: Array, mean: float, sd: float, height: float) -> Array:
 
 @compiled
 def _student(x: Array, freedom: float, loc: float, scale: float, height: float) -> Array:
-    logs, factor = np.empty(x.size), 1 / (scale * math.sqrt(freedom))
+    logs = np.empty(x.size)
+    factor = 1 / (scale * math.sqrt(freedom))
     for index in range(x.size):
         whitened = abs(x[index] - loc) * factor
         whitened = WILDEST if whitened > WILDEST else whitened

@@ -20,14 +20,17 @@ from pointmass._runtime.lazy import lazy
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 # An even lattice for a Gaussian reaches this many sd each way, unless its cells would then be wider than this.
-EVEN_REACH, WIDEST_EVEN = 6.5, 1.25
+EVEN_REACH = 6.5
+WIDEST_EVEN = 1.25
 
 
 class Gaussian:
     """The states mean + factor · u, where the coordinates u are independent and standard normal."""
 
     def __init__(self, mean: Array, factor: Array) -> None:
-        self.mean, self.factor, self.ndim = mean, factor, mean.size
+        self.mean = mean
+        self.factor = factor
+        self.ndim = mean.size
 
     @classmethod
     def of(cls, mean: Array, cov: Array) -> "Gaussian":
@@ -95,7 +98,10 @@ class Corrected(LogDensity):
     def __init__(
         self, gaussian: Gaussian, axes: Sequence[Axis], logs: Array, space: Space, floor: float, within: float
     ) -> None:
-        self.gaussian, self.axes, self.floor, self.within = gaussian, list(axes), floor, within
+        self.gaussian = gaussian
+        self.axes = list(axes)
+        self.floor = floor
+        self.within = within
         shifts = (gaussian.inverse @ gaussian.mean).tolist()
         placed = [Axis(axis.nodes + shift, axis.weights, None, OPEN) for axis, shift in zip(axes, shifts, strict=True)]
         super().__init__(Lattice(placed, gaussian.factor, space), logs)
@@ -138,7 +144,9 @@ class Corrected(LogDensity):
 
     def on_even_nodes(self, count: int) -> LogDensity:
         """With at least `count` even nodes an axis, which reach into the tails."""
-        table, axes, reach = self.correction, [], min(EVEN_REACH, WIDEST_EVEN * (count - 1) / 2)
+        table = self.correction
+        axes = []
+        reach = min(EVEN_REACH, WIDEST_EVEN * (count - 1) / 2)
         for index, axis in enumerate(self.axes):
             low, high = axis.nodes[[0, -1]].tolist() if is_even(axis) else (-reach, reach)
             axes.append(even_axis(low, high, max(axis.nodes.size, count)))

@@ -17,7 +17,8 @@ from pointmass.grid import along
 # A Gaussian, and its characteristic function, are nothing this many sd out.
 FAR = 8.5
 # The distribution function is read linearly between at least this many points, and this many for each frequency.
-LEAST_POINTS, POINTS_A_FREQUENCY = 1024, 8
+LEAST_POINTS = 1024
+POINTS_A_FREQUENCY = 8
 # Even nodes that suffice to sum a density are too few to show all of its frequencies. So they are doubled along one
 # axis after another, while there are fewer than this many.
 FEW_NODES = 20_000
@@ -25,7 +26,9 @@ FEW_NODES = 20_000
 
 def corrected_quantiles(density: Corrected, levels: Array) -> Array:
     """(levels, d). On a periodic axis they lie within half a period of the mean."""
-    correction, factor, mean = density.correction, density.gaussian.factor, density.moments[0]
+    correction = density.correction
+    factor = density.gaussian.factor
+    mean = density.moments[0]
     even = np.array(
         [is_even(axis) and held.size > 1 for axis, held in zip(density.axes, correction.nodes, strict=True)]
     )
@@ -33,12 +36,11 @@ def corrected_quantiles(density: Corrected, levels: Array) -> Array:
         if correction.values.size < FEW_NODES:
             nodes = correction.nodes[axis]
             correction = correction.along(axis, np.linspace(nodes[0], nodes[-1], 2 * nodes.size - 1))
-    spreads, cells = np.sqrt(factor**2 @ ~even), (np.abs(factor) * np.where(even, correction.cells, 0.0)).max(axis=1)
+    spreads = np.sqrt(factor**2 @ ~even)
+    cells = (np.abs(factor) * np.where(even, correction.cells, 0.0)).max(axis=1)
     ends = factor[:, :, None] * (np.array([(nodes[0], nodes[-1]) for nodes in correction.nodes]) * even[:, None])
-    lows, highs = (
-        ends.min(axis=2).sum(axis=1) - FAR * spreads - cells,
-        ends.max(axis=2).sum(axis=1) + FAR * spreads + cells,
-    )
+    lows = ends.min(axis=2).sum(axis=1) - FAR * spreads - cells
+    highs = ends.max(axis=2).sum(axis=1) + FAR * spreads + cells
     lengths = highs - lows
     fastest = lengths / (2 * math.pi) / np.maximum(spreads / FAR, cells / math.pi)
     harmonics = np.arange(int(fastest.max()) + 1)

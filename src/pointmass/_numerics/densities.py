@@ -19,7 +19,10 @@ class Densities:
     """
 
     def __init__(self, lattice: Lattice, levels: Array, masses: Array, origins: Array | None = None) -> None:
-        self.lattice, self.levels, self.masses, self.origins = lattice, levels, masses, origins
+        self.lattice = lattice
+        self.levels = levels
+        self.masses = masses
+        self.origins = origins
         self.only: LogDensity | None = None
 
     @classmethod
@@ -49,9 +52,11 @@ class Densities:
     @lazy
     def marginals(self) -> list[Array]:
         """For each axis of the lattice, the masses (T, nodes) with the other axes summed out."""
-        shape, marginals = self.lattice.shape, []
+        shape = self.lattice.shape
+        marginals = []
         for index, count in enumerate(shape):
-            before, after = math.prod(shape[:index]), math.prod(shape[index + 1 :])
+            before = math.prod(shape[:index])
+            after = math.prod(shape[index + 1 :])
             summed = self.masses.reshape(-1, after) @ np.ones(after) if after > 1 else self.masses
             summed = summed.reshape(len(self), before, count)
             marginals.append(np.ones(before) @ summed if before > 1 else summed[:, 0])
@@ -62,7 +67,8 @@ class Densities:
         """The means (T, d) and covariances (T, d, d) of the state, circular on periodic axes."""
         if self.only is not None:
             return self.only.moments[0][None], self.only.moments[1][None]
-        lattice, sums = self.lattice, self.masses
+        lattice = self.lattice
+        sums = self.masses
         middle, powers, (firsts, seconds) = _monomials(lattice)
         for table in reversed(powers):  # each product sums the last axis out, and puts its powers in front
             sums = (sums.reshape(-1, len(table)) @ table).reshape(len(self), -1, table.shape[1]).swapaxes(1, 2)
@@ -82,7 +88,8 @@ def _monomials(lattice: Lattice) -> tuple[Array, list[Array], tuple[Array, Array
 
     The terms of an axis are its coordinate. Those of a ring are its cosine and, after all axes, its sine.
     """
-    middle, powers = np.array([axis.nodes[axis.nodes.size // 2] for axis in lattice.axes]), []
+    middle = np.array([axis.nodes[axis.nodes.size // 2] for axis in lattice.axes])
+    powers = []
     for axis, centre in zip(lattice.axes, middle, strict=True):
         offsets = axis.nodes - centre
         if axis.period:
@@ -101,14 +108,17 @@ def _monomials(lattice: Lattice) -> tuple[Array, list[Array], tuple[Array, Array
 def _circular(firsts: Array, covs: Array, periods: Array) -> tuple[Array, Array]:
     """As `circular_moments`, from the moments of cosines and sines."""
     ndim = len(periods)
-    means, variances = firsts[:, :ndim].copy(), covs.diagonal(0, 1, 2)[:, :ndim].copy()
+    means = firsts[:, :ndim].copy()
+    variances = covs.diagonal(0, 1, 2)[:, :ndim].copy()
     tangents = np.tile(np.eye(ndim, firsts.shape[1]), (len(firsts), 1, 1))
     for sine, axis in enumerate(np.flatnonzero(periods), start=ndim):
-        radius, resultants = periods[axis] / (2 * math.pi), np.hypot(firsts[:, axis], firsts[:, sine])
+        radius = periods[axis] / (2 * math.pi)
+        resultants = np.hypot(firsts[:, axis], firsts[:, sine])
         turns = np.where(resultants > LEAST_RESULTANT, np.arctan2(firsts[:, sine], firsts[:, axis]), 0.0)
         means[:, axis] = radius * turns
         variances[:, axis] = -2 * radius**2 * np.log(resultants.clip(LEAST_RESULTANT, 1))
-        tangents[:, axis, axis], tangents[:, axis, sine] = -np.sin(turns), np.cos(turns)
+        tangents[:, axis, axis] = -np.sin(turns)
+        tangents[:, axis, sine] = np.cos(turns)
     covs = tangents @ covs @ tangents.swapaxes(1, 2)
     scales = np.sqrt(variances / np.maximum(covs.diagonal(0, 1, 2), TINY))
     return means, covs * scales[:, :, None] * scales[:, None]

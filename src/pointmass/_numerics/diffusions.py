@@ -19,7 +19,9 @@ from pointmass._runtime.user_functions import RowFunction
 
 # A Runge–Kutta step is halved, at most this often, where stiffness times half its length exceeds this. It turns
 # unstable at 1.4. Slopes that change by less than this share tell nothing of the stiffness.
-MOST_HALVINGS, STIFF, NO_CHANGE = 5, 0.4, 1e-3
+MOST_HALVINGS = 5
+STIFF = 0.4
+NO_CHANGE = 1e-3
 # A diffusion whose sd changes by s a unit of the state errs like a drift that stretches at this many times s².
 RATE_A_SLOPE = 15.0
 # A path is looked at this often within the time in which the drift changes it, for at most this many such times.
@@ -33,7 +35,8 @@ def split_steps(transition: DiffusionTransition, count: int, too_long: float = 1
     Between bounds each step takes drift and noise together, and the bounds mirror it. If the steps are `too_long` by
     some factor, the drift is followed within each in up to as many more parts.
     """
-    space, diffusion = transition.space, transition.diffusion
+    space = transition.space
+    diffusion = transition.diffusion
     length = (transition.end - transition.start) / count
     halvings = MOST_HALVINGS + math.ceil(math.log2(too_long))
     starts = [transition.start + index * length for index in range(count)]
@@ -49,7 +52,8 @@ def split_steps(transition: DiffusionTransition, count: int, too_long: float = 1
             for start in starts
         ]
     zero = np.zeros(space.ndim)
-    half, whole = GaussianNoise(zero, diffusion * length / 2), GaussianNoise(zero, diffusion * length)
+    half = GaussianNoise(zero, diffusion * length / 2)
+    whole = GaussianNoise(zero, diffusion * length)
     flow = RowFunction(lambda x, u, start: _flow(transition.drift, x, start, length, False, halvings), "drift")
     flow.checked = True
     steps: list[AnyTransition] = [LinearTransition(np.eye(space.ndim), zero, half)]
@@ -67,7 +71,8 @@ def short_step(transition: DiffusionTransition, length: float) -> VaryingGaussia
 
 def rate_of_change(transition: DiffusionTransition, points: Array, mean: Array) -> float:
     """How fast the drift stretches the `points`, or the diffusion changes across them. No step may outrun that."""
-    offsets, rate = np.column_stack([transition.space.nearest(points - mean), np.ones(len(points))]), 0.0
+    offsets = np.column_stack([transition.space.nearest(points - mean), np.ones(len(points))])
+    rate = 0.0
     with np.errstate(all="ignore"):
         if np.isfinite(drifts := transition.drift(points, transition.start)).all():
             rate = np.abs(np.linalg.eigvals(np.linalg.lstsq(offsets, drifts)[0][:-1])).max()
@@ -146,7 +151,8 @@ def _moments(
     halvings: int = MOST_HALVINGS,
 ) -> tuple[Array, Array]:
     """Half a step of drift, the noise as a cross of points, and the other half."""
-    (count, ndim), half = points.shape, start + length / 2
+    count, ndim = points.shape
+    half = start + length / 2
     middles = np.clip(_flow(transition.drift, points, start, length / 2, alike, halvings), *transition.space.bounds.T)
     covs = diffusion_at(transition, middles, half) * length
     sizes, directions = np.linalg.eigh(np.nan_to_num(covs if callable(transition.diffusion) else covs[:1]))

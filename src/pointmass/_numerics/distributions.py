@@ -18,12 +18,14 @@ UNDERFLOW = -650.0
 QUARTILES_APART = 1.349
 # Features are sought between these quantiles, which find any part of a mixture that weighs over 1%. Each gap between
 # them is read at this many points.
-PERCENT, FEATURE_SPLITS = 100, 4
+PERCENT = 100
+FEATURE_SPLITS = 4
 FEATURE_LEVELS = np.arange(1, PERCENT) / PERCENT
 # Of a smooth peak, the curvature over one point each way and over three are about equal. A kink's falls to a third.
 KINK = 1.7
 # A feature counts if it is this much sharper than those next to it, and only this many of the sharpest do.
-STANDING_OUT, MOST_FEATURES = 1.000001, 12
+STANDING_OUT = 1.000001
+MOST_FEATURES = 12
 # A curvature below this, in units of the distribution's width, is none.
 FLAT = 0.1
 # A density has an edge where its support ends, if 1% of its mass lies within this many widths of that end.
@@ -64,7 +66,8 @@ def mended(distribution: Any) -> Any:
 
     This gives it its class back, also within a mixture or a transformed distribution.
     """
-    attributes, kind = getattr(distribution, "__dict__", {}), type(distribution)
+    attributes = getattr(distribution, "__dict__", {})
+    kind = type(distribution)
     if kind.__name__ == "StandardNormal" and attributes.get("_parameters"):
         distribution.__class__ = kind.__base__
         distribution.reset_cache()
@@ -77,7 +80,8 @@ class Univariate:
     """`entry` picks one of several distributions that an object holds side by side."""
 
     def __init__(self, distribution: Any, entry: int | None = None) -> None:
-        self.distribution, self.entry = distribution, entry
+        self.distribution = distribution
+        self.entry = entry
         self.frozen = hasattr(distribution, "ppf")
         self.name = getattr(getattr(distribution, "dist", None), "name", None) or type(distribution).__name__
         ends = distribution.support()
@@ -122,8 +126,10 @@ class Univariate:
 
     def between(self, edges: Array) -> Array:
         """The probabilities between ascending `edges`, along their first axis. They are accurate in both tails."""
-        upper, tails = edges[0] > self.median(), np.empty(edges.shape)
-        tails[:, upper], tails[:, ~upper] = -self.sf(edges[:, upper]), self.cdf(edges[:, ~upper])
+        upper = edges[0] > self.median()
+        tails = np.empty(edges.shape)
+        tails[:, upper] = -self.sf(edges[:, upper])
+        tails[:, ~upper] = self.cdf(edges[:, ~upper])
         return np.maximum(tails[1:] - tails[:-1], 0.0)
 
     def median(self) -> float:
@@ -139,7 +145,8 @@ class Univariate:
         """Where the density is sharpest, and its width there as a Gaussian's sd. A kink or an end has width 0."""
         count = FEATURE_LEVELS.size
         x = np.interp(np.arange(0, count - 1, 1 / FEATURE_SPLITS), np.arange(count), self._quantiles)
-        logs, bends = self.logpdf(x), np.zeros((2, x.size))
+        logs = self.logpdf(x)
+        bends = np.zeros((2, x.size))
         with np.errstate(all="ignore"):
             for row, step in enumerate((1, 3)):
                 slopes = (logs[step:] - logs[:-step]) / (x[step:] - x[:-step])
@@ -219,7 +226,8 @@ class Univariate:
             last = int(np.flatnonzero(logs > UNDERFLOW)[-1])
             if logs[np.isfinite(logs)].min() < -800:  # computed as a logarithm, until that overflows
                 continue
-            edge, step = self.median() + sign * distances[last], 0.02 * distances[last]
+            edge = self.median() + sign * distances[last]
+            step = 0.02 * distances[last]
             first, second, third = self._raw_logpdf(edge - sign * step * np.arange(3))
             bend = (first - 2 * second + third) / (2 * step**2)
             bend = bend if bend * step**2 < -1e-9 else 0.0

@@ -22,7 +22,8 @@ def whitening_basis(predicted: Array, earlier: Array | None, shape: tuple[int, .
     Every rotation of such a basis is one too. Under some, a thin posterior runs between rows of nodes; this takes the
     one that aliases least, for a posterior like the `earlier` one, or else for sharp measurements of the state's axes.
     """
-    ndim, factor = len(predicted), np.linalg.cholesky(predicted)
+    ndim = len(predicted)
+    factor = np.linalg.cholesky(predicted)
     inverse = np.linalg.inv(factor)
     posteriors = []
     for axes in itertools.chain(
@@ -50,7 +51,8 @@ def whitening_basis(predicted: Array, earlier: Array | None, shape: tuple[int, .
 
 def sharp_gaussian(grid: Grid, values: Array) -> tuple[Array, Array] | None:
     """The Gaussian through the highest `values`, if they are one and rest on too few nodes to show its moments."""
-    ndim, masses = grid.ndim, values.ravel() * grid.cell_volume
+    ndim = grid.ndim
+    masses = values.ravel() * grid.cell_volume
     pairs = np.triu_indices(ndim)
     top = np.argsort(masses)[::-1][: min(8 * len(pairs[0]) + 8, np.count_nonzero(masses > 1e-300))]
     if masses @ masses < 5.0**-ndim or top.size < 2 * len(pairs[0]) + ndim:

@@ -43,7 +43,8 @@ def limited_curvatures(left: float, right: float) -> tuple[float, float]:
         right = left
     agreed = max(min(left, right), min(max(left, right), 0.0))
     slack = 2.0 + abs(agreed)
-    low, high = max(agreed - slack, -MAX_CURVATURE), max(agreed + slack, -MAX_CURVATURE)
+    low = max(agreed - slack, -MAX_CURVATURE)
+    high = max(agreed + slack, -MAX_CURVATURE)
     return min(max(left, low), high), min(max(right, low), high)
 
 
@@ -60,12 +61,15 @@ def log_cubic(values: Array, positions: Array) -> Array:
             for node in range(count):
                 value = values[line, node, column]
                 logs[node + 1] = math.log(value) if value > floor else np.nan
-            known, left, right = -1, 0.0, 0.0
+            known = -1
+            left = 0.0
+            right = 0.0
             for index in range(positions.size):
                 position = min(max(positions[index], 0.0), count - 1.0)
                 cell = min(int(position), count - 2)
                 t = position - cell
-                first, second = logs[cell + 1], logs[cell + 2]
+                first = logs[cell + 1]
+                second = logs[cell + 2]
                 if t == 0 or t == 1 or math.isnan(first + second):
                     value = (1 - t) * values[line, cell, column] + t * values[line, cell + 1, column]
                 else:

@@ -30,9 +30,12 @@ class Lattice:
     """
 
     def __init__(self, axes: Sequence[Axis], basis: Array | None, space: Space) -> None:
-        self.axes, self.basis, self.space = list(axes), basis, space
+        self.axes = list(axes)
+        self.basis = basis
+        self.space = space
         self.shape = tuple([axis.nodes.size for axis in axes])
-        self.ndim, self.size = len(self.shape), math.prod(self.shape)
+        self.ndim = len(self.shape)
+        self.size = math.prod(self.shape)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: vars(self)[name] for name in ("axes", "basis", "space", "shape", "ndim", "size")}
@@ -55,7 +58,8 @@ class Lattice:
         """Nodes and weights (d, most), counts and periods (d,), as compiled kernels take them."""
         nodes, weights = np.zeros((2, self.ndim, max(self.shape)))
         for row, axis in enumerate(self.axes):
-            nodes[row, : axis.nodes.size], weights[row, : axis.nodes.size] = axis.nodes, axis.weights
+            nodes[row, : axis.nodes.size] = axis.nodes
+            weights[row, : axis.nodes.size] = axis.weights
         return nodes, weights, np.array(self.shape), np.array([axis.period for axis in self.axes], dtype=float)
 
     @lazy
@@ -117,9 +121,11 @@ class Lattice:
 
     def cropped(self, values: Array, held: Array) -> tuple["Lattice", Array]:
         """The smallest box of nodes round those that are `held`, with a node to spare, and the `values` there."""
-        held, box = held.reshape(self.shape), []
+        held = held.reshape(self.shape)
+        box = []
         for index, axis in enumerate(self.axes):
-            nodes, count = np.flatnonzero(lines(held, index).any(axis=(0, 2))), axis.nodes.size
+            nodes = np.flatnonzero(lines(held, index).any(axis=(0, 2)))
+            count = axis.nodes.size
             length = count if axis.period else min(max(nodes[-1] - nodes[0] + 3, LEAST_NODES), count)
             first = min(max((nodes[0] + nodes[-1] + 1 - length) // 2, 0), count - length)
             box.append(slice(first, first + length))
@@ -138,7 +144,8 @@ class Lattice:
 
     def cell_edges(self, images: Array, wrap: bool = True) -> Array:
         """(n, d, d): for each node and lattice axis, the image of its cell's longer edge, given the nodes' images."""
-        shaped, edges = images.reshape(*self.shape, self.ndim), np.empty((*self.shape, self.ndim, self.ndim))
+        shaped = images.reshape(*self.shape, self.ndim)
+        edges = np.empty((*self.shape, self.ndim, self.ndim))
         for index, axis in enumerate(self.axes):
             line = np.moveaxis(shaped, index, 0)
             ends = (line[-1:], line[:1]) if axis.period else (2 * line[:1] - line[1:2], 2 * line[-1:] - line[-2:-1])

@@ -92,8 +92,11 @@ def _convolve_rows(
     depth: float,
 ) -> Array:
     result = np.empty((len(rows), targets.size))
-    pieces, table, stack = np.zeros((nodes.size + 1, 13)), np.zeros((STENCIL, nodes.size)), np.zeros((256, 4))
-    bell, reach = np.zeros((1, 13)), _reach(nodes, targets, sd)
+    pieces = np.zeros((nodes.size + 1, 13))
+    table = np.zeros((STENCIL, nodes.size))
+    stack = np.zeros((256, 4))
+    bell = np.zeros((1, 13))
+    reach = _reach(nodes, targets, sd)
     for row in range(len(rows)):
         fit_pieces(rows[row], nodes, floor, ceiling, rim, reach, pieces, table)
         peak = _line_peak(rows[row], pieces)
@@ -117,11 +120,16 @@ def _draw_rows(
     uniforms: Array,
 ) -> Array:
     result = np.empty(len(rows))
-    pieces, table, stack = np.zeros((nodes.size + 1, 13)), np.zeros((STENCIL, nodes.size)), np.zeros((256, 4))
-    bell, reach = np.zeros((1, 13)), _reach(nodes, targets, sd)
+    pieces = np.zeros((nodes.size + 1, 13))
+    table = np.zeros((STENCIL, nodes.size))
+    stack = np.zeros((256, 4))
+    bell = np.zeros((1, 13))
+    reach = _reach(nodes, targets, sd)
     for row in range(len(rows)):
         fit_pieces(rows[row], nodes, floor, ceiling, rim, reach, pieces, table)
-        peak, stop, position = _line_peak(rows[row], pieces), np.inf, 0.0
+        peak = _line_peak(rows[row], pieces)
+        stop = np.inf
+        position = 0.0
         for _ in range(2):  # the whole integral, and then as far as the drawn share of it
             total, position = _integrate(
                 rows[row], nodes, pieces, peak, targets[row], sd, kernel, bell, 0.3, 20.0, stop, stack
@@ -133,9 +141,11 @@ def _draw_rows(
 
 @compiled_inner
 def _reach(nodes: Array, targets: Array, sd: float) -> float:
-    low, high = nodes[0], nodes[-1]
+    low = nodes[0]
+    high = nodes[-1]
     for target in targets:
-        low, high = min(low, target), max(high, target)
+        low = min(low, target)
+        high = max(high, target)
     return 2 * (high - low) + 12 * sd
 
 
@@ -147,7 +157,8 @@ def _line_peak(logs: Array, pieces: Array) -> float:
             middle = fused_piece_value(pieces[cell], (pieces[cell, 0] + pieces[cell, 1]) / 2)
             peak = max(peak, logs[cell - 1], logs[cell], middle)
     for cell in (0, logs.size):
-        low, high = pieces[cell, 0], pieces[cell, 1]
+        low = pieces[cell, 0]
+        high = pieces[cell, 1]
         if low < high:
             vertex = (pieces[cell, 2] + pieces[cell, 3] - pieces[cell, 8] / min(pieces[cell, 9], -1e-300)) / 2
             peak = max(peak, fused_piece_value(pieces[cell], min(max(vertex, low), high)))
@@ -176,7 +187,8 @@ def _integrate(
         if pieces[target_piece, 0] <= y <= pieces[target_piece, 1] and pieces[target_piece, 0] < pieces[target_piece, 1]
         else -np.inf
     )
-    best, scale = -np.inf, 0.0
+    best = -np.inf
+    scale = 0.0
     if len(kernel) == 0:
         if sd == 0 or peak == -np.inf:
             return here, y
@@ -185,12 +197,16 @@ def _integrate(
             best = max(best, logs[node] - 0.5 * ((nodes[node] - y) / sd) ** 2)
         # Farther out, even the line's peak cannot make up for the kernel.
         radius = sd * math.sqrt(2 * (max(peak - best, 0.0) + depth))
-        bell[0, 0], bell[0, 1], bell[0, 9] = -radius, radius, -0.5 / sd**2
+        bell[0, 0] = -radius
+        bell[0, 1] = radius
+        bell[0, 9] = -0.5 / sd**2
         bell[0, 7] = -math.log(sd * math.sqrt(2 * math.pi))
-        kernel, best = bell, best + bell[0, 7]
+        kernel = bell
+        best = best + bell[0, 7]
     else:
         # A low piece of a heavy tail may be very wide, so pieces are weighed against one of the typical width.
-        scale, middle_part = 1 / sd, 0
+        scale = 1 / sd
+        middle_part = 0
         for node in range(nodes.size):
             v = nodes[node] - y
             while middle_part < len(kernel) - 1 and kernel[middle_part, 1] < v:
@@ -198,11 +214,15 @@ def _integrate(
             if logs[node] > peak - 3 and kernel[middle_part, 0] <= v <= kernel[middle_part, 1]:
                 best = max(best, logs[node] + fused_piece_value(kernel[middle_part], v))
                 scale = max(scale, 0.3 / (nodes[max(node, 1)] - nodes[max(node, 1) - 1]))
-    total, position, part = 0.0, y, 0
+    total = 0.0
+    position = y
+    part = 0
     cell = cell_of(nodes, nodes.size, y + kernel[0, 0]) + 1
     while cell < len(pieces) and part < len(kernel):
-        line, noise = pieces[cell], kernel[part]
-        low, high = max(line[0] - y, noise[0]), min(line[1] - y, noise[1])
+        line = pieces[cell]
+        noise = kernel[part]
+        low = max(line[0] - y, noise[0])
+        high = min(line[1] - y, noise[1])
         if line[1] - y < noise[1]:
             cell += 1
         else:
@@ -213,12 +233,15 @@ def _integrate(
         last = fused_piece_value(line, y + high) + fused_piece_value(noise, high)
         pending = 0
         while True:
-            middle, half = (low + high) / 2, (high - low) / 2
+            middle = (low + high) / 2
+            half = (high - low) / 2
             centre = fused_piece_value(line, y + middle) + fused_piece_value(noise, middle)
             top = max(first, centre, last)
             if top > best:
-                total, best = total * math.exp(best - top) if total else 0.0, top
-            bend, slope = 4 * abs(first - 2 * centre + last), abs(last - first)
+                total = total * math.exp(best - top) if total else 0.0
+                best = top
+            bend = 4 * abs(first - 2 * centre + last)
+            slope = abs(last - first)
             below = best - top - bend / 32
             if half * scale > 1:
                 below -= math.log(half * scale)
@@ -229,11 +252,19 @@ def _integrate(
                 if wide and pending < len(stack) and low < middle < high:
                     # The higher half first, since it may show that the other does not count.
                     if first > last:
-                        stack[pending, 0], stack[pending, 1] = middle, high
-                        stack[pending, 2], stack[pending, 3], high, last = centre, last, middle, centre
+                        stack[pending, 0] = middle
+                        stack[pending, 1] = high
+                        stack[pending, 2] = centre
+                        stack[pending, 3] = last
+                        high = middle
+                        last = centre
                     else:
-                        stack[pending, 0], stack[pending, 1] = low, middle
-                        stack[pending, 2], stack[pending, 3], low, first = first, centre, middle, centre
+                        stack[pending, 0] = low
+                        stack[pending, 1] = middle
+                        stack[pending, 2] = first
+                        stack[pending, 3] = centre
+                        low = middle
+                        first = centre
                     pending += 1
                     continue
                 easy = below > 0.55 * depth or (bend < 0.04 * pace**2 * ease and slope < 0.35 * pace * ease)
@@ -247,5 +278,8 @@ def _integrate(
             if pending == 0:
                 break
             pending -= 1
-            low, high, first, last = stack[pending, 0], stack[pending, 1], stack[pending, 2], stack[pending, 3]
+            low = stack[pending, 0]
+            high = stack[pending, 1]
+            first = stack[pending, 2]
+            last = stack[pending, 3]
     return (best + math.log(total) if total > 0 else -np.inf), position

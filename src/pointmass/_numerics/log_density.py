@@ -28,13 +28,15 @@ class LogDensity:
     """No peak that counts lies between its nodes."""
 
     def __init__(self, lattice: Lattice, logs: Array) -> None:
-        self.lattice, self.logs = lattice, logs
+        self.lattice = lattice
+        self.logs = logs
         total, self.levels, self.masses, self.centre, self.spread = _moments(logs, *lattice.packed[:3])
         self.log_total = total + lattice.log_volume
 
     def as_arrays(self) -> dict[str, Any]:
         """For storing, with no class of ours."""
-        lattice, space = self.lattice, self.lattice.space
+        lattice = self.lattice
+        space = self.lattice.space
         axes = [(axis.nodes, axis.weights, axis.knots, axis.limits, axis.period) for axis in lattice.axes]
         return {
             "axes": axes,
@@ -49,7 +51,8 @@ class LogDensity:
     def from_arrays(cls, arrays: dict[str, Any]) -> "LogDensity":
         lattice = Lattice([Axis(*axis) for axis in arrays["axes"]], arrays["basis"], Space(*arrays["space"]))
         density = cls(lattice, arrays["logs"])
-        density.depth, density.resolved = arrays["depth"], arrays["resolved"]
+        density.depth = arrays["depth"]
+        density.resolved = arrays["resolved"]
         return density
 
     def normalised(self) -> Self:
@@ -130,8 +133,13 @@ def advance(index: Array, counts: Array) -> None:
 def _moments(logs: Array, nodes: Array, weights: Array, counts: Array) -> tuple[float, Array, Array, Array, Array]:
     """The log of the integral, each node's share as a logarithm and plain, and the mean and covariance of u."""
     ndim = counts.size
-    levels, masses, log_weights = logs.copy(), np.zeros(logs.size), np.zeros(weights.shape)
-    centre, spread, origin, index = np.zeros(ndim), np.zeros((ndim, ndim)), np.zeros(ndim), np.zeros(ndim, np.int64)
+    levels = logs.copy()
+    masses = np.zeros(logs.size)
+    log_weights = np.zeros(weights.shape)
+    centre = np.zeros(ndim)
+    spread = np.zeros((ndim, ndim))
+    origin = np.zeros(ndim)
+    index = np.zeros(ndim, np.int64)
     for axis in range(ndim):
         for node in range(counts[axis]):
             log_weights[axis, node] = math.log(weights[axis, node])
@@ -146,7 +154,8 @@ def _moments(logs: Array, nodes: Array, weights: Array, counts: Array) -> tuple[
         advance(index, counts)
     if peak == -np.inf:
         return peak, levels, masses, centre, spread
-    total, index[0] = 0.0, 0
+    total = 0.0
+    index[0] = 0
     for node in range(logs.size):
         if levels[node] - peak > -100:
             masses[node] = math.exp(levels[node] - peak)
@@ -154,7 +163,8 @@ def _moments(logs: Array, nodes: Array, weights: Array, counts: Array) -> tuple[
             for axis in range(ndim):
                 centre[axis] += masses[node] * (nodes[axis, index[axis]] - origin[axis])
         advance(index, counts)
-    log_total, index[0] = math.log(total), 0
+    log_total = math.log(total)
+    index[0] = 0
     for axis in range(ndim):
         centre[axis] = origin[axis] + centre[axis] / total
     for node in range(logs.size):

@@ -18,10 +18,14 @@ def node_at(nodes: Array, count: int, period: float, index: int) -> float:
 @compiled_inner_exact
 def cell_of(nodes: Array, count: int, x: float) -> int:
     """The last node at or below x, or −1."""
-    low, high = -1, count
+    low = -1
+    high = count
     while high - low > 1:
         middle = (low + high) >> 1
-        low, high = (middle, high) if nodes[middle] <= x else (low, middle)
+        if nodes[middle] <= x:
+            low = middle
+        else:
+            high = middle
     return low
 
 
@@ -43,7 +47,10 @@ def agreed_bend(left: float, right: float) -> float:
 
 @compiled_inner
 def _contract(logs: Array, offsets: Array, weights: Array, sizes: Array, bases: Array, factors: Array) -> float:
-    bases[0], factors[0], filled, last = 0, 1.0, 1, sizes.size - 1
+    bases[0] = 0
+    factors[0] = 1.0
+    filled = 1
+    last = sizes.size - 1
     for axis in range(last):
         for tap in range(sizes[axis] - 1, -1, -1):
             for entry in range(filled):
@@ -52,7 +59,8 @@ def _contract(logs: Array, offsets: Array, weights: Array, sizes: Array, bases: 
         filled *= sizes[axis]
     result = 0.0
     for tap in range(sizes[last]):
-        offset, partial = offsets[last, tap], 0.0
+        offset = offsets[last, tap]
+        partial = 0.0
         for entry in range(filled):
             partial += factors[entry] * logs[np.uint64(bases[entry] + offset)]
         result += partial * weights[last, tap]
@@ -79,18 +87,30 @@ def interpolate(
     Beyond the nodes it goes on as a parabola that may only bend down. From that face's entry of `rims` it falls at
     least as it has from the `peak`, as any log-concave density does.
     """
-    ndim, result = counts.size, np.empty(len(coordinates))
+    ndim = counts.size
+    result = np.empty(len(coordinates))
     strides = np.ones(ndim, np.int64)
     for axis in range(ndim - 2, -1, -1):
         strides[axis] = strides[axis + 1] * counts[axis + 1]
-    offsets, weights, sizes = np.zeros((ndim, STENCIL), np.int64), np.zeros((ndim, STENCIL)), np.zeros(ndim, np.int64)
-    pair_offsets, pair_weights, pair = np.zeros((ndim, 2), np.int64), np.zeros((ndim, 2)), np.full(ndim, 2)
-    bases, factors = np.zeros(STENCIL ** (ndim - 1), np.int64), np.zeros(STENCIL ** (ndim - 1))
-    cells, shares, spots = np.zeros(ndim, np.int64), np.zeros(ndim), np.zeros(STENCIL)
+    offsets = np.zeros((ndim, STENCIL), np.int64)
+    weights = np.zeros((ndim, STENCIL))
+    sizes = np.zeros(ndim, np.int64)
+    pair_offsets = np.zeros((ndim, 2), np.int64)
+    pair_weights = np.zeros((ndim, 2))
+    pair = np.full(ndim, 2)
+    bases = np.zeros(STENCIL ** (ndim - 1), np.int64)
+    factors = np.zeros(STENCIL ** (ndim - 1))
+    cells = np.zeros(ndim, np.int64)
+    shares = np.zeros(ndim)
+    spots = np.zeros(STENCIL)
     for point in range(len(coordinates)):
-        cap, corner = np.inf, 0
+        cap = np.inf
+        corner = 0
         for axis in range(ndim):
-            line, count, period, x = nodes[axis], counts[axis], periods[axis], coordinates[point, axis]
+            line = nodes[axis]
+            count = counts[axis]
+            period = periods[axis]
+            x = coordinates[point, axis]
             if not limits[axis, 0] <= x <= limits[axis, 1] or not math.isfinite(x):
                 cap = -np.inf
                 break
@@ -102,11 +122,14 @@ def interpolate(
             else:
                 cell = min(max(cell_of(line, count, x), 0), count - 2)
                 if not line[0] <= x <= line[count - 1]:
-                    side, end, width = (
-                        (0, line[0], line[1] - line[0])
-                        if x < line[0]
-                        else (1, line[count - 1], line[count - 1] - line[count - 2])
-                    )
+                    if x < line[0]:
+                        side = 0
+                        end = line[0]
+                        width = line[1] - line[0]
+                    else:
+                        side = 1
+                        end = line[count - 1]
+                        width = line[count - 1] - line[count - 2]
                     if abs(limits[axis, side] - end) < 8 * width:
                         x = end
                     else:
@@ -122,16 +145,20 @@ def interpolate(
                 spots[tap] = (node_at(line, count, period, index) - left) * scale
                 offsets[axis, tap] = (index if 0 <= index < count else index % count) * strides[axis]
             for tap in range(size):
-                above, below = 1.0, 1.0
+                above = 1.0
+                below = 1.0
                 for other in range(size):
                     if other != tap:
                         above *= share - spots[other]
                         below *= spots[tap] - spots[other]
                 weights[axis, tap] = above / below
-            sizes[axis], cells[axis], shares[axis] = size, cell, share
+            sizes[axis] = size
+            cells[axis] = cell
+            shares[axis] = share
             pair_offsets[axis, 0] = cell * strides[axis]
             pair_offsets[axis, 1] = (cell + 1 if cell + 1 < count else 0) * strides[axis]
-            pair_weights[axis, 0], pair_weights[axis, 1] = 1 - share, share
+            pair_weights[axis, 0] = 1 - share
+            pair_weights[axis, 1] = share
             corner += pair_offsets[axis, 1 if share > 0.5 else 0]
         if cap == -np.inf:
             result[point] = cap
@@ -140,15 +167,24 @@ def interpolate(
         if not math.isfinite(linear):
             result[point] = logs[corner] if cap == np.inf else -np.inf
             continue
-        bulge, above, below, smooth = 0.0, 0.0, 0.0, True
+        bulge = 0.0
+        above = 0.0
+        below = 0.0
+        smooth = True
         for axis in range(ndim):
-            line, count, period, cell, share = nodes[axis], counts[axis], periods[axis], cells[axis], shares[axis]
+            line = nodes[axis]
+            count = counts[axis]
+            period = periods[axis]
+            cell = cells[axis]
+            share = shares[axis]
             if not 0 <= share <= 1:
                 below = np.inf
                 continue
             first = corner - pair_offsets[axis, 1 if share > 0.5 else 0]
-            x1, x2 = line[cell], node_at(line, count, period, cell + 1)
-            y1, y2 = logs[first + pair_offsets[axis, 0]], logs[first + pair_offsets[axis, 1]]
+            x1 = line[cell]
+            x2 = node_at(line, count, period, cell + 1)
+            y1 = logs[first + pair_offsets[axis, 0]]
+            y2 = logs[first + pair_offsets[axis, 1]]
             before = after = np.nan
             if period > 0 or cell > 0:
                 y0 = logs[first + (cell - 1 if cell else count - 1) * strides[axis]]
@@ -160,7 +196,8 @@ def interpolate(
             smooth &= not abs(before - after) * (x2 - x1) ** 2 > 0.5 + 0.01 * abs(bend)
             bulge -= share * (1 - share) * bend
             slack = share * (1 - share) * (0.5 + abs(bend))
-            above, below = above + slack, below + slack
+            above = above + slack
+            below = below + slack
         parabola = linear + bulge
         value = (
             parabola if parabola < rough and cap == np.inf else _contract(logs, offsets, weights, sizes, bases, factors)
@@ -202,18 +239,24 @@ def fit_pieces(
                 nodes[node + order] - nodes[node]
             )
     for cell in range(count - 1):
-        piece, left, right = pieces[cell + 1], nodes[cell], nodes[cell + 1]
-        start, middle = min(max(cell - (size - 1) // 2, 0), count - size), (left + right) / 2
-        piece[0], piece[1] = left, right
+        piece = pieces[cell + 1]
+        left = nodes[cell]
+        right = nodes[cell + 1]
+        start = min(max(cell - (size - 1) // 2, 0), count - size)
+        middle = (left + right) / 2
+        piece[0] = left
+        piece[1] = right
         for order in range(STENCIL):
             piece[7 + order] = table[order, start] if order < size else 0.0
         for order in range(STENCIL - 1):
             piece[2 + order] = nodes[min(start + order, count - 1)]
         before = table[2, cell - 1] if cell > 0 else np.nan
         after = table[2, cell] if cell + 2 < count else np.nan
-        bend, squared = agreed_bend(before, after), (right - left) * (right - left)
+        bend = agreed_bend(before, after)
+        squared = (right - left) * (right - left)
         parabola = (logs[cell] + logs[cell + 1]) / 2 - bend * squared / 4
-        deviation, step = abs(piece_value(piece, middle) - parabola), abs(logs[cell + 1] - logs[cell])
+        deviation = abs(piece_value(piece, middle) - parabola)
+        step = abs(logs[cell + 1] - logs[cell])
         rough = (
             abs(before - after) * squared > 0.5 + 0.01 * abs(bend) * squared
             or deviation > 0.1 + 0.001 * abs(bend) * squared
@@ -229,9 +272,20 @@ def fit_pieces(
             piece[1] = right if math.isfinite(logs[cell + 1]) else middle
             _set_parabola(piece, left, right, max(logs[cell], logs[cell + 1]), 0.0, 0.0)
     for side in range(2):
-        end, inner, limit, outward = (count - 1, count - 2, ceiling, 1.0) if side else (0, 1, floor, -1.0)
-        piece, width = pieces[count if side else 0], abs(nodes[end] - nodes[inner])
-        slope, bend = table[1, min(end, inner)], min(table[2, count - 3 if side else 0], 0.0)
+        if side:
+            end = count - 1
+            inner = count - 2
+            limit = ceiling
+            outward = 1.0
+        else:
+            end = 0
+            inner = 1
+            limit = floor
+            outward = -1.0
+        piece = pieces[count if side else 0]
+        width = abs(nodes[end] - nodes[inner])
+        slope = table[1, min(end, inner)]
+        bend = min(table[2, count - 3 if side else 0], 0.0)
         length = min(reach, abs(limit - nodes[end]))
         if length < 8 * width and length < reach:
             slope = bend = 0.0
@@ -243,13 +297,18 @@ def fit_pieces(
         if not math.isfinite(logs[end] + rise):
             length = 0.0
         far = nodes[end] + outward * length
-        piece[0], piece[1] = min(far, nodes[end]), max(far, nodes[end])
+        piece[0] = min(far, nodes[end])
+        piece[1] = max(far, nodes[end])
         _set_parabola(piece, nodes[end], nodes[inner], logs[end], slope, bend)
 
 
 @compiled_inner_exact
 def _set_parabola(piece: Array, first: float, second: float, value: float, slope: float, bend: float) -> None:
-    piece[2], piece[3], piece[7], piece[8], piece[9] = first, second, value, slope, bend
+    piece[2] = first
+    piece[3] = second
+    piece[7] = value
+    piece[8] = slope
+    piece[9] = bend
     piece[4] = piece[5] = piece[6] = piece[10] = piece[11] = piece[12] = 0.0
 
 
@@ -262,7 +321,8 @@ def _newton_form(piece: Array, x: float) -> float:
 
 
 # The fused one is quicker, but rounds in a way that Python cannot follow.
-piece_value, fused_piece_value = compiled_inner_exact(_newton_form), compiled_inner(_newton_form)
+piece_value = compiled_inner_exact(_newton_form)
+fused_piece_value = compiled_inner(_newton_form)
 
 
 @compiled_late
@@ -270,7 +330,9 @@ def resample_lines(values: Array, nodes: Array, floor: float, ceiling: float, ta
     """Logs (before, nodes, after) at other ascending positions along their middle axis."""
     before, count, after = values.shape
     result = np.full((before, targets.size, after), -np.inf)
-    pieces, table, line = np.zeros((count + 1, 13)), np.zeros((STENCIL, count)), np.empty(count)
+    pieces = np.zeros((count + 1, 13))
+    table = np.zeros((STENCIL, count))
+    line = np.empty(count)
     for outer in range(before):
         for inner in range(after):
             for node in range(count):

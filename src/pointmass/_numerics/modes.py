@@ -20,7 +20,8 @@ FARTHEST = 2
 def modes(densities: Densities) -> Array:
     """(T, d)"""
     lattice = densities.lattice
-    logs, (nodes, _, counts, periods) = densities.levels - lattice.log_weights, lattice.packed
+    logs = densities.levels - lattice.log_weights
+    nodes, _, counts, periods = lattice.packed
     found = lattice.states(_climb(logs, logs.argmax(axis=1), nodes, counts, periods))
     return lattice.space.principal(found if densities.origins is None else found + densities.origins)
 
@@ -46,7 +47,9 @@ def _fit(
 
 @compiled_inner_exact
 def _derivatives(spots: Array, terms: Array, x: float) -> tuple[float, float]:
-    value, slope, bend = terms[TAPS - 1], 0.0, 0.0
+    value = terms[TAPS - 1]
+    slope = 0.0
+    bend = 0.0
     for tap in range(TAPS - 2, -1, -1):
         bend = bend * (x - spots[tap]) + 2 * slope
         slope = slope * (x - spots[tap]) + value
@@ -68,15 +71,24 @@ def _mixed(logs: Array, top: int, neighbours: Array, widths: Array, first: int, 
 @compiled_late
 def _climb(logs: Array, tops: Array, nodes: Array, counts: Array, periods: Array) -> Array:
     ndim = counts.size
-    result, moves, widths, free = np.empty((len(logs), ndim)), np.zeros(ndim), np.ones(ndim), np.zeros(ndim, np.bool_)
-    spots, terms, neighbours = np.zeros((ndim, TAPS)), np.zeros((ndim, TAPS)), np.zeros((ndim, 2), np.int64)
+    result = np.empty((len(logs), ndim))
+    moves = np.zeros(ndim)
+    widths = np.ones(ndim)
+    free = np.zeros(ndim, np.bool_)
+    spots = np.zeros((ndim, TAPS))
+    terms = np.zeros((ndim, TAPS))
+    neighbours = np.zeros((ndim, 2), np.int64)
     for row in range(len(logs)):
-        top, stride = tops[row], logs.shape[1]
+        top = tops[row]
+        stride = logs.shape[1]
         for axis in range(ndim):
-            line, count, period = nodes[axis], counts[axis], periods[axis]
+            line = nodes[axis]
+            count = counts[axis]
+            period = periods[axis]
             stride //= count
             index = top // stride % count
-            result[row, axis], moves[axis] = line[index], 0.0
+            result[row, axis] = line[index]
+            moves[axis] = 0.0
             free[axis] = _fit(logs[row], top, stride, line, count, period, spots[axis], terms[axis])
             neighbours[axis, 0] = ((index - 1) % count - index) * stride
             neighbours[axis, 1] = ((index + 1) % count - index) * stride

@@ -126,7 +126,9 @@ class IndependentNoise:
         """For each axis: frequencies, the characteristic function about the median, and that median."""
         spectra = []
         for part, sd in zip(self.distributions, self.sd, strict=True):
-            step, count, median = sd / 128, 2**16, float(part.median())
+            step = sd / 128
+            count = 2**16
+            median = float(part.median())
             masses = np.diff(part.cdf(median + step * (np.arange(count + 1) - count // 2 - 0.5)))
             frequencies = 2 * math.pi * np.fft.rfftfreq(count, step)
             spectrum = np.fft.rfft(np.fft.ifftshift(masses)) / np.sinc(frequencies * step / (2 * math.pi))

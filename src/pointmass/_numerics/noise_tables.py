@@ -15,21 +15,25 @@ FITTED = (1 - np.cos(np.pi * (np.arange(6) + 0.5) / 6)) / 2
 CHECKED = np.array([1e-3, 0.25, 0.5, 0.75, 1 - 1e-3])
 MOST_PIECES = 1500
 # A table reaches this many scales from the median, and down to this level.
-REACH, DEPTH = 1e14, 1e7
+REACH = 1e14
+DEPTH = 1e7
 
 
 def noise_kernel(noise: Univariate, period: float, accuracy: float) -> LineKernel:
     """The kernel that carries a density forwards. With a `period`, the noise is wrapped round it."""
-    median, scale = noise.median(), noise.scale
+    median = noise.median()
+    scale = noise.scale
     distances = scale * 2.0 ** np.arange(-1, math.log2(REACH))
     # Quantiles find the far components of a mixture.
     breaks = np.r_[-distances, 0, distances, noise.ppf(np.linspace(0.02, 0.98, 7)) - median]
-    low, high = max(noise.support[0] - median, breaks.min()), min(noise.support[1] - median, breaks.max())
+    low = max(noise.support[0] - median, breaks.min())
+    high = min(noise.support[1] - median, breaks.max())
 
     log_pdf = _wrapped(noise, period) if period else lambda offsets: noise.logpdf(median + offsets)
     if period:
         breaks = (np.r_[low, high, breaks[np.abs(breaks) < period]] + period / 2) % period - period / 2
-        low, high = -period / 2, period / 2
+        low = -period / 2
+        high = period / 2
     pieces = _fit(log_pdf, np.unique(np.clip(np.r_[low, breaks, high], low, high)), accuracy, scale)
     beyond = 0.0 if period else float(noise.cdf(median + low) + noise.sf(median + high))
     if not abs((mass := _mass(pieces) + beyond) - 1) < max(30 * accuracy, 1e-4):
@@ -55,7 +59,9 @@ def _wrapped(noise: Univariate, period: float) -> Callable[[Array], Array]:
 
 
 def _fit(log_pdf: Callable[[Array], Array], breaks: Array, accuracy: float, scale: float) -> Array:
-    lows, highs, done = breaks[:-1], breaks[1:], list[Array]()
+    lows = breaks[:-1]
+    highs = breaks[1:]
+    done = list[Array]()
     while lows.size:
         widths = highs - lows
         spots = lows[:, None] + widths[:, None] * np.r_[FITTED, CHECKED]
@@ -70,7 +76,8 @@ def _fit(log_pdf: Callable[[Array], Array], breaks: Array, accuracy: float, scal
         top = logs.max(axis=1)
         # Next to a kink or a pole, an error counts only for the little that the piece holds.
         held = np.maximum(widths / scale, np.exp(np.minimum(top + np.log(widths), 0.0)))
-        alive, smallest = top > -DEPTH, widths < 1e-14 * np.maximum(scale, np.abs(lows))
+        alive = top > -DEPTH
+        smallest = widths < 1e-14 * np.maximum(scale, np.abs(lows))
         with np.errstate(invalid="ignore"):
             fits = (errors < 0.3) & (errors * np.minimum(30 * held, 1) <= accuracy * np.maximum(-top / 20, 1))
         final = alive & (
@@ -81,7 +88,8 @@ def _fit(log_pdf: Callable[[Array], Array], breaks: Array, accuracy: float, scal
         done.append(pieces[final])
         split = alive & ~final
         middles = (lows + highs)[split] / 2
-        lows, highs = np.r_[lows[split], middles], np.r_[middles, highs[split]]
+        lows = np.r_[lows[split], middles]
+        highs = np.r_[middles, highs[split]]
     pieces = np.concatenate(done)
     return pieces[np.argsort(pieces[:, 0])]
 

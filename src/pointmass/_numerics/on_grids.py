@@ -24,8 +24,10 @@ def values_on(logs: Array, grid: Grid, space: Space) -> Array | None:
 
 def values_of(arrays: dict[str, Any], grid: Grid) -> Array:
     """Of the density that `arrays` store."""
-    density, grid = from_arrays(arrays), grid.bare()
-    space, mean = density.lattice.space, density.moments[0]
+    density = from_arrays(arrays)
+    grid = grid.bare()
+    space = density.lattice.space
+    mean = density.moments[0]
     if (values := values_on(density.at(grid.points), grid, space)) is not None:
         return values
     # It is too thin for any even grid, so each node's mass goes to its cell.

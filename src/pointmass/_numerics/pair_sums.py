@@ -23,7 +23,8 @@ class Pairs:
     """`log_kernel(targets (m, d), rows)` gives log p(target | source) as (m, sources in the slice `rows`)."""
 
     def __init__(self, log_kernel: Callable[[Array, slice], Array], count: int) -> None:
-        self.log_kernel, self.count = log_kernel, count
+        self.log_kernel = log_kernel
+        self.count = count
 
     def forward(self, levels: Array, targets: Array) -> Array:
         """For each target, log Σ exp(levels) · p(target | source)."""
@@ -44,11 +45,14 @@ class GaussianPairs(Pairs):
     """`covs` is (n, d, d), or (1, d, d) for all."""
 
     def __init__(self, centres: Array, covs: Array, space: Space) -> None:
-        self.count, self.space, ndim = len(centres), space, centres.shape[1]
+        self.count = len(centres)
+        self.space = space
+        ndim = centres.shape[1]
         factors = np.sqrt(covs) if ndim == 1 else np.linalg.cholesky(covs)
         whiteners = 1 / factors if ndim == 1 else np.linalg.inv(factors)
         self.scales = np.log(whiteners.diagonal(0, 1, 2)).sum(axis=1) - ndim / 2 * math.log(2 * math.pi)
-        self.centres, self.whiteners = centres.T.copy(), np.empty((ndim, ndim, self.count))
+        self.centres = centres.T.copy()
+        self.whiteners = np.empty((ndim, ndim, self.count))
         self.whiteners[:] = whiteners.transpose(1, 2, 0)
         self.shifts = np.zeros((1, ndim))
         if space.has_periods:
@@ -119,12 +123,19 @@ def _gaussian_sums(
     stop: int,
 ) -> Array:
     ndim, count = columns.shape
-    result, offsets, whitened, terms = np.empty(stop - start), np.empty((ndim, count)), np.empty(count), np.empty(count)
+    result = np.empty(stop - start)
+    offsets = np.empty((ndim, count))
+    whitened = np.empty(count)
+    terms = np.empty(count)
     for row in range(start, stop):
-        best, total = -np.inf, 0.0
+        best = -np.inf
+        total = 0.0
         for shift in shifts:
             for axis in range(ndim):
-                here, period, offset, there = rows[axis, row], periods[axis], offsets[axis], columns[axis]
+                here = rows[axis, row]
+                period = periods[axis]
+                offset = offsets[axis]
+                there = columns[axis]
                 for column in range(count):
                     offset[column] = here - there[column]
                 if period > 0:
@@ -135,7 +146,8 @@ def _gaussian_sums(
             for axis in range(ndim):
                 whitened[:] = 0.0
                 for other in range(axis + 1):
-                    factors, offset = whiteners[axis, other], offsets[other]
+                    factors = whiteners[axis, other]
+                    offset = offsets[other]
                     if by_row:
                         factor = factors[row]
                         for column in range(count):
@@ -149,7 +161,8 @@ def _gaussian_sums(
             for column in range(count):
                 top = terms[column] if terms[column] > top else top
             if top > best:
-                total, best = total * math.exp(best - top), top
+                total = total * math.exp(best - top)
+                best = top
             for column in range(count):
                 if terms[column] > best - NEGLIGIBLE:
                     total += math.exp(terms[column] - best)

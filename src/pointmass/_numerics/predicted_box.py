@@ -44,7 +44,8 @@ def _summarise(grid: Grid, values: Array) -> tuple[Array, Array, Array, Array]:
     factors = np.maximum(grid.counts // wanted, 1)
     for axis, factor in enumerate(factors):
         values = _block_maxima(lines(values, axis), factor).reshape(with_length(values.shape, axis, -1))
-    lower, steps = grid.lower + grid.steps * (factors - 1) / 2, grid.steps * factors
+    lower = grid.lower + grid.steps * (factors - 1) / 2
+    steps = grid.steps * factors
     # Read-only like the arrays above, or the kernel would be compiled for both kinds.
     return read_only(values.ravel()), read_only(np.array(values.shape)), read_only(lower), read_only(steps)
 
@@ -68,7 +69,8 @@ def _image_bounds(values: Array, images: Array, spread: Array, depth: float) -> 
     floor = peak(values) * math.exp(-0.5 * depth**2)
     bounds = np.empty((2, spread.size))
     for axis in range(spread.size):
-        bounds[0, axis], bounds[1, axis] = np.inf, -np.inf
+        bounds[0, axis] = np.inf
+        bounds[1, axis] = -np.inf
     for node in range(values.size):
         if values[node] > floor:
             # The depth that this node has left is what the noise may add to it.

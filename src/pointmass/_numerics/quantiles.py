@@ -13,11 +13,13 @@ from pointmass._runtime.compute import TINY, Array, compiled_inner_exact, compil
 
 # Three Gauss–Legendre points integrate a Gaussian over a cell of one sd to 3e-6.
 _RULE = np.polynomial.legendre.leggauss(3)
-SPOTS, SHARES = (_RULE[0] + 1) / 2, _RULE[1] / 2
+SPOTS = (_RULE[0] + 1) / 2
+SHARES = _RULE[1] / 2
 # Nodes with less than this share of the smallest tail that is asked for are left out.
 NEGLIGIBLE_SHARE = 1e-8
 # The root is sought until its tail probability is right to this share, or for this many iterations.
-ROOT_ACCURACY, MOST_ITERATIONS = 1e-6, 80
+ROOT_ACCURACY = 1e-6
+MOST_ITERATIONS = 80
 
 
 def quantiles(densities: Densities, levels: Array) -> Array:
@@ -32,12 +34,15 @@ def quantiles(densities: Densities, levels: Array) -> Array:
 
 
 def _of_axis(densities: Densities, state_axis: int, levels: Array) -> Array:
-    lattice, count = densities.lattice, len(densities)
-    row, period = lattice.matrix[state_axis], lattice.space.periods[state_axis]
+    lattice = densities.lattice
+    count = len(densities)
+    row = lattice.matrix[state_axis]
+    period = lattice.space.periods[state_axis]
     moving = np.flatnonzero(row)
     if moving.size == 1:  # the lines are alike, and add up
         index = int(moving[0])
-        masses, offsets = densities.marginals[index][:, None], np.zeros(1)
+        masses = densities.marginals[index][:, None]
+        offsets = np.zeros(1)
     else:
         # Each line is cut exactly. The sum over lines is smoothest if they run where this coordinate moves most.
         sds = [_sd(axis, marginal[0]) for axis, marginal in zip(lattice.axes, densities.marginals, strict=True)]
@@ -46,14 +51,15 @@ def _of_axis(densities: Densities, state_axis: int, levels: Array) -> Array:
         masses = masses.reshape(count, -1, lattice.shape[index])
         firsts = lattice.points[:, state_axis].reshape(lattice.shape).take(0, index)
         offsets = firsts.ravel() - row[index] * lattice.axes[index].nodes[0]
-    axis, shifts = (
-        lattice.axes[index],
-        np.zeros(count) if densities.origins is None else densities.origins[:, state_axis],
-    )
-    nodes, weights, limits = axis.nodes, axis.weights, np.full((count, 2), axis.limits)
+    axis = lattice.axes[index]
+    shifts = np.zeros(count) if densities.origins is None else densities.origins[:, state_axis]
+    nodes = axis.nodes
+    weights = axis.weights
+    limits = np.full((count, 2), axis.limits)
     if axis.period:
         masses, nodes, limits, turned = _opened(axis, masses, densities.moments[0][:, state_axis] - shifts)
-        weights, shifts = np.full(nodes.size, axis.weights[0]), shifts + turned
+        weights = np.full(nodes.size, axis.weights[0])
+        shifts = shifts + turned
     found = _quantiles(np.ascontiguousarray(masses), nodes, weights, limits, offsets, float(row[index]), levels)
     found += shifts[:, None]
     if period and not axis.period:  # an arc may lie a whole turn from where the mean is reported
@@ -70,7 +76,8 @@ def _sd(axis: Axis, masses: Array) -> float:
 
 def _opened(ring: Axis, masses: Array, means: Array) -> tuple[Array, Array, Array, Array]:
     """A ring cut open opposite each mean: its masses, its nodes and limits from a first node at 0, and that node."""
-    count, step = ring.nodes.size, ring.weights[0]
+    count = ring.nodes.size
+    step = ring.weights[0]
     starts = means - ring.period / 2
     firsts = np.floor((starts - ring.nodes[0]) / step).astype(int) - STENCIL
     ranks = np.arange(count + 2 * STENCIL)
@@ -82,7 +89,8 @@ def _opened(ring: Axis, masses: Array, means: Array) -> tuple[Array, Array, Arra
 @compiled_inner_exact
 def _integral(piece: Array, upto: float) -> float:
     """Of the exponential of a piece, from its left end."""
-    width, total = min(upto, piece[1]) - piece[0], 0.0
+    width = min(upto, piece[1]) - piece[0]
+    total = 0.0
     if not width > 0:
         return 0.0
     for spot in range(SPOTS.size):
@@ -93,10 +101,12 @@ def _integral(piece: Array, upto: float) -> float:
 @compiled_inner_exact
 def _window(masses: Array, least: float) -> tuple[int, int]:
     """The nodes that count, and enough beyond them to interpolate."""
-    first, last = masses.size, -1
+    first = masses.size
+    last = -1
     for node in range(masses.size):
         if masses[node] > least:
-            first, last = min(first, node), node
+            first = min(first, node)
+            last = node
     return (max(first - 2, 0), min(last + 3, masses.size)) if last >= 0 else (0, 0)
 
 
@@ -105,13 +115,15 @@ def _tabulate(
     masses: Array, nodes: Array, weights: Array, limits: Array, pieces: Array, sums: Array, scratch: Array
 ) -> None:
     """Fills in the pieces of one line's log-density, and in `sums` the mass before each."""
-    count, logs = nodes.size, scratch[STENCIL]
+    count = nodes.size
+    logs = scratch[STENCIL]
     for node in range(count):
         logs[node] = math.log(masses[node] / weights[node]) if masses[node] > 0 else -np.inf
     fit_pieces(logs[:count], nodes, limits[0], limits[1], np.inf, np.inf, pieces, scratch)
     sums[0] = 0.0
     for piece in range(count + 1):
-        pieces[piece, 0], pieces[piece, 1] = max(pieces[piece, 0], limits[0]), min(pieces[piece, 1], limits[1])
+        pieces[piece, 0] = max(pieces[piece, 0], limits[0])
+        pieces[piece, 1] = min(pieces[piece, 1], limits[1])
         sums[piece + 1] = sums[piece] + _integral(pieces[piece], np.inf)
 
 
@@ -121,9 +133,11 @@ def _below(
 ) -> tuple[float, float]:
     """The mass below x, and the density there."""
     windows, pieces, sums = lines
-    mass, density = 0.0, 0.0
+    mass = 0.0
+    density = 0.0
     for line in range(offsets.size):
-        first, count = windows[line, 0], windows[line, 1] - windows[line, 0]
+        first = windows[line, 0]
+        count = windows[line, 1] - windows[line, 0]
         if count:
             u = (x - offsets[line]) / slope
             index = cell_of(nodes[first:], count, u) + 1
@@ -151,7 +165,10 @@ def _root(
         mass, density = _below(x, slope, offsets, nodes, lines)
         if abs(mass - wanted) <= allowed:
             break
-        low, high = (x, high) if mass < wanted else (low, x)
+        if mass < wanted:
+            low = x
+        else:
+            high = x
         x += (wanted - mass) / (density + TINY)
         x = x if low < x < high else (low + high) / 2
     return x
@@ -163,15 +180,24 @@ def _quantiles(
 ) -> Array:
     """(T, levels) of offset + slope · u, where `masses` is (T, lines, nodes) and each line has its own offset."""
     steps, count, size = masses.shape
-    result, scratch, least = np.empty((steps, levels.size)), np.zeros((STENCIL + 1, size)), 1.0
-    windows, pieces, sums = np.zeros((count, 2), np.int64), np.zeros((count, size + 1, 13)), np.zeros((count, size + 2))
+    result = np.empty((steps, levels.size))
+    scratch = np.zeros((STENCIL + 1, size))
+    least = 1.0
+    windows = np.zeros((count, 2), np.int64)
+    pieces = np.zeros((count, size + 1, 13))
+    sums = np.zeros((count, size + 2))
     for level in levels:
         least = min(least, level, 1 - level)
     for step in range(steps):
-        low, high, whole, heaviest, most = np.inf, -np.inf, 0.0, 0, 0.0
+        low = np.inf
+        high = -np.inf
+        whole = 0.0
+        heaviest = 0
+        most = 0.0
         for line in range(count):
             first, last = _window(masses[step, line], least * NEGLIGIBLE_SHARE)
-            windows[line, 0], windows[line, 1] = first, last
+            windows[line, 0] = first
+            windows[line, 1] = last
             if last:
                 held = slice(first, last)
                 _tabulate(
@@ -185,16 +211,22 @@ def _quantiles(
                 )
                 for end in (pieces[line, 0, 0], pieces[line, last - first, 1]):
                     x = offsets[line] + slope * min(max(end, limits[step, 0]), limits[step, 1])
-                    low, high = min(low, x), max(high, x)
+                    low = min(low, x)
+                    high = max(high, x)
                 mass = sums[line, last - first + 1]
                 whole += mass
-                heaviest, most = (line, mass) if mass > most else (heaviest, most)
-        first, last = windows[heaviest, 0], windows[heaviest, 1]
+                if mass > most:
+                    heaviest = line
+                    most = mass
+        first = windows[heaviest, 0]
+        last = windows[heaviest, 1]
         for row in range(levels.size):
             # The search starts at the heaviest line's own quantile.
             share = levels[row] if slope > 0 else 1 - levels[row]
             index = min(max(cell_of(sums[heaviest], last - first + 2, share * most), 0), last - first)
-            piece, before, after = pieces[heaviest, index], sums[heaviest, index], sums[heaviest, index + 1]
+            piece = pieces[heaviest, index]
+            before = sums[heaviest, index]
+            after = sums[heaviest, index + 1]
             u = piece[0] + (piece[1] - piece[0]) * min((share * most - before) / (after - before + TINY), 1.0)
             bracket = (low, min(max(offsets[heaviest] + slope * u, low), high), high)
             found = _root(levels[row] * whole, whole, bracket, slope, offsets, nodes, (windows, pieces, sums))

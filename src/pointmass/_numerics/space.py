@@ -21,10 +21,14 @@ class Space:
     """
 
     def __init__(self, bounds: Array, periods: Array, starts: Array | None = None) -> None:
-        self.bounds, self.periods, self.ndim = bounds, periods, len(periods)
+        self.bounds = bounds
+        self.periods = periods
+        self.ndim = len(periods)
         self.starts = -periods / 2 if starts is None else starts
-        self.bounded, self.periodic = np.asarray(np.isfinite(bounds).any(axis=1)), periods > 0
-        self.has_bounds, self.has_periods = bool(self.bounded.any()), bool(self.periodic.any())
+        self.bounded = np.asarray(np.isfinite(bounds).any(axis=1))
+        self.periodic = periods > 0
+        self.has_bounds = bool(self.bounded.any())
+        self.has_periods = bool(self.periodic.any())
         self.plain = not (self.has_bounds or self.has_periods)
 
     @classmethod
@@ -36,7 +40,8 @@ class Space:
 
     def within(self, bounds: Array) -> "Space":
         """The part of this space inside `bounds` (d, 2), which leave periodic axes alone."""
-        low, high = np.maximum(self.bounds[:, 0], bounds[:, 0]), np.minimum(self.bounds[:, 1], bounds[:, 1])
+        low = np.maximum(self.bounds[:, 0], bounds[:, 0])
+        high = np.minimum(self.bounds[:, 1], bounds[:, 1])
         narrowed = np.where(self.periodic[:, None], self.bounds, np.column_stack([low, high]))
         if (narrowed[:, 0] >= narrowed[:, 1]).any():
             raise InputError(f"the range {bounds.tolist()} lies outside the bounds {self.bounds.tolist()}")

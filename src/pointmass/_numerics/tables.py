@@ -31,7 +31,8 @@ class Table:
     then stays level. Along an axis with a single node, nothing changes."""
 
     def __init__(self, nodes: Sequence[Array], values: Array) -> None:
-        self.nodes, self.values = list(nodes), np.ascontiguousarray(values)
+        self.nodes = list(nodes)
+        self.values = np.ascontiguousarray(values)
 
     @lazy
     def _packed(self) -> tuple[Array, Array]:
@@ -74,11 +75,13 @@ class Table:
 
     def without_level_axes(self, within: float) -> "Table":
         """An axis along which no value changes by more than `within` keeps only its middle node."""
-        nodes, values = list(self.nodes), self.values
+        nodes = list(self.nodes)
+        values = self.values
         for axis, count in enumerate(values.shape):
             middle = values.take([count // 2], axis)
             if np.abs(values - middle).max() <= within:
-                nodes[axis], values = nodes[axis][[count // 2]], middle
+                nodes[axis] = nodes[axis][[count // 2]]
+                values = middle
         return Table(nodes, values)
 
 
@@ -101,8 +104,11 @@ def _weigh(nodes: Array, count: int, divisors: Array, x: float, weights: Array) 
         weights[0] = 1.0
         return 0, 0
     x = min(x if x > 2 * nodes[0] - nodes[1] else 2 * nodes[0] - nodes[1], 2 * nodes[count - 1] - nodes[count - 2])
-    size, cell = min(STENCIL, count), min(max(cell_of(nodes, count, x), 0), count - 2)
-    start, before, after = min(max(cell - (size - 1) // 2, 0), count - size), 1.0, 1.0
+    size = min(STENCIL, count)
+    cell = min(max(cell_of(nodes, count, x), 0), count - 2)
+    start = min(max(cell - (size - 1) // 2, 0), count - size)
+    before = 1.0
+    after = 1.0
     for tap in range(size):
         weights[tap] = before * divisors[start, tap]
         before *= x - nodes[start + tap]
@@ -118,14 +124,13 @@ def _combine(values: Array, count: int, after: int, weights: Array, places: Arra
 
     A stencil of fewer than six nodes repeats its last.
     """
-    step, spots = np.uint64(after), len(weights)
+    step = np.uint64(after)
+    spots = len(weights)
     for outer in range(values.size // (count * after)):
         last = np.uint64((outer * count + count - 1) * after)
         for spot in range(spots):
-            first, left = (
-                np.uint64((outer * count + places[spot, 0]) * after),
-                np.uint64((outer * count + places[spot, 1]) * after),
-            )
+            first = np.uint64((outer * count + places[spot, 0]) * after)
+            left = np.uint64((outer * count + places[spot, 1]) * after)
             target = np.uint64((outer * spots + spot) * after)
             for inner in range(step):
                 total = 0.0
@@ -136,7 +141,8 @@ def _combine(values: Array, count: int, after: int, weights: Array, places: Arra
 
 @compiled
 def _resample(values: Array, after: int, nodes: Array, spots: Array, result: Array) -> None:
-    divisors, weights = np.empty((nodes.size, STENCIL)), np.zeros((spots.size, STENCIL))
+    divisors = np.empty((nodes.size, STENCIL))
+    weights = np.zeros((spots.size, STENCIL))
     places = np.empty((spots.size, 2), np.int64)
     _fill_divisors(nodes, nodes.size, divisors)
     for spot in range(spots.size):
@@ -154,15 +160,20 @@ def along_lines(values: Array, nodes: Array, spots: Array) -> Array:
 @compiled_reordering
 def _sum_shifted(values: Array, nodes: Array, counts: Array, offsets: Array, log_weights: Array) -> tuple[Array, Array]:
     """Each node's largest term, and its sum over that. Values can lie too far apart for one scale to serve all."""
-    tops, totals, buffers = np.full(values.size, -np.inf), np.zeros(values.size), np.empty((2, values.size))
+    tops = np.full(values.size, -np.inf)
+    totals = np.zeros(values.size)
+    buffers = np.empty((2, values.size))
     for point in range(len(offsets)):
-        current, after, turn = values, values.size, 0
+        current = values
+        after = values.size
+        turn = 0
         for axis in range(counts.size):
             after //= counts[axis]
             if counts[axis] > 1:
                 line = nodes[axis][: counts[axis]]
                 _resample(current, after, line, line + offsets[point, axis], buffers[turn])
-                current, turn = buffers[turn], 1 - turn
+                current = buffers[turn]
+                turn = 1 - turn
         for node in range(values.size):
             term = current[node] + log_weights[point]
             smaller = quick_exp(-abs(term - tops[node]))
@@ -184,18 +195,32 @@ def _spread(bases: Array, factors: Array, filled: int, offset: int, stride: int,
 @compiled_reordering
 def _at_points(values: Array, nodes: Array, counts: Array, points: Array) -> Array:
     """The stencil is whole along the axes after `last`, so with that axis it is one run of neighbouring values."""
-    ndim, last, most = counts.size, 0, 1
-    strides, sizes = np.ones(ndim, np.int64), np.minimum(counts, STENCIL)
+    ndim = counts.size
+    last = 0
+    most = 1
+    strides = np.ones(ndim, np.int64)
+    sizes = np.minimum(counts, STENCIL)
     divisors = np.empty((ndim, nodes.shape[1], STENCIL))
     for axis in range(ndim):
         _fill_divisors(nodes[axis], counts[axis], divisors[axis])
-        last, most = axis if counts[axis] > STENCIL else last, most * sizes[axis]
+        last = axis if counts[axis] > STENCIL else last
+        most = most * sizes[axis]
         for earlier in range(axis):
             strides[earlier] *= counts[axis]
-    result, weights, run = np.empty(len(points)), np.zeros((ndim, STENCIL)), np.empty(sizes[last] * strides[last])
-    bases, corners, factors, unused = np.zeros(most, np.int64), np.zeros(most, np.int64), np.ones(most), np.ones(most)
+    result = np.empty(len(points))
+    weights = np.zeros((ndim, STENCIL))
+    run = np.empty(sizes[last] * strides[last])
+    bases = np.zeros(most, np.int64)
+    corners = np.zeros(most, np.int64)
+    factors = np.ones(most)
+    unused = np.ones(most)
     for point in range(len(points)):
-        bases[0], corners[0], factors[0], filled, cornered, shift = 0, 0, 1.0, 1, 1, 0
+        bases[0] = 0
+        corners[0] = 0
+        factors[0] = 1.0
+        filled = 1
+        cornered = 1
+        shift = 0
         for axis in range(ndim):
             start, cell = _weigh(nodes[axis], counts[axis], divisors[axis], points[point, axis], weights[axis])
             stride = strides[axis]
@@ -205,7 +230,8 @@ def _at_points(values: Array, nodes: Array, counts: Array, points: Array) -> Arr
             shift = start * stride if axis == last else shift
         run[:] = 0.0
         for entry in range(filled):
-            first, factor = np.uint64(bases[entry] + shift), factors[entry]
+            first = np.uint64(bases[entry] + shift)
+            factor = factors[entry]
             for index in range(np.uint64(run.size)):
                 run[index] += factor * values[first + index]
         for axis in range(last, ndim):
@@ -213,7 +239,8 @@ def _at_points(values: Array, nodes: Array, counts: Array, points: Array) -> Arr
             for index in range(stride):
                 run[index] *= weights[axis, 0]
             for tap in range(1, sizes[axis]):
-                first, factor = np.uint64(tap) * stride, weights[axis, tap]
+                first = np.uint64(tap) * stride
+                factor = weights[axis, tap]
                 for index in range(stride):
                     run[index] += factor * run[first + index]
         highest = -np.inf

@@ -77,7 +77,9 @@ class LinearTransition(Transition):
 class NonlinearTransition(Transition):
     def __init__(self, f: StateFunction | RowFunction, u: Any, k: Any, noise: Noise) -> None:
         self.f = f if isinstance(f, RowFunction) else RowFunction(f, "f")
-        self.u, self.k, self.noise = u, k, noise
+        self.u = u
+        self.k = k
+        self.noise = noise
         self._last: tuple[Grid, Array] | None = None
 
     def move_where_defined(self, points: Array) -> Array:
@@ -110,12 +112,18 @@ class VaryingGaussianTransition(AnyTransition):
     def __init__(
         self, moments: Callable[[Array], tuple[Array, Array]], space: Space, exact: bool = True, diffuses: bool = False
     ) -> None:
-        self.moments, self.space, self.exact, self.diffuses = moments, space, exact, diffuses
+        self.moments = moments
+        self.space = space
+        self.exact = exact
+        self.diffuses = diffuses
 
 
 class DensityTransition(AnyTransition):
     def __init__(self, function: RowFunction, u: Any, k: int, space: Space) -> None:
-        self.function, self.u, self.k, self.space = function, u, k, space
+        self.function = function
+        self.u = u
+        self.k = k
+        self.space = space
 
     def log_density(self, targets: Array, sources: Array) -> Array:
         """Row against row. Outside its support a formula often gives NaN, which counts as impossible."""
@@ -143,7 +151,11 @@ class DiffusionTransition(AnyTransition):
         end: float,
         space: Space,
     ) -> None:
-        self.drift, self.diffusion, self.start, self.end, self.space = drift, diffusion, start, end, space
+        self.drift = drift
+        self.diffusion = diffusion
+        self.start = start
+        self.end = end
+        self.space = space
 
 
 def like_states(function: RowFunction, points: Array, *arguments: Any) -> Array:
@@ -157,7 +169,8 @@ def like_states(function: RowFunction, points: Array, *arguments: Any) -> Array:
 
 def as_covariances(function: RowFunction, points: Array, *arguments: Any) -> Array:
     """(n, d, d) from a function's variances or covariances, with NaN for what is neither."""
-    found, (count, ndim) = function([points], arguments), points.shape
+    found = function([points], arguments)
+    count, ndim = points.shape
     if found.shape in ((count,), (count, 1), (count, ndim)):
         variances = found.reshape(count, -1)
         valid = ((variances >= 0) & (variances < np.inf)) @ np.ones(variances.shape[1]) == variances.shape[1]

@@ -25,7 +25,8 @@ from pointmass.likelihoods.stepwise import LIMITS
 
 # A lattice's own nodes serve as atoms if h changes by at most this many of the noise's narrowest widths across a
 # cell. A kink in the noise counts as this share of its width.
-RESOLVED, KINK = 1.3, 0.15
+RESOLVED = 1.3
+KINK = 0.15
 # Atoms within this share of the noise's width are merged, which changes its variance by 2e-4.
 MERGED_WITHIN = 0.05
 # For the quantiles, the noise's distribution function is a table on sinh(t) widths. It errs by 1e-5.

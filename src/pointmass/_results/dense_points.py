@@ -12,7 +12,8 @@ from pointmass.grid import with_length
 # A lattice's own nodes serve if the cells that are too wide for the measurement hold less than this mass.
 UNRESOLVED_MASS = 1e-4
 # Otherwise the density is read at about this many points, in 1-D and beyond, and at least this many a cell.
-POINTS, LEAST_SPLITS = (4000, 12_000), 4
+POINTS = (4000, 12_000)
+LEAST_SPLITS = 4
 # Nodes with less mass than this are passed over.
 NEGLIGIBLE = 1e-13
 

@@ -16,12 +16,14 @@ from pointmass._runtime.lazy import lazy
 # A quantile is sought until its tail probability is right to this share.
 ROOT_ACCURACY = 1e-4
 # A bracket grows by this factor a try. So many tries cross all of floating point.
-WIDENING, MOST_TRIES = 8.0, 400
+WIDENING = 8.0
+MOST_TRIES = 400
 # A bracket that has shrunk to this share of the width, and still holds too much probability, has closed in on a jump.
 AT_A_JUMP = 1e-13
 # An angle's distribution is followed for at most this many turns each way, or until less than this mass is left. The
 # rest is spread evenly round the circle.
-MOST_TURNS, LEFT_OVER = 30, 1e-9
+MOST_TURNS = 30
+LEFT_OVER = 1e-9
 
 
 class Predictive(ABC):

@@ -248,7 +248,12 @@ def _measure_axis(
     size = rows[0].size
     _highest(rows[0], count, after, highest)
     _highest(rows[1], count, after, ceilings)
-    outer, inner = (1, every) if after > 1 else (every, 1)
+    if after > 1:
+        outer = 1
+        inner = every
+    else:
+        outer = every
+        inner = 1
     lines = range(node // block % outer * block, size, outer * block), range(node % after % inner, after, inner)
     for cell in range(count if ring else count - 1):
         following = cell + 1 if cell + 1 < count else 0

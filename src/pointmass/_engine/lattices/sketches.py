@@ -170,6 +170,8 @@ def _binned(positions: Array, radii: Array, spacings: Array, top: int, low: floa
     filled = 0
     for slot in range(BINS):
         if found[slot, 2] < np.inf:
-            found[filled, 0], found[filled, 1], found[filled, 2] = found[slot, 0], found[slot, 1], found[slot, 2]
+            found[filled, 0] = found[slot, 0]
+            found[filled, 1] = found[slot, 1]
+            found[filled, 2] = found[slot, 2]
             filled += 1
     return found[:filled].copy()

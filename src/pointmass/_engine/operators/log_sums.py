@@ -70,7 +70,12 @@ class LogSums:
         if factors is None and not (self.kernel.splits(self.sources, target) and not self.log_kept.any()):
             return None
         whole = factors is not None and axis_lines(factors, self.lattice.shape) is not None
-        rows, shape = (np.arange(self.levels.size), self.lattice.shape) if whole else (self.held, None)
+        if whole:
+            rows = np.arange(self.levels.size)
+            shape = self.lattice.shape
+        else:
+            rows = self.held
+            shape = None
         return build(self.kernel, self.sources.take(rows), shape, target, self.depth, boxes=self.boxes[rows]), rows
 
     def _pairs(self, target: Lattice) -> Pairs:

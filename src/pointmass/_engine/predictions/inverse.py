@@ -141,7 +141,9 @@ def _eliminate(work: Array) -> float:
         for row in range(pivot, ndim):
             best = row if abs(work[row, pivot]) > abs(work[best, pivot]) else best
         for column in range(ndim + 1):
-            work[pivot, column], work[best, column] = work[best, column], work[pivot, column]
+            swapped = work[pivot, column]
+            work[pivot, column] = work[best, column]
+            work[best, column] = swapped
         determinant *= work[pivot, pivot]
         for row in range(ndim):
             factor = work[row, pivot] / work[pivot, pivot] if row != pivot else 0.0

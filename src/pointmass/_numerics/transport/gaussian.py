@@ -42,12 +42,15 @@ def add_bell(row: Array, weight: float, first: float, step: float, reach: float,
     elif low <= high:
         middle = int(min(max(0.5 - first / step, low), high))
         offset = first + middle * step
-        peak, ratio = weight * math.exp(-0.5 * offset**2), math.exp(-offset * step)
-        start, value = np.uint64(middle), peak
+        peak = weight * math.exp(-0.5 * offset**2)
+        ratio = math.exp(-offset * step)
+        start = np.uint64(middle)
+        value = peak
         for distance in range(np.uint64(high - middle + 1)):
             row[start + distance] += value * table[distance]
             value *= ratio
-        ratio, value = 1 / ratio, peak
+        ratio = 1 / ratio
+        value = peak
         for distance in range(np.uint64(1), np.uint64(middle - low + 1)):
             value *= ratio
             row[start - distance] += value * table[distance]
@@ -62,7 +65,10 @@ def linear_line_sum(
     target: tuple[float, float, int],
 ) -> Array:
     """The 1-D sum for x' = slope · x + offset. Grids are (lower, step, count) and noise is (mean, sd)."""
-    (lower, step, _), (slope, offset), (mean, sd), (start, spacing, count) = source, move, noise, target
+    lower, step, _ = source
+    slope, offset = move
+    mean, sd = noise
+    start, spacing, count = target
     result = np.zeros(count)
     table = bell_table(spacing / sd, count, FULL_REACH)
     for node in range(values.size):
@@ -82,7 +88,9 @@ def nodes_in_reach(noise: GaussianNoise, steps: Array, shape: tuple[int, ...]) -
 def scatter(
     transition: Transition, noise: GaussianNoise, source: Grid, values: Array, target: Grid, reach: float
 ) -> Array:
-    images, flat, shape = transition.images(source), values.ravel(), np.array(target.shape)
+    images = transition.images(source)
+    flat = values.ravel()
+    shape = np.array(target.shape)
     origin = target.lower - noise.mean
     # With a short reach, sources are cut at the same level as the kernel's tails.
     floor = 0.0 if reach == FULL_REACH else 1e-3 * np.abs(flat).max() * math.exp(-0.5 * reach**2)
@@ -125,23 +133,26 @@ def _scatter(
     """Walks each source's ellipsoid like an odometer: every axis is a Gaussian given the axes before it."""
     last = shape.size - 1
     count = shape[last]
-    spacings, scale, size = np.zeros(last + 1), volume, 1
+    spacings = np.zeros(last + 1)
+    scale = volume
+    size = 1
     for axis in range(last + 1):
         spacings[axis] = steps[axis] / cholesky[axis, axis]
         scale /= cholesky[axis, axis] * ROOT_TWO_PI
         size *= shape[axis]
     result = np.zeros((size // count, count))
     table = bell_table(spacings[last], count, reach)
-    firsts, whitened, used = np.zeros(last + 1), np.zeros(last + 1), np.zeros(last + 1)
-    index, stop, rows = (
-        np.zeros(last + 1, np.int64),
-        np.zeros(last + 1, np.int64),
-        np.zeros(last + 1, np.int64),
-    )
+    firsts = np.zeros(last + 1)
+    whitened = np.zeros(last + 1)
+    used = np.zeros(last + 1)
+    index = np.zeros(last + 1, np.int64)
+    stop = np.zeros(last + 1, np.int64)
+    rows = np.zeros(last + 1, np.int64)
     for node in range(values.size):
         if abs(values[node]) <= floor:
             continue
-        axis, entering = 0, True
+        axis = 0
+        entering = True
         while axis >= 0:
             if entering:
                 centre = images[node, axis]
@@ -152,7 +163,8 @@ def _scatter(
                 if axis == last:
                     weight = values[node] * scale * (math.exp(-0.5 * used[axis]) if last else 1.0)
                     add_bell(result[rows[axis]], weight, first, spacings[axis], left, table)
-                    axis, entering = axis - 1, False
+                    axis = axis - 1
+                    entering = False
                     continue
                 index[axis] = math.ceil(min(max((-left - first) / spacings[axis], 0.0), shape[axis]))
                 stop[axis] = math.floor(max(min((left - first) / spacings[axis], shape[axis] - 1.0), -1.0))

@@ -24,7 +24,8 @@ def sampled_sum(transition: Transition, source: Grid, values: Array, target: Gri
     noise = transition.noise
     assert not isinstance(noise, GaussianNoise)
     occupied = values.ravel() != 0
-    images, masses = transition.images(source)[occupied], values.ravel()[occupied] * source.cell_volume
+    images = transition.images(source)[occupied]
+    masses = values.ravel()[occupied] * source.cell_volume
     shape = stencil_shape(noise, target)
     corners = np.floor((images + noise.range(REACH)[0] - target.lower) / target.steps)
     corners = np.clip(corners, 0, np.subtract(target.shape, shape)).astype(int)

@@ -31,8 +31,12 @@ class SpectralPlan:
     def __init__(
         self, transition: LinearTransition, source: Grid, values: Array, target: Grid, *, band_limited: bool
     ) -> None:
-        self.source, self.values, self.target, self.band_limited = source, values, target, band_limited
-        noise, ndim = transition.noise, source.ndim
+        self.source = source
+        self.values = values
+        self.target = target
+        self.band_limited = band_limited
+        noise = transition.noise
+        ndim = source.ndim
         depth = REACH if not band_limited else BAND_LIMITED_DEPTHS[min(ndim, 4) - 1]
         self.order, self.lower_inverse, self.upper = _factorise(
             transition.matrix * source.steps / target.steps[:, None]
@@ -42,11 +46,13 @@ class SpectralPlan:
 
         if isinstance(noise, GaussianNoise):
             centre = centre + noise.mean
-            self.noise_cov, self.other_noise = self.to_z @ noise.cov @ self.to_z.T, None
+            self.noise_cov = self.to_z @ noise.cov @ self.to_z.T
+            self.other_noise = None
             tails = np.zeros((2, ndim))
         else:
             assert isinstance(noise, IndependentNoise)
-            self.noise_cov, self.other_noise = np.zeros((ndim, ndim)), noise
+            self.noise_cov = np.zeros((ndim, ndim))
+            self.other_noise = noise
             limit = 2 * (target.upper - target.lower) + np.abs(noise.range(0.0)[0])
             ends = self.to_z * np.clip(noise.range(4.5), -limit, limit)[:, None]
             tails = np.array([ends.min(axis=0).sum(axis=1), ends.max(axis=0).sum(axis=1)])
@@ -165,8 +171,10 @@ def _combine(coefficients: Array, mesh: list[Array]) -> Array | None:
 
 def _twist(array: Array, coordinates: Array, shear: Array) -> None:
     """array[s] *= exp(i·s·shear) for the evenly spaced coordinates s of the first axis."""
-    phase, turn = np.exp(1j * coordinates[0] * shear), np.exp(1j * (coordinates[1] - coordinates[0]) * shear)
-    phase, turn = phase.astype(array.dtype), turn.astype(array.dtype)
+    phase = np.exp(1j * coordinates[0] * shear)
+    turn = np.exp(1j * (coordinates[1] - coordinates[0]) * shear)
+    phase = phase.astype(array.dtype)
+    turn = turn.astype(array.dtype)
     for layer in array:
         layer *= phase
         phase *= turn
@@ -174,7 +182,8 @@ def _twist(array: Array, coordinates: Array, shear: Array) -> None:
 
 def _fourier_pass(array: Array, sources: Array, targets: Array, *, real: bool = False) -> Array:
     """Σ array[s] · exp(i·s·t) over the first axis, with t as the new last axis. Both are evenly spaced."""
-    shape, rows = (*array.shape[1:], targets.size), array.reshape(sources.size, -1).T
+    shape = (*array.shape[1:], targets.size)
+    rows = array.reshape(sources.size, -1).T
     pairs = sources.size * targets.size
     if min(sources.size, targets.size) > DENSE_LENGTH or pairs > max(1e5, array.size + math.prod(shape)):
         result = _chirp_pass(rows, sources, targets)
@@ -204,7 +213,8 @@ def _waves(sources: Array, targets: Array) -> Array:
     waves = np.empty((sources.size, targets.size), np.complex128)
     step = (targets[-1] - targets[0]) / (targets.size - 1)
     for row in range(sources.size):
-        turn, value = np.exp(1j * sources[row] * step), 0j
+        turn = np.exp(1j * sources[row] * step)
+        value = 0j
         for column in range(targets.size):
             value = value * turn if column % 32 else np.exp(1j * sources[row] * targets[column])
             waves[row, column] = value
@@ -217,7 +227,9 @@ def _damp(rows: Array, shape: Array, firsts: Array, spacing: Array, cov: Array) 
     last = shape.size - 1
     frequency = np.empty(shape.size)
     for row in range(len(rows)):
-        rest, constant, slope = row, 0.0, 0.0
+        rest = row
+        constant = 0.0
+        slope = 0.0
         for axis in range(last - 1, -1, -1):
             rest, index = divmod(rest, shape[axis])
             frequency[axis] = firsts[axis] + index * spacing[axis]
