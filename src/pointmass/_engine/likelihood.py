@@ -31,6 +31,7 @@ SURE_TO_HIT = 0.5
 
 
 def not_a_number(k: int) -> InputError:
+    """The error for a log-likelihood that gave NaN or +inf at step `k`, where there is mass."""
     return InputError(
         f"log_likelihood returned NaN or +inf at step {k}; return -inf for an impossible state, "
         "and leave out the NaN entries of a partly missing measurement"
@@ -38,6 +39,7 @@ def not_a_number(k: int) -> InputError:
 
 
 def impossible(z: Any, k: int) -> ImpossibleMeasurementError:
+    """The error for a measurement `z` at step `k` whose likelihood is zero at every state."""
     return ImpossibleMeasurementError(
         f"the measurement at step {k}, {np.asarray(z).tolist()}, is impossible wherever the state can be; "
         "check the model, or mark the measurement as missing with NaN"
@@ -45,7 +47,10 @@ def impossible(z: Any, k: int) -> ImpossibleMeasurementError:
 
 
 def likelihood_for(function: Any) -> "Likelihood":
-    """A subclass of a built-in measurement may do anything, so it counts as a user's function."""
+    """Wraps a user's `log_likelihood` in the class that reads it most quickly.
+
+    A subclass of a built-in measurement may do anything, so it counts as a user's function.
+    """
     if type(function) is FromDistribution:
         return OfDistribution(function)
     if not isinstance(function, Observed) or function._is_subclass:
@@ -56,7 +61,10 @@ def likelihood_for(function: Any) -> "Likelihood":
 
 
 class Likelihood:
-    """A user's own `log_likelihood(z, x, k)`."""
+    """A user's `log_likelihood(z, x, k)`, of which nothing is known but its values.
+
+    The subclasses know more of theirs, and so build tables more quickly or need no scan for spikes.
+    """
 
     may_hide_spikes = True
     """Whether it has to be scanned for them."""
@@ -69,19 +77,23 @@ class Likelihood:
         self.rows = RowFunction(function, "log_likelihood")
 
     def at(self, points: Array, z: Any, k: int) -> Array:
+        """(n,): the log-likelihood of the measurement `z` of step `k`, at the states `points` (n, d)."""
         logs = self.rows([points], [k], [z.copy() if isinstance(z, np.ndarray) else z])
         if logs.size != len(points):
             raise InputError(f"log_likelihood must return one number a point, shape ({len(points)},), not {logs.shape}")
         return logs.ravel()
 
     def where_defined(self, points: Array, z: Any, k: int) -> Array:
-        """At points where it need not be defined, and NaN if it is not."""
+        """As `at`, for points at which the function need not be defined. It gives NaN where it is not."""
         with np.errstate(all="ignore"):
             found = where_defined(lambda x: self.at(x, z, k), points, lambda: np.zeros(len(points), bool))
         return np.broadcast_to(found, len(points))
 
     def where_needed(self, points: Array, z: Any, k: int, needed: Callable[[], Array]) -> Array:
-        """It must be defined where `needed()` is true. Elsewhere, a state at which it is not counts as impossible."""
+        """As `at`, but the function need only be defined where the mask `needed()` is true.
+
+        Elsewhere, a state at which it is not defined counts as impossible.
+        """
         with np.errstate(all="ignore"):
             logs = where_defined(lambda x: self.at(x, z, k), points, needed)
         if logs.max() < math.inf:
@@ -91,12 +103,14 @@ class Likelihood:
         return np.where(logs < math.inf, logs, np.full(len(points), -np.inf))
 
     def has_spikes(self, entries: int) -> bool:
-        """Whether any are known in advance, for a measurement with so many entries."""
+        """Whether any spikes are known in advance, for a measurement with so many `entries`."""
         return False
 
     def tables(self, lattices: list[Lattice], origins: Array | None, first: int, z: Array, seen: Array) -> list[Array]:
-        """(T, n) on each lattice, for the measurements `z` of the steps from `first` on. A row that is not `seen` is
-        0."""
+        """For each lattice, the log-likelihoods (T, n) of the measurements `z` of the steps from `first` on.
+
+        `origins` (T, d), if given, are added to the nodes at each step. The row of a step that is not `seen` is 0.
+        """
         points = np.concatenate([lattice.points for lattice in lattices])
         space = lattices[0].space
         table = np.zeros((len(z), len(points)))
@@ -109,7 +123,10 @@ class Likelihood:
         return _split(table, lattices)
 
     def scan(self, space: Space, through: Array, sds: Array, z: Any, k: int) -> Array:
-        """(d,): the spacing that shows the narrowest spike on lines along each axis, or inf."""
+        """(d,): for each axis, the spacing that shows the narrowest spike along it, or inf if none is found.
+
+        It reads the likelihood on lines through the state `through`, whose lengths go by the prediction's `sds` (d,).
+        """
         shares = (np.arange(SCAN_POINTS) + k * GOLDEN % 1) / SCAN_POINTS
         reaches = SCAN_SPAN * sds[:, None] / SCAN_ZOOMS
         lows = np.maximum(through[:, None] - reaches, space.bounds[:, :1])
@@ -136,7 +153,7 @@ class Likelihood:
 
 
 class OfDistribution(Likelihood):
-    """One distribution serves many steps, if the user's function ignores the step."""
+    """A `FromDistribution`. If the user's function ignores the step, one call of it serves many steps."""
 
     def __init__(self, function: FromDistribution) -> None:
         super().__init__(function)
@@ -155,6 +172,7 @@ class OfDistribution(Likelihood):
 
 
 def _split(table: Array, lattices: list[Lattice]) -> list[Array]:
+    """Splits the columns of `table`, which are the nodes of all `lattices` in turn, into a table for each."""
     ends = np.cumsum([lattice.size for lattice in lattices]).tolist()
     return [table[:, end - lattice.size : end].copy() for lattice, end in zip(lattices, ends, strict=True)]
 
@@ -204,7 +222,11 @@ class BuiltIn(Likelihood):
         return lattice.remembered[self][1]
 
     def _grouped(self, expected: Array, shape: tuple[int, ...]) -> list[tuple[Array, Array]]:
-        """An entry that does not depend on some axes of the lattice is needed on the others only."""
+        """Splits h at the nodes into the groups that `_expected` returns.
+
+        Entries whose log-likelihoods add are a group each. A group that does not depend on some axes of the lattice has
+        length 1 on those, which saves work.
+        """
         entries = expected.shape[-1]
         expected = expected.reshape(-1, *shape, entries)
         numbers = np.arange(entries)
@@ -213,6 +235,7 @@ class BuiltIn(Likelihood):
         return [(numbers == entry, _without_repeats(expected[..., entry : entry + 1])) for entry in range(entries)]
 
     def _table(self, lattice: Lattice, groups: list[tuple[Array, Array]], z: Array, steps: Array) -> Array:
+        """(T, n): the log-likelihoods of the measurements `z` (T, m), summed over the `groups` of entries."""
         total: Any = None
         for members, expected in groups:
             flat = expected.reshape(len(expected), -1, expected.shape[-1])
@@ -221,6 +244,7 @@ class BuiltIn(Likelihood):
         return np.ascontiguousarray(np.broadcast_to(total, (len(z), *lattice.shape))).reshape(len(z), -1)
 
     def _of_group(self, members: Array, expected: Array, z: Array, steps: Array) -> Array:
+        """(T, nodes): the log-likelihoods of the entries in the mask `members`, without those that are missing."""
         present = (z == z) & members
         if present[:, members].all():
             return self.sensor._logs(z[:, members], expected, members, steps)
@@ -277,7 +301,7 @@ class BuiltIn(Likelihood):
         return bool(self._known_spikes(entries))
 
     def _known_spikes(self, entries: int) -> list[tuple[int, float, float]]:
-        """The entry, the place in its noise, and the spacing there that shows it."""
+        """For each spike of the noise: its entry, its place in that noise, and the spacing that shows it."""
         if entries not in self._spikes:
             noise = self._steady and self._steady._seen_noise(np.ones(entries, bool))
             parts = noise.distributions if isinstance(noise, IndependentNoise) else []
@@ -306,6 +330,7 @@ def _steepest(misses: Array, period: float, everywhere: bool) -> Array:
 
 
 def _spikes_of(noise: Univariate) -> list[tuple[float, float]]:
+    """The place of each spike of `noise`, and the spacing that shows it. Each of its features is scanned for one."""
     found = []
     steps = 2 * NOISE_SPAN * noise.scale / SCAN_ZOOMS / SCAN_POINTS
     for place, _ in noise.features:
@@ -316,7 +341,7 @@ def _spikes_of(noise: Univariate) -> list[tuple[float, float]]:
 
 
 def _without_repeats(expected: Array) -> Array:
-    """(T, *shape, s), with length 1 on each axis along which nothing changes."""
+    """`expected` (T, *shape, s), cut to length 1 on each axis of the lattice along which it does not change."""
     for axis in range(1, expected.ndim - 1 if expected.ndim > 3 else 1):
         first = expected.take([0], axis)
         if (expected.take([1], axis) == first).all() and (expected == first).all():

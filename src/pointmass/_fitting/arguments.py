@@ -25,6 +25,10 @@ JUST_NEGATIVE = -1e-3
 
 
 def as_parameters(start: Any, bounds: Any, build: Any) -> dict[str, Parameter]:
+    """The range of each parameter in `start`, from the user's `bounds`.
+
+    A parameter gets a lower bound of 0 if `build` refuses a value just below that, as it does for a variance.
+    """
     if not (isinstance(start, Mapping) and start and isinstance(bounds, Mapping)):
         raise InputError("start and bounds must be dicts by parameter name, such as {'rho': 0.5} and {'rho': (-1, 1)}")
     if unknown := [name for name in bounds if name not in start]:
@@ -42,7 +46,7 @@ def as_parameters(start: Any, bounds: Any, build: Any) -> dict[str, Parameter]:
 
 
 def as_point(start: Mapping[str, Any], parameters: Mapping[str, Parameter]) -> Array:
-    """Strictly within the bounds."""
+    """The values of `start` as an array (p,). One that lies on a bound is moved a little inside."""
     point = []
     for name, parameter in parameters.items():
         given = start[name][()] if isinstance(start[name], np.ndarray) else start[name]
@@ -57,7 +61,7 @@ def as_point(start: Mapping[str, Any], parameters: Mapping[str, Parameter]) -> A
 
 
 def further_points(starts: Any, start: Mapping[str, Any], parameters: Mapping[str, Parameter]) -> list[Array]:
-    """From a list of starts, each of which need only name what differs from `start`."""
+    """The points of a list of `starts`, each of which need only name what differs from `start`."""
     if not (isinstance(starts, Sequence) and all(isinstance(changes, Mapping) for changes in starts)):
         raise InputError(f"starts must be a whole number, or a list of dicts like start, not {starts!r}")
     if unknown := [name for changes in starts for name in changes if name not in start]:
@@ -66,6 +70,7 @@ def further_points(starts: Any, start: Mapping[str, Any], parameters: Mapping[st
 
 
 def _builds(build: Any, params: Mapping[str, float]) -> bool:
+    """Whether the model is possible at `params`."""
     try:
         with np.errstate(all="ignore"):
             built(build, dict(params))

@@ -25,7 +25,11 @@ MOST_NUMBERS = 10_000_000
 
 
 class Chain:
-    """Each series is without the missing steps at its end, which tell nothing."""
+    """Some series end to end. Each is without the missing steps at its end, which tell nothing.
+
+    `z` has the measurements of all T steps, `seen` says which were made, and `firsts` are the rows where a series
+    begins.
+    """
 
     def __init__(self, series: Sequence[Series]) -> None:
         self.series = series
@@ -41,7 +45,7 @@ class Chain:
         return np.concatenate([rows[:length] for rows, length in zip(values, self.lengths, strict=True)])
 
     def table(self, sensor: Any, lattice: Lattice, origins: Array | None) -> Array:
-        """(T, n), with each step's nodes counted from its row of `origins`."""
+        """(T, n): each step's log-likelihood at the nodes, which are moved by that step's row of `origins`."""
         if len(self.z) * lattice.size > MOST_NUMBERS:
             raise UnsuitedError("the table of log-likelihoods would be too large")
         if origins is None and lattice.ndim == 1 and _has_edges(sensor):
@@ -55,7 +59,10 @@ class Chain:
         return np.concatenate(tables)
 
     def _sensors(self, sensor: Any) -> list[tuple[Any, slice]]:
-        """Each with its steps. One serves them all, unless a user's function has to be told the step in its series."""
+        """The sensors that serve the chain, each with its rows.
+
+        One serves all rows, unless a user's function has to be told the step in its series.
+        """
         if isinstance(sensor, Sensor) and not sensor._is_subclass and sensor._function_ignores_step:
             if not (by_step := sensor._by_step):
                 return [(sensor, slice(None))]
@@ -67,7 +74,10 @@ class Chain:
         return [(for_series(sensor, series), slice(first, first + length)) for series, first, length in spans]
 
     def _averaged(self, sensor: Measurement, lattice: Lattice) -> Array:
-        """Over each cell, as the engine does for a state's noise. At the nodes alone, an edge would make it jump."""
+        """As `table`, with the noise averaged over each cell near its edges, as the engine does for a state's noise.
+
+        Read at the nodes alone, an edge would make the log-likelihood jump as the parameters change.
+        """
         z = self.z.reshape(len(self.z), -1)
         expected = sensor._shifted(lattice.space.principal(lattice.points), 0, z.shape[1])
         noise: Any = sensor._seen_noise(np.ones(z.shape[1], bool))
@@ -91,6 +101,7 @@ def _has_edges(sensor: Any) -> bool:
 
 
 def chains_of(series: Sequence[Series]) -> list[Chain]:
+    """Groups `series` in order into chains that have one shape of measurement and are not too long."""
     groups = [[series[0]]]
     steps = len(series[0])
     for last, current in pairwise(series):

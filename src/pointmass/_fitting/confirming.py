@@ -32,6 +32,8 @@ class MisledError(Exception):
 
 
 class Height(NamedTuple):
+    """A log-likelihood, its estimated error, and the warnings that the filter gave on the way."""
+
     value: float
     error: float
     caught: list[warnings.WarningMessage]
@@ -40,7 +42,10 @@ class Height(NamedTuple):
 def confirmed(
     problem: FitProblem, optimum: Optimum, parts: Parts, iterations: int, seen: Seen
 ) -> tuple[FitProblem, Optimum, Height]:
-    """The problem at the tolerance that proved enough, its optimum, and the log-likelihood there."""
+    """Checks `optimum` with the whole filter, and goes on at a tighter tolerance if it is off or has not converged.
+
+    It returns the problem at the tolerance that was used last, its optimum, and the log-likelihood there.
+    """
     height = _height(problem, optimum, parts)
     left = iterations - optimum.iterations
     if left and not (optimum.converged and abs(height.value + optimum.cost) < ALLOWED_ERROR * problem.tolerance):
@@ -51,7 +56,10 @@ def confirmed(
 
 
 def _height(problem: FitProblem, optimum: Optimum, parts: Parts) -> Height:
-    """Of many series on a shared lattice, the whole filter checks only the `_hardest`."""
+    """The log-likelihood at `optimum`. It raises `MisledError` if the whole filter contradicts the shared lattice.
+
+    Of many series on a shared lattice, the whole filter checks only the `_hardest`.
+    """
     system = built(problem.build, problem.named(optimum.point))
     everyone = range(len(parts))
     if optimum.shared is None:
@@ -70,7 +78,7 @@ def _height(problem: FitProblem, optimum: Optimum, parts: Parts) -> Height:
 
 
 def _filtered(problem: FitProblem, system: System, parts: Parts, chosen: Sequence[int]) -> Height:
-    """Of the `chosen` series."""
+    """The log-likelihood of the `chosen` series by `run_filter`, with its warnings held back."""
     options: dict[str, Any] = {
         "tolerance": problem.tolerance,
         "max_nodes": problem.max_nodes,
@@ -91,8 +99,10 @@ def _filtered(problem: FitProblem, system: System, parts: Parts, chosen: Sequenc
 
 
 def _hardest(shared: Shared, checked: CheckedBox) -> dict[int, float]:
-    """By their numbers, the log-likelihoods of the series with the least likely step, the most surprising one, and the
-    one that depends most on the spacing."""
+    """The log-likelihoods, by series number, of the series that a shared lattice is likeliest to get wrong.
+
+    They are those with the least likely step, the most surprising one, and the one that depends most on the spacing.
+    """
     ends = np.cumsum([length for chain in shared.chains for length in chain.lengths])
     steps = [
         checked.sweep.evidence.argmin(),

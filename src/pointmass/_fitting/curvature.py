@@ -55,7 +55,9 @@ def rests_on_bound(parameter: Parameter, value: float, probe: Probe) -> bool:
 
 
 class Quadratic:
-    """In the parameters that are neither on a bound nor without effect, which are its `axes`.
+    """A quadratic model of the cost about `point`, from its `probes` and from mixed differences.
+
+    Its `axes` are the parameters that are neither on a bound nor without effect.
 
     A `move` has an entry for each of them, in about the standard errors that it would have on its own. In those units
     the mixed derivatives change slowly, and they are most of the work, so those of an `earlier` one may be borrowed.
@@ -136,7 +138,10 @@ class Quadratic:
             self._measure_ridges()
 
     def _measure_ridges(self) -> None:
-        """Along each weak direction itself. Two lengths cancel the fourth power that a curved ridge adds."""
+        """Measures the slope and curvature again along each direction in which the curvature is weak.
+
+        Differences over two lengths cancel the fourth power that a curved ridge adds.
+        """
         sizes, directions = np.linalg.eigh(self.hessian)
         slopes = directions.T @ self.gradient
         multiples = np.array([1, -1, 2, -2])
@@ -157,11 +162,11 @@ class Quadratic:
 
     @property
     def units(self) -> Array:
-        """Of a move, in the parameters' own."""
+        """For each axis, the change of the parameter's value that a move of 1 makes."""
         return self.scales * [chart.slope(self.point[axis]) for chart, axis in zip(self.charts, self.axes, strict=True)]
 
     def room(self, direction: Array) -> float:
-        """How far it can go either way, for about half of any gap."""
+        """How many times `direction` can be moved either way before half of any gap to a bound is used up."""
         gaps = np.array([self.parameters[axis].gap(self.point[axis]) for axis in self.axes])
         with np.errstate(divide="ignore"):
             return float((gaps / 2 / np.abs(direction * self.units)).min())

@@ -64,7 +64,10 @@ def _rule(order: int, ndim: int) -> HermiteRule:
 
 
 class FollowingStep(CorrectedStep):
-    """`surprise` is how far the posterior's Gaussian lies from the prediction's, in nats."""
+    """A step on a Gaussian times a correction, with fixed counts of nodes.
+
+    `surprise` is how far the posterior's Gaussian lies from the prediction's, in nats.
+    """
 
     surprise = 0.0
 

@@ -13,9 +13,13 @@ KNOWN_STRETCHES = (KeptStretch, SoughtStep)
 
 
 def is_known_stretch(stretch: Stretch) -> bool:
+    """Whether `stretch` is of a kind that can be replayed."""
     return type(stretch) in KNOWN_STRETCHES
 
 
 def can_share_a_lattice(dynamics: Any) -> bool:
-    """A diffusion that needs sub-steps cannot, since those are the controller's to choose."""
+    """Whether one lattice may serve all steps of these `dynamics`.
+
+    It cannot for a diffusion that needs sub-steps, since those are the controller's to choose.
+    """
     return type(dynamics) in KNOWN_DYNAMICS and not dynamics._needs_substeps

@@ -31,6 +31,7 @@ Outcome = tuple[float, bool, Layout | None]
 
 
 def built(build: Any, params: dict[str, float]) -> System:
+    """Calls the user's `build` with `params`, and checks that it gave a `System`."""
     if not callable(build):
         raise InputError(f"build must be a function of the parameters that returns a System, not {build!r}")
     system = build(**params)
@@ -41,6 +42,8 @@ def built(build: Any, params: dict[str, float]) -> System:
 
 @dataclass(frozen=True)
 class FitProblem:
+    """What is to be fitted: the user's `build`, the parameters' ranges, the data and the filter's settings."""
+
     build: Callable[..., System]
     parameters: dict[str, Parameter]
     series: list[Series]
@@ -52,13 +55,17 @@ class FitProblem:
     """Whether one lattice may serve all steps and series."""
 
     def named(self, point: Array) -> dict[str, float]:
+        """The entries of `point` by the parameters' names."""
         return dict(zip(self.parameters, point.tolist(), strict=True))
 
     def run(self, system: System, series: Series) -> SeriesRun:
         return SeriesRun(system, series, self.tolerance, self.max_nodes, self.max_work)
 
     def outcomes(self, points: Array, layouts: Sequence[Layout | None]) -> list[list[Outcome]]:
-        """For each point and series. Each depends on its own point, series and layout alone."""
+        """The outcome of each series at each of `points` (n, p). Each depends on its point, series and layout alone.
+
+        A point at which the model is impossible gets −inf. New layouts are returned only if there is a single point.
+        """
         found: list[list[Outcome]] = []
         for point in points:
             try:
@@ -71,6 +78,7 @@ class FitProblem:
         return found
 
     def _outcome(self, system: System, series: Series, layout: Layout | None) -> Outcome:
+        """Replays `series` on `layout` if that serves the `system`, and else runs it from scratch."""
         run = self.run(system, series)
         if layout and (value := run.replayed(layout)) is not None:
             return value, True, None
@@ -79,7 +87,10 @@ class FitProblem:
 
 
 class BySeries:
-    """Each series on the engine's lattices. It replays those of the last point at which it had to make new ones."""
+    """An objective that filters each series on the engine's lattices.
+
+    It replays the lattices of the last settled point at which it had to make new ones.
+    """
 
     def __init__(self, problem: FitProblem) -> None:
         self.problem = problem
@@ -87,6 +98,7 @@ class BySeries:
         self.latest: dict[bytes, list[Outcome]] = {}
 
     def _outcomes(self, points: Array) -> list[list[Outcome]]:
+        """`FitProblem.outcomes` on the present layouts, with the series shared out among the workers."""
         problem = self.problem
         count = len(self.layouts)
         if problem.workers == 1 or count == 1:
@@ -120,12 +132,19 @@ class BySeries:
 
     @property
     def noise(self) -> float:
-        """Where the controller makes every evaluation, its lattices change between them."""
+        """By how much the cost may jump.
+
+        Where the controller makes every evaluation, its lattices change between them.
+        """
         return self.problem.tolerance if Way.CONTROLLED in self.layouts else 0.0
 
 
 class FitObjective:
-    """The optimiser's objective: on one lattice that all series share where there is one, and else `BySeries`."""
+    """The cost that the optimiser minimises: minus the log-likelihood of all series.
+
+    It is computed on one lattice that all series share where there is one, and else `BySeries`. `seen` is told of every
+    point and its cost. `near` is the shared lattice of a nearby point, if one is known.
+    """
 
     def __init__(
         self, problem: FitProblem, seen: Callable[[Array, float], None] | None = None, near: CheckedBox | None = None
@@ -151,7 +170,7 @@ class FitObjective:
         return self.latest[key]
 
     def _shared_costs(self, points: Array) -> list[float]:
-        """NaN where no lattice serves."""
+        """The cost of each of `points` on a shared lattice, and NaN where none serves."""
         if not (self.near or self.always_tries):
             return [math.nan] * len(points)
         if len(points) == 1:
@@ -169,7 +188,10 @@ class FitObjective:
         return costs
 
     def settle(self, point: Array) -> float:
-        """Seeking a shared lattice in vain takes time, so after each failure it waits longer for the next try."""
+        """The cost at `point`, whose lattices then serve the points round it.
+
+        Seeking a shared lattice in vain takes time, so after each failure it waits longer for the next try.
+        """
         found = None
         self.wait = self.wait - 1
         if self.always_tries or (self.problem.shares_lattice and self.wait < 0):
@@ -186,6 +208,7 @@ class FitObjective:
 def _on_shared(
     problem: FitProblem, shared: Shared, point: Array, near: CheckedBox | None, tidy: bool
 ) -> tuple[float, CheckedBox] | None:
+    """`Shared.evaluated` for the system at `point`, or None if the model is impossible there."""
     try:
         with np.errstate(all="ignore"):
             system = built(problem.build, problem.named(point))
@@ -200,5 +223,6 @@ def _shared_cost(problem: FitProblem, shared: Shared, point: Array, near: Checke
 
 
 def _cost(outcomes: Sequence[Outcome]) -> float:
+    """Minus the sum of the series' log-likelihoods, or inf if that is not finite."""
     total = sum(value for value, _, _ in outcomes)
     return -total if math.isfinite(total) else math.inf

@@ -49,18 +49,25 @@ HELD_ITERATIONS = 30
 
 
 class Objective(Protocol):
+    """What the minimiser asks of a cost."""
+
     @property
     def noise(self) -> float:
         """By how much the cost may jump between points near the settled one."""
 
     def costs(self, points: Array) -> Array:
-        """For points (n, p)."""
+        """(n,): the cost at each of `points` (n, p). It is infinite where the model is impossible."""
 
     def settle(self, point: Array) -> float:
         """The cost at a point about which the next ones will lie."""
 
 
 class Optimum(NamedTuple):
+    """Where a search ended.
+
+    `cov` is the inverse Hessian of the cost, and `on_bound` and `undetermined` are masks (p,).
+    """
+
     point: Array
     cost: float
     steps: Array
@@ -87,6 +94,7 @@ class Held:
         return self.objective.noise
 
     def whole(self, points: Array) -> Array:
+        """(n, p): the full points, from `points` that have only the free parameters."""
         found = np.tile(self.point, (len(points), 1))
         found[:, self.free] = points
         return found
@@ -111,6 +119,11 @@ def minimise_others(
 
 
 class Minimiser:
+    """Newton's method from `start`. `point` and `cost` are where it stands now.
+
+    `steps` are a guess of the parameters' scales, and `earlier` is a quadratic whose mixed derivatives may be borrowed.
+    """
+
     def __init__(
         self,
         objective: Objective,
@@ -128,13 +141,14 @@ class Minimiser:
         self.steps = first_steps(parameters, start) if steps is None else steps
 
     def approach(self, gain: float, iterations: int) -> int:
-        """Until a step promises less than `gain`. It returns the number of steps."""
+        """Takes rough steps until one promises less than `gain`, and returns how many it took."""
         for taken in range(iterations):
             if self.step(gain, exact=False)[1] is not None:
                 return taken + 1
         return iterations
 
     def run(self, iterations: int) -> Optimum:
+        """Takes steps until it stands at a minimum that passes every test, or the `iterations` are used up."""
         converged = False
         level = None
         taken = 0
@@ -151,7 +165,11 @@ class Minimiser:
         return Optimum(self.point, self.cost, self.steps, cov, converged, local.on_bound, undetermined, taken)
 
     def step(self, gain: float, exact: bool) -> tuple[Quadratic, float | None]:
-        """The quadratic before the step; and, if there is no more to `gain` or no way to, what it still promised."""
+        """Takes one Newton step, and returns the quadratic from before it and a verdict.
+
+        The verdict is None if the search should go on. If there is no more to `gain`, or no way to, it is what the step
+        still promised. An `exact` search then has a quadratic that is good enough for standard errors.
+        """
         bend = bend_above(self.objective.noise)
         gain = max(gain, min(self.objective.noise, NOISY_GAIN))
         probes = probe_all(self.objective.costs, self.parameters, self.point, self.cost, self.steps, bend)
@@ -189,7 +207,7 @@ class Minimiser:
         return float(self.objective.costs(point[None])[0])
 
     def _go_to(self, point: Array) -> None:
-        """A step that is a share of the gap to a bound stays that share."""
+        """Settles at `point`. A probe's step that was a share of the gap to a bound stays that share."""
         for axis, parameter in enumerate(self.parameters):
             chart = parameter.widened(self.steps[axis])
             self.steps[axis] *= chart.slope(point[axis]) / chart.slope(self.point[axis])
@@ -197,17 +215,20 @@ class Minimiser:
         self.cost = self.objective.settle(point)
 
     def _take_if_below(self, point: Array, limit: float) -> bool:
+        """Goes to `point` if its cost is below `limit`, and says whether it did."""
         if better := self._cost_at(point) < limit:
             self._go_to(point)
         return better
 
     def _take_best_probe(self, local: Quadratic) -> None:
+        """Goes to the lowest point that was probed, if that is visibly better than the present one."""
         rises = np.array([probe.rises for probe in local.probes])
         axis, side = np.unravel_index(rises.argmin(), rises.shape)
         if local.cost + rises[axis, side] < self.cost - local.probes[axis].visible:
             self._go_to(local.point + local.probes[axis].offsets[side] * np.eye(len(rises))[axis])
 
     def _search_along(self, local: Quadratic, move: Array, promised: float) -> None:
+        """Takes `move` if it lowers the cost, or else the first shorter Newton step that does."""
         for tries in range(MOST_CHANGES):
             if (cost := self._cost_at(point := local.moved(move))) < self.cost:
                 # Far off, the cost goes as an exponential or a line, and Newton's steps are far too short for both.
@@ -230,7 +251,10 @@ class Minimiser:
         return local.moved(move, stretch)
 
     def _leaves_plateau(self, local: Quadratic) -> bool:
-        """The probes have looked far outwards. A parameter may also have no effect because it is far too large."""
+        """Tries each parameter without effect nearer to its bound or zero. True if that found a better point.
+
+        The probes have looked far outwards, but a parameter may also have no effect because it is far too large.
+        """
         for axis in np.flatnonzero(local.flat).tolist():
             parameter = self.parameters[axis]
             value = self.point[axis]
@@ -247,6 +271,7 @@ class Minimiser:
         return False
 
     def _leaves_saddle(self, local: Quadratic) -> bool:
+        """Tries any direction in which the cost bends down, and says whether that found a better point."""
         if local.weakest > -SUSPECT:
             return False
         direction = np.linalg.eigh(local.hessian)[1][:, 0]
@@ -254,7 +279,10 @@ class Minimiser:
         return any(self._take_if_below(local.moved(move), self.cost - VISIBLE) for move in moves)
 
     def _leaves_bounds(self, local: Quadratic) -> bool:
-        """A variance often has a maximum at zero and a higher one inside, with a shallow valley between them."""
+        """Moves the parameters on a bound inwards, refitting the others, and says whether that led to a better point.
+
+        A variance often has a maximum at zero and a higher one inside, with a shallow valley between them.
+        """
         held = np.flatnonzero(local.on_bound).tolist()
         point = self.point
         last = self.cost
@@ -299,7 +327,10 @@ class Minimiser:
 
 
 def _covariance(local: Quadratic, level: Array | None) -> tuple[Array, Array]:
-    """In the parameters' own units, and which of them are undetermined. Without tests, no direction is `level`."""
+    """The covariance (p, p) of the estimates in the parameters' units, and a mask (p,) of those that are undetermined.
+
+    `level` marks the Hessian's directions along which the cost does not rise. None means that none were found.
+    """
     sizes, directions = np.linalg.eigh(local.hessian)
     cov = np.full((local.point.size,) * 2, np.nan)
     undetermined = local.flat.copy()

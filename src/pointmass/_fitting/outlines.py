@@ -16,7 +16,7 @@ SHIFT = 1.0
 
 
 class Outline(NamedTuple):
-    """Of T densities on one lattice."""
+    """The place and width of T densities on one lattice."""
 
     means: Array
     sds: Array
@@ -26,6 +26,7 @@ class Outline(NamedTuple):
 
     @classmethod
     def of(cls, lattice: Lattice, masses: Array) -> "Outline":
+        """The outline of the `masses` (T, n) at the nodes of `lattice`."""
         if cls not in lattice.remembered:
             offsets = lattice.spread([axis.nodes - axis.nodes[axis.nodes.size // 2] for axis in lattice.axes])
             lattice.remembered[cls] = np.hstack([offsets, offsets**2])
@@ -34,12 +35,15 @@ class Outline(NamedTuple):
         return cls(means, np.sqrt(np.abs(sums[:, lattice.ndim :] - means**2)), np.einsum("ij,ij->i", masses, masses))
 
     def allows(self, other: "Outline", share: float = 1.0) -> bool:
-        """Within this `share` of the room that a lattice has to spare."""
+        """Whether `other` is like this outline, to within a `share` of the room that a lattice has to spare."""
         near = np.abs(other.means - self.means) <= share * SHIFT * self.sds
         placed = near & (other.sds <= WIDER**share * self.sds)
         return bool(placed.all() and (other.peaks <= NARROWER**share * self.peaks).all())
 
 
 def still_resolved(then: Array | None, now: Array | None, share: float = 1.0) -> bool:
-    """From a kernel's widths, if it has any."""
+    """Whether nodes that resolved a kernel of the widths `then` also resolve one of the widths `now`.
+
+    It is true if either is unknown. `share` is as for `Outline.allows`.
+    """
     return then is None or now is None or not (NARROWER**share * now < then).any()

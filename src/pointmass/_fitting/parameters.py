@@ -9,6 +9,8 @@ LARGEST_LOG = 600.0
 
 @dataclass(frozen=True)
 class Parameter:
+    """The range of one parameter. An end without a bound is infinite."""
+
     low: float
     high: float
 
@@ -17,7 +19,7 @@ class Parameter:
         return math.isfinite(self.low) or math.isfinite(self.high)
 
     def gap(self, value: float) -> float:
-        """To the nearer bound."""
+        """The distance from `value` to the nearer bound."""
         return min(value - self.low, self.high - value)
 
     def inwards(self, value: float) -> float:
@@ -25,17 +27,21 @@ class Parameter:
         return 1.0 if value - self.low <= self.high - value else -1.0
 
     def widened(self, margin: float) -> "Parameter":
-        """Its `free` coordinate goes as the value itself within `margin` of the old bounds."""
+        """The range with each bound moved out by `margin`.
+
+        Within `margin` of the old bounds, its `free` coordinate is then nearly linear in the value.
+        """
         return Parameter(self.low - margin, self.high + margin)
 
     def free(self, value: float) -> float:
-        """The log of the gap to one bound, the logit between two, or else the value itself."""
+        """`value` without bounds: the log of the gap to one bound, the logit between two, or else itself."""
         if not self.bounded:
             return value
         below, above = (math.log(gap) if gap < math.inf else 0.0 for gap in (value - self.low, self.high - value))
         return below - above
 
     def value(self, free: float) -> float:
+        """The value at the coordinate `free`. This undoes the method of that name."""
         if not self.bounded:
             return free
         free = min(max(free, -LARGEST_LOG), LARGEST_LOG)
@@ -45,5 +51,5 @@ class Parameter:
         return self.low + math.exp(free) if math.isfinite(self.low) else self.high - math.exp(-free)
 
     def slope(self, value: float) -> float:
-        """Of the value in its free coordinate."""
+        """The derivative of the value with respect to its free coordinate, at `value`."""
         return 1 / (1 / (value - self.low) + 1 / (self.high - value)) if self.bounded else 1.0

@@ -45,6 +45,7 @@ class Probe(NamedTuple):
 
     @property
     def visible(self) -> float:
+        """The least change of the cost that cannot be numerical error."""
         return VISIBLE * self.bend / BEND
 
     @property
@@ -53,19 +54,22 @@ class Probe(NamedTuple):
 
     @property
     def one_sided(self) -> bool:
+        """Whether both offsets lie on one side, as they do next to a bound."""
         return bool((self.offsets[0] > 0) == (self.offsets[1] > 0))
 
     @property
     def differences(self) -> tuple[float, float]:
-        """The first and the second, for a step of the first offset."""
+        """The first and second derivatives of the cost, in units of the first offset."""
         return parabola(self.offsets / self.offsets[0], self.rises)
 
     @property
     def flat(self) -> bool:
+        """Whether the parameter has no visible effect at these offsets."""
         return bool(np.abs(self.rises).max() < self.visible)
 
     @property
     def possible(self) -> bool:
+        """Whether the model is possible at both offsets."""
         return bool(np.isfinite(self.rises).all())
 
     @property
@@ -78,6 +82,7 @@ class Probe(NamedTuple):
 
     @property
     def better_step(self) -> float:
+        """The step that should bring the second difference to its aim."""
         if not self.possible:
             return self.step / NEAR_ENOUGH
         # Where the slope alone shows, it says how far to go before the bend is worth another look.
@@ -86,6 +91,7 @@ class Probe(NamedTuple):
 
 
 def bend_above(noise: float) -> float:
+    """The second difference to aim at, for a cost that may jump by `noise`."""
     return min(max(BEND, BEND_A_NOISE * noise), MOST_BEND)
 
 
@@ -98,6 +104,7 @@ def parabola(offsets: Array, rises: Array) -> tuple[float, float]:
 
 
 def first_steps(parameters: Sequence[Parameter], point: Array) -> Array:
+    """A first guess of each parameter's step: a share of its gap to a bound, or of its size."""
     sizes = [
         parameter.gap(value) if parameter.bounded else abs(value)
         for parameter, value in zip(parameters, point, strict=True)
@@ -106,7 +113,10 @@ def first_steps(parameters: Sequence[Parameter], point: Array) -> Array:
 
 
 class _StepSearch:
-    """For one parameter. It keeps the longest step that was too short, and the shortest that was too long."""
+    """The search for one parameter's step.
+
+    It keeps the longest that was too short, and the shortest that was too long.
+    """
 
     def __init__(self, parameter: Parameter, value: float, step: float) -> None:
         self.parameter = parameter
@@ -119,11 +129,16 @@ class _StepSearch:
         self.found: Probe | None = None
 
     def offsets(self) -> Array:
+        """The two offsets to try: a step each way, or one and two steps inwards if a bound is near."""
         both_ways = self.step <= SHARE_OF_GAP * self.parameter.gap(self.value)
         offsets = self.parameter.inwards(self.value) * self.step * np.array([1, -1 if both_ways else 2])
         return (self.value + offsets) - self.value
 
     def is_settled_by(self, probe: Probe) -> bool:
+        """Takes in the `probe` of the present step, and says whether the search is over.
+
+        If not, it picks the next step.
+        """
         if probe.possible or self.found is None:
             self.found = probe
         if 1 / NEAR_ENOUGH < probe.excess < NEAR_ENOUGH:
@@ -143,7 +158,10 @@ class _StepSearch:
 def probe_all(
     costs: Costs, parameters: Sequence[Parameter], point: Array, cost: float, steps: Array, bend: float
 ) -> list[Probe]:
-    """From a guess of the `steps`. The parameters' tries go out together."""
+    """Probes each parameter at `point`, with a step whose second difference is about `bend`.
+
+    `cost` is the cost at `point`, and `steps` are a first guess. The tries of all parameters go to `costs` together.
+    """
     searches = [_StepSearch(*arguments) for arguments in zip(parameters, point.tolist(), steps.tolist(), strict=True)]
     open_axes = list(range(point.size))
     units = np.eye(point.size)

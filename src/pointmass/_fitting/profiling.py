@@ -38,6 +38,8 @@ def trace(
 
 
 class _Walk:
+    """A walk along the profile of the parameter `axis`, away from `optimum`."""
+
     def __init__(self, objective: Objective, parameters: Sequence[Parameter], optimum: Optimum, axis: int) -> None:
         self.objective = objective
         self.parameters = parameters
@@ -54,7 +56,7 @@ class _Walk:
             self.trend = np.nan_to_num(optimum.cov[axis] / variance, posinf=0.0)
 
     def out(self, sign: int, reach: float) -> Iterator[tuple[Array, float]]:
-        """To one side, until the root passes `reach` or the bound is as good as reached."""
+        """Yields points and costs on the side `sign`, until the root passes `reach` or the bound is near."""
         parameter = self.parameters[self.axis]
         axis = self.axis
         bound = parameter.high if sign > 0 else parameter.low
@@ -85,7 +87,10 @@ class _Walk:
             self.point = point
 
     def _guess(self, value: float) -> Array:
-        """Along the trend, in the free coordinates so as to keep within the bounds."""
+        """A start for the other parameters when this one has `value`.
+
+        They follow their trend, in the free coordinates so as to keep within the bounds.
+        """
         guess = self.point.copy()
         shifts = self.trend * (value - self.point[self.axis])
         for index, (parameter, current) in enumerate(zip(self.parameters, self.point.tolist(), strict=True)):

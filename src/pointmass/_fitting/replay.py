@@ -78,7 +78,7 @@ class SoughtLeg(NamedTuple):
 
 
 class Way(Enum):
-    """To evaluate nearby systems without any legs."""
+    """How to evaluate nearby systems if there are no legs to replay."""
 
     FOLLOWED = "on a few nodes that follow each posterior"
     CONTROLLED = "by the controller, since the run was of a kind that is not known here"
@@ -90,7 +90,10 @@ Layout = Legs | Way
 
 
 class SeriesRun:
-    """One system and one series. The last three arguments are those of `run_filter`."""
+    """The log-likelihood of one series under one system, in several ways.
+
+    The last three arguments are those of `run_filter`.
+    """
 
     def __init__(
         self, system: System, series: Series, tolerance: float, max_nodes: int | None, max_work: float | None = None
@@ -188,7 +191,10 @@ class SeriesRun:
 
 
 class _Replay:
-    """It raises `UnsuitedError` as soon as a leg does not serve."""
+    """Takes the steps of `model` on the lattices of earlier legs.
+
+    It raises `UnsuitedError` as soon as one does not serve.
+    """
 
     def __init__(self, model: Model, steps: Recorded) -> None:
         self.model = model
@@ -199,6 +205,7 @@ class _Replay:
         self.origin = np.zeros(model.space.ndim)
 
     def through(self, legs: Legs) -> float:
+        """The log-likelihood of all steps of `legs`."""
         return sum(self._kept_leg(leg) if isinstance(leg, KeptLeg) else self._sought_leg(leg) for leg in legs)
 
     def _latest(self, origin: Array) -> LogDensity:
@@ -208,6 +215,7 @@ class _Replay:
         return LogDensity(self.density.lattice.shifted(shift), self.density.logs) if shift.any() else self.density
 
     def _kept_leg(self, leg: KeptLeg) -> float:
+        """Takes the steps of `leg` in one pass, and returns their log-likelihood."""
         lattice = leg.lattice
         count = len(leg.outline.peaks)
         if lattice not in self.kept:
@@ -228,6 +236,7 @@ class _Replay:
         return float(filtered.evidence[inputs.measured].sum())
 
     def _sought_leg(self, leg: SoughtLeg) -> float:
+        """Takes the step of `leg`, on its old lattice if that can be held still, and returns its log-likelihood."""
         no_origin = np.zeros(leg.lattice.ndim)
         before = None if self.density is None else State(OneRegime((self._latest(no_origin),)), leg.tails, leg.substeps)
         request = Request(before, self.steps, leg.first, 1, leg.goal, math.inf)
@@ -287,7 +296,7 @@ def _leg(stretch: Stretch) -> KeptLeg | SoughtLeg:
 
 
 def _joined(legs: Legs) -> Legs:
-    """Stretches on a lattice that stands still are replayed as one, since each has a fixed cost."""
+    """The `legs`, with neighbours on one lattice that stands still joined into one, since each leg has a fixed cost."""
     found = legs[:1]
     for leg in legs[1:]:
         last = found[-1]

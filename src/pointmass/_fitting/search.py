@@ -30,7 +30,10 @@ SCATTER_SIZES = 2.0
 
 
 def search(problem: FitProblem, start: Array, iterations: int, seen: Seen | None = None) -> Optimum | None:
-    """At a loose tolerance until it is near. None if the model is impossible at the start."""
+    """Minimises the cost from `start`, at a loose tolerance until it is near the optimum and then at the problem's.
+
+    It returns None if the model is impossible at the start.
+    """
     loose = replace(problem, tolerance=max(problem.tolerance, LOOSEST))
     likelihood = FitObjective(loose, seen)
     rough = Minimiser(likelihood, list(problem.parameters.values()), start)
@@ -50,6 +53,10 @@ def finish(
     near: CheckedBox | None,
     earlier: Quadratic | None = None,
 ) -> Optimum | None:
+    """Minimises the cost from `point` at the problem's tolerance. It returns None if the model is impossible there.
+
+    `steps`, `near` and `earlier` are the scales, the shared lattice and the quadratic that a search has found so far.
+    """
     likelihood = FitObjective(problem, seen, near)
     minimiser = Minimiser(likelihood, list(problem.parameters.values()), point, steps, earlier)
     return minimiser.run(iterations)._replace(shared=likelihood.near) if minimiser.cost < math.inf else None
@@ -58,7 +65,10 @@ def finish(
 def search_from_each(
     problem: FitProblem, starts: Sequence[Array], iterations: int, seen: Seen, shared: bool
 ) -> Iterator[Optimum]:
-    """The workers take the starts, or else the series if there are more of those and they have no `shared` lattice."""
+    """Yields the optimum that is reached from each of `starts`, unless the model is impossible there.
+
+    The workers take the starts, or else the series if there are more of those and they have no `shared` lattice.
+    """
     if problem.workers == 1 or len(starts) < max(0 if shared else len(problem.series), 2):
         ends: Iterator[Optimum | None] = (search(problem, start, iterations, seen) for start in starts)
     else:
@@ -69,7 +79,10 @@ def search_from_each(
 
 
 def scattered(parameters: Sequence[Parameter], start: Array, optimum: Optimum, count: int) -> list[Array]:
-    """A seeded Latin hypercube. Since the start may be in the wrong units, the first maximum gives the sizes too."""
+    """`count` further starts, as a seeded Latin hypercube.
+
+    Since `start` may be in the wrong units, their sizes come from the first `optimum` too.
+    """
     if not count:
         return []
     from scipy.stats import qmc
@@ -104,6 +117,9 @@ def distinct(optima: Sequence[Optimum]) -> list[tuple[Optimum, int]]:
 
 
 def _same(one: Optimum, other: Optimum) -> bool:
-    """A parameter without a standard error tells no two apart."""
+    """Whether two ends are one maximum, in both height and place.
+
+    A parameter without a standard error tells no two apart.
+    """
     apart = np.abs(one.point - other.point) > SAME_PLACE * np.sqrt(one.cov.diagonal())
     return abs(one.cost - other.cost) < SAME_HEIGHT and not apart.any()

@@ -66,6 +66,8 @@ MOST_ROUNDS = 30
 
 @dataclass(frozen=True)
 class Box:
+    """The layout of a shared lattice: `counts` (d,) even cells over `spans`. Only next to a bound do they crowd."""
+
     space: Space
     spans: Array
     """(d, 2)"""
@@ -94,18 +96,19 @@ class Box:
         return Axis.graded(np.array([[*span, spacing]]), span, (floor, ceiling), 0.0, 4 * count)
 
     def over(self, spans: Array) -> "Box":
-        """With as many nodes, as far as the space goes."""
+        """The box with as many nodes over other `spans`, cut to the bounds. A ring stays whole."""
         space = self.space
         rings = np.column_stack([space.starts, space.starts + space.periods])
         within = np.clip(spans, space.bounds[:, :1], space.bounds[:, 1:])
         return replace(self, spans=np.where(space.periodic[:, None], rings, within))
 
     def with_counts(self, counts: Array) -> "Box":
+        """The box with these `counts`, rounded up to whole numbers and to at least `LEAST_NODES`."""
         return replace(self, counts=np.maximum(np.ceil(counts), LEAST_NODES[self.space.ndim - 1]))
 
 
 class CheckedBox(NamedTuple):
-    """A lattice that serves one system, with the sweep there."""
+    """A box that was found to serve one system, with the sweep on it."""
 
     box: Box
     sweep: Sweep
@@ -114,12 +117,15 @@ class CheckedBox(NamedTuple):
 
     @property
     def errors(self) -> Array:
-        """(d,): the errors of steps may also cancel by chance."""
+        """(d,): the error of the log-likelihood that is due to each axis.
+
+        The steps' differences may cancel by chance, so it is at least the root of their sum of squares.
+        """
         return np.maximum(np.abs(self.differences.sum(axis=1)), np.linalg.norm(self.differences, axis=1))
 
 
 class Shared:
-    """The log-likelihood of some series."""
+    """Computes the log-likelihood of the series in `chains` on one lattice, which it finds."""
 
     def __init__(self, chains: Sequence[Chain], tolerance: float, max_nodes: int | None) -> None:
         self.chains = chains
@@ -127,10 +133,12 @@ class Shared:
         self.max_nodes = max_nodes
 
     def evaluated(self, system: System, near: CheckedBox | None, tidy: bool = False) -> tuple[float, CheckedBox] | None:
-        """On the lattice of a system that is `near` if that serves, unless a `tidy` one is far smaller; or on a new
-        one.
+        """The log-likelihood of `system`, and the box that served.
 
-        None if there is none. The controller then knows what to do, or what is wrong with the system.
+        That is the box of a system that is `near`, if it serves, and else a new one. With `tidy`, a box that is far
+        smaller is preferred.
+
+        It returns None if no box serves. The controller then knows what to do, or what is wrong with the system.
         """
         if not can_share_a_lattice(system.dynamics):
             return None
@@ -159,7 +167,7 @@ class Shared:
         return sweep(system, self.chains, box.lattice, self._goal(box), smooth)
 
     def sought(self, system: System, box: Box) -> CheckedBox:
-        """Solve, estimate, refine: first the span, then the depth, then the spacing."""
+        """A box that serves `system`, found by mending first the span of `box`, then its depth and spacing."""
         for _ in range(MOST_ROUNDS):
             try:
                 found = self._sweep(system, box, smooth=True)
@@ -174,17 +182,20 @@ class Shared:
         raise UnsuitedError("the search for one lattice did not settle")
 
     def _differences(self, system: System, box: Box, found: Sweep) -> Array:
+        """(d, T): how each step's log-likelihood changes when each axis in turn is made coarser."""
         coarser = np.floor(box.counts / np.where(np.eye(box.space.ndim), THINNING, 1.0))
         sweeps = [self._sweep(system, replace(box, counts=counts), smooth=False) for counts in coarser]
         return np.array([coarse.evidence for coarse in sweeps]) - found.evidence
 
     def _widened(self, box: Box, found: Sweep) -> Box | None:
+        """A wider box if too much smoothed mass lies in a rim, and else None."""
         rims = np.outer(box.spans[:, 1] - box.spans[:, 0], [-RIM, RIM])
         pressed = (_visited(box, found, IN_RIM * self.tolerance) - (box.spans - rims)) * rims > 0
         wider = box.over(box.spans + pressed * rims * (GROWTH / RIM))
         return None if np.array_equal(wider.spans, box.spans) else wider
 
     def _deepened(self, box: Box, found: Sweep) -> Box | None:
+        """A box with a deeper reach if the later data favours what was cut off, and else None."""
         needed = math.log((1 / found.overlaps).sum() / self.tolerance) + BELOW_TOLERANCE
         return self._deeper(box, needed) if needed > self._goal(box).depth else None
 
@@ -195,7 +206,10 @@ class Shared:
         return replace(box, reach=box.reach + min(needed, room))
 
     def _resolving(self, box: Box, found: Sweep) -> Box | None:
-        """A Gaussian kernel that is narrower than a cell is widened to it, and its variance would have no effect."""
+        """A finer box if a Gaussian kernel is too narrow for the cells, and else None.
+
+        Such a kernel is widened to its cell, so its variance would have no effect.
+        """
         if found.widths is None or not found.gaussian:
             return None
         excess = box.spacings * THINNING / (UNRESOLVED * found.widths)
@@ -204,6 +218,7 @@ class Shared:
         return self._narrowed(box, found) or box.with_counts(box.counts * np.where(excess > 1, excess * THINNING, 1))
 
     def _refined(self, checked: CheckedBox) -> Box | None:
+        """A finer box if the error of any axis is too large, and else None."""
         box = checked.box
         excess = checked.errors / (ALLOWED_DIFFERENCE * self.tolerance / checked.box.space.ndim)
         if (excess <= 1).all():
@@ -212,16 +227,18 @@ class Shared:
         return self._narrowed(box, checked.sweep) or box.with_counts(box.counts * factors)
 
     def _needed(self, box: Box, found: Sweep) -> Box:
-        """With as many nodes, over the span that the smoothed masses need."""
+        """The box with as many nodes, over just the span that the smoothed masses need."""
         spans = _visited(box, found, IN_RIM * self.tolerance / TO_SPARE) + np.outer(box.spacings, [-1, 1])
         return box.over(spans + np.outer(spans[:, 1] - spans[:, 0], [-RIM, RIM]) / (1 - 2 * RIM))
 
     def _narrowed(self, box: Box, found: Sweep) -> Box | None:
+        """The box over the needed span on each axis where that is much shorter, or None if it is on none."""
         needed = self._needed(box, found)
         worth = needed.spacings < WORTH_SHRINKING * box.spacings
         return box.over(np.where(worth[:, None], needed.spans, box.spans)) if worth.any() else None
 
     def _tidied(self, checked: CheckedBox) -> Box:
+        """The box over the needed span, with the same spacing or a wider one on any axis whose error is negligible."""
         box = checked.box
         needed = self._needed(checked.box, checked.sweep)
         spare = checked.errors < NEEDLESS * ALLOWED_DIFFERENCE * self.tolerance

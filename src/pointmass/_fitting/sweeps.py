@@ -27,6 +27,8 @@ class AllCutError(UnsuitedError):
 
 
 class Sweep(NamedTuple):
+    """What one run over all chains on one lattice found."""
+
     evidence: Array
     """(T,): of each step of all chains."""
     outline: Outline
@@ -41,7 +43,10 @@ class Sweep(NamedTuple):
 
 
 def sweep(system: System, chains: Sequence[Chain], lattice: Lattice, goal: Goal, smooth: bool) -> Sweep:
-    """It raises `AllCutError` if all mass is lost."""
+    """Filters all `chains` on `lattice`, and goes back over them too if asked to `smooth`.
+
+    It raises `AllCutError` if all mass is lost at some step.
+    """
     known = known_axes(system.prior).any()
     lattice, prior = _known_start(system.prior, lattice) if known else (lattice, _levels(system.prior, lattice, goal))
     evidence = []
@@ -83,6 +88,7 @@ def _require(held: Array) -> None:
 
 
 def _levels(prior: Density, lattice: Lattice, goal: Goal) -> Array:
+    """(n,): the log of the prior's mass at each node."""
     formula = prior._formula
     space = lattice.space
     if not isinstance(formula, GaussianFormula) or space.has_periods:

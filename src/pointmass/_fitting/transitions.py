@@ -39,7 +39,9 @@ class Operators(NamedTuple):
 
 
 class Transitions:
-    """`numbers` (T,) says which of the distinct `steps` leads into each step of the chain.
+    """The transitions into the steps of `chain`, of which each distinct one is built once.
+
+    `numbers` (T,) says which of the distinct `steps` leads into each step of the chain.
 
     A matrix f just adds its input. The lattice then moves by `origins` (T, d), and one transition serves all inputs.
     """
@@ -72,7 +74,10 @@ class Transitions:
         return np.vstack([start, self._recorded(series).origins(1, length - 1, start)]) if length > 1 else start[None]
 
     def _distinct(self, chain: Chain) -> tuple[Array, list[Step]]:
-        """The steps are without their dynamics, so that they serve every trial."""
+        """Finds `numbers` and `steps`.
+
+        The steps are without their dynamics, so that they serve every value of the parameters.
+        """
         numbers = list[int]()
         found = dict[Hashable, tuple[int, Step]]()
         for series, length in zip(chain.series, chain.lengths, strict=True):
@@ -91,6 +96,7 @@ class Transitions:
         return np.array(numbers), steps
 
     def operators(self) -> Operators:
+        """Builds the distinct transitions. It raises `UnsuitedError` if they are too many or too large."""
         lattice = self.lattice
         count = len(self.steps)
         if not count:
@@ -118,7 +124,7 @@ class Transitions:
         return kernel_for(transition, _even_density(self.lattice), Attempt(self.goal))
 
     def _sources(self, first: Kernel) -> Sources:
-        """Of all steps, one after the other."""
+        """The sources of all distinct steps, one step after the other. `first` is the kernel of the first."""
         points = self.lattice.points
         dynamics = self.dynamics
         anywhere = partial(np.zeros, len(points), bool)
@@ -138,7 +144,7 @@ class Transitions:
         return Sources(*map(np.concatenate, zip(*whole, strict=True)))
 
     def _relaxing(self) -> Sources:
-        """A linear diffusion on a line, for all intervals at once."""
+        """`_sources` for a linear diffusion on a line, in closed form for all intervals at once."""
         from scipy.special import exprel
 
         rate = self.dynamics._matrix(1).item()
@@ -173,5 +179,5 @@ class Transitions:
 
 @once_a_lattice
 def _even_density(lattice: Lattice) -> LogDensity:
-    """For a kernel that has to be mapped out."""
+    """A flat density on `lattice`, which tells a kernel that has to be mapped out where to look."""
     return LogDensity(lattice, np.zeros(lattice.size)).normalised()

@@ -9,14 +9,17 @@ from pointmass.regimes import Regimes
 
 
 def is_listed(given: Any) -> bool:
+    """Whether `given` is a plain list or tuple, which stands for one entry a regime."""
     return type(given) in (list, tuple)
 
 
 def each_of(given: Any) -> list[Any]:
+    """The entries of `given` if it is listed, and else a list of it alone."""
     return list(given) if is_listed(given) else [given]
 
 
 def by_regime(name: str, given: Any, regimes: Regimes) -> list[Any]:
+    """A list with an entry for each regime, from one for all or a list. `name` is the argument's, for the error."""
     if not is_listed(given):
         return [given] * len(regimes.names)
     if len(given) != len(regimes.names):

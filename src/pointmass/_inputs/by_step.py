@@ -19,6 +19,7 @@ from pointmass.likelihoods.stepwise import LIMITS, argument_of
 
 
 def _by_step(sensor: Any) -> dict[str, per_step]:
+    """The `per_step` values of a built-in measurement, by name. Any other likelihood has none."""
     return sensor._by_step if isinstance(sensor, Sensor) else {}
 
 
@@ -43,6 +44,10 @@ def for_series(sensor: Any, series: Series) -> Any:
 
 
 def _require_where_measured(name: str, values: Array, z: Array) -> None:
+    """Refuses `values` that are missing where `z` was measured, and an exposure of 0 where something was counted.
+
+    A limit that is missing gets at most a warning.
+    """
     lacking = np.isnan(values).any(axis=1) & ~np.isnan(z).any(axis=1)
     if lacking.any() and name not in LIMITS:
         raise InputError(f"{name} is missing at step {lacking.argmax()}, where there is a measurement")
@@ -57,7 +62,7 @@ def _require_where_measured(name: str, values: Array, z: Array) -> None:
 
 
 def _values_of_series(name: str, values: Any, series: Series) -> Any:
-    """Of several series, the values of this one. An array or a Series serves them all."""
+    """The `values` that belong to this one of several series. An array or a pandas Series serves them all."""
     if series.among is None or not isinstance(values, Mapping | list | tuple):
         return values
     key, keys = series.among
@@ -67,10 +72,12 @@ def _values_of_series(name: str, values: Any, series: Series) -> Any:
 
 
 def _dated(values: Any, labels: Any) -> bool:
+    """Whether the index of `values` and the `labels` both hold dates, so that they can be matched."""
     return dates_of(values.index) is not None and (hasattr(labels, "freq") or np.asarray(labels).dtype.kind in "mM")
 
 
 def _matched(name: str, values: Any, labels: Any) -> Any:
+    """The rows of the pandas object `values` at these `labels`. It raises `InputError` if any is lacking."""
     import pandas as pd
 
     if values.index.equals(labels := labels if isinstance(labels, pd.Index) else pd.Index(labels)):
@@ -86,6 +93,7 @@ def _matched(name: str, values: Any, labels: Any) -> Any:
 
 
 def _checked(sensor: Sensor, name: str, values: per_step) -> per_step:
+    """Returns `values` once the sensor has checked them. An error names the first step that is at fault."""
     try:
         if not values._holds_distributions:
             sensor._check(name, values._table)
@@ -101,7 +109,10 @@ def _checked(sensor: Sensor, name: str, values: per_step) -> per_step:
 
 @for_each_regime
 def for_forecast(sensor: Any, k: int, steps: int, labels: Any) -> Any:
-    """For the `steps` after step `k`. The values may be those of these steps alone, or of all from step 0 on."""
+    """The sensor with its values for a forecast of `steps` steps after step `k`.
+
+    The user's values may be those of these steps alone, or of all from step 0 on.
+    """
     found = {}
     for name, given in _by_step(sensor).items():
         values = given.values
@@ -125,7 +136,7 @@ def for_forecast(sensor: Any, k: int, steps: int, labels: Any) -> Any:
 
 @for_each_regime
 def for_filter(sensor: Any) -> Any:
-    """A copy to which `give` may add."""
+    """The sensor for an online `Filter`, with copies of its `per_step` values to which `give` may add."""
     found = {name: _checked(sensor, name, given._with(given.values)) for name, given in _by_step(sensor).items()}
     for name, values in found.items():
         values.given = dict(getattr(sensor, name).given)
@@ -161,6 +172,7 @@ def _limit(limits: Any, name: str) -> Any:
 
 
 def _one_value(sensor: Sensor, name: str, value: Any) -> Any:
+    """Checks the `value` of one step, and returns it in the form in which it is kept."""
     if name == "noise" and is_univariate(value[0] if isinstance(value, list | tuple) else value):
         return list(value) if isinstance(value, list) else value  # the caller may fill the list again
     sensor._check(name, (value := as_floats(name, value))[None])

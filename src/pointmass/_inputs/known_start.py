@@ -16,12 +16,13 @@ SHARE_OF_MEAN = 1e-11
 
 
 def known_axes(prior: Density) -> Array:
-    """(d,): whether the prior is sure of each."""
+    """(d,): whether the prior has a variance of zero on each axis, which only a Gaussian can have."""
     formula = prior._formula
     return formula.cov.diagonal() == 0 if isinstance(formula, GaussianFormula) else np.zeros(prior.grid.ndim, bool)
 
 
 def with_some_width(prior: Density, timeline: Timeline | None) -> Density:
+    """`prior` itself, or a Gaussian like it with a tiny variance on each axis on which it has none."""
     if not (known := known_axes(prior)).any():
         return prior
     mean, cov = prior._formula

@@ -30,12 +30,13 @@ def dates_of(index: Any) -> Array | None:
 
 
 def looks_like_years(index: Any) -> bool:
+    """Whether `index` is a pandas index of whole numbers that could all be years."""
     whole = getattr(getattr(index, "dtype", None), "kind", "") in ("i", "u") and hasattr(index, "hasnans")
     return bool(whole and not index.hasnans and YEARS[0] <= index.min() and index.max() <= YEARS[1])
 
 
 def recent(index: Any) -> Any:
-    """As much of an index as `continued` needs, or None if it is no times."""
+    """The last labels of `index`, as many as `continued` needs. It is None if they are not times."""
     if index is None or (
         hasattr(index, "hasnans") and dates_of(index[-RECENT:]) is None and not looks_like_years(index)
     ):
@@ -69,7 +70,10 @@ def continued(labels: Any, steps: int) -> Any:
 
 
 def _by_calendar(labels: Any, steps: int) -> Any:
-    """Months, business days and days across a change of the clocks have no one length."""
+    """The next `steps` dates at the frequency that pandas finds in `labels`, or None if it finds none.
+
+    Months, business days and days across a change of the clocks have no one length, so a fixed step would not do.
+    """
     if type(labels).__name__ == "PeriodIndex" or as_stamps(labels).dtype.kind != "M":
         return None
     import pandas as pd

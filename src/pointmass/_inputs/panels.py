@@ -17,7 +17,10 @@ LOPSIDED = 4
 
 
 def split_series(measurements: Any, inputs: Any, times: Any, sensor: Any, state: Array) -> list[tuple[Any, ...]]:
-    """The arguments of `Series` for each series. The `sensor` may be tried at a typical `state` (d,) to tell."""
+    """Splits a user's arguments into those of `Series`, for each series that `measurements` holds.
+
+    To tell several series from the rows of one, it may try the `sensor` at a typical `state` (d,).
+    """
     if isinstance(measurements, Mapping):
         keys: Sequence[Any] = list(measurements)
     elif isinstance(measurements, list | tuple) and _holds_series(measurements, times, sensor, state):

@@ -16,7 +16,7 @@ from pointmass.errors import InputError
 
 
 def as_measurement(z: Any) -> Any:
-    """None if it is missing."""
+    """One measurement as floats, or None if all of its entries are missing."""
     z = as_floats("z", z)[()]
     return None if np.isnan(z).all() else z
 
@@ -91,6 +91,7 @@ class Series:
         return len(self.values)
 
     def first_input(self) -> Any:
+        """The input of the first prediction, or None if there is none."""
         return self.inputs[0] if self.inputs is not None and len(self.inputs) else None
 
     def _require_fit(self, timeline: Timeline) -> None:
@@ -123,7 +124,10 @@ def warn_if_uneven(stamps: Array, first_row: int = 0) -> bool:
 
 
 def _warn_if_misaligned(labels: Any, steps: Any) -> None:
-    """An input may be labelled by the step that it leaves or the one that it enters, or just be numbered."""
+    """Warns if the `labels` of the inputs do not go with the labels `steps` of the measurements.
+
+    An input may be labelled by the step that it leaves or the one that it enters, or just be numbered.
+    """
     labels = labels[: len(steps) - 1]
     if not (labels.equals(steps[:-1]) or labels.equals(steps[1:]) or list(labels) == list(range(len(labels)))):
         warn_user(
@@ -133,6 +137,7 @@ def _warn_if_misaligned(labels: Any, steps: Any) -> None:
 
 
 def warn_of_no_unit(dynamics: Dynamics, stamps: Array) -> None:
+    """Warns if `stamps` are dates or durations, but continuous `dynamics` were given no unit of time."""
     if stamps.dtype.kind in "mM" and not getattr(dynamics, "_unit_given", True):
         warn_user(
             "the times are dates or durations, but the continuous dynamics have no unit, so their rates count per "

@@ -37,15 +37,17 @@ class Step(NamedTuple):
     """If the state switches. `dynamics` are then those of one regime."""
 
     def of_regime(self, regime: int) -> "Step":
+        """The same step with the dynamics of that regime."""
         return self if self.regimes is None else self._replace(dynamics=self.regimes.dynamics[regime])
 
     def transition(self, space: Space) -> AnyTransition | None:
+        """The transition into this step, or None if it is the first or no time passes."""
         if self.dynamics is None or (self.span and self.span[0] == self.span[1]):
             return None
         return self.dynamics.transition(space, self.u, self.k - 1, self.span)
 
     def diffusion(self, space: Space) -> DiffusionTransition:
-        """Of a step in continuous time."""
+        """The stochastic differential equation that leads into this step, which must be in continuous time."""
         continuous: Any = self.dynamics
         return continuous.diffusion(space, self.u, self.span)
 
@@ -53,7 +55,10 @@ class Step(NamedTuple):
 def later_step(
     timeline: Timeline, space: Space, k: int, z: Any, u: Any, stamps: Sequence[Any] | None, origin: Any
 ) -> Step:
-    """A step after the first. `stamps` are the times before and at it."""
+    """Step `k`, which is not the first, with its dynamics from `timeline` checked against those of the first.
+
+    `stamps` are the times of the step before and of this one. Continuous time counts from `origin`.
+    """
     given = timeline.given_at(k - 1)
     if isinstance(given, Regimes):
         dynamics = given.dynamics[0]
@@ -107,10 +112,13 @@ class Steps(ABC):
 
     @abstractmethod
     def next_measurement(self, k: int) -> Any:
-        """That of step `k`, or of one near it if it has none; or None."""
+        """A measurement that shows their shape: that of step `k`, or of a step near it. It is None if none is found."""
 
     def measurements(self, first: int, count: int) -> tuple[Array, Array]:
-        """The values, and which of them are not missing."""
+        """The measurements (T, …) of `count` steps from `first` on, and whether each was made (T,).
+
+        A missing one is NaN.
+        """
         given = [self[k].z for k in range(first, first + count)]
         shape = next((np.shape(z) for z in given if z is not None), ())
         values = np.array([np.full(shape, np.nan) if z is None else z for z in given])
@@ -126,7 +134,7 @@ class Steps(ABC):
 
 
 class Recorded(Steps):
-    """A whole series. Its row 0 is the timeline's first step."""
+    """The steps of a series that is known in full. Its row 0 is the timeline's first step."""
 
     def __init__(self, series: Series, timeline: Timeline, space: Space) -> None:
         self.series = series
@@ -191,7 +199,7 @@ class Recorded(Steps):
 
 
 class Incoming(Steps):
-    """The latest steps, for as long as they may have to be redone."""
+    """The steps of an online `Filter`. It keeps the latest, for as long as they may have to be redone."""
 
     end = sys.maxsize
 
@@ -211,6 +219,7 @@ class Incoming(Steps):
         return self.latest_z
 
     def add(self, step: Step, oldest: int) -> None:
+        """Keeps `step`, and forgets the steps before `oldest`."""
         while self.kept and (k := next(iter(self.kept))) < oldest:
             del self.kept[k]
         self.kept[step.k] = step

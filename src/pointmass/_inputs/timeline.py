@@ -22,19 +22,22 @@ class Timeline:
     skipped: int = 0
 
     def entry(self, k: int) -> int:
+        """The index, in a list of dynamics, of the prediction from step `k`."""
         return k - self.first + self.skipped
 
     @property
     def is_steady(self) -> bool:
+        """Whether one object gives the dynamics of all steps."""
         return isinstance(self.dynamics, OneStep)
 
     @property
     def is_empty(self) -> bool:
+        """Whether the dynamics are an empty list, which allows no prediction."""
         return isinstance(self.dynamics, Sequence) and not self.dynamics
 
     @lazy
     def regimes(self) -> Regimes | None:
-        """Those of the first step, if the state switches."""
+        """The `Regimes` of the first step, or None if the state does not switch."""
         found = None if self.is_empty else self.given_at(self.first)
         return found if isinstance(found, Regimes) else None
 
@@ -43,11 +46,15 @@ class Timeline:
         return len(self.regimes.names) if self.regimes else 0
 
     def at(self, k: int) -> Dynamics:
-        """With regimes, those of the first, whose space and unit of time all share."""
+        """The dynamics from step `k` to the next.
+
+        With regimes they are the first regime's, whose space and unit of time all share.
+        """
         found = self.given_at(k)
         return found.dynamics[0] if isinstance(found, Regimes) else found
 
     def given_at(self, k: int) -> OneStep:
+        """The `Dynamics` or `Regimes` that the user gave for the prediction from step `k`."""
         found: Any = self.dynamics
         if isinstance(found, OneStep):
             return found

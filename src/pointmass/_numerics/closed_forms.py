@@ -17,7 +17,10 @@ MOST_FREEDOM = 1e5
 
 
 def closed_form(distribution: Any, entry: int) -> Callable[[Array], Array] | None:
-    """`entry` picks one of several distributions that the object holds side by side."""
+    """A quick log-density for a Student-t, a Cauchy, a Laplace or a mixture of normals, and None for any other.
+
+    If the object holds several distributions side by side, `entry` picks one.
+    """
     from scipy import stats
 
     if type(distribution) is stats.Mixture and all(type(part) is stats.Normal for part in distribution.components):
@@ -45,6 +48,7 @@ def _flat(kernel: Callable[..., Array], parameters: tuple[Any, ...], x: Array) -
 
 @compiled_late
 def normal(x: Array, mean: float, sd: float, height: float) -> Array:
+    """A Gaussian's log-density at each x. `height` is its value at the mean."""
     logs = np.empty(x.size)
     scale = 1 / sd
     for index in range(x.size):

@@ -34,6 +34,7 @@ class Gaussian:
 
     @classmethod
     def of(cls, mean: Array, cov: Array) -> "Gaussian":
+        """The Gaussian with this mean and covariance."""
         return cls(mean, np.linalg.cholesky(cov))
 
     @lazy
@@ -64,12 +65,16 @@ class Gaussian:
 
 
 def half_squares(coordinates: Array) -> Array:
+    """½ |u|² for each point u of `coordinates` (…, d)."""
     return np.square(coordinates) @ np.full(coordinates.shape[-1], 0.5)
 
 
 @cache
 def hermite_axis(count: int) -> Axis:
-    """Its weights integrate a standard Gaussian times any polynomial of a degree below twice `count`."""
+    """An axis of `count` Gauss–Hermite nodes.
+
+    Its weights integrate a standard Gaussian times any polynomial of a degree below twice `count`.
+    """
     nodes, shares = np.polynomial.hermite_e.hermegauss(count)
     return Axis(nodes, shares * np.exp(nodes * nodes / 2), None, OPEN)
 
@@ -80,16 +85,19 @@ def even_axis(low: float, high: float, count: int) -> Axis:
 
 
 def is_even(axis: Axis) -> bool:
+    """Whether `axis` comes from `even_axis`, and not from `hermite_axis`."""
     return bool(axis.weights[0] == axis.weights[1])
 
 
 def nodes_of(axes: Sequence[Axis]) -> Array:
-    """(n, d), in C order."""
+    """(n, d): all points of the product of `axes`, in C order."""
     return Lattice(axes, None, Space.of(len(axes))).points
 
 
 class Corrected(LogDensity):
-    """`logs` are at the nodes of `axes`, which are in the coordinates of `gaussian`.
+    """A density that is a Gaussian times a correction.
+
+    `logs` are the log-density at the nodes of `axes`, which are in the coordinates of `gaussian`.
 
     The `correction` is the log of the normalised density over the Gaussian. It is raised to `floor` where it is
     lower, and leaves out any axis along which it is level to `within`.
@@ -108,7 +116,7 @@ class Corrected(LogDensity):
 
     @classmethod
     def plain(cls, gaussian: Gaussian, count: int, space: Space) -> "Corrected":
-        """The Gaussian itself."""
+        """The `gaussian` with no correction, on `count` Gauss–Hermite nodes an axis."""
         axes = [hermite_axis(count)] * gaussian.ndim
         return cls(gaussian, axes, gaussian.logs(nodes_of(axes)), space, -math.inf, math.inf)
 
@@ -119,7 +127,7 @@ class Corrected(LogDensity):
 
     @lazy
     def gaussian_logs(self) -> Array:
-        """At the nodes, in the lattice's shape."""
+        """The Gaussian's log-density at the nodes, in the lattice's shape."""
         squares = reduce(np.add.outer, [axis.nodes * axis.nodes / 2 for axis in self.axes])
         return self.gaussian.logs(np.zeros(self.gaussian.ndim)) - squares
 
@@ -136,14 +144,14 @@ class Corrected(LogDensity):
         return self.at(self.lattice.states(coordinates))
 
     def at_whitened(self, coordinates: Array) -> Array:
-        """At the Gaussian's coordinates."""
+        """The log-density at points (m, d) in the Gaussian's coordinates, in which that is a standard normal."""
         return self.correction.at(coordinates) + (self.gaussian.logs(coordinates) + self.log_total)
 
     def resampled(self, lattice: Lattice) -> LogDensity:
         return LogDensity(lattice, self.at(lattice.points))
 
     def on_even_nodes(self, count: int) -> LogDensity:
-        """With at least `count` even nodes an axis, which reach into the tails."""
+        """The same as a plain `LogDensity`, on at least `count` even nodes an axis, which reach into the tails."""
         table = self.correction
         axes = []
         reach = min(EVEN_REACH, WIDEST_EVEN * (count - 1) / 2)
@@ -158,7 +166,7 @@ class Corrected(LogDensity):
 
 
 def from_arrays(arrays: dict[str, Any]) -> LogDensity:
-    """Of either kind."""
+    """The density that `as_arrays` stored, whether it is a plain `LogDensity` or a `Corrected` one."""
     if "corrected" not in arrays:
         return LogDensity.from_arrays(arrays)
     mean, factor, axes, floor, within = arrays["corrected"]

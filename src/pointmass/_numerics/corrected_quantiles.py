@@ -25,7 +25,7 @@ FEW_NODES = 20_000
 
 
 def corrected_quantiles(density: Corrected, levels: Array) -> Array:
-    """(levels, d). On a periodic axis they lie within half a period of the mean."""
+    """(levels, d): the marginal quantiles. On a periodic axis they lie within half a period of the mean."""
     correction = density.correction
     factor = density.gaussian.factor
     mean = density.moments[0]
@@ -66,7 +66,10 @@ def _inverted(transform: Array, levels: Array) -> Array:
 
 
 def _characteristic(correction: Table, even: Array, frequencies: Array) -> Array:
-    """Up to a factor. `frequencies` (d, k) are those of each coordinate."""
+    """(k,): the characteristic function of the coordinates at `frequencies` (d, k), up to a factor.
+
+    `even` (d,) says which axes have even nodes. The others have Gauss–Hermite nodes.
+    """
     logs = correction.values
     for axis in np.flatnonzero(even).tolist():
         logs = logs - along(np.square(correction.nodes[axis]) / 2, axis, logs.ndim)

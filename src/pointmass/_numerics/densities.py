@@ -12,7 +12,9 @@ from pointmass._runtime.lazy import lazy
 
 
 class Densities:
-    """A row for each step. `levels` (T, n) are the logs of `masses`, which sum to 1 and may leave out far tails.
+    """T densities on one lattice, with a row for each step.
+
+    `masses` (T, n) sum to 1 in each row and may leave out far tails. `levels` (T, n) are their logs.
 
     A periodic axis must be a ring, unless it is a table `of` one density. With `origins` (T, d), the nodes of each
     row lie at the lattice's points plus that row's origin.
@@ -27,6 +29,7 @@ class Densities:
 
     @classmethod
     def of(cls, density: LogDensity) -> "Densities":
+        """A table whose one row is `density`, which it remembers as `only`."""
         table = cls(density.lattice, density.levels[None], density.masses[None])
         table.only = density
         return table
@@ -44,6 +47,7 @@ class Densities:
         return part
 
     def density(self, row: int) -> LogDensity:
+        """One row as a `LogDensity`, on a lattice that is moved to that row's origin."""
         if self.only is not None:
             return self.only
         lattice = self.lattice if self.origins is None else self.lattice.shifted(self.origins[row])

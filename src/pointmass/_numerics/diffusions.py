@@ -108,7 +108,7 @@ def stays_clear(transition: DiffusionTransition, points: Array, sds: float) -> b
 
 
 def diffusion_at(transition: DiffusionTransition, points: Array, time: float) -> Array:
-    """(n, d, d)"""
+    """(n, d, d): the noise's covariance for a unit of time, at each of `points` (n, d)."""
     diffusion = transition.diffusion
     return (
         diffusion(points, time) if callable(diffusion) else np.broadcast_to(diffusion, (len(points), *diffusion.shape))
@@ -123,7 +123,9 @@ def _flow(
     alike: bool = False,
     halvings: int = MOST_HALVINGS,
 ) -> Array:
-    """Runge–Kutta steps: one, or as many as a drift that is steep at some of the points needs to stay stable.
+    """Where the drift alone takes `points` (n, d) in the time `length` from `start`.
+
+    It takes one Runge–Kutta step, or as many as a drift that is steep at some of the points needs to stay stable.
 
     If all points take them `alike`, a drift that moves each axis on its own gives a flow that does so exactly.
     """
@@ -150,7 +152,10 @@ def _moments(
     alike: bool = False,
     halvings: int = MOST_HALVINGS,
 ) -> tuple[Array, Array]:
-    """Half a step of drift, the noise as a cross of points, and the other half."""
+    """The mean (n, d) and covariance (n, d, d) of the state after one short step from each of `points`.
+
+    It takes half a step of drift, adds the noise as a cross of 2d sigma points, and moves those by the other half.
+    """
     count, ndim = points.shape
     half = start + length / 2
     middles = np.clip(_flow(transition.drift, points, start, length / 2, alike, halvings), *transition.space.bounds.T)

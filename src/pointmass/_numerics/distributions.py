@@ -33,6 +33,7 @@ EDGE = 0.15
 
 
 def is_univariate(value: Any) -> bool:
+    """Whether `value` has a quantile function, as SciPy's univariate distributions do."""
     return hasattr(value, "ppf") or hasattr(value, "icdf")
 
 
@@ -42,7 +43,10 @@ def is_discrete(distribution: Any) -> bool:
 
 
 def as_univariates(distribution: Any) -> list["Univariate"]:
-    """One entry, or one for each entry of its parameters, as in t(4, scale=[1, 2])."""
+    """A user's continuous distribution as a list of `Univariate`.
+
+    The list has one entry, or one for each entry of the parameters, as in t(4, scale=[1, 2]).
+    """
     if isinstance(distribution, Univariate):
         return [distribution]
     if (
@@ -77,7 +81,10 @@ def mended(distribution: Any) -> Any:
 
 
 class Univariate:
-    """`entry` picks one of several distributions that an object holds side by side."""
+    """A continuous SciPy distribution, with the same methods whichever of SciPy's two interfaces it has.
+
+    If the object holds several distributions side by side, `entry` picks one.
+    """
 
     def __init__(self, distribution: Any, entry: int | None = None) -> None:
         self.distribution = distribution
@@ -115,7 +122,7 @@ class Univariate:
         return np.clip(self._call("sf", "ccdf", x), 0, 1)
 
     def log_tail(self, x: Array, side: int) -> Array:
-        """Of the probability below x if `side` is −1, and above it if it is 1."""
+        """The log of the probability below x if `side` is −1, and above x if it is 1."""
         return self._call("logcdf", "logcdf", x) if side < 0 else self._call("logsf", "logccdf", x)
 
     def ppf(self, level: Any) -> Array:
@@ -137,7 +144,7 @@ class Univariate:
 
     @lazy
     def _quantiles(self) -> Array:
-        """At each percent. One call serves all, since SciPy may have to search for them."""
+        """The quantiles from 1% to 99%. One call finds them all, since SciPy may have to search for them."""
         return self.ppf(FEATURE_LEVELS)
 
     @lazy
@@ -177,6 +184,7 @@ class Univariate:
 
     @lazy
     def has_edge(self) -> bool:
+        """Whether the density stops abruptly at an end of its support, as a uniform or an exponential one does."""
         gaps = np.abs(np.array(self.support) - self._quantiles[[0, -1]])
         return bool(gaps.min() < EDGE * self.scale)
 
@@ -189,7 +197,7 @@ class Univariate:
 
     @lazy
     def scale(self) -> float:
-        """A Gaussian's sd, from the quartiles, so that it exists for heavy tails too."""
+        """The sd of a Gaussian with the same interquartile range. Unlike the sd, it exists for heavy tails too."""
         return float(self._quantiles[-PERCENT // 4] - self._quantiles[PERCENT // 4 - 1]) / QUARTILES_APART
 
     def _raw_logpdf(self, x: Array) -> Array:
@@ -197,7 +205,7 @@ class Univariate:
         return np.where(self._inside(x) & ~np.isnan(logs), logs, -np.inf)
 
     def logpdf(self, x: Array) -> Array:
-        """Where an unbounded tail only underflows, it goes on as it was going."""
+        """The log-density at x. Where SciPy's underflows in an unbounded tail, it is continued as a parabola."""
         if self._closed_form is not None:
             with np.errstate(over="ignore", invalid="ignore"):
                 return self._closed_form(x)
@@ -217,6 +225,10 @@ class Univariate:
 
     @lazy
     def _underflows(self) -> list[tuple[float, float, float, float, float]]:
+        """For each tail that underflows: its side (±1), the last good place, and the parabola that goes on from there.
+
+        The parabola is given as its three coefficients in the distance beyond that place.
+        """
         found = []
         for sign, end in zip((-1.0, 1.0), self.support, strict=True):
             distances = self.scale * 1.1 ** np.arange(300)

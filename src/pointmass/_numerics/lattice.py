@@ -18,7 +18,7 @@ THINNING = 1.3
 
 
 def inverted(matrix: Array) -> Array:
-    """Each row is scaled first, since the state's axes may be in very different units."""
+    """The inverse of `matrix`. Each row is scaled first, since the state's axes may be in very different units."""
     scales = np.abs(matrix).max(axis=1)
     return np.linalg.inv(matrix / scales[:, None]) / scales
 
@@ -42,15 +42,17 @@ class Lattice:
 
     @lazy
     def matrix(self) -> Array:
+        """(d, d): the basis, or the identity if there is none. Its columns are the directions of the axes."""
         return np.eye(self.ndim) if self.basis is None else self.basis
 
     @lazy
     def inverse(self) -> Array:
+        """(d, d): the matrix that takes a state x to its coordinates u."""
         return inverted(self.matrix)
 
     @lazy
     def log_volume(self) -> float:
-        """Of a unit cube of u."""
+        """The log of the volume that a unit cube of coordinates has in the state's space."""
         return 0.0 if self.basis is None else float(np.linalg.slogdet(self.basis)[1])
 
     @lazy
@@ -64,10 +66,12 @@ class Lattice:
 
     @lazy
     def limits(self) -> Array:
+        """(d, 2): the limits of each axis, beyond which there is no mass. They are infinite where there are none."""
         return np.array([axis.limits for axis in self.axes], dtype=float)
 
     @lazy
     def rings(self) -> Array:
+        """(d,): whether each axis goes all the way round a circle."""
         return self.packed[3] > 0
 
     @lazy
@@ -81,7 +85,7 @@ class Lattice:
         return self.points.T.copy()
 
     def spread(self, vectors: Sequence[Array]) -> Array:
-        """(n, d) from one vector an axis: each node gets its own entries."""
+        """(n, d): for each node, the entry that it has in each of `vectors`, of which there is one for each axis."""
         if self.ndim == 1:
             return vectors[0][:, None]
         table = np.empty((*self.shape, self.ndim))
@@ -91,6 +95,7 @@ class Lattice:
 
     @lazy
     def log_weights(self) -> Array:
+        """(n,): the log of each node's quadrature weight. A log-density plus this is the log of a mass."""
         return reduce(np.add.outer, [np.log(axis.weights) for axis in self.axes]).ravel() + self.log_volume
 
     @lazy
@@ -99,9 +104,11 @@ class Lattice:
         return self.spread([axis.weights for axis in self.axes])
 
     def states(self, coordinates: Array) -> Array:
+        """The states x = basis · u at the `coordinates` u (…, d)."""
         return coordinates if self.basis is None else coordinates @ self.basis.T
 
     def coordinates(self, points: Array) -> Array:
+        """The coordinates u of the states `points` (…, d). This undoes `states`."""
         return points if self.basis is None else points @ self.inverse.T
 
     def nearby(self, points: Array) -> Array:
@@ -112,6 +119,7 @@ class Lattice:
         return middle + self.space.nearest(points - middle)
 
     def with_axes(self, axes: Sequence[Axis]) -> "Lattice":
+        """A lattice with the same basis and space, and the nodes of `axes`."""
         return Lattice(axes, self.basis, self.space)
 
     def shifted(self, offset: Array) -> "Lattice":
@@ -134,7 +142,7 @@ class Lattice:
 
     @lazy
     def remembered(self) -> dict[Any, Any]:
-        """Tables on these nodes, by who made them."""
+        """A cache for tables that were computed on these nodes. The key is whatever computed the table."""
         return {}
 
     @lazy
@@ -162,7 +170,7 @@ Result = TypeVar("Result")
 
 
 def once_a_lattice(function: Callable[[Lattice], Result]) -> Callable[[Lattice], Result]:
-    """For a table that depends on the nodes alone, and lives as long as they do."""
+    """Caches a function of a lattice in that lattice, so that the result lives as long as the nodes do."""
 
     @wraps(function)
     def remembering(lattice: Lattice) -> Result:

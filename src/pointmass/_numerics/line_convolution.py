@@ -24,13 +24,18 @@ WORK_AN_INTEGRAL = (0.8, 3.5)
 
 
 class LineKernel(NamedTuple):
-    """A Gaussian of `sd`, which may be 0, or `pieces` as from `fit_pieces` with a core that wide; about `shift`."""
+    """A noise along one axis, about `shift`.
+
+    Without `pieces` it is a Gaussian of `sd`, which may be 0. Otherwise `pieces` hold its log-density in the layout of
+    `fit_pieces`, and `sd` is the width of its core.
+    """
 
     sd: float
     shift: float
     pieces: Array = np.zeros((0, 13))
 
     def mirrored(self) -> "LineKernel":
+        """The kernel of the noise with the opposite sign."""
         pieces = self.pieces[::-1] * np.array([-1.0] * 7 + [1, -1, 1, -1, 1, -1])
         pieces[:, :2] = pieces[:, 1::-1].copy()
         return LineKernel(self.sd, -self.shift, np.ascontiguousarray(pieces))
@@ -39,7 +44,7 @@ class LineKernel(NamedTuple):
 def convolve(
     logs: Array, index: int, axis: Axis, targets: Array, kernel: LineKernel, rim: float, accuracy: tuple[float, float]
 ) -> Array:
-    """`logs` with its axis `index` moved from the nodes of `axis` to `targets`.
+    """`logs` convolved with `kernel` along their axis `index`, which goes from the nodes of `axis` to `targets`.
 
     Beyond its nodes a line stays below `rim`. `accuracy` is the widest panel in sd, and the depth that counts.
     """
@@ -141,6 +146,7 @@ def _draw_rows(
 
 @compiled_inner
 def _reach(nodes: Array, targets: Array, sd: float) -> float:
+    """How far beyond its nodes a line must be continued to serve all `targets`."""
     low = nodes[0]
     high = nodes[-1]
     for target in targets:
@@ -151,6 +157,7 @@ def _reach(nodes: Array, targets: Array, sd: float) -> float:
 
 @compiled_inner
 def _line_peak(logs: Array, pieces: Array) -> float:
+    """About the highest value that the line reaches, at its nodes, between them or beyond them."""
     peak = -np.inf
     for cell in range(1, logs.size):
         if pieces[cell, 0] < pieces[cell, 1]:

@@ -20,7 +20,12 @@ WORK_A_POINT = 30
 
 
 class LogDensity:
-    """`logs` (n,) need not be normalised: `log_total` is their integral, and the moments divide by it."""
+    """A density, given by its logarithms `logs` (n,) at the nodes of `lattice`.
+
+    They need not be normalised: `log_total` is the log of the density's integral. `masses` (n,) are the nodes' shares
+    of that integral, and `levels` (n,) are the logs of those shares. `centre` (d,) and `spread` (d, d) are the mean and
+    covariance in the lattice's coordinates.
+    """
 
     depth = math.inf
     """This far below the peak, a cheaper interpolation will do."""
@@ -34,7 +39,7 @@ class LogDensity:
         self.log_total = total + lattice.log_volume
 
     def as_arrays(self) -> dict[str, Any]:
-        """For storing, with no class of ours."""
+        """The density as plain numbers and arrays, so that it can be stored without naming a class of this package."""
         lattice = self.lattice
         space = self.lattice.space
         axes = [(axis.nodes, axis.weights, axis.knots, axis.limits, axis.period) for axis in lattice.axes]
@@ -49,6 +54,7 @@ class LogDensity:
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Any]) -> "LogDensity":
+        """The density that `as_arrays` stored."""
         lattice = Lattice([Axis(*axis) for axis in arrays["axes"]], arrays["basis"], Space(*arrays["space"]))
         density = cls(lattice, arrays["logs"])
         density.depth = arrays["depth"]
@@ -56,6 +62,7 @@ class LogDensity:
         return density
 
     def normalised(self) -> Self:
+        """A copy whose integral is 1."""
         result = object.__new__(type(self))
         vars(result).update(vars(self), logs=self.logs - self.log_total, log_total=0.0)
         vars(result).pop("rims", None)
@@ -85,6 +92,7 @@ class LogDensity:
         return np.exp(-0.5 * self.masses @ np.log((1 / lattice.cells**2) @ lattice.inverse**2))
 
     def at(self, points: Array) -> Array:
+        """(m,): the log-density at any states `points` (m, d), by interpolation."""
         lattice = self.lattice
         if lattice.space.has_periods:
             middle = lattice.states(self.centre)
@@ -92,6 +100,7 @@ class LogDensity:
         return self.at_coordinates(lattice.coordinates(points))
 
     def at_coordinates(self, coordinates: Array) -> Array:
+        """As `at`, for points (m, d) that are given in the lattice's coordinates."""
         nodes, _, counts, periods = self.lattice.packed
         peak = self.logs.max()
         rough = peak - self.depth if self.lattice.ndim > 2 else -math.inf
@@ -101,10 +110,11 @@ class LogDensity:
         return in_blocks(part, coordinates.copy(), WORK_A_POINT * 3**self.lattice.ndim)
 
     def on(self, lattice: Lattice) -> Array:
+        """The log-density at the nodes of `lattice`. It is interpolated, unless that is the density's own lattice."""
         return self.logs if lattice is self.lattice else self.at(lattice.points)
 
     def resampled(self, lattice: Lattice) -> "LogDensity":
-        """On another lattice, with nothing more than a few cells beyond its own nodes.
+        """The density on another lattice. It is not to be relied on more than a few cells beyond the present nodes.
 
         Where the two have the same directions, this goes an axis at a time, which is far quicker than `on`.
         """
@@ -187,4 +197,5 @@ Kind = TypeVar("Kind", bound=LogDensity)
 
 
 def normalised(pair: tuple[Kind, ...]) -> tuple[Kind, ...]:
+    """The same densities, each scaled to an integral of 1."""
     return tuple([density.normalised() for density in pair])

@@ -47,6 +47,10 @@ def agreed_bend(left: float, right: float) -> float:
 
 @compiled_inner
 def _contract(logs: Array, offsets: Array, weights: Array, sizes: Array, bases: Array, factors: Array) -> float:
+    """The weighted sum of the flat `logs` over a stencil that is a product over the axes.
+
+    Each axis has `sizes[axis]` taps, with their `offsets` and `weights`. `bases` and `factors` are scratch space.
+    """
     bases[0] = 0
     factors[0] = 1.0
     filled = 1
@@ -80,9 +84,9 @@ def interpolate(
     resolved: bool,
     coordinates: Array,
 ) -> Array:
-    """Quintic within the nodes, held back next to an edge in the values, where it would ring.
-    Below the level `rough` it is quadratic. Where the nodes are known to have `resolved` every peak that counts, a
-    cell cannot rise far towards the top.
+    """The log-density at `coordinates` (m, d), from its flat `logs` at the nodes of a packed lattice.
+
+    Within the nodes it is a quintic, which is held back next to an edge in the values, where it would ring.
 
     Beyond the nodes it goes on as a parabola that may only bend down. From that face's entry of `rims` it falls at
     least as it has from the `peak`, as any log-concave density does.

@@ -18,7 +18,7 @@ FARTHEST = 2
 
 
 def modes(densities: Densities) -> Array:
-    """(T, d)"""
+    """(T, d): the state at which each density is highest, which may lie between nodes."""
     lattice = densities.lattice
     logs = densities.levels - lattice.log_weights
     nodes, _, counts, periods = lattice.packed
@@ -47,6 +47,7 @@ def _fit(
 
 @compiled_inner_exact
 def _derivatives(spots: Array, terms: Array, x: float) -> tuple[float, float]:
+    """The first and second derivatives at x of the polynomial that `_fit` found."""
     value = terms[TAPS - 1]
     slope = 0.0
     bend = 0.0
@@ -70,6 +71,7 @@ def _mixed(logs: Array, top: int, neighbours: Array, widths: Array, first: int, 
 
 @compiled_late
 def _climb(logs: Array, tops: Array, nodes: Array, counts: Array, periods: Array) -> Array:
+    """(T, d): the coordinates of the peak of each row of `logs`, by Newton steps from its highest node in `tops`."""
     ndim = counts.size
     result = np.empty((len(logs), ndim))
     moves = np.zeros(ndim)

@@ -20,6 +20,8 @@ SINGULAR = 1e-12
 
 
 class GaussianNoise:
+    """A Gaussian noise with this `mean` (d,) and `cov` (d, d), which may be singular."""
+
     def __init__(self, mean: Array, cov: Array) -> None:
         self.mean = mean
         self.cov = cov
@@ -81,7 +83,7 @@ class GaussianNoise:
 
 
 class IndependentNoise:
-    """One univariate SciPy distribution an axis."""
+    """A noise whose axes are independent, with one univariate SciPy distribution for each."""
 
     def __init__(self, distributions: Sequence[Any]) -> None:
         self.distributions = [part for given in distributions for part in as_univariates(given)]
@@ -92,6 +94,7 @@ class IndependentNoise:
         self._kernels: dict[tuple[int, float, float], LineKernel] = {}
 
     def kernel(self, axis: int, period: float, accuracy: float) -> LineKernel:
+        """The noise of one axis as a table for convolutions. Axes with the same distribution share it."""
         key = (self.distributions.index(self.distributions[axis]), period, accuracy)
         if key not in self._kernels:
             self._kernels[key] = noise_kernel(self.distributions[axis], period, accuracy)
@@ -102,6 +105,7 @@ class IndependentNoise:
         return sum(others, first)
 
     def quantiles(self, tail: float) -> Array:
+        """(2, d): for each axis, the values with the probability `tail` below them and above them."""
         with np.errstate(invalid="ignore"):
             ends = {part: [part.ppf(tail), part.isf(tail)] for part in set(self.distributions)}
         return np.array([ends[part] for part in self.distributions]).T
@@ -167,7 +171,7 @@ class JointNoise:
         self.sharpness = 2 * np.linalg.inv(np.linalg.cholesky(self.core_cov))
 
     def range(self, depth: float) -> Array:
-        """As far as the sample reaches, and everything beyond that."""
+        """Bounds (2, d) as for `IndependentNoise.range`. Beyond a `depth` of 7 they are infinite."""
         if depth > 7:
             return np.array([[-np.inf], [np.inf]]) * np.ones(len(self.sd))
         if self.student:
@@ -184,6 +188,7 @@ class JointNoise:
 
     @property
     def student(self) -> bool:
+        """Whether it is a multivariate Student-t."""
         return type(self.distribution).__name__ == "multivariate_t_frozen"
 
     def logpdf(self, offsets: Array) -> Array:

@@ -45,6 +45,7 @@ def noise_kernel(noise: Univariate, period: float, accuracy: float) -> LineKerne
 
 
 def _wrapped(noise: Univariate, period: float) -> Callable[[Array], Array]:
+    """The log-density of the noise wrapped round a circle, as a function of the offset from its median."""
     reach = float(max(noise.isf(1e-12) - noise.median(), noise.median() - noise.ppf(1e-12)))
     turns = int(min(reach / period + 1, 200))
     centres = noise.median() + period * np.arange(-turns, turns + 1)
@@ -59,6 +60,10 @@ def _wrapped(noise: Univariate, period: float) -> Callable[[Array], Array]:
 
 
 def _fit(log_pdf: Callable[[Array], Array], breaks: Array, accuracy: float, scale: float) -> Array:
+    """(pieces, 13): quintics that follow `log_pdf`, in the layout of `fit_pieces`.
+
+    It starts with a piece between each two `breaks`, and halves those that miss the `accuracy`.
+    """
     lows = breaks[:-1]
     highs = breaks[1:]
     done = list[Array]()
@@ -95,6 +100,7 @@ def _fit(log_pdf: Callable[[Array], Array], breaks: Array, accuracy: float, scal
 
 
 def _values(pieces: Array, spots: Array) -> Array:
+    """(pieces, m): each piece's polynomial at its row of `spots`."""
     values = pieces[:, 12:]
     for order in range(4, -1, -1):
         values = pieces[:, 7 + order, None] + (spots - pieces[:, 2 + order, None]) * values
@@ -102,6 +108,7 @@ def _values(pieces: Array, spots: Array) -> Array:
 
 
 def _mass(pieces: Array) -> float:
+    """The integral of the density whose logarithm the `pieces` hold."""
     spots, shares = np.polynomial.legendre.leggauss(24)
     halves = (pieces[:, 1:2] - pieces[:, :1]) / 2
     return float((np.exp(_values(pieces, pieces[:, :1] + halves * (1 + spots))) * halves * shares).sum())

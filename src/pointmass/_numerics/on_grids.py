@@ -11,7 +11,7 @@ from pointmass.grid import Grid
 
 
 def values_on(logs: Array, grid: Grid, space: Space) -> Array | None:
-    """None if no node has mass."""
+    """The density at the nodes of `grid`, up to a factor, from its `logs` there. It is None if no node has mass."""
     if space.has_bounds:
         logs = np.where(space.contains(grid.points), logs, -np.inf)
     if not (top := logs.max()) > -np.inf:
@@ -23,7 +23,7 @@ def values_on(logs: Array, grid: Grid, space: Space) -> Array | None:
 
 
 def values_of(arrays: dict[str, Any], grid: Grid) -> Array:
-    """Of the density that `arrays` store."""
+    """The values at the nodes of `grid`, up to a factor, of the density that was stored as `arrays`."""
     density = from_arrays(arrays)
     grid = grid.bare()
     space = density.lattice.space

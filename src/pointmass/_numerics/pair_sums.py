@@ -20,7 +20,11 @@ WORK_A_GAUSSIAN_PAIR = 0.003
 
 
 class Pairs:
-    """`log_kernel(targets (m, d), rows)` gives log p(target | source) as (m, sources in the slice `rows`)."""
+    """The sums of a transition density over `count` sources and any targets, in logarithms.
+
+    `log_kernel(targets, rows)` gives log p(target | source) as (m, sources), for `targets` (m, d) and the sources in
+    the slice `rows`. The sums go block by block, so the whole table is never held.
+    """
 
     def __init__(self, log_kernel: Callable[[Array, slice], Array], count: int) -> None:
         self.log_kernel = log_kernel
@@ -42,7 +46,10 @@ class Pairs:
 
 
 class GaussianPairs(Pairs):
-    """`covs` is (n, d, d), or (1, d, d) for all."""
+    """Compiled sums for a Gaussian about each of `centres` (n, d).
+
+    `covs` is (n, d, d), or (1, d, d) if all share one.
+    """
 
     def __init__(self, centres: Array, covs: Array, space: Space) -> None:
         self.count = len(centres)
@@ -105,6 +112,7 @@ class MirroredPairs(Pairs):
 
 
 def log_sum(logs: Array, axis: int) -> Array:
+    """log Σ exp(logs) along `axis`, without overflow. It is −inf where all terms are."""
     top = np.maximum(logs.max(axis=axis, keepdims=True), -1e300)
     with np.errstate(divide="ignore"):
         return np.log(np.exp(logs - top).sum(axis=axis)) + top.squeeze(axis)
@@ -122,6 +130,11 @@ def _gaussian_sums(
     start: int,
     stop: int,
 ) -> Array:
+    """For the `rows` from `start` to `stop`: the log of the sum over all `columns` of exp(level − ½ distance²).
+
+    `rows` and `columns` are points, as (d, count). The distance is whitened by the row's matrix in `whiteners` if
+    `by_row`, and else by the column's. The sum also runs over the `shifts`, which are whole turns of periodic axes.
+    """
     ndim, count = columns.shape
     result = np.empty(stop - start)
     offsets = np.empty((ndim, count))
@@ -171,6 +184,6 @@ def _gaussian_sums(
 
 
 def log_ratio(above: Array, below: Array) -> Array:
-    """Of two log-densities; nothing where either is nothing."""
+    """The log of the ratio of two densities, from their logs. It is −inf wherever either density is zero."""
     with np.errstate(invalid="ignore"):
         return np.where(np.minimum(above, below) > -np.inf, above - below, -np.inf)

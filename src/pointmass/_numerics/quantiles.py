@@ -23,7 +23,10 @@ MOST_ITERATIONS = 80
 
 
 def quantiles(densities: Densities, levels: Array) -> Array:
-    """(T, levels, d). On a periodic axis they lie within half a period of the mean."""
+    """(T, levels, d): the marginal quantiles of each density along each axis of the state.
+
+    On a periodic axis they lie within half a period of the mean.
+    """
     if isinstance(density := densities.only, Corrected):
         return corrected_quantiles(density, levels)[None]
     lattice = densities.lattice
@@ -34,6 +37,7 @@ def quantiles(densities: Densities, levels: Array) -> Array:
 
 
 def _of_axis(densities: Densities, state_axis: int, levels: Array) -> Array:
+    """(T, levels): the marginal quantiles along one axis of the state."""
     lattice = densities.lattice
     count = len(densities)
     row = lattice.matrix[state_axis]
@@ -88,7 +92,7 @@ def _opened(ring: Axis, masses: Array, means: Array) -> tuple[Array, Array, Arra
 
 @compiled_inner_exact
 def _integral(piece: Array, upto: float) -> float:
-    """Of the exponential of a piece, from its left end."""
+    """The integral of the exponential of `piece`, from its left end to `upto` or at most its right end."""
     width = min(upto, piece[1]) - piece[0]
     total = 0.0
     if not width > 0:

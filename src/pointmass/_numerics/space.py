@@ -15,7 +15,9 @@ MOST_BOUNCES = 100
 
 
 class Space:
-    """`bounds` is (d, 2) and infinite where there is none. `periods` is 0 on an axis that has none.
+    """The set of possible states.
+
+    `bounds` is (d, 2), and infinite where there is no bound. `periods` is (d,), and 0 on an axis that is no circle.
 
     A periodic coordinate is handed to users between its entry of `starts` and one period more.
     """
@@ -33,6 +35,7 @@ class Space:
 
     @classmethod
     def of(cls, ndim: int, periods: Any = None, bounds: Any = None) -> "Space":
+        """The space for a user's `periods` and `bounds`. It raises `InputError` if they are not valid."""
         space = cls(as_bounds(bounds, ndim), as_periods(periods, ndim))
         if (both := space.bounded & space.periodic).any():
             raise InputError(f"axis {both.argmax()} has both a period and bounds; give it one, and None for the other")
@@ -48,13 +51,15 @@ class Space:
         return Space(narrowed, self.periods, self.starts)
 
     def unbounded(self) -> "Space":
+        """The same space without its bounds. The periods stay."""
         return Space(as_bounds(None, self.ndim), self.periods, self.starts) if self.has_bounds else self
 
     def nearest(self, differences: Array) -> Array:
-        """Differences taken the short way round."""
+        """The `differences` (…, d) between states, taken the short way round on each periodic axis."""
         return wrapped(differences, self.periods, -self.periods / 2) if self.has_periods else differences
 
     def principal(self, points: Array) -> Array:
+        """The same `points` (…, d), with each periodic coordinate in the turn that is handed to users."""
         return wrapped(points, self.periods, self.starts) if self.has_periods else points
 
     def is_like(self, other: "Space") -> bool:
@@ -72,6 +77,7 @@ class Space:
         return np.array(list(itertools.product(*along_axes))).swapaxes(1, 2)
 
     def contains(self, points: Array) -> Array:
+        """Whether each of `points` (…, d) lies within the bounds."""
         return np.asarray(((points >= self.bounds[:, 0]) & (points <= self.bounds[:, 1])).all(axis=-1))
 
 
@@ -90,6 +96,7 @@ def mirrors_along(walls: Array, reach: float) -> list[tuple[float, float]]:
 
 
 def wrapped(values: Array, periods: Array, starts: Array) -> Array:
+    """`values` moved by whole periods into [start, start + period). A period of 0 leaves them as they are."""
     if not np.ndim(periods):
         return values - periods * np.floor((values - starts) / (periods or 1.0))
     result = np.array(values, dtype=float)
@@ -100,7 +107,10 @@ def wrapped(values: Array, periods: Array, starts: Array) -> Array:
 
 
 def as_periods(periods: Any, ndim: int | None) -> Array:
-    """One number an axis, 0 for none. Without `ndim`, as many as were given."""
+    """A user's `periods` as an array (d,), with 0 for an axis without one.
+
+    If `ndim` is None, there are as many axes as entries were given.
+    """
     listed = isinstance(periods, list | tuple) or np.ndim(periods) > 0
     entries = list(periods) if listed else [periods] * (ndim or 1)
     given = as_floats("periods", [1.0 if entry is None else entry for entry in entries])
@@ -113,7 +123,10 @@ def as_periods(periods: Any, ndim: int | None) -> Array:
 
 
 def as_bounds(bounds: Any, ndim: int | None) -> Array:
-    """(d, 2), infinite for none. Without `ndim`, as many pairs as were given."""
+    """A user's `bounds` as an array (d, 2), which is infinite where there is no bound.
+
+    If `ndim` is None, there are as many axes as pairs were given.
+    """
     problem = InputError(
         f"bounds must be (low, high) with low < high, or {ndim or 'several'} such pairs with None for an axis "
         f"without one, not {bounds!r}"

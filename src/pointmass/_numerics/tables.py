@@ -27,8 +27,11 @@ ENTRIES_A_POINT = 600
 
 
 class Table:
-    """Between nodes, each axis has the polynomial through up to six. That goes on for one cell beyond the ends, and
-    then stays level. Along an axis with a single node, nothing changes."""
+    """A function that is interpolated from its `values` on the product of `nodes`, one vector for each axis.
+
+    Between nodes, each axis has the polynomial through up to six. That goes on for one cell beyond the ends, and then
+    stays level. Along an axis with a single node, nothing changes.
+    """
 
     def __init__(self, nodes: Sequence[Array], values: Array) -> None:
         self.nodes = list(nodes)
@@ -47,13 +50,14 @@ class Table:
         return [nodes[nodes.size // 2] - nodes[nodes.size // 2 - 1] or math.inf for nodes in self.nodes]
 
     def at(self, points: Array) -> Array:
+        """(m,): the function at `points` (m, d)."""
         if self.values.size == 1:
             return np.full(len(points), self.values.item())
         work = ENTRIES_A_POINT + math.prod([min(count, STENCIL) for count in self.values.shape])
         return in_blocks(partial(_at_points, self.values.ravel(), *self._packed), np.ascontiguousarray(points), work)
 
     def along(self, axis: int, spots: Array) -> "Table":
-        """With `spots` as the nodes of one axis."""
+        """The same function, resampled so that `spots` are the nodes of one axis."""
         values = along_lines(lines(self.values, axis), self.nodes[axis], spots)
         nodes = [spots if index == axis else unchanged for index, unchanged in enumerate(self.nodes)]
         return Table(nodes, values.reshape(with_length(self.values.shape, axis, spots.size)))
@@ -74,7 +78,7 @@ class Table:
         return reduce(np.logaddexp, parts).reshape(self.values.shape)
 
     def without_level_axes(self, within: float) -> "Table":
-        """An axis along which no value changes by more than `within` keeps only its middle node."""
+        """A table in which each axis along which no value changes by more than `within` has only its middle node."""
         nodes = list(self.nodes)
         values = self.values
         for axis, count in enumerate(values.shape):

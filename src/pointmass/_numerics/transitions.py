@@ -50,6 +50,8 @@ class Transition(AnyTransition):
 
 
 class LinearTransition(Transition):
+    """x' = matrix · x + offset + w."""
+
     matrix: Array
 
     def __init__(self, matrix: Array, offset: Array, noise: Noise) -> None:
@@ -75,6 +77,8 @@ class LinearTransition(Transition):
 
 
 class NonlinearTransition(Transition):
+    """x' = f(x, u, k) + w, for one input `u` and one step `k`."""
+
     def __init__(self, f: StateFunction | RowFunction, u: Any, k: Any, noise: Noise) -> None:
         self.f = f if isinstance(f, RowFunction) else RowFunction(f, "f")
         self.u = u
@@ -119,6 +123,8 @@ class VaryingGaussianTransition(AnyTransition):
 
 
 class DensityTransition(AnyTransition):
+    """A transition that is given by a user's log-density `function`, for one input `u` and one step `k`."""
+
     def __init__(self, function: RowFunction, u: Any, k: int, space: Space) -> None:
         self.function = function
         self.u = u
@@ -126,7 +132,10 @@ class DensityTransition(AnyTransition):
         self.space = space
 
     def log_density(self, targets: Array, sources: Array) -> Array:
-        """Row against row. Outside its support a formula often gives NaN, which counts as impossible."""
+        """(n,): log p(target | source), for each row of `targets` (n, d) with the same row of `sources`.
+
+        Outside its support a formula often gives NaN, which counts as impossible.
+        """
         sources = self.space.principal(sources)
         if self.space.has_periods:
             targets = sources + self.space.nearest(targets - sources)
@@ -159,6 +168,7 @@ class DiffusionTransition(AnyTransition):
 
 
 def like_states(function: RowFunction, points: Array, *arguments: Any) -> Array:
+    """Calls a user's `function` at `points` (n, d), and requires a result of the same shape."""
     images = function([points], arguments)
     if images.shape != points.shape and not (points.shape[1] == 1 and images.size == len(points)):
         raise InputError(
@@ -190,4 +200,5 @@ def as_covariances(function: RowFunction, points: Array, *arguments: Any) -> Arr
 
 
 def undefined(name: str, point: Array) -> InputError:
+    """The error for the user's function `name`, which is not finite at `point`."""
     return InputError(f"{name} returned NaN or infinity at x={point.tolist()}")

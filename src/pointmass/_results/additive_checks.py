@@ -38,7 +38,7 @@ DIRECTION_LEVELS = (np.arange(2048) + 0.5) / 2048
 
 
 class _NormalNoise:
-    """As much of a `Univariate` as is needed here, without the cost of SciPy's."""
+    """A Gaussian with as much of the interface of `Univariate` as is needed here, without the cost of SciPy's."""
 
     support = (-math.inf, math.inf)
 
@@ -80,7 +80,7 @@ class _EntryNoise:
 
 
 class _Sum(Predictive):
-    """One entry: `atoms` (T or 1, a) with their `masses` (T, a), plus the noise of `entry`."""
+    """The distribution of one entry: `atoms` (T or 1, a) with their `masses` (T, a), plus the noise of `entry`."""
 
     def __init__(self, atoms: Array, masses: Array, entry: _EntryNoise) -> None:
         if entry.period:
@@ -132,7 +132,7 @@ class AdditivePredictor:
         self.entries: list[_EntryNoise] = []
 
     def __call__(self, predicted: Densities, first: int) -> Predictive:
-        """For the `predicted` states of the steps from `first` on."""
+        """The distribution of the measurements, given the `predicted` states of the steps from `first` on."""
         count = len(predicted)
         if set(self.sensor._by_step) - set(LIMITS):
             return Pieced.by_step([self._at_step(predicted[row : row + 1], first + row) for row in range(count)])

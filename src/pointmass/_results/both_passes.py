@@ -31,7 +31,7 @@ BYTES_A_NUMBER = 200
 
 
 class Options(NamedTuple):
-    """Those of `smooth`. `sensor` is the measurement to check, if any."""
+    """The options of `smooth`. `sensor` is the measurement to check, if any."""
 
     levels: Any
     keep_densities: bool
@@ -43,7 +43,10 @@ class Options(NamedTuple):
 
 
 def smoothed(unused: Controller, steps: Recorded, options: Options) -> Recorder:
-    """The recorder of the last pass. Each pass gets a controller like the `unused` one, and all share its budget."""
+    """Filters and smooths `steps`, up to `PASSES` times, and returns the recorder of the last time.
+
+    Each time gets a new controller like the `unused` one, and all share its budget.
+    """
     model = unused.model
     tolerance = unused.tolerance
     goal = unused.goal.sharper(SHARPER)
@@ -70,7 +73,10 @@ def smoothed(unused: Controller, steps: Recorded, options: Options) -> Recorder:
 
 
 def _forward(recorder: Recorder, memory: float, bar: Any) -> tuple[Tape, float]:
-    """The filter's stretches, and the deepest reach of any. The recorder gets the errors that both densities share."""
+    """Runs the filter, and returns the tape of its stretches and the deepest reach of any.
+
+    The recorder gets only the errors that both densities share, since the smoother's pair shows the rest.
+    """
     tape = Tape(recorder.steps, memory)
     reaches = {0.0}
 

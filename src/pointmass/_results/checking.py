@@ -67,7 +67,10 @@ class Checker:
 
 
 def expectations(parts: Sequence[Predictive], weights: Array, first: int, z: Array, levels: Array) -> Expectations:
-    """Of the readings `z` from step `first` on, which come from one of the `parts` with the probabilities `weights`."""
+    """The predicted means and quantiles of the readings `z` from step `first` on, and their residuals.
+
+    Each reading comes from one of the `parts`, with the probabilities `weights` (T, parts).
+    """
     levels = levels.clip(FARTHEST_LEVEL, 1 - FARTHEST_LEVEL)
     with np.errstate(all="ignore"):
         rough = _combined(parts, weights)

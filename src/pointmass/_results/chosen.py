@@ -37,7 +37,11 @@ MAPPING_ACCURACY = 1e-3
 
 
 def integrated(rule: Rule, prior: Density, transition: AnyTransition, target: Grid) -> Array:
-    """The rule's own numbers. One that only weights the nodes serves any transition that has a density."""
+    """The prediction from `prior` at the nodes of `target`, exactly as `rule` computes it.
+
+    A rule that only weights the nodes serves any transition that has a density. Any other needs f(x) + w on an
+    unbounded state, and raises `InputError` without it.
+    """
     if isinstance(transition, DiffusionTransition) and transition.solution:  # a rule cannot take sub-steps
         transition = transition.solution(transition.end - transition.start)
     if isinstance(transition, Transition) and transition.space.plain:
@@ -86,11 +90,12 @@ class Chosen:
         return Reported([density], evidence, np.array([error]), np.array([cause], np.int8))
 
     def read_off(self, table: Densities) -> Reported:
-        """Each row of `table` at the grid's nodes."""
+        """Reads each row of `table` at the grid's nodes, and measures the error that this makes."""
         densities, errors, causes = zip(*(self.on_grid(table.density(row)) for row in range(len(table))), strict=True)
         return Reported(list(densities), None, np.array(errors), np.array(causes, np.int8))
 
     def on_grid(self, fine: LogDensity) -> tuple[Density, float, Cause]:
+        """`fine` on the user's grid, with the error of its moments there in sd, and the likely cause of that."""
         grid = self.model.grid
         space = self.model.space
         assert grid is not None
@@ -107,7 +112,7 @@ class Chosen:
         return self.on_grid(fine)[2] if fine.at(self.model.grid.points).max() > -np.inf else Cause.NARROW_GRID
 
     def _by_rule(self, rule: Rule, single: SoughtStep) -> tuple[Density, Array | None]:
-        """The rule's own posterior from its own last one, and the log-likelihood (1,) of any measurement by it."""
+        """One step of the rule from its last posterior: the new one, and the log-likelihood (1,) of any measurement."""
         step = single.step
         space = self.model.space
         previous = single.before.reported if single.before else None
@@ -137,6 +142,7 @@ class Chosen:
     def _grid_of_rule(
         self, rule: Rule, single: SoughtStep, previous: Density | None, transition: AnyTransition | None
     ) -> Grid:
+        """The grid for the rule's next step: the user's, one that the rule places, or one over the density."""
         prior = self.model.prior
         if self.model.grid is not None:
             return self.model.grid
@@ -149,6 +155,7 @@ class Chosen:
         return grid_for(single.densities.density(0), prior.grid.shape, min(single.goal.depth, DEEPEST_GRID))
 
     def _updated(self, logs: Array, grid: Grid, z: Array, k: int) -> Array:
+        """Bayes' rule on `grid`: the predicted `logs` plus the log-likelihood of `z`, unnormalised."""
         likelihood = self.model.likelihood
         needed = logs > -np.inf
         assert likelihood is not None

@@ -33,6 +33,7 @@ THINNER = 0.1
 
 
 def as_lattice(grid: Grid, space: Space) -> Lattice:
+    """A lattice with the nodes of the user's `grid`."""
     axes = [
         Axis(nodes.copy(), np.full(nodes.size, step), None, OPEN)
         for nodes, step in zip(grid.axes, grid.steps, strict=True)
@@ -41,7 +42,10 @@ def as_lattice(grid: Grid, space: Space) -> Lattice:
 
 
 def grid_for(density: LogDensity, shape: tuple[int, ...], depth: float = DEPTH) -> Grid:
-    """At least `shape`, and as many nodes as the density needs. If that is too many, its tails go first."""
+    """An even grid that holds `density` down to `depth`, with at least `shape` nodes and as many as it needs.
+
+    If that is too many, it gives up the tails first, and then the spacing.
+    """
     if isinstance(density, Corrected):
         density = density.on_even_nodes(math.ceil(MOST_NODES[0] ** (1 / density.lattice.ndim)) + 2)
     lattice = density.lattice
@@ -67,6 +71,7 @@ def grid_for(density: LogDensity, shape: tuple[int, ...], depth: float = DEPTH) 
 
 
 def on_grid(logs: Array, grid: Grid, space: Space) -> Density | None:
+    """The `Density` with these `logs` at the nodes of `grid`, or None if no node has mass."""
     if (values := values_on(logs, grid, space)) is None:
         return None
     density = Density.trusted(grid.bare(), values)
@@ -75,7 +80,10 @@ def on_grid(logs: Array, grid: Grid, space: Space) -> Density | None:
 
 
 def exported(pair: Pair, shape: tuple[int, ...]) -> Density:
-    """It remembers the pair with its tails, so that a filter can go on from it."""
+    """The fine density as a user's `Density`.
+
+    It remembers the `pair` with its tails, so that a filter can go on from it.
+    """
     density = _deferred(lambda: pair[0], pair[0].moments, shape, pair[0].lattice.space)
     density._formula = formula_of(pair)
     return density
@@ -89,11 +97,15 @@ def regime_parts(belief: Belief, names: tuple[str, ...]) -> RegimeParts | None:
 
 
 def formula_of(pair: Pair) -> LatticeFormula:
+    """The `pair` as plain arrays, in the form in which a `Density` remembers it."""
     return LatticeFormula([density.as_arrays() for density in pair])
 
 
 def exported_rows(densities: Densities, shape: tuple[int, ...]) -> list[Density]:
-    """They hold the table's logs, and nothing else of the filter, until they are read."""
+    """A user's `Density` for each row of `densities`.
+
+    Until it is read, each holds only the table's logs and their lattice, and nothing else of the filter.
+    """
     lattice = densities.lattice
     means, covs = densities.moments
     if isinstance(only := densities.only, Corrected):
@@ -108,6 +120,7 @@ def exported_rows(densities: Densities, shape: tuple[int, ...]) -> list[Density]
 
 
 def _row(lattice: Lattice, logs: Array, origin: Array | None) -> LogDensity:
+    """One row of a table as a density, cropped to the nodes that have mass and moved to its `origin`."""
     part, values = lattice.cropped(logs, logs + lattice.log_weights > -DEPTH - 2 * CUT_BELOW)
     return LogDensity(part if origin is None else part.shifted(origin), values)
 
@@ -115,7 +128,7 @@ def _row(lattice: Lattice, logs: Array, origin: Array | None) -> LogDensity:
 def _deferred(
     make: Callable[[], LogDensity], moments: tuple[Array, Array], shape: tuple[int, ...], space: Space
 ) -> Density:
-    """With its exact moments."""
+    """A `Density` that has these exact `moments` at once, and calls `make` only when its grid or values are needed."""
     source = cache(make)
     density = Density._deferred(lambda: grid_for(source(), shape), lambda: source().as_arrays())
     density._moments = (moments[0].copy(), moments[1].copy())

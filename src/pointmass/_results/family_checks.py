@@ -69,7 +69,10 @@ class _AtPoints(Predictive):
 
 
 class _AtNodes(_AtPoints):
-    """On the lattice's own nodes. The rows of `predicted` must share their origin, and `steps` the user's function."""
+    """The mixture over the nodes of the lattice of `predicted`.
+
+    Its rows must share one origin, and the user's function must be the same at all `steps`.
+    """
 
     def __init__(self, sensor: Sensor, predicted: Densities, steps: Array) -> None:
         self.sensor = sensor

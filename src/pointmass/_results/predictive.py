@@ -74,7 +74,7 @@ class Predictive(ABC):
 
 
 class Unknown(Predictive):
-    """Of one step whose model lacks a value."""
+    """The distribution at one step whose model lacks a value. Everything about it is NaN."""
 
     def __init__(self, periods: Array) -> None:
         self.means = self.centres = self.widths = np.full((1, periods.size), np.nan)
@@ -92,7 +92,7 @@ Piece = tuple[slice, slice, Predictive]
 
 
 class Pieced(Predictive):
-    """Put together from `pieces` to the `shape` (T, m). Where they overlap, the later one counts."""
+    """Distributions of the `shape` (T, m), put together from `pieces`. Where those overlap, the later one counts."""
 
     def __init__(self, shape: tuple[int, int], pieces: Sequence[Piece]) -> None:
         self.shape = shape
@@ -107,7 +107,7 @@ class Pieced(Predictive):
 
     @classmethod
     def by_step(cls, parts: Sequence[Predictive]) -> "Pieced":
-        """From one part for each step."""
+        """Joins `parts`, which are of one step each, in order."""
         pieces = [(slice(row, row + 1), slice(None), part) for row, part in enumerate(parts)]
         return cls((len(parts), parts[0].means.shape[1]), pieces)
 
@@ -238,7 +238,10 @@ class Wrapped(Predictive):
         return self.straight.resultants(periods)
 
     def cdf(self, values: Array) -> Array:
-        """It is 0 before the reported turn, and 1 after it."""
+        """For an angle, the probability from the cut up to `values`.
+
+        It is 0 before the reported turn, and 1 after it.
+        """
         share = self._share_of_turn(values)
         total = (self._at_cuts[1][0] + self._at_cuts[-2][1]) * share - self._cdf_at_cuts
         for shift in self._shifts[1:-1]:
@@ -262,7 +265,7 @@ def _between(start: tuple[Array, Array], end: tuple[Array, Array]) -> Array:
 
 
 class Mixed(Predictive):
-    """Of `parts` with the probabilities `weights` (T, parts)."""
+    """The mixture of the distributions `parts`, which have the probabilities `weights` (T, parts)."""
 
     def __init__(self, parts: Sequence[Predictive], weights: Array) -> None:
         self.parts = parts
@@ -274,7 +277,7 @@ class Mixed(Predictive):
         self.widths = self._average([part.widths + np.abs(part.centres - self.centres) for part in parts])
 
     def _average(self, tables: Sequence[Array]) -> Array:
-        """A part that is impossible has no say, even if it is NaN."""
+        """The weighted mean of a table for each part. A part that is impossible has no say, even if it is NaN."""
         weights = self.weights.T[:, :, None]
         return np.where(weights > 0, weights * np.array(tables), 0.0).sum(axis=0)
 

@@ -23,7 +23,11 @@ from pointmass.estimates import Estimates
 
 
 class Recorder:
-    """Row 0 is step `first`. With a `sensor`, its measurements are predicted too."""
+    """Collects the accepted stretches of a run into `Estimates`, whose row 0 is step `first`.
+
+    The controller calls it with each stretch. A step that is redone overwrites its row. With a `sensor`, the
+    measurements are predicted and checked too.
+    """
 
     def __init__(
         self, controller: Controller, steps: Recorded, first: int, levels: Any, keep_densities: bool, sensor: Any = None
@@ -55,7 +59,7 @@ class Recorder:
         return slice(first - self.first, first - self.first + count)
 
     def write_forward(self, accepted: Accepted) -> None:
-        """What only the filter knows, and the smoother leaves as it is."""
+        """Writes what only the filter knows and the smoother leaves alone, such as the log-likelihoods."""
         stretch = accepted.stretch
         rows = self._rows(stretch.first, len(stretch))
         self.estimates.log_likelihoods[rows] = accepted.evidence
@@ -69,7 +73,10 @@ class Recorder:
             self._fill(name, rows, part)
 
     def _fill(self, name: str, rows: slice, part: Array) -> None:
-        """Of a table that only some runs have."""
+        """Writes `part` into the table `name` of the estimates.
+
+        Only some runs have that table, so it is made at first use.
+        """
         if getattr(self.estimates, name) is None:
             setattr(self.estimates, name, np.zeros((len(self.estimates.means), *part.shape[1:])))
         getattr(self.estimates, name)[rows] = part
@@ -77,7 +84,10 @@ class Recorder:
     def write(
         self, first: int, posteriors: Posteriors, reported: list[Density] | None, errors: Array, causes: Array
     ) -> None:
-        """The estimates of the steps from `first` on, by the `reported` densities if there are any."""
+        """Writes the estimates of the steps from `first` on.
+
+        They come from the `reported` densities if there are any.
+        """
         estimates = self.estimates
         densities = posteriors.overall[0]
         rows = self._rows(first, len(densities))
@@ -97,6 +107,7 @@ class Recorder:
             estimates.densities[rows] = exported_rows(densities, self.controller.model.prior.grid.shape)
 
     def finish(self, index: Any) -> Estimates:
+        """Adds the last density and the labels `index` to the estimates, and warns of a tolerance not met."""
         estimates = self.estimates
         controller = self.controller
         series = self.steps.series

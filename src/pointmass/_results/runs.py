@@ -47,7 +47,11 @@ def controller_for(
     first_input: Callable[[], Any] = lambda: None,
     max_work: float | None = None,
 ) -> Controller:
-    """No `timeline` means that the state stays at step `k`, and no `log_likelihood` that nothing is measured."""
+    """Checks a user's arguments, and builds the model, the methods and the controller that will run them.
+
+    No `timeline` means that the state stays at step `k`, and no `log_likelihood` that nothing is measured.
+    `first_input` gives the input on which the first probabilities of regimes may depend.
+    """
     regimes = timeline.regimes if timeline else None
     priors = prior
     prior = first_prior(priors, regimes)
@@ -90,7 +94,11 @@ def controller_for(
 def _with_regimes(
     model: Model, timeline: Timeline, prior: Any, log_likelihood: Any, first_input: Callable[[], Any]
 ) -> Model:
-    """Regimes with the same prior or likelihood share that object, and so the work on it."""
+    """`model` with a model for each regime, and with the regimes' first probabilities.
+
+    Regimes with the same prior and likelihood share one model, and so the work on it. A prior that came from a run with
+    regimes brings each regime's density and probability with it.
+    """
     regimes = timeline.regimes
     assert regimes is not None
     priors = by_regime("prior", prior, regimes)
@@ -134,12 +142,12 @@ def _rows_of(remembered: RegimeParts, regimes: Regimes) -> list[int]:
 
 
 def mean_of(prior: Density) -> Array:
-    """Without filling a Gaussian's grid."""
+    """The prior's mean. That of a Gaussian comes from its formula, so that its grid need not be filled."""
     return prior._formula.mean if isinstance(prior._formula, GaussianFormula) else prior.mean
 
 
 def first_prior(prior: Any, regimes: Regimes | None) -> Density:
-    """The prior, or the first regime's. It refuses anything else."""
+    """The prior, or the first regime's, once all are checked to be densities of one dimension."""
     priors = [prior] if regimes is None else by_regime("prior", prior, regimes)
     for regime_prior in priors:
         require_prior(regime_prior)
@@ -170,7 +178,7 @@ def require_prior(prior: Any) -> None:
 
 
 def require_likelihood(log_likelihood: Any, timeline: Timeline | None = None) -> None:
-    """With the `timeline` of regimes, it may be a list."""
+    """Refuses a `log_likelihood` that cannot be called. It may be a list only if `timeline` has regimes."""
     regimes = timeline.regimes if timeline and is_listed(log_likelihood) else None
     for function in by_regime("log_likelihood", log_likelihood, regimes) if regimes else [log_likelihood]:
         if not callable(function):

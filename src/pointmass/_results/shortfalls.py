@@ -25,7 +25,10 @@ SHOWN_RUNS = 6
 
 
 def warn_of(errors: Array, causes: Array, controller: Controller, first: int) -> None:
-    """`first` numbers the first step."""
+    """Warns once of all steps whose `errors` (T,) exceed the tolerance, with the remedies for their `causes` (T,).
+
+    `first` is the number of the step in row 0.
+    """
     if not (steps := np.flatnonzero(errors > controller.tolerance)).size:
         return
     runs = np.split(steps + first, np.flatnonzero(np.diff(steps) > 1) + 1)

@@ -37,7 +37,10 @@ def restore(controller: Controller, steps: Incoming, progress: dict[str, Any]) -
 
 
 def _stored(state: State) -> dict[str, Any]:
-    """With several regimes, "parts" has the densities, tails and sub-step of each."""
+    """A `state` as plain numbers and arrays.
+
+    With several regimes, "parts" has the densities, tails and sub-step of each.
+    """
     regimes = [
         _of_regime(belief, tails, substep)
         for belief, tails, substep in zip(state.belief.regimes, state.tails, state.substeps, strict=True)
@@ -57,6 +60,7 @@ def _of_regime(belief: Belief, tails: TailSums, substep: float) -> dict[str, Any
 
 
 def _restored(stored: dict[str, Any]) -> State:
+    """The state that `_stored` stored."""
     pair = pair_of(stored["pair"])
     parts = stored.get("parts", [])
     belief: Belief = OneRegime(pair)

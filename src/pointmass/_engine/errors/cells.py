@@ -37,7 +37,10 @@ NO_ERROR = 1e-11
 
 
 class Cells(NamedTuple):
-    """Each table is (T, d, cells). A level is the log of a share of the mass."""
+    """What was measured of each cell, for T densities.
+
+    Each table is (T, d, cells), and a level is the log of a share of the mass.
+    """
 
     tops: Array
     """The highest level that the cell may hold, at its nodes or between them."""
@@ -52,6 +55,8 @@ class Cells(NamedTuple):
 
 
 class Depths(NamedTuple):
+    """The levels that say which cells are worth measuring, in nats."""
+
     floor: float
     """Mass above this level counts."""
     reach: float
@@ -61,7 +66,9 @@ class Depths(NamedTuple):
 
 
 def measure_cells(densities: Densities, ceilings: Array, depths: Depths, every: int = 1) -> Cells:
-    """`ceilings` (T, n) are the levels that the nodes would have if the likelihood were at its best there.
+    """Estimates, for every cell and every one of `densities`, the error that comes from the cell's width.
+
+    `ceilings` (T, n) are the levels that the nodes would have if the likelihood were at its best there.
 
     Beyond 1-D, it reads only `every` so-manyth line of each slab.
     """
@@ -81,14 +88,17 @@ def measure_cells(densities: Densities, ceilings: Array, depths: Depths, every: 
 
 @once_a_lattice
 def _stencils(lattice: Lattice) -> tuple[Array, Array, Array, Array]:
+    """The counts and periods of the axes, and the weights and offsets of `_lay_stencils`."""
     nodes, _, counts, periods = lattice.packed
     return counts, periods, *_lay_stencils(nodes, counts, periods)
 
 
 @compiled_inner_exact
 def _weigh_stencil(spots: Array, left_tap: int, quintic: int, weights: Array) -> None:
-    """For nodes at `spots`, where the cell runs from `own` at 0 to the next at 1 and the quintic starts at
-    `quintic`."""
+    """Fills in the `weights` that take seven values at `spots` to a cell's quintic error and its two curvatures.
+
+    The cell runs from the tap `left_tap`, at 0, to the next, at 1. The quintic's six nodes start at the tap `quintic`.
+    """
     remainder = 1.0
     for tap in range(quintic, quintic + TAPS - 1):
         remainder *= 0.5 - spots[tap]
@@ -109,7 +119,10 @@ def _weigh_stencil(spots: Array, left_tap: int, quintic: int, weights: Array) ->
 
 @compiled_late
 def _lay_stencils(nodes: Array, counts: Array, periods: Array) -> tuple[Array, Array]:
-    """For each cell: the weights, and the offsets of its stencil in a flat table with its own place among them."""
+    """For each axis and cell: the weights of its stencil, and the offsets of its seven nodes in a flat table.
+
+    An eighth entry after the offsets says which of the seven is the cell's left node.
+    """
     weights = np.zeros((counts.size, nodes.shape[1], TAP_WEIGHTS))
     offsets = np.zeros((counts.size, nodes.shape[1], TAPS + 1), np.int64)
     spots = np.zeros(TAPS)
@@ -283,6 +296,7 @@ def _measure(
     tables: Array,
     faces: Array,
 ) -> None:
+    """Fills `tables` (T, d, 4, cells) and `faces` with the fields of `Cells`. `tops` (T,) are the highest nodes."""
     counts, periods, weights, offsets = lattice
     scratch = np.zeros((3, max(tables.shape[-1], TAPS)))
     for step in range(len(levels)):

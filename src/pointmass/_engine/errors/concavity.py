@@ -15,6 +15,10 @@ CLIPPED = -1e150
 
 @compiled_inner_exact
 def _dented(values: Array, line: Array, count: int, after: int) -> bool:
+    """Whether any of the flat `values` lies below its neighbours' chord along one axis.
+
+    That axis has `count` nodes at the positions `line`, and the stride `after`.
+    """
     dents = 0
     for block in range(0, values.size, after * count):
         lower = values[block:]
@@ -33,6 +37,10 @@ def _dented(values: Array, line: Array, count: int, after: int) -> bool:
 
 @compiled_inner_exact
 def _dent(lower: float, middle: float, upper: float, line: Array, index: int) -> bool:
+    """Whether `middle` lies clearly below the chord from `lower` to `upper`.
+
+    They are at the three nodes from `index` on.
+    """
     left = line[index + 1] - line[index]
     right = line[index + 2] - line[index + 1]
     sag = (lower - middle) * right + (upper - middle) * left

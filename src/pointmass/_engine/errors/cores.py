@@ -9,7 +9,10 @@ from pointmass._runtime.compute import Array, compiled_late
 
 
 class Cores(NamedTuple):
-    """Each is (T, d), in the lattice's coordinates."""
+    """The place and width of the bulk of T densities along each axis.
+
+    The fields are (T, d), in the lattice's coordinates.
+    """
 
     medians: Array
     widths: Array
@@ -27,6 +30,7 @@ class Cores(NamedTuple):
 
 
 def measure_cores(densities: Densities) -> Cores:
+    """Measures the bulk of each density from its marginal masses along the lattice's axes."""
     tables = np.empty((6, len(densities), densities.lattice.ndim))
     for index, (axis, marginals) in enumerate(zip(densities.lattice.axes, densities.marginals, strict=True)):
         _measure(np.ascontiguousarray(marginals), axis.nodes, axis.weights, index, tables)
@@ -38,6 +42,7 @@ def measure_cores(densities: Densities) -> Cores:
 
 @compiled_late
 def _measure(marginals: Array, nodes: Array, weights: Array, axis: int, tables: Array) -> None:
+    """Fills one `axis` of `tables` (6, T, d): the median, width, mean, variance and the two end masses."""
     for step in range(len(marginals)):
         masses = marginals[step]
         below = 0.0

@@ -21,7 +21,10 @@ FAINT_RESULTANT = 0.01
 
 
 def distance(right: Moments, found: Moments, space: Space) -> Array:
-    """The worst axis of each step, for means (..., d) and covariances (..., d, d)."""
+    """How far the moments `found` are from the `right` ones: the most, over the axes, of |Δμ| / σ and |Δσ| / σ.
+
+    Each is a pair of means (…, d) and covariances (…, d, d). The result is `UNKNOWN` where it would not be finite.
+    """
     variances = right[1].diagonal(0, -2, -1)
     others = found[1].diagonal(0, -2, -1)
     with np.errstate(all="ignore"):

@@ -45,6 +45,7 @@ class TailSums(NamedTuple):
 
     @classmethod
     def highest(cls, sums: Sequence["TailSums"]) -> "TailSums":
+        """The highest of each sum among several `sums`, such as those of the regimes."""
         gains, misfits, bests = zip(*sums, strict=True)
         return cls(np.max(gains, axis=0), max(misfits), max(bests))
 
@@ -63,6 +64,7 @@ class Tails(NamedTuple):
     """The log-likelihood that the posterior achieved, less its surprise: a far mode gains what it has above this."""
 
     def at(self, row: int) -> TailSums:
+        """The sums after the step in this `row`."""
         return TailSums(self.gains[row].copy(), float(self.misfits[row]), float(self.best[row]))
 
 

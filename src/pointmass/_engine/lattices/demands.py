@@ -30,7 +30,10 @@ STRIP = 0.1
 
 
 class Demand(NamedTuple):
-    """With a `period`, the axis goes evenly round a ring from `span[0]`."""
+    """What one axis must offer: nodes over `span`, within `limits`, and as close together as the `intervals` ask.
+
+    With a `period`, the axis goes evenly round a ring from `span[0]`.
+    """
 
     intervals: Array
     """(m, 3): a left end, a right end, and the widest that a cell between them may be."""
@@ -44,7 +47,10 @@ class Demand(NamedTuple):
 
 
 def intervals_of(edges: Array, spacings: Array) -> Array:
-    """From a spacing between each two ascending `edges`. An infinite one asks for nothing."""
+    """The intervals (m, 3) of a `Demand`, from the spacing that is wanted between each two ascending `edges`.
+
+    Neighbours with nearly the same spacing are joined. An infinite spacing asks for nothing.
+    """
     with np.errstate(invalid="ignore"):
         classes = np.floor(np.log(spacings) / ALIKE)
     starts = np.flatnonzero(np.concatenate([[True], classes[1:] != classes[:-1]]))
@@ -57,13 +63,14 @@ def intervals_of(edges: Array, spacings: Array) -> Array:
 
 
 def demand_like(axis: Axis, factors: Array | float = 1.0) -> Demand:
-    """The axis as it is, with its cells widened by `factors`."""
+    """The demand for an axis like `axis`, with the width of each cell multiplied by `factors`."""
     edges = axis.edges
     span = (float(axis.nodes[0]), float(axis.nodes[-1]))
     return Demand(intervals_of(edges, factors * np.diff(edges)), span, axis.limits, axis.period)
 
 
 def least_plain_nodes(ndim: int) -> int:
+    """The fewest nodes that a plain lattice is allowed in `ndim` dimensions, however small the budget."""
     return (LEAST_NODES + 2) ** ndim
 
 
@@ -92,7 +99,7 @@ def lay_axes(demands: list[Demand], attempt: Attempt, max_nodes: int | None = No
 
 
 def lay_axis(demand: Demand, most: int, widening: float = 1.0, growth: float = GROWTH) -> Axis:
-    """It stops short after `most` nodes."""
+    """An axis that meets `demand`, with every spacing multiplied by `widening`. It stops short after `most` nodes."""
     if demand.period:
         count = min(demand.period / (widening * demand.intervals[:, 2].min(initial=np.inf)), most)
         return Axis.ring(demand.span[0], demand.period, max(math.ceil(count), LEAST_NODES))

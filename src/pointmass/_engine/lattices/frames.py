@@ -14,13 +14,14 @@ NO_CORRELATION = 1e-8
 
 
 def skew(cov: Array) -> float:
-    """How many times the nodes a Gaussian needs on these axes, beside axes of its own."""
+    """How many times more nodes a Gaussian with this covariance needs on the present axes than on the best ones."""
     sds = np.sqrt(cov.diagonal()) + TINY
     correlation = cov / sds / sds[:, None] + JITTER * np.eye(len(cov))
     return float(np.sqrt(np.abs(np.linalg.inv(correlation).diagonal()).prod()))
 
 
 def in_basis(cov: Array, basis: Array | None) -> Array:
+    """The covariance `cov` in the coordinates of `basis`. None stands for the state's axes."""
     if basis is None:
         return cov
     inverse = np.linalg.inv(basis)
@@ -55,7 +56,10 @@ def frame(
 
 
 def _best_basis(cov: Array, space: Space, rings: Array, noise: Array | None) -> Array:
-    """Rings stay the state's own axes. The free axes may lean on a bounded one, but it cannot lean on them."""
+    """The basis that comes nearest to making `cov` white and `noise` diagonal, as far as bounds and rings allow.
+
+    Rings stay the state's axes. The free axes may lean on a bounded one, but it cannot lean on them.
+    """
     bounded = np.flatnonzero(space.bounded)
     free = np.flatnonzero(~(space.bounded | rings))
     basis = np.eye(len(cov))
@@ -76,6 +80,7 @@ def _best_basis(cov: Array, space: Space, rings: Array, noise: Array | None) -> 
 
 
 def _pins(basis: Array, bounded: Array, rings: Array) -> bool:
+    """Whether `basis` keeps each bounded coordinate and each ring as it is in the state, as a lattice must."""
     moved = basis != np.eye(len(basis))
     return not (moved[bounded | rings].any() or moved[:, rings].any())
 

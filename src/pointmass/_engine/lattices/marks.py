@@ -54,7 +54,7 @@ BELOW_FLOOR = 2 * TAIL_LEVER
 
 
 class Marks(NamedTuple):
-    """For T densities on one lattice."""
+    """How well one lattice suits each of T densities: the errors of its cells, and the ends that are too near."""
 
     cells: Cells
     cores: Cores
@@ -69,11 +69,15 @@ class Marks(NamedTuple):
 
     @property
     def passed(self) -> Array:
+        """(T,): whether every cell is narrow enough and every end far enough out."""
         return self.fine & (self.short.max(axis=(1, 2)) == -np.inf)
 
 
 class Geometry(NamedTuple):
-    """Of a lattice's axes. The first two are (d, cells), padded as `Cells` are, and the others (d, 2)."""
+    """Where a lattice's cells and ends lie.
+
+    `middles` and `widths` are (d, cells), padded as `Cells` are. `ends`, `gaps` and `at_limit` are (d, 2).
+    """
 
     middles: Array
     widths: Array
@@ -87,6 +91,7 @@ class Geometry(NamedTuple):
 
 @once_a_lattice
 def geometry(lattice: Lattice) -> Geometry:
+    """Measures the cells and ends of `lattice`."""
     middles, widths = np.zeros((2, lattice.ndim, max(lattice.shape)))
     for index, axis in enumerate(lattice.axes):
         edges = axis.edges
@@ -99,7 +104,9 @@ def geometry(lattice: Lattice) -> Geometry:
 
 
 def mark(densities: Densities, ceilings: Array, goal: Goal, *, final: bool = True, kept: bool = False) -> Marks:
-    """`ceilings` are as for `measure_cells`. Only a `final` density must hold its variance.
+    """Tests every cell and end of the lattice of `densities` against `goal`.
+
+    `ceilings` are as for `measure_cells`. Only a `final` density must hold its variance.
 
     The next step interpolates a density, even in its tails, unless its lattice is `kept`.
     """
@@ -126,6 +133,7 @@ def mark(densities: Densities, ceilings: Array, goal: Goal, *, final: bool = Tru
 
 
 def _short_ends(lattice: Lattice, cells: Cells, cores: Cores, levels: Array, goal: Goal, reach: float) -> Array:
+    """`Marks.short`, from the `levels` (T, d, 2) at the ends of each axis."""
     shape = geometry(lattice)
     widths = cores.widths[:, :, None]
     distances = np.abs(shape.ends - cores.medians[:, :, None]) / widths
@@ -161,6 +169,7 @@ def room(marks: Marks, row: int, goal: Goal) -> Array:
 
 
 def room_by_curvature(marks: Marks, row: int, goal: Goal) -> Array:
+    """(d, cells): as `room`, going only by the curvature of the log-density."""
     return AIM * WIDEST * goal.stride / np.sqrt(marks.cells.bends[row] + TINY)
 
 

@@ -23,7 +23,7 @@ MOST_NARROWING = 0.4
 
 
 class Needs(NamedTuple):
-    """In a lattice's own coordinates."""
+    """What a kept lattice must offer along each of its axes, in its coordinates."""
 
     span: Array
     """(d, 2): from where to where there must be nodes."""
@@ -33,18 +33,20 @@ class Needs(NamedTuple):
     """(d,): the widest that serves there."""
 
     def merged(self, other: "Needs") -> "Needs":
+        """The least needs that cover both these and `other`."""
         return Needs(hull(self.span, other.span), hull(self.core, other.core), np.minimum(self.spacing, other.spacing))
 
     def shifted(self, offsets: Array) -> "Needs":
+        """The same needs, moved by `offsets` (d,)."""
         return Needs(self.span + offsets[:, None], self.core + offsets[:, None], self.spacing)
 
     def widened(self, margins: Array) -> "Needs":
-        """By `margins` (d, 1) or (d, 2) at the ends."""
+        """The same needs, with the ends of the span and the core moved outwards by `margins` (d, 1) or (d, 2)."""
         outward = margins * np.array([-1, 1])
         return Needs(self.span + outward, self.core + outward, self.spacing)
 
     def within(self, space: Space) -> "Needs":
-        """Cut to the bounds, and all the way round a ring."""
+        """The same needs, cut to the bounds of `space`. On a periodic axis they go all the way round."""
         whole_ring = np.column_stack([space.starts, space.starts + space.periods])
         rings = space.periodic[:, None]
         span = np.where(rings, whole_ring, np.clip(self.span, space.bounds[:, :1], space.bounds[:, 1:]))
@@ -52,16 +54,21 @@ class Needs(NamedTuple):
         return Needs(span, core, self.spacing)
 
     def covers(self, other: "Needs") -> bool:
+        """Whether a lattice that meets these needs also meets `other`."""
         inside = (hull(self.span, other.span) == self.span).all() and (hull(self.core, other.core) == self.core).all()
         return bool(inside and (self.spacing <= other.spacing).all())
 
 
 def hull(first: Array, second: Array) -> Array:
+    """(d, 2): on each axis, the shortest interval that holds both `first` and `second`."""
     return np.column_stack([np.minimum(first[:, 0], second[:, 0]), np.maximum(first[:, 1], second[:, 1])])
 
 
 def needs_of(lattice: Lattice, marks: Marks, row: int, goal: Goal, *, with_levers: bool = False) -> Needs:
-    """Of one density, from its marks. `with_levers`, the core also takes in all that weighs in the variance."""
+    """The needs of the density in one `row` of `marks`.
+
+    If `with_levers` is true, the core also takes in all that weighs in the variance.
+    """
     shape = geometry(lattice)
     tops = marks.cells.tops[row]
     levered = levered_tops(lattice, marks, row)

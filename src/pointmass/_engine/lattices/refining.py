@@ -62,6 +62,11 @@ def wanted_span(axis: Axis, index: int, marks: Marks, row: int, tops: Array, goa
 
 
 def _moved_end(axis: Axis, side: int, left_out: float, levels: Array, goal: Goal) -> float:
+    """The new place of an end that is too near.
+
+    `left_out` is the level of the mass beyond it, and `levels` are those of the last two nodes, outermost first. An end
+    next to a limit closes in on it. Any other moves out to where the tail should have fallen below the depth.
+    """
     outward = 2 * side - 1
     limit = axis.limits[side]
     end = float(axis.nodes[-side])
@@ -84,7 +89,11 @@ def _moved_end(axis: Axis, side: int, left_out: float, levels: Array, goal: Goal
 
 
 def refined(density: LogDensity, marks: Marks, factors: Array, attempt: Attempt, *, thin: bool, turn: bool) -> Lattice:
-    """`factors` (d, cells) say how each cell should change. None widens unless it may `thin`."""
+    """The next lattice for `density`, with each cell's width changed by its entry of `factors` (d, cells).
+
+    The ends move to where the `marks` want them. No cell widens unless the lattice may `thin`, and the basis stays
+    unless it may `turn`.
+    """
     lattice = density.lattice
     goal = attempt.goal
     demands = []
@@ -138,15 +147,20 @@ def _turned(density: LogDensity, marks: Marks, least: float, demands: list[Deman
 
 
 def may_hide(marks: Marks) -> bool:
+    """Whether a peak may lie unseen between the nodes of any cell."""
     return bool(marks.cells.hidden.max() > HIDDEN)
 
 
 def _one_piece(marks: Marks, goal: Goal) -> bool:
+    """Whether the cells above the floor form one unbroken run along every axis."""
     return all(np.diff(np.flatnonzero(tops > goal.floor)).max(initial=1) == 1 for tops in marks.cells.tops[0])
 
 
 def at_peak(density: LogDensity, attempt: Attempt) -> Lattice | None:
-    """Straight to the lattice of the Gaussian through the nodes round the highest, if the others agree with it."""
+    """A lattice for the Gaussian through the nodes round the highest, or None if the other nodes disagree with it.
+
+    For a density that is nearly Gaussian, this saves several rounds of refining.
+    """
     lattice = density.lattice
     if (found := _quadratic(density)) is None:
         return None

@@ -71,6 +71,8 @@ class Target:
 
 
 class _Round(NamedTuple):
+    """A round of a search: the density, its marks, the factors (d, cells) for its cells, and whether it passed."""
+
     density: LogDensity
     marks: Marks
     factors: Array
@@ -78,7 +80,11 @@ class _Round(NamedTuple):
 
 
 def search_pair(target: Target, guess: Lattice, attempt: Attempt, *, final: bool = False, turn: bool = False) -> Pair:
-    """Both densities, unnormalised. A `final` one must hold its variance too; one that may `turn` has no set basis."""
+    """Both densities of `target`, unnormalised, on a lattice that is sought from `guess` and on its coarse companion.
+
+    A `final` density must hold its variance too. The lattice may change its basis if it is `final` or may `turn`. If
+    the goal is not paired, only the fine density is returned.
+    """
     fine = search(target, guess, attempt, final=final, turn=turn or final)
     fine.depth = attempt.goal.depth + ROUGH_BELOW
     fine.resolved = attempt.goal.summed
@@ -94,7 +100,7 @@ def search_pair(target: Target, guess: Lattice, attempt: Attempt, *, final: bool
 
 
 def search(target: Target, guess: Lattice, attempt: Attempt, *, final: bool = False, turn: bool = False) -> LogDensity:
-    """The fine density alone. What falls short of the goal is noted in `attempt`."""
+    """As `search_pair`, for the fine density alone. Whatever falls short of the goal is noted in `attempt`."""
     attempt.work.searches += 1
     searching = attempt.aiming_at(attempt.goal)
     last = _Search(target, searching, final, turn).run(guess)
@@ -119,7 +125,7 @@ class _Search:
         self.jumps_left = MOST_JUMPS if turn else 0
 
     def run(self, guess: Lattice) -> _Round:
-        """The smallest lattice that served, or else the last one."""
+        """Refines from `guess`, and returns the round with the smallest lattice that served, or else the last round."""
         served: list[_Round] = []
         rounds_out_of_nodes = 0
         began = work_so_far()
@@ -147,6 +153,7 @@ class _Search:
         return served[-1] if served else current
 
     def _estimate(self, density: LogDensity) -> _Round:
+        """Marks the cells and ends of `density`, and says whether its lattice serves."""
         goal = self.attempt.goal
         count_work(WORK_A_ROUND * density.lattice.ndim + WORK_A_NODE * density.lattice.size)
         marks = mark(Densities.of(density), self.target.ceilings(density)[None], goal, final=self.final)
@@ -158,6 +165,7 @@ class _Search:
         return _Round(density, marks, factors, serves)
 
     def _next(self, current: _Round, thin: bool) -> Lattice:
+        """The lattice of the next round. Its cells may be wider than the present ones only if it may `thin`."""
         self.attempt.out_of_nodes = False
         self.attempt.out_of_work = False
         if self.jumps_left and not (current.serves or may_hide(current.marks)):
@@ -167,7 +175,10 @@ class _Search:
         return refined(current.density, current.marks, current.factors, self.attempt, thin=thin, turn=self.turn)
 
     def _give_up_tails(self) -> bool:
-        """Out of nodes, the tails are held only roughly. False if they already are."""
+        """Changes the goal so that the tails are held only roughly, which saves nodes.
+
+        It returns False if they already were.
+        """
         goal = self.attempt.goal
         self.attempt.goal = replace(goal, reach=0.0, far_reach=max(goal.reach, goal.far_reach))
         return goal.reach > 0
@@ -182,7 +193,11 @@ def _left_over(marks: Marks, goal: Goal) -> float:
 
 
 def _with_mass(target: Target, guess: Lattice, attempt: Attempt) -> LogDensity:
-    """A bounded likelihood may lie between the nodes or beyond them: first more nodes, then a wider range."""
+    """The fine density on `guess`, or on the first other lattice where it is not zero at every node.
+
+    A bounded likelihood may lie between the nodes or beyond them, so it tries more nodes and then ever wider ranges. It
+    raises `NoMassError` if all of those fail.
+    """
     if (density := LogDensity(guess, target.logs(0, guess))).log_total > -math.inf:
         return density
     for widening in (0, *WIDER):

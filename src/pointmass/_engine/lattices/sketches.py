@@ -49,16 +49,21 @@ class Cloud(NamedTuple):
 
     @classmethod
     def of(cls, density: LogDensity) -> "Cloud":
+        """The nodes of `density` with their masses and cells, and no noise."""
         lattice = density.lattice
         edges = lattice.cells[:, :, None] * lattice.matrix.T
         return cls(lattice.points, density.levels, edges, np.zeros((1, lattice.ndim, lattice.ndim)))
 
     @classmethod
     def gaussian(cls, mean: Array, cov: Array) -> "Cloud":
+        """A Gaussian, as one point with that noise."""
         return cls(mean[None].copy(), np.zeros(1), np.zeros((1, *cov.shape)), cov[None].copy())
 
     def moments(self, blur: float = 0.0) -> tuple[Array, Array]:
-        """With `blur` of each cell's own spread, which keeps a peak narrower than a cell from vanishing."""
+        """The mean (d,) and covariance (d, d), with the noise.
+
+        The share `blur` of each cell's spread is added, which keeps a peak that is narrower than a cell from vanishing.
+        """
         masses = np.exp(self.levels)
         masses /= masses.sum()
         mean = masses @ self.points
@@ -68,7 +73,7 @@ class Cloud(NamedTuple):
         return mean, (offsets.T * masses) @ offsets + edges.T @ edges + noise
 
     def unwrapped(self, space: Space) -> "Cloud":
-        """With periodic coordinates within half a period of their mean direction."""
+        """The same cloud, with each periodic coordinate within half a period of its mean direction."""
         if not space.has_periods:
             return self
         radii = np.where(space.periodic, space.periods, 1.0) / (2 * math.pi)
@@ -85,7 +90,11 @@ def lattice_over(
     kept: Array | None = None,
     upright: bool = False,
 ) -> Lattice:
-    """`noise` and `kept` are as for `frame`. `upright` keeps the state's own axes."""
+    """A first lattice for the density that `cloud` sketches.
+
+    A periodic axis becomes a ring if the cloud goes nearly round it. `noise` and `kept` are as for `frame`. `upright`
+    keeps the state's axes.
+    """
     cloud = cloud.unwrapped(space)
     rings = np.zeros(space.ndim, bool)
     cov = None if upright or space.ndim == 1 else cloud.moments(SLIGHT_BLUR)[1]
@@ -110,6 +119,7 @@ def overlapping(demands: list[Demand], basis: Array | None, space: Space) -> Arr
 
 
 def cloud_demands(cloud: Cloud, basis: Array | None, space: Space, rings: Array, goal: Goal) -> list[Demand]:
+    """What each axis of a lattice with this `basis` and these `rings` must offer to hold `cloud` to the `goal`."""
     rows = np.eye(space.ndim) if basis is None else np.linalg.inv(basis)
     demands = []
     held = cloud.levels > -goal.depth - DEEPER

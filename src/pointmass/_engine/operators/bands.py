@@ -27,8 +27,11 @@ WRAPPED_TAIL = 1e-9
 
 
 def gaussian_band(means: Array, sds: Array, axis: Axis, radius: float, *, between_nodes: bool) -> Band:
-    """Out to `radius` sd. Unless the values are only needed `between_nodes`, they must add up on this axis, so a
-    Gaussian that is too narrow for its cell is widened to it."""
+    """The probabilities of the nodes of `axis` under a Gaussian about each of `means`, out to `radius` sd.
+
+    They must add up on this axis, so a Gaussian that is too narrow for its cell is widened to it. That is left out if
+    the values are only needed `between_nodes`.
+    """
     narrowest = 0.0 if between_nodes else 1 / UNRESOLVED
     return Band(*_gaussian_band(means, sds, axis.nodes, axis.weights, axis.period, radius, narrowest))
 
@@ -47,6 +50,7 @@ def _run(nodes: Array, weights: Array, period: float, mean: float, reach: float)
 def _gaussian_band(
     means: Array, sds: Array, nodes: Array, weights: Array, period: float, radius: float, narrowest: float
 ) -> tuple[Array, Array, Array]:
+    """The fields of the `Band` of `gaussian_band`. No sd counts as less than the share `narrowest` of its cell."""
     count = nodes.size
     widths = np.empty(means.size)
     longest = 1
@@ -170,6 +174,7 @@ def share_lumps(weights: Array, peaks: Array, axis: Axis) -> None:
 
 
 def _averaged(noise: Univariate, offsets: Array, widths: Array) -> Array:
+    """The log-density of `noise` at `offsets`, averaged over boxes of these `widths` near too sharp a feature."""
     logs = noise.logpdf(offsets)
     near = np.zeros(offsets.shape, bool)
     for place, width in noise.features:

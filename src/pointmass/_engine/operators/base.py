@@ -32,7 +32,7 @@ class Operator(ABC):
 
 
 class Identity(Operator):
-    """No time passes."""
+    """The operator of a step that leaves every mass where it is, as when no time passes."""
 
     def forward(self, masses: Array) -> Array:
         return masses
@@ -47,7 +47,7 @@ def fits_plain_floats(depth: float) -> bool:
 
 
 def plain(logs: Array, cut: float = -PLAIN_DEPTH) -> Array:
-    """The exponential, with zero below `cut`."""
+    """exp(`logs`), with zero where they are at or below `cut`, so that later products do not underflow."""
     return _plain(logs.ravel(), cut).reshape(logs.shape)
 
 

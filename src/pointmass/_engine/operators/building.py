@@ -89,7 +89,10 @@ def _filled(band: Band, count: int) -> bool:
 
 
 def band_of(factor: Factor, axis: Axis, depth: float, bounds: Array | None, boxes: Array | None) -> Band:
-    """Renormalised to what lies within `bounds`."""
+    """The probabilities that `factor` gives to the nodes of `axis`, renormalised to what lies within `bounds`.
+
+    A Gaussian is cut where it has fallen by `depth`. `boxes` (sources,) are as for `build`, along this axis.
+    """
     if factor.noise is not None:
         weights = plain(factor_logs(factor, axis, bounds, boxes) + np.log(axis.weights))
         if boxes is None and not axis.period:
@@ -189,7 +192,11 @@ def _on_boxes(sources: Sources, target: Lattice, depth: float) -> tuple[Array, A
 def _split(
     tables: list[Array], shape: tuple[int, ...] | None, target: Lattice, log_kept: Array | None, capped: bool
 ) -> Operator:
-    """From the two tables of `Kernel.along_axes`. Each row is scaled to add up to 1, and its source takes the rest."""
+    """The operator of a kernel that `splits`, from the two tables of `Kernel.along_axes`.
+
+    Each row is scaled to add up to 1, and its source's mass is scaled to make up for that. If `capped`, no source
+    passes on more than its whole mass.
+    """
     logs = [table + np.log(axis.weights) for table, axis in zip(tables, target.axes, strict=True)]
     totals = [log_sum(axis_logs, 1) for axis_logs in logs]
     first, second = (plain(log_ratio(axis_logs, total[:, None])) for axis_logs, total in zip(logs, totals, strict=True))
@@ -210,6 +217,7 @@ def _split(
 
 
 def _dense(kernel: Kernel, sources: Sources, target: Lattice, log_kept: Array | None, capped: bool) -> Operator:
+    """The operator of any kernel, from its density at every pair of source and target."""
     rows = np.flatnonzero(sources.defined)
     weights = np.zeros((len(sources.defined), target.size))
     for block in np.array_split(rows, rows.size * target.size // BLOCK_PAIRS + 1):

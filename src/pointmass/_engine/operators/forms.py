@@ -40,7 +40,9 @@ class Structure(NamedTuple):
 def structure_of(
     kernel: Kernel, sources: Sources, shape: tuple[int, ...] | None, target: Lattice, *, may_reset: bool = True
 ) -> Structure:
-    """`shape` is that of the sources, if they are a whole lattice.
+    """The sparsest form that holds `kernel` from `sources` to `target`.
+
+    `shape` is that of the sources, if they are a whole lattice.
 
     `building.build` makes this form, and the planner estimates its cost.
     """

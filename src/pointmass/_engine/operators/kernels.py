@@ -49,6 +49,11 @@ NO_CORRELATION = 1e-8
 
 
 class Sources(NamedTuple):
+    """The n states `points` (n, d) that a transition starts from, with the place and size of the kernel from each.
+
+    `defined` (n,) says whether the transition is defined at each.
+    """
+
     points: Array
     centres: Array
     """(n, d): of each source's kernel, and NaN where the transition is not defined."""
@@ -57,6 +62,7 @@ class Sources(NamedTuple):
     defined: Array
 
     def take(self, rows: Array | slice) -> "Sources":
+        """Only the sources in `rows`."""
         covs = self.covs if len(self.covs) == 1 else self.covs[rows]
         return Sources(self.points[rows], self.centres[rows], covs, self.defined[rows])
 
@@ -70,7 +76,10 @@ class Factor(NamedTuple):
 
 
 class Kernel(ABC):
-    """p(x' | x). A subclass needs only `locate` and `pairs`; the rest lets the engine take quicker ways."""
+    """The transition density p(x' | x), from a source x to a target x'.
+
+    A subclass needs only `locate` and `pairs`. The rest lets the engine take quicker ways.
+    """
 
     gaussian = False
     tails = (0.0, 0.0)
@@ -98,7 +107,10 @@ class Kernel(ABC):
 
     @abstractmethod
     def locate(self, points: Array, needed: Needed) -> Sources:
-        """It must be defined where `needed()` is true."""
+        """Finds the centre and covariance of the kernel from each of `points` (n, d).
+
+        The transition must be defined where the mask `needed()` is true. Elsewhere it need not be.
+        """
 
     def locate_anywhere(self, points: Array) -> Sources:
         """As `locate`, for states at none of which it need be defined."""
@@ -117,7 +129,7 @@ class Kernel(ABC):
         return None
 
     def factors(self, sources: Sources, lattice: Lattice) -> list[Factor] | None:
-        """One for each axis of `lattice`, if the kernel is their product."""
+        """The kernel along each axis of `lattice`, if it is the product of those; otherwise None."""
         return None
 
     def splits(self, sources: Sources, lattice: Lattice) -> bool:
@@ -130,6 +142,8 @@ class Kernel(ABC):
 
 
 class GaussianKernel(Kernel):
+    """A kernel that is a Gaussian from every source, with just the centre and covariance that `locate` gives."""
+
     gaussian = True
     pair_cost = 1.0
 
@@ -150,7 +164,7 @@ class GaussianKernel(Kernel):
 
 
 class AdditiveKernel(Kernel):
-    """x' = f(x) + w."""
+    """The kernel of x' = f(x) + w, where the noise w does not depend on the state."""
 
     def __init__(self, transition: Transition) -> None:
         super().__init__(transition.space)
@@ -209,11 +223,15 @@ class AdditiveKernel(Kernel):
 
 
 class AdditiveGaussianKernel(GaussianKernel, AdditiveKernel):
+    """The kernel of x' = f(x) + w with a Gaussian w."""
+
     def fineness(self, goal: Goal) -> float:
         return 1.0
 
 
 class VaryingGaussianKernel(GaussianKernel):
+    """A Gaussian whose mean and covariance both depend on the source, as in a short step of a diffusion."""
+
     shows_kinks = True
 
     def __init__(self, transition: VaryingGaussianTransition) -> None:
@@ -267,6 +285,7 @@ def outline(noise: Noise) -> tuple[Array, Array, tuple[float, float]]:
 
 
 def _fineness(noise: Univariate, goal: Goal) -> float:
+    """`Kernel.fineness` for the noise of one axis, from the sharpest of its features."""
     accuracy = goal.accuracy
     # A smooth noise that is not Gaussian aliases as exp(−1/spacing), not exp(−1/spacing²), so it needs the stride
     # twice.
@@ -276,5 +295,5 @@ def _fineness(noise: Univariate, goal: Goal) -> float:
 
 
 def _coordinates(points: Array, lattice: Lattice) -> Array:
-    """(d, n), at the turn of each circle where the lattice lies."""
+    """(d, n): the lattice's coordinates of `points`, at the turn of each circle where the lattice lies."""
     return np.ascontiguousarray(lattice.coordinates(lattice.nearby(points)).T)

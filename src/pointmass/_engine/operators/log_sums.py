@@ -16,7 +16,9 @@ SPARE_DEPTH = 25.0
 
 
 class LogSums:
-    """`levels` are those of `sources`, which are the nodes of `lattice`, and −inf for any that is left out.
+    """The sums that carry a density from the nodes of `lattice` to any target lattice, and back.
+
+    `levels` are the log-masses of `sources`, which are those nodes, and −inf for any that is left out.
 
     `log_kept` is what the bounds leave of those that are held, and `edges` are the images of their cells.
     """
@@ -63,7 +65,10 @@ class LogSums:
         return result
 
     def _matrix(self, target: Lattice) -> tuple[Operator, Array] | None:
-        """With the sources that it serves. Beyond 1-D, a product of bands is far quicker than all pairs."""
+        """An operator to `target` and the rows of the sources that it serves, or None if all pairs have to be summed.
+
+        Beyond 1-D, a product of bands is far quicker than all pairs.
+        """
         if not (1 < target.ndim <= MOST_BANDS and (self.depth < PLAIN_DEPTH or not self.kernel.gaussian)):
             return None
         factors = self.kernel.factors(self.sources, target)
@@ -79,6 +84,10 @@ class LogSums:
         return build(self.kernel, self.sources.take(rows), shape, target, self.depth, boxes=self.boxes[rows]), rows
 
     def _pairs(self, target: Lattice) -> Pairs:
+        """The sums over all pairs.
+
+        On a line, a noise that is not Gaussian is averaged over the sources' cells where it is sharp.
+        """
         sources = self.sources.take(self.held)
         factors = self.kernel.factors(sources, target) if target.ndim == 1 and not self.kernel.gaussian else None
         if factors is None:

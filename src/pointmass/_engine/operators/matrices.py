@@ -15,7 +15,7 @@ UNIT = np.ones((1, 1))
 
 
 class Dense(Operator):
-    """One matrix (sources, targets)."""
+    """An operator that is stored as one full matrix (sources, targets)."""
 
     def __init__(self, matrix: Array) -> None:
         self.matrices = [matrix]
@@ -79,6 +79,7 @@ class Scaled(Operator):
 
 
 def of_matrices(matrices: Sequence[Array]) -> "Dense | ByAxis":
+    """The operator with one matrix (sources, targets) for each axis."""
     return Dense(matrices[0]) if len(matrices) == 1 else ByAxis(matrices)
 
 
@@ -152,6 +153,7 @@ def _run(starts: Array, lengths: Array, back: int, source: int) -> tuple[int, in
 def _scatter(
     masses: Array, starts: Array, lengths: Array, first: Array, second: Array, last: Array, result: Array
 ) -> None:
+    """`Patches.forward`: adds each source's mass, times the outer product of its bands, to its box in `result`."""
     planes, rows, columns = result.shape
     for source in range(masses.size):
         if masses[source] == 0:
@@ -176,6 +178,7 @@ def _scatter(
 def _gather(
     masses: Array, starts: Array, lengths: Array, first: Array, second: Array, last: Array, gains: Array
 ) -> Array:
+    """`Patches.backward`: each source's mass, times the weighted sum of `gains` over its box."""
     planes, rows, columns = gains.shape
     result = np.zeros(masses.size)
     for source in range(masses.size):

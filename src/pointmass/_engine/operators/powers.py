@@ -15,7 +15,10 @@ MOST_INTERVALS = 8
 
 
 class Powers:
-    """P, P², P⁴, … as far as they are asked for. Where they cannot be stored, P is applied again and again."""
+    """The powers P, P², P⁴, … of the operator P of a `substep` that takes the time `length`.
+
+    They are computed as far as they are asked for. Where they cannot be stored, P is applied again and again.
+    """
 
     def __init__(self, substep: Operator, length: float, *, squared: bool) -> None:
         self.substep = substep
@@ -28,7 +31,10 @@ class Powers:
             self.squares.append(Dense(substep.bands[0].dense(substep.shape[0])))
 
     def over(self, duration: float) -> Operator:
-        """An interval that comes again is multiplied out, so that it then takes one product."""
+        """The operator of an interval of this `duration`.
+
+        An interval that comes again is multiplied out, so that it then takes one product.
+        """
         if isinstance(found := self.intervals.get(duration), Interval) and self.squares:
             found = self.intervals[duration] = self._multiplied_out(found)
         elif found is None:
@@ -38,6 +44,7 @@ class Powers:
         return found
 
     def _multiplied_out(self, interval: "Interval") -> Operator:
+        """The same `interval` as one matrix for each axis."""
         products = [
             np.eye(len(matrix)) + interval.share * (matrix - np.eye(len(matrix))) for matrix in self.squares[0].matrices
         ]
@@ -47,6 +54,7 @@ class Powers:
         return of_matrices(products)
 
     def _interval(self, duration: float) -> "Interval":
+        """The powers whose product makes the whole sub-steps of `duration`, and the share of one that is left."""
         whole, share = divmod(duration / self.length, 1.0)
         count = int(whole)
         if not self.squares:
@@ -78,6 +86,7 @@ class Interval(Operator):
 
 
 def _product(first: Array, second: Array) -> Array:
+    """The matrix product, with entries below the depth of plain floats set to zero."""
     product = first @ second
     product[product < math.exp(-PLAIN_DEPTH)] = 0.0
     return product

@@ -64,8 +64,10 @@ def draw_sources(
 def draw_by_columns(
     operator: Operator, lattice: Lattice, masses: Array, after: Array, rng: np.random.Generator
 ) -> Array:
-    """As `draw_sources`, from the node nearest to each state. That needs cells far narrower than the whole step's
-    noise."""
+    """As `draw_sources`, by the operator's column at the node nearest to each of the states `after`.
+
+    That needs cells that are far narrower than the noise of the whole step.
+    """
     indices = []
     for axis, spots in zip(lattice.axes, lattice.coordinates(after).T, strict=True):
         spots = axis.nodes[0] + (spots - axis.nodes[0]) % axis.period if axis.period else spots
@@ -78,6 +80,7 @@ def draw_by_columns(
 
 @compiled_inner
 def _accumulate(levels: Array, sums: Array) -> None:
+    """Writes the cumulative sums of exp(`levels`), over their largest term, into `sums`."""
     top = -np.inf
     for level in levels:
         top = max(top, level)
@@ -89,7 +92,10 @@ def _accumulate(levels: Array, sums: Array) -> None:
 
 @compiled_inner
 def _offset(below: float, above: float, uniform: float) -> float:
-    """In cells, given the levels of the two neighbours. A draw keeps away from one without mass."""
+    """How far a draw lies from its node, in cells, given the levels of the neighbours `below` and `above`.
+
+    A draw keeps away from a neighbour without mass.
+    """
     if math.isfinite(below + above):
         return uniform - 0.5 + min(max((above - below) / 2 / 24, -0.5), 0.5)
     return uniform / 2 * (math.isfinite(above) - math.isfinite(below))
@@ -99,6 +105,10 @@ def _offset(below: float, above: float, uniform: float) -> float:
 def _draw(
     levels: Array, nodes: Array, size: int, spots: Array, widths: Array, counts: Array, periods: Array, uniforms: Array
 ) -> Array:
+    """(draws, d): the coordinates for `draw_nodes`.
+
+    The last of a draw's `uniforms` picks its node, and the others its offsets.
+    """
     result = np.empty((len(uniforms), counts.size))
     sums = np.empty(nodes.size)
     places = np.full(size, -1)

@@ -17,7 +17,7 @@ from pointmass._runtime.compute import Array
 
 
 class Unstored(Operator):
-    """Only the sources that have mass are built, and nothing is kept."""
+    """An operator that is built anew for each product, and only for the sources that have mass."""
 
     def __init__(self, kernel: Kernel, sources: Sources, target: Lattice, depth: float, log_kept: Array | None) -> None:
         self.kernel = kernel
@@ -43,7 +43,10 @@ class Unstored(Operator):
 
 
 class UnstoredOnLine(Operator):
-    """The same for a Gaussian on an unbounded line, where making even one band would take longer than the product."""
+    """As `Unstored`, for a Gaussian on an unbounded line.
+
+    It is one compiled call, since building an operator would take longer than the product.
+    """
 
     def __init__(self, sources: Sources, axis: Axis, depth: float) -> None:
         self.means = sources.centres[:, 0]
@@ -58,6 +61,7 @@ class UnstoredOnLine(Operator):
 
 
 def unstored(kernel: Kernel, sources: Sources, target: Lattice, depth: float, log_kept: Array | None) -> Operator:
+    """The quickest operator from `sources` to `target` that stores nothing. The arguments are as for `build`."""
     if target.ndim == 1 and kernel.gaussian and log_kept is None:
         return UnstoredOnLine(sources, target.axes[0], depth)
     return Unstored(kernel, sources, target, depth, log_kept)

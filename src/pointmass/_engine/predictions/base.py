@@ -13,7 +13,10 @@ from pointmass._runtime.compute import Array
 
 
 class Predicted(ABC):
-    """A normalised density and its coarse companion. `guess` is a lattice that covers them."""
+    """The state's density before a measurement, as a normalised pair that can be evaluated on any lattice.
+
+    `guess` is a lattice that covers both densities.
+    """
 
     guess: Lattice
     attempt: Attempt
@@ -28,10 +31,13 @@ class Predicted(ABC):
 
     @abstractmethod
     def logs(self, member: int, lattice: Lattice) -> Array:
-        """Of the fine density (0) or the coarse one (1)."""
+        """(n,): the log-density at the nodes of `lattice`.
+
+        `member` is 0 for the fine density and 1 for the coarse one.
+        """
 
     def settled(self, *, final: bool = False) -> Pair:
-        """On a lattice of its own."""
+        """The normalised pair, on a lattice that is sought for it. `final` is as for `search_pair`."""
         target = Target(self.logs, rough=self.rough)
         pair = search_pair(target, self.guess, self.attempt, final=final, turn=True)
         if final and self.keeps_mass:  # a total other than 1 is an error that both densities may share
@@ -40,7 +46,7 @@ class Predicted(ABC):
 
 
 class Prediction(Predicted):
-    """The result of a transition from `sources`."""
+    """A predicted density that came by a transition from the pair `sources`, and so can also be followed back."""
 
     sources: Pair
 
@@ -54,7 +60,7 @@ class Prediction(Predicted):
 
 
 class Unmoved(Prediction):
-    """No time passes."""
+    """The prediction of a step in which no time passes, which is the density before it."""
 
     def __init__(self, sources: Pair, attempt: Attempt) -> None:
         self.sources = sources

@@ -18,8 +18,11 @@ SOURCES_A_NODE = 4
 
 
 def predict_discrete(sources: Pair, transition: AnyTransition, attempt: Attempt) -> Prediction:
-    """A sum serves any transition, but its sources must resolve the kernel. A convolution takes a noise of any width,
-    but the noise must be additive, and f must be one that can be undone."""
+    """The prediction from the pair `sources` through `transition`, as a sum or a convolution, whichever suits.
+
+    A sum serves any transition, but its sources must resolve the kernel. A convolution takes a noise of any width, but
+    the noise must be additive, and f must be one that can be undone.
+    """
     if not isinstance(transition, Transition):
         return Summed(sources, transition, attempt).prepared()
     ndim = transition.space.ndim

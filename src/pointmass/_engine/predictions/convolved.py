@@ -39,7 +39,11 @@ NO_COMPONENT = 1e-8
 
 
 class Convolved(Prediction):
-    """It is unsuited if f folds the density, or the noise has no independent axes that bounds and periods allow."""
+    """A prediction through additive noise, as the convolution of that noise with the density of f(x).
+
+    Making one raises `UnsuitedError` if f folds the density, or if the noise has no independent axes that the bounds
+    and periods allow.
+    """
 
     keeps_mass = True
 
@@ -97,6 +101,7 @@ class Convolved(Prediction):
         return Cloud(images[held], source.levels[held], edges[held], np.zeros((1, *edges.shape[1:]))), held
 
     def _moved(self, points: Array, logs: Array) -> tuple[Array, Array]:
+        """f at `points`, and whether it is defined there. It must be wherever the log-density `logs` is high."""
         found = self.kernel.locate(points, lambda: self.attempt.needed(points, logs, self.sources[0].logs.max()))
         return found.centres - self.kernel.centre, found.defined
 
@@ -192,6 +197,7 @@ class Convolved(Prediction):
         return pushed
 
     def _blur(self, member: int, lattice: Lattice) -> Array:
+        """The predicted log-density at the nodes of `lattice`: the pushed density, convolved with the noise."""
         source = self.pushed[member]
         targets = [axis.nodes for axis in lattice.axes]
         if lattice.ndim == 1 and self.space.has_periods:  # at the turn where the prediction lies
@@ -213,7 +219,7 @@ class Convolved(Prediction):
         return normalised(search_pair(Target(logs), self.sources[0].lattice, attempt, final=True))
 
     def draw(self, after: Array, rng: np.random.Generator) -> Array:
-        """First a part of the noise's mixture, then the image of the state an axis at a time, and then the state."""
+        """Draws a part of the noise's mixture, then the image f(x) an axis at a time, and then undoes f."""
         spots = np.array(self.guess.coordinates(self.guess.nearby(after)))
         ndim = self.space.ndim
         chosen = np.zeros(len(after), int)
@@ -238,6 +244,7 @@ class Convolved(Prediction):
         return LogDensity(self.guess.with_axes([*outer, *source.lattice.axes[count:]]), logs)
 
     def _draw_axis(self, part: int, index: int, axis: Axis, spots: Array, rng: np.random.Generator) -> Array:
+        """Draws the coordinate `index` of each of `spots` (n, d) as it was before the noise along that axis."""
         density = self._partly_blurred(part, index)
         along = np.repeat(spots[:, None], axis.nodes.size, axis=1)
         along[:, :, index] = axis.nodes
@@ -248,5 +255,6 @@ class Convolved(Prediction):
 
 
 def _smooth(logs: Array) -> bool:
+    """Whether the fourth differences of `logs` are small along every axis."""
     with np.errstate(invalid="ignore"):
         return all(np.abs(np.diff(logs, 4, axis)).max() < SMOOTH for axis in range(logs.ndim))

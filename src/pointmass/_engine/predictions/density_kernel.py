@@ -57,6 +57,11 @@ SAME_LOG = 1e-9
 
 
 class DensityKernel(Kernel):
+    """The kernel of a user's transition density.
+
+    Its centre, width and tails are measured from a typical state of `source`.
+    """
+
     def __init__(self, transition: DensityTransition, source: LogDensity, attempt: Attempt) -> None:
         super().__init__(transition.space)
         self.transition = transition
@@ -79,7 +84,10 @@ class DensityKernel(Kernel):
         return self._fineness
 
     def _probe(self, origin: Array, sds: Array, attempt: Attempt) -> LogDensity:
-        """The kernel from one source, which must integrate to 1."""
+        """The kernel from the one source `origin`, on a lattice that is sought for it.
+
+        It raises `InputError` if that does not integrate to 1.
+        """
         demands = []
         probing = attempt.aiming_at(replace(attempt.goal, reach=0.0))
         for middle, sd, bounds, period in zip(origin, sds, self.space.bounds.tolist(), self.space.periods, strict=True):
@@ -109,7 +117,7 @@ class DensityKernel(Kernel):
         return probe
 
     def locate(self, points: Array, needed: Needed) -> Sources:
-        """Each source's window moves to the mass that it sees and closes in on it, until it stays."""
+        """Finds each source's kernel with a window of points that moves to the mass and closes in on it."""
         ndim = self.space.ndim
         side = np.linspace(-WINDOW, WINDOW, int(for_dimension(WINDOW_POINTS, ndim)))
         stencil = np.array(list(itertools.product(side, repeat=ndim)))
@@ -138,8 +146,10 @@ class DensityKernel(Kernel):
         return Sources(points, np.where(defined[:, None], centres, np.nan), factors @ factors.swapaxes(1, 2), defined)
 
     def splits(self, sources: Sources, lattice: Lattice) -> bool:
-        """It is tried on rectangles, near the kernel's centre and far from it. On each, a product has equal
-        diagonals."""
+        """Tests for a product on rectangles of targets, near the kernel's centre and far from it.
+
+        If it is one, the logs at the ends of each diagonal of a rectangle have the same sum.
+        """
         if lattice.ndim != 2 or lattice.basis is not None or not (rows := np.flatnonzero(sources.defined)).size:
             return False
         sampled = sources.take(np.resize(rows[:: rows.size // RECTANGLES + 1], RECTANGLES))

@@ -87,6 +87,7 @@ class Inverse:
         return states, volumes
 
     def _nearest(self, targets: Array) -> Array:
+        """For each of `targets`, a node whose image is near it, from which Newton's method can start."""
         from scipy.spatial import KDTree
 
         every = slice(None, None, len(self.images) // MOST_STARTS + 1)
@@ -107,7 +108,10 @@ class Inverse:
         return np.broadcast_to(where_defined(self.transition.move_where_defined, points, needed), points.shape)
 
     def _solve(self, states: Array, targets: Array, alike: bool = False) -> tuple[Array, Array]:
-        """`alike` says that all start from one state, so the first step needs f only there."""
+        """Newton's method from `states` towards `targets`, with results as for a call.
+
+        `alike` says that all start from one state, so that the first step needs f only there.
+        """
         ndim = self.space.ndim
         volumes = np.full(len(states), np.inf)
         active = np.arange(len(states))

@@ -36,7 +36,10 @@ MOST_PAIRS = 2e7
 def later_gain(
     smoothed: Pair, prediction: Prediction, images: Cloud, kernel: AdditiveKernel, attempt: Attempt
 ) -> Later:
-    """A function of the member of the pair and any images (n, d)."""
+    """A function `later(member, images)` that gives this module's integral at any images (n, d) of f.
+
+    It is a plain sum if the nodes of `smoothed` resolve a Gaussian noise and are few enough, and else a convolution.
+    """
     fine = smoothed[0]
     goal = prediction.attempt.goal
     widths = kernel.fineness(goal) * widths_along(kernel.cov[None], fine.lattice.matrix)
@@ -47,7 +50,10 @@ def later_gain(
 
 
 def _gain(smoothed: LogDensity, prediction: Prediction, member: int, lattice: Lattice) -> tuple[Array, float]:
-    """With its ceiling: where the smoothed density has no mass it is a ratio of two guesses, and no source needs it."""
+    """The log of the smoothed density over the predicted one at the nodes of `lattice`, and the ceiling that caps it.
+
+    Where the smoothed density has no mass, the gain is a ratio of two guesses, and no source needs it.
+    """
     logs = smoothed.on(lattice)
     gain = log_ratio(logs, prediction.logs(member, lattice))
     ceiling = gain[logs > logs.max() - prediction.attempt.goal.depth].max() + SPARE_GAIN
@@ -55,6 +61,7 @@ def _gain(smoothed: LogDensity, prediction: Prediction, member: int, lattice: La
 
 
 def _by_sums(smoothed: Pair, prediction: Prediction, kernel: AdditiveKernel) -> Later:
+    """`later_gain` as a sum over the nodes of the smoothed densities."""
     lattices = [density.lattice for density in smoothed]
     levels = [
         _gain(density, prediction, member, density.lattice)[0] + density.lattice.log_weights
@@ -68,6 +75,10 @@ def _by_sums(smoothed: Pair, prediction: Prediction, kernel: AdditiveKernel) -> 
 def _by_convolution(
     smoothed: Pair, prediction: Prediction, images: Cloud, kernel: AdditiveKernel, attempt: Attempt
 ) -> Later:
+    """`later_gain` as the convolution of the gain with the mirrored noise.
+
+    Beyond 1-D, it is tabulated and interpolated.
+    """
     goal = prediction.attempt.goal
     inner = smoothed[0].lattice
     outer = None
@@ -96,7 +107,10 @@ def _by_convolution(
 def _lattices(
     smoothed: LogDensity, prediction: Prediction, images: Cloud, kernel: AdditiveKernel, attempt: Attempt
 ) -> tuple[Lattice, Lattice]:
-    """Along the noise and the smoothed density, stretched over the images: one within the bounds, one without."""
+    """Two lattices that hold the smoothed density and stretch over the `images`: one within the bounds, one without.
+
+    The noise is independent along their axes.
+    """
     guess = prediction.guess
     space = prediction.guess.space
     cloud = Cloud.of(smoothed)

@@ -39,7 +39,7 @@ FROM_ZERO_IF_GRID = 0.4
 
 
 def oriented(space: Space, prior: Density) -> Space:
-    """Angles are reported from 0 if the prior is given that way, and else about 0."""
+    """`space`, with its angles reported from 0 if the prior is given that way, and else about 0."""
     if not space.has_periods:
         return space
     if isinstance(prior._formula, LatticeFormula):
@@ -51,11 +51,19 @@ def oriented(space: Space, prior: Density) -> Space:
 
 
 def _within(fine: LogDensity, coarse: LogDensity, points: Array) -> Array:
-    """A lattice ends just beyond where the fine density drops to zero, so the coarse one must not go on."""
+    """The `coarse` log-density at `points`, and −inf wherever the `fine` one is.
+
+    A lattice ends just beyond where the fine density drops to zero, so the coarse one must not go on.
+    """
     return np.where(fine.at(points) > -np.inf, coarse.at(points), -np.inf)
 
 
 class Prior(Predicted):
+    """A user's prior as the prediction of the first step.
+
+    It is read from its formula if it has one, and else from its grid.
+    """
+
     rough = True
 
     def __init__(self, prior: Density, space: Space, attempt: Attempt) -> None:
@@ -89,6 +97,7 @@ class Prior(Predicted):
             self.guess = self.guess.with_axes(lay_axes(demands, self.attempt.aiming_at(self.attempt.goal)))
 
     def _from_box(self, prior: Density, formula: BoxFormula | None) -> None:
+        """Sets up a prior that lives on the box of its grid, and is given there by a `formula` or by its values."""
         grid = prior.grid
         space = self.space
         margin = grid.steps / 2 if formula is None else 0.0
@@ -105,6 +114,7 @@ class Prior(Predicted):
             self._normalise()
 
     def _normalise(self) -> None:
+        """Integrates both densities within the bounds, so that `logs` can divide by their totals."""
         try:
             whole = search_pair(Target(self.logs, rough=True), self.guess, self.attempt)
         except NoMassError:
@@ -115,7 +125,10 @@ class Prior(Predicted):
         return self.functions[min(member, len(self.functions) - 1)](lattice.points) - self.log_totals[member]
 
     def released(self, pair: Pair) -> Pair:
-        """In the state's own space. The axes keep the prior's edges as their limits."""
+        """The same `pair` in the state's space, and no longer in the prior's box.
+
+        The axes keep the box as their limits.
+        """
         if pair[0].lattice.space is self.space:
             return pair
         return tuple(
@@ -125,11 +138,15 @@ class Prior(Predicted):
 
 
 def _coarsening(shape: tuple[int, ...]) -> float:
+    """The factor by which a grid of this `shape` must be thinned along each axis to have at most `FIRST_NODES`."""
     return max((math.prod(shape) / FIRST_NODES) ** (1 / len(shape)), 1.0)
 
 
 def _once_round(low: Array, high: Array, steps: Array, space: Space) -> tuple[Array, Array]:
-    """A grid from −π to π has one node twice, and one turn of it is meant."""
+    """The ends `low` and `high`, made exactly one period apart on each axis where they are that or up to a cell more.
+
+    A grid from −π to π has one node twice, and one turn of it is meant.
+    """
     spare_cells = (high - low - space.periods) / steps
     whole = space.periodic & (np.round(spare_cells, 2) >= 0) & (np.round(spare_cells, 2) <= 1)
     middle = (low + high) / 2
@@ -137,6 +154,10 @@ def _once_round(low: Array, high: Array, steps: Array, space: Space) -> tuple[Ar
 
 
 def _interpolated(prior: Density, low: Array, high: Array, space: Space) -> LogDensity:
+    """The values on the prior's grid as a log-density that ends at `low` and `high`.
+
+    An axis of one whole turn becomes a ring.
+    """
     axes = []
     values = prior.values
     for index, (nodes, step, period) in enumerate(zip(prior.grid.axes, prior.grid.steps, space.periods, strict=True)):
@@ -152,6 +173,8 @@ def _interpolated(prior: Density, low: Array, high: Array, space: Space) -> LogD
 
 
 def _by_formula(formula: BoxFormula, low: Array, high: Array) -> LogFunction:
+    """The log-density of `formula` as a function of points. It is −inf outside the box from `low` to `high`."""
+
     def logs(points: Array) -> Array:
         inside = ((points >= low) & (points <= high)).all(axis=1)
         values = np.zeros(len(points))

@@ -35,7 +35,7 @@ NEAR_BOUND = 1 / 20
 
 
 def kernel_for(transition: AnyTransition, source: LogDensity, attempt: Attempt) -> Kernel:
-    """`source` tells a kernel that has to be mapped out where to look."""
+    """The kernel of `transition`. If that has to be mapped out, the density `source` says where to look."""
     if isinstance(transition, Transition):
         return (AdditiveGaussianKernel if isinstance(transition.noise, GaussianNoise) else AdditiveKernel)(transition)
     if isinstance(transition, VaryingGaussianTransition):
@@ -115,6 +115,7 @@ def log_kept_by_quadrature(kernel: Kernel, sources: Sources, levels: Array, atte
 
 
 def _to_limit(demand: Demand, side: int) -> float:
+    """One end of the demand's span, or the limit on that `side` if it is near."""
     end = demand.span[side]
     limit = demand.limits[side]
     return limit if abs(limit - end) < NEAR_BOUND * (demand.span[1] - demand.span[0]) else end

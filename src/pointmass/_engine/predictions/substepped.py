@@ -53,7 +53,11 @@ def predict_continuous(sources: Pair, transition: DiffusionTransition, attempt: 
 
 
 class Substepped(Prediction):
-    """The fine density extrapolates from three chains and the coarse one from the two shorter, so their error shows."""
+    """A prediction in continuous time, by Richardson extrapolation from chains of n, 2n and 4n sub-steps.
+
+    The fine density extrapolates from all three chains and the coarse one from the two shorter, so their difference
+    shows the error. n is doubled until that is small enough, or the budget is spent.
+    """
 
     def __init__(self, sources: Pair, transition: DiffusionTransition, attempt: Attempt, substep: float) -> None:
         self.sources = sources
@@ -106,6 +110,7 @@ class Substepped(Prediction):
         return fewer
 
     def _chain(self, count: int) -> SubstepChain:
+        """Predicts across the whole interval in `count` equal sub-steps."""
         began = work_so_far()
         # The sub-steps' errors add up, and the extrapolation enlarges them.
         stricter = self.attempt.aiming_at(self.attempt.goal.sharper(count))
@@ -121,6 +126,7 @@ class Substepped(Prediction):
         return [chain.end[member].on(lattice) for chain in self.chains]
 
     def _mix(self, logs: list[Array], member: int) -> Array:
+        """Extrapolates the `logs` of the three chains, shortest first, to those of one `member` of the pair."""
         coarse, fine = (np.nan_to_num(log_ratio(logs[level + 1], logs[level]), neginf=0.0) for level in (0, 1))
         first, second = self.weights
         change = first * coarse if member else first * fine + second * (fine + first * (fine - coarse))

@@ -63,7 +63,11 @@ class Located(NamedTuple):
 
 
 class Summed(Prediction):
-    """Known at once, in Gaussian sources: the `cost` of the bulk, and the `cost_a_node`. `prepared` does the work."""
+    """A prediction as a sum of the kernel over sources that are laid out to resolve it.
+
+    Making one only estimates its cost, counted in Gaussian sources: `cost` for the bulk of the density, and
+    `cost_a_node` for each of its present nodes. It can be evaluated once it has been `prepared`.
+    """
 
     def __init__(self, sources: Pair, transition: AnyTransition, attempt: Attempt) -> None:
         self.sources = sources
@@ -78,6 +82,7 @@ class Summed(Prediction):
         self.cost_a_node = float(counts.mean()) / (self.kernel.pair_cost if self.kernel.upright else 1)
 
     def prepared(self) -> "Summed":
+        """Refines the sources and sets up the sums, and returns this prediction."""
         kernel = self.kernel
         located = self.unrefined
         self.budget = self.attempt.goal.max_nodes
@@ -109,6 +114,7 @@ class Summed(Prediction):
         return self.sums[member].forward(lattice)
 
     def _locate(self, density: LogDensity, lattice: Lattice) -> Located:
+        """Reads `density` at the nodes of `lattice`, and finds where the transition sends each."""
         logs = density.on(lattice)
         goal = self.attempt.goal
         sources = self.kernel.locate(lattice.points, lambda: self.attempt.needed(lattice.points, logs, logs.max()))
@@ -120,10 +126,12 @@ class Summed(Prediction):
         return Located(lattice, levels, sources, edges, strides(sources, lattice, edges, self.kernel.fineness(goal)))
 
     def _must_resolve(self, located: Located) -> Array:
+        """(n,): whether each source has so much mass that the nodes must resolve its kernel."""
         goal = self.attempt.goal
         return located.levels > (-goal.depth if self.kernel.gaussian else goal.floor - min(goal.reach, HEAVY_REACH))
 
     def _steepest(self, located: Located) -> float:
+        """The most widths by which the kernel moves across the cell of any source that must be resolved."""
         return float(located.strides[self._must_resolve(located)].max(initial=0.0))
 
     def _refined(self) -> Located:
@@ -163,11 +171,16 @@ class Summed(Prediction):
         return kink_intervals(self.kernel, lattice, source, box, cell, goal)
 
     def _cloud(self, located: Located) -> Cloud:
+        """A sketch of the prediction: the kernel from each source that is held, with that source's mass."""
         held = located.levels > -np.inf
         sources = located.sources.take(held)
         return Cloud(sources.centres, located.levels[held], located.edges[held], sources.covs, self.kernel.tails)
 
     def _sums(self, located: Located) -> LogSums:
+        """The sums from these sources, with what the bounds leave of each.
+
+        A Gaussian that is too narrow for them is widened.
+        """
         sources = located.sources
         goal = self.attempt.goal
         held = located.levels > -np.inf

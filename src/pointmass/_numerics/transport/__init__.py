@@ -26,6 +26,7 @@ HALF_KERNEL_CELLS = 1.75
 
 
 def transport(transition: Transition, source: Grid, values: Array, target: Grid) -> Array:
+    """The kernel sum at the nodes of `target`, for a density with these `values` at the nodes of `source`."""
     noise = transition.noise
     small = source.size * target.size <= SMALL_PAIRS
     if small and source.ndim == 1 and type(transition) is LinearTransition and type(noise) is GaussianNoise:
@@ -34,6 +35,7 @@ def transport(transition: Transition, source: Grid, values: Array, target: Grid)
 
 
 def _cheapest(transition: Transition, source: Grid, values: Array, target: Grid, small: bool) -> Array:
+    """As `transport`, by the way whose estimated cost is least. `small` says that there are few pairs of nodes."""
     noise = transition.noise
     separable = math.inf
     if isinstance(transition, LinearTransition) and transition.diagonal and source.ndim > 1:

@@ -9,7 +9,10 @@ from pointmass.grid import MAX_NODES, Grid
 
 
 def separable_cost(source: Grid, target: Grid) -> float:
-    """In the units of a direct sum; infinite when a one-axis kernel would be too large to hold."""
+    """The cost of `separable_sum`, in the units of a direct sum.
+
+    It is infinite if the kernel of one axis would be too large to hold.
+    """
     kernels = [rows * columns for rows, columns in zip(source.shape, target.shape, strict=True)]
     if max(kernels) > MAX_NODES:
         return math.inf
@@ -18,6 +21,7 @@ def separable_cost(source: Grid, target: Grid) -> float:
 
 
 def separable_sum(transition: LinearTransition, source: Grid, values: Array, target: Grid) -> Array:
+    """The kernel sum at the nodes of `target`, as one matrix product for each axis."""
     assert not isinstance(transition.noise, JointNoise)
     for axis in range(source.ndim):
         images = transition.matrix[axis, axis] * source.axes[axis] + transition.offset[axis]
