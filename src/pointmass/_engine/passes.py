@@ -5,10 +5,12 @@ Each regime's masses add up to 1, and its probability is held apart as a logarit
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from pointmass._engine.operators.base import Operator
 from pointmass._engine.operators.runs import Band, gather_band, scatter_band, scratch_for
 from pointmass._engine.routes import BEGINS, Route
 from pointmass._engine.switching.mixing import Switching, later_gains, mix, unmix, weigh
@@ -110,10 +112,12 @@ def _filter_by_operators(
     """Fills the tables of `Filtered`."""
     assert not isinstance(route.operators, Band)
     everywhere = np.ones(masses.shape[2]) if route.transposed else None
-    for step, numbers in enumerate(route.numbers.T.tolist()):
+    by_regime = route.numbers.tolist()
+    for step in range(route.numbers.shape[1]):
         if switching is not None:
-            mix(step, numbers[0] == BEGINS, masses, sources, switching)
-        for regime, number in enumerate(numbers):
+            mix(step, by_regime[0][step] == BEGINS, masses, sources, switching)
+        for regime, of_regime in enumerate(by_regime):
+            number = of_regime[step]
             if number == BEGINS:
                 predicted[regime, step] = masses[regime, 0]
             elif everywhere is not None:
@@ -206,18 +210,73 @@ def smoother_pass(route: Route, filtered: Filtered, last: Array, shares: Array) 
     if switching is not None:
         all_shares[-1] = shares
         sources = np.empty(masses.shape)
-    for step, numbers in reversed(list(enumerate(route.numbers.T.tolist()))):
-        if numbers[0] == BEGINS:
-            masses[:, step] = filtered.masses[:, step]
-            all_shares[step] = filtered.shares[step]
-            continue
-        for regime, number in enumerate(numbers):
-            gains = later_gains(masses[regime, step + 1], filtered.predicted[regime, step])
-            sources[regime, step] = route.backward(number, gains, filtered.sources[regime, step])
-        if switching is not None:
-            unmix(step, filtered.masses, filtered.sources, switching, sources, masses, all_shares)
+    tables = (filtered.masses, filtered.sources, filtered.predicted, switching, sources, masses, all_shares)
+    if isinstance(route.operators, Band):
+        starts, lengths, weights = route.operators
+        _smooth_by_band(starts, lengths, weights, route.numbers, *tables)
+    else:
+        _smooth_by_operators(route.operators, route.numbers, *tables)
     masses /= np.maximum(masses.sum(axis=2, keepdims=True), TINY)
     return Smoothings(masses, sources, all_shares)
+
+
+def _smooth_by_operators(
+    operators: Sequence[Operator],
+    numbers: Array,
+    filtered_masses: Array,
+    filtered_sources: Array,
+    predicted: Array,
+    switching: tuple[Array, ...] | None,
+    sources: Array,
+    masses: Array,
+    shares: Array,
+) -> None:
+    """Fills the last three, which are the tables of `Smoothings`, from their last rows back."""
+    by_regime = numbers.tolist()
+    for step in reversed(range(numbers.shape[1])):
+        if by_regime[0][step] == BEGINS:
+            masses[:, step] = filtered_masses[:, step]
+            shares[step] = 0.0 if switching is None else switching[1][step]
+            continue
+        for regime, of_regime in enumerate(by_regime):
+            gains = later_gains(masses[regime, step + 1], predicted[regime, step])
+            sources[regime, step] = operators[of_regime[step]].backward(gains, filtered_sources[regime, step])
+        if switching is not None:
+            unmix(step, filtered_masses, filtered_sources, switching, sources, masses, shares)
+
+
+@compiled_reordering
+def _smooth_by_band(
+    starts: Array,
+    lengths: Array,
+    weights: Array,
+    numbers: Array,
+    filtered_masses: Array,
+    filtered_sources: Array,
+    predicted: Array,
+    switching: tuple[Array, ...] | None,
+    sources: Array,
+    masses: Array,
+    shares: Array,
+) -> None:
+    """The same in one compiled call."""
+    size = masses.shape[2]
+    scratch = scratch_for(size)
+    for step in range(numbers.shape[1] - 1, -1, -1):
+        if numbers[0, step] == BEGINS:
+            for regime in range(len(numbers)):
+                for node in range(size):
+                    masses[regime, step, node] = filtered_masses[regime, step, node]
+                if switching is not None:
+                    shares[step, regime] = switching[1][step, regime]
+            continue
+        for regime in range(len(numbers)):
+            gains = later_gains(masses[regime, step + 1], predicted[regime, step])
+            gather_band(starts, lengths, weights, numbers[regime, step] * size, gains, scratch, sources[regime, step])
+            for node in range(size):
+                sources[regime, step, node] *= filtered_sources[regime, step, node]
+        if switching is not None:
+            unmix(step, filtered_masses, filtered_sources, switching, sources, masses, shares)
 
 
 class Levels(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pointmass._engine.operators.base import Operator
-from pointmass._engine.operators.runs import Band, weighted_sums
+from pointmass._engine.operators.runs import Band
 from pointmass._runtime.compute import Array
 
 # In place of an operator's number: a new series begins at this step.
@@ -37,12 +37,6 @@ class Route(NamedTuple):
                 return cls(Band.stacked(bands), np.arange(regimes).repeat(steps).reshape(regimes, steps))
         every = [operator for operators in by_step for operator in operators]
         return cls(every, np.arange(len(every)).reshape(regimes, steps))
-
-    def backward(self, number: int, gains: Array, masses: Array) -> Array:
-        """`Operator.backward` of the operator with this number."""
-        if isinstance(self.operators, Band):
-            return weighted_sums(*self.operators, number * masses.size, gains, masses)
-        return self.operators[number].backward(gains, masses)
 
     def first(self, count: int) -> "Route":
         """That of the first `count` steps."""

@@ -103,13 +103,3 @@ def gather_band(
         for rank in range(np.uint64(lengths[row])):
             total += scratch[start + rank] * weights[row, rank]
         result[source] = total
-
-
-@compiled_reordering
-def weighted_sums(starts: Array, lengths: Array, weights: Array, first: int, gains: Array, masses: Array) -> Array:
-    """`Operator.backward` for the band's sources from row `first` on."""
-    result = np.empty(masses.size)
-    gather_band(starts, lengths, weights, first, gains, scratch_for(masses.size), result)
-    for source in range(masses.size):
-        result[source] *= masses[source]
-    return result
