@@ -26,6 +26,7 @@ from benchmarks import (
     scaling,
     spikes,
     stress,
+    surprises,
     tracking,
     transfer,
     whole_filters,
@@ -36,7 +37,7 @@ from pointmass._runtime.compute import thread_count
 from pointmass._storage.atomic import write_text
 from pointmass.evaluation.tables import Table
 
-PARTS = ("speed", "cost", "transfer", "control", "invariants", "pairs", "fits", "dimensions", "regimes")
+PARTS = ("speed", "cost", "transfer", "control", "surprises", "invariants", "pairs", "fits", "dimensions", "regimes")
 
 
 def hardware() -> str:
@@ -109,6 +110,7 @@ def main() -> None:
         "pairs": lambda: {"pairs": pairs_table()},
         "transfer": lambda: accuracy(pictures, options.earlier),
         "control": lambda: control(pictures),
+        "surprises": lambda: {"surprises": surprises.table()},
         "fits": lambda: fits.tables(options.particles_python),
         "dimensions": high_dimensions.tables,
         "regimes": lambda: {"regimes": regimes.table()},
