@@ -7,10 +7,6 @@ _IDLE_AXIS = ["an idle axis"]
 
 # For each reason, the features of the models that it holds for, and their invariants that fail under `check=True`.
 _BY_REASON = {
-    "check=True crashes where the prediction of an angle is too wide for a Gaussian times a correction": {
-        "periodic + 2-D": _IDLE_AXIS,
-        "periodic + 3-D": _ALL,
-    },
     "a transition density is read for all pairs of nodes, so in 3-D it runs out of them, and warns": {
         "log-density + 2-D": _IDLE_AXIS,
         "log-density + 3-D": _ALL,

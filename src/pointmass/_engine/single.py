@@ -63,6 +63,7 @@ class SingleStep(Stretch):
         self.before = request.before
         self.step = request.step
         self.attempt = request.attempt(model)
+        self._steps = request.steps
         self._allowance = self.attempt.work_left
 
     @classmethod
@@ -112,6 +113,10 @@ class SingleStep(Stretch):
 
     def _draw(self, after: Draws, rng: np.random.Generator) -> Draws:
         return Draws(self._draw_before(after.states, rng)[:, None], after.regimes[:, None])
+
+    def taken_by(self, kind: type["SingleStep"]) -> Stretch:
+        """The same step by another method, for a report that this one cannot give."""
+        return _again(kind, self.model, self.first, self.goal, self._allowance, self.before, self._steps).stretch
 
     def recipe(self) -> Recipe:
         return partial(_again, type(self), self.model, self.first, self.goal, self._allowance)

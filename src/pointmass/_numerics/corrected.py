@@ -89,7 +89,7 @@ class Corrected(LogDensity):
     """`logs` are at the nodes of `axes`, which are in the coordinates of `gaussian`.
 
     The `correction` is the log of the normalised density over the Gaussian. It is raised to `floor` where it is
-    lower, and leaves out any axis along which it is level to `within`.
+    lower, and leaves out any axis along which it is flat to `within`.
     """
 
     def __init__(
@@ -120,7 +120,7 @@ class Corrected(LogDensity):
     @lazy
     def correction(self) -> Table:
         values = np.maximum(self.logs.reshape(self.lattice.shape) - self.log_total - self.gaussian_logs, self.floor)
-        return Table([axis.nodes for axis in self.axes], values).without_level_axes(self.within)
+        return Table([axis.nodes for axis in self.axes], values).without_flat_axes(self.within)
 
     def at(self, points: Array) -> Array:
         offsets = self.lattice.space.nearest(points - self.gaussian.mean)

@@ -72,7 +72,7 @@ class Table:
         parts = in_blocks(part, np.arange(len(offsets)), self.work_of_shift * MULTIPLICATIONS_A_UNIT)
         return reduce(np.logaddexp, parts).reshape(self.values.shape)
 
-    def without_level_axes(self, within: float) -> "Table":
+    def without_flat_axes(self, within: float) -> "Table":
         """An axis along which no value changes by more than `within` keeps only its middle node."""
         nodes, values = list(self.nodes), self.values
         for axis, count in enumerate(values.shape):

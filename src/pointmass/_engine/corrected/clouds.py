@@ -30,9 +30,6 @@ MOST_CLOUDS = 14
 QUADRATIC = 1.0
 # If it is to this share of its range, the quadratic's own Gaussian is the next to try.
 NEARLY_QUADRATIC = 0.01
-# The clouds have stalled when one shrinks by less than this in the log of its volume, and moves less than this in sd.
-STALLED_VOLUME = 0.5
-STALLED_MOVE = 0.7
 # This many climbers start from the best points, and as many from anywhere within this many times the first cloud.
 CLIMBERS = 12
 FARTHER = 2.0
@@ -150,10 +147,7 @@ def _closing_in(logs: Logs, start: Gaussian) -> tuple[list[Sample], bool]:
         quadratic &= misfit < QUADRATIC
         if power == 1:
             break
-        following = fitted or _moments(cloud, tempered, with_move=True)
-        if following.log_volume > -STALLED_VOLUME and np.linalg.norm(following.mean) < STALLED_MOVE:
-            break
-        gaussian = gaussian.within(following)
+        gaussian = gaussian.within(fitted or _moments(cloud, tempered))
     return samples, quadratic
 
 
@@ -199,10 +193,10 @@ def _tempered(ratios: Array) -> tuple[Array, float]:
     return weights, power
 
 
-def _moments(points: Array, weights: Array, *, with_move: bool = False) -> Gaussian:
-    """`with_move`, the spread is about zero, so that a cloud on its way to a far peak does not shrink as it goes."""
+def _moments(points: Array, weights: Array) -> Gaussian:
+    """The Gaussian with the mean and covariance of `points` (n, d) under `weights` (n,), which add up to 1."""
     mean = weights @ points
-    offsets = points if with_move else points - mean
+    offsets = points - mean
     cov = (offsets.T * weights) @ offsets
     return Gaussian.of(mean, cov + np.diag(JITTER * cov.diagonal()))
 

@@ -101,7 +101,7 @@ def _cleared(axes: Array, left: Array, structured: int) -> Array:
     """`axes` (columns), with the last trace of the first `structured` ones taken out of the others.
 
     `left` (n, d) is what a line leaves of the gradients along each. Afterwards the density is a Gaussian along the
-    others to rounding, so that they are level however deep its tails must be held.
+    others to rounding, so that they are flat however deep its tails must be held.
     """
     leaks = np.linalg.lstsq(left[:, :structured], left[:, structured:], rcond=None)[0]
     return np.hstack([axes[:, :structured], axes[:, structured:] - axes[:, :structured] @ leaks])

@@ -13,8 +13,8 @@ from pointmass._engine.corrected.directions import aligned_gaussian, drawn
 from pointmass._engine.corrected.lines import (
     BELOW_DEPTH,
     BETWEEN_NODES,
+    FLAT_WITHIN,
     LEAST_COUNT,
-    LEVEL_WITHIN,
     MOST_EVEN,
     TYPICAL_LINES,
     Bases,
@@ -82,7 +82,7 @@ def fit_pair(
     for _ in range(MOST_ROUNDS):
         bases = Bases(gaussian.coordinates(seen.points[rows]), seen.excesses[rows], seen.top)
         choices, served = _chosen(logs, gaussian, bases, attempt, goal.dear_nodes(dear))
-        layout = [(own.fine.nodes[0], own.fine.nodes[-1], own.evaluated) for own in choices]
+        layout = [(choice.fine.nodes[0], choice.fine.nodes[-1], choice.evaluated) for choice in choices]
         if layout == tried:  # the new lines changed no axis
             break
         tried = layout
@@ -105,7 +105,7 @@ def _on_arc(target: Target, middle: Array, space: Space, member: int, points: Ar
 
 def _require_on_arc(density: Corrected, middle: Array, goal: Goal) -> None:
     if (space := density.lattice.space).has_periods:
-        reach = np.abs(density.lattice.points[density.levels > goal.floor] - middle).max(axis=0)
+        reach = np.abs(density.lattice.points[density.levels > goal.floor] - middle).max(axis=0, initial=0.0)
         reach = np.maximum(reach, math.sqrt(-2 * goal.floor) * density.gaussian.sds)
         if (space.periodic & (reach > (1 - OPEN_SHARE) * space.periods / 2)).any():
             raise UnsuitedError("an angle goes nearly all the way round")
@@ -132,7 +132,7 @@ def _chosen(
     widest = np.full(ndim, np.inf) if goal.narrowest is None else along_axes(np.array(goal.narrowest), gaussian.factor)
     every = [Lines(axis, bases, widest[axis], goal) for axis in range(ndim)]
     lines.read(logs, gaussian, every, min(goal.max_nodes // least_nodes(ndim - 1), MOST_EVEN))
-    ladders = [list(own.choices) for own in every]
+    ladders = [list(of_axis.choices) for of_axis in every]
     affordable = max(attempt.work_left / WORK_A_NODE, least_plain_nodes(ndim))
     while (
         math.prod(ladder[-1].fine.nodes.size for ladder in ladders) > min(goal.max_nodes, affordable)
@@ -140,13 +140,13 @@ def _chosen(
     ):
         min((ladder for ladder in ladders if len(ladder) > 1), key=lambda ladder: ladder[-2].excess).pop()
     choices = [ladder[-1] for ladder in ladders]
-    served = all(choice.excess <= 1 for choice in choices) and all(own.settled for own in every)
+    served = all(choice.excess <= 1 for choice in choices) and all(of_axis.settled for of_axis in every)
     # With a full budget a plain lattice may yet serve, since it crowds its nodes at a jump.
-    if not served and goal.max_nodes >= for_dimension(MAX_NODES, ndim) and any(own.unresolved for own in every):
+    if not served and goal.max_nodes >= for_dimension(MAX_NODES, ndim) and any(of_axis.unresolved for of_axis in every):
         raise UnsuitedError("the density has a jump or a spike, at which nodes must crowd")
     attempt.out_of_nodes |= not served
     attempt.out_of_work |= (
-        not served and affordable < goal.max_nodes and choices != [along.choices[-1] for along in every]
+        not served and affordable < goal.max_nodes and choices != [of_axis.choices[-1] for of_axis in every]
     )
     return choices, served
 
@@ -156,13 +156,13 @@ def _tabulated(
 ) -> Corrected:
     axes = [choice.coarse if member else choice.fine for choice in choices]
     floor = EARLIER_CUT * member - goal.depth - BELOW_DEPTH
-    read = [hermite_axis(1) if choice.is_level else axis for choice, axis in zip(choices, axes, strict=True)]
+    read = [hermite_axis(1) if choice.is_flat else axis for choice, axis in zip(choices, axes, strict=True)]
     logs = target(member, gaussian.states(nodes_of(read))).reshape([axis.nodes.size for axis in read])
     if not logs.max() > -math.inf:
         raise UnsuitedError("the density is zero at every node")
     for index, axis in enumerate(axes):
-        logs = logs - along(axis.nodes * axis.nodes / 2, index, len(axes)) if choices[index].is_level else logs
-    return Corrected(gaussian, axes, logs.ravel(), space, floor, LEVEL_WITHIN * goal.accuracy)
+        logs = logs - along(axis.nodes * axis.nodes / 2, index, len(axes)) if choices[index].is_flat else logs
+    return Corrected(gaussian, axes, logs.ravel(), space, floor, FLAT_WITHIN * goal.accuracy)
 
 
 def _verified(density: Corrected, seen: Survey, goal: Goal) -> tuple[float, Array]:

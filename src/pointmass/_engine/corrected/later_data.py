@@ -61,7 +61,7 @@ class LaterData:
         # Where the smoothed density has no mass, the gain is a ratio of two guesses.
         held = gains[smoothed.logs > smoothed.logs.max() - goal.depth]
         gains = gains.clip(held.min() - SPARE_GAIN, held.max() + SPARE_GAIN) - gains[smoothed.levels.argmax()]
-        return Table([axis.nodes for axis in smoothed.axes], gains.reshape(smoothed.lattice.shape)).without_level_axes(
+        return Table([axis.nodes for axis in smoothed.axes], gains.reshape(smoothed.lattice.shape)).without_flat_axes(
             smoothed.within
         )
 

@@ -31,9 +31,9 @@ BETWEEN_NODES = 1.0
 IN_MOMENTS = 0.15
 # Lines go through this many points that are drawn from the density.
 TYPICAL_LINES = 6
-# An axis along which the correction changes by less than this share of the accuracy is level. Both densities share
+# An axis along which the correction changes by less than this share of the accuracy is flat. Both densities share
 # that error, and it may add up over the steps.
-LEVEL_WITHIN = 0.02
+FLAT_WITHIN = 0.02
 # A line starts with this many points, and has at least this many for each node that is tried on it.
 FIRST_POINTS = 32
 POINTS_A_NODE = 1.8
@@ -61,12 +61,12 @@ class Choice(NamedTuple):
     fine: Axis
     excess: float
     """The coarse density's error over what is allowed."""
-    is_level: bool = False
+    is_flat: bool = False
     """Whether the correction is the same all along the axis, so that one slice of the lattice gives all."""
 
     @property
     def evaluated(self) -> int:
-        return 1 if self.is_level else self.fine.nodes.size
+        return 1 if self.is_flat else self.fine.nodes.size
 
 
 class Bases(NamedTuple):
@@ -190,7 +190,7 @@ class _Trials:
     def choices(self, most: int, tops: Array) -> list[Choice]:
         """Up to the first that serves, or the last that these lines can judge."""
         found = []
-        if self._is_level():
+        if self._is_flat():
             return [Choice(hermite_axis(LEAST_COUNT), hermite_axis(LEAST_COUNT), 0.0, True)]
         for count in range(self.least, min(MOST_HERMITE, most - 1) + 1):
             found.append(Choice(hermite_axis(count), hermite_axis(count + 1), self._excess(hermite_axis(count))))
@@ -207,11 +207,11 @@ class _Trials:
                 break
         return found
 
-    def _is_level(self) -> bool:
+    def _is_flat(self) -> bool:
         middles = along_lines(self.corrections, self.spots, np.zeros(1))[:, :, 0]
         between = np.vdot(np.abs(np.exp(middles + self.gaussian) - self.values), self.levers)
         return (
-            between < LEVEL_WITHIN * self.goal.accuracy
+            between < FLAT_WITHIN * self.goal.accuracy
             and not is_lost(self.levels, middles + self.gaussian, self.goal).any()
         )
 

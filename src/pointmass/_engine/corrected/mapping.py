@@ -18,8 +18,6 @@ from pointmass._runtime.user_functions import defined_where_needed
 
 # Slopes are taken at this many states that are drawn from the density, and at up to as many in its tails.
 SAMPLED = 64
-# The nodes are few, so each sampled one is moved by this share of its cell times a standard normal number.
-WITHIN_CELL = 0.3
 
 
 class Mapping:
@@ -35,7 +33,7 @@ class Mapping:
         cloud = standard_cloud(source.lattice.ndim)[:SAMPLED]
         self.middle = self._where_needed(step.means, lattice.points[[source.levels.argmax()]])[0]
         rows = drawn(source.masses, SAMPLED)
-        typical = lattice.points[rows] + lattice.states(WITHIN_CELL * cloud * lattice.cells[rows])
+        typical = lattice.points[rows]
         far = np.vstack([source.gaussian.states(FARTHER * cloud), hints])
         far = far[source.at(far) > source.logs.max() + goal.floor - goal.reach - TAIL_LEVER]
         self.points = np.vstack([typical, far])

@@ -20,6 +20,7 @@ from pointmass._engine.lattices.demands import least_plain_nodes
 from pointmass._engine.method import Declined, Method, Pauses, Request, declining
 from pointmass._engine.model import Model
 from pointmass._engine.single import LOST_IN_ROUNDING, Found, SingleStep, Weighing
+from pointmass._engine.sought import SoughtStep
 from pointmass._engine.stretch import Offer
 from pointmass._numerics.corrected import Corrected, Gaussian, from_arrays
 from pointmass._numerics.densities import Densities
@@ -126,8 +127,12 @@ class CorrectedStep(SingleStep):
         return Found(normalised(pair), [density.log_total for density in pair], readings)
 
     def predicted(self) -> Densities:
-        with np.errstate(all="ignore"):
-            density = self._fitted(self.prediction, self.attempt.aiming_at(self.goal))[0].normalised()
+        try:
+            with np.errstate(all="ignore"):
+                density = self._fitted(self.prediction, self.attempt.aiming_at(self.goal))[0].normalised()
+        except (UnsuitedError, np.linalg.LinAlgError):
+            # The prediction is wider than the posterior, so its angle may go all the way round.
+            return self.taken_by(SoughtStep).predicted()
         count = int(np.clip(PREDICTED_NODES ** (1 / density.lattice.ndim), *PREDICTED_COUNTS))
         return Densities.of(density.on_even_nodes(count).normalised())
 

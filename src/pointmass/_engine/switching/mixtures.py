@@ -18,14 +18,12 @@ from pointmass._numerics.pair_sums import log_sum
 from pointmass._runtime.compute import Array
 
 Logs = Callable[[int, Array], Array]
-# A part with a share this far below the depth is left out.
-SPARE_DEPTH = 5.0
 
 
 def mixture(pairs: Sequence[Pair], shares: Array, attempt: Attempt, *, final: bool = False) -> Pair:
     """Normalised. `shares` (members, r) need not be, and a `final` mixture must hold its variance."""
     shares = shares - log_sum(shares, 1)[:, None]
-    held = np.flatnonzero(shares.max(axis=0) > -attempt.goal.depth - SPARE_DEPTH).tolist()
+    held = np.flatnonzero(shares.max(axis=0) > -attempt.goal.depth).tolist()
     if all(pairs[regime] is pairs[held[0]] for regime in held):
         return pairs[held[0]]
 
