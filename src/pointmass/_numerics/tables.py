@@ -77,7 +77,7 @@ class Table:
         parts = in_blocks(part, np.arange(len(offsets)), self.work_of_shift * MULTIPLICATIONS_A_UNIT)
         return reduce(np.logaddexp, parts).reshape(self.values.shape)
 
-    def without_level_axes(self, within: float) -> "Table":
+    def without_flat_axes(self, within: float) -> "Table":
         """A table in which each axis along which no value changes by more than `within` has only its middle node."""
         nodes = list(self.nodes)
         values = self.values
