@@ -32,7 +32,11 @@ OFF_CENTRE = 0.17
 
 
 class Axis:
-    """Nothing lies beyond `limits`. With a `period`, the nodes go evenly round a ring."""
+    """The ascending `nodes` of one axis, with their quadrature `weights`.
+
+    Nothing lies beyond `limits`. With a `period`, the nodes go evenly round a ring. A graded axis keeps the `knots`
+    from which its nodes were made, so that it can be thinned along the same map.
+    """
 
     __slots__ = ("knots", "limits", "nodes", "period", "weights")
 
@@ -45,6 +49,7 @@ class Axis:
 
     @classmethod
     def ring(cls, start: float, period: float, count: int) -> "Axis":
+        """`count` even nodes round a circle, at the middles of cells that begin at `start`."""
         step = period / count
         return cls((np.arange(count) + 0.5) * step + start, np.full(count, step), None, OPEN, period)
 
@@ -81,6 +86,7 @@ class Axis:
         return Axis(nodes, np.full(count, factor * step), None, self.limits)
 
     def part(self, nodes: slice) -> "Axis":
+        """The axis with only this slice of its nodes."""
         knots = None if self.knots is None else self.knots[nodes.start : nodes.stop + 2 * PADDING]
         return Axis(self.nodes[nodes], self.weights[nodes], knots, self.limits, self.period)
 
@@ -96,6 +102,7 @@ class Axis:
 
 @compiled_inner_exact
 def _spacing(x: float, intervals: Array, floor: float, ceiling: float, growth: float, widest: float) -> float:
+    """The widest that a cell at x may be, going by the `intervals` and by the distance to the limits."""
     step = widest
     for index in range(len(intervals)):
         spacing = intervals[index, 2]
@@ -131,6 +138,10 @@ def _march(intervals: Array, low: float, high: float, floor: float, ceiling: flo
 def _blurred(
     knots: Array, first: float, stride: float, count: int, floor: float, ceiling: float
 ) -> tuple[Array, Array]:
+    """The nodes and weights at `count` positions, `stride` knots apart from `first` on.
+
+    A node is the mean of the `knots` under a Gaussian about its position. Its weight is the derivative of that mean.
+    """
     nodes = np.empty(count)
     weights = np.empty(count)
     bells = np.empty(2 * PADDING + 1)

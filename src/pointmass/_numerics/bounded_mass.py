@@ -21,10 +21,12 @@ def log_interval(noise: Univariate, images: Array, low: float, high: float) -> A
 
 
 def log_gaussian_interval(means: Array, sds: Array, low: float, high: float) -> Array:
+    """The log of the probability between `low` and `high` under each Gaussian."""
     return _log_box((low - means)[:, None], (high - means)[:, None], np.square(sds)[:, None, None])
 
 
 def log_independent_mass(centres: Array, noise: IndependentNoise, space: Space) -> Array:
+    """(n,): the log of the probability that each of `centres` (n, d), plus the noise, lies within the bounds."""
     logs = np.zeros(len(centres))
     for axis in np.flatnonzero(space.bounded):
         logs += log_interval(noise.distributions[axis], centres[:, axis], *space.bounds[axis])
@@ -32,7 +34,10 @@ def log_independent_mass(centres: Array, noise: IndependentNoise, space: Space) 
 
 
 def log_gaussian_mass(centres: Array, covs: Array, space: Space) -> Array:
-    """`covs` is (n, d, d), or (1, d, d) for all."""
+    """(n,): the log of the probability within the bounds, under a Gaussian about each of `centres` (n, d).
+
+    `covs` is (n, d, d), or (1, d, d) if all share one.
+    """
     axes = np.flatnonzero(space.bounded)
     low, high = (space.bounds[axes, side] - centres[:, axes] for side in (0, 1))
     covs = np.broadcast_to(covs[:, axes][:, :, axes], (len(centres), axes.size, axes.size))
@@ -40,7 +45,10 @@ def log_gaussian_mass(centres: Array, covs: Array, space: Space) -> Array:
 
 
 def _log_box(low: Array, high: Array, covs: Array) -> Array:
-    """The first axis exactly, and the others given it by quadrature over its quantiles."""
+    """(n,): the log of the probability between `low` and `high` (n, d), under Gaussians about zero.
+
+    It takes the first axis exactly, and the others given that by quadrature over its quantiles.
+    """
     from scipy.special import log_ndtr, ndtri_exp
 
     sd = np.sqrt(np.maximum(covs[:, 0, 0], 1e-200))

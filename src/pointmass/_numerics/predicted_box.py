@@ -66,6 +66,7 @@ def _block_maxima(values: Array, factor: int) -> Array:
 
 @compiled
 def _image_bounds(values: Array, images: Array, spread: Array, depth: float) -> Array:
+    """`extent` before the noise's mean or tails, from the `images` of the nodes and a Gaussian's sds `spread`."""
     floor = peak(values) * math.exp(-0.5 * depth**2)
     bounds = np.empty((2, spread.size))
     for axis in range(spread.size):
@@ -92,6 +93,7 @@ def _linear_bounds(
     spread: Array,
     depth: float,
 ) -> Array:
+    """As `_image_bounds`, for a linear f and the summary that `_summarise` made."""
     floor = peak(values) * math.exp(-0.5 * depth**2)
     images = np.empty((values.size, shape.size))
     for node in range(values.size):

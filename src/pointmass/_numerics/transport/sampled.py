@@ -21,6 +21,7 @@ def stencil_shape(noise: IndependentNoise | JointNoise, target: Grid) -> tuple[i
 
 
 def sampled_sum(transition: Transition, source: Grid, values: Array, target: Grid) -> Array:
+    """The kernel sum at the nodes of `target`, from the noise's density at each node that a source reaches."""
     noise = transition.noise
     assert not isinstance(noise, GaussianNoise)
     occupied = values.ravel() != 0
