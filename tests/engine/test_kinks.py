@@ -4,10 +4,17 @@ import warnings
 
 import numpy as np
 import pytest
-from answers import on_line
+from answers import dense, on_line
 from scipy import stats
+from scipy.integrate import quad
 
-from pointmass import Density, Dynamics, Measurement, Poisson, log_likelihood, run_filter, simulate
+from pointmass import Density, Dynamics, Measurement, Poisson, log_likelihood, run_filter, simulate, smooth
+from pointmass._engine.errors.kink_bounds import kink_bounds
+from pointmass._numerics.axes import OPEN, Axis
+from pointmass._numerics.densities import Densities
+from pointmass._numerics.lattice import Lattice
+from pointmass._numerics.log_density import LogDensity
+from pointmass._numerics.space import Space
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -62,3 +69,37 @@ def test_a_smooth_f_gets_no_more_nodes(monkeypatch):
     nodes = run_filter(*system, z).work.nodes
     monkeypatch.setattr("pointmass._engine.predictions.kinks.MOST_PLACES", 0)
     assert run_filter(*system, z).work.nodes.tolist() == nodes.tolist()
+
+
+@pytest.mark.parametrize("verb", [run_filter, smooth])
+@pytest.mark.parametrize("seed", [15, 19])
+def test_the_estimate_covers_the_error_at_a_kink_in_h(seed, verb):
+    # With these seeds the pair alone shows between an eighth and a half of the error.
+    rng = np.random.default_rng(seed)
+    kink = round(rng.uniform(-1, 1) * 20) / 20
+    slope, step_variance, noise = rng.uniform([0.6, 0.03, 0.01], [0.97, 0.4, 0.5])
+    sensor = Measurement(lambda x, k: np.where(x > kink, 2, 0.3) * (x - kink), noise)
+    system = Density.gaussian(0, 1), Dynamics(slope, step_variance), sensor
+    z = simulate(system, 30, seed=seed)[1]
+    x = LINE[800:-800]
+    moves = stats.norm.pdf(x[:, None], slope * x, step_variance**0.5) / 200
+    answer = dense(x[:, None], stats.norm.pdf(x) / 200, lambda k: [moves], sensor, z, verb is smooth)
+    found = verb(*system, z, progress=False)
+    assert answer.errors(found).max() < found.errors.max() < 1e-3
+
+
+def test_the_bound_is_the_error_of_a_kink_on_a_node():
+    x = np.linspace(-8, 8, 161)
+    lattice = Lattice([Axis(x, np.full(x.size, 0.1), None, OPEN)], None, Space.of(1))
+
+    def table(logs):
+        return Densities.of(LogDensity(lattice, logs).normalised())
+
+    def density(x):
+        return np.exp(-x * x / 2 - abs(x - 2))
+
+    total, moment = (quad(lambda x, n=n: x**n * density(x), -9, 9, points=[2])[0] for n in (0, 1))
+    kinked = table(np.log(density(x)))
+    means, covs = kinked.moments
+    assert kink_bounds(kinked)[0] == pytest.approx(abs(means.item() - moment / total) / covs.item() ** 0.5, rel=0.15)
+    assert kink_bounds(table(stats.t(3, scale=0.15).logpdf(x)))[0] == 0

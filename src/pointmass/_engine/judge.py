@@ -1,8 +1,9 @@
 """The judge: from the record of any method, how wrong its steps may be. It does not know which method that was.
 
-It applies four safeguards, each of which sees an error that the others cannot:
+It applies five safeguards, each of which sees an error that the others cannot:
 
 - The difference of the fine and the coarse density shows what their nodes get wrong.
+- The size of each kink bounds an error that both may share (`errors/kink_bounds.py`).
 - The gains of the tails show whether mass that earlier steps cut off has come to matter (`errors/tails.py`).
 - The likelihood beyond the nodes shows a far mode (`errors/far_modes.py`).
 - The likelihood between the nodes shows a spike (`errors/spikes.py`).
@@ -18,6 +19,7 @@ import numpy as np
 
 from pointmass._engine.attempt import Cause, Shortfall
 from pointmass._engine.errors.far_modes import far_gains
+from pointmass._engine.errors.kink_bounds import kink_bounds
 from pointmass._engine.errors.moments import ERROR_A_DIFFERENCE, UNKNOWN, pair_errors
 from pointmass._engine.errors.tails import TailSums, follow
 from pointmass._engine.goal import MAX_REACH, for_dimension
@@ -77,12 +79,14 @@ def judge(model: Model, request: Request, record: Record) -> Verdict:
 
 
 def posterior_errors(posteriors: Posteriors) -> Array:
-    """(T,): the error that the pair's difference shows, for filtered or smoothed densities.
+    """(T,): the error that the pair's difference and the kinks show, for filtered or smoothed densities.
 
     It is the worst of the state's error, that of the state given each regime that counts, and that of each regime's
     probability.
     """
     errors = pair_errors(posteriors.overall)
+    if len(posteriors.overall) > 1:
+        errors = np.maximum(errors, kink_bounds(posteriors.overall[0]))
     if len(posteriors.by_regime) == 1:
         return errors
     probabilities = np.exp(posteriors.shares)
