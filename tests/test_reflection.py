@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import linalg, stats
+from scipy.linalg import expm
 
 from pointmass import Density, Dynamics, Measurement, forecast, log_likelihood, predict, run_filter, smooth
 
@@ -62,3 +63,20 @@ def test_a_named_rule_still_serves_a_matrix_drift_with_bounds():
     system = Density.gaussian(50, 1), Dynamics.continuous(0, 1, bounds=(0, None)), Measurement(1, 1)
     found = run_filter(*system, [np.nan] * 2, rule="midpoint", times=[0, 2])
     assert found.sds[1, 0] == pytest.approx(3**0.5, rel=1e-3)
+
+
+def test_a_drift_that_presses_on_a_wall_stays_on_a_kept_lattice():
+    edges = np.linspace(0.5, 2, 601)
+    width = edges[1] - edges[0]
+    x = edges[1:] - width / 2
+    spreading = 0.15 / width**2
+    drifting = -edges[1:-1] / width
+    rates = np.diag(spreading + drifting, 1) + np.diag(spreading - drifting, -1)
+    masses = stats.norm.pdf(x, 1, 0.5) * stats.norm.pdf(0.6, x, 0.3) @ expm(0.5 * (rates - np.diag(rates.sum(axis=1))))
+    masses *= stats.norm.pdf(0.2, x, 0.3)
+    mean = np.average(x, weights=masses)
+    sd = np.average((x - mean) ** 2, weights=masses) ** 0.5
+    system = Density.gaussian(1, 0.25), Dynamics.continuous(-2, 0.3, bounds=(0.5, 2)), Measurement(1, 0.09)
+    found = run_filter(*system, [0.6, 0.2], times=[0, 0.5], check=True)
+    np.testing.assert_allclose([found.means[1, 0], found.sds[1, 0]], [mean, sd], atol=1e-3 * sd, rtol=0)
+    assert found.work.searches < 10

@@ -58,12 +58,15 @@ class Goal:
     """Whether the density is summed over its nodes. One that is only interpolated need not resolve its peaks."""
     holds_predictions: bool = False
     """Whether a kept lattice must hold each prediction as well as each posterior."""
+    first_accuracy: float = LOOSEST
+    """The run's `accuracy` before any sharpening. It serves for what is only reported, and so cannot add up."""
 
     @classmethod
     def first(cls, tolerance: float, ndim: int, max_nodes: int | None = None) -> "Goal":
         """The goal that a run starts with."""
         max_nodes = max_nodes or int(for_dimension(MAX_NODES, ndim))
-        return cls(min(tolerance, LOOSEST), for_dimension(FIRST_REACH, ndim), max_nodes)
+        accuracy = min(tolerance, LOOSEST)
+        return cls(accuracy, for_dimension(FIRST_REACH, ndim), max_nodes, first_accuracy=accuracy)
 
     def sharper(self, factor: float) -> "Goal":
         return replace(self, accuracy=self.accuracy / factor)

@@ -47,6 +47,9 @@ UPRIGHT_SKEW = 3.0
 GAP_TO_LIMIT = 0.1
 # Nodes closer than this share of their size are too near to rounding to be kept.
 LEAST_SPACING = 1e-11
+# Extrapolation gains little at a wall, so chains of sub-steps grow with the kept lattice's own count. Their usual cost
+# goes with this many.
+SUBSTEPS_AT_WALL = 100
 
 
 class Wishes(NamedTuple):
@@ -247,12 +250,11 @@ class RegimePlanner:
             # An operator that serves one step is built only for the sources with mass, which are no whole lattice.
             shape = None if rebuilt else wishes.samples.shape
             form = structure_of(self._kernel, wishes.sources, shape, wishes.samples).form
-        substeps = None
-        if self._motion.substep and self._step.span:
-            substeps = (self._step.span[1] - self._step.span[0]) / self._motion.substep
         can_square = form == Form.BY_AXIS or (lattice.ndim == 1 and lattice.size <= MOST_SQUARED)
         shape_of_operator = self._shape(form, lattice, wishes.sources)
-        return kept_cost(shape_of_operator, rebuilt=rebuilt, substeps=substeps, squared=can_square and not by_input)
+        return kept_cost(
+            shape_of_operator, rebuilt=rebuilt, substeps=self._substeps, squared=can_square and not by_input
+        )
 
     def _shape(self, form: Form, lattice: Lattice, sources: Sources) -> Shape:
         """How many nodes of `lattice` a density occupies, and how many one source reaches."""
@@ -271,13 +273,23 @@ class RegimePlanner:
         assert self._step.dynamics is not None
         even_counts = np.minimum(np.diff(self.needs.span)[:, 0] / self.needs.spacing, nodes)
         nonlinear = bool(self._step.dynamics._functions) or self._step.dynamics._needs_substeps
-        return sought_cost(
+        cost = sought_cost(
             min(nodes, int(even_counts.prod())),
             self._space.ndim,
             simple=not nonlinear and self._kernel.gaussian,
             substepped=nonlinear and self._step.span is not None,
             all_pairs=not (self._kernel.gaussian or self._kernel.shared_cov is not None),
         )
+        if self._space.has_bounds and self._substeps is not None:
+            return cost * max(self._substeps / SUBSTEPS_AT_WALL, 1.0)
+        return cost
+
+    @property
+    def _substeps(self) -> float | None:
+        """How many of the kept lattice's sub-steps make up this step, or None if it takes none."""
+        if self._motion.substep and self._step.span:
+            return (self._step.span[1] - self._step.span[0]) / self._motion.substep
+        return None
 
     def moves(self, lattices: list[Lattice]) -> Moves:
         return Moves(lattices, self._motion, self._kernel.light, self._density, self._attempt)

@@ -146,13 +146,14 @@ class Trial:
             predicted_sds=partial(_sds, self.lattice, self._passes[0].predicted[regime]),
         )
         marks = mark(tables[0], self._ceilings(regime, readings), self.goal, kept=True)
-        fitted = marks.passed & self._is_sound(regime, readings) & self._holds_predictions(regime)
-        fitted &= self._stays_in_core(regime, tables[0])
+        suited = marks.passed & self._is_sound(regime, readings) & self._holds_predictions(regime)
+        suited &= self._stays_in_core(regime, tables[0])
         # A posterior in the tails that were cut off shows only where they were cut, not what it needs.
         within_reach = fine.drop - usual_drop(self.lattice.ndim) <= self.goal.reach + SPARE_REACH
         # A spike in the graded tails is rare, so such a step gets a lattice of its own and not a finer layout.
-        served = fitted & ~self._misses_spike(regime, readings)
-        return Checked(tables, readings, marks, served, ~fitted & within_reach & (readings.evidence > -np.inf))
+        served = suited & ~self._misses_spike(regime, readings)
+        mendable = ~suited & within_reach & (readings.evidence > -np.inf)
+        return Checked(tables, readings, marks, served, mendable)
 
     def _ceilings(self, regime: int, readings: Readings) -> Array:
         """(T, n): the most that the level could be near each node, if the likelihood had its best value there."""
@@ -178,7 +179,7 @@ class Trial:
         """Whether the whole prediction lies on the lattice, which only matters if the user asked to see it."""
         if not self.goal.holds_predictions:
             return True
-        return self._passes[0].predicted[regime].sum(axis=1) > 1 - LOST_PREDICTION * self.goal.accuracy
+        return self._passes[0].predicted[regime].sum(axis=1) > 1 - LOST_PREDICTION * self.goal.first_accuracy
 
     def _stays_in_core(self, regime: int, posteriors: Densities) -> Array | bool:
         """Whether the graded cells are nearly empty. They do not resolve the kernel, so mass in them does not spread,

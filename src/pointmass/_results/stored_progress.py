@@ -1,12 +1,11 @@
 """How far a `Filter` has come, as plain numbers and arrays for its pickle."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from pointmass._engine.beliefs import Belief, Evidence, Mixture, OneRegime, State
 from pointmass._engine.controller import Checkpoint, Controller
 from pointmass._engine.errors.tails import TailSums
-from pointmass._engine.goal import Goal
 from pointmass._inputs.steps import Incoming, Step
 from pointmass._numerics.corrected import from_arrays
 from pointmass._numerics.log_density import Pair
@@ -15,8 +14,10 @@ from pointmass._numerics.log_density import Pair
 def progress_of(controller: Controller, steps: Incoming) -> dict[str, Any]:
     """The goal, the state now and at each checkpoint, and the steps that may have to be redone."""
     places = [*controller.checkpoints, Checkpoint(controller.state, controller.k)]
+    goal = asdict(controller.goal)
+    del goal["first_accuracy"]  # it follows from the tolerance
     return {
-        "goal": asdict(controller.goal),
+        "goal": goal,
         "changed_at": controller.changed_at,
         "states": [(k, state and _stored(state)) for state, k in places],
         "steps": [tuple(step) for step in steps.kept.values()],
@@ -26,7 +27,7 @@ def progress_of(controller: Controller, steps: Incoming) -> dict[str, Any]:
 def restore(controller: Controller, steps: Incoming, progress: dict[str, Any]) -> None:
     """Brings a new controller and its steps as far as `progress`."""
     *checkpoints, now = (Checkpoint(state and _restored(state), k) for k, state in progress["states"])
-    controller.goal = Goal(**progress["goal"])
+    controller.goal = replace(controller.first_goal, **progress["goal"])
     controller.changed_at = progress["changed_at"]
     controller.checkpoints = checkpoints
     controller.state = now.state
