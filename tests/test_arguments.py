@@ -174,3 +174,8 @@ def test_any_back_end_of_joblib_gives_the_same_fit(backend):
     with joblib.parallel_config(backend=backend):
         shared = fit(build, **options, workers=2)
     assert shared.maxima == alone.maxima
+
+
+def test_the_filter_refuses_a_ragged_list_of_pandas_series_by_name():
+    with pytest.raises(InputError, match="several series"):
+        run_filter(Density.gaussian(0, 1), Dynamics(1, 1), Measurement(1, 1), [pd.Series([1.0]), pd.Series([1.0, 2])])

@@ -46,6 +46,8 @@ class Series:
     """
 
     def __init__(self, measurements: Any, inputs: Any = None, times: Any = None, among: Any = None) -> None:
+        if is_list_of_pandas(measurements) and len({len(series) for series in measurements}) > 1:
+            raise InputError("measurements hold several series, which only fit and log_likelihood take; pass one")
         self.values = as_floats("measurements", measurements)
         if self.values.ndim == 0 or self.values.size == 0:
             raise InputError("measurements must hold one entry for each step, and at least one")

@@ -4,6 +4,7 @@ import numpy as np
 
 from pointmass._engine.attempt import Cause
 from pointmass._engine.controller import Controller
+from pointmass._engine.errors.moments import UNKNOWN
 from pointmass._runtime.compute import Array
 from pointmass._runtime.failures import warn_user
 from pointmass.errors import GridWarning
@@ -42,8 +43,10 @@ def warn_of(errors: Array, causes: Array, controller: Controller, first: int) ->
     }
     # A later step's trouble often only follows from the first one's.
     remedies = dict.fromkeys(REMEDIES[Cause(causes[step])].format(**limits) for step in (steps[0], worst))
+    # An error that could not be estimated is recorded as UNKNOWN, and no estimate that large can be trusted.
+    size = f"{errors[worst]:.2g} sd" + " or more" * bool(errors[worst] >= UNKNOWN)
     warn_user(
         f"the tolerance of {controller.tolerance:g} sd was not met at step{'s' * (steps.size > 1)} {where}: the "
-        f"estimated error reaches {errors[worst]:.2g} sd, at step {worst + first}; {'; also, '.join(remedies)}",
+        f"estimated error reaches {size}, at step {worst + first}; {'; also, '.join(remedies)}",
         GridWarning,
     )
