@@ -106,17 +106,17 @@ class Fit:
 
     def __getstate__(self) -> dict[str, Any]:
         """Without `build` and the data."""
-        state = {own.name: getattr(self, own.name) for own in fields(self) if own.name != "_source"}
+        state = {entry.name: getattr(self, entry.name) for entry in fields(self) if entry.name != "_source"}
         profiles = {name: profile.__getstate__() for name, profile in self._profiles.items()}
-        return versioned(state | {"maxima": [tuple(own) for own in self.maxima], "_profiles": profiles})
+        return versioned(state | {"maxima": [tuple(entry) for entry in self.maxima], "_profiles": profiles})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if is_unversioned("Fit", state):
             bounds = {name: (parameter.low, parameter.high) for name, (parameter, *_) in state["_free"].items()}
             maxima = [(state["params"], state["log_likelihood"], 1)] * state["converged"]
             state = state | {"_bounds": bounds, "maxima": maxima, "_profiles": {}}
-        vars(self).update({own.name: state.get(own.name) for own in fields(self)})
-        self.maxima = [Maximum(*own) for own in state["maxima"]]
+        vars(self).update({entry.name: state.get(entry.name) for entry in fields(self)})
+        self.maxima = [Maximum(*maximum) for maximum in state["maxima"]]
         self._profiles = {name: Profile.__new__(Profile) for name in state["_profiles"]}
         for name, profile in self._profiles.items():
             profile.__setstate__(state["_profiles"][name])
@@ -268,10 +268,12 @@ class Fit:
 
     def _maxima_lines(self) -> list[str]:
         if len(self.maxima) < 2:
-            return [f"{own.starts} starts converged to this maximum." for own in self.maxima if own.starts > 1]
+            return [
+                f"{maximum.starts} starts converged to this maximum." for maximum in self.maxima if maximum.starts > 1
+            ]
         lines = [f"The starts led to {len(self.maxima)} maxima:"]
         for params, value, starts in self.maxima:
-            place = ", ".join(f"{name} = {_shown(own, 4)}" for name, own in params.items())
+            place = ", ".join(f"{name} = {_shown(estimate, 4)}" for name, estimate in params.items())
             lines.append(f"  {value:.4f} at {place} ({starts} start{'s' * (starts > 1)})")
         return lines
 
@@ -363,7 +365,8 @@ def fit(
     params = problem.named(best.point)
     optima[0] = best._replace(cost=optima[0].cost)  # the others compare with its height at their own tolerance
     maxima = [
-        Maximum(problem.named(own.point), value if own is optima[0] else -own.cost, n) for own, n in distinct(optima)
+        Maximum(problem.named(optimum.point), value if optimum is optima[0] else -optimum.cost, starts)
+        for optimum, starts in distinct(optima)
     ]
     found = Fit(
         params,
@@ -445,7 +448,7 @@ def _optima(problem: FitProblem, first: Array, others: int | list[Array], iterat
         raise _impossible_start(problem, first)
     points = scattered(list(problem.parameters.values()), first, optimum, others) if isinstance(others, int) else others
     further = search_from_each(problem, points, iterations, seen, optimum.shared is not None)
-    return sorted([optimum, *further], key=lambda own: own.cost)
+    return sorted([optimum, *further], key=lambda found: found.cost)
 
 
 def _other_starts(starts: Any, start: Mapping[str, float], parameters: dict[str, Parameter]) -> int | list[Array]:

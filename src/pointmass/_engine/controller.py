@@ -140,7 +140,7 @@ class Controller:
         self._patience = FIRST_PATIENCE
 
     def run(self, steps: Steps, end: int, on_accepted: Callable[[Accepted], None], bar: Any = None) -> None:
-        """Goes on to just before step `end`. If a step raises, the controller is left as it was.
+        """Goes on to just before step `end`. If a step raises, the state, step, goal and checkpoints are restored.
 
         `on_accepted` gets each stretch. It gets a step again if that is redone, and the later one then stands.
         `bar` is told of each step the first time that it is accepted.

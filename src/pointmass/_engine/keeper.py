@@ -87,7 +87,9 @@ class Wanted(NamedTuple):
 
 
 class Keeper(Method):
-    """It declines the first step of a run, a very deep goal, and any step for which no lattice pays.
+    """Takes many steps on one lattice.
+
+    It declines the first step of a run, a very deep goal, and any step for which no lattice pays.
 
     Parameters
     ----------
@@ -251,8 +253,8 @@ class Keeper(Method):
         """
         if tenure.kept.goal != planner.goal or not tenure.kept.needs.covers(needs):
             return False
-        moves = isinstance(belief, KeptBelief) and not np.array_equal(belief.origin, planner.origin)
-        return self._wanted is None or (moves and not tenure.is_young)
+        has_moved = isinstance(belief, KeptBelief) and not np.array_equal(belief.origin, planner.origin)
+        return self._wanted is None or (has_moved and not tenure.is_young)
 
     def _pays(self, plan: Plan, planner: Planner, request: Request) -> bool:
         """Whether a lattice fits into memory and into a step's allowance, and is cheaper than declining."""

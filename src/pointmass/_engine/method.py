@@ -111,7 +111,7 @@ def declining(take: Callable[[], Result]) -> Result | Declined:
 
 
 class Pauses:
-    """Spares a method the work of failing at every step: after each failure it sits out twice as many as before."""
+    """Spares a method the work of failing at every step: after each failure it sits out 0, 1, 3, 7, … steps."""
 
     def __init__(self) -> None:
         self._next_length = 1

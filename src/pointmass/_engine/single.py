@@ -43,7 +43,10 @@ class Found(NamedTuple):
 
 
 class SingleStep(Stretch):
-    """A subclass implements `_filter`, `predicted` and `size`. A method's `offer` then returns `cls.take(…)`.
+    """One step on nodes that were found for it alone.
+
+    A subclass implements `_filter`; `predicted`, which returns `Densities.of` the fine prediction; and `size`, in
+    bytes. A method's `offer` then returns `declining(lambda: cls.take(model, request))`.
 
     The smoother has such a step taken again by the most general method, unless the subclass also implements
     `_smoothed_before` and `_draw_before`.
@@ -174,7 +177,7 @@ class Weighing:
         concave: bool,
         predicted_sds: Callable[[], Array],
     ) -> Readings:
-        """The step's one row of `Readings`, whose fields the arguments are.
+        """The step's one row of `Readings`, whose fields the arguments are. Call `likelihood_at` first.
 
         `landed` is the posterior's mean of the predicted log-density, as `fit` is that of the log-likelihood.
         """

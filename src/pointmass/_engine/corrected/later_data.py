@@ -52,7 +52,8 @@ class LaterData:
             self.cov = self.frame.inverse @ step.noise.cov @ self.frame.inverse.T
             self.shrinking = np.linalg.inv(self.identity + self.cov @ self.bend)
             self.tables = [
-                Blurred(own, self.shrinking @ self.cov, member, attempt).table for member, own in enumerate(self.tables)
+                Blurred(gains, self.shrinking @ self.cov, member, attempt).table
+                for member, gains in enumerate(self.tables)
             ]
 
     def _correction(self, smoothed: Corrected, predicted: Callable[[Array], Array], goal: Goal) -> Table:

@@ -133,8 +133,8 @@ def read(logs: Logs, gaussian: Gaussian, every: list[Lines], most: int) -> None:
             return
         parts = [lines.coordinates for lines in open_lines]
         values = np.split(logs(gaussian.states(np.concatenate(parts))), np.cumsum([len(part) for part in parts]))
-        for lines, own in zip(open_lines, values, strict=False):
-            lines.take(own, most)
+        for lines, logs_along in zip(open_lines, values, strict=False):
+            lines.take(logs_along, most)
 
 
 def _peaks(levels: Array, goal: Goal) -> tuple[Array, float]:

@@ -164,11 +164,11 @@ class Pushed(Linear):
             states, volumes = self.inverse(points - noise.mean)
             return sources[member].at(states) - volumes
 
-        own = attempt.aiming_at(attempt.goal)
-        pushed = fit_pair(logs, mapping.gaussian(0.0), mapping.hints, space, own, dear=MOST_UNDONE)
-        if abs(pushed[0].log_total) > LOST_BY_ACCURACY * attempt.goal.accuracy and not own.out_of_nodes:
+        pushing = attempt.aiming_at(attempt.goal)
+        pushed = fit_pair(logs, mapping.gaussian(0.0), mapping.hints, space, pushing, dear=MOST_UNDONE)
+        if abs(pushed[0].log_total) > LOST_BY_ACCURACY * attempt.goal.accuracy and not pushing.out_of_nodes:
             raise UnsuitedError("f has a fold after all")
-        attempt.absorb(own)
+        attempt.absorb(pushing)
         super().__init__(pushed, np.eye(ndim), -noise.mean, noise, attempt)
         self.shift = noise.mean
 

@@ -70,8 +70,8 @@ class BlobSums:
         self.bending, turn = self._bending()
         self.frame = Gaussian(fine.gaussian.mean, fine.gaussian.factor @ turn)
         self.kernel_variances = 1 / (1 + self._steepest(turn) ** 2)
-        own = np.array([min(axis.weights[0], goal.stride) if is_even(axis) else goal.stride for axis in fine.axes])
-        self.density_cells = along_axes(own, turn)
+        spacings = np.array([min(axis.weights[0], goal.stride) if is_even(axis) else goal.stride for axis in fine.axes])
+        self.density_cells = along_axes(spacings, turn)
         self.spans = self._spans()
         self.relaxed = 1.0
         most = goal.dear_nodes(BOX_A_SOURCE * MOST_SOURCES)

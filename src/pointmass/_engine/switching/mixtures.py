@@ -42,9 +42,9 @@ def on_one_lattice(logs: Logs, near: Sequence[LogDensity], attempt: Attempt, *, 
         if all(isinstance(density, Corrected) for density in near):
             with suppress(UnsuitedError, np.linalg.LinAlgError):
                 return fit_pair(logs, *_outline(logs, near, attempt), space, attempt)
-        clouds = [Cloud.of(own.on_even_nodes(LEAST_NODES) if isinstance(own, Corrected) else own) for own in near]
+        clouds = [Cloud.of(part.on_even_nodes(LEAST_NODES) if isinstance(part, Corrected) else part) for part in near]
         levels = [logs(0, cloud.points) + np.linalg.slogdet(cloud.edges)[1] for cloud in clouds]
-        if not (total := max(float(log_sum(own, 0)) for own in levels)) > -np.inf:
+        if not (total := max(float(log_sum(of_cloud, 0)) for of_cloud in levels)) > -np.inf:
             raise NoMassError
         points, edges = (np.concatenate([getattr(cloud, name) for cloud in clouds]) for name in ("points", "edges"))
         guess = lattice_over(Cloud(points, np.concatenate(levels) - total, edges, clouds[0].noise), space, attempt)
@@ -67,8 +67,8 @@ def _outline(logs: Logs, near: Sequence[LogDensity], attempt: Attempt) -> tuple[
     hints = np.vstack(
         [
             part
-            for own, density in zip(gaussians, near, strict=True)
-            for part in (own.mean, hints_of(density, own, attempt.goal))
+            for gaussian, density in zip(gaussians, near, strict=True)
+            for part in (gaussian.mean, hints_of(density, gaussian, attempt.goal))
         ]
     )
     return Gaussian.of(
