@@ -9,7 +9,7 @@ ROUNDS = 40
 
 
 def evenly_spread(count: int, ndim: int) -> Array:
-    """(count, ndim) within the unit cube: Roberts's additive sequence."""
+    """Returns the first `count` points (count, ndim) of Roberts's additive sequence, which lie in the unit cube."""
     # The root of x^(d + 1) = x + 1 has powers that are badly approximated by fractions.
     root = 2.0
     for _ in range(ROUNDS):

@@ -21,7 +21,7 @@ FEATURE = 0.9
 FEW_NODES = 8
 # A direction whose noise is below this share of a cell is left out.
 NO_NOISE = 1e-7
-# One blur may take one in this many shares of the work that is left, but always gets this many points.
+# One blur may take the work that is left divided by the first number. It is never cut to fewer points than the second.
 SHARES_OF_WORK = 2
 FEW_STEPS = 12
 # A draw along a line chooses among this many points, within this many sd.
@@ -30,7 +30,11 @@ LINE_REACH = 8.0
 
 
 class Blurred:
-    """log E[exp table(u + noise)] as the `table`, for noise of covariance `cov`. It is added a direction at a time."""
+    """A table of a correction c, blurred by Gaussian noise of covariance `cov`: log E[exp c(u + noise)].
+
+    The noise is added one direction at a time. `table` is the result, and `stages` holds the table before the first
+    blur and after each, which `draw` goes back through. `member` is 0 for the fine density and 1 for the coarse one.
+    """
 
     def __init__(self, table: Table, cov: Array, member: int, attempt: Attempt) -> None:
         variances, turn = np.linalg.eigh(cov)
@@ -66,7 +70,10 @@ def draw_along(
     rng: np.random.Generator,
     count: int = LINE_POINTS,
 ) -> Array:
-    """Moves each spot by some steps along `direction`, in proportion to exp `logs(points, steps)`."""
+    """Moves each of `spots` (n, d) by a random multiple of `direction`, and returns the new spots.
+
+    The multiple is drawn from `count` even steps with a random offset, in proportion to exp `logs(points, steps)`.
+    """
     steps = LINE_REACH * (2 * (np.arange(count) + rng.random((len(spots), 1))) / count - 1)
     points = spots[:, None] + steps[:, :, None] * direction
     levels = logs(points.reshape(-1, direction.size), steps.ravel()).reshape(steps.shape)
@@ -74,7 +81,7 @@ def draw_along(
 
 
 def _padded(table: Table, lengths: Array) -> Table:
-    """With each even axis longer by `lengths` (d,) at both ends: as far as the noise carries mass that counts."""
+    """Lengthens each even axis of `table` at both ends by `lengths` (d,), which is how far the noise carries mass."""
     for axis, (nodes, length) in enumerate(zip(table.nodes, lengths.tolist(), strict=True)):
         if nodes.size > FEW_NODES and (more := int(length / (step := nodes[1] - nodes[0]))):
             table = table.along(axis, nodes[0] + step * np.arange(-more, nodes.size + more))
@@ -82,6 +89,10 @@ def _padded(table: Table, lengths: Array) -> Table:
 
 
 def _blurred(table: Table, direction: Array, member: int, attempt: Attempt) -> Table:
+    """Returns `table` blurred by a standard normal multiple of `direction`.
+
+    If the budget does not afford the full quadrature, it takes fewer points and reports the error as unknown.
+    """
     if (width := math.hypot(*direction / table.cells) / FEATURE) < NO_NOISE:
         return table
     steps, log_weights = _quadrature(table, direction, width, member, attempt.goal)

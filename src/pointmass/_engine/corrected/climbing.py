@@ -26,13 +26,17 @@ class Peaks(NamedTuple):
     heights: Array
     """(n,): the log-density there."""
     factors: Array
-    """(n, d, d): that of the Gaussian with the curvature there."""
+    """(n, d, d): a square root of the covariance of the Gaussian that has the curvature there."""
     log_masses: Array
-    """(n,): of each peak, by Laplace's method."""
+    """(n,): the log of each peak's mass, by Laplace's method."""
 
 
 def climbed(logs: Callable[[Array], Array], points: Array, near: Gaussian, widest: Gaussian) -> Peaks:
-    """From each of `points` (n, d). `near` sets the scale of the differences, and `widest` is where the mass can be."""
+    """Climbs the log-density `logs` from each of `points` (n, d), by Newton's method with a line search.
+
+    `near` sets the scale of the finite differences. `widest` covers all of the mass, and so bounds the curvature from
+    below, which keeps a step finite on a plateau.
+    """
     least = LEAST_CURVATURE * np.linalg.svd(widest.inverse @ near.factor, compute_uv=False)[-1] ** 2
     rows = np.arange(len(points))
     for _ in range(CLIMBS):

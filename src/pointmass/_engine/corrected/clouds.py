@@ -57,15 +57,17 @@ class Survey(NamedTuple):
 
     @property
     def levels(self) -> Array:
-        """How much each point counts, in nats below the most."""
+        """(n,): the log of the share of the mass that each point stands for, relative to the largest."""
         return self.logs - self.excesses - self.top
 
     @property
     def top(self) -> float:
+        """The highest log-density less its excess, from which `levels` are counted."""
         return float((self.logs - self.excesses).max())
 
     @property
     def gaussian(self) -> Gaussian:
+        """The Gaussian with the points' mean and covariance under the tempered weights."""
         return _moments(self.points, self.tempered)
 
 
@@ -82,7 +84,7 @@ class Sample(NamedTuple):
         return cls(gaussian, points, logs(points))
 
     def log_density_at(self, points: Array) -> Array:
-        """Of the Gaussian that the points were drawn from, which is wider than `gaussian`."""
+        """The log-density (n,) at `points` of the proposal: `gaussian`, widened as it was to place the cloud."""
         return self.gaussian.logs(self.gaussian.coordinates(points) / WIDER) - self.gaussian.ndim * math.log(WIDER)
 
 
@@ -96,9 +98,10 @@ def standard_cloud(ndim: int) -> Array:
 
 
 def survey(logs: Logs, start: Gaussian, hints: Array, rough: bool) -> Survey:
-    """Adaptive importance sampling from `start`. `hints` (h, d) are states near which the density may have mass.
+    """Finds where the log-density `logs` has its mass, by adaptive importance sampling that begins with `start`.
 
-    A `rough` density holds a likelihood, and so may have peaks anywhere. They are sought by climbing.
+    `hints` (h, d) are states near which it may have mass that a cloud would miss. A `rough` density holds a likelihood,
+    and so may have peaks anywhere. They are sought by climbing, unless it is quadratic and has no hints.
     """
     samples, quadratic = _closing_in(logs, start)
     last = samples[-1:]
@@ -164,7 +167,7 @@ def _clouds_at_peaks(logs: Logs, peaks: Peaks, main: Sample) -> list[Sample]:
 
 
 def _excesses(peaks: Peaks, samples: list[Sample]) -> Array:
-    """As in `Survey`. A peak counts by its mass, where the clouds' points count by their height below the highest."""
+    """Returns `Survey.excesses` for the peaks, so that each counts by its share of the mass and not by its height."""
     shares = np.minimum(peaks.log_masses - _log_total(_log_ratios(samples)), 0.0)
     return np.nan_to_num(peaks.heights - max(sample.logs.max() for sample in samples) - shares).clip(0)
 
@@ -177,12 +180,15 @@ def _log_ratios(samples: list[Sample]) -> Array:
 
 
 def _log_total(log_ratios: Array) -> float:
-    """The log of the density's integral."""
+    """Estimates the log of the density's integral, from the logs of the importance weights."""
     return float(log_sum(log_ratios, 0)) - math.log(log_ratios.size)
 
 
 def _tempered(ratios: Array) -> tuple[Array, float]:
-    """The weights to the highest power that leaves enough points that count, and that power."""
+    """Tempers the importance weights whose logs are `ratios`, and returns them normalised, with the power used.
+
+    That is the highest of `POWERS` that leaves an effective sample size of `LEAST_EFFECTIVE` of the points with mass.
+    """
     ratios = ratios - ratios.max()
     enough = LEAST_EFFECTIVE * np.count_nonzero(ratios > -np.inf)
     for power in POWERS.tolist():

@@ -15,7 +15,10 @@ DIFFERENCE = 0.003
 
 
 def gradients_at(function: Function, points: Array, gaussian: Gaussian) -> Array:
-    """(n, d, ...), for a function whose values are (n, ...)."""
+    """Returns the gradients (n, d, ...) at `points` (n, d) of a function whose values are (n, ...).
+
+    They are central differences, with respect to the coordinates of `gaussian`.
+    """
     steps = DIFFERENCE * np.stack([gaussian.factor.T, -gaussian.factor.T])
     values = function((points[:, None, None] + steps).reshape(-1, gaussian.ndim))
     values = values.reshape(len(points), 2, gaussian.ndim, *values.shape[1:])
@@ -23,7 +26,10 @@ def gradients_at(function: Function, points: Array, gaussian: Gaussian) -> Array
 
 
 def expansions_at(function: Function, points: Array, gaussian: Gaussian) -> tuple[Array, Array, Array]:
-    """The values (n,), the gradients (n, d) and the Hessians (n, d, d). Next to an infinite value, those are zero."""
+    """Returns the values (n,), gradients (n, d) and Hessians (n, d, d) at `points`, in the coordinates of `gaussian`.
+
+    Next to a value that is not finite, the gradient and the Hessian are zero.
+    """
     offsets, to_gradient, to_hessian = _stencil(gaussian.ndim)
     ndim = gaussian.ndim
     values = function((points[:, None] + offsets @ gaussian.factor.T).reshape(-1, ndim)).reshape(len(points), -1)

@@ -35,14 +35,14 @@ CUT_OFF = 3.0
 
 
 def drawn(weights: Array, count: int) -> Array:
-    """Rows in proportion to `weights`, evenly spread."""
+    """Draws `count` rows in proportion to `weights`, by systematic resampling without randomness."""
     return np.searchsorted(weights.cumsum(), (np.arange(count) + 0.5) / count * weights.sum())
 
 
 def aligned_gaussian(logs: Logs, survey: Survey, peaks: Array, depth: float) -> Gaussian:
-    """The axes come in order of falling structure, down to `depth`.
+    """Returns a Gaussian for the surveyed log-density `logs`, with its axes in order of falling structure.
 
-    `peaks` are rows of the survey that count though no cloud has seen them.
+    `peaks` are rows of the survey that count though no cloud has seen them. Structure is sought down to `depth`.
     """
     rough = survey.gaussian
     points = survey.points[np.concatenate([drawn(survey.tempered, GRADIENTS), peaks])]
@@ -138,7 +138,11 @@ def _separating(hessians: Array, axes: Array) -> Array:
 
 
 def _by_line(constant: Array, slopes: Array, structured: int) -> Gaussian:
-    """Standard on the first axes. Given those, the others have the gradient constant + slopes · u."""
+    """Returns the Gaussian that a line fitted to the gradients implies.
+
+    It is standard on the first `structured` axes. Given those, its log has the gradient constant + slopes · u along the
+    others. If that would make it far wider than the cloud, it is standard on all axes.
+    """
     mean = np.zeros(constant.size)
     factor = np.eye(constant.size)
     rest = slice(structured, None)

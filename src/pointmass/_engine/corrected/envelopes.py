@@ -21,7 +21,7 @@ ABOVE_ENVELOPE = 3.0
 
 
 def under_envelope(pair: tuple[Corrected, ...], goal: Goal) -> tuple[Corrected, ...]:
-    """Both densities under one Gaussian that covers the fine one. It is `pair` itself if its own Gaussian does."""
+    """Returns both densities under one Gaussian that covers the fine one, or `pair` itself if its own Gaussian does."""
     depth = goal.depth + BELOW_DEPTH
     widenings = np.array([_widening(pair[0], index, depth) for index in range(pair[0].lattice.ndim)])
     if (widenings == 1).all():
@@ -36,7 +36,10 @@ def _profile(density: Corrected, index: int) -> Array:
 
 
 def _widening(density: Corrected, index: int, depth: float) -> float:
-    """The sd of the envelope along one axis. One with Gauss–Hermite nodes is nearly Gaussian already."""
+    """The factor by which the Gaussian must widen along one axis to cover the density down to `depth`.
+
+    An axis with Gauss–Hermite nodes is nearly Gaussian already, and gets 1.
+    """
     axis = density.axes[index]
     if not is_even(axis):
         return 1.0

@@ -51,6 +51,7 @@ WORK_A_NODE = 10.0
 
 
 def least_nodes(ndim: int) -> int:
+    """The least limit of nodes with which every axis can have the lowest rung."""
     return (LEAST_COUNT + 1) ** ndim
 
 
@@ -64,9 +65,13 @@ def fit_pair(
     rough: bool = False,
     dear: float = math.inf,
 ) -> CorrectedPair:
-    """Both densities of `target(member, states)`, unnormalised. `start`, `hints` and `rough` are as for `survey`.
+    """Puts the log-density `target(member, states)` on nodes, and returns that pair unnormalised.
 
-    A target that is `dear` is evaluated at only about so many nodes.
+    `start`, `hints` and `rough` are as for `survey`. For a target that is costly to evaluate, `dear` is about the most
+    nodes at which to do so. If the goal is not paired, only the fine density is returned.
+
+    An error that the nodes leave is reported to `attempt`. If this form cannot hold the density, as at a jump, it
+    raises `UnsuitedError`.
     """
     attempt.work.searches += 1
     count_work(WORK_AN_AXIS * start.ndim)
@@ -99,11 +104,13 @@ def fit_pair(
 
 
 def _on_arc(target: Target, middle: Array, space: Space, member: int, points: Array) -> Array:
+    """Evaluates `target` on the one turn of each circle that is centred on `middle`, and gives −∞ beyond it."""
     beyond = (np.abs(points - middle)[:, space.periodic] > space.periods[space.periodic] / 2).any(axis=1)
     return np.where(beyond, -np.inf, target(member, points))
 
 
 def _require_on_arc(density: Corrected, middle: Array, goal: Goal) -> None:
+    """Raises `UnsuitedError` if the density has mass near the point of a circle that is opposite to `middle`."""
     if (space := density.lattice.space).has_periods:
         reach = np.abs(density.lattice.points[density.levels > goal.floor] - middle).max(axis=0, initial=0.0)
         reach = np.maximum(reach, math.sqrt(-2 * goal.floor) * density.gaussian.sds)
@@ -112,7 +119,7 @@ def _require_on_arc(density: Corrected, middle: Array, goal: Goal) -> None:
 
 
 def _distinct_peaks(seen: Survey, goal: Goal) -> Array:
-    """The rows of the highest peaks that count."""
+    """The survey's rows of up to `MOST_PEAKS` separate peaks above the depth, spread from the highest to the lowest."""
     rows = seen.peaks[seen.levels[seen.peaks] > -goal.depth]
     if not rows.size:
         return rows
@@ -126,7 +133,10 @@ def _distinct_peaks(seen: Survey, goal: Goal) -> Array:
 def _chosen(
     logs: Logs, gaussian: Gaussian, bases: Bases, attempt: Attempt, most_evaluated: float
 ) -> tuple[list[Choice], bool]:
-    """The nodes of each axis, and whether they serve. Over the budget, the axis that errs least gives up a rung."""
+    """Chooses the nodes of each axis from lines through `bases`, and says whether they meet the goal.
+
+    While they exceed the limit of nodes, the budget or `most_evaluated`, the axis that would err least gives up a rung.
+    """
     ndim = gaussian.ndim
     goal = attempt.goal
     widest = np.full(ndim, np.inf) if goal.narrowest is None else along_axes(np.array(goal.narrowest), gaussian.factor)
@@ -141,7 +151,7 @@ def _chosen(
         min((ladder for ladder in ladders if len(ladder) > 1), key=lambda ladder: ladder[-2].excess).pop()
     choices = [ladder[-1] for ladder in ladders]
     served = all(choice.excess <= 1 for choice in choices) and all(of_axis.settled for of_axis in every)
-    # With a full budget a plain lattice may yet serve, since it crowds its nodes at a jump.
+    # With the usual limit of nodes a plain lattice may yet serve, since it crowds its nodes at a jump.
     if not served and goal.max_nodes >= for_dimension(MAX_NODES, ndim) and any(of_axis.unresolved for of_axis in every):
         raise UnsuitedError("the density has a jump or a spike, at which nodes must crowd")
     attempt.out_of_nodes |= not served
@@ -154,6 +164,7 @@ def _chosen(
 def _tabulated(
     target: Target, member: int, gaussian: Gaussian, choices: list[Choice], space: Space, goal: Goal
 ) -> Corrected:
+    """Evaluates one member of `target` on the chosen nodes. One slice across a flat axis gives all the others."""
     axes = [choice.coarse if member else choice.fine for choice in choices]
     floor = EARLIER_CUT * member - goal.depth - BELOW_DEPTH
     read = [hermite_axis(1) if choice.is_flat else axis for choice, axis in zip(choices, axes, strict=True)]
@@ -166,8 +177,10 @@ def _tabulated(
 
 
 def _verified(density: Corrected, seen: Survey, goal: Goal) -> tuple[float, Array]:
-    """The share of the mass that the nodes misplace at the survey's points, and the worst of those if it is too
-    much."""
+    """Compares `density` with the survey's points, and returns the share of the mass that it misplaces there.
+
+    It also returns the rows of the worst points, or no rows if the error is acceptable and no mass is lost.
+    """
     rows = np.flatnonzero((levels := seen.levels) > -goal.depth)
     right = levels[rows]
     found = levels[rows] + density.at(seen.points[rows]) - seen.logs[rows]

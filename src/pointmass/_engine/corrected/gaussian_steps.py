@@ -11,12 +11,15 @@ from pointmass._runtime.compute import Array
 
 
 class GaussianStep:
-    """`means` and `covs` take states (n, d), and give NaN where they are not defined."""
+    """A transition as the mean and covariance of the new state, given the old. Other noises raise `UnsuitedError`.
+
+    `means` and `covs` take states (n, d). They give (n, d) and (n, d, d), with NaN where they are not defined.
+    """
 
     def __init__(self, transition: AnyTransition) -> None:
         self.space, self.means, self.covs = transition.space, *_moments(transition)
         self.additive = transition if isinstance(transition, Transition) else None
-        """If the noise does not depend on the state."""
+        """The transition if its noise does not depend on the state, and otherwise None."""
 
     @property
     def noise(self) -> GaussianNoise:
@@ -25,6 +28,7 @@ class GaussianStep:
 
 
 def _moments(transition: AnyTransition) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    """Returns the functions `means` and `covs` of a `GaussianStep`."""
     if isinstance(transition, VaryingGaussianTransition):
         return lambda x: transition.moments(x)[0], lambda x: transition.moments(x)[1]
     if isinstance(transition, Transition) and isinstance(noise := transition.noise, GaussianNoise):

@@ -27,10 +27,11 @@ POINTS_AN_AXIS = 4
 
 
 class LaterData:
-    """In the coordinates u of the smoothed density, the gain's Gaussian factor is exp(slope · u − u · bend · u / 2).
+    """The gain that the later data gives each state before a step, from the `smoothed` and `predicted` pairs after it.
 
-    Under a noise C about an image a, the mean of that factor is again of that form, and what is left is the mean of
-    the correction under a noise M C about M (a + C · slope), where M = (I + C · bend)⁻¹.
+    In the coordinates u of the smoothed density, the gain's Gaussian factor is exp(slope · u − u · bend · u / 2). Under
+    a noise C about an image a, the mean of that factor is again of that form, and what is left is the mean of the
+    correction under a noise M C about M (a + C · slope), where M = (I + C · bend)⁻¹.
     """
 
     def __init__(
@@ -57,6 +58,7 @@ class LaterData:
             ]
 
     def _correction(self, smoothed: Corrected, predicted: Callable[[Array], Array], goal: Goal) -> Table:
+        """Tabulates the log of the gain over its Gaussian factor, up to a constant, on the nodes of `smoothed`."""
         spots = nodes_of(smoothed.axes)
         gains = (
             smoothed.at_whitened(spots) - predicted(self.frame.states(spots)) - _factor(spots, self.slope, self.bend)
@@ -69,7 +71,7 @@ class LaterData:
         )
 
     def logs(self, member: int, states: Array) -> Array:
-        """Of the states before the step, up to a constant."""
+        """Returns the log of the gain (n,) at `states` (n, d) before the step, up to a constant."""
         spots = self.step.space.nearest(self.step.means(states) - self.frame.mean) @ self.frame.inverse.T
         if not self.step.additive:
             return self._under_own_noises(
@@ -79,7 +81,10 @@ class LaterData:
         return _factor(spots, self.slope @ self.shrinking, self.bend @ self.shrinking) + self.tables[member].at(centres)
 
     def _under_own_noises(self, member: int, spots: Array, covs: Array) -> Array:
-        """No blur serves all states, so each takes a Gauss–Hermite rule of its own."""
+        """Does the work of `logs` for images `spots` (n, d) that each have a noise of their own, `covs` (n, d, d).
+
+        No one blur serves them all, so each takes its own Gauss–Hermite rule.
+        """
         defined = np.asarray(np.isfinite(covs).all(axis=(1, 2)))
         covs = np.where(defined[:, None, None], covs, self.identity)
         shrinking = np.linalg.inv(self.identity + covs @ self.bend)
@@ -101,4 +106,5 @@ class LaterData:
 
 
 def _factor(spots: Array, slope: Array, bend: Array) -> Array:
+    """The log (n,) of the Gaussian factor, slope · u − u · bend · u / 2, at each row u of `spots`."""
     return ((slope - spots @ bend / 2) * spots) @ np.ones(slope.size)

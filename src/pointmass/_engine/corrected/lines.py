@@ -1,5 +1,7 @@
-"""How many nodes each axis needs. The density is read finely along a few lines, and ever more nodes are tried on
-those."""
+"""How many nodes each axis needs.
+
+The density is read finely along a few lines, and ever more nodes are tried until they reproduce those lines.
+"""
 
 import math
 from functools import cache
@@ -57,6 +59,8 @@ SHORTER_BY = 0.3
 
 
 class Choice(NamedTuple):
+    """The nodes of one axis for both densities: a rung of its ladder for the coarse one, and the next for the fine."""
+
     coarse: Axis
     fine: Axis
     excess: float
@@ -66,6 +70,7 @@ class Choice(NamedTuple):
 
     @property
     def evaluated(self) -> int:
+        """The number of nodes along this axis at which the fine density must be evaluated."""
         return 1 if self.is_flat else self.fine.nodes.size
 
 
@@ -75,12 +80,18 @@ class Bases(NamedTuple):
     spots: Array
     """(b, d), in the Gaussian's coordinates."""
     excesses: Array
+    """(b,): by how much each point's height overstates its mass, as in a `Survey`."""
     top: float
-    """These two are as in a `Survey`."""
+    """The log-density from which levels are counted, as in a `Survey`."""
 
 
 class Lines:
-    """The log-density along one axis, at points no farther apart than `widest`, lest they miss a spike."""
+    """The log-density on lines along one axis, one through each of `bases`, and the nodes that they call for.
+
+    The lines are read at `spots`, which start no farther apart than `widest`, lest they miss a spike. After `take`,
+    `choices` holds the rungs that were tried, in rising order. The lines are `settled` if another reading would not
+    help, and `unresolved` if a peak is narrower than their spacing.
+    """
 
     def __init__(self, axis: int, bases: Bases, widest: float, goal: Goal) -> None:
         self.axis = axis
@@ -94,12 +105,13 @@ class Lines:
 
     @property
     def coordinates(self) -> Array:
+        """(b · m, d): the m spots of each of the b lines, in the Gaussian's coordinates."""
         found = np.repeat(self.bases[:, None], self.spots.size, axis=1)
         found[:, :, self.axis] = self.spots
         return found.reshape(-1, self.bases.shape[1])
 
     def take(self, logs: Array, most: int) -> None:
-        """Judges the values at `coordinates`. Unless it is then `settled`, it has moved its points for another look."""
+        """Tries rungs of up to `most` nodes on `logs`, the values at `coordinates`. It then moves the spots."""
         logs = logs.reshape(len(self.bases), -1) - self.excesses[:, None]
         spots = self.spots
         self.peak = max(self.peak, logs.max())
@@ -117,7 +129,7 @@ class Lines:
         self.spots = self._next_spots(held, wanted, most)
 
     def _next_spots(self, held: Array, spacing: float, most: int) -> Array:
-        """Over the spots that `held` mass, and half a line farther at an end that did."""
+        """Returns spots at `spacing` that cover the `held` ones, and go half a line farther at an end that has mass."""
         spots = self.spots
         length = self.spots[-1] - self.spots[0]
         low = spots[0] - length / 2 if held[0] == 0 else spots[held[0] - 1]
@@ -127,7 +139,10 @@ class Lines:
 
 
 def read(logs: Logs, gaussian: Gaussian, every: list[Lines], most: int) -> None:
-    """Until the lines of every axis are settled. An axis may have `most` nodes."""
+    """Reads `logs` on the lines of `every` axis until all are settled, or `MOST_READINGS` times.
+
+    An axis may have up to `most` nodes. The results are left in each `Lines`.
+    """
     for _ in range(MOST_READINGS):
         if not (open_lines := [lines for lines in every if not lines.settled]):
             return
@@ -188,7 +203,10 @@ class _Trials:
         self.moments = self.values @ _terms(self.spots) * self.step
 
     def choices(self, most: int, tops: Array) -> list[Choice]:
-        """Up to the first that serves, or the last that these lines can judge."""
+        """Returns the rungs in rising order, up to the first that serves or the last that these lines can judge.
+
+        None has more than `most` nodes. `tops` (m,) is the highest level at each spot.
+        """
         found = []
         if self._is_flat():
             return [Choice(hermite_axis(LEAST_COUNT), hermite_axis(LEAST_COUNT), 0.0, True)]
@@ -208,6 +226,7 @@ class _Trials:
         return found
 
     def _is_flat(self) -> bool:
+        """Whether one value of the correction reproduces each whole line."""
         middles = along_lines(self.corrections, self.spots, np.zeros(1))[:, :, 0]
         between = np.vdot(np.abs(np.exp(middles + self.gaussian) - self.values), self.levers)
         return (
@@ -216,7 +235,7 @@ class _Trials:
         )
 
     def _span(self, tops: Array) -> tuple[float, float]:
-        """Where there is mass, or more than a Gaussian tail from there would have."""
+        """Returns the ends for even nodes. They cover the mass, and any tail far heavier than the Gaussian's."""
         goal = self.goal
         levered = tops + np.log1p(self.spots * self.spots)
         held = np.flatnonzero(levered >= min(goal.floor + TAIL_LEVER - BELOW_FLOOR - goal.reach, levered.max()))
@@ -231,6 +250,7 @@ class _Trials:
         return float(self.spots[first]), float(self.spots[last])
 
     def _excess(self, axis: Axis) -> float:
+        """The error of holding the lines on the nodes of `axis`, over what is allowed. Up to 1, the axis serves."""
         at_nodes = along_lines(self.corrections, self.spots, axis.nodes)
         levels = along_lines(at_nodes, axis.nodes, self.spots)[:, :, 0] + self.gaussian
         between = np.vdot(np.abs(np.exp(levels) - self.values), self.levers)
@@ -241,10 +261,10 @@ class _Trials:
 
 
 def is_lost(right: Array, found: Array, goal: Goal) -> Array:
-    """Whether the levels that were `found` leave out mass which later data might raise."""
+    """Whether each level `found` is so far below the `right` one that it loses mass which later data might raise."""
     return (right > ABOVE_DEPTH - goal.depth) & (found < right - LOST_BY + np.minimum(right, 0.0) / DEPTH_A_NAT)
 
 
 def _terms(spots: Array) -> Array:
-    """Their sums are the mass, the mean, and the change of the sd."""
+    """(m, 3): terms whose sums, weighted by masses at `spots`, are the total, the mean and the change of the sd."""
     return np.column_stack([np.ones(spots.size), spots, (spots * spots - 1) / 2])

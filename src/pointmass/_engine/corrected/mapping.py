@@ -21,8 +21,12 @@ SAMPLED = 64
 
 
 class Mapping:
-    """`points` (n, d) are states with mass, the first `SAMPLED` of them typical ones. `slopes` (n, d, d) are f's
-    there, with a row for each coordinate of the density's Gaussian, and `noises` the covariances."""
+    """The slopes of f and the noise at a sample of states from `source`, from which a way of predicting is chosen.
+
+    `points` (n, d) are states with mass, the first `SAMPLED` of them typical ones. `slopes` (n, d, d) are f's there,
+    with a row for each coordinate of the density's Gaussian, and `noises` (n, d, d) are the noise's covariances. The
+    attribute `hints` holds the images of the given hints, and `middle` that of the heaviest node.
+    """
 
     def __init__(self, source: Corrected, hints: Array, step: GaussianStep, attempt: Attempt) -> None:
         self.source = source
@@ -48,7 +52,7 @@ class Mapping:
         self.hints = images[np.isfinite(images).all(axis=1)]
 
     def _where_needed(self, function: Callable[[Array], Array], points: Array) -> Array:
-        """With NaN where it is not defined, and need not be."""
+        """Evaluates `function` at `points`. It may be undefined, and gives NaN, only where there is next to no mass."""
 
         def needed() -> Array:
             return self.attempt.needed(points, self.source.at(points), self.source.logs.max())
@@ -56,12 +60,13 @@ class Mapping:
         return defined_where_needed(function, points, needed, "the dynamics returned NaN or infinity")[0]
 
     def move(self, points: Array) -> Array:
-        """f with the noise's mean, at the turn of each circle where most of it lies."""
+        """Returns f plus the noise's mean at `points` (n, d), with each angle on the turn nearest to `middle`."""
         images = self._where_needed(self.step.means, points)
         space = self.step.space
         return self.middle + space.nearest(images - self.middle) if space.has_periods else images
 
     def covs(self, points: Array) -> Array:
+        """Returns the noise's covariances (n, d, d) at `points` (n, d)."""
         return self.step.covs(points) if self.step.additive else self._where_needed(self.step.covs, points)
 
     @lazy
@@ -74,12 +79,12 @@ class Mapping:
 
     @lazy
     def least_volume(self) -> float:
-        """What f makes of a volume where it squeezes most, over the most. It is negative if f folds."""
+        """The least Jacobian determinant of f at `points`, over the largest in size. It is negative if f folds."""
         volumes = np.linalg.det(self.slopes)
         return float(np.nan_to_num(volumes / volumes[np.abs(volumes).argmax()]).min())
 
     def gaussian(self, noise: Array | float) -> Gaussian:
-        """With the moments of f(x), and the covariance `noise` on top."""
+        """Returns the Gaussian that has the mean of f(x), and its covariance plus `noise`."""
         images, held = self.at_nodes()
         masses = self.source.masses[held] / self.source.masses[held].sum()
         mean = masses @ images[held]

@@ -45,7 +45,7 @@ class CorrectedPrediction(ABC):
 
     @abstractmethod
     def logs(self, member: int, points: Array) -> Array:
-        """Of the fine density (0) or the coarse one (1)."""
+        """Returns the log (n,) of the fine density (`member` 0) or the coarse one (1) at `points` (n, d)."""
 
     @abstractmethod
     def draw(self, after: Array, rng: np.random.Generator) -> Array:
@@ -53,7 +53,7 @@ class CorrectedPrediction(ABC):
 
 
 class Known(CorrectedPrediction):
-    """A pair on lattices of either kind, as it stands."""
+    """A prediction that is a given pair, plain or corrected, such as the prior. The state does not move."""
 
     def __init__(self, pair: Pair, goal: Goal) -> None:
         self.pair = pair
@@ -69,6 +69,7 @@ class Known(CorrectedPrediction):
 
 
 def gaussian_of(density: LogDensity) -> Gaussian:
+    """Returns a corrected density's own Gaussian, or one with the centre and spread of a plain density."""
     if isinstance(density, Corrected):
         return density.gaussian
     spread = density.spread + np.diag(JITTER * density.spread.diagonal())
@@ -76,7 +77,7 @@ def gaussian_of(density: LogDensity) -> Gaussian:
 
 
 def hints_of(density: LogDensity, gaussian: Gaussian, goal: Goal) -> Array:
-    """Some nodes that have far more mass than the Gaussian gives them."""
+    """Returns up to `MOST_HINTS` nodes (h, d) at which `density` is far higher than `gaussian`."""
     if isinstance(density, Corrected) and density.correction.values.max() < ABOVE_GAUSSIAN:
         return np.zeros((0, gaussian.ndim))
     rows = np.flatnonzero(density.logs > density.logs.max() - goal.depth)
@@ -97,8 +98,11 @@ def noise_factor(noise: GaussianNoise) -> Array:
 
 
 class Linear(CorrectedPrediction):
-    """The Gaussian takes Kalman's step. Given the new state, the old one is Gaussian too, and the new correction is
-    the old one's mean under that. The `kalman` step is that of a Gaussian which covers the density (`envelopes.py`)."""
+    """The prediction for x' = matrix · x + offset + noise.
+
+    The Gaussian takes Kalman's step. Given the new state, the old one is Gaussian too, and the new correction is the
+    old one's mean under that. The `kalman` step is that of a Gaussian which covers the density (`envelopes.py`).
+    """
 
     def __init__(
         self, sources: CorrectedPair, matrix: Array, offset: Array, noise: GaussianNoise, attempt: Attempt
@@ -136,6 +140,7 @@ class KalmanStep(NamedTuple):
 
 
 def _kalman_step(before: Gaussian, matrix: Array, offset: Array, noise: GaussianNoise) -> KalmanStep:
+    """Takes Kalman's prediction step from `before`. It raises `UnsuitedError` if the result is singular."""
     # One QR gives the new factor, and the old coordinates' regression on the new ones, without squaring anything.
     rotation, factor = np.linalg.qr(np.vstack([(matrix @ before.factor).T, noise_factor(noise).T]), "complete")
     ndim = before.ndim
@@ -192,6 +197,11 @@ class OverBlobs(Known):
 
 
 def predict(sources: CorrectedPair, step: GaussianStep, attempt: Attempt) -> CorrectedPrediction:
+    """Predicts the pair `sources` over `step`, in the way that suits its f and its noise.
+
+    With additive noise, a linear f takes Kalman's step, and one that does not fold is undone unless blobs serve better.
+    Anything else is a sum over blobs.
+    """
     goal = attempt.goal
     additive = step.additive
     if additive and additive.matrix is not None:

@@ -22,9 +22,10 @@ def box_of(gaussian: Gaussian, depth: float, space: Space) -> Lattice:
 
 
 def readings_of(weighing: Weighing, gaussian: Gaussian, evidence: float, fit: float, landed: float) -> Readings:
-    """`gaussian` is the prediction's, and the three numbers are as for `Weighing.readings`.
+    """Returns what the judge needs of a measurement, given the prediction's `gaussian`.
 
-    The probes are its mean, and its farthest states along each axis of the state.
+    The likelihood is probed at that Gaussian's mean, and at its farthest states along each axis of the state. The three
+    numbers are as for `Weighing.readings`.
     """
     depth = weighing.attempt.goal.depth
     directions = gaussian.factor / gaussian.sds[:, None]

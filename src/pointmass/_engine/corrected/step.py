@@ -44,8 +44,11 @@ DRAWN_A_NODE = 6
 
 
 class Correcting(Method):
-    """It declines in 1-D and 2-D, unless `max_nodes` is too small for a plain lattice; and it declines any step that
-    has bounds, a noise that is not Gaussian, a jump, a known spike, or an angle that goes all the way round."""
+    """The method that takes one step at a time, with each density as a Gaussian times a correction.
+
+    It declines in 1-D and 2-D, unless `max_nodes` is too small for a plain lattice. It also declines any step that has
+    bounds, a noise that is not Gaussian, a jump, a known spike, or an angle that goes all the way round.
+    """
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
@@ -72,7 +75,10 @@ class Correcting(Method):
 
 
 class CorrectedStep(SingleStep):
-    """`sources` and `move` are what it stepped from and by. They are set only if time passes in the step."""
+    """One step whose posterior is a Gaussian times a correction, fitted to the `prediction` times the likelihood.
+
+    `sources` is the pair that it stepped from, and `move` the transition. They are set only if time passes in the step.
+    """
 
     prediction: CorrectedPrediction
     sources: CorrectedPair
@@ -100,11 +106,12 @@ class CorrectedStep(SingleStep):
         return fit_pair(prediction.logs, prediction.gaussian, prediction.hints, self.model.space, attempt)
 
     def _corrected(self, pair: Pair, attempt: Attempt) -> CorrectedPair:
-        """A pair of either kind, as Gaussians times corrections."""
+        """Returns `pair` as Gaussians times corrections, which are fitted to it if it is on a plain lattice."""
         already = tuple(density for density in pair if isinstance(density, Corrected))
         return already or normalised(self._fitted(Known(pair, self.goal), attempt))
 
     def _update(self, weighing: Weighing) -> Found:
+        """Applies Bayes' rule, and returns the posterior pair with its evidence and the judge's readings."""
         if weighing.likelihood.has_spikes(np.size(self.step.z)):
             raise UnsuitedError("the likelihood has a spike, for which nodes must crowd")
         prediction = self.prediction
@@ -137,6 +144,7 @@ class CorrectedStep(SingleStep):
         return Densities.of(density.on_even_nodes(count).normalised())
 
     def _smoothed_before(self, smoothed: Pair, attempt: Attempt) -> Pair | None:
+        """Returns the smoothed pair before the step from the one after it, or None if this form cannot hold it."""
         if self.move is None:
             return smoothed
         try:
@@ -166,12 +174,12 @@ class CorrectedStep(SingleStep):
 
 
 def _anywhere(function: Logs, points: Array) -> Array:
-    """(n,): `function` at states at none of which it need be defined, and NaN if it is not."""
+    """Evaluates `function` at `points` (n, d), and gives NaN instead of an error wherever it is not defined."""
     return np.broadcast_to(where_defined(function, points, lambda: np.zeros(len(points), bool)), len(points))
 
 
 def prior_pair(model: Model) -> Pair:
-    """The prior, if it is a Gaussian or an earlier run's result."""
+    """Returns the prior's densities if it is a Gaussian or an earlier run's result, or else raises `UnsuitedError`."""
     formula = model.prior._formula
     if isinstance(formula, GaussianFormula):
         return (Corrected.plain(Gaussian.of(*formula), LEAST_COUNT, model.space),)
@@ -181,7 +189,10 @@ def prior_pair(model: Model) -> Pair:
 
 
 def draw_from(density: Corrected, count: int, rng: np.random.Generator) -> Array:
-    """(count, d). Nodes are drawn first, and then each coordinate again given the others, which takes it off them."""
+    """Draws `count` states (count, d) from `density`.
+
+    It draws nodes by their masses, and then takes them off the lattice by one sweep of Gibbs sampling.
+    """
     nodes = rng.choice(density.masses.size, count, p=density.masses / density.masses.sum())
     indices = np.unravel_index(nodes, density.lattice.shape)
     spots = np.column_stack([axis.nodes[index] for axis, index in zip(density.axes, indices, strict=True)])

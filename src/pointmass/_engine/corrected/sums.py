@@ -35,7 +35,7 @@ WIDEST_BLOB = 0.5
 # many, since most of a box in several dimensions is empty.
 MOST_SOURCES = 20_000
 BOX_A_SOURCE = 2.0
-# Over the budget, the error that is allowed and the cells grow by this factor a round.
+# While the sources are too many, the cells grow by this factor a round, and the error that is allowed by its square.
 RELAXING = 1.25
 # Sources reach this far below the floor.
 BELOW_FLOOR = 4.0
@@ -47,18 +47,30 @@ WHOLE_AXIS = Axis(np.zeros(1), np.ones(1), None, OPEN)
 
 
 class Blobs(NamedTuple):
+    """The n Gaussian sources of one density, and what the step makes of each."""
+
     points: Array
+    """(n, d): their means before the step."""
     sides: Array
     """(d, d): a blob is its point plus these rows times standard normal numbers."""
     images: Array
     """(n, d, d): what f makes of those rows."""
     centres: Array
+    """(n, d): their means after the step."""
     noises: Array
+    """(n, d, d): the noise's covariance at each."""
     terms: Array
     """(m, n): each blob's level plus its log-density at the next step, as the coefficients of `_monomials`."""
 
 
 class BlobSums:
+    """The prediction of `sources` as a mixture of Gaussians, one for each blob.
+
+    Making it only lays the blobs out, so that a caller can weigh the cost first. `count` is the size of the fine
+    density's lattice of blobs, and `serves` says whether that meets the goal. `frame` is the sources' Gaussian turned
+    along that lattice, and `ahead` is a Gaussian with the prediction's moments.
+    """
+
     def __init__(self, sources: CorrectedPair, mapping: Mapping, goal: Goal) -> None:
         self.sources = sources
         self.mapping = mapping
@@ -81,8 +93,10 @@ class BlobSums:
         self.serves = self.relaxed == 1
 
     def _bending(self) -> tuple[Array, Array]:
-        """How much the noise and the slopes of f and of the correction vary, along the directions that have the most
-        of that."""
+        """Returns how far the step is from linear and Gaussian along d principal directions, and those as columns.
+
+        That counts the changes in the slopes of f, and the slopes of the noise and of the correction.
+        """
         mapping = self.mapping
         fine = self.sources[0]
         slopes = mapping.slopes @ self.ahead.inverse.T
@@ -105,6 +119,7 @@ class BlobSums:
         return np.sqrt(moves + np.square(WIDTHS_A_DOUBLING / 2 * widenings).sum(axis=(2, 3))).max(axis=0)
 
     def _spans(self) -> Array:
+        """(d, 2): the ends, along each axis of `frame`, between which blobs are needed."""
         fine = self.sources[0]
         level = self.goal.floor - self.goal.reach - BELOW_FLOOR
         turn = self.frame.inverse @ fine.gaussian.factor
@@ -138,7 +153,7 @@ class BlobSums:
         return axes, variances
 
     def report_to(self, attempt: Attempt) -> None:
-        """Both densities share the error of an axis that is one blob."""
+        """Tells `attempt` if the blobs are too few, with the error of any axis that is one blob, which both share."""
         attempt.out_of_nodes |= not self.serves
         attempt.doubt(float(self.bending[self._axes(0)[1] == 1].max(initial=0.0)) * (not self.serves))
 
@@ -147,6 +162,7 @@ class BlobSums:
         return [self._blobs(member) for member in range(len(self.sources))]
 
     def _blobs(self, member: int) -> Blobs:
+        """Places the blobs of one member, and carries each through f by central differences across it."""
         axes, variances = self._axes(member)
         frame = self.frame
         spots = nodes_of(axes)
@@ -187,18 +203,21 @@ class BlobSums:
         return np.column_stack([np.ones(len(spots)), spots, spots[:, firsts] * spots[:, seconds]])
 
     def _pairs(self, member: int, monomials: Array) -> Iterator[Array]:
+        """Yields the log of each blob's term at each point, in blocks (points, blobs) that fit the cache."""
         terms = self.blobs[member].terms
         length = max(CACHED_PAIRS // terms.shape[1], LEAST_BLOCK)
         return (monomials[start : start + length] @ terms for start in range(0, len(monomials), length))
 
     def logs(self, member: int, points: Array) -> Array:
+        """Returns the predicted log-density (n,) of one member at `points` (n, d)."""
+
         def part(monomials: Array) -> Array:
             return np.concatenate([_log_sums(block) for block in self._pairs(member, monomials)])
 
         return in_blocks(part, self._monomials(points), self.blobs[member].terms.size)
 
     def draw(self, after: Array, rng: np.random.Generator) -> Array:
-        """A blob for each state `after`, and a point of the blob by Matheron's rule for conditioning a draw."""
+        """Draws a state before the step for each of `after` (n, d): a blob, then a point in it by Matheron's rule."""
         blobs = self.blobs[0]
         blocks = self._pairs(0, self._monomials(after))
         rows = np.concatenate([(block + rng.gumbel(size=block.shape)).argmax(axis=1) for block in blocks])
@@ -215,7 +234,7 @@ class BlobSums:
 
 @compiled_reordering
 def _log_sums(logs: Array) -> Array:
-    """Of each row. Runs of terms that cannot show are passed over."""
+    """Returns log Σ exp of each row of `logs`. Runs of terms that are too small to show are passed over."""
     result = np.empty(len(logs))
     tops = np.empty(logs.shape[1] // RUN + 1)
     for row in range(len(logs)):

@@ -31,7 +31,7 @@ class Switching(NamedTuple):
 
     @classmethod
     def before_pass(cls, switches: Array, shares: Array, steps: int) -> "Switching":
-        """With the first `shares` (r,), and room for the rest."""
+        """Returns the tables for a pass, with only `switches` and the first `shares` (r,) filled in."""
         count = shares.size
         all_shares = np.empty((steps + 1, count))
         all_shares[0] = shares
@@ -149,7 +149,7 @@ def _add(masses: Array, probabilities: Array, factor: float, sums: Array) -> Non
 
 @compiled_inner_reordering
 def _log_sum(first: Array, second: Array) -> float:
-    """log Σ exp(first + second)"""
+    """Returns log Σ exp(first + second), which is −∞ if every term is."""
     top = -np.inf
     for index in range(first.size):
         top = max(top, first[index] + second[index])

@@ -21,7 +21,11 @@ Logs = Callable[[int, Array], Array]
 
 
 def mixture(pairs: Sequence[Pair], shares: Array, attempt: Attempt, *, final: bool = False) -> Pair:
-    """Normalised. `shares` (members, r) need not be, and a `final` mixture must hold its variance."""
+    """Returns the normalised mixture of r `pairs`, on one lattice.
+
+    `shares` (members, r) are the logs of their weights, which need not add up to 1. A pair whose share is below the
+    depth is left out. A `final` mixture is one that is reported, so its lattice must also hold its variance.
+    """
     shares = shares - log_sum(shares, 1)[:, None]
     held = np.flatnonzero(shares.max(axis=0) > -attempt.goal.depth).tolist()
     if all(pairs[regime] is pairs[held[0]] for regime in held):
@@ -36,7 +40,11 @@ def mixture(pairs: Sequence[Pair], shares: Array, attempt: Attempt, *, final: bo
 
 
 def on_one_lattice(logs: Logs, near: Sequence[LogDensity], attempt: Attempt, *, final: bool = False) -> Pair:
-    """Unnormalised. All of the mass lies where one of the densities `near` has nodes that resolve it."""
+    """Puts the log-density `logs(member, states)` on nodes, and returns that pair unnormalised.
+
+    All of its mass must lie where one of the densities `near` has nodes that resolve it. If those are all Gaussians
+    times corrections, that form is tried first. Otherwise a plain lattice is sought. `final` is as for `mixture`.
+    """
     space = near[0].lattice.space
     with np.errstate(all="ignore"):
         if all(isinstance(density, Corrected) for density in near):
@@ -54,7 +62,7 @@ def on_one_lattice(logs: Logs, near: Sequence[LogDensity], attempt: Attempt, *, 
 
 
 def _outline(logs: Logs, near: Sequence[LogDensity], attempt: Attempt) -> tuple[Gaussian, Array]:
-    """A Gaussian about all of the mass, and hints at each part."""
+    """Returns a start for `fit_pair`: a Gaussian about all of the mass, and hints (h, d) at each density `near`."""
     space = near[0].lattice.space
     gaussians = [gaussian_of(density) for density in near]
     points = np.concatenate([density.lattice.points for density in near])

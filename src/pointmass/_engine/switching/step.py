@@ -30,7 +30,10 @@ TakeRegime = Callable[[int, Request], Offer]
 
 
 class RegimeByRegime(Method):
-    """It never declines. `methods` has a list for each regime, whose last must not decline either."""
+    """The method that takes a step with regimes by asking other methods for each regime's part. It never declines.
+
+    `methods` has a list for each regime, in the order of asking. The last of each list must not decline.
+    """
 
     def __init__(self, model: Model, methods: Sequence[Sequence[Method]]) -> None:
         super().__init__(model)
@@ -70,10 +73,12 @@ class SwitchingStep(Stretch):
 
     @classmethod
     def take(cls, model: Model, request: Request, take_regime: TakeRegime) -> Offer:
+        """Takes the requested step, with each regime's part of it by `take_regime`, and offers it with its record."""
         stretch = cls(model, request)
         return Offer(stretch, stretch._filter(request, take_regime))
 
     def _filter(self, request: Request, take_regime: TakeRegime) -> Record:
+        """Switches, steps each regime, and applies Bayes' rule to the regimes. It sets `belief` on the way."""
         offers = self._take_regimes(request, self._switched(), take_regime)
         self._taken = list(offers)
         totals = np.full(self.ahead.shape, -np.inf)
@@ -186,7 +191,7 @@ class SwitchingStep(Stretch):
         return Smoothed(posteriors, before, shortfall, partial(self._draw, backs))
 
     def _regime_backward(self, regime: int, smoothed: Belief, attempt: Attempt) -> Smoothed:
-        """Back over one regime's own step. That is taken again on a plain lattice if its nodes do not serve."""
+        """Smooths back over one regime's step, which is taken again on a plain lattice if its nodes do not serve."""
         part = self.parts[regime]
         back = part.backward(smoothed, attempt)
         if back is None:
@@ -196,7 +201,10 @@ class SwitchingStep(Stretch):
         return back
 
     def _smoothed_before(self, backs: dict[int, Smoothed], shares: Array, attempt: Attempt) -> Belief:
-        """Back through the switch, from each regime's smoothed sources in `backs` and their `shares` (members, r)."""
+        """Returns the smoothed belief before the switch.
+
+        `backs` holds each regime's smoothed sources, and `shares` (members, r) their smoothed log-probabilities.
+        """
         assert self.before is not None
         filtered = self.before.belief
         later = {regime: back.before.pair for regime, back in backs.items() if back.before}
@@ -225,6 +233,7 @@ class SwitchingStep(Stretch):
         return log_sum(np.array(terms), 0)
 
     def _draw(self, backs: dict[int, Smoothed], after: Draws, rng: np.random.Generator) -> Draws:
+        """Takes paths back over the step: each draws its state by its regime's step, and then its earlier regime."""
         assert self.before is not None and self._switch is not None
         states = after.states.copy()
         for regime in np.unique(after.regimes).tolist():

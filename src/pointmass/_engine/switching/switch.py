@@ -17,7 +17,7 @@ from pointmass.regimes import chains
 
 
 class Switch:
-    """The one before `step`. In each matrix (r, r), the row is the old regime and the column the new one."""
+    """The switch before `step`. In each matrix (r, r), the row is the old regime and the column the new one."""
 
     def __init__(self, step: Step, space: Space) -> None:
         assert step.regimes is not None
@@ -26,7 +26,7 @@ class Switch:
         self.space = space
         self.when = step.k - 1 if step.span is None else step.span[0]
         self.fixed = not callable(self.regimes.transition)
-        """Whether the state has no say."""
+        """Whether the user gave a matrix, and not a function, so that it is the same at every state."""
 
     def given(self, points: Array) -> Array:
         """(n or 1, r, r): the user's probabilities or rates at the states `points` (n, d)."""
@@ -78,7 +78,7 @@ class Switch:
 
 
 class SwitchTables(NamedTuple):
-    """The switches before T steps on a kept lattice. An axis has length 1 if nothing changes along it."""
+    """The switches before T steps on a kept lattice. A flat axis of a table has length 1."""
 
     by_member: list[Array]
     """On the fine lattice and on the coarse one, the probabilities (T or 1, r, r, n or 1)."""
@@ -89,7 +89,10 @@ class SwitchTables(NamedTuple):
 def switch_tables(
     steps: Steps, first: int, count: int, lattices: Sequence[Lattice], start: Array, origins: Array | None
 ) -> SwitchTables:
-    """For `count` steps from `first` on. The lattices' origin is `start` before them, and `origins` (T, d) at them."""
+    """Tabulates the switches before the `count` steps from `first` on, at the nodes of the fine and coarse `lattices`.
+
+    The lattices' origin is `start` before those steps and `origins` (T, d) at them. None stands for origins of zero.
+    """
     regimes = steps[first].regimes
     assert regimes is not None
     space = lattices[0].space

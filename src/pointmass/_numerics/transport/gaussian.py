@@ -15,6 +15,7 @@ FULL_REACH = 36.0
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
 # Sources are summed in this many parts whatever the thread count, so the rounding does not depend on it.
 PARTS = 8
+# Threads are used from this many visits of a source to a node.
 THREADED_VISITS = 5e6
 
 
@@ -64,7 +65,10 @@ def linear_line_sum(
     noise: tuple[float, float],
     target: tuple[float, float, int],
 ) -> Array:
-    """The 1-D sum for x' = slope · x + offset. Grids are (lower, step, count) and noise is (mean, sd)."""
+    """Returns the predicted density on the 1-D grid `target`, from the density's `values` on `source`.
+
+    `move` is (slope, offset) of x' = slope · x + offset. Each grid is (lower, step, count), and `noise` is (mean, sd).
+    """
     lower, step, _ = source
     slope, offset = move
     mean, sd = noise
@@ -88,11 +92,15 @@ def nodes_in_reach(noise: GaussianNoise, steps: Array, shape: tuple[int, ...]) -
 def scatter(
     transition: Transition, noise: GaussianNoise, source: Grid, values: Array, target: Grid, reach: float
 ) -> Array:
+    """Returns the predicted density on `target`, from the density's `values` on `source`.
+
+    Each source spreads its mass about its image under f, out to `reach` sd of the noise.
+    """
     images = transition.images(source)
     flat = values.ravel()
     shape = np.array(target.shape)
     origin = target.lower - noise.mean
-    # With a short reach, sources are cut at the same level as the kernel's tails.
+    # With a short reach, sources are cut a thousand times lower than the kernel's tails.
     floor = 0.0 if reach == FULL_REACH else 1e-3 * np.abs(flat).max() * math.exp(-0.5 * reach**2)
 
     def part(nodes: slice) -> Array:
@@ -130,7 +138,10 @@ def _scatter(
     shape: Array,
     reach: float,
 ) -> Array:
-    """Walks each source's ellipsoid like an odometer: every axis is a Gaussian given the axes before it."""
+    """Adds up a Gaussian about each of `images` (n, d) whose value exceeds `floor` in size, as a vector in C order.
+
+    It walks each source's ellipsoid like an odometer: every axis is a Gaussian given the axes before it.
+    """
     last = shape.size - 1
     count = shape[last]
     spacings = np.zeros(last + 1)

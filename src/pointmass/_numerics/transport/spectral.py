@@ -26,7 +26,11 @@ SINGLE_PRECISION_SIZE = 500_000
 
 
 class SpectralPlan:
-    """`band_limited` reads the prior as the smooth function through its nodes; otherwise, as point masses."""
+    """A prediction of the density `values` from the grid `source` to the grid `target`, through its spectrum.
+
+    Making the plan only chooses the frequencies, so that a caller can weigh its `size` and `cost` before calling `run`.
+    If `band_limited`, the prior is read as the smooth function through its nodes, and otherwise as point masses.
+    """
 
     def __init__(
         self, transition: LinearTransition, source: Grid, values: Array, target: Grid, *, band_limited: bool
@@ -83,6 +87,7 @@ class SpectralPlan:
         self.cost = 3e5 + 10 * ndim * (self.size + (source.size + target.size) / 4)
 
     def run(self) -> Array:
+        """Returns the predicted density at the nodes of `target`, in that grid's shape."""
         ndim = self.source.ndim
         frequencies = [
             np.arange(-half, half + 1) * step for half, step in zip(self.half_counts, self.spacing, strict=True)
@@ -98,6 +103,7 @@ class SpectralPlan:
         return np.ascontiguousarray(result.transpose(np.argsort(self.order)))
 
     def _forward(self, frequencies: list[Array]) -> Array:
+        """Returns the spectrum of U·x at the product of `frequencies`, by one pass an axis."""
         ndim = self.source.ndim
         single = self.band_limited and ndim > 3 and self.size > SINGLE_PRECISION_SIZE
         array = np.multiply(
@@ -120,6 +126,7 @@ class SpectralPlan:
         return array
 
     def _apply_noise(self, spectrum: Array, frequencies: list[Array]) -> None:
+        """Multiplies `spectrum` in place by the noise's characteristic function."""
         ndim = len(frequencies)
         if self.other_noise is None:
             shape = np.array(spectrum.shape)
@@ -136,6 +143,7 @@ class SpectralPlan:
             spectrum *= self.other_noise.characteristic(axis, np.asarray(_combine(self.to_z[:, axis], mesh)))
 
     def _inverse(self, array: Array, frequencies: list[Array]) -> Array:
+        """Returns the density at the target's nodes, with its axes in `order`, from half of the spectrum of z."""
         ndim = len(frequencies)
         nodes = [np.arange(count) - (count - 1) / 2 for count in np.array(self.target.shape)[self.order]]
         scale = 2 * np.prod(self.spacing / (2 * math.pi)) / self.target.cell_volume
@@ -156,7 +164,7 @@ class SpectralPlan:
 
 
 def _factorise(matrix: Array) -> tuple[Array, Array, Array]:
-    """Row order, L⁻¹ and U with matrix[order] = L·U."""
+    """Returns the order of the rows, L⁻¹ and U, such that matrix[order] = L·U."""
     from scipy.linalg import lu
 
     rows, lower, upper = lu(matrix, p_indices=True)
@@ -199,6 +207,7 @@ def _fourier_pass(array: Array, sources: Array, targets: Array, *, real: bool = 
 
 
 def _chirp_pass(rows: Array, sources: Array, targets: Array) -> Array:
+    """Computes the sums of `_fourier_pass` for each of `rows` by the chirp z-transform, which suits long axes."""
     from scipy.signal import ZoomFFT
 
     step = (sources[-1] - sources[0]) / (sources.size - 1)
@@ -223,7 +232,11 @@ def _waves(sources: Array, targets: Array) -> Array:
 
 @compiled
 def _damp(rows: Array, shape: Array, firsts: Array, spacing: Array, cov: Array) -> None:
-    """Multiplies a spectrum by exp(−ωᵀ·cov·ω/2)."""
+    """Multiplies a spectrum in place by exp(−ωᵀ·cov·ω/2).
+
+    `rows` is the spectrum of that `shape` with all axes but the last merged. Each axis's frequencies start at its entry
+    of `firsts`, and are `spacing` apart.
+    """
     last = shape.size - 1
     frequency = np.empty(shape.size)
     for row in range(len(rows)):
