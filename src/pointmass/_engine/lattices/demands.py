@@ -70,7 +70,7 @@ def demand_like(axis: Axis, factors: Array | float = 1.0) -> Demand:
 
 
 def least_plain_nodes(ndim: int) -> int:
-    """The fewest nodes that a plain lattice is allowed in `ndim` dimensions, however small the budget."""
+    """The fewest nodes that a plain lattice is allowed in `ndim` dimensions, however low the limit of nodes."""
     return (LEAST_NODES + 2) ** ndim
 
 
