@@ -60,7 +60,7 @@ def test_page_runs_and_its_links_resolve(page, project, cli, monkeypatch):
                     cli(*shrunk(words))
                 else:
                     assert program in ("make", "source")
-    for target in re.findall(r"(?:^|`)make (\w+)", text, re.MULTILINE):
+    for target in re.findall(r"(?:^|`)make ([\w-]+)", text, re.MULTILINE):
         subprocess.run(["make", "--dry-run", target], cwd=ROOT, check=True, capture_output=True)
     for link, anchor in re.findall(r"\]\((?!https?:)([^)#]+)#?([^)]*)\)", text):
         assert (page.parent / link).exists(), link

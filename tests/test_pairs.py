@@ -12,12 +12,10 @@ from pointmass._results import checking
 
 # One case in so many is run. The choice goes by a case's name, so it stays the same when the table grows.
 ONE_IN = 15
-# Most known failures take many seconds, so only the benchmark runs them. These are quick.
-QUICK_FAILURES = [Case.of("periodic", "3-D")]
 
 
 def is_chosen(trial):
-    if trial.case.refusal or trial.case in QUICK_FAILURES:
+    if trial.case.refusal:
         return True
     return zlib.crc32(f"{cases.SEED} {trial.case.name}".encode()) % ONE_IN == 0
 
@@ -61,6 +59,6 @@ def test_an_angle_that_is_not_wrapped_would_be_caught(monkeypatch):
 
 
 def test_counts_that_are_off_by_one_would_be_caught(monkeypatch):
-    quantiles = checking.Mixture.quantiles
-    monkeypatch.setattr(checking.Mixture, "quantiles", lambda self, levels: quantiles(self, levels) + 1)
+    quantiles = checking.Mixed.quantiles
+    monkeypatch.setattr(checking.Mixed, "quantiles", lambda self, levels: quantiles(self, levels) + 1)
     assert "predicted quantiles" in Trial(Case.of("Poisson"), "a split regime").failure()

@@ -212,3 +212,10 @@ def test_a_pickled_result_fills_no_grid():
     stored = pickle.dumps(result)
     assert len(stored) < 8 * result.last.grid.size / 20
     assert pickle.loads(stored).last.marginal(0).cov == pytest.approx(result.covs[-1, 0, 0], rel=1e-3)
+
+
+def test_a_prediction_that_is_too_wide_for_an_arc_is_still_reported():
+    dynamics = Dynamics(1, np.diag([0.9, 0.1, 0.1]), periods=[2 * np.pi, None, None])
+    compass = Measurement([[1, 0, 0]], 0.01, periods=2 * np.pi)
+    found = run_filter(Density.gaussian([1, 0, 0], 0.01), dynamics, compass, [1.0, 1.5], tolerance=0.03, check=True)
+    assert found.residuals[1, 0] == pytest.approx(0.5 / (0.005 + 0.9 + 0.01) ** 0.5, abs=0.03)

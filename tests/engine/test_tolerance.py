@@ -132,17 +132,9 @@ def other(name, **options):
     return found, on_line(x, stats.norm(0, 2).pdf, kernel, sensor, z)
 
 
-TOO_SHARP_FOR_A_CORRECTION = {
-    (name, way) for name in ("many modes", "a mode beyond a valley") for way in ("corrected", "corrected with regimes")
-}
-
-
 @pytest.mark.long_series
 @pytest.mark.parametrize("name", OTHERS)
-def test_matches_a_dense_filter(name, way, request):
-    if (name, way) in TOO_SHARP_FOR_A_CORRECTION:
-        reason = "a correction's nodes cannot crowd, so it warns; unforced, it takes no step in 1-D"
-        request.applymarker(pytest.mark.xfail(raises=GridWarning, strict=True, reason=reason))
+def test_matches_a_dense_filter(name, way):
     assert_meets(*other(name))
 
 

@@ -71,20 +71,20 @@ ROWS = np.random.default_rng(0).normal(0, 9, (40, 5)).astype("f4")
 
 
 def test_a_normalised_network_resumes_repeats_and_opens_without_its_code(project, cli):
-    Path("normalised.py").write_text(NORMALISED)
+    Path("batch_normalised.py").write_text(NORMALISED)
     # 129 rows are trained on, which leaves a last batch of one.
     data = ["data.samples=161", "data.preselect=false", "trainer.batch_size=32", "trainer.max_epochs=2"]
-    own = ["net._target_=normalised.Net", "+trainer.callbacks=[{_target_:normalised.Stumbles}]"]
+    own = ["net._target_=batch_normalised.Net", "+trainer.callbacks=[{_target_:batch_normalised.Stumbles}]"]
     assert "tripped" in cli("train", *TINY, *data, *own, "tracking.register=mine", "hydra.run.dir=job", fails=True)
     cli("resume", "job")
     assert "match exactly" in cli("repeat", "job")
-    del sys.modules["normalised"]
-    Path("normalised.py").unlink()
+    del sys.modules["batch_normalised"]
+    Path("batch_normalised.py").unlink()
     cli("evaluate", "model=models:/mine/1", "test.samples=500", "-o", "again")
     assert json.loads(Path("again/metrics.json").read_text()) == json.loads(Path("job/metrics.json").read_text())
     network = Model.load(Path("job")).network
     assert (network.structure, network.parameter_count, network.multiply_adds) == ("Net 87-8-2", 738, 712)
-    assert b"normalised.py" not in network.graph
+    assert b"batch_normalised.py" not in network.graph
 
 
 @pytest.mark.parametrize("build", [Squashed, Convolutional])
