@@ -21,7 +21,10 @@ from pointmass import (
     run_filter,
     smooth,
 )
+from pointmass._engine import sought
 from pointmass._engine.budget import Budget, default_work
+from pointmass._engine.keeper import Keeper
+from pointmass._engine.method import Declined
 from pointmass._runtime.tally import UNITS_A_SECOND, count_work, work_so_far
 
 SHIFT = np.r_[np.zeros(20), np.full(8, 12.0)]
@@ -135,3 +138,21 @@ def test_all_tries_at_a_step_are_charged_to_it():
 def test_more_nodes_bring_more_work():
     assert [default_work(ndim, 100) for ndim in (1, 2, 3, 6)] == [1, 5, 20, 20]
     assert default_work(2, 1_000_000) == 20
+
+
+def test_a_density_that_is_lost_ends_in_a_warning_and_not_in_blame_for_the_model(monkeypatch):
+    search_pair = sought.search_pair
+
+    def breaks_at_the_last_step(target, *arguments, **options):
+        if target.weighing.step.k == 2:
+            raise InputError("the search ran off")
+        return search_pair(target, *arguments, **options)
+
+    monkeypatch.setattr(sought, "search_pair", breaks_at_the_last_step)
+    monkeypatch.setattr(Keeper, "offer", lambda *_: Declined("switched off"))
+    moving = Regimes([Dynamics(1, 0.01), Dynamics(1, 0.02)], [[0.9, 0.1], [0.1, 0.9]])
+    system = Density.gaussian(0, 1), moving, Measurement(1, 1)
+    with pytest.warns(GridWarning, match="sd or more"):
+        run_filter(*system, [0.0, 40.0, 13.0], max_work=1e-6)
+    with pytest.raises(InputError, match="ran off"):
+        run_filter(*system, [0.0, 0.5, 0.2])

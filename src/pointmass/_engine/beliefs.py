@@ -98,6 +98,13 @@ class State(NamedTuple):
     evidence: Evidence = Evidence()
     reported: Density | None = None
     """What the user gets in place of the belief, on a grid of their own or from a rule of their choice."""
+    mixed_in_gain: float = 0.0
+    """For one regime of several, the `gain` of the whole state, since the switch mixes every regime's density in."""
+
+    @property
+    def gain(self) -> float:
+        """The most that any tail which was cut off may have gained so far, in nats."""
+        return max(self.mixed_in_gain, *(float(sums.gains.max()) for sums in self.tails))
 
     @classmethod
     def of(cls, pair: Pair) -> "State":
@@ -106,4 +113,4 @@ class State(NamedTuple):
 
     def of_regime(self, regime: int, pair: Pair) -> "State":
         """The state from which one regime steps on its own, with the densities `pair`."""
-        return State(OneRegime(pair), (self.tails[regime],), (self.substeps[regime],))
+        return State(OneRegime(pair), (self.tails[regime],), (self.substeps[regime],), mixed_in_gain=self.gain)

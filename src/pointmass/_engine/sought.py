@@ -145,15 +145,19 @@ class SoughtStep(SingleStep):
         except NoMassError:
             raise impossible(self.step.z, self.first) from None
         except (InputError, np.linalg.LinAlgError):
-            # The search breaks down if rounding has left nothing of the prediction.
+            # The search breaks down if nothing is left of the prediction. The model is then not to blame.
             best = target.factors[first_lattice][1].max() if first_lattice in target.factors else 0.0
-            if not best < LOST_IN_ROUNDING:
+            if not (best < LOST_IN_ROUNDING or self._began_lost()):
                 raise
             return self._left_out(float(best))
         if pair[0].log_total < LOST_IN_ROUNDING:
             return self._left_out(pair[0].log_total)
         evidence = [density.log_total for density in pair]
         return Found(normalised(pair), evidence, target.readings(first_lattice, pair[0]))
+
+    def _began_lost(self) -> bool:
+        """Whether earlier data went into tails that were cut off, and those steps could not be redone."""
+        return self.before is not None and self.before.gain > self.goal.depth
 
     def posterior_on(self, lattice: Lattice) -> LogDensity:
         """The fine posterior of a step with a measurement, unnormalised, on nodes that are given and not sought."""
