@@ -144,7 +144,7 @@ def test_a_density_that_is_lost_ends_in_a_warning_and_not_in_blame_for_the_model
     search_pair = sought.search_pair
 
     def breaks_at_the_last_step(target, *arguments, **options):
-        if target.weighing.step.k == 2:
+        if target.weighing.step.k == 5:
             raise InputError("the search ran off")
         return search_pair(target, *arguments, **options)
 
@@ -153,6 +153,6 @@ def test_a_density_that_is_lost_ends_in_a_warning_and_not_in_blame_for_the_model
     moving = Regimes([Dynamics(1, 0.01), Dynamics(1, 0.02)], [[0.9, 0.1], [0.1, 0.9]])
     system = Density.gaussian(0, 1), moving, Measurement(1, 1)
     with pytest.warns(GridWarning, match="sd or more"):
-        run_filter(*system, [0.0, 40.0, 13.0], max_work=1e-6)
+        run_filter(*system, [0.0, 40.0, 40.0, 40.0, 40.0, 40.0], max_work=1e-6)
     with pytest.raises(InputError, match="ran off"):
-        run_filter(*system, [0.0, 0.5, 0.2])
+        run_filter(*system, np.zeros(6))
