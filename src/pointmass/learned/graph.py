@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -16,8 +16,28 @@ OPEN_GRAPHS = 8
 ONLY_FATAL_LOGS = 4
 
 
+class OpaqueNetwork:
+    """A network whose layers are not known here. Its scalings give its sizes, and it runs as it is."""
+
+    input_mean: Array
+    output_scale: Array
+
+    @property
+    def inputs(self) -> int:
+        return self.input_mean.size
+
+    @property
+    def outputs(self) -> int:
+        return self.output_scale.size
+
+    @property
+    def runner(self) -> Self:
+        """What a rule keeps in order to run the network."""
+        return self
+
+
 @dataclass(frozen=True)
-class GraphNetwork:
+class GraphNetwork(OpaqueNetwork):
     """(x − input_mean) / input_scale through the graph, then × output_scale."""
 
     graph: bytes
@@ -37,19 +57,6 @@ class GraphNetwork:
             raise ValueError("its graph does not fit its inputs and outputs")
         if not np.isfinite(outputs).all():
             raise ValueError("it gives NaN for an average input")
-
-    @property
-    def inputs(self) -> int:
-        return self.input_mean.size
-
-    @property
-    def outputs(self) -> int:
-        return self.output_scale.size
-
-    @property
-    def runner(self) -> "GraphNetwork":
-        """What a rule keeps in order to run the network."""
-        return self
 
     def __call__(self, features: Array) -> Array:
         result = np.empty((len(features), self.outputs), np.float32)

@@ -15,7 +15,7 @@ from torch import nn
 
 from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
-from pointmass.learned.graph import BLOCK_ROWS, GraphNetwork, forbid_telemetry
+from pointmass.learned.graph import BLOCK_ROWS, GraphNetwork, OpaqueNetwork, forbid_telemetry
 from pointmass.learned.network import AnyNetwork
 
 # Of the outputs' size. Rounding gives about 1e-6, and a layer that is lost gives about 1.
@@ -37,25 +37,13 @@ def evaluating(module: nn.Module) -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class LiveNetwork:
+class LiveNetwork(OpaqueNetwork):
     """A module with the scalings of its data. It serves as a saved network would, while training goes on."""
 
     module: nn.Module
     input_mean: Array
     input_scale: Array
     output_scale: Array
-
-    @property
-    def inputs(self) -> int:
-        return self.input_mean.size
-
-    @property
-    def outputs(self) -> int:
-        return self.output_scale.size
-
-    @property
-    def runner(self) -> "LiveNetwork":
-        return self
 
     @property
     def structure(self) -> str:
