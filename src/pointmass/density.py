@@ -118,6 +118,14 @@ class Density:
         return density
 
     @classmethod
+    def _normalised(cls, grid: Grid, values: Array) -> "Density":
+        """As `trusted`, for values that already have a mass of 1. It keeps that very array."""
+        density = cls.__new__(cls)
+        density.grid = grid
+        density.values = read_only(values)
+        return density
+
+    @classmethod
     def _deferred(cls, make_grid: Callable[[], Grid], source: Callable[[], dict[str, Any]]) -> "Density":
         """A density whose grid and values are computed when they are first read, which may be never.
 

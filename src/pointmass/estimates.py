@@ -1,6 +1,6 @@
 """What a filter, a smoother or a forecast returns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from itertools import combinations, product
 from typing import TYPE_CHECKING, Any
@@ -16,6 +16,8 @@ from pointmass.grid import axis_names
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
+
+DEFERRED = ("modes", "quantiles")
 
 
 @dataclass
@@ -136,7 +138,26 @@ class Estimates:
         if self.errors is None:
             self.errors = np.full(len(self.means), np.nan)
 
+    def _defer(self, summaries: Callable[[], tuple[Array, Array]]) -> None:
+        """Leaves `modes` and `quantiles` to `summaries`, which is called when either is first read."""
+        del self.modes, self.quantiles
+        self._summaries = summaries
+
+    def _catch_up(self) -> None:
+        if "_summaries" in vars(self):
+            for name, table in zip(DEFERRED, self._summaries(), strict=True):
+                vars(self).setdefault(name, table)
+            del self._summaries
+
+    if not TYPE_CHECKING:  # which would then let any name pass
+
+        def __getattr__(self, name: str) -> Any:
+            if name in DEFERRED:
+                self._catch_up()
+            return object.__getattribute__(self, name)
+
     def __getstate__(self) -> dict[str, Any]:
+        self._catch_up()
         return versioned(vars(self) | {"work": self.work and asdict(self.work)})
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -13,6 +13,8 @@ from pointmass._runtime.lazy import lazy
 from pointmass.errors import InputError
 
 MAX_NODES = 20_000_000
+# The rows of a grid's `layout`.
+LOWER, UPPER, STEP, COUNT = range(4)
 
 
 def require_size(what: str, nodes: int, ndim: int) -> None:
@@ -69,12 +71,24 @@ class Grid:
         grid._lay_out(lower, upper, shape)
         return grid
 
-    def _lay_out(self, lower: list[float], upper: list[float], shape: tuple[int, ...]) -> None:
+    @classmethod
+    def _of_layout(cls, layout: Array, cell_volume: float, shape: tuple[int, ...]) -> "Grid":
+        """A grid that a kernel has laid out. Its plain floats are made only if they are read."""
+        grid = cls.__new__(cls)
+        grid._take_shape(shape)
+        grid.layout = layout
+        grid.cell_volume = cell_volume
+        return grid
+
+    def _take_shape(self, shape: tuple[int, ...]) -> None:
         self.shape = shape
         self.ndim = len(shape)
         self.size = math.prod(shape)
         if self.size > MAX_NODES:
             require_size(f"a grid of shape {shape}", self.size, self.ndim)
+
+    def _lay_out(self, lower: list[float], upper: list[float], shape: tuple[int, ...]) -> None:
+        self._take_shape(shape)
         # Plain floats beside the arrays: small steps spend most of their time on such overheads.
         self.bounds = (lower, upper)
         self.spacing = [(high - low) / (count - 1) for low, high, count in zip(lower, upper, shape, strict=True)]
@@ -84,6 +98,23 @@ class Grid:
     def bare(self) -> "Grid":
         """The same grid, without the tables that this one has computed."""
         return Grid.trusted(*self.bounds, self.shape)
+
+    @lazy
+    def layout(self) -> Array:
+        """(4, d), for kernels: the first node, the last node, the step and the number of nodes of each axis."""
+        return np.array([*self.bounds, self.spacing, self.shape], float)
+
+    @lazy
+    def bounds(self) -> tuple[list[float], list[float]]:
+        return self.layout[LOWER].tolist(), self.layout[UPPER].tolist()
+
+    @lazy
+    def spacing(self) -> list[float]:
+        return self.layout[STEP].tolist()
+
+    @lazy
+    def first_axis(self) -> tuple[float, float, int]:
+        return self.layout.item(LOWER, 0), self.layout.item(STEP, 0), self.shape[0]
 
     @lazy
     def lower(self) -> Array:

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from pointmass import Density, Dynamics, Grid, Measurement, System, predict
-from pointmass._numerics.interpolation import log_cubic
+from pointmass._numerics.interpolation import log_cubic, sub_cells
 from pointmass.learned import blending
 from pointmass.learned.filter_rule import SHIPPED_FILTER_MODEL, shipped_filter_rule
 from pointmass.learned.model import Model
@@ -61,7 +61,7 @@ def test_no_curve_crosses_a_zero():
     values = np.exp(-0.5 * (np.arange(20.0) - 6.3) ** 2) * (np.arange(20) % 10 < 8)
     line, weights = values.reshape(1, -1, 1), blending.curve_weights(8)
     fine = blending.filled_in(line, weights, Model.load(SHIPPED_FILTER_MODEL).network)[0]
-    assert fine == pytest.approx(log_cubic(line, blending.sub_cells(20, 8)), abs=1e-6)
+    assert fine == pytest.approx(log_cubic(line, sub_cells(20, 8)).ravel(), abs=1e-6)
 
 
 def test_it_also_makes_a_single_prediction():

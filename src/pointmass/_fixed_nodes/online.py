@@ -5,7 +5,6 @@ from typing import Any
 
 from pointmass._fixed_nodes.stepping import FixedNodes, Posterior
 from pointmass._inputs.steps import Step
-from pointmass._runtime.arrays import read_only
 from pointmass.density import Density
 from pointmass.grid import Grid
 
@@ -19,7 +18,8 @@ class Online:
 
     def take(self, step: Step) -> Posterior:
         self.posterior = self.stepper.step(self.posterior, step)
-        self.steps, self.log_likelihood = step.k + 1, self.log_likelihood + self.posterior.log_likelihood
+        self.steps = step.k + 1
+        self.log_likelihood += self.posterior.log_likelihood
         return self.posterior
 
     def progress(self) -> dict[str, Any]:
@@ -31,6 +31,6 @@ class Online:
     def restore(self, progress: dict[str, Any]) -> None:
         self.steps, self.log_likelihood = progress["steps"], progress["log_likelihood"]
         if nodes := progress["posterior"]:
-            density = Density.trusted(Grid.trusted(*nodes["grid"]), nodes["values"])
-            density.values = read_only(nodes["values"])  # normalising again would change the last digit
+            # Normalising again would change the last digit.
+            density = Density._normalised(Grid.trusted(*nodes["grid"]), nodes["values"])
             self.posterior = self.stepper.integrated(density)

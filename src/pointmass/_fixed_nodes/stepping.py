@@ -7,19 +7,21 @@ import numpy as np
 
 from pointmass._engine.likelihood import not_a_number
 from pointmass._fixed_nodes.first_grid import on_nodes
+from pointmass._fixed_nodes.next_grid import next_grid
 from pointmass._fixed_nodes.tabulated import Tabulated
 from pointmass._inputs.steps import Step
 from pointmass._numerics.space import Space
-from pointmass._numerics.transitions import LinearTransition, Transition
+from pointmass._numerics.transitions import Transition
 from pointmass._results.runs import require_prior
-from pointmass._runtime.compute import Array
+from pointmass._runtime.compute import Array, compiled, total
 from pointmass._runtime.user_functions import RowFunction
+from pointmass._runtime.vector_math import FARTHEST, SMALLEST, log_of_mass, quick_exp
 from pointmass.density import Density
 from pointmass.errors import ImpossibleMeasurementError, InputError, require_integer
 from pointmass.grid import Grid
 from pointmass.learned.loading import as_filter_rule
+from pointmass.likelihoods._base import Observed
 from pointmass.rules import Rule
-from pointmass.rules._default_grid import place_grid
 from pointmass.rules.base import Quadrature
 
 # Fewer leave no cubic between the nodes.
@@ -63,6 +65,10 @@ class FixedNodes:
         self.shape, self.rule = as_shape(nodes, prior.grid.ndim), as_filter_rule(rule)
         self.prior, self.space = on_nodes(prior, self.shape), Space.of(prior.grid.ndim)
         self.log_likelihood = RowFunction(log_likelihood, "log_likelihood")
+        # One of ours guards the calls of the user's h itself.
+        self.built_in = (
+            log_likelihood if isinstance(log_likelihood, Observed) and not log_likelihood._is_subclass else None
+        )
 
     def require_served(self, dynamics: Any) -> None:
         if not dynamics.space(self.space.ndim).plain:
@@ -70,59 +76,83 @@ class FixedNodes:
 
     def step(self, before: Posterior | None, step: Step) -> Posterior:
         if before is None:
-            return self._updated(self.prior.grid, self.prior.values, step)
-        density, transition = before.density, step.transition(self.space)
+            return self._updated(self.prior.grid, self.prior.values.copy(), step)
+        density = before.density
+        transition = step.transition(self.space)
         if transition is None:  # no time has passed
             return self._updated(density.grid, density.values / before.quadrature.mass, step)
         if not isinstance(transition, Transition):
             raise unserved("a noise that depends on the state, a log_density or a nonlinear drift")
         try:
-            grid, values = self._predicted(before, transition)
+            if transition.matrix is None:
+                transition = Tabulated(transition, density.grid)
+            grid = next_grid(density, transition)
+            predicted = self.rule.carry(density, before.quadrature, transition, grid)
         except InputError as error:
-            raise type(error)(f"in the prediction from step {step.k - 1}: {error}") from None
-        return self._updated(grid, values, step)
-
-    def _predicted(self, before: Posterior, transition: Transition) -> tuple[Grid, Array]:
-        density = before.density
-        if not isinstance(transition, LinearTransition):
-            transition = Tabulated(transition, density.grid)
-        grid = place_grid(density, transition, self.shape)
-        values = np.maximum(self.rule.carry(density, before.quadrature, transition, grid), 0)
-        if not values.max() > 0:
-            raise InputError(f"rule {self.rule.name!r} gives zero at every node; use more nodes or rule='auto'")
-        return grid, values
+            raise _in_prediction(error, step) from None
+        return self._updated(grid, predicted, step)
 
     def _updated(self, grid: Grid, predicted: Array, step: Step) -> Posterior:
-        with np.errstate(divide="ignore"):
-            logs = np.log(predicted)
-        if step.z is not None:
-            logs += self._likelihoods(grid, predicted > 0, step)
-        if (top := logs.max()) == -math.inf:
-            raise ImpossibleMeasurementError(
-                f"the measurement at step {step.k}, {np.asarray(step.z).tolist()}, is impossible at every node; use "
-                "more nodes, check the model, or mark the measurement as missing with NaN"
-            )
-        values = np.exp(logs - top)
-        posterior = self.integrated(Density.trusted(grid, values))
-        if step.z is None:
-            return posterior
-        evidence = values.sum() * grid.cell_volume * posterior.quadrature.mass
-        return posterior._replace(log_likelihood=top + math.log(evidence))
+        values = np.zeros(grid.size) if step.z is None else self._likelihoods(grid, step)
+        log_evidence = _multiply(values, predicted.ravel(), grid.cell_volume)
+        if not math.isfinite(log_evidence):
+            raise self._failure(predicted, log_evidence, step)
+        density = Density._normalised(grid, values.reshape(grid.shape))
+        return self.integrated(density, None if step.z is None else log_evidence)
 
-    def _likelihoods(self, grid: Grid, held: Array, step: Step) -> Array:
+    def _likelihoods(self, grid: Grid, step: Step) -> Array:
+        """Their logs, in a new flat array."""
+        if self.built_in:
+            return self.built_in._at_nodes(step.z, grid.points, step.k)
         z = step.z.copy() if isinstance(step.z, np.ndarray) else step.z
         logs = self.log_likelihood([grid.points], [step.k], [z])
         if logs.size != grid.size:
             raise InputError(f"log_likelihood must return one number a point, shape ({grid.size},), not {logs.shape}")
-        logs = np.where(held, logs.reshape(grid.shape), 0.0)
-        if not logs.max() < math.inf:
-            raise not_a_number(step.k)
-        return logs
+        return logs.ravel()
 
-    def integrated(self, density: Density) -> Posterior:
-        """Gives `density` the rule's moments."""
+    def _failure(self, predicted: Array, log_evidence: float, step: Step) -> InputError:
+        if not np.max(predicted) > SMALLEST:
+            message = f"rule {self.rule.name!r} gives zero at every node; use more nodes or rule='auto'"
+            return _in_prediction(InputError(message), step)
+        if log_evidence == -math.inf:
+            return ImpossibleMeasurementError(
+                f"the measurement at step {step.k}, {np.asarray(step.z).tolist()}, is impossible at every node; use "
+                "more nodes, check the model, or mark the measurement as missing with NaN"
+            )
+        return not_a_number(step.k)
+
+    def integrated(self, density: Density, log_evidence: float | None = None) -> Posterior:
+        """Gives `density` the rule's moments. `log_evidence` is by plain sums, and None if nothing was measured."""
         quadrature = self.rule.quadrature(density)
         if not quadrature.mass > 0:
             raise InputError(f"rule {self.rule.name!r} gives the posterior no mass; use more nodes or rule='auto'")
         density._moments = quadrature.moments
-        return Posterior(density, quadrature, 0.0)
+        return Posterior(density, quadrature, 0.0 if log_evidence is None else log_evidence + math.log(quadrature.mass))
+
+
+def _in_prediction(error: InputError, step: Step) -> InputError:
+    return type(error)(f"in the prediction from step {step.k - 1}: {error}")
+
+
+@compiled
+def _multiply(values: Array, predicted: Array, volume: float) -> float:
+    """Turns the log-likelihoods in `values` into the posterior, and returns the log of the evidence by plain sums.
+
+    A negative prediction counts as zero. The log is −inf if no node is possible, and NaN if a possible one has no
+    finite value.
+    """
+    for node in range(values.size):
+        values[node] = log_of_mass(predicted[node]) + values[node] if predicted[node] > SMALLEST else -np.inf
+    top = -np.inf
+    for node in range(values.size):
+        if not (values[node] < np.inf and predicted[node] < np.inf):
+            return np.nan
+        top = max(top, values[node])
+    if top == -np.inf:
+        return top
+    for node in range(values.size):
+        values[node] = quick_exp(values[node] - top) if values[node] - top > -FARTHEST else 0.0
+    mass = total(values) * volume
+    for node in range(values.size):
+        values[node] /= mass
+    return top + math.log(mass)

@@ -1,5 +1,6 @@
 """A user's measurements with their inputs and times, checked once."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,7 +18,11 @@ from pointmass.errors import InputError
 
 def as_measurement(z: Any) -> Any:
     """One measurement as floats, or None if all of its entries are missing."""
+    if isinstance(z, float):
+        return np.float64(z) if z == z else None
     z = as_floats("z", z)[()]
+    if z.size and not math.isnan(z.item(0)):
+        return z
     return None if np.isnan(z).all() else z
 
 

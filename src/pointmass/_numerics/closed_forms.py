@@ -43,7 +43,8 @@ def closed_form(distribution: Any, entry: int) -> Callable[[Array], Array] | Non
 
 
 def _flat(kernel: Callable[..., Array], parameters: tuple[Any, ...], x: Array) -> Array:
-    return kernel(np.asarray(x, float).ravel(), *parameters).reshape(np.shape(x))
+    x = np.asarray(x, float)
+    return kernel(x.ravel(), *parameters).reshape(x.shape)
 
 
 @compiled_late

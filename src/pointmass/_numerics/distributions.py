@@ -115,6 +115,10 @@ class Univariate:
     def pdf(self, x: Array) -> Array:
         return np.where(self._inside(x), self._call("pdf", "pdf", x), 0.0)
 
+    def quick_pdf(self, x: Array) -> Array:
+        """`pdf` to rounding, by a closed form where there is one."""
+        return self.pdf(x) if self._closed_form is None else np.exp(self._closed_form(x))
+
     def cdf(self, x: Array) -> Array:
         return np.clip(self._call("cdf", "cdf", x), 0, 1)
 
@@ -215,6 +219,11 @@ class Univariate:
                 beyond = np.minimum(sign * (x - edge), 1e150)
                 logs = np.where(beyond > 0, value + beyond * (slope + bend * beyond), logs)
         return logs
+
+    @property
+    def quick_logpdf(self) -> Callable[[Array], Array]:
+        """`logpdf` without its guard against NumPy's warnings, for values of a moderate size."""
+        return self._closed_form or self.logpdf
 
     @lazy
     def _closed_form(self) -> Callable[[Array], Array] | None:

@@ -40,6 +40,11 @@ class GaussianNoise:
         return float(self.mean[0]), float(self.cholesky[0, 0])
 
     @cached_property
+    def axes(self) -> tuple[Array, Array]:
+        """The means and the sds, for a noise with independent axes. As `cholesky`, it refuses a singular one."""
+        return np.array(self.mean, float), self.cholesky.diagonal().copy()
+
+    @cached_property
     def cholesky(self) -> Array:
         if self.singular:
             raise InputError(

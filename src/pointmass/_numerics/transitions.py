@@ -170,7 +170,9 @@ class DiffusionTransition(AnyTransition):
 def like_states(function: RowFunction, points: Array, *arguments: Any) -> Array:
     """Calls a user's `function` at `points` (n, d), and requires a result of the same shape."""
     images = function([points], arguments)
-    if images.shape != points.shape and not (points.shape[1] == 1 and images.size == len(points)):
+    if images.shape == points.shape:
+        return images
+    if not (points.shape[1] == 1 and images.size == len(points)):
         raise InputError(
             f"{function.name} must return an array of shape {points.shape}, like x, not {images.shape}: {ADVICE}"
         )

@@ -25,7 +25,14 @@ INDIRECT = frozenset({"locals", "vars", "eval", "exec", "evaluate", "_getframe",
 # A user's function counts as a few plain NumPy operations, whatever it really takes: for a call, and for each number.
 WORK_A_CALL = 15.0
 WORK_A_NUMBER = 0.015
-_COUNTED = threading.local()
+FLOAT = np.dtype(float)
+
+
+class _Counted(threading.local):
+    calls = 0
+
+
+_COUNTED = _Counted()
 
 CALLS = {
     "f": "f(x, u, k)",
@@ -71,7 +78,9 @@ class RowFunction:
     """`function(*before, *states, *after)`, whose first result is checked for treating each row on its own."""
 
     def __init__(self, function: Callable[..., Any], name: str) -> None:
-        self.function, self.name, self.checked = function, name, False
+        self.function = function
+        self.name = name
+        self.checked = False
 
     def ignores(self, position: int) -> bool:
         """Whether the function's code never reads its argument at `position`, so that one result serves for all."""
@@ -83,8 +92,10 @@ class RowFunction:
     def __call__(self, states: Sequence[Array], after: Sequence[Any], before: Sequence[Any] = ()) -> Array:
         """One row of results for each row of `states`."""
         result = self._call(states, after, before)
+        if self.checked:
+            return result
         count, ndim = states[0].shape
-        if not self.checked and count > ndim + 3:
+        if count > ndim + 3:
             rows = np.linspace(count - 2, 1, ndim + 2).astype(int)
             again = self._call([part[rows] for part in states], after, before)
             size = np.abs(again[np.isfinite(again)]).max(initial=0)
@@ -109,37 +120,27 @@ class RowFunction:
                 table[row] = found
 
     def _call(self, states: Sequence[Array], after: Sequence[Any], before: Sequence[Any]) -> Array:
-        count_calls(1)
-        count_work(WORK_A_CALL + WORK_A_NUMBER * states[0].size)
-        with calling_the_user():
-            return self._checked_result(states, after, before)
-
-    def _checked_result(self, states: Sequence[Array], after: Sequence[Any], before: Sequence[Any]) -> Array:
-        count = len(states[0])
+        first = states[0]
         function = self.function
+        _COUNTED.calls += 1
+        count_work(WORK_A_CALL + WORK_A_NUMBER * first.size)
         # The copies let the function work in place.
-        copies = [part.copy() for part in states]
+        copies = (first.copy(),) if len(states) == 1 else [part.copy() for part in states]
         try:
             if isinstance(function, per_state):
                 rows = [function(*before, *row, *after) for row in zip(*copies, strict=True)]
                 return as_floats(f"the result of {self.name}", rows)
-            result = as_floats(f"the result of {self.name}", function(*before, *copies, *after))
-        except InputError:
-            raise
-        except (ValueError, TypeError, IndexError, AttributeError) as error:
-            one_state = [*before, *(part[0].copy() for part in states), *after]
-            if not (self.checked or isinstance(function, per_state)) and _succeeds(function, one_state):
-                raise InputError(f"{self.name} fails on many states ({error}), but not on one: {ADVICE}") from error
-            if isinstance(error, TypeError) and error.__traceback__ and error.__traceback__.tb_next is None:
-                raise TypeError(
-                    f"{self.name} is called as {CALLS.get(self.name, 'the manual shows')}: {error}"
-                ) from None
-            if self._lacks_input(error, len(states), after):
-                raise InputError(
-                    f"{self.name} reads an input u, but none was given, and it fails with u=None ({error}); give "
-                    "inputs= with one for each step, or u= to predict and to Filter.step"
-                ) from error
-            raise
+            result = function(*before, *copies, *after)
+            if type(result) is np.ndarray and result.dtype is FLOAT and result.ndim and len(result) == len(first) > 1:
+                return result.copy()
+            return self._as_rows(result, len(first))
+        except Exception as error:  # whatever it is, it is marked as the user's and goes on
+            with calling_the_user():
+                self._explain(error, states, after, before)
+                raise
+
+    def _as_rows(self, given: Any, count: int) -> Array:
+        result = as_floats(f"the result of {self.name}", given)
         if result.shape == (1, count):
             return result[0]
         if result.shape[:1] != (count,):
@@ -147,6 +148,21 @@ class RowFunction:
                 f"{self.name} must return one row for each of the {count} states, not shape {result.shape}: {ADVICE}"
             )
         return result
+
+    def _explain(self, error: Exception, states: Sequence[Array], after: Sequence[Any], before: Sequence[Any]) -> None:
+        """Raises a clearer error in place of one that comes of a common mistake."""
+        if isinstance(error, InputError) or not isinstance(error, ValueError | TypeError | IndexError | AttributeError):
+            return
+        one_state = [*before, *(part[0].copy() for part in states), *after]
+        if not (self.checked or isinstance(self.function, per_state)) and _succeeds(self.function, one_state):
+            raise InputError(f"{self.name} fails on many states ({error}), but not on one: {ADVICE}") from error
+        if isinstance(error, TypeError) and error.__traceback__ and error.__traceback__.tb_next is None:
+            raise TypeError(f"{self.name} is called as {CALLS.get(self.name, 'the manual shows')}: {error}") from None
+        if self._lacks_input(error, len(states), after):
+            raise InputError(
+                f"{self.name} reads an input u, but none was given, and it fails with u=None ({error}); give "
+                "inputs= with one for each step, or u= to predict and to Filter.step"
+            ) from error
 
     def _lacks_input(self, error: Exception, position: int, after: Sequence[Any]) -> bool:
         """Whether `error` most likely comes of an input of None. The input is the argument at `position`."""
@@ -169,12 +185,12 @@ def _unread(code: CodeType) -> frozenset[int]:
 
 
 def count_calls(calls: int) -> None:
-    _COUNTED.calls = calls_so_far() + calls
+    _COUNTED.calls += calls
 
 
 def calls_so_far() -> int:
     """Of users' functions, in this thread."""
-    return getattr(_COUNTED, "calls", 0)
+    return _COUNTED.calls
 
 
 def _succeeds(function: Callable[..., Any], arguments: Sequence[Any]) -> bool:

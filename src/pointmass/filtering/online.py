@@ -9,7 +9,7 @@ from pointmass._engine.beliefs import State
 from pointmass._engine.controller import LOOKBACK, Accepted, Controller
 from pointmass._fixed_nodes.online import Online
 from pointmass._inputs.by_regime import each_of
-from pointmass._inputs.by_step import for_filter, give
+from pointmass._inputs.by_step import for_filter, give, has_values_by_step
 from pointmass._inputs.held_input import HeldInput
 from pointmass._inputs.labels import RECENT
 from pointmass._inputs.series import as_measurement, warn_if_uneven, warn_of_no_unit
@@ -32,6 +32,7 @@ from pointmass.grid import Grid
 from pointmass.rules import Rule
 
 STORED_OF_A_STEP = ("log_likelihood", "error", "mean", "cov", "regimes", "regime_means", "regime_sds")
+NO_INPUT = HeldInput(None)
 
 
 class _Controlled:
@@ -111,6 +112,7 @@ class Filter:
         self._timeline = Timeline(dynamics)
         require_likelihood(log_likelihood, self._timeline)
         log_likelihood = for_filter(log_likelihood)
+        self._has_values_by_step = has_values_by_step(log_likelihood)
         self._arguments: dict[str, Any] = {
             "prior": prior,
             "dynamics": dynamics,
@@ -139,7 +141,7 @@ class Filter:
             self._arguments["nodes"] = nodes
             others = {"grid": grid, "max_nodes": max_nodes, "max_work": max_work}
             self._method = Online(on_fixed_nodes(prior, self._timeline, log_likelihood, rule, nodes, **others))
-        self._input = self._first_input = HeldInput(None)
+        self._input = self._first_input = NO_INPUT
         self._recent_times: dict[int, Any] | None = {}
         """By step, while a gap in them would deserve a warning."""
         if not self._timeline.is_steady or self._timeline.at(0).unit:
@@ -198,16 +200,24 @@ class Filter:
         >>> online.step(None, u=5).mean.round(3) + 0, online.step(None).mean.round(3)
         (array([0.]), array([5.]))
         """
-        method, (step, clock) = self._method, self._timed(as_measurement(z), time)
-        sensor, oldest = self._arguments["log_likelihood"], step.k - 2 * self._arguments["lookback"] - 1
-        give(sensor, step.k, values, time, measured=step.z is not None, oldest=oldest)
-        held_input = HeldInput(u)
-        self._watch_times(clock)
+        method = self._method
+        step, clock = self._timed(as_measurement(z), time)
+        if values or self._has_values_by_step:
+            oldest = step.k - 2 * self._arguments["lookback"] - 1
+            give(self._arguments["log_likelihood"], step.k, values, time, measured=step.z is not None, oldest=oldest)
+        held_input = NO_INPUT if u is None else HeldInput(u)
+        if clock is not None or self._recent_times:
+            self._watch_times(clock)
         if isinstance(method, Online):
             density, quadrature, evidence = method.take(step)
-            density._step, density._clock = step.k, clock
-            self._move_on(FilterStep(None, evidence, quadrature.error, density, clock), held_input)
-            return self._latest
+            density._step = step.k
+            density._clock = clock
+            latest = FilterStep(None, evidence, quadrature.error, density, clock)
+            mean, cov = quadrature.moments
+            latest.mean = mean.copy()
+            latest.cov = cov.copy()
+            self._move_on(latest, held_input)
+            return latest
         if not step.k:
             self._first_input = held_input
         controller = method.controller

@@ -5,13 +5,13 @@ network chooses, and the curves supply the precision that it could not. A window
 makes the rule symmetric under reflection, and nothing depends on position or scale.
 """
 
-import math
 from functools import cache
 
 import numpy as np
 
-from pointmass._numerics.interpolation import log_cubic
-from pointmass._runtime.compute import Array, compiled, compiled_inner, compiled_reordering, peak
+from pointmass._numerics.interpolation import LOG_TINY, cubic_of_logs, logs_beside, sub_cells, values_beside
+from pointmass._runtime.compute import Array, compiled_inner, compiled_reordering, peak, total
+from pointmass._runtime.vector_math import log_of_mass, quick_exp
 from pointmass.learned.network import Runner
 
 # A window has ten nodes, and its gap lies after this one.
@@ -25,12 +25,16 @@ ONWARD, CURVES = 2.0, len(STENCILS) + 1
 # log of the gap's part in the error of the moments, as LOG_SCALE × output − LOG_SHIFT.
 EVEN, ODD, DOUBT, OUTPUT_COUNT = CURVES, CURVES + 1, CURVES + 2, CURVES + 3
 LOG_SCALE, LOG_SHIFT, MAX_DOUBT = 4.0, 6.0, 1.0
-FEATURE_COUNT = 48
+# The features: steps and differences of the window; how far pairs of curves lie apart in the middle of the gap; and the
+# nodes behind, the nodes ahead and the depth below the line's peak.
+RIVALS = ((0, 1), (1, 2), (2, 3), (4, 5), (4, 6), (5, 7), (6, 1), (7, 1), (6, 7), (0, 3))
+FIRST_RIVAL, BEHIND, AHEAD, DEPTH, FEATURE_COUNT = 35, 45, 46, 47, 48
 # In nats: a gap that stays this far below the peak is left to `log_cubic`; a curve departs from that by at most this
 # much; and no sub-cell rises farther above the highest node.
 NEGLIGIBLE, MAX_DEPARTURE, MAX_RISE = 11.0, 60.0, 30.0
-# Below this share of the peak, a value counts as zero.
-LEAST_VALUE = 1e-290
+# Within a gap, neither the quintic nor the cautious cubic rises above the higher node by more than this share of the
+# largest second difference nearby.
+MOST_BULGE = 0.25
 # In nats: the rounding of a log, and a lean that is far above that and far below any true asymmetry.
 ROUNDING, LEAST_LEAN = 1e-9, 1e-3
 
@@ -47,23 +51,40 @@ def curve_weights(splits: int) -> Array:
     return weights
 
 
-@compiled_inner
-def _compressed(value: float) -> float:
-    return math.copysign(math.log(1 + 4 * abs(value)), value)
+def _readings() -> Array:
+    """(WIDTH, FEATURE_COUNT): the matrix that takes a window to its features, before they are compressed."""
+    nodes = np.eye(WIDTH)
+    middles = curve_weights(1)[:, -1]
+    rows = [np.delete(nodes - nodes[NEAR], NEAR, axis=0)]
+    for order in range(2, WIDTH):
+        differences = np.diff(nodes, order, axis=0)
+        rows.append(differences[1:-1] if order <= 6 else differences)
+    rows += [middles[curve] - middles[rival] for curve, rival in RIVALS]
+    return np.vstack([*rows, np.zeros((FEATURE_COUNT - BEHIND, WIDTH))]).T.copy()
+
+
+READINGS = _readings()
+NO_OUTPUTS = np.zeros((0, OUTPUT_COUNT), np.float32)
 
 
 @compiled_inner
-def _read_line(line: Array, top: float, logs: Array) -> None:
-    """Fills `logs`, with NEAR more at each end along the quartic through the last nodes."""
+def _read_line(line: Array, logs: Array) -> float:
+    """Copies `line` into `logs`, with NEAR more at each end along the quartic through the last nodes.
+
+    Returns the highest of the line.
+    """
     count = line.size
+    highest = -np.inf
     for node in range(count):
-        logs[NEAR + node] = math.log(line[node] / top)
+        logs[NEAR + node] = line[node]
+        highest = max(highest, line[node])
     for far in range(NEAR):
         for end, inward in ((NEAR - 1 - far, 1), (NEAR + count + far, -1)):
             first, second, third = logs[end + inward], logs[end + 2 * inward], logs[end + 3 * inward]
             logs[end] = 3 * (first - second) + third
             if count > 4:
                 logs[end] = 5 * (first - logs[end + 4 * inward]) - 10 * (second - third) + logs[end + 5 * inward]
+    return highest
 
 
 @compiled_inner
@@ -74,73 +95,83 @@ def _dot(weights: Array, window: Array) -> float:
     return result
 
 
-@compiled_inner
-def _describe(window: Array, weights: Array, work: Array, row: Array) -> float:
-    """Fills all but the last three features. Returns the scale of the corrections, which is 0 on a quintic."""
-    column = 0
-    for slot in range(WIDTH):
-        work[slot] = window[slot] - window[NEAR]
-        if slot != NEAR:
-            row[column], column = _compressed(work[slot]), column + 1
-    for order in range(1, WIDTH):
-        for slot in range(WIDTH - order):
-            work[slot] = work[slot + 1] - work[slot]
-        outer = 1 if 2 <= order <= 6 else 0
-        for slot in range(outer, WIDTH - order - outer if order > 1 else 0):
-            row[column], column = _compressed(work[slot]), column + 1
-    for curve in range(CURVES):
-        work[curve] = _dot(weights[curve, -1], window)
-    for curve, rival in ((0, 1), (1, 2), (2, 3), (4, 5), (4, 6), (5, 7), (6, 1), (7, 1), (6, 7), (0, 3)):
-        row[column], column = math.log(abs(work[curve] - work[rival]) + 1e-4), column + 1
-    unsettled = abs(work[QUINTIC] - work[SEPTIC]) + abs(work[SEPTIC] - work[NONIC])
-    return unsettled / (0.25 + unsettled)
+@compiled_reordering
+def describe(values: Array, weights: Array, gate: float) -> tuple[Array, Array, Array, Array, Array]:
+    """Lines (before, n, after) on sub-cells by `log_cubic`, as logs beside the peak; and the gaps that need more.
 
-
-@compiled
-def _stretches(values: Array, zero: float) -> list[tuple[int, int, int, int]]:
-    """The line, column, start and stop of each three or more nodes in a row above `zero`. No curve crosses a zero."""
-    (before, count, after), found = values.shape, []
+    For each of those: its line, column, first sub-cell and direction; its window of logs beside the peak; its features;
+    and the scale of its corrections. `gate` is as in `_needs_network`.
+    """
+    before, count, after = values.shape
+    splits = weights.shape[1] - 1
+    at_nodes = logs_beside(values.ravel(), peak(values)).reshape(values.shape)
+    cubic = cubic_of_logs(at_nodes, sub_cells(count, splits))
+    places = np.empty((before * count * after, 4), np.int64)
+    windows = np.empty((len(places), WIDTH))
+    surroundings = np.empty((len(places), 3))
+    logs = np.empty(count + 2 * NEAR)
+    kept = 0
     for line in range(before):
         for column in range(after):
             start = 0
-            for node in range(count + 1):
-                if node == count or not values[line, node, column] > zero:
-                    if node - start >= 3:
-                        found.append((line, column, start, node))
-                    start = node + 1
-    return found
+            for stop in range(count + 1):
+                if stop < count and at_nodes[line, stop, column] > -np.inf:
+                    continue
+                # No curve crosses a zero, so each stretch of three or more nodes between zeros is a line of its own.
+                gaps = stop - start - 1 if stop - start >= 3 else 0
+                highest = _read_line(at_nodes[line, start:stop, column], logs) if gaps else 0.0
+                for gap in range(gaps):
+                    if _lies_deep(logs, gap + NEAR):
+                        continue
+                    window = logs[gap : gap + WIDTH]
+                    first = (start + gap) * splits + splits // 2
+                    if not _needs_network(window, weights[QUINTIC], cubic[line, first : first + splits, column], gate):
+                        continue
+                    rises = _rises(window)
+                    for slot in range(WIDTH):
+                        windows[kept, slot] = window[WIDTH - 1 - slot if rises else slot]
+                    places[kept, 0] = line
+                    places[kept, 1] = column
+                    places[kept, 2] = first + splits - 1 if rises else first
+                    places[kept, 3] = -1 if rises else 1
+                    surroundings[kept, 0] = min(gaps - 1 - gap if rises else gap, NEAR)
+                    surroundings[kept, 1] = min(gap if rises else gaps - 1 - gap, NEAR)
+                    surroundings[kept, 2] = windows[kept, NEAR] - highest
+                    kept += 1
+                start = stop + 1
+    features, scales = _features(windows[:kept], surroundings)
+    return cubic, places[:kept], windows[:kept], features, scales
 
 
-@compiled
-def describe(values: Array, cubic: Array, weights: Array) -> tuple[Array, Array, Array, Array]:
-    """Of the gaps that matter along lines (before, n, after), whose sub-cells have the values `cubic`.
+@compiled_reordering
+def _features(windows: Array, surroundings: Array) -> tuple[Array, Array]:
+    """With the scale of each gap's corrections, which is 0 on a quintic. `surroundings` has the last three, raw."""
+    features = np.empty((len(windows), FEATURE_COUNT), np.float32)
+    scales = np.empty(len(windows))
+    raw = np.dot(windows, READINGS)
+    for row in range(len(windows)):
+        unsettled = abs(raw[row, FIRST_RIVAL + QUINTIC]) + abs(raw[row, FIRST_RIVAL + SEPTIC])
+        scales[row] = unsettled / (0.25 + unsettled)
+        raw[row, DEPTH] = surroundings[row, 2]
+    for row in range(len(windows)):
+        for column in range(features.shape[1]):
+            value = raw[row, column]
+            is_distance = (column >= FIRST_RIVAL) & (column < BEHIND)
+            size = log_of_mass(abs(value) + 1e-4 if is_distance else 1 + 4 * abs(value))
+            features[row, column] = size if is_distance | (value >= 0) else -size
+    for row in range(len(windows)):
+        features[row, BEHIND] = surroundings[row, 0]
+        features[row, AHEAD] = surroundings[row, 1]
+    return features, scales
 
-    For each: its line, column, first sub-cell and direction; its window of logs beside the peak; its features; and the
-    scale of its corrections.
-    """
-    (before, count, after), splits, top = values.shape, weights.shape[1] - 1, peak(values)
-    most, kept, floor = before * (count - 1) * after, 0, top * math.exp(-NEGLIGIBLE)
-    places, windows = np.empty((most, 4), np.int64), np.empty((most, WIDTH))
-    features, scales = np.empty((most, FEATURE_COUNT), np.float32), np.empty(most)
-    logs, work = np.empty(count + 2 * NEAR), np.empty(WIDTH)
-    for line, column, start, stop in _stretches(values, top * LEAST_VALUE):
-        _read_line(values[line, start:stop, column], top, logs)
-        highest = logs[NEAR : NEAR + stop - start].max()
-        for gap in range(stop - start - 1):
-            window, first = logs[gap : gap + WIDTH], (start + gap) * splits + splits // 2
-            if not _matters(window, weights[QUINTIC], cubic[line, first : first + splits, column], floor):
-                continue
-            way, behind, ahead = 1, gap, stop - start - 2 - gap
-            if _rises(window):
-                way, behind, ahead, first = -1, ahead, behind, first + splits - 1
-            for slot in range(WIDTH):
-                windows[kept, slot] = window[slot if way > 0 else WIDTH - 1 - slot]
-            places[kept, 0], places[kept, 1], places[kept, 2], places[kept, 3] = line, column, first, way
-            row = features[kept]
-            scales[kept] = _describe(windows[kept], weights, work, row)
-            row[-3], row[-2], row[-1] = min(behind, NEAR), min(ahead, NEAR), _compressed(windows[kept, NEAR] - highest)
-            kept += 1
-    return places[:kept], windows[:kept], features[:kept], scales[:kept]
+
+@compiled_inner
+def _lies_deep(logs: Array, node: int) -> bool:
+    """Whether the gap after `node` surely stays NEGLIGIBLE, as most do. It saves drawing their curves."""
+    bend = 0.0
+    for near in range(node - 1, node + 3):
+        bend = max(bend, abs(logs[near - 1] - 2 * logs[near] + logs[near + 1]))
+    return max(logs[node], logs[node + 1]) + MOST_BULGE * bend < -NEGLIGIBLE
 
 
 @compiled_inner
@@ -154,59 +185,96 @@ def _rises(window: Array) -> bool:
 
 
 @compiled_inner
-def _matters(window: Array, quintic: Array, cubic: Array, floor: float) -> bool:
-    """Two low nodes may hide a peak, which only the quintic shows."""
-    for cell in range(cubic.size):  # noqa: SIM110, since Numba has no generators here
-        if cubic[cell] > floor or _dot(quintic[cell], window) > -NEGLIGIBLE:
-            return True
-    return False
+def _needs_network(window: Array, quintic: Array, cubic: Array, gate: float) -> bool:
+    """Whether the gap is not negligible, and the quintic departs from the `cubic` by the share `gate` of the peak.
+
+    Two low nodes may hide a peak, which only the quintic shows.
+    """
+    height = -np.inf
+    departure = 0.0
+    for cell in range(cubic.size):
+        level = _dot(quintic[cell], window)
+        height = max(height, level, cubic[cell])
+        departure = max(departure, abs(level - cubic[cell]))
+    return height > -NEGLIGIBLE and quick_exp(height) * min(departure, 1.0) >= gate
 
 
-@compiled
-def sub_cells(count: int, splits: int) -> Array:
-    return (np.arange(count * splits) + 0.5) / splits - 0.5
-
-
-def filled_in(values: Array, weights: Array, network: Runner) -> tuple[Array, float]:
-    """Lines (before, n, after) on sub-cells, and the estimated error of their moments."""
-    result, places, windows, features, scales = _cubic_and_windows(values, weights)
-    return result, _blend(result, peak(values), weights, places, windows, scales, network(features))
+def filled_in(values: Array, weights: Array, network: Runner, gate: float = 0.0) -> tuple[Array, float]:
+    """Lines (before, n, after) on sub-cells, flat, and the estimated error of their moments."""
+    cubic, places, windows, features, scales = describe(values, weights, gate)
+    return _blend(values, cubic, weights, places, windows, scales, network(features) if len(features) else NO_OUTPUTS)
 
 
 @compiled_reordering
-def _cubic_and_windows(values: Array, weights: Array) -> tuple[Array, Array, Array, Array, Array]:
-    cubic = log_cubic(values, sub_cells(values.shape[1], weights.shape[1] - 1))
-    places, windows, features, scales = describe(values, cubic, weights)
-    return cubic, places, windows, features, scales
+def _shares(outputs: Array) -> Array:
+    """(CURVES, gaps): the softmax of each gap's logits, beside one more of 0."""
+    gaps = len(outputs)
+    shares = np.empty((CURVES, gaps))
+    wholes = np.empty(gaps)
+    for row in range(gaps):
+        largest = 0.0
+        for curve in range(CURVES):
+            largest = max(largest, outputs[row, curve])
+        for curve in range(CURVES):
+            shares[curve, row] = outputs[row, curve] - largest
+        wholes[row] = -largest
+    flat = shares.ravel()
+    for index in range(flat.size):
+        flat[index] = quick_exp(flat[index])
+    for row in range(gaps):
+        wholes[row] = quick_exp(wholes[row])
+    for curve in range(CURVES):
+        for row in range(gaps):
+            wholes[row] += shares[curve, row]
+    for curve in range(CURVES):
+        for row in range(gaps):
+            shares[curve, row] /= wholes[row]
+    return shares
 
 
 @compiled_reordering
 def _blend(
-    result: Array, top: float, weights: Array, places: Array, windows: Array, scales: Array, outputs: Array
-) -> float:
-    """Turns the cubic in `result` into the blend that the network's `outputs` give. Returns the estimated error."""
+    values: Array, logs: Array, weights: Array, places: Array, windows: Array, scales: Array, outputs: Array
+) -> tuple[Array, float]:
+    """The results of `filled_in`, from those of `describe` and the network's `outputs`. It overwrites the `logs`."""
     splits = weights.shape[1] - 1
-    shares = np.empty(CURVES)
+    gaps = len(places)
+    shares = _shares(outputs)
+    curves = np.dot(weights.reshape(-1, WIDTH), windows.T).reshape(CURVES, splits + 1, gaps)
+    bases = np.empty(gaps)
+    changes = np.empty(gaps)
+    for cell in range(splits):
+        t = (cell + 0.5) / splits
+        for row in range(gaps):
+            bases[row] = max(logs[places[row, 0], places[row, 2] + places[row, 3] * cell, places[row, 1]], LOG_TINY)
+            changes[row] = scales[row] * 4 * t * (1 - t) * (outputs[row, EVEN] + (2 * t - 1) * outputs[row, ODD])
+        for curve in range(CURVES):
+            for row in range(gaps):
+                departure = curves[curve, cell, row] - bases[row]
+                departure = departure if departure < MAX_DEPARTURE else MAX_DEPARTURE
+                changes[row] += shares[curve, row] * (departure if departure > -MAX_DEPARTURE else -MAX_DEPARTURE)
+        for row in range(gaps):
+            level = min(bases[row] + changes[row], MAX_RISE)
+            logs[places[row, 0], places[row, 2] + places[row, 3] * cell, places[row, 1]] = level
+    flat = values_beside(logs.ravel(), peak(values))
+    result = flat.reshape(logs.shape)
     doubt = 0.0
-    for row in range(len(places)):
-        line, column, first, way = places[row]
-        output, mass = outputs[row], 0.0
-        _softmax(output, shares)
-        for cell in range(splits):
-            t, base = (cell + 0.5) / splits, math.log(max(result[line, first + way * cell, column] / top, 1e-300))
-            change = scales[row] * 4 * t * (1 - t) * (output[EVEN] + (2 * t - 1) * output[ODD])
-            for curve in range(CURVES):
-                departure = _dot(weights[curve, cell], windows[row]) - base
-                change += shares[curve] * min(max(departure, -MAX_DEPARTURE), MAX_DEPARTURE)
-            value = top * math.exp(min(base + change, MAX_RISE))
-            result[line, first + way * cell, column], mass = value, mass + value
+    for row in range(gaps):
+        line = places[row, 0]
+        column = places[row, 1]
+        first = places[row, 2]
+        way = places[row, 3]
         if _has_no_higher_side(windows[row]):
             for cell in range(splits // 2):
-                near, far = first + way * cell, first + way * (splits - 1 - cell)
+                near = first + way * cell
+                far = first + way * (splits - 1 - cell)
                 mean = (result[line, near, column] + result[line, far, column]) / 2
                 result[line, near, column] = result[line, far, column] = mean
-        doubt += mass * math.exp(min(LOG_SCALE * output[DOUBT] - LOG_SHIFT, MAX_DOUBT))
-    return doubt / result.sum()
+        mass = 0.0
+        for cell in range(splits):
+            mass += result[line, first + way * cell, column]
+        doubt += mass * quick_exp(min(LOG_SCALE * outputs[row, DOUBT] - LOG_SHIFT, MAX_DOUBT))
+    return flat, doubt / total(flat)
 
 
 @compiled_inner
@@ -216,17 +284,3 @@ def _has_no_higher_side(window: Array) -> bool:
     for slot in range(WIDTH // 2):
         lean += abs(window[slot] - window[WIDTH - 1 - slot])
     return lean < LEAST_LEAN
-
-
-@compiled_inner
-def _softmax(logits: Array, shares: Array) -> None:
-    """Beside one more logit of 0."""
-    largest = 0.0
-    for curve in range(CURVES):
-        largest = max(largest, logits[curve])
-    whole = math.exp(-largest)
-    for curve in range(CURVES):
-        shares[curve] = math.exp(logits[curve] - largest)
-        whole += shares[curve]
-    for curve in range(CURVES):
-        shares[curve] /= whole

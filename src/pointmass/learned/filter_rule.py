@@ -69,7 +69,9 @@ class FilterRule(RunsNetwork, Rule, listed=False):
                 error += peak_resolution(along, TOLERANCE)[0]
                 continue
             filled, doubt = filled_in(lines(values, axis), curve_weights(splits), self._runner)
-            values, factors[axis], error = filled.reshape(with_length(values.shape, axis, -1)), splits, error + doubt
+            values = filled.reshape(with_length(values.shape, axis, -1))
+            factors[axis] = splits
+            error += doubt
         return Quadrature(grid if max(factors) == 1 else split_grid(grid, factors), values, True, error)
 
     def carry(self, density: Density, quadrature: Quadrature, transition: Transition, target: Grid) -> Array:
@@ -78,8 +80,7 @@ class FilterRule(RunsNetwork, Rule, listed=False):
             if sum(axis.error for axis in kernel) < PLAIN_KERNEL_ERROR:
                 return transport(transition, density.grid, density.values, target)
             quadrature = quadrature.fine
-        fine = Density.trusted(quadrature.grid, quadrature.values)
-        return resolved_sum(fine, transition, target, log_cubic, [1.0] * target.ndim, KERNEL_TOLERANCE)
+        return resolved_sum(quadrature.density, transition, target, log_cubic, [1.0] * target.ndim, KERNEL_TOLERANCE)
 
     def integrate(self, prior: Density, transition: Transition, target: Grid) -> Array:
         return self.carry(prior, self.quadrature(prior), transition, target)

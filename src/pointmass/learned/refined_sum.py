@@ -40,14 +40,15 @@ def resolved_sum(
 ) -> Array:
     """The prediction of `prior` as `scheme` interpolates it on at least `least` sub-cells an axis."""
     grid = prior.grid
-    needs = [max(axis.factor, 1.0) for axis in kernel_resolution(grid, prior.values, transition, tolerance)]
+    kernel = kernel_resolution(grid, prior.values, transition, tolerance)
+    needs = [max(axis.factor, 1.0) for axis in kernel]
     if max(needs) == 1 and max(least) <= 1:
         return transport(transition, grid, prior.values, target)
     costly = max(needs) > DIRECT_FACTOR or (max(needs) > 1 and grid.size * math.prod(needs) > DIRECT_NODES)
     if costly and Spectral.accepts(transition):
         factors = affordable(grid, [max(least[0], 8)] if grid.size < 1000 and grid.ndim == 1 else least)
         return spectral_sum(Density.trusted(*split_cells(grid, prior.values, factors, scheme)), transition, target)
-    fine = refine(prior, transition, scheme, least, tolerance)
+    fine = refine(prior, transition, scheme, least, tolerance, kernel)
     if affordable(grid, needs) != [math.ceil(need) for need in needs]:
         transition = _widened(fine, transition)
     return transport(transition, fine.grid, fine.values, target)

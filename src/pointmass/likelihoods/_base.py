@@ -37,7 +37,7 @@ class Sensor:
 
     def __getstate__(self) -> dict[str, Any]:
         """Without what is computed from the arguments."""
-        computed = ("_rows", "_given_noise", "_noises", "_known_turns", "_function_ignores_step")
+        computed = ("_rows", "_logs_of_residuals", "_given_noise", "_noises", "_known_turns", "_function_ignores_step")
         return {name: value for name, value in vars(self).items() if name not in computed}
 
     @property
@@ -198,14 +198,24 @@ class Observed(Sensor):
         return False
 
     def __call__(self, z: ArrayLike, x: Array, k: int) -> Array:
-        z, steps = as_floats("z", z).ravel(), np.array([k])
-        expected, seen = self._expected(x, steps, z.size), z == z
-        if not seen.any():
+        entries = as_floats("z", z).ravel()
+        steps = np.array([k])
+        expected = self._expected(x, steps, entries.size)
+        seen = entries == entries
+        count = np.count_nonzero(seen)
+        if not count:
             return np.zeros(len(x))
+        if count < entries.size:
+            entries = entries[seen]
+            expected = expected[:, :, seen]
         try:
-            return self._logs(z[None, seen], expected if seen.all() else expected[:, :, seen], seen, steps)[0]
+            return self._logs(entries[None], expected, seen, steps)[0]
         except OutOfRangeError as error:
-            raise InputError(f"the measurement at step {k}, {z[seen].tolist()}, {error}") from None
+            raise InputError(f"the measurement at step {k}, {entries.tolist()}, {error}") from None
+
+    def _at_nodes(self, z: Any, x: Array, k: int) -> Array:
+        """The same as a call, in a new array, for a `z` of floats that is not wholly missing."""
+        return self(z, x, k)
 
 
 def log_factorials(counts: Array, advice: str = "from 0 up") -> Array:

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from pointmass._numerics.closed_forms import normal
 from pointmass._numerics.noise import GaussianNoise, IndependentNoise, Noise, as_noise
 from pointmass._numerics.pair_sums import log_sum
 from pointmass._numerics.space import as_periods, wrapped
-from pointmass._runtime.compute import Array
+from pointmass._runtime.compute import Array, compiled
 from pointmass._runtime.lazy import lazy
 from pointmass.errors import InputError
-from pointmass.likelihoods._base import Observed, Reader
+from pointmass.likelihoods._base import HUGE, Observed, Reader
 from pointmass.likelihoods.families import FromDistribution
 from pointmass.likelihoods.stepwise import per_step
 
@@ -112,6 +113,31 @@ class Measurement(Observed):
         """By the entries that are seen."""
         return {np.ones(len(self._given_noise.sd), bool).tobytes(): self._given_noise}
 
+    def _at_nodes(self, z: Any, x: Array, k: int) -> Array:
+        """One number under a steady noise needs none of the arrays over steps and entries, which cost more than h."""
+        logs_of = self._logs_of_residuals
+        if logs_of is None or z.size != 1:
+            return self(z, x, k)
+        residuals = self.expected(x, k).ravel()
+        if residuals.size != len(x) or not _subtract_from(z.item(), residuals):
+            return self(z, x, k)  # which knows what to make of a faulty h
+        return logs_of(residuals)
+
+    @lazy
+    def _logs_of_residuals(self) -> Callable[[Array], Array] | None:
+        """The noise's log-density on a flat array, if it has one entry, and neither changes, wraps nor is cut off."""
+        if self.periods is not None or self.low is not None or isinstance(self.noise, per_step):
+            return None
+        noise = self._given_noise
+        if noise.sd.size > 1:
+            return None
+        if isinstance(noise, IndependentNoise):
+            return noise.distributions[0].quick_logpdf
+        assert isinstance(noise, GaussianNoise)
+        mean, sd = noise.first_axis
+        height = -noise.log_normaliser
+        return lambda residuals: normal(residuals, mean, sd, height)
+
     def _logs(self, z: Array, expected: Array, seen: Array, steps: Array) -> Array:
         if isinstance(self.noise, per_step):
             return self._logs_by_step(z, expected, seen, steps)
@@ -178,6 +204,16 @@ class Measurement(Observed):
             elif isinstance(whole, IndependentNoise):
                 self._noises[key] = IndependentNoise([whole.distributions[index] for index in np.flatnonzero(seen)])
         return self._noises[key]
+
+
+@compiled
+def _subtract_from(reading: float, expected: Array) -> bool:
+    """Turns `expected` into the residuals, and returns whether all are of a size that no density overflows on."""
+    moderate = True
+    for node in range(expected.size):
+        expected[node] = reading - expected[node]
+        moderate &= abs(expected[node]) < HUGE
+    return moderate
 
 
 def _gaussian_logs(residuals: Array, sds: Array, sides: Array | None) -> Array:

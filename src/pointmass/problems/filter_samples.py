@@ -12,14 +12,14 @@ import numpy as np
 
 from pointmass._fixed_nodes.stepping import FixedNodes, Posterior
 from pointmass._inputs.steps import Step
-from pointmass._numerics.interpolation import log_cubic, split_grid
+from pointmass._numerics.interpolation import log_cubic, split_grid, sub_cells
 from pointmass._numerics.transport import transport
 from pointmass._runtime.compute import TINY, Array
 from pointmass._runtime.progress import progress
 from pointmass.dynamics import Dynamics
 from pointmass.errors import ImpossibleMeasurementError, InputError
 from pointmass.filtering import System
-from pointmass.learned.blending import FEATURE_COUNT, WIDTH, curve_weights, describe, sub_cells
+from pointmass.learned.blending import FEATURE_COUNT, WIDTH, curve_weights, describe
 from pointmass.learned.filter_rule import SPLITS
 from pointmass.learned.unaided import SMOOTH
 from pointmass.problems.streams import generator
@@ -119,7 +119,7 @@ def rows_of(run: list[Seen]) -> Iterator[tuple[Array, Array, Array]]:
         if not top > TINY or roughness(line) < SMOOTH:
             continue
         cubic = log_cubic(line, sub_cells(line.size, SUB_CELLS))
-        places, windows, features, scales = describe(line, cubic, curve_weights(SUB_CELLS))
+        _, places, windows, features, scales = describe(line, curve_weights(SUB_CELLS), 0.0)
         if not len(places):
             continue
         with np.errstate(all="ignore"):

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pointmass._numerics.interpolation import MAX_CURVATURE, Scheme, split_cells
+from pointmass._numerics.interpolation import MAX_CURVATURE, Scheme, split_cells, splitting
 from pointmass._numerics.transitions import LinearTransition, Transition
-from pointmass._runtime.compute import Array, compiled, compiled_reordering, total
+from pointmass._runtime.compute import Array, compiled, compiled_inner, compiled_reordering, peak, total
+from pointmass._runtime.vector_math import log_of_mass, quick_exp
 from pointmass.density import Density
 from pointmass.grid import Grid, lines
 
@@ -33,13 +34,16 @@ class Resolution(NamedTuple):
 @compiled
 def aliasing(sharpness: float) -> float:
     """Midpoint's relative error on a Gaussian of this sharpness."""
-    return min(1.0, 2 * math.exp(-2 * math.pi**2 / sharpness**2)) if sharpness > 0.2 else 0.0
+    error = 2 * quick_exp(-2 * math.pi**2 / (sharpness * sharpness))
+    error = error if error < 1 else 1.0
+    return error if sharpness > 0.2 else 0.0
 
 
 @compiled
 def factor_needed(sharpness: float, share: float, tolerance: float) -> float:
     """The refinement that brings the error of this share of the mass down to the tolerance."""
-    return sharpness * math.sqrt(max(math.log(2 * share / tolerance), 0.0) / (2 * math.pi**2))
+    depth = log_of_mass(2 * share / tolerance)
+    return sharpness * math.sqrt((depth if depth > 0 else 0.0) / (2 * math.pi**2))
 
 
 def kernel_resolution(
@@ -60,39 +64,61 @@ def _uniform_resolution(sharpness: float, tolerance: float) -> Resolution:
     return Resolution(sharpness, aliasing(sharpness), factor_needed(sharpness, 1.0, tolerance))
 
 
-@compiled
+@compiled_reordering
 def _varying_resolution(values: Array, images: Array, whitening: Array, tolerance: float) -> tuple[float, float, float]:
     before, count, after = values.shape
-    mass = total(values)
-    typical, error, factor, weight = 0.0, 0.0, 0.0, 0.0
-    strides = np.empty(count - 1)
+    flat = values.ravel()
+    mass = total(flat)
+    # Of the cells that count: each one's share of the mass, and its sharpness.
+    shares = np.empty(flat.size)
+    sharpnesses = np.empty(flat.size)
+    kept = 0
     for line in range(before):
         for column in range(after):
+            known = -1
+            stride = 0.0
+            right = 0.0
             for cell in range(count - 1):
-                node, squared = (line * count + cell) * after + column, 0.0
-                for row in range(len(whitening)):
-                    distance = 0.0
-                    for axis in range(len(whitening)):
-                        distance += whitening[row, axis] * (images[node + after, axis] - images[node, axis])
-                    squared += distance**2
-                strides[cell] = math.sqrt(squared)
-            for cell in range(count - 1):
-                share = max(values[line, cell, column], values[line, cell + 1, column]) / mass
-                if share < TOLERANCE:
+                node = (line * count + cell) * after + column
+                larger = max(flat[node], flat[node + after])
+                if larger < TOLERANCE * mass:
                     continue
+                if cell == known:
+                    left = stride
+                    stride = right
+                else:
+                    stride = _stride(images, whitening, node, after)
+                    left = _stride(images, whitening, node - after, after) if cell else stride
+                right = _stride(images, whitening, node + after, after) if cell < count - 2 else stride
+                known = cell + 1
+                shares[kept] = larger / mass
                 # Where the slope changes from cell to cell, it is steeper somewhere within than across.
-                stride, left, right = (
-                    strides[cell],
-                    strides[max(cell - 1, 0)],
-                    strides[min(cell + 1, count - 2)],
-                )
-                sharpness = stride + max(abs(stride - left), abs(stride - right))
-                weight += share
-                typical += share * sharpness
-                error += share * aliasing(sharpness)
-                if sharpness > factor:
-                    factor = max(factor, factor_needed(sharpness, share, tolerance))
-    return typical / weight, error / weight, factor
+                sharpnesses[kept] = stride + max(abs(stride - left), abs(stride - right))
+                kept += 1
+    weight = 0.0
+    typical = 0.0
+    error = 0.0
+    for index in range(kept):
+        weight += shares[index]
+        typical += shares[index] * sharpnesses[index]
+        error += shares[index] * aliasing(sharpnesses[index])
+    for index in range(kept):
+        shares[index] = factor_needed(sharpnesses[index], shares[index], tolerance)
+    return typical / weight, error / weight, peak(shares[:kept])
+
+
+@compiled_inner
+def _stride(images: Array, whitening: Array, node: int, step: int) -> float:
+    """How far the image of the node `step` farther on lies from that of `node`, in widths of the noise."""
+    if len(whitening) == 1:
+        return abs(whitening[0, 0] * (images[node + step, 0] - images[node, 0]))
+    squared = 0.0
+    for row in range(len(whitening)):
+        distance = 0.0
+        for axis in range(len(whitening)):
+            distance += whitening[row, axis] * (images[node + step, axis] - images[node, axis])
+        squared += distance**2
+    return math.sqrt(squared)
 
 
 @compiled
@@ -141,20 +167,41 @@ def roughness(values: Array) -> float:
 
 def affordable(grid: Grid, factors: Sequence[float]) -> list[int]:
     """Whole refinement factors, with the largest cut until the refined grid is within its limit."""
-    whole = [max(math.ceil(min(factor, MAX_FACTORS[min(grid.ndim, 4) - 1])), 1) for factor in factors]
+    most = MAX_FACTORS[min(grid.ndim, 4) - 1]
+    whole = [1 if factor <= 1 else math.ceil(factor) if factor < most else most for factor in factors]
     while grid.size * math.prod(whole) > MAX_REFINED_NODES and max(whole) > 1:
         whole[whole.index(max(whole))] -= 1
     return whole
 
 
-def refine(prior: Density, transition: Transition, scheme: Scheme, least: Sequence[float], tolerance: float) -> Density:
-    """The prior on sub-cells: at least `least` an axis, and as many as the kernel needs and the limits allow."""
-    grid, fine, factors, wanted = prior.grid, prior, [1] * prior.grid.ndim, least
+def refine(
+    prior: Density,
+    transition: Transition,
+    scheme: Scheme,
+    least: Sequence[float],
+    tolerance: float,
+    needs: Sequence[Resolution] = (),
+    ready: Density | None = None,
+) -> Density:
+    """The prior on sub-cells: at least `least` an axis, and as many as the kernel needs and the limits allow.
+
+    A caller may pass what it has at hand: the `needs` of the kernel on the prior's own grid, and the prior on some
+    sub-cells by this scheme, which is `ready` in case those are the right ones.
+    """
+    grid = prior.grid
+    fine = prior
+    factors = [1] * grid.ndim
+    wanted = least
     # A finer grid can show a steeper slope of f, so look again after refining.
     for _ in range(3):
-        needs = kernel_resolution(fine.grid, fine.values, transition, tolerance)
+        needs = needs or kernel_resolution(fine.grid, fine.values, transition, tolerance)
         wanted = [max(floor, done * need.factor) for floor, done, need in zip(wanted, factors, needs, strict=True)]
         if (allowed := affordable(grid, wanted)) == factors:
             break
-        fine, factors = Density.trusted(*split_cells(grid, prior.values, allowed, scheme)), allowed
+        if ready is not None and ready.grid.shape == splitting(grid.shape, tuple(allowed))[1]:
+            fine = ready
+        else:
+            fine = Density.trusted(*split_cells(grid, prior.values, allowed, scheme))
+        factors = allowed
+        needs = ()
     return fine

@@ -5,7 +5,7 @@ from pointmass._runtime.compute import Array
 from pointmass.density import Density
 from pointmass.dynamics import Transition
 from pointmass.grid import Grid
-from pointmass.rules.base import NodeRule
+from pointmass.rules.base import NodeRule, Quadrature
 
 
 class Midpoint(NodeRule):
@@ -16,9 +16,13 @@ class Midpoint(NodeRule):
     """
 
     name = "midpoint"
+    normalises = True  # a `Density` has a mass of 1 by this very sum
 
     def weights(self, shape: tuple[int, ...]) -> Array:
         return np.ones(shape)
 
     def integrate(self, prior: Density, transition: Transition, target: Grid) -> Array:
         return transport(transition, prior.grid, prior.values, target)
+
+    def quadrature(self, density: Density) -> Quadrature:
+        return Quadrature(density.grid, density.values)

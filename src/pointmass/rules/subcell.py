@@ -39,6 +39,14 @@ class SubcellRule(Rule):
             fine = Density.trusted(*split_cells(prior.grid, prior.values, [self.splits] * target.ndim, self.scheme))
         return transport(transition, fine.grid, fine.values, target)
 
+    def carry(self, density: Density, quadrature: Quadrature, transition: Transition, target: Grid) -> Array:
+        """The quadrature's sub-cells serve again, unless the kernel needs more."""
+        fine = quadrature.density
+        if self.splits is None:
+            least = [many // few for many, few in zip(fine.grid.shape, density.grid.shape, strict=True)]
+            fine = refine(density, transition, self.scheme, least, TOLERANCE, ready=fine)
+        return transport(transition, fine.grid, fine.values, target)
+
     def quadrature(self, density: Density) -> Quadrature:
         grid = density.grid
         factors = [self.splits] * grid.ndim if self.splits else affordable(grid, self.least_splits(density))

@@ -10,6 +10,9 @@ from pointmass.rules.base import Quadrature, Rule
 from pointmass.rules.midpoint import Midpoint
 from pointmass.rules.subcell_log import SubcellLog
 
+MIDPOINT = Midpoint()
+SUBCELL_LOG = SubcellLog()
+
 
 @dataclass(frozen=True)
 class Switch(Rule):
@@ -32,6 +35,11 @@ class Switch(Rule):
     def quadrature(self, density: Density) -> Quadrature:
         return self._chosen(density, 0.0).quadrature(density)
 
+    def carry(self, density: Density, quadrature: Quadrature, transition: Transition, target: Grid) -> Array:
+        if quadrature.interpolates:  # the peaks alone were too sharp for midpoint
+            return SUBCELL_LOG.carry(density, quadrature, transition, target)
+        return self.integrate(density, transition, target)
+
     def _chosen(self, prior: Density, kernel_error: float) -> Rule:
         peaks = sum(peak_resolution(lines(prior.values, axis), TOLERANCE)[0] for axis in range(prior.grid.ndim))
-        return Midpoint() if kernel_error + peaks < self.threshold else SubcellLog()
+        return MIDPOINT if kernel_error + peaks < self.threshold else SUBCELL_LOG

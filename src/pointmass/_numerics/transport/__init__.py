@@ -7,10 +7,19 @@ import math
 
 import numpy as np
 
+from pointmass._numerics.layouts import linear_images
 from pointmass._numerics.noise import GaussianNoise, JointNoise
 from pointmass._numerics.predicted_box import extent
 from pointmass._numerics.transitions import LinearTransition, Transition
-from pointmass._numerics.transport.gaussian import FULL_REACH, REACH, linear_line_sum, nodes_in_reach, scatter
+from pointmass._numerics.transport.gaussian import (
+    FULL_REACH,
+    REACH,
+    linear_line_sum,
+    nodes_in_reach,
+    scatter,
+    source_cut,
+)
+from pointmass._numerics.transport.products import gaussian_product, product_cost
 from pointmass._numerics.transport.sampled import sampled_sum
 from pointmass._numerics.transport.separable import separable_cost, separable_sum
 from pointmass._numerics.transport.spectral import SpectralPlan
@@ -29,9 +38,27 @@ def transport(transition: Transition, source: Grid, values: Array, target: Grid)
     """The kernel sum at the nodes of `target`, for a density with these `values` at the nodes of `source`."""
     noise = transition.noise
     small = source.size * target.size <= SMALL_PAIRS
-    if small and source.ndim == 1 and type(transition) is LinearTransition and type(noise) is GaussianNoise:
-        return linear_line_sum(values, source.first_axis, transition.first_axis, noise.first_axis, target.first_axis)
+    if small and type(noise) is GaussianNoise:
+        if transition.matrix is None and noise.diagonal:
+            return _as_product(transition, noise, source, values, target, FULL_REACH)
+        if source.ndim == 1 and type(transition) is LinearTransition:
+            return linear_line_sum(
+                values, source.first_axis, transition.first_axis, noise.first_axis, target.first_axis
+            )
     return _cheapest(transition, source, values, target, small)
+
+
+def _as_product(
+    transition: Transition, noise: GaussianNoise, source: Grid, values: Array, target: Grid, reach: float
+) -> Array:
+    if isinstance(transition, LinearTransition):
+        images = linear_images(source.layout, transition.matrix, transition.offset)
+    else:
+        images = transition.images(source)
+    flat = gaussian_product(
+        images, values.ravel(), source.cell_volume, *noise.axes, target.layout, reach, source_cut(reach)
+    )
+    return flat.reshape(target.shape)
 
 
 def _cheapest(transition: Transition, source: Grid, values: Array, target: Grid, small: bool) -> Array:
@@ -46,7 +73,9 @@ def _cheapest(transition: Transition, source: Grid, values: Array, target: Grid,
     if not isinstance(noise, GaussianNoise):
         return sampled_sum(transition, source, values, target)
 
-    direct = 0.0 if small else source.size * nodes_in_reach(noise, target.steps, target.shape)
+    scattered = source.size * nodes_in_reach(noise, target.steps, target.shape)
+    product = source.size * product_cost(noise.sd, target) if noise.diagonal else math.inf
+    direct = 0.0 if small else min(scattered, product)
     if direct > CHEAP and isinstance(transition, LinearTransition):
         plan = SpectralPlan(transition, source, values, target, band_limited=False)
         if plan.size <= MAX_NODES and plan.cost < min(direct, separable):
@@ -58,7 +87,8 @@ def _cheapest(transition: Transition, source: Grid, values: Array, target: Grid,
         steps = 1 / np.linalg.norm(noise.sharpness, axis=0) / (HALF_KERNEL_CELLS * math.sqrt(2))
         if np.prod(np.maximum(steps / target.steps, 0.1)) > 2:
             return _in_two_halves(transition, noise, source, values, target, steps)
-    return scatter(transition, noise, source, values, target, FULL_REACH if small else REACH)
+    way = _as_product if product < scattered else scatter
+    return way(transition, noise, source, values, target, FULL_REACH if small else REACH)
 
 
 def _in_two_halves(

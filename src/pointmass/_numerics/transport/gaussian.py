@@ -6,13 +6,13 @@ import numpy as np
 
 from pointmass._numerics.noise import GaussianNoise
 from pointmass._numerics.transitions import Transition
+from pointmass._numerics.transport.products import ROOT_TWO_PI, gaussian_product
 from pointmass._runtime.compute import Array, compiled, thread_count, threaded_map
 from pointmass.grid import Grid
 
 # In standard deviations: to 1e-14 of the kernel's peak, and to near underflow.
 REACH = 8.0
 FULL_REACH = 36.0
-ROOT_TWO_PI = math.sqrt(2 * math.pi)
 # Sources are summed in this many parts whatever the thread count, so the rounding does not depend on it.
 PARTS = 8
 # Threads are used from this many visits of a source to a node.
@@ -73,20 +73,24 @@ def linear_line_sum(
     slope, offset = move
     mean, sd = noise
     start, spacing, count = target
-    result = np.zeros(count)
-    table = bell_table(spacing / sd, count, FULL_REACH)
+    images = np.empty((values.size, 1))
     for node in range(values.size):
-        if values[node] != 0:
-            first = (start - (slope * (lower + node * step) + offset) - mean) / sd
-            add_bell(result, values[node] * step / (sd * ROOT_TWO_PI), first, spacing / sd, FULL_REACH, table)
-    return result
+        images[node, 0] = slope * (lower + node * step) + offset
+    layout = np.array([start, start + (count - 1) * spacing, spacing, count]).reshape(4, 1)
+    return gaussian_product(images, values, step, np.full(1, mean), np.full(1, sd), layout, FULL_REACH, 0.0)
 
 
 def nodes_in_reach(noise: GaussianNoise, steps: Array, shape: tuple[int, ...]) -> float:
     """The cost of one source: the nodes in its reach, and about 30 more for starting each row of them."""
-    widths = np.minimum(2 * REACH * np.diag(noise.cholesky) / steps + 1, shape)
+    sds = noise.cholesky.diagonal().tolist()
+    widths = [min(2 * REACH * sd / step + 1, count) for sd, step, count in zip(sds, steps.tolist(), shape, strict=True)]
     ball_in_cube = math.pi ** (len(shape) / 2) / math.gamma(len(shape) / 2 + 1) / 2 ** len(shape)
-    return float(np.prod(widths[:-1]) * (widths[-1] + 30) * ball_in_cube)
+    return math.prod(widths[:-1]) * (widths[-1] + 30) * ball_in_cube
+
+
+def source_cut(reach: float) -> float:
+    """The share of the peak below which sources are left out: with a short reach, a thousandth of the kernel's tail."""
+    return 0.0 if reach == FULL_REACH else 1e-3 * math.exp(-0.5 * reach**2)
 
 
 def scatter(
@@ -100,8 +104,7 @@ def scatter(
     flat = values.ravel()
     shape = np.array(target.shape)
     origin = target.lower - noise.mean
-    # With a short reach, sources are cut a thousand times lower than the kernel's tails.
-    floor = 0.0 if reach == FULL_REACH else 1e-3 * np.abs(flat).max() * math.exp(-0.5 * reach**2)
+    floor = source_cut(reach) * np.abs(flat).max()
 
     def part(nodes: slice) -> Array:
         return _scatter(

@@ -7,11 +7,13 @@ import numpy as np
 from pointmass._numerics.noise import GaussianNoise, IndependentNoise, JointNoise
 from pointmass._numerics.transitions import Transition
 from pointmass._numerics.transport.gaussian import REACH
-from pointmass._runtime.compute import Array
+from pointmass._numerics.transport.products import BLOCK_PAIRS, sampled_product
+from pointmass._runtime.compute import Array, total
 from pointmass.errors import InputError
 from pointmass.grid import Grid
 
-BLOCK_PAIRS = 500_000
+# One value of a density costs about as much as this many terms of a product of matrices.
+TERMS_A_DENSITY = 200
 
 
 def stencil_shape(noise: IndependentNoise | JointNoise, target: Grid) -> tuple[int, ...]:
@@ -24,9 +26,25 @@ def sampled_sum(transition: Transition, source: Grid, values: Array, target: Gri
     """The kernel sum at the nodes of `target`, from the noise's density at each node that a source reaches."""
     noise = transition.noise
     assert not isinstance(noise, GaussianNoise)
-    occupied = values.ravel() != 0
-    images = transition.images(source)[occupied]
-    masses = values.ravel()[occupied] * source.cell_volume
+    images = transition.images(source)
+    masses = values.ravel() * source.cell_volume
+    if isinstance(noise, IndependentNoise) and _product_pays(noise, source, target):
+        result = sampled_product(noise, images, masses, target)
+    else:
+        result = _by_stencils(noise, images[masses != 0], masses[masses != 0], target)
+    if not math.isfinite(total(result)):
+        raise InputError("the density of noise is infinite or NaN at a node; use a bounded one or shift the grid")
+    return result.reshape(target.shape)
+
+
+def _product_pays(noise: IndependentNoise, source: Grid, target: Grid) -> bool:
+    """Whether the tables of all axes are few densities, or fewer than the stencils have."""
+    if source.size * target.size <= BLOCK_PAIRS:
+        return True
+    return sum(target.shape) + target.size / TERMS_A_DENSITY < math.prod(stencil_shape(noise, target))
+
+
+def _by_stencils(noise: IndependentNoise | JointNoise, images: Array, masses: Array, target: Grid) -> Array:
     shape = stencil_shape(noise, target)
     corners = np.floor((images + noise.range(REACH)[0] - target.lower) / target.steps)
     corners = np.clip(corners, 0, np.subtract(target.shape, shape)).astype(int)
@@ -42,6 +60,4 @@ def sampled_sum(transition: Transition, source: Grid, values: Array, target: Gri
             result += masses[block] @ kernel
         else:
             np.add.at(result, (nodes @ strides).ravel(), (kernel * masses[block, None]).ravel())
-    if not np.isfinite(result).all():
-        raise InputError("the density of noise is infinite or NaN at a node; use a bounded one or shift the grid")
-    return result.reshape(target.shape)
+    return result
