@@ -21,6 +21,7 @@ from benchmarks import (
     loops,
     one_step,
     pipeline,
+    real_time,
     regimes,
     robot,
     scaling,
@@ -38,6 +39,7 @@ from pointmass._storage.atomic import write_text
 from pointmass.evaluation.tables import Table
 
 PARTS = ("speed", "cost", "transfer", "control", "surprises", "invariants", "pairs", "fits", "dimensions", "regimes")
+PARTS += ("real-time", "whole-filters")
 
 
 def hardware() -> str:
@@ -81,7 +83,6 @@ def accuracy(pictures: Path, earlier: Path | None) -> dict[str, Table]:
     tables = {
         "headline": transfer.headline(earlier),
         "families": transfer.by_family(),
-        **whole_filters.tables(),
         "gaussian": transfer.resolved_gaussian(),
     }
     transfer.error_against_time(pictures / "error-against-time.png")
@@ -112,6 +113,8 @@ def main() -> None:
         "control": lambda: control(pictures),
         "surprises": lambda: {"surprises": surprises.table()},
         "fits": lambda: fits.tables(options.particles_python),
+        "real-time": real_time.tables,
+        "whole-filters": lambda: whole_filters.tables(pictures),
         "dimensions": high_dimensions.tables,
         "regimes": lambda: {"regimes": regimes.table()},
     }

@@ -1,20 +1,21 @@
 """`auto` on fixed nodes, on systems that it was not trained on. The studies are those of `pointmass compare`."""
 
-import time
+from pathlib import Path
 
 import numpy as np
 
-from benchmarks.timing import duration, verdict
-from pointmass import run_filter
-from pointmass.evaluation.studies.gains import BEHIND, errors_on_families, geometric_mean, mean_error
-from pointmass.evaluation.studies.runs import Runs, simulate_runs
+from benchmarks import equal_time
+from benchmarks.equal_time import SIZES, Curves, curves_of
+from benchmarks.timing import verdict
+from pointmass.evaluation.studies.gains import BEHIND, fresh_systems, geometric_mean
+from pointmass.evaluation.studies.runs import simulate_runs
 from pointmass.evaluation.tables import Table
 from pointmass.problems import systems
-from pointmass.problems.random_systems import random_plane_system, random_system
+from pointmass.problems.random_systems import random_plane_system, random_plane_system_seen_twice, random_system
 
 SEED, RULES = 5, ("midpoint", "switch", "auto")
-# By dimension: the nodes an axis, and the runs of a named system.
-SIZES, RUNS = {1: (16, 30, 60), 2: (16, 25, 41)}, {1: 30, 2: 8}
+# By dimension: the runs of a named system.
+RUNS = {1: 30, 2: 6}
 NAMED = {
     "growth": systems.growth,
     "growth, var w = 1": lambda: systems.growth(1.0),
@@ -22,9 +23,14 @@ NAMED = {
     "volatility": systems.volatility,
     "pendulum": systems.pendulum,
     "terrain": systems.terrain,
+    "cave": systems.cave,
 }
-RANDOM = {"random, 1-D": (random_system, 1, 60), "random, 2-D": (random_plane_system, 2, 12)}
-MORE_NODES = 1.2
+RANDOM = {
+    "random, 1-D": (random_system, 1, 60),
+    "random, 2-D": (random_plane_system, 2, 16),
+    "random, 2-D, two sensors": (random_plane_system_seen_twice, 2, 8),
+}
+DRAWN = (*RANDOM, "growth", "pendulum", "cave")
 
 
 def _gains(errors: np.ndarray) -> list[str]:
@@ -41,45 +47,41 @@ def _row(name: str, errors: np.ndarray) -> list[str]:
     return [name, *(" / ".join(f"{1e3 * error:.3g}" for error in own) for own in by_rule), *_gains(errors)]
 
 
-def _step_times(trial: systems.Trial, runs: Runs, *entrants: tuple[str, int]) -> np.ndarray:
-    """Processor time, with the entrants taking turns."""
-    times = []
-    for z in runs.measurements[:5]:
-        for rule, nodes in entrants:
-            start = time.process_time()
-            run_filter(*trial.system, z, trial.inputs, rule, nodes=nodes, progress=False)
-            times.append((time.process_time() - start) / trial.steps)
-    return np.median(np.reshape(times, (-1, len(entrants))), axis=0)
+def _errors(ndim: int, found: list[Curves]) -> np.ndarray:
+    """(systems, sizes, rules)"""
+    return np.array([[[curves[rule][nodes].error for rule in RULES] for nodes in SIZES[ndim]] for curves in found])
 
 
-def _at_equal_time(name: str, trial: systems.Trial, runs: Runs, nodes: int) -> list[str]:
-    afforded, (own, rival) = nodes, _step_times(trial, runs, ("auto", nodes), ("midpoint", nodes))
-    while True:
-        more = round(MORE_NODES * afforded)
-        if (times := _step_times(trial, runs, ("auto", nodes), ("midpoint", more)))[1] > times[0]:
-            break
-        afforded, (own, rival) = more, times
-    auto, midpoint = mean_error(trial, runs, "auto", nodes), mean_error(trial, runs, "midpoint", afforded)
-    winner = "`auto`" if midpoint > BEHIND * auto else "midpoint" if auto > BEHIND * midpoint else "level"
-    cells = [f"{nodes}", duration(own), f"{1e3 * auto:.3g}", f"{afforded}", duration(rival), f"{1e3 * midpoint:.3g}"]
-    return [name, *cells, winner]
+def _verdicts(name: str, errors: np.ndarray) -> str:
+    midpoint, switch, auto = geometric_mean(errors, 1).T
+    goals = (geometric_mean(midpoint / auto) >= 10, geometric_mean(switch / auto) >= 2, all(auto <= BEHIND * midpoint))
+    return "{}: a gain of 10 over midpoint, {}; of 2 over `switch`, {}; none behind, {}.".format(
+        name, *map(verdict, goals)
+    )
 
 
-def tables() -> dict[str, Table]:
-    found, raced = {}, []
+def measured() -> dict[str, tuple[int, list[Curves]]]:
+    """For each group of systems, its dimension and each system's curves."""
+    groups = {}
     for name, make in NAMED.items():
-        ndim = (trial := make()).system.prior.grid.ndim
-        runs = simulate_runs(trial, RUNS[ndim], SEED, "benchmark")
-        found[name] = np.array([[[mean_error(trial, runs, rule, nodes) for rule in RULES] for nodes in SIZES[ndim]]])
-        raced += [_at_equal_time(name, trial, runs, nodes) for nodes in SIZES[ndim][:2]]
-    found["The six together"] = np.concatenate(list(found.values()))
+        trial = make()
+        ndim = trial.system.prior.grid.ndim
+        groups[name] = (ndim, [curves_of(trial, simulate_runs(trial, RUNS[ndim], SEED, "benchmark"))])
     for name, (family, ndim, count) in RANDOM.items():
-        found[name] = errors_on_families(RULES, {name: family}, SIZES[ndim], count, SEED, "benchmark")
-    every = np.concatenate([found[name] for name in (*NAMED, *RANDOM)])
-    midpoint, switch, auto = geometric_mean(every, 1).T
-    goals = (geometric_mean(midpoint / auto) >= 5, geometric_mean(switch / auto) >= 1.5, all(auto <= BEHIND * midpoint))
-    rows = [*(_row(name, errors) for name, errors in found.items()), ["All", "", "", "", *_gains(every)]]
-    targets = "Targets: a gain of 5 over midpoint, {}; of 1.5 over `switch`, {}; no system behind, {}."
+        groups[name] = (ndim, [curves_of(*drawn) for drawn in fresh_systems({name: family}, count, SEED, "benchmark")])
+    return groups
+
+
+def tables(pictures: Path) -> dict[str, Table]:
+    groups = measured()
+    equal_time.draw({name: groups[name][1] for name in DRAWN}, pictures / "filters-against-time.png")
+    found = {name: _errors(*group) for name, group in groups.items()}
+    together = {
+        f"All in {ndim}-D": np.concatenate([found[name] for name in groups if groups[name][0] == ndim])
+        for ndim in SIZES
+    }
+    rows = [_row(name, errors) for name, errors in (found | together).items()]
+    verdicts = " ".join(_verdicts(name, errors) for name, errors in together.items())
     header = [
         "System",
         "Midpoint",
@@ -90,10 +92,7 @@ def tables() -> dict[str, Table]:
         "Over 10% behind midpoint",
     ]
     note = "Errors are in 10⁻³ sd, at 16 / 30 / 60 nodes in 1-D and 16² / 25² / 41² in 2-D."
-    columns = ["System", "`auto`: nodes", "time", "error", "Midpoint: nodes", "time", "error", "Nearer"]
     return {
-        "whole-filters": Table(
-            "Whole filters on fixed nodes", header, rows, note, printed_note=targets.format(*map(verdict, goals))
-        ),
-        "equal-time": Table("Midpoint with more nodes", columns, raced, "Processor time a step; errors in 10⁻³ sd."),
+        "whole-filters": Table("Whole filters on fixed nodes", header, rows, note, printed_note=verdicts),
+        "equal-time": equal_time.table(groups),
     }

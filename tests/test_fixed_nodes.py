@@ -1,7 +1,9 @@
 """The filter on fixed nodes."""
 
+import gc
 import json
 import pickle
+import sys
 
 import numpy as np
 import pandas as pd
@@ -23,13 +25,16 @@ from pointmass import (
     run_filter,
     simulate,
 )
+from pointmass._fixed_nodes.next_grid import next_grid
 from pointmass._fixed_nodes.tabulated import Tabulated
 from pointmass.learned.auto import SHIPPED_MODEL
 from pointmass.problems import systems
 from pointmass.rules import RULES, Rule
+from pointmass.rules._default_grid import place_grid
 from pointmass.rules.midpoint import Midpoint
 
 STORED = ROOT / "tests" / "stored"
+RELEASED_MEANS = json.loads((STORED / "fixed_nodes" / "released_auto.json").read_text())
 LINEAR = System(Density.gaussian(0, 2), Dynamics(0.8, 0.5), Measurement(1, 1))
 Z = np.array([0.4, -1.0, np.nan, 1.5, 0.7, 0.2])
 
@@ -186,6 +191,63 @@ def test_a_stored_model_of_the_filter_task_gives_its_numbers():
     assert found.means[:, 0] == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.parametrize("name", RELEASED_MEANS)
+def test_the_released_auto_gives_its_numbers(name):
+    rule = load_rule(STORED / "fixed_nodes" / "released_auto.npz")
+    expected = RELEASED_MEANS[name]
+    found = run_filter(*getattr(systems, name)().system, expected["z"], rule=rule, nodes=16)
+    assert found.means == pytest.approx(np.array(expected["means"]), abs=1e-6)
+    assert found.errors == pytest.approx(expected["errors"], rel=1e-4)
+
+
+@pytest.mark.parametrize("make", [systems.growth, systems.pendulum])
+def test_the_grid_is_the_one_that_predict_places(make):
+    prior, dynamics, _ = make().system
+    density = Density.gaussian(*prior._formula, 14)
+    transition = Tabulated(dynamics.at(prior.grid.ndim), density.grid)
+    found = next_grid(density, transition)
+    assert found == place_grid(density, transition)
+    assert np.array_equal(found.points, found.bare().points)
+
+
+def test_modes_and_quantiles_wait_until_they_are_read(monkeypatch):
+    right = kalman(Z, 0, 2, 0.8, 0.5, 1)
+    calls = []
+    quantiles = Density.quantiles
+    monkeypatch.setattr(Density, "quantiles", lambda *arguments: calls.append(1) or quantiles(*arguments))
+    found = run_filter(*LINEAR, Z, nodes=200)
+    assert not calls
+    stored = pickle.loads(pickle.dumps(found))
+    monkeypatch.setattr("pointmass._fixed_nodes.whole_series.MOST_WAITING", 4000)
+    crowded = run_filter(*LINEAR, Z, nodes=200)
+    assert len(Z) < len(calls) < 2 * len(Z)
+    for result in (found, stored, crowded):
+        assert result.modes[:, 0] == pytest.approx(right[:, 0], abs=1e-6)
+        assert result.quantiles[:, 2, 0] == pytest.approx(right[:, 0] + 1.96 * right[:, 1], abs=5e-3)
+    assert not hasattr(found, "medians")
+
+
+def test_a_step_leaves_nothing_behind():
+    system = systems.growth().system
+    online = Filter(*system, nodes=20)
+    blocks = []
+    for z in np.reshape(simulate(system, 1500, seed=0).measurements, (3, -1)):
+        for seen in z:
+            online.step(seen)
+        gc.collect()
+        blocks.append(sys.getallocatedblocks())
+    assert blocks[2] - blocks[1] < 100
+
+
+@pytest.mark.parametrize("noise", [0.3, stats.norm(1, 2), stats.t(3), stats.laplace(), stats.gumbel_r()])
+@pytest.mark.parametrize("h", [2.0, lambda x, k: x[:, 0] ** 2 + k, lambda x, k: np.where(x > 1.5, np.inf, x)])
+def test_a_measurement_of_one_number_is_the_same_at_the_nodes(h, noise):
+    sensor = Measurement(h, noise)
+    x = np.linspace(-2, 2, 9)[:, None]
+    np.testing.assert_allclose(sensor._at_nodes(np.float64(0.7), x, 3), sensor(0.7, x, 3), rtol=1e-14)
+    assert np.array_equal(x[:, 0], np.linspace(-2, 2, 9))
+
+
 def test_a_selection_model_serves_the_dynamics_that_it_was_trained_for():
     rule, system = load_rule(STORED / "run"), System(Density.gaussian(0, 2), Dynamics(1, 2), Measurement(1, 4))
     found = run_filter(*system._replace(dynamics=Dynamics(lambda x, u, k: x, 2)), Z, rule=rule, nodes=30)
@@ -251,6 +313,8 @@ def test_other_models_agree_with_the_controlled_filter(system):
         ({"dynamics": Dynamics(1, 1, bounds=(0, None))}, "bounds or periods"),
         ({"dynamics": Dynamics(1, lambda x, u, k: 1 + x**2)}, "depends on the state"),
         ({"dynamics": Dynamics(lambda x, u, k: x * np.nan, 1)}, "from step 0: f returned NaN"),
+        ({"log_likelihood": Measurement(lambda x, k: x * np.nan, stats.t(3))}, "NaN or \\+inf at step 0"),
+        ({"log_likelihood": Measurement(lambda x, k: np.c_[x, x], 1)}, "h gives 2 number"),
         ({"log_likelihood": lambda z, x, k: x[:, 0] * np.nan}, "NaN or \\+inf at step 0"),
     ],
 )

@@ -9,6 +9,7 @@ from scipy import stats
 import pointmass._numerics.transport as transport_module
 from pointmass import Density, Dynamics, Grid, predict
 from pointmass._numerics.transport.gaussian import FULL_REACH, REACH, scatter
+from pointmass._numerics.transport.products import gaussian_product, sampled_product
 from pointmass._numerics.transport.separable import separable_sum
 from pointmass._numerics.transport.spectral import SpectralPlan
 
@@ -139,3 +140,24 @@ def test_memory_stays_far_below_all_pairs(f, variance):
     tracemalloc.stop()
     assert peak < 100e6
     np.testing.assert_allclose(out.values, stats.norm(0, (0.81 + variance) ** 0.5).pdf(out.grid.axes[0]), atol=1e-9)
+
+
+@pytest.mark.parametrize("shape", [(300,), (23, 17), (7, 6, 8)])
+@pytest.mark.parametrize("sd", [0.02, 0.4, 30])
+@pytest.mark.parametrize("law", [stats.norm, stats.laplace, stats.logistic])
+def test_a_product_of_axes_gives_the_formula_under_a_bent_f(shape, sd, law):
+    prior, matrix, _, _, target = random_step(1, shape)
+    parts = [law(0.1 * axis, sd * (1 + axis)) for axis in range(len(shape))]
+    step = Dynamics(lambda x, u, k: np.sin(x) @ matrix, parts).at(len(shape))
+    images = step.images(prior.grid)
+
+    def pdf(offsets):
+        return np.prod([part.pdf(offsets[..., axis]) for axis, part in enumerate(parts)], axis=0)
+
+    expected = plain_sum(prior, images, pdf, target)
+    masses = prior.values.ravel() * prior.grid.cell_volume
+    if law is stats.norm:
+        found = gaussian_product(images, masses, 1.0, *step.noise.axes, target.layout, FULL_REACH, 0.0)
+    else:
+        found = sampled_product(step.noise, images, masses, target)
+    np.testing.assert_allclose(found.reshape(target.shape), expected, rtol=1e-9, atol=1e-80)

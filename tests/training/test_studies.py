@@ -8,7 +8,9 @@ import pytest
 from conftest import runs
 
 from pointmass import Density, Dynamics, InputError, Measurement, System
+from pointmass.evaluation.studies.equal_time import Point, break_even, error_in_time
 from pointmass.evaluation.studies.estimators import Controlled, Fixed, Particles
+from pointmass.evaluation.studies.report import Study, study_table
 from pointmass.evaluation.studies.runs import simulate_runs
 from pointmass.evaluation.studies.scores import score
 from pointmass.evaluation.studies.unscented import Unscented
@@ -124,3 +126,39 @@ def test_an_edited_system_file_is_simulated_again(project, cli):
 )
 def test_a_bad_study_is_refused(project, cli, words, cause):
     assert cause in cli("compare", *SMALL, *words, fails=True)
+
+
+@pytest.mark.parametrize(("estimator", "states"), [(Fixed(20), 20), (Particles(50), 50)])
+def test_a_study_counts_the_states_at_which_f_and_h_are_called(estimator, states):
+    trial = systems.growth(steps=5)
+    runs = simulate_runs(trial, 2, 0)
+    assert score(estimator, trial, runs, 0)["calls"] == states * (5 + 4) / 5
+
+
+def test_the_break_even_cost_makes_two_equally_near_filters_equally_quick():
+    rival = [Point(1e-4, 10, 1.0), Point(4e-4, 1000, 1e-2)]
+    assert error_in_time(rival, 2e-4) == pytest.approx(0.1)
+    # The rival is as near with 100 calls, in 200 µs.
+    assert break_even(Point(3.6e-4, 20, 0.1), rival) == pytest.approx(2e-6)
+    assert break_even(Point(1e-4, 20, 0.1), rival) == 0
+    assert break_even(Point(3.6e-4, 200, 0.1), rival) == np.inf
+
+    def study(rule, point):
+        figures = dict(zip(("step_time", "calls", "error"), point, strict=True))
+        figures |= dict.fromkeys(("rmse", "anees", "failed_runs", "truth_error"), 0.0)
+        return Study("mine", f"fixed {rule}", 9, None, {f"study/{name}": value for name, value in figures.items()})
+
+    ours = [study("auto", Point(3.6e-4, 20, 0.1)), study("auto", Point(13.8e-4, 20, 1e-3))]
+    table = study_table("", [*ours, *(study("midpoint", point) for point in rival)])
+    assert [row[table.header.index("Beats midpoint")] for row in table.rows] == ["< 1", "", "2", ""]
+
+
+def test_the_rays_of_the_cave_end_on_its_wall():
+    starts = np.array([[0.0, 0.0], [3.0, -2.0], [14.0, 0.0]])
+    ranges = systems.cave(beams=1).system.log_likelihood.expected(starts, 0)
+    ends = starts + ranges * [np.cos(0.4), np.sin(0.4)]
+    angles = np.arctan2(ends[:2, 1], ends[:2, 0])
+    assert np.hypot(*ends[:2].T) == pytest.approx(
+        10 + 1.2 * np.sin(3 * angles) + 0.5 * np.cos(7 * angles + 1), abs=5e-3
+    )
+    assert ranges[2] == 0

@@ -30,6 +30,7 @@ FLOAT = np.dtype(float)
 
 class _Counted(threading.local):
     calls = 0
+    states = 0
 
 
 _COUNTED = _Counted()
@@ -77,10 +78,13 @@ class per_state:
 class RowFunction:
     """`function(*before, *states, *after)`, whose first result is checked for treating each row on its own."""
 
+    is_users = True
+
     def __init__(self, function: Callable[..., Any], name: str) -> None:
         self.function = function
         self.name = name
         self.checked = False
+        self.is_users = is_users(function)
 
     def ignores(self, position: int) -> bool:
         """Whether the function's code never reads its argument at `position`, so that one result serves for all."""
@@ -109,6 +113,7 @@ class RowFunction:
         function, shape, values = self.function, table.shape[1:], values.copy()
         direct = self.checked and not isinstance(function, per_state)
         count_calls(len(rows) * direct)
+        _COUNTED.states += self.is_users * direct * len(rows) * len(points)
         with calling_the_user():  # a result of the wrong shape is their failure too
             for row in rows:
                 if direct:
@@ -123,6 +128,7 @@ class RowFunction:
         first = states[0]
         function = self.function
         _COUNTED.calls += 1
+        _COUNTED.states += self.is_users * len(first)
         count_work(WORK_A_CALL + WORK_A_NUMBER * first.size)
         # The copies let the function work in place.
         copies = (first.copy(),) if len(states) == 1 else [part.copy() for part in states]
@@ -191,6 +197,20 @@ def count_calls(calls: int) -> None:
 def calls_so_far() -> int:
     """Of users' functions, in this thread."""
     return _COUNTED.calls
+
+
+def is_users(function: Callable[..., Any]) -> bool:
+    """Whether its states are counted. Those of a built-in measurement are not, since its h counts them."""
+    return not type(function).__module__.startswith("pointmass.likelihoods")
+
+
+def count_states(states: int) -> None:
+    _COUNTED.states += states
+
+
+def states_so_far() -> int:
+    """At which users' functions were evaluated, in this thread."""
+    return _COUNTED.states
 
 
 def _succeeds(function: Callable[..., Any], arguments: Sequence[Any]) -> bool:

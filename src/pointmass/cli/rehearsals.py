@@ -100,10 +100,12 @@ def _predictions() -> None:
 
 def _fixed_nodes() -> None:
     for ndim in (1, 2):
-        for rule in ("auto", "midpoint"):
-            for dynamics in (Dynamics(0.9, 0.05), Dynamics(_swaying, 0.05)):
+        for rule in ("auto", "midpoint", "switch"):
+            for dynamics in (Dynamics(0.9, 0.05), Dynamics(_swaying, 0.05), Dynamics(_swaying, stats.t(4))):
                 prior, sensor = Density.gaussian(np.zeros(ndim), 1), Measurement(np.eye(ndim), stats.t(3, scale=0.2))
-                run_filter(prior, dynamics, sensor, _readings(4, ndim), rule=rule, nodes=12, progress=False)
+                result = run_filter(prior, dynamics, sensor, _readings(4, ndim), rule=rule, nodes=12, progress=False)
+                _ = result.quantiles
+    run_filter(Density.gaussian(0, 1), Dynamics(0.9, 1), Measurement(1, 1), _readings(2), nodes=12, progress=False)
 
 
 def _training_data() -> None:

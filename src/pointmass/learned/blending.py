@@ -12,7 +12,7 @@ import numpy as np
 from pointmass._numerics.interpolation import LOG_TINY, cubic_of_logs, logs_beside, sub_cells, values_beside
 from pointmass._runtime.compute import Array, compiled_inner, compiled_reordering, peak, total
 from pointmass._runtime.vector_math import log_of_mass, quick_exp
-from pointmass.learned.network import Runner
+from pointmass.learned.network import Packed, Runner, forward
 
 # A window has ten nodes, and its gap lies after this one.
 WIDTH, NEAR = 10, 4
@@ -201,8 +201,19 @@ def _needs_network(window: Array, quintic: Array, cubic: Array, gate: float) -> 
 
 def filled_in(values: Array, weights: Array, network: Runner, gate: float = 0.0) -> tuple[Array, float]:
     """Lines (before, n, after) on sub-cells, flat, and the estimated error of their moments."""
+    if type(network) is Packed:
+        return _filled_in_by_perceptron(values, weights, gate, *network)
     cubic, places, windows, features, scales = describe(values, weights, gate)
     return _blend(values, cubic, weights, places, windows, scales, network(features) if len(features) else NO_OUTPUTS)
+
+
+@compiled_reordering
+def _filled_in_by_perceptron(
+    values: Array, weights: Array, gate: float, numbers: Array, layout: Array
+) -> tuple[Array, float]:
+    """In one call, since handing the arrays to Python and back would cost as much as a small network."""
+    cubic, places, windows, features, scales = describe(values, weights, gate)
+    return _blend(values, cubic, weights, places, windows, scales, forward(features, numbers, layout))
 
 
 @compiled_reordering

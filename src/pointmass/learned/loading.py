@@ -8,7 +8,7 @@ from pathlib import Path
 from pointmass.errors import InputError, unknown_name
 from pointmass.learned.auto import AutoRule, shipped_rule
 from pointmass.learned.doubling import DoublingRule
-from pointmass.learned.filter_rule import FilterRule, shipped_filter_rule
+from pointmass.learned.filter_rule import filter_rule_of, shipped_filter_rule
 from pointmass.learned.model import Model
 from pointmass.learned.selector import SelectiveRule
 from pointmass.rules import RULES, Rule
@@ -78,7 +78,7 @@ def load_rule(path: str | os.PathLike[str], compensate: bool = False, gate: bool
     model = _fetch(str(path)) if is_model_uri(path) else Model.load(Path(path))
     try:
         if model.task == "filter":
-            return FilterRule(model)
+            return filter_rule_of(model)
         if model.task in LOCAL_RULES:
             return LOCAL_RULES[model.task](model)
         return SelectiveRule(model, compensate=compensate, gate=gate)

@@ -19,9 +19,11 @@ from pointmass._runtime.progress import progress
 from pointmass.dynamics import Dynamics
 from pointmass.errors import ImpossibleMeasurementError, InputError
 from pointmass.filtering import System
-from pointmass.learned.blending import FEATURE_COUNT, WIDTH, curve_weights, describe
-from pointmass.learned.filter_rule import SPLITS
+from pointmass.learned.blending import FEATURE_COUNT, curve_weights, describe
 from pointmass.learned.unaided import SMOOTH
+from pointmass.problems.filter_rows import COLUMNS, GAPS, HORIZON, MOMENTS, MOST_INFLUENCE, REST, STEPS, SUB_CELLS, Row
+from pointmass.problems.joint_samples import rows_along_lines, seen_along_lines
+from pointmass.problems.random_systems import nodes_within
 from pointmass.problems.streams import generator
 from pointmass.rules._sharpness import roughness
 from pointmass.rules.subcell_log import SubcellLog
@@ -29,18 +31,6 @@ from pointmass.simulation import simulate
 
 SystemFamily = Callable[[np.random.Generator], System]
 
-GAPS, SUB_CELLS, STEPS, HORIZON = 16, SPLITS[0], 24, 2
-# The columns of a gap's targets after its window: the scale of its corrections; whether it is a gap or only fills the
-# row; and on its sub-cells, the logs by `log_cubic`, the true masses, and the influences on the mean and the sd of this
-# step and of each one ahead.
-SCALE, USED, CUBIC, TRUTH, INFLUENCES = (WIDTH + offset for offset in (0, 1, 2, 2 + SUB_CELLS, 2 + 2 * SUB_CELLS))
-MOMENTS = 2 * (1 + HORIZON)
-COLUMNS = INFLUENCES + MOMENTS * SUB_CELLS
-# The columns for a whole row: midpoint's error in the mean; the log of a sub-cell's mass at the highest node; and the
-# true mass outside the row's gaps, followed by its influences.
-MIDPOINT_ERROR, LOG_PEAK, REST = range(3)
-# A sub-cell with no mass may lie any number of sd away.
-MOST_INFLUENCE = 1e2
 # Later steps are followed where they have this share of the mass, by a kernel kept from slow denormals.
 COUNTS, LEAST_LOG = 1e-7, -200.0
 # A family that gives no rows for this many systems in turn never will.
@@ -62,8 +52,7 @@ class Seen(NamedTuple):
 def seen_by_a_filter(system: System, nodes: int, rng: np.random.Generator) -> list[Seen]:
     """The truth is the filter's own prediction times the likelihood, both read between the nodes."""
     prior, dynamics, sensor = system
-    if prior.grid.ndim != 1 or not isinstance(dynamics, Dynamics):
-        raise InputError("a family must return a 1-D System with one Dynamics(f, noise)")
+    assert isinstance(dynamics, Dynamics)
     stepper, found = FixedNodes(prior, sensor, SubcellLog(SUB_CELLS), nodes), list[Seen]()
     before: Posterior | None = None
     for k, z in enumerate(simulate(system, STEPS, seed=rng).measurements):
@@ -112,7 +101,7 @@ def influences(run: Sequence[Seen]) -> Array:
     return np.clip(np.nan_to_num(found), -MOST_INFLUENCE, MOST_INFLUENCE)
 
 
-def rows_of(run: list[Seen]) -> Iterator[tuple[Array, Array, Array]]:
+def rows_of(run: list[Seen]) -> Iterator[Row]:
     """The features, targets and whole figures of each posterior that the rule would show to the network."""
     for k, seen in enumerate(run[: len(run) - HORIZON]):
         line, top = seen.masses.reshape(1, -1, 1), seen.masses.max()
@@ -139,6 +128,19 @@ def rows_of(run: list[Seen]) -> Iterator[tuple[Array, Array, Array]]:
         )
 
 
+def _rows_of_system(system: System, nodes: Sequence[int], rng: np.random.Generator) -> Iterator[Row]:
+    """From one run, on a number of nodes that is drawn from the range `nodes`."""
+    if not isinstance(system, System):
+        raise InputError(f"a family of task=filter must return a pointmass.System, not {system!r}")
+    if not isinstance(system.dynamics, Dynamics):
+        raise InputError("a family must return a System with one Dynamics(f, noise)")
+    ndim = system.prior.grid.ndim
+    size = round(math.exp(rng.uniform(*np.log([nodes_within(end, ndim) for end in nodes]))))
+    if ndim == 1:
+        return rows_of(seen_by_a_filter(system, size, rng))
+    return (row for seen in seen_along_lines(system, size, rng) for row in rows_along_lines(seen, rng))
+
+
 def generate_filter_rows(
     families: Sequence[SystemFamily], weights: Sequence[float], nodes: Sequence[int], count: int, seed: int, stream: str
 ) -> dict[str, Array]:
@@ -150,10 +152,7 @@ def generate_filter_rows(
             if barren > MOST_BARREN:
                 raise InputError("the grids resolve every posterior of these families; lower data.nodes")
             system = families[rng.choice(len(families), p=np.divide(weights, sum(weights)))](rng)
-            if not isinstance(system, System):
-                raise InputError(f"a family of task=filter must return a pointmass.System, not {system!r}")
-            size = round(math.exp(rng.uniform(*np.log(nodes))))
-            for place, found in zip(range(row, count), rows_of(seen_by_a_filter(system, size, rng)), strict=False):
+            for place, found in zip(range(row, count), _rows_of_system(system, nodes, rng), strict=False):
                 (features[place], targets[place], wholes[place]), row, barren = found, place + 1, 0
                 bar.update()
     return {"features": features, "targets": targets, "wholes": wholes}

@@ -29,6 +29,13 @@ SENSORS: tuple[Callable[[Array, float], Array], ...] = (
 )
 # The shares of systems with counts, and with a noise that is not Gaussian.
 COUNTING, NOT_GAUSSIAN = 0.1, 0.2
+# Of a whole grid in 2-D and beyond, which is 41² and 17³; and of one axis.
+MOST_NODES, LEAST_NODES = (1700, 5000), 5
+
+
+def nodes_within(nodes: int, ndim: int) -> int:
+    """So many nodes an axis, or as many as training and its scores can afford in `ndim` dimensions."""
+    return nodes if ndim == 1 else min(nodes, max(int(MOST_NODES[ndim > 2] ** (1 / ndim)), LEAST_NODES))
 
 
 def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
@@ -65,6 +72,44 @@ def random_plane_system(rng: np.random.Generator) -> System:
     spread, seen = math.sqrt(np.mean(states**2)), rng.uniform(0, math.pi)
     sensor = _random_sensor(rng, np.array([math.cos(seen), math.sin(seen)]) / spread)
     return System(Density.gaussian([0, 0], spread**2), Dynamics(f, sds**2), sensor)
+
+
+def random_plane_system_seen_twice(rng: np.random.Generator) -> System:
+    """2-D, with two directions seen, so that the posterior can be sharp along both axes."""
+    return _random_turning_system(rng, 2, 2)
+
+
+def random_space_system(rng: np.random.Generator) -> System:
+    """3-D, with one or two directions seen."""
+    return _random_turning_system(rng, 3, int(rng.integers(1, 3)))
+
+
+def _random_turning_system(rng: np.random.Generator, ndim: int, readings: int) -> System:
+    """A damped rotation with a bend in it, seen through a curve of each of some random directions."""
+    turn = rng.uniform(0.6, 0.95) * np.linalg.qr(rng.normal(size=(ndim, ndim)))[0]
+    bend = BENDS[rng.integers(len(BENDS))]
+    height = _log_uniform(rng, 0.3, 2) * np.eye(ndim)[0]
+    rate = _log_uniform(rng, 0.3, 1.5)
+    sds = np.exp(rng.uniform(-1.2, 0, ndim))
+
+    def f(x: Array, u: Any, k: int) -> Array:
+        return x @ turn + bend(rate * x[:, :1]) * height
+
+    states = np.zeros((64, ndim))
+    for k in range(30):
+        states = f(states, None, k) + rng.normal(0, sds, states.shape)
+    spread = math.sqrt(np.mean(states**2))
+    # Half of the sensors look along the axes, as many real ones do.
+    directions = np.eye(ndim) if rng.integers(2) else rng.normal(size=(ndim, ndim))
+    directions /= spread * np.linalg.norm(directions, axis=1, keepdims=True)
+    curves = [(SENSORS[rng.integers(len(SENSORS))], rng.random(), rng.normal(0, 0.3)) for _ in range(readings)]
+
+    def h(x: Array, k: int) -> Array:
+        seen = zip(curves, directions, strict=False)
+        return np.column_stack([curve(x @ direction + shift, shape) for (curve, shape, shift), direction in seen])
+
+    variances = [_log_uniform(rng, 0.04, 0.5) ** 2 for _ in range(readings)]
+    return System(Density.gaussian(np.zeros(ndim), spread**2), Dynamics(f, sds**2), Measurement(h, variances))
 
 
 def _random_sensor(rng: np.random.Generator, direction: Array) -> Any:

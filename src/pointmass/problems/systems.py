@@ -8,12 +8,15 @@ import numpy as np
 from pointmass._runtime.compute import Array
 from pointmass.density import Density
 from pointmass.dynamics import Dynamics
+from pointmass.errors import require_integer
 from pointmass.filtering import System
 from pointmass.likelihoods import Measurement, Volatility
 from pointmass.problems.posteriors import growth as growth_step
 
 # Metres in a pixel of the map: three seconds of arc at its latitude.
 PIXEL = np.array([74.5, 92.5])
+# In metres: a pixel of the cave's map, half the map's width, and how far a ray goes and in what strides.
+CAVE_PIXEL, CAVE_HALF_WIDTH, RAY_LENGTH, RAY_STRIDE = 0.1, 15.0, 24.0, 0.25
 
 
 class Trial(NamedTuple):
@@ -67,6 +70,41 @@ def terrain(start: tuple[float, float] = (9000.0, 9000.0), steps: int = 30) -> T
     prior = Density.gaussian(start, [[160, 20], [20, 90]], 41)
     system = System(prior, Dynamics(1, 100), Measurement(partial(_height, _ground()), noise))
     return Trial(system, steps, np.full((steps, 2), 50.0), tolerance=1e-3)
+
+
+def cave(beams: int = 3, steps: int = 30) -> Trial:
+    """A robot that circles in a cave and measures its range to the walls. Each node casts `beams` rays over a map."""
+    from scipy import stats
+
+    require_integer("beams", beams, 1)
+    bearings = 0.4 + 2 * np.pi * np.arange(beams) / beams
+    sensor = Measurement(partial(_ranges, np.column_stack([np.cos(bearings), np.sin(bearings)])), stats.t(4, scale=0.1))
+    turns = 0.3 * np.arange(steps)
+    steering = np.column_stack([np.cos(turns), np.sin(turns)])
+    return Trial(System(Density.gaussian([2, 0], 0.5), Dynamics(0.7, 0.25), sensor), steps, steering, tolerance=1e-3)
+
+
+@cache
+def _clearance() -> Array:
+    """The cave's map, as [east, north]: positive in the open, and falling through zero at the wall."""
+    axis = np.arange(-CAVE_HALF_WIDTH, CAVE_HALF_WIDTH, CAVE_PIXEL)
+    east, north = np.meshgrid(axis, axis, indexing="ij")
+    angles = np.arctan2(north, east)
+    return 10 + 1.2 * np.sin(3 * angles) + 0.5 * np.cos(7 * angles + 1) - np.hypot(east, north)
+
+
+def _ranges(directions: Array, position: Array, k: int) -> Array:
+    """(n, beams): each ray strides over the map until it is in the rock. From within the rock, the range is zero."""
+    from scipy.ndimage import map_coordinates
+
+    distances = np.arange(0, RAY_LENGTH, RAY_STRIDE)
+    places = position.T[:, :, None, None] + directions.T[:, None, :, None] * distances
+    clearances = map_coordinates(_clearance(), (places + CAVE_HALF_WIDTH) / CAVE_PIXEL, order=1, cval=-1.0)
+    hit = np.argmax(clearances <= 0, axis=2, keepdims=True)
+    inside = np.take_along_axis(clearances, hit, 2)
+    outside = np.take_along_axis(clearances, np.maximum(hit - 1, 0), 2)
+    overshoot = inside / np.where(hit > 0, inside - outside, -np.inf)
+    return RAY_STRIDE * (hit - overshoot)[..., 0]
 
 
 @cache

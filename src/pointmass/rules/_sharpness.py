@@ -165,6 +165,18 @@ def roughness(values: Array) -> float:
     return wiggle / (256 * total(values))
 
 
+@compiled
+def marginal_roughness(values: Array) -> float:
+    """The `roughness` of the sum of all lines (before, n, after)."""
+    before, count, after = values.shape
+    marginal = np.zeros((1, count, 1))
+    for line in range(before):
+        for node in range(count):
+            for column in range(after):
+                marginal[0, node, 0] += values[line, node, column]
+    return roughness(marginal)
+
+
 def affordable(grid: Grid, factors: Sequence[float]) -> list[int]:
     """Whole refinement factors, with the largest cut until the refined grid is within its limit."""
     most = MAX_FACTORS[min(grid.ndim, 4) - 1]

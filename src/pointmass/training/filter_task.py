@@ -12,10 +12,11 @@ from pointmass.evaluation.metrics import Metrics
 from pointmass.evaluation.scoring import Report
 from pointmass.evaluation.studies.gains import LEAST_ERROR, score_on_families, scores_on_families
 from pointmass.learned import blending
-from pointmass.learned.filter_rule import FilterRule
+from pointmass.learned.filter_rule import checked_settings, filter_rule_of
 from pointmass.learned.model import Model
 from pointmass.learned.network import AnyNetwork
-from pointmass.problems import filter_samples as rows
+from pointmass.problems import filter_rows as rows
+from pointmass.problems.filter_samples import generate_filter_rows
 from pointmass.training.cache import Arrays
 from pointmass.training.configs import Config
 from pointmass.training.local_task import FamilyData
@@ -77,7 +78,7 @@ class FilterData(FamilyData):
         families: Any = list(self.families.values())
         training, weights = round(count * (1 - share)), [entry["weight"] for entry in self.entries.values()]
         parts = [
-            rows.generate_filter_rows(families, weights, self.nodes, size, self.seed, stream)
+            generate_filter_rows(families, weights, self.nodes, size, self.seed, stream)
             for stream, size in (("train", training), ("validation", count - training))
         ]
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
@@ -93,6 +94,7 @@ class FilterTask(Task):
         require_integer("loss.steps_ahead", self.ahead, 0)
         require_number("loss.steps_ahead", self.ahead, below=rows.HORIZON + 1)
         require_number("loss.power", self.power, above=0)
+        self.settings = checked_settings(config["sparing"]) if config.get("sparing") else {}
 
     def targets(self) -> tuple[list[Array], Array]:
         return [self.data.arrays["targets"], self.data.arrays["wholes"]], np.ones(blending.OUTPUT_COUNT, np.float32)
@@ -129,13 +131,13 @@ class FilterTask(Task):
         return figures
 
     def model(self, network: AnyNetwork) -> Model:
-        return Model("filter", network, {})
+        return Model("filter", network, self.settings)
 
     def shared_scores(self, model: Model, count: int) -> Metrics:
-        return scores_on_families(FilterRule(model), self.data.families, self.data.nodes, count, 0, "validation")
+        return scores_on_families(filter_rule_of(model), self.data.families, self.data.nodes, count, 0, "validation")
 
     def test(self, model: Model) -> Report:
         data = self.data
         return score_on_families(
-            FilterRule(model), data.families, data.nodes, self.config["test"]["samples"], data.seed
+            filter_rule_of(model), data.families, data.nodes, self.config["test"]["samples"], data.seed
         )

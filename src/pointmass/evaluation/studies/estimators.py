@@ -12,6 +12,7 @@ from pointmass._fixed_nodes.stepping import as_shape
 from pointmass._inputs.series import Series
 from pointmass._numerics.circular import circular_moments
 from pointmass._runtime.compute import Array
+from pointmass._runtime.user_functions import count_states, is_users
 from pointmass.errors import GridWarning, ImpossibleMeasurementError, require_integer, require_number
 from pointmass.filtering import run_filter
 from pointmass.learned.loading import as_filter_rule, is_model_uri, load_rule
@@ -81,6 +82,7 @@ class Particles:
             step = steps[k]
             states = draw_next(step, steps.space, states, rng)
             logs = logs + np.ravel(log_likelihood(step.z, states, k))
+            count_states(count * is_users(log_likelihood))
             if not (top := logs.max()) > -math.inf:
                 raise ImpossibleMeasurementError(f"the measurement at step {k} is impossible for every particle")
             weights = np.exp(logs - top)

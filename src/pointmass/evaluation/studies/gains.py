@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from pointmass.evaluation.studies.runs import Runs, simulate_runs
 from pointmass.evaluation.studies.scores import distances
 from pointmass.evaluation.tables import Table
 from pointmass.filtering import run_filter
+from pointmass.problems.random_systems import nodes_within
 from pointmass.problems.streams import generator
 from pointmass.problems.systems import Trial
 from pointmass.rules import Rule
@@ -42,18 +43,25 @@ def mean_error(trial: Trial, runs: Runs, rule: str | Rule, nodes: int) -> float:
     return max(float(np.mean(errors)), LEAST_ERROR)
 
 
+def fresh_systems(families: Families, count: int, seed: int, stream: str) -> Iterator[tuple[Trial, Runs]]:
+    """`count` systems from the families in turn, each with its runs."""
+    makers = list(families.values())
+    with progress("whole filters", count, "system") as bar:
+        for number in range(count):
+            system = makers[number % len(makers)](generator(seed, stream, WHOLE_FILTERS, number))
+            trial = Trial(system, STEPS, tolerance=LEAST_ERROR)
+            yield trial, simulate_runs(trial, RUNS, seed, stream, WHOLE_FILTERS, number)
+            bar.update()
+
+
 def errors_on_families(
     rules: Sequence[str | Rule], families: Families, sizes: Sequence[int], count: int, seed: int, stream: str
 ) -> Array:
-    """(systems, sizes, rules), for `count` systems from the families in turn."""
-    found, makers = [], list(families.values())
-    with progress("whole filters", count, "system") as bar:
-        for number in range(count):
-            trial = Trial(makers[number % len(makers)](generator(seed, stream, WHOLE_FILTERS, number)), STEPS)
-            trial = trial._replace(tolerance=LEAST_ERROR)
-            runs = simulate_runs(trial, RUNS, seed, stream, WHOLE_FILTERS, number)
-            found.append([[mean_error(trial, runs, rule, nodes) for rule in rules] for nodes in sizes])
-            bar.update()
+    """(systems, sizes, rules), for `fresh_systems`."""
+    found = []
+    for trial, runs in fresh_systems(families, count, seed, stream):
+        afforded = [nodes_within(nodes, trial.system.prior.grid.ndim) for nodes in sizes]
+        found.append([[mean_error(trial, runs, rule, nodes) for rule in rules] for nodes in afforded])
     return np.array(found)
 
 
@@ -61,10 +69,17 @@ def geometric_mean(values: Array, axis: int | None = None) -> Any:
     return np.exp(np.log(values).mean(axis=axis))
 
 
+def _affordable(families: Families) -> Families:
+    """Those in 1-D and 2-D, if there are any. Beyond, the true posteriors would take longer than the training."""
+    found = {name: draw for name, draw in families.items() if draw(np.random.default_rng(0)).prior.grid.ndim <= 2}
+    return found or families
+
+
 def scores_on_families(
     rule: Rule, families: Families, nodes: Sequence[int], count: int, seed: int, stream: str
 ) -> Metrics:
     """At both ends of the range `nodes` and between them. An `error` is a geometric mean over systems and sizes."""
+    families = _affordable(families)
     sizes = sorted({nodes[0], round(math.sqrt(nodes[0] * nodes[1])), nodes[1]})
     errors, found = (
         errors_on_families(["midpoint", "switch", rule], families, sizes, count, seed, stream),

@@ -1,5 +1,6 @@
 """The table and the plot of several studies."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,11 +10,14 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from pointmass._storage.pictures import new_figure, plain
 from pointmass.evaluation.metrics import Metrics
+from pointmass.evaluation.studies.equal_time import Point, break_even
 from pointmass.evaluation.tables import Table
 
 COLUMNS = {"Error, sd": ("error", 1), "RMSE": ("rmse", 1), "ANEES": ("anees", 1), "ms a step": ("step_time", 1e3)}
 # Smaller errors are rounding, and would stretch a logarithmic axis for nothing.
 LEAST_SHOWN = 1e-8
+# The rules on fixed nodes against which a table gives the break-even cost of a call.
+RIVALS = ("midpoint", "switch")
 
 
 class Study(NamedTuple):
@@ -36,12 +40,15 @@ def _cell(metrics: Metrics, name: str, scale: float) -> str:
 
 def study_table(title: str, studies: Sequence[Study]) -> Table:
     systems = list(dict.fromkeys(study.system for study in studies))
+    rivals = [rival for rival in RIVALS if any(_break_even(study, rival, studies) for study in studies)]
     rows = [
         [
             study.system,
             study.estimator,
             study.size,
             *(_cell(study.metrics, *column) for column in COLUMNS.values()),
+            f"{study.metrics['study/calls']:,.0f}" if "study/calls" in study.metrics else "",
+            *(_break_even(study, rival, studies) for rival in rivals),
             f"{study.metrics['study/failed_runs']:.0f}",
         ]
         for study in sorted(studies, key=lambda study: (systems.index(study.system), study.metrics["study/error"]))
@@ -51,7 +58,29 @@ def study_table(title: str, studies: Sequence[Study]) -> Table:
         "Error is the mean distance from the true posterior mean, which is itself known to within "
         f"{doubt:.0e} sd. ± is a 95% interval over the runs. Failed runs are left out of the other columns."
     )
-    return Table(title, ["System", "Estimator", "Size", *COLUMNS, "Failed runs"], rows, note, label_columns=2)
+    note += " Calls are the states a step at which f or h is evaluated."
+    if rivals:
+        note += " Beats: the added µs a call above which it is quicker than that rule with the nodes to be as near."
+    header = ["System", "Estimator", "Size", *COLUMNS, "Calls", *(f"Beats {rival}" for rival in rivals), "Failed runs"]
+    return Table(title, header, rows, note, label_columns=2)
+
+
+def _break_even(study: Study, rule: str, studies: Sequence[Study]) -> str:
+    """Blank unless the same system was studied with that `rule` at several sizes."""
+    counted = [other for other in studies if other.system == study.system and other.metrics.get("study/calls")]
+    rival = [_point(other) for other in counted if other.estimator == f"fixed {rule}"]
+    if len(rival) < 2 or study not in counted or study.estimator == f"fixed {rule}":
+        return ""
+    point = _point(study)
+    cost = break_even(point, rival)
+    is_bound = all(size.error > point.error for size in rival)
+    if cost == math.inf:
+        return "?" if is_bound else "never"
+    return f"{'< ' * (is_bound and cost > 0)}{float(f'{1e6 * cost:.2g}'):g}"
+
+
+def _point(study: Study) -> Point:
+    return Point(*(study.metrics[f"study/{name}"] for name in ("step_time", "calls", "error")))
 
 
 def study_figure(studies: Sequence[Study]) -> Figure:

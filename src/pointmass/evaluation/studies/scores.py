@@ -11,6 +11,7 @@ from pointmass._numerics.space import wrapped
 from pointmass._runtime.compute import Array
 from pointmass._runtime.failures import one_line
 from pointmass._runtime.progress import progress
+from pointmass._runtime.user_functions import states_so_far
 from pointmass.errors import InputError
 from pointmass.evaluation.metrics import Z_95, Metrics
 from pointmass.evaluation.studies.estimators import Estimator, Moments
@@ -35,7 +36,10 @@ def score(estimator: Estimator, trial: Trial, runs: Runs, seed: int) -> Metrics:
         estimator.run(trial, runs.measurements[0].copy(), generator(seed, "benchmark", 0))
     with progress("filtering", count, "run") as bar:
         for number in range(count):
-            z, rng, start = runs.measurements[number].copy(), generator(seed, "benchmark", number), time.process_time()
+            z = runs.measurements[number].copy()
+            rng = generator(seed, "benchmark", number)
+            states = states_so_far()
+            start = time.process_time()
             try:
                 found = estimator.run(trial, z, rng)
             except BREAKDOWNS as error:
@@ -46,7 +50,8 @@ def score(estimator: Estimator, trial: Trial, runs: Runs, seed: int) -> Metrics:
                 bar.update()
             means, covs = _as_moments(found, runs.states[number].shape)
             if np.isfinite(means).all() and np.isfinite(covs).all():
-                figures.append([*_figures(means, covs, runs, number), seconds / trial.steps])
+                calls = states_so_far() - states
+                figures.append([*_figures(means, covs, runs, number), seconds / trial.steps, calls / trial.steps])
             else:
                 causes.append("its estimates are NaN or infinite")
     if not figures:
@@ -74,7 +79,7 @@ def _summary(figures: Array) -> Metrics:
     from scipy.special import stdtrit
 
     count, found = len(figures), Metrics()
-    for name, values in zip(("rmse", "anees", "error", "step_time"), figures.T, strict=True):
+    for name, values in zip(("rmse", "anees", "error", "step_time", "calls"), figures.T, strict=True):
         with np.errstate(all="ignore"):
             mean = float(values.mean())
             reach = float(stdtrit(count - 1, 0.975) * values.std(ddof=1) / count**0.5) if count > 1 else math.nan

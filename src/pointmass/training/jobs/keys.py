@@ -23,7 +23,7 @@ READ_BY_TASK = {
     "selection": f"{RULE} problem rules features head data.beta data.preselect test.gate",
     "quadrature": LOCAL_RULE,
     "interpolation": LOCAL_RULE,
-    "filter": f"{RULE} families data.nodes loss.steps_ahead loss.power",
+    "filter": f"{RULE} families data.nodes loss.steps_ahead loss.power sparing",
     "study": f"{EVERY_JOB} system estimator study.runs",
 }
 # How alike two keys must be for one to be suggested for the other; difflib's usual bar.

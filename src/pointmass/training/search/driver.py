@@ -43,7 +43,9 @@ DEFAULTS = {
     "space": None,
 }
 # The form of the keys in results.json. A misspelt one would show only once each trial had been trained.
-OBJECTIVE = re.compile(r"parameters|multiply_adds|(val|cv)/.+/(rmse|mare|accuracy|balanced_accuracy|gain|gap)(_sd)?")
+OBJECTIVE = re.compile(
+    r"parameters|multiply_adds|(val|cv)/.+/(rmse|mare|typical_error|accuracy|balanced_accuracy|gain|gap)(_sd)?"
+)
 # More would not be readable side by side.
 MOST_AXES = 10
 USUAL_OBJECTIVES = ("val/selective/rmse", "val/compensated/mare", "val/all/gain", "parameters", "multiply_adds")

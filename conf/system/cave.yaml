@@ -1,0 +1,4 @@
+_target_: pointmass.problems.systems.cave
+beams: 3
+steps: 30
+nodes: 25
