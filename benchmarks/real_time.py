@@ -41,17 +41,21 @@ def _stepper(name: str, case: Case) -> Callable[[float], Any]:
     return step
 
 
-def _step_times(names: list[str], case: Case, steps: int) -> np.ndarray:
-    """(names, steps), in seconds."""
-    z = simulate(case.system, steps, seed=SEED).measurements.ravel().tolist()
+def _measurements(case: Case, steps: int) -> list[float]:
+    return simulate(case.system, steps, seed=SEED).measurements.ravel().tolist()
+
+
+def _step_times(names: list[str], case: Case, z: list[float], turn: int) -> np.ndarray:
+    """(names, steps), in processor seconds. The rivals take turns of so many steps."""
+    steps = len(z)
     steppers = [_stepper(name, case) for name in names]
     times = np.empty((len(names), steps))
-    for first in range(0, steps, TURN):
+    for first in range(0, steps, turn):
         for row, step in enumerate(steppers):
-            for k in range(first, min(first + TURN, steps)):
-                start = time.perf_counter()
+            for k in range(first, min(first + turn, steps)):
+                start = time.thread_time()
                 step(z[k])
-                times[row, k] = time.perf_counter() - start
+                times[row, k] = time.thread_time() - start
     return times
 
 
@@ -79,7 +83,9 @@ def step_table() -> Table:
         found = []
         for is_gaussian, label in ((True, "Gaussian"), (False, "other")):
             cases = _cases(ndim, is_gaussian, SYSTEMS[ndim])
-            found += [np.median(_step_times(["textbook", *TARGETS], case, STEPS[ndim]), axis=1) for case in cases]
+            for case in cases:
+                times = _step_times(["textbook", *TARGETS], case, _measurements(case, STEPS[ndim]), TURN)
+                found.append(np.median(times, axis=1))
             rows.append(_ratio_row(f"{ndim}-D, {label} process noise", np.array(found[-len(cases) :])))
         rows.append(_ratio_row(f"{ndim}-D, all {len(found)}", np.array(found)))
     header = ["Systems", "Textbook", "`midpoint`", "`switch`", "`auto`", "To the default tolerance", "Verdict"]
@@ -93,15 +99,22 @@ def _memory() -> int:
 
 
 def _growth_in_a_long_run() -> int:
-    """Bytes, from the end of the first hundredth of the steps on."""
+    """Bytes, from the end of the first hundredth of the steps on. The later ones repeat its measurements."""
     case = _cases(1, True, 1)[0]
-    z = simulate(case.system, LONG_RUN, seed=SEED).measurements.ravel()
+    z = _measurements(case, LONG_RUN // 100)
     step = _stepper("auto", case)
     for k in range(LONG_RUN):
-        if k == LONG_RUN // 100:
+        if k == len(z):
             before = _memory()
-        step(z[k])
+        step(z[k % len(z)])
     return _memory() - before
+
+
+def _replays(names: list[str], case: Case, steps: int) -> list[np.ndarray]:
+    """The same run several times. What is slow in only one of them was the machine's doing."""
+    z = _measurements(case, steps)
+    with np.errstate(invalid="ignore", divide="ignore"):  # in a long run the textbook filter can lose the state
+        return [_step_times(names, case, z, steps) for _ in range(REPLAYS)]
 
 
 def tail_table() -> Table:
@@ -109,7 +122,7 @@ def tail_table() -> Table:
     names = ["textbook", *RULES]
     for ndim, count in TAIL_SYSTEMS.items():
         cases = _cases(ndim, True, count - count // 2) + _cases(ndim, False, count // 2)
-        runs = np.array([[_step_times(names, case, TAIL_STEPS // ndim) for _ in range(REPLAYS)] for case in cases])
+        runs = np.array([_replays(names, case, TAIL_STEPS // ndim) for case in cases])
         for label, times in (("as timed", runs[:, -1]), (f"each step's least of {REPLAYS} replays", runs.min(axis=1))):
             ratios = np.quantile(times[..., 1:], 0.999, axis=2) / np.median(times, axis=2)
             cells = [f"{np.median(column):.2g}× (at most {column.max():.2g})" for column in ratios.T]

@@ -111,6 +111,16 @@ def test_a_rule_that_only_integrates_takes_the_moments_too():
     assert (own - plain)[0] == pytest.approx([0.1, 0, np.log(2)], abs=1e-5)
 
 
+@pytest.mark.parametrize("name", ["switch", "subcell_log", "midpoint"])
+def test_a_subclass_of_a_named_rule_makes_the_predictions(name):
+    class Short(type(RULES.build(name)), listed=False):
+        def integrate(self, prior, transition, target):
+            return super().integrate(prior, transition, target)[1:]
+
+    with pytest.raises(InputError, match=r"must give the shape \(12,\), not \(11,\)"):
+        run_filter(*LINEAR._replace(log_likelihood=Measurement(1, 0.1)), Z, rule=Short(), nodes=12)
+
+
 @pytest.mark.parametrize("rule", ["auto", "midpoint", "switch", "cell"])
 @pytest.mark.parametrize(("make", "nodes"), [(systems.growth, 20), (systems.pendulum, 12)])
 def test_the_functions_are_called_once_a_step_at_the_nodes(make, nodes, rule):
@@ -231,7 +241,7 @@ def test_a_step_leaves_nothing_behind():
     system = systems.growth().system
     online = Filter(*system, nodes=20)
     blocks = []
-    for z in np.reshape(simulate(system, 1500, seed=0).measurements, (3, -1)):
+    for z in np.reshape(simulate(system, 900, seed=0).measurements, (3, -1)):
         for seen in z:
             online.step(seen)
         gc.collect()

@@ -88,6 +88,8 @@ class FixedNodes:
                 transition = Tabulated(transition, density.grid)
             grid = next_grid(density, transition)
             predicted = self.rule.carry(density, before.quadrature, transition, grid)
+            if predicted.size != grid.size:
+                raise InputError(f"rule {self.rule.name!r} must give the shape {grid.shape}, not {predicted.shape}")
         except InputError as error:
             raise _in_prediction(error, step) from None
         return self._updated(grid, predicted, step)

@@ -115,6 +115,8 @@ class SparingRule(FilterRule, listed=False):
         grid = density.grid
         values = density.values
         splits = self.splits[min(grid.ndim, len(self.splits)) - 1]
+        if grid.size * splits > NETWORK_NODES:
+            return Quadrature(grid, values)
         factors = [1] * grid.ndim
         error = 0.0
         waiting = list(range(grid.ndim))

@@ -57,6 +57,10 @@ class Rule(ABC):
         values = self.integrate(density, transition, target)
         return values if self.normalises else values / quadrature.mass
 
+    def _integrates_as(self, kind: type["Rule"]) -> bool:
+        """Whether this is no subclass of `kind` with integrals of its own, which the `carry` of `kind` would pass by."""
+        return type(self).integrate is kind.integrate and type(self).quadrature is kind.quadrature
+
 
 class NodeRule(Rule):
     """A rule that only weights the prior's nodes. Training data for these is made in compiled batches."""

@@ -16,7 +16,6 @@ class Midpoint(NodeRule):
     """
 
     name = "midpoint"
-    normalises = True  # a `Density` has a mass of 1 by this very sum
 
     def weights(self, shape: tuple[int, ...]) -> Array:
         return np.ones(shape)

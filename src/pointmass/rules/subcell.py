@@ -41,6 +41,8 @@ class SubcellRule(Rule):
 
     def carry(self, density: Density, quadrature: Quadrature, transition: Transition, target: Grid) -> Array:
         """The quadrature's sub-cells serve again, unless the kernel needs more."""
+        if not self._integrates_as(SubcellRule):
+            return super().carry(density, quadrature, transition, target)
         fine = quadrature.density
         if self.splits is None:
             least = [many // few for many, few in zip(fine.grid.shape, density.grid.shape, strict=True)]

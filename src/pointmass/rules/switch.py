@@ -36,7 +36,7 @@ class Switch(Rule):
         return self._chosen(density, 0.0).quadrature(density)
 
     def carry(self, density: Density, quadrature: Quadrature, transition: Transition, target: Grid) -> Array:
-        if quadrature.interpolates:  # the peaks alone were too sharp for midpoint
+        if quadrature.interpolates and self._integrates_as(Switch):  # the peaks alone were too sharp for midpoint
             return SUBCELL_LOG.carry(density, quadrature, transition, target)
         return self.integrate(density, transition, target)
 
