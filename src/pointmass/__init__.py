@@ -21,6 +21,7 @@ from pointmass.likelihoods import (
     per_step,
 )
 from pointmass.outcome import Prediction
+from pointmass.panel import Panel
 from pointmass.prediction import predict
 from pointmass.regimes import Regimes
 from pointmass.simulation import Simulation, simulate
@@ -43,6 +44,7 @@ __all__ = [
     "Maximum",
     "Measurement",
     "NegativeBinomial",
+    "Panel",
     "Poisson",
     "Prediction",
     "Profile",

@@ -217,6 +217,10 @@ class Dynamics:
             return like_states(self._functions["f"], points, u, when)
         return points @ self._matrix(space.ndim).T + _as_offset(u, space.ndim)
 
+    def _moves(self, space: Space, inputs: list[Any], points: Array, steps: list[int]) -> Array:
+        """(T, n, d): `_move` for each of T inputs and steps."""
+        return np.array([self._move(space, u, points, k) for u, k in zip(inputs, steps, strict=True)])
+
     def _covariances(self, space: Space, u: Any, points: Array, when: float) -> Array:
         return as_covariances(self._functions["noise"], space.principal(points), u, when)
 

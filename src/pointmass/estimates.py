@@ -1,6 +1,6 @@
 """What a filter, a smoother or a forecast returns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from itertools import combinations, product
 from typing import TYPE_CHECKING, Any
@@ -86,7 +86,7 @@ class Estimates:
     periods : ndarray (d,) or None
         Of the state's axes, with 0 for a plain one.
     paths : ndarray (paths, T, d) or None
-        From `smooth`.
+        From `smooth` or `forecast`.
     predicted, residuals : ndarray (T, m) or None
         With `check`, or a forecast's `measurement`: the mean of each measurement given the earlier ones, and how far
         off the real one was, as a standard normal variable.
@@ -136,8 +136,25 @@ class Estimates:
         if self.errors is None:
             self.errors = np.full(len(self.means), np.nan)
 
+    @classmethod
+    def _deferring(cls, pending: dict[str, Callable[[], Any]], **known: Any) -> "Estimates":
+        """With the fields that are `known`. Each one that is `pending` is computed when it is first read."""
+        estimates = cls.__new__(cls)
+        vars(estimates).update(known, _pending=pending)
+        return estimates
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name not in vars(self).get("_pending", ()):
+                raise AttributeError(f"'Estimates' object has no attribute {name!r}")
+            vars(self)[name] = self._pending[name]()
+            return vars(self)[name]
+
     def __getstate__(self) -> dict[str, Any]:
-        return versioned(vars(self) | {"work": self.work and asdict(self.work)})
+        state = {name: getattr(self, name) for name in (*vars(self).get("_pending", ()), *vars(self))}
+        state.pop("_pending", None)
+        return versioned(state | {"work": self.work and asdict(self.work)})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         unversioned = is_unversioned("Estimates", state)

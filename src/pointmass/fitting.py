@@ -13,20 +13,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pointmass._fitting.arguments import as_parameters, as_point, each_series, further_points
-from pointmass._fitting.confirming import MisledError, confirmed, of_a_panel
+from pointmass._fitting.confirming import confirmed, to_tolerance
 from pointmass._fitting.objective import IMPOSSIBLE, FitObjective, FitProblem, built
 from pointmass._fitting.optimiser import Optimum
 from pointmass._fitting.parameters import Parameter
 from pointmass._fitting.profiles import Profile
 from pointmass._fitting.profiling import trace
-from pointmass._fitting.replay import SeriesRun
 from pointmass._fitting.search import SAME_HEIGHT, Seen, distinct, scattered, search, search_from_each
 from pointmass._inputs.by_regime import each_of
+from pointmass._inputs.given import naming
 from pointmass._results.runs import require_budget
 from pointmass._runtime.compute import Array
 from pointmass._runtime.failures import warn_user
 from pointmass._runtime.interrupts import Interrupted
 from pointmass._runtime.progress import progress as progress_bar
+from pointmass._runtime.workers import require_workers
 from pointmass._storage.pickles import is_unversioned, versioned
 from pointmass.errors import (
     FitWarning,
@@ -70,7 +71,7 @@ class Fit:
         Of the estimates, in the order of `params`.
     log_likelihood, log_likelihood_error, aic, bic : float
     system : System
-        Built with `params`.
+        Built with `params`. If `build` gives one for each key, its three parts are dicts, and a key gives that system.
     converged : bool
     on_bound, undetermined : list of str
     observations : int
@@ -308,9 +309,9 @@ def fit(
     Parameters
     ----------
     build : callable
-        Takes the parameters by name and returns a `System`. Where it or the filter raises a ValueError or an
-        ArithmeticError, the model counts as impossible.
-    measurements : array_like, or a list or dict of them
+        Takes the parameters by name and returns a `System`, or a dict with one for the key of each series. Where it or
+        the filter raises a ValueError or an ArithmeticError, the model counts as impossible.
+    measurements : array_like, a list or dict of them, or a grouped table
         As for `run_filter`, or several independent series of any lengths. A list of pandas objects is a list of series.
         A plain list that the likelihood could also take as the rows of one series gives a warning or an error.
     start : dict of float
@@ -340,27 +341,22 @@ def fit(
     3.0
     """
     require_integer("iterations", iterations, 1)
-    if workers != -1:
-        require_integer("workers", workers, 1)
+    require_workers(workers)
     parameters = as_parameters(start, bounds or {}, build)
     first, others = as_point(start, parameters), _other_starts(starts, start, parameters)
     system = built(build, dict(zip(start, first.tolist(), strict=True)))
     with warnings.catch_warnings(record=True, action="always") as of_arguments:
-        parts, series = each_series(measurements, inputs, times, system)
-    require_budget(tolerance, max_nodes, max_work, each_of(system.prior)[0].grid.ndim)
+        given = each_series(measurements, inputs, times, system)
+    series = [one.series for one in given]
+    require_budget(tolerance, max_nodes, max_work, each_of(given[0].prior)[0].grid.ndim)
     said: set[str] = set()
     _warn_once(of_arguments, said)
     problem = FitProblem(build, parameters, series, tolerance, max_nodes, workers, max_work)
     if not (observations := sum(int((~each.missing).sum()) for each in problem.series)):
         raise InputError("every measurement is missing, so there is nothing to fit")
     with _watching(problem, progress) as seen:
-        try:
-            optima = _optima(problem, first, others, iterations, seen)
-            problem, best, (value, error, caught) = confirmed(problem, optima[0], parts, iterations, seen)
-        except MisledError:
-            problem = replace(problem, shares_lattice=False)
-            optima = _optima(problem, first, others, iterations, seen)
-            problem, best, (value, error, caught) = confirmed(problem, optima[0], parts, iterations, seen)
+        optima = _optima(problem, first, others, iterations, seen)
+        problem, best, (value, error, caught) = confirmed(problem, optima[0], iterations, seen)
     _warn_once(caught, said)
     params = problem.named(best.point)
     optima[0] = best._replace(cost=optima[0].cost)  # the others compare with its height at their own tolerance
@@ -379,7 +375,7 @@ def fit(
         [name for name, flag in zip(params, best.on_bound, strict=True) if flag],
         [name for name, flag in zip(params, best.undetermined, strict=True) if flag],
         observations,
-        len(parts),
+        len(series),
         {name: (parameter.low, parameter.high) for name, parameter in parameters.items()},
         maxima,
         _source=(problem, best, progress),
@@ -423,13 +419,10 @@ def log_likelihood(
     >>> round(log_likelihood(Density.gaussian(0, 1), Dynamics(1, 1), Measurement(1, 3), [2.0]), 4)
     -2.1121
     """
-    system = System(prior, dynamics, log_likelihood)
-    series = each_series(measurements, inputs, times, system)[1]
-    require_budget(tolerance, max_nodes, max_work, each_of(prior)[0].grid.ndim)
+    given = each_series(measurements, inputs, times, System(prior, dynamics, log_likelihood))
+    require_budget(tolerance, max_nodes, max_work, each_of(given[0].prior)[0].grid.ndim)
     try:
-        if (value := of_a_panel(system, series, tolerance, max_nodes)) is not None:
-            return value
-        return sum(SeriesRun(system, each, tolerance, max_nodes, max_work).to_tolerance() for each in series)
+        return to_tolerance(given, tolerance, max_nodes, max_work)
     except ImpossibleMeasurementError:
         return -math.inf
 
@@ -447,7 +440,7 @@ def _optima(problem: FitProblem, first: Array, others: int | list[Array], iterat
     if (optimum := search(problem, first, iterations, seen)) is None:
         raise _impossible_start(problem, first)
     points = scattered(list(problem.parameters.values()), first, optimum, others) if isinstance(others, int) else others
-    further = search_from_each(problem, points, iterations, seen, optimum.shared is not None)
+    further = search_from_each(problem, points, iterations, seen, bool(optimum.shared.batches))
     return sorted([optimum, *further], key=lambda found: found.cost)
 
 
@@ -485,8 +478,9 @@ def _watching(problem: FitProblem, show: bool) -> Iterator[Seen]:
 def _impossible_start(problem: FitProblem, point: Array) -> InputError:
     cause, params = "its likelihood is zero", problem.named(point)
     try:
-        for series in problem.series:
-            problem.run(built(problem.build, params), series).controlled()
+        for given in problem.given(point):
+            with naming(given.series):
+                problem.run(given).controlled()
     except IMPOSSIBLE as error:
         cause = str(error)
     return InputError(f"the model is impossible at the start, {params}: {cause}")

@@ -1,17 +1,23 @@
 """Pictures of densities and of a filter's estimates."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from pointmass._storage.pictures import new_figure, plain
 from pointmass.density import Density
-from pointmass.errors import InputError
+from pointmass.errors import InputError, unknown_name
 from pointmass.grid import axis_names
+
+# Of many series, this many are shown unless others are named, in rows of at most this many.
+MOST_SERIES = 24
+MOST_COLUMNS = 4
 
 
 def draw_density(panel: Any, density: Density, names: Sequence[str], **style: Any) -> None:
@@ -104,27 +110,9 @@ def estimates_figure(
         panels["regimes"].sharex(panels["0"])
         _draw_regimes(panels["regimes"], times, estimates, label)
     for axis, name in enumerate(names):
-        panel, means = panels[f"{axis}"], estimates.means[:, axis]
-        period = 0.0 if estimates.periods is None else estimates.periods[axis]
-        # An angle is drawn unwrapped, once for each turn that shows within one period.
-        start = 0.0 if means.max() > period / 2 else -period / 2
-        curve = np.unwrap(means, period=period) if period else means
-        first, last = np.floor((np.array([curve.min(), curve.max()]) - start) / period) if period else (1, -1)
-        if shaded := bool(estimates.densities) and 1 < steps <= 5000:
-            _shade(panel, times, [density.marginal(axis) for density in estimates.densities], start, period)
-        for turn in np.arange(first - 1, last + 2):
-            shifts, once = curve - means - turn * period, turn == first - 1
-            if estimates.levels.size > 1 and not shaded:
-                low, high = (end(estimates.quantiles[:, :, axis], axis=1) + shifts for end in (np.min, np.max))
-                interval = f"{np.ptp(estimates.levels):.0%} interval" if once else None
-                panel.fill_between(times, low, high, color="C0", alpha=0.25, linewidth=0, label=interval)
-            panel.plot(times, means + shifts, color="C0", linewidth=1.2, label="mean" if once else None)
-        if true_states is not None:
-            shown = (true_states[:, axis] - start) % period + start if period else true_states[:, axis]
-            panel.plot(times, shown, ".", color="crimson", markersize=4, label="truth")
+        panel = panels[f"{axis}"]
+        _draw_axis(panel, estimates, axis, times, None if true_states is None else true_states[:, axis])
         panel.set(ylabel=plain(name), xlabel=label if axis == ndim - 1 and not switches else "")
-        if period:
-            panel.set_ylim(start, start + period)
     panels["0"].legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
     if ndim == 2:
         plane = panels["plane"]
@@ -135,6 +123,109 @@ def estimates_figure(
         plane.use_sticky_edges = False
         plane.set_title("means, and the last density")
     return figure
+
+
+def _draw_axis(panel: Any, estimates: Any, axis: int, times: Any, truth: Any = None) -> None:
+    """One axis of the state over time. An angle is drawn unwrapped, once for each turn that shows within a period."""
+    means = estimates.means[:, axis]
+    period = 0.0 if estimates.periods is None else estimates.periods[axis]
+    start = 0.0 if means.max() > period / 2 else -period / 2
+    curve = np.unwrap(means, period=period) if period else means
+    first, last = np.floor((np.array([curve.min(), curve.max()]) - start) / period) if period else (1, -1)
+    if shaded := bool(estimates.densities) and 1 < len(means) <= 5000:
+        _shade(panel, times, [density.marginal(axis) for density in estimates.densities], start, period)
+    for turn in np.arange(first - 1, last + 2):
+        shifts = curve - means - turn * period
+        once = turn == first - 1
+        if estimates.levels.size > 1 and not shaded:
+            low, high = (end(estimates.quantiles[:, :, axis], axis=1) + shifts for end in (np.min, np.max))
+            interval = f"{np.ptp(estimates.levels):.0%} interval" if once else None
+            panel.fill_between(times, low, high, color="C0", alpha=0.25, linewidth=0, label=interval)
+        marker = "o" if len(means) == 1 else ""
+        panel.plot(times, means + shifts, color="C0", linewidth=1.2, marker=marker, label="mean" if once else None)
+    if truth is not None:
+        shown = (truth - start) % period + start if period else truth
+        panel.plot(times, shown, ".", color="crimson", markersize=4, label="truth")
+    if period:
+        panel.set_ylim(start, start + period)
+
+
+def panel_figure(
+    results: Mapping[Any, Any],
+    keys: Sequence[Any] | None = None,
+    names: Sequence[str] | None = None,
+    axis: int = 0,
+    times: Mapping[Any, ArrayLike | None] | None = None,
+    measurements: Mapping[Any, ArrayLike] | None = None,
+) -> Figure:
+    """One axis of the state over time, in a small panel for each series. All panels have the same scale.
+
+    Parameters
+    ----------
+    results : Panel, or dict of Estimates
+    keys : sequence, optional
+        Of the series to show. By default the first 24.
+    names : sequence of str, optional
+        Of the state's axes.
+    axis : int
+        The one that is shown.
+    times : dict of array_like, optional
+        By key. By default the index of each series, or else its steps.
+    measurements : dict of array_like, optional
+        By key, values on the scale of the state that are shown as dots.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> ahead = forecast({"low": Density.gaussian(0, 1), "high": Density.gaussian(5, 1)}, Dynamics(1, 1), 3)
+    >>> [panel.get_title() for panel in panel_figure(ahead).axes]
+    ['low', 'high']
+    """
+    shown = list(islice(results, MOST_SERIES) if keys is None else keys)
+    if unknown := [key for key in shown if key not in results]:
+        raise unknown_name("series", unknown[0], map(str, results))
+    if not shown:
+        raise InputError("keys must name at least one series")
+    ndim = results[shown[0]].means.shape[1]
+    if axis not in range(ndim):
+        raise InputError(f"axis must be from 0 to {ndim - 1}, not {axis!r}")
+    columns = min(len(shown), MOST_COLUMNS)
+    rows = -(-len(shown) // columns)
+    figure = Figure(figsize=(1.5 + 2.6 * columns, 1.0 + 1.7 * rows), layout="constrained")
+    axes = {key: _time_axis(results[key], times and times[key]) for key in shown}
+    alike = len({np.asarray(spots).dtype.kind == "M" for spots, _ in axes.values()}) == 1
+    first = None
+    for place, key in enumerate(shown):
+        panel = figure.add_subplot(rows, columns, place + 1, sharey=first, sharex=first if alike else None)
+        first = first or panel
+        spots, label = axes[key]
+        _draw_axis(panel, results[key], axis, spots)
+        if measurements is not None:
+            values = np.asarray(measurements[key], float)
+            panel.plot(spots[: len(values)], values, ".", color="0.3", markersize=3)
+        panel.set_title(plain(", ".join(map(str, key)) if isinstance(key, tuple) else str(key)), fontsize="medium")
+        panel.tick_params(labelleft=not place % columns, labelbottom=not alike or place + columns >= len(shown))
+        _few_ticks(panel, spots)
+    assert first is not None
+    figure.supxlabel(label, fontsize="medium")
+    figure.supylabel(plain(axis_names(ndim, names or None)[axis]), fontsize="medium")
+    some = f"{len(shown)} of {len(results):,} series" if len(shown) < len(results) else None
+    handles, labels = first.get_legend_handles_labels()
+    figure.legend(handles, labels, frameon=False, ncols=2, loc="outside upper center", title=some)
+    return figure
+
+
+def _few_ticks(panel: Any, times: Any) -> None:
+    """So that the labels of a small panel do not run into each other."""
+    kind = np.asarray(times).dtype.kind
+    if kind == "M":
+        locator = AutoDateLocator(minticks=2, maxticks=5)
+        panel.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+    else:
+        panel.locator_params(axis="x", nbins=4, integer=kind in "iu")
 
 
 def _draw_regimes(panel: Any, times: Any, estimates: Any, label: str) -> None:

@@ -1,40 +1,42 @@
 """The state given all of the data."""
 
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pointmass._engine.controller import LOOKBACK
-from pointmass._inputs.by_step import for_series
-from pointmass._inputs.series import Series
+from pointmass._inputs.given import Given
 from pointmass._inputs.steps import Recorded
-from pointmass._inputs.timeline import Timeline, TimeVaryingDynamics
-from pointmass._results.both_passes import Options, smoothed
-from pointmass._results.runs import controller_for, require_likelihood
-from pointmass._runtime.kernels import begin_run
+from pointmass._inputs.timeline import TimeVaryingDynamics
+from pointmass._results.batched import Wishes
+from pointmass._results.both_passes import MEMORY, Smoothing, smoothed
+from pointmass._results.recording import Finished
+from pointmass.density import as_levels
 from pointmass.errors import InputError, require_integer, require_number
-from pointmass.estimates import Estimates
-from pointmass.filtering import LEVELS, TOLERANCE, LogLikelihoods, Priors
+from pointmass.filtering import LEVELS, TOLERANCE, LogLikelihoods, Priors, System
+from pointmass.filtering.whole_series import Options, run_job
 from pointmass.grid import Grid
 from pointmass.learned.loading import as_rule
 from pointmass.rules import Rule
 
 
 def smooth(
-    prior: Priors,
-    dynamics: TimeVaryingDynamics,
-    log_likelihood: LogLikelihoods,
-    measurements: ArrayLike,
+    prior: Priors | Mapping[Any, Priors],
+    dynamics: TimeVaryingDynamics | Mapping[Any, TimeVaryingDynamics],
+    log_likelihood: LogLikelihoods | Mapping[Any, LogLikelihoods],
+    measurements: Any,
     inputs: Any = None,
     rule: str | Rule = "auto",
     *,
     nodes: None = None,
     paths: int = 0,
     seed: int | np.random.Generator | None = None,
-    memory: float = 1e9,
+    memory: float = MEMORY,
     tolerance: float = TOLERANCE,
-    times: ArrayLike | None = None,
+    times: Any = None,
     max_nodes: int | None = None,
     max_work: float | None = None,
     lookback: int = LOOKBACK,
@@ -42,8 +44,9 @@ def smooth(
     levels: ArrayLike = LEVELS,
     keep_densities: bool = False,
     check: bool = False,
+    workers: int = 1,
     progress: bool = True,
-) -> Estimates:
+) -> Any:
     """The state at each step, given all of the measurements.
 
     Parameters
@@ -60,12 +63,13 @@ def smooth(
     seed : int or numpy.random.Generator, optional
     memory : float
         Bytes for the filter's saved steps. Those that do not fit are computed again.
-    tolerance, times, max_nodes, max_work, lookback, grid, levels, keep_densities, check, progress
+    tolerance, times, max_nodes, max_work, lookback, grid, levels, keep_densities, check, workers, progress
         As for `run_filter`. Going back over a step has as much work again as taking it.
 
     Returns
     -------
-    Estimates
+    Estimates, or Panel
+        For many series, a `Panel` with the `Estimates` of each.
 
     Examples
     --------
@@ -73,7 +77,6 @@ def smooth(
     >>> smoothed.means.round(3).tolist(), smoothed.paths.shape
     ([[1.0], [2.0]], (5, 2, 1))
     """
-    require_likelihood(log_likelihood, timeline := Timeline(dynamics))
     if nodes is not None:
         raise InputError(
             "only the filter runs on fixed nodes; leave out nodes= to smooth, or limit them with max_nodes="
@@ -81,21 +84,18 @@ def smooth(
     require_integer("paths", paths, 0)
     require_number("memory", memory, above=0)
     as_rule(rule)
-    begin_run()
-    series = Series.checked(timeline, measurements, inputs, times)
-    log_likelihood = for_series(log_likelihood, series)
-    controller = controller_for(
-        prior,
-        timeline,
-        log_likelihood,
-        "auto",
-        grid,
-        tolerance,
-        max_nodes,
-        lookback,
-        first_input=series.first_input,
-        max_work=max_work,
-    )
-    steps = Recorded(series, timeline, controller.model.space)
-    options = Options(levels, keep_densities, log_likelihood if check else None, paths, seed, memory, progress)
-    return smoothed(controller, steps, options).finish(series.index)
+    options = Options("auto", None, tolerance, max_nodes, max_work, lookback, grid, as_levels(levels), keep_densities)
+    wishes = Wishes(options.levels, keep_densities, paths=paths)
+    job = options.job("smoothing", partial(_smoothed, paths, memory), wishes, smoothed=True)
+    system = System(prior, dynamics, log_likelihood)
+    return run_job(job, system, (measurements, inputs, times), check, workers, progress, seed)
+
+
+def _smoothed(
+    paths: int, memory: float, options: Options, given: Given, checked: Any, seed: Any, progress: bool
+) -> Finished:
+    """One series by itself."""
+    controller = options.controller(given)
+    steps = Recorded(given.series, given.timeline, controller.model.space)
+    wanted = Smoothing(options.levels, options.keep_densities, checked, paths, seed, memory, progress)
+    return smoothed(controller, steps, wanted).finish(given.series.index)

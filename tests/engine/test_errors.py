@@ -79,7 +79,8 @@ def test_the_cumulative_sum_is_pages(start, gains):
     fits[3] = np.add(gains, usual_drop(1))
     flat = {"probes": np.zeros((1, 1)), "predicted": np.zeros((steps, 1)), "likelihood": np.zeros((steps, 1))}
     before = TailSums(np.array([0, 0, start]))
-    tails = follow(before, **flat, fits=fits, discounts=np.zeros(steps), usual_misfit=0.5, depth=20, from_prior=False)
+    none = np.zeros(steps)
+    tails = follow(before, **flat, fits=fits, discounts=none, usual_misfit=0.5, depth=20, from_prior=none > 0)
     assert tails.gains[:, -1] == pytest.approx(expected[1:], abs=1e-6)
 
 

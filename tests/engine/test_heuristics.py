@@ -106,7 +106,7 @@ HEURISTICS = {
     "widening before a surge": ({"keeper.SURGE": math.inf}, "heavy steps", "steps_redone"),
     "reviews": ({"keeper.REVIEWED_AFTER": math.inf}, "out and back", "nodes"),
     "growth": ({"keeper.GROWTH": (0.0,)}, "walk", "layouts"),
-    "keeping old needs": ({"keeper._grown": lambda old, new, failed: new}, "walk", "layouts"),
+    "keeping old needs": ({"keeper.grown": lambda old, new, failed: new}, "walk", "layouts"),
     "moving the origin": ({"keeper.Keeper._may_stay": lambda *_: False}, "walk", "layouts"),
     "pauses": ({"method.LONGEST_PAUSE": 1}, "nearly a constant", "plans"),
     "knowing an operator again": ({"moves._content": lambda *_: None}, "seasons", "operators"),

@@ -259,14 +259,23 @@ class Controller:
             self._patience *= WARIER
 
 
-def _with_steps(so_far: Evidence, reported: Array, by_member: Array, shared_error: float) -> Evidence:
-    """Adds the log-likelihoods (T,) that are `reported` for some steps. `by_member` (members, T) are the pair's."""
+def evidence_errors(reported: Array, by_member: Array, shared_error: float) -> tuple[Array, Array]:
+    """(T,) each: the signed error of the log-likelihoods that are `reported` for some steps, and a bound on its size.
+
+    `by_member` (members, T) are the pair's log-likelihoods.
+    """
     fine = by_member[0]
     coarse = by_member[-1]
     rounding = 4 * EPSILON * np.abs(fine)
-    errors = np.minimum(np.abs(fine - coarse) + np.abs(reported - fine) + shared_error + rounding, HUGE)
+    sizes = np.minimum(np.abs(fine - coarse) + np.abs(reported - fine) + shared_error + rounding, HUGE)
+    return reported - coarse, sizes
+
+
+def _with_steps(so_far: Evidence, reported: Array, by_member: Array, shared_error: float) -> Evidence:
+    """Adds the log-likelihoods (T,) that are `reported` for some steps."""
+    signed, sizes = evidence_errors(reported, by_member, shared_error)
     return Evidence(
         total=so_far.total + float(reported.sum()),
-        drift=so_far.drift + float((reported - coarse).sum()),
-        squares=so_far.squares + float(errors @ errors),
+        drift=so_far.drift + float(signed.sum()),
+        squares=so_far.squares + float(sizes @ sizes),
     )

@@ -75,10 +75,20 @@ class Decision(NamedTuple):
     """The error that the stretch may have beyond the verdict's, if it is accepted in spite of a new goal."""
 
 
-def worst_step(verdict: Verdict, evidence: Array, first: int) -> WorstStep:
-    """Among the steps from `first` on. An error in their log-likelihoods `evidence` (T,) counts too."""
+def weighed_errors(verdict: Verdict, evidence: Array) -> Array:
+    """(T,): what must be within the tolerance at each step. An error in its log-likelihood `evidence` counts too."""
     beyond_rounding = np.abs(verdict.evidence_errors) - EVIDENCE_ROUNDING * np.abs(evidence)
-    errors = np.maximum(verdict.errors, beyond_rounding / EVIDENCE_SLACK)
+    return np.maximum(verdict.errors, beyond_rounding / EVIDENCE_SLACK)
+
+
+def tails_held(goal: Goal, gains: Array, far_gains: Array) -> tuple[Array, Array]:
+    """(T,) each: whether the `gains` and the `far_gains` are within what the lattices had to spare."""
+    return ~(gains > goal.reach + SPARE_REACH), ~(far_gains > max(goal.reach, goal.far_reach) + SPARE_REACH)
+
+
+def worst_step(verdict: Verdict, evidence: Array, first: int) -> WorstStep:
+    """Among the steps from `first` on, by their `weighed_errors`."""
+    errors = weighed_errors(verdict, evidence)
     row = int(errors.argmax())
     return WorstStep(first + row, float(errors[row]), verdict.shortfall.cause)
 
@@ -133,11 +143,12 @@ def deeper(goal: Goal, gains: Array, far_gains: Array, ndim: int) -> Goal | None
     Only the first such gain counts, since the later ones are those of a density that is already wrong.
     """
     deepest = for_dimension(MAX_REACH, ndim)
-    beyond = gains[gains > goal.reach + SPARE_REACH]
+    far_gains = np.minimum(far_gains, deepest)
+    held, far_held = tails_held(goal, gains, far_gains)
+    beyond = gains[~held]
     if beyond.size:
         return replace(goal, reach=min(DEEPENING * float(beyond[0]) + DEEPER_BY, deepest))
-    far_gains = np.minimum(far_gains, deepest)
-    beyond = far_gains[far_gains > max(goal.reach, goal.far_reach) + SPARE_REACH]
+    beyond = far_gains[~far_held]
     if beyond.size:
         return replace(goal, far_reach=min(DEEPENING * float(beyond[0]) + DEEPER_BY, deepest))
     return None

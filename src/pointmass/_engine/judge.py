@@ -70,11 +70,12 @@ def judge(model: Model, request: Request, record: Record) -> Verdict:
         narrowest = np.minimum(narrowest, other.narrowest)
     tails = tuple([regime.tails for regime in missed])
     shortfall = record.shortfall
+    errors = np.maximum(posterior_errors(record.posteriors), shortfall.error)
     if is_outlier(float(gains[-1]), model.space.ndim):
         shortfall = Shortfall(UNKNOWN, Cause.OUTLIER)
+        errors[-1] = max(errors[-1], UNKNOWN)
         # The outlier is reported once. Its gains would otherwise condemn every later step too.
         tails = tuple([sums.without_gains() for sums in tails])
-    errors = np.maximum(posterior_errors(record.posteriors), shortfall.error)
     return Verdict(errors, record.evidence[0] - record.evidence[-1], shortfall, gains, far_gains, narrowest, tails)
 
 
@@ -114,6 +115,8 @@ def _missed(model: Model, request: Request, record: Record, regime: int) -> _Mis
 
     z, _ = request.steps.measurements(request.first, count)
     entries = np.count_nonzero(~np.isnan(z.reshape(count, -1)), axis=1) * (readings.evidence > -np.inf)
+    from_prior = request.steps.begins(request.first, count)
+    from_prior[0] |= request.before is None
     tails = follow(
         before,
         probes=readings.probes,
@@ -123,27 +126,34 @@ def _missed(model: Model, request: Request, record: Record, regime: int) -> _Mis
         discounts=record.discounts[:, regime],
         usual_misfit=likelihood.usual_misfit,
         depth=request.goal.depth,
-        from_prior=request.before is None,
+        from_prior=from_prior,
     )
     look = partial(_likelihood_at, likelihood, space, readings, z, request.first)
-    far = far_gains(tails, before.best, readings.lattice, request.goal.depth, look)
+    unexplored = _first_measured(tails.best, before.best, from_prior) & (not likelihood.is_concave)
+    far = far_gains(tails, unexplored, readings.lattice, request.goal.depth, look)
 
     narrowest = no_spike
     if likelihood.may_hide_spikes:
         posteriors = record.posteriors.by_regime[regime][0]
-        for row in _rows_to_scan(request.first, entries, record.on_new_nodes):
+        for row in {*_rows_to_scan(request.first, entries, record.on_new_nodes), *likelihood.unlike_rows(entries > 0)}:
             through = _mode(posteriors, row)
             spacing = likelihood.scan(space, through, readings.predicted_sds(row), z[row], request.first + row)
             narrowest = np.minimum(narrowest, spacing)
     return _Missed(tails.gains.max(axis=1), far, narrowest, tails.at(count - 1))
 
 
+def _first_measured(best: Array, best_before: float, from_prior: Array) -> Array:
+    """(T,): which steps have the first measurement of their series, going by the `best` (T,) fit up to each."""
+    earlier = np.where(from_prior, -np.inf, np.append(best_before, best[:-1]))
+    return (best > -np.inf) & (earlier == -np.inf)
+
+
 def _likelihood_at(
-    likelihood: Likelihood, space: Space, readings: Readings, z: Array, first: int, row: int, points: Array
+    likelihood: Likelihood, space: Space, readings: Readings, z: Array, first: int, rows: Array, points: Array
 ) -> Array:
-    """The log-likelihood of one row's measurement at `points` (n, d) of its lattice, and NaN where it has none."""
-    states = space.principal(points + readings.origin(row))
-    return likelihood.where_defined(states, z[row], first + row)
+    """The log-likelihoods (rows, n) of some rows' measurements at `points` (n, d) of their lattice, or NaN."""
+    origins = None if readings.origins is None else readings.origins[rows]
+    return likelihood.anywhere(space, points, origins, first + rows, z[rows])
 
 
 def _rows_to_scan(first: int, entries: Array, on_new_nodes: bool) -> list[int]:

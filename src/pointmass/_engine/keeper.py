@@ -161,7 +161,8 @@ class Keeper(Method):
 
     def _offer_of(self, trial: Trial, request: Request) -> Offer | None:
         """The steps that the lattice served, up to any surge; None if there are none. It notes what the next needs."""
-        self._wanted = trial.wanted and Wanted(trial.wanted, trial.origin(trial.served))
+        lacked = trial.needs([trial.served], to_mend=True) if trial.served < trial.tried else None
+        self._wanted = lacked and Wanted(lacked, trial.origin(trial.served))
         if not trial.served:
             return None
         assert request.before is not None
@@ -173,8 +174,8 @@ class Keeper(Method):
         errors = pair_errors(offer.record.posteriors.overall)
         row = _first_surge(errors, self._last_error, self._tolerance)
         if row is not None and request.first + row != self._surged_at:
-            needs = trial.needs_with_tails(row)
-            if _is_worth_widening(trial.kept.needs, needs):
+            needs = trial.needs([row], levers=True)
+            if needs and _is_worth_widening(trial.kept.needs, needs):
                 self._surged_at = request.first + row
                 self._wanted = Wanted(needs, trial.origin(row))
                 if not row:
@@ -229,7 +230,7 @@ class Keeper(Method):
             needs = needs.merged(wanted).within(self.model.space)
         options = [planner.with_margins(needs)]
         if tenure and tenure.is_young:
-            options.insert(0, _grown(tenure.kept.needs, options[0], failed=self._wanted is not None))
+            options.insert(0, grown(tenure.kept.needs, options[0], failed=self._wanted is not None))
 
         if tenure and self._may_stay(tenure, planner, needs, belief):
             tenure.age = 0
@@ -276,7 +277,7 @@ class Keeper(Method):
         return start
 
 
-def _grown(old: Needs, new: Needs, failed: bool) -> Needs:
+def grown(old: Needs, new: Needs, failed: bool) -> Needs:
     """The needs of a young lattice's successor: all of the `old` ones, which may come again, and the `new`.
 
     If a step has `failed`, each end of the core that moves goes farther still. If none would move, all do.

@@ -20,6 +20,7 @@ from pointmass._engine.stretch import Draws, Recipe, Smoothed, Stretch
 from pointmass._engine.switching.switch import Switch
 from pointmass._inputs.steps import Steps
 from pointmass._numerics.densities import Densities
+from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.log_density import LogDensity
 from pointmass._runtime.compute import TINY, Array
 from pointmass._runtime.vector_math import log_of_masses
@@ -67,10 +68,15 @@ class KeptStretch(Stretch):
         counted = passed.discounts[:count] == 0
         self.posteriors = _posteriors(by_regime, shares, counted)
         self._origins = self.densities.origins
-        # These are copies, so that a checkpoint does not hold on to the tables.
-        levels = [np.array([tables[member].levels[-1] for tables in by_regime]) for member in self.goal.members]
-        origin = np.zeros(model.space.ndim) if self._origins is None else self._origins[-1].copy()
-        self.belief = KeptBelief(self.kept, origin, levels, shares[:, -1].copy(), counted[-1].copy())
+        self.belief = self.belief_at(count - 1)
+
+    def belief_at(self, row: int) -> KeptBelief:
+        """The filtered belief at one step. It has copies, so that a checkpoint does not hold on to the tables."""
+        _, by_regime, shares, counted = self.posteriors
+        rows = np.array([row])
+        levels = [np.concatenate([tables[member].levels_of(rows) for tables in by_regime]) for member in self.goal.members]
+        origin = np.zeros(self.model.space.ndim) if self._origins is None else self._origins[row].copy()
+        return KeptBelief(self.kept, origin, levels, shares[:, row].copy(), counted[row].copy())
 
     def without_last(self) -> "KeptStretch | None":
         return KeptStretch(self.model, self.before, self._steps, self.passed, len(self) - 1) if len(self) > 1 else None
@@ -94,7 +100,7 @@ class KeptStretch(Stretch):
         return np.exp(ahead), masses / (masses.sum(axis=2, keepdims=True) + TINY)
 
     def _table(self, masses: Array) -> Densities:
-        return Densities(self.kept.lattices[0], log_of_masses(masses), masses, self._origins)
+        return _of_masses(self.kept.lattices[0], masses, self._origins)
 
     def backward(self, smoothed: Belief, attempt: Attempt) -> Smoothed | None:
         last = carried_smoothed(smoothed, self.belief)
@@ -110,39 +116,44 @@ class KeptStretch(Stretch):
         if not (shares[:, 0].max(axis=1).min() > -np.inf and all(result.masses[:, 0].any() for result in results)):
             return None
 
-        levels = [_logs(result.masses) for result in results]
         by_regime = [
             [
-                Densities(lattice, logs[regime, 1:], result.masses[regime, 1:], self._origins)
-                for lattice, logs, result in zip(self.kept.lattices, levels, results, strict=True)
+                _of_masses(lattice, result.masses[regime, 1:], self._origins)
+                for lattice, result in zip(self.kept.lattices, results, strict=True)
             ]
             for regime in range(len(self.model.regimes))
         ]
         counted = shares[0] > self.goal.floor
         start = self.passed.start
-        firsts = [logs[:, 0].copy() for logs in levels]
+        firsts = [log_of_masses(result.masses[:, 0].copy()) for result in results]
         before = KeptBelief(self.kept, start.origin, firsts, shares[:, 0].copy(), counted[0], start.levels)
         posteriors = _posteriors(by_regime, shares[:, 1:], counted[1:])
         return Smoothed(posteriors, before, Shortfall(), partial(self._draw, results[0].sources))
 
-    def _draw(self, smoothed_sources: Array, after: Draws, rng: np.random.Generator) -> Draws:
-        """Goes back a step at a time: through the transition of each path's regime, and then through the switch."""
+    def _draw(
+        self, smoothed_sources: Array, after: Draws, rng: np.random.Generator, rows: range | None = None
+    ) -> Draws:
+        """Goes back a step at a time: through the transition of each path's regime, and then through the switch.
+
+        It goes over all steps, or only over these `rows`, which are then of one series among several.
+        """
+        rows = range(len(self)) if rows is None else rows
         paths, ndim = after.states.shape
         moved = np.zeros((len(self), ndim)) if self._origins is None else self._origins
-        origins = np.vstack([self.passed.start.origin, moved])
-        found = Draws(np.empty((paths, len(self), ndim)), np.zeros((paths, len(self)), int))
+        origins = np.vstack([self.passed.start.origin, moved])[rows.start : rows.stop + 1]
+        found = Draws(np.empty((paths, len(rows), ndim)), np.zeros((paths, len(rows)), int))
         offsets = after.states - origins[-1]
         regimes = after.regimes
-        for row in reversed(range(len(self))):
+        for place, row in reversed(list(enumerate(rows))):
             if len(self.model.regimes) == 1:
                 offsets = self._draw_sources(0, row, smoothed_sources, offsets, rng)
             else:
                 for regime in np.unique(regimes).tolist():
                     chosen = regimes == regime
                     offsets[chosen] = self._draw_sources(regime, row, smoothed_sources, offsets[chosen], rng)
-                regimes = self._draw_regimes(row, origins[row], Draws(offsets + origins[row], regimes), rng)
-                found.regimes[:, row] = regimes
-            found.states[:, row] = offsets
+                regimes = self._draw_regimes(row, origins[place], Draws(offsets + origins[place], regimes), rng)
+                found.regimes[:, place] = regimes
+            found.states[:, place] = offsets
         return found._replace(states=found.states + origins[:-1])
 
     def _draw_sources(
@@ -186,13 +197,12 @@ def _posteriors(by_regime: list[list[Densities]], shares: Array, counted: Array)
     overall = []
     for member, tables in enumerate(zip(*by_regime, strict=True)):
         masses = _mixed(np.array([table.masses for table in tables]), np.exp(shares[member]))
-        overall.append(Densities(tables[0].lattice, log_of_masses(masses), masses, tables[0].origins))
+        overall.append(_of_masses(tables[0].lattice, masses, tables[0].origins))
     return Posteriors(overall, by_regime, shares, counted)
 
 
-def _logs(masses: Array) -> Array:
-    """Of a table (r, T, n)."""
-    return log_of_masses(masses.reshape(-1, masses.shape[2])).reshape(masses.shape)
+def _of_masses(lattice: Lattice, masses: Array, origins: Array | None) -> Densities:
+    return Densities(lattice, lambda rows: log_of_masses(masses[rows]), masses, origins)
 
 
 def _mixed(masses: Array, probabilities: Array) -> Array:

@@ -11,12 +11,16 @@ from pointmass._numerics.distributions import Univariate
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.noise import IndependentNoise
 from pointmass._numerics.space import Space, as_periods, wrapped
+from pointmass._runtime.blame import forgiving_the_user
 from pointmass._runtime.compute import TINY, Array
 from pointmass._runtime.user_functions import RowFunction, where_defined
 from pointmass.errors import ImpossibleMeasurementError, InputError
 from pointmass.grid import lines
 from pointmass.likelihoods import FromDistribution, Measurement
 from pointmass.likelihoods._base import Observed
+
+# A table (T, n) for each lattice.
+Tables = list[Array]
 
 # Spikes are sought along lines of this many points. The longest spans this many sd of the prediction each way, or
 # widths of a noise, and each of the others is this many times shorter.
@@ -70,6 +74,8 @@ class Likelihood:
     """Whether it has to be scanned for them."""
     usual_misfit = 0.5
     """As in `Fits`. This is a Gaussian's."""
+    is_concave = False
+    """Whether it is known to be concave in the state, and so to have only one mode, whatever was measured."""
     may_change = False
     """Whether what it reads may change between two calls, so that none of its values may be kept."""
 
@@ -106,8 +112,20 @@ class Likelihood:
         """Whether any spikes are known in advance, for a measurement with so many `entries`."""
         return False
 
-    def tables(self, lattices: list[Lattice], origins: Array | None, first: int, z: Array, seen: Array) -> list[Array]:
-        """For each lattice, the log-likelihoods (T, n) of the measurements `z` of the steps from `first` on.
+    def anywhere(self, space: Space, points: Array, origins: Array | None, steps: Array, z: Array) -> Array:
+        """(T, n): as `where_defined`, for the measurements `z` of several `steps`. `origins` are as for `tables`."""
+        table = np.empty((len(z), len(points)))
+        for row, k in enumerate(steps.tolist()):
+            states = space.principal(points if origins is None else points + origins[row])
+            table[row] = self.where_defined(states, z[row], k)
+        return table
+
+    def unlike_rows(self, measured: Array) -> list[int]:
+        """Those of the `measured` (T,) rows at which another function takes over, so that it must be scanned anew."""
+        return []
+
+    def tables(self, lattices: list[Lattice], origins: Array | None, steps: Array, z: Array, seen: Array) -> Tables:
+        """For each lattice, the log-likelihoods (T, n) of the measurements `z` of these `steps` (T,).
 
         `origins` (T, d), if given, are added to the nodes at each step. The row of a step that is not `seen` is 0.
         """
@@ -116,11 +134,11 @@ class Likelihood:
         table = np.zeros((len(z), len(points)))
         rows = np.flatnonzero(seen).tolist()
         if origins is None or (origins == origins[0]).all():
-            self.rows.fill(table, rows, z, space.principal(points if origins is None else points + origins[0]), first)
+            self.rows.fill(table, rows, z, space.principal(points if origins is None else points + origins[0]), steps)
         else:
             for row in rows:
-                self.rows.fill(table, [row], z, space.principal(points + origins[row]), first)
-        return _split(table, lattices)
+                self.rows.fill(table, [row], z, space.principal(points + origins[row]), steps)
+        return split_table(table, lattices)
 
     def scan(self, space: Space, through: Array, sds: Array, z: Any, k: int) -> Array:
         """(d,): for each axis, the spacing that shows the narrowest spike along it, or inf if none is found.
@@ -146,7 +164,7 @@ class Likelihood:
         return None
 
     def misses_spike(
-        self, lattice: Lattice, origins: Array | None, first: int, z: Array, held: Callable[[], Array]
+        self, lattice: Lattice, origins: Array | None, steps: Array, z: Array, held: Callable[[], Array]
     ) -> Array:
         """(T,): whether a known spike may lie between nodes that are `held()` (T, n) and too far apart to show it."""
         return np.zeros(len(z), bool)
@@ -159,19 +177,19 @@ class OfDistribution(Likelihood):
         super().__init__(function)
         self.sensor = function
 
-    def tables(self, lattices: list[Lattice], origins: Array | None, first: int, z: Array, seen: Array) -> list[Array]:
+    def tables(self, lattices: list[Lattice], origins: Array | None, steps: Array, z: Array, seen: Array) -> Tables:
         if not (self.sensor._function_ignores_step and (origins is None or (origins == origins[0]).all())):
-            return super().tables(lattices, origins, first, z, seen)
+            return super().tables(lattices, origins, steps, z, seen)
         points = np.concatenate([lattice.points for lattice in lattices]) + (0 if origins is None else origins[0])
         table = np.zeros((len(z), len(points)))
         rows = np.flatnonzero(seen)
         table[rows] = self.sensor._table(
-            z[rows].reshape(rows.size, -1), lattices[0].space.principal(points), first + rows
+            z[rows].reshape(rows.size, -1), lattices[0].space.principal(points), steps[rows]
         )
-        return _split(table, lattices)
+        return split_table(table, lattices)
 
 
-def _split(table: Array, lattices: list[Lattice]) -> list[Array]:
+def split_table(table: Array, lattices: list[Lattice]) -> Tables:
     """Splits the columns of `table`, which are the nodes of all `lattices` in turn, into a table for each."""
     ends = np.cumsum([lattice.size for lattice in lattices]).tolist()
     return [table[:, end - lattice.size : end].copy() for lattice, end in zip(lattices, ends, strict=True)]
@@ -185,39 +203,51 @@ class BuiltIn(Likelihood):
     def __init__(self, function: Observed) -> None:
         super().__init__(function)
         self.sensor = function
+        self.is_concave = not callable(function.h) and function._is_log_concave
         self._spikes = dict[int, list[tuple[int, float, float]]]()
         self._steady = function if isinstance(function, Measurement) and "noise" not in function._by_step else None
         if self._steady and isinstance(noise := self._steady._given_noise, IndependentNoise):
             self.usual_misfit = max(part.below_peak for part in noise.distributions)
 
-    def tables(self, lattices: list[Lattice], origins: Array | None, first: int, z: Array, seen: Array) -> list[Array]:
-        z = z.reshape(len(z), -1)
-        steps = first + np.arange(len(z))
-        return [self._table(lattice, self._expected(lattice, origins, first, z), z, steps) for lattice in lattices]
+    def anywhere(self, space: Space, points: Array, origins: Array | None, steps: Array, z: Array) -> Array:
+        if len(z) > 1 and self.sensor._function_ignores_step:
+            z = z.reshape(len(z), -1)
+            moved = points if origins is None else points + origins[:, None]
+            states = space.principal(moved.reshape(-1, space.ndim)).reshape(moved.shape)
+            with forgiving_the_user():
+                expected = self.sensor._expected(states, steps, z.shape[1])
+                return self._of_group(np.ones(z.shape[1], bool), expected, z, steps)
+        return super().anywhere(space, points, origins, steps, z)
 
-    def _expected(self, lattice: Lattice, origins: Array | None, first: int, z: Array) -> list[tuple[Array, Array]]:
+    def tables(self, lattices: list[Lattice], origins: Array | None, steps: Array, z: Array, seen: Array) -> Tables:
+        z = z.reshape(len(z), -1)
+        return [self._table(lattice, self._expected(lattice, origins, steps, z), z, steps) for lattice in lattices]
+
+    def _expected(self, lattice: Lattice, origins: Array | None, steps: Array, z: Array) -> list[tuple[Array, Array]]:
         """For each group of entries that is taken together: which they are, and h for them as (T or 1, *shape, s)."""
         sensor = self.sensor
-        steps, entries = z.shape
+        count, entries = z.shape
         principal = lattice.space.principal
         origins = np.zeros((1, lattice.ndim)) if origins is None else origins
+        stands_still = (origins == origins[0]).all()
         if not sensor._function_ignores_step:
-            moves = np.broadcast_to(origins, (steps, lattice.ndim))
-            parts = [
-                sensor._shifted(principal(lattice.points + move), first + row, entries)
-                for row, move in enumerate(moves)
-            ]
-            return self._grouped(np.array(parts), lattice.shape)
-        if not (origins == origins[0]).all():
-            points = np.tile(lattice.points.ravel(), (steps, 1)) + np.tile(origins, lattice.size)
-            points = principal(points.reshape(-1, lattice.ndim)).reshape(steps, -1, lattice.ndim)
-            return self._grouped(sensor._expected(points, first + np.arange(steps), entries), lattice.shape)
+            # Where several series lie end to end, the same step comes again.
+            rows = places = np.arange(count)
+            if stands_still:
+                _, rows, places = np.unique(steps, return_index=True, return_inverse=True)
+            moves = np.broadcast_to(origins, (count, lattice.ndim))
+            parts = [sensor._shifted(principal(lattice.points + moves[row]), int(steps[row]), entries) for row in rows]
+            return self._grouped(np.array(parts)[places], lattice.shape)
+        if not stands_still:
+            points = np.tile(lattice.points.ravel(), (count, 1)) + np.tile(origins, lattice.size)
+            points = principal(points.reshape(-1, lattice.ndim)).reshape(count, -1, lattice.ndim)
+            return self._grouped(sensor._expected(points, steps, entries), lattice.shape)
         if self.may_change or not sensor._same_at_all_steps:
-            expected = sensor._expected(principal(lattice.points + origins[0]), first + np.arange(steps), entries)
+            expected = sensor._expected(principal(lattice.points + origins[0]), steps, entries)
             return self._grouped(expected, lattice.shape)
         key = (entries, origins[0].tobytes())
         if lattice.remembered.get(self, (None,))[0] != key:
-            expected = sensor._shifted(principal(lattice.points + origins[0]), first, entries)
+            expected = sensor._shifted(principal(lattice.points + origins[0]), int(steps[0]), entries)
             lattice.remembered[self] = (key, self._grouped(expected, lattice.shape))
         return lattice.remembered[self][1]
 
@@ -241,7 +271,9 @@ class BuiltIn(Likelihood):
             flat = expected.reshape(len(expected), -1, expected.shape[-1])
             logs = self._of_group(members, flat, z, steps).reshape(len(z), *expected.shape[1:-1])
             total = logs if total is None else total + logs
-        return np.ascontiguousarray(np.broadcast_to(total, (len(z), *lattice.shape))).reshape(len(z), -1)
+        if total.shape[1:] != lattice.shape:
+            total = np.broadcast_to(total, (len(z), *lattice.shape))
+        return np.ascontiguousarray(total).reshape(len(z), -1)
 
     def _of_group(self, members: Array, expected: Array, z: Array, steps: Array) -> Array:
         """(T, nodes): the log-likelihoods of the entries in the mask `members`, without those that are missing."""
@@ -249,7 +281,8 @@ class BuiltIn(Likelihood):
         if present[:, members].all():
             return self.sensor._logs(z[:, members], expected, members, steps)
         logs = np.zeros((len(z), expected.shape[1]))
-        for seen in np.unique(present[present.any(axis=1)], axis=0):
+        patterns = present[present.any(axis=1)]
+        for seen in patterns[:1] if (patterns == patterns[:1]).all() else np.unique(patterns, axis=0):
             rows = (present == seen).all(axis=1)
             at_rows = expected if len(expected) == 1 else expected[rows]
             logs[rows] = self.sensor._logs(z[rows][:, seen], at_rows[..., seen[members]], seen, steps[rows])
@@ -279,21 +312,21 @@ class BuiltIn(Likelihood):
         return factors
 
     def misses_spike(
-        self, lattice: Lattice, origins: Array | None, first: int, z: Array, held: Callable[[], Array]
+        self, lattice: Lattice, origins: Array | None, steps: Array, z: Array, held: Callable[[], Array]
     ) -> Array:
         z = z.reshape(len(z), -1)
         missed = np.zeros(len(z), bool)
         if not (spikes := self._known_spikes(z.shape[1])):
             return missed
-        groups = self._expected(lattice, origins, first, z)
+        groups = self._expected(lattice, origins, steps, z)
         periods = as_periods(getattr(self.sensor, "periods", None), z.shape[1])
         for entry, place, spacing in spikes:
             expected = groups[entry][1][..., 0]
             period = np.array(periods[entry])
-            steps = _largest_steps(expected, period)
-            if (wide := steps > spacing).any():
+            changes = _largest_steps(expected, period)
+            if (wide := changes > spacing).any():
                 misses = wrapped(z[:, entry].reshape(-1, *[1] * lattice.ndim) - place - expected, period, -period / 2)
-                near = wide & (np.abs(misses) < steps) & held().reshape(-1, *lattice.shape)
+                near = wide & (np.abs(misses) < changes) & held().reshape(-1, *lattice.shape)
                 missed |= near.reshape(len(z), -1).any(axis=1)
         return missed
 

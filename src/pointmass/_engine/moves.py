@@ -18,6 +18,7 @@ from pointmass._inputs.steps import Step, Steps
 from pointmass._numerics.fingerprints import fingerprint
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.log_density import LogDensity
+from pointmass._numerics.transitions import AnyTransition
 from pointmass._runtime.clock import duration_of
 from pointmass._runtime.compute import Array
 from pointmass._runtime.lazy import lazy
@@ -101,6 +102,7 @@ class Moves:
         depth = attempt.goal.depth + 1 if light else PLAIN_DEPTH
         self.cuts = [EARLIER_CUT * member - depth for member in range(len(lattices))]
         """For each member, the level below which its masses are dropped."""
+        self.most_stored = MOST_STORED
         self._points = np.concatenate([lattice.points for lattice in lattices])
         self._stored: dict[Hashable, Move] = {}
         self._seen: dict[Hashable, None] = {}
@@ -120,6 +122,11 @@ class Moves:
                 return [move] * count
             moves.append(move)
         return moves
+
+    def of_shared(self, steps: Steps, k: int, *, certain: bool) -> Move | None:
+        """The move into a step of a chain, which is `certain` to serve again if several of its rows have it."""
+        step = steps[k]
+        return self._move(step, self._key(step, steps), certain=certain, as_planned=False)
 
     def _key(self, step: Step, steps: Steps) -> Key:
         assert step.dynamics is not None
@@ -143,7 +150,7 @@ class Moves:
         if move is None or self.motion.substep is None:
             return move
         assert step.span is not None
-        interval = Move([powers.over(duration_of(step.span)) for powers in move.powers])
+        interval = Move([powers.over(duration_of(step.span), comes_again=certain) for powers in move.powers])
         interval.unsound = move.unsound
         return interval
 
@@ -163,17 +170,23 @@ class Moves:
         if content in self._stored:
             return self._stored[content]
         store = certain or self.motion.substep is not None or content in self._seen
-        _remember(self._seen, content, None)
+        self._remember(self._seen, content, None)
         move = self._built(located, store, lasting=step.u is None)
         unsound = ~sources.defined
         # The layout has seen to a linear f, and checking one that changes at every step would cost more than the step.
         if not (as_planned and (self.motion.travels or not store)):
-            unsound |= self._unresolved(kernel, sources)
+            unsound |= self.unresolved(kernel, sources)
         move.unsound = unsound.nonzero()[0]
         if store:
-            _remember(self._stored, content, move)
-            _remember(self._stored, key, move)
+            self._remember(self._stored, content, move)
+            self._remember(self._stored, key, move)
         return move
+
+    def _remember(self, table: dict[Hashable, Any], key: Hashable, value: Any) -> None:
+        """Adds an entry, and forgets the oldest if there are too many."""
+        table[key] = value
+        while len(table) > 2 * self.most_stored:  # each move has two keys
+            del table[next(iter(table))]
 
     def _located(self, step: Step) -> list[tuple[Kernel, Sources]] | None:
         """For each lattice, the kernel and where it sends the nodes. None if the lattice cannot take the step."""
@@ -184,13 +197,16 @@ class Moves:
             transition = self.motion.transition(step, self.lattices[0].space, member)
             if transition is None:
                 return None
-            kernel = kernel_for(transition, self.density, self._attempt)
+            kernel = self.kernel(transition)
             located.append((kernel, kernel.locate_anywhere(points)))
         if not shared:
             return located
         kernel, sources = located[0]
         size = self.lattices[0].size
         return [(kernel, sources.take(rows)) for rows in (slice(size), slice(size, None))[: len(self.lattices)]]
+
+    def kernel(self, transition: AnyTransition) -> Kernel:
+        return kernel_for(transition, self.density, self._attempt)
 
     def _built(self, located: list[tuple[Kernel, Sources]], store: bool, lasting: bool) -> Move:
         """With whole matrices if they are to be stored. A `lasting` sub-step is worth squaring."""
@@ -223,7 +239,7 @@ class Moves:
         log_kept[sources.defined] = found
         return log_kept
 
-    def _unresolved(self, kernel: Kernel, sources: Sources) -> Array | bool:
+    def unresolved(self, kernel: Kernel, sources: Sources) -> Array | bool:
         """(n,): where the fine cells are too wide for a Gaussian. Any other noise is averaged over such cells."""
         if not kernel.gaussian:
             return False
@@ -257,10 +273,3 @@ def _hashable(u: Any) -> Hashable:
     except ValueError:  # a ragged list
         return object()
     return (array.dtype.str, array.shape, array.tobytes()) if array.dtype.kind in "fiub" else object()
-
-
-def _remember(table: dict[Hashable, Any], key: Hashable, value: Any) -> None:
-    """Adds an entry, and forgets the oldest if there are too many."""
-    table[key] = value
-    while len(table) > 2 * MOST_STORED:  # each move has two keys
-        del table[next(iter(table))]

@@ -12,10 +12,11 @@ import numpy as np
 
 from pointmass._engine.operators.base import Operator
 from pointmass._engine.operators.runs import Band, gather_band, scatter_band, scratch_for
-from pointmass._engine.routes import BEGINS, Route
+from pointmass._engine.routes import Route
 from pointmass._engine.switching.mixing import Switching, later_gains, mix, unmix, weigh
+from pointmass._inputs.steps import BEGINS
 from pointmass._runtime.compute import TINY, Array, compiled_inner_exact, compiled_reordering
-from pointmass._runtime.vector_math import log_of_mass, quick_exp
+from pointmass._runtime.vector_math import log_of_mass, of_rank, quick_exp, rank_of
 
 # Likelihoods are scaled so that the highest is e to this power. Their products with the least of masses then stay
 # clear of underflow, and a sum over all nodes of overflow.
@@ -47,6 +48,15 @@ class Filtered(NamedTuple):
         return np.zeros((self.masses.shape[1], 1)) if self.switching is None else self.switching.shares
 
 
+class Priors(NamedTuple):
+    """The prediction at the first step of each of s series. A table with one row serves them all."""
+
+    masses: Array
+    """(r, s or 1, n)"""
+    shares: Array
+    """(s or 1, r): the logs of the regimes' probabilities."""
+
+
 class Smoothings(NamedTuple):
     """The result of a smoother pass. Its tables are those of `Filtered`, given all of the data."""
 
@@ -62,6 +72,7 @@ def filter_pass(
     cuts: Array,
     shares: Array | None = None,
     switches: Array | None = None,
+    priors: Priors | None = None,
 ) -> Filtered:
     """Predicts along `route` and applies Bayes' rule, for each step in turn.
 
@@ -69,7 +80,7 @@ def filter_pass(
     ----------
     route : Route
     start : ndarray (r, n)
-        The masses before the first step. They are also the prediction wherever the route begins a series.
+        The masses before the first step.
     likelihood : ndarray (r, T, n)
         Log-likelihoods. NaN counts as impossible, and the caller must check that it does not matter.
     cuts : ndarray (r,)
@@ -78,6 +89,7 @@ def filter_pass(
         The logs of the regimes' probabilities that go with `start`.
     switches : ndarray (T or 1, r, r, n or 1), for several regimes
         The probability of each switch from one regime to another, before each step and at each node.
+    priors : Priors, if the route begins any series
     """
     regimes, steps, size = likelihood.shape
     masses = np.empty((regimes, steps + 1, size))
@@ -90,10 +102,15 @@ def filter_pass(
         assert shares is not None and switches is not None
         sources = np.empty(masses.shape)
         switching = Switching.before_pass(switches, shares, steps)
+    if priors is not None:
+        begins = route.numbers[0] == BEGINS
+        predicted[:, begins] = priors.masses
+        if switching is not None:
+            switching.ahead[begins] = priors.shares
     tables = (likelihood, cuts, masses, sources, predicted, evidence, switching and tuple(switching))
     if isinstance(route.operators, Band):
         starts, lengths, weights = route.operators
-        _filter_by_band(starts, lengths, weights, route.numbers, route.transposed, *tables)
+        _filter_by_band(starts, lengths, weights, route.numbers, *tables)
     else:
         _filter_by_operators(route, *tables)
     return Filtered(masses, sources, predicted, evidence, switching)
@@ -111,18 +128,13 @@ def _filter_by_operators(
 ) -> None:
     """Fills the tables of `Filtered`."""
     assert not isinstance(route.operators, Band)
-    everywhere = np.ones(masses.shape[2]) if route.transposed else None
     by_regime = route.numbers.tolist()
     for step in range(route.numbers.shape[1]):
         if switching is not None:
             mix(step, by_regime[0][step] == BEGINS, masses, sources, switching)
         for regime, of_regime in enumerate(by_regime):
             number = of_regime[step]
-            if number == BEGINS:
-                predicted[regime, step] = masses[regime, 0]
-            elif everywhere is not None:
-                predicted[regime, step] = route.operators[number].backward(sources[regime, step], everywhere)
-            else:
+            if number != BEGINS:
                 predicted[regime, step] = route.operators[number].forward(sources[regime, step])
         _update(step, predicted, likelihood, cuts, masses, evidence)
         if switching is not None:
@@ -135,7 +147,6 @@ def _filter_by_band(
     lengths: Array,
     weights: Array,
     numbers: Array,
-    transposed: bool,
     likelihood: Array,
     cuts: Array,
     masses: Array,
@@ -152,12 +163,7 @@ def _filter_by_band(
             mix(step, numbers[0, step] == BEGINS, masses, sources, switching)
         for regime in range(len(numbers)):
             first = numbers[regime, step] * size
-            if numbers[regime, step] == BEGINS:
-                for node in range(size):
-                    predicted[regime, step, node] = masses[regime, 0, node]
-            elif transposed:
-                gather_band(starts, lengths, weights, first, sources[regime, step], scratch, predicted[regime, step])
-            else:
+            if numbers[regime, step] != BEGINS:
                 scatter_band(starts, lengths, weights, first, sources[regime, step], scratch, predicted[regime, step])
         _update(step, predicted, likelihood, cuts, masses, evidence)
         if switching is not None:
@@ -172,10 +178,11 @@ def _update(step: int, predicted: Array, likelihood: Array, cuts: Array, masses:
         logs = likelihood[regime, step]
         posterior = masses[regime, step + 1]
         cut = cuts[regime]
-        best = -np.inf
+        highest = rank_of(-np.inf)
         for node in range(prior.size):
             possible = (prior[node] > 0) & (logs[node] < np.inf)
-            best = logs[node] if possible & (logs[node] > best) else best
+            highest = max(highest, rank_of(logs[node] if possible else -np.inf))
+        best = of_rank(highest)
         total = 0.0
         for node in range(prior.size):
             power = _less(logs[node], best) + HIGHEST_LIKELIHOOD
@@ -210,6 +217,10 @@ def smoother_pass(route: Route, filtered: Filtered, last: Array, shares: Array) 
     if switching is not None:
         all_shares[-1] = shares
         sources = np.empty(masses.shape)
+    # The row before a series begins is the end of another, on which no later data bears.
+    ends = np.flatnonzero(route.numbers[0] == BEGINS)
+    masses[:, ends] = filtered.masses[:, ends]
+    all_shares[ends] = filtered.shares[ends]
     tables = (filtered.masses, filtered.sources, filtered.predicted, switching, sources, masses, all_shares)
     if isinstance(route.operators, Band):
         starts, lengths, weights = route.operators
@@ -235,8 +246,6 @@ def _smooth_by_operators(
     by_regime = numbers.tolist()
     for step in reversed(range(numbers.shape[1])):
         if by_regime[0][step] == BEGINS:
-            masses[:, step] = filtered_masses[:, step]
-            shares[step] = 0.0 if switching is None else switching[1][step]
             continue
         for regime, of_regime in enumerate(by_regime):
             gains = later_gains(masses[regime, step + 1], predicted[regime, step])
@@ -264,11 +273,6 @@ def _smooth_by_band(
     scratch = scratch_for(size)
     for step in range(numbers.shape[1] - 1, -1, -1):
         if numbers[0, step] == BEGINS:
-            for regime in range(len(numbers)):
-                for node in range(size):
-                    masses[regime, step, node] = filtered_masses[regime, step, node]
-                if switching is not None:
-                    shares[step, regime] = switching[1][step, regime]
             continue
         for regime in range(len(numbers)):
             gains = later_gains(masses[regime, step + 1], predicted[regime, step])
@@ -292,11 +296,11 @@ class Levels(NamedTuple):
     """These three are as in `Readings`."""
 
 
-def levels_of(filtered: Filtered, regime: int, likelihood: Array, log_weights: Array) -> Levels:
-    """`likelihood` (T, n) is the regime's, and `log_weights` (n,) are the lattice's."""
-    masses = filtered.masses[regime]
-    predicted = filtered.predicted[regime]
-    return Levels(*_levels(masses, predicted, likelihood, filtered.evidence_by_regime[regime], log_weights))
+def levels_of(filtered: Filtered, regime: int, likelihood: Array, log_weights: Array, rows: slice | Array) -> Levels:
+    """Of some `rows`. `likelihood` (T, n) is the regime's, and `log_weights` (n,) are the lattice's."""
+    tables = (filtered.masses[regime, 1:], filtered.predicted[regime], likelihood, filtered.evidence_by_regime[regime])
+    masses, predicted, logs, evidence = (table[rows] for table in tables)
+    return Levels(*_levels(masses, predicted, logs, evidence, log_weights))
 
 
 @compiled_reordering
@@ -308,7 +312,7 @@ def _levels(
     densities = np.empty((steps, size))
     summary = np.empty((3, steps))
     for step in range(steps):
-        posterior = masses[step + 1]
+        posterior = masses[step]
         logs = likelihood[step]
         level = levels[step]
         density = densities[step]
@@ -318,11 +322,11 @@ def _levels(
             level[node] = prior + _less(logs[node] if logs[node] < np.inf else -np.inf, evidence[step])
         for node in range(0 if evidence[step] > -np.inf else size):
             level[node] = log_of_mass(posterior[node])  # the stand-in of an impossible regime
-        peak = -np.inf
-        best = -np.inf
+        peak = rank_of(-np.inf)
+        best = peak
         for node in range(size):
-            peak = density[node] if density[node] > peak else peak
-            best = logs[node] if logs[node] > best else best
+            peak = max(peak, rank_of(density[node]))
+            best = max(best, rank_of(logs[node] if logs[node] > -np.inf else -np.inf))
         fit = 0.0
         landed = 0.0
         for node in range(size):
@@ -330,6 +334,6 @@ def _levels(
             fit += posterior[node] * (logs[node] if held else 0.0)
             landed += posterior[node] * (density[node] if held else 0.0)
         summary[0, step] = fit
-        summary[1, step] = peak - landed
-        summary[2, step] = best
+        summary[1, step] = of_rank(peak) - landed
+        summary[2, step] = of_rank(best)
     return levels, densities, summary[0], summary[1], summary[2]

@@ -46,6 +46,8 @@ class Planner:
         From which the lattice's coordinates count.
     frame : Lattice
         Its directions are those of any lattice that is planned. Its nodes mean nothing.
+    motions : list of Motion
+        How each regime takes its transitions. `travels` says whether the origin then moves.
     needs : Needs
         Of the present densities, and of where the next ones may lie.
     continues : bool
@@ -77,6 +79,8 @@ class Planner:
         self._regimes = [planners[regime] for regime in sorted(planners)]
         self.origin = leader.origin
         self.frame = leader.frame
+        self.motions = [planner.motion for planner in self._regimes]
+        self.travels = leader.motion.travels
         self.needs = reduce(Needs.merged, [planner.needs for planner in self._regimes])
         self.continues = all(planner.continues for planner in self._regimes)
 
@@ -89,8 +93,11 @@ class Planner:
         alone = sum(planner.sought_cost(nodes) for planner in self._regimes)
         return alone if len(self._regimes) == 1 else WITH_MIXTURES * alone
 
-    def plan(self, needs: Needs) -> Plan | None:
-        """A lattice that offers `needs` and resolves every kernel. None if that takes more than the goal's nodes."""
+    def plan(self, needs: Needs, besides: Sequence[Sequence[Demand]] = ()) -> Plan | None:
+        """A lattice that offers `needs` and resolves every kernel. None if that takes more than the goal's nodes.
+
+        It also meets the demands `besides`, which each have an entry for each axis.
+        """
         needs = needs.within(self.space)
         asked = []
         for planner in self._regimes:
@@ -98,7 +105,7 @@ class Planner:
             if wishes is None:
                 return None
             asked.append(wishes)
-        demands = [reduce(_both, along) for along in zip(*(wishes.demands for wishes in asked), strict=True)]
+        demands = [reduce(_both, along) for along in zip(*(wishes.demands for wishes in asked), *besides, strict=True)]
         growth = GROWTH * math.cbrt(min(self.goal.accuracy / GRADED_ACCURACY, 1))
         lattice = self.frame.with_axes([lay_axis(demand, self.goal.max_nodes, growth=growth) for demand in demands])
         if lattice.size >= self.goal.max_nodes:

@@ -48,6 +48,12 @@ class Posteriors(NamedTuple):
         ]
         return cls(overall, by_regime, belief.shares[:, None], belief.counted[None])
 
+    def take(self, rows: Array | slice) -> "Posteriors":
+        """Those of some of the steps."""
+        by_regime = [[table[rows] for table in tables] for tables in self.by_regime]
+        overall = by_regime[0] if len(by_regime) == 1 else [table[rows] for table in self.overall]
+        return Posteriors(overall, by_regime, self.shares[:, rows], self.counted[rows])
+
     def regime_rows(self) -> RegimeRows:
         shares = self.shares[0]
         impossible = np.where(shares > -np.inf, 0.0, np.nan)[:, :, None]

@@ -88,12 +88,12 @@ class RegimePlanner:
         # The lattice outlives this step, and its kernels with it, so the step's deadline cannot hold for them.
         self._attempt = replace(request.attempt(model), deadline=math.inf)
         earlier_motion = earlier.motion if earlier else None
-        self._motion, origin = motion_for(self._steps, request.first, density, self._goal, earlier_motion, may_travel)
+        self.motion, origin = motion_for(self._steps, request.first, density, self._goal, earlier_motion, may_travel)
         self.origin: Array = leader.origin if leader else origin
         self._density = density
         if self.origin.any():
             self._density = LogDensity(density.lattice.shifted(-self.origin), density.logs)
-        transition = self._motion.transition(self._step, self._space)
+        transition = self.motion.transition(self._step, self._space)
         if transition is None:
             raise UnsuitedError("no time passes in the step")
         self._kernel = kernel_for(transition, self._density, self._attempt)
@@ -103,7 +103,7 @@ class RegimePlanner:
         )
         self.continues = (
             earlier is not None
-            and earlier.motion == self._motion
+            and earlier.motion == self.motion
             and np.array_equal(earlier.lattices[0].matrix, self.frame.matrix)
         )
         self.needs = self._needs()
@@ -243,7 +243,7 @@ class RegimePlanner:
         dynamics = self._step.dynamics
         assert dynamics is not None
         reads_input, reads_step = dynamics._reads
-        by_input = reads_input and self._steps.has_inputs and not self._motion.travels
+        by_input = reads_input and self._steps.has_inputs and not self.motion.travels
         rebuilt = by_input or reads_step or not self._steps.same_dynamics
         form = Form.IDENTITY
         if not self._kernel.holds_still:
@@ -287,9 +287,9 @@ class RegimePlanner:
     @property
     def _substeps(self) -> float | None:
         """How many of the kept lattice's sub-steps make up this step, or None if it takes none."""
-        if self._motion.substep and self._step.span:
-            return (self._step.span[1] - self._step.span[0]) / self._motion.substep
+        if self.motion.substep and self._step.span:
+            return (self._step.span[1] - self._step.span[0]) / self.motion.substep
         return None
 
     def moves(self, lattices: list[Lattice]) -> Moves:
-        return Moves(lattices, self._motion, self._kernel.light, self._density, self._attempt)
+        return Moves(lattices, self.motion, self._kernel.light, self._density, self._attempt)

@@ -1,16 +1,16 @@
 """Which operator leads into each step of a pass."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pointmass._engine.operators.base import Operator
+from pointmass._engine.operators.matrices import Patches
 from pointmass._engine.operators.runs import Band
+from pointmass._inputs.steps import BEGINS
 from pointmass._runtime.compute import Array
 
-# In place of an operator's number: a new series begins at this step.
-BEGINS = -1
 # Beyond this many nodes, BLAS gains more on a full matrix than a call from Python loses.
 FEW_NODES = 250
 
@@ -23,8 +23,6 @@ class Route(NamedTuple):
     lets the whole pass be one compiled call."""
     numbers: Array
     """(r, T): which of them leads into each step, or `BEGINS`."""
-    transposed: bool = False
-    """Whether each is applied from its targets to its sources."""
 
     @classmethod
     def of(cls, by_step: Sequence[Sequence[Operator]], size: int) -> "Route":
@@ -38,15 +36,31 @@ class Route(NamedTuple):
         every = [operator for operators in by_step for operator in operators]
         return cls(every, np.arange(len(every)).reshape(regimes, steps))
 
+    @classmethod
+    def numbered(cls, distinct: Sequence[Sequence[Operator] | Band], numbers: Array, size: int) -> "Route":
+        """From each regime's `distinct` operators, and their `numbers` (r, T) among that regime's."""
+        counts = [len(part.starts) // size if isinstance(part, Band) else len(part) for part in distinct]
+        earlier = np.cumsum([0, *counts[:-1]])
+        numbers = np.where(numbers == BEGINS, BEGINS, numbers + earlier[:, None])
+        bands = [band for part in distinct for band in _bands(part, size)]
+        if bands and all(band is not None for band in bands):
+            return cls(Band.stacked(bands), numbers)
+        return cls([operator for part in distinct for operator in _operators(part, size)], numbers)
+
     def first(self, count: int) -> "Route":
         """That of the first `count` steps."""
         return self._replace(numbers=self.numbers[:, :count].copy())
 
-    def reversed(self) -> "Route":
-        """The same steps from the last to the first. Each series then begins at its end.
 
-        A filter along this route predicts, at each step, how likely the later measurements are from each node.
-        """
-        numbers = np.full(self.numbers.shape, BEGINS)
-        numbers[:, 1:] = self.numbers[:, :0:-1]
-        return Route(self.operators, numbers, not self.transposed)
+def _bands(part: Sequence[Operator] | Band, size: int) -> list[Any]:
+    """The band of each operator, or None for one that has none or is quicker without."""
+    if isinstance(part, Band):
+        return [part]
+    return [operator.band if size <= FEW_NODES else None for operator in part]
+
+
+def _operators(part: Sequence[Operator] | Band, size: int) -> Sequence[Operator]:
+    if not isinstance(part, Band):
+        return part
+    blocks = [slice(first, first + size) for first in range(0, len(part.starts), size)]
+    return [Patches([Band(*(table[block] for table in part))], (size,)) for block in blocks]

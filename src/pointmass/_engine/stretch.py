@@ -32,8 +32,8 @@ class Smoothed(NamedTuple):
     """The same at the step before the stretch, or None if the stretch begins the run."""
     shortfall: Shortfall
     """What could not be done for `before`."""
-    draw: Callable[[Draws, np.random.Generator], Draws]
-    """Given the paths at the stretch's last step, it draws them at the step before each of its steps."""
+    draw: Callable[..., Draws]
+    """Given `Draws` at the stretch's last step and a generator, it draws them at the step before each of its steps."""
 
 
 class Offer(NamedTuple):

@@ -13,19 +13,20 @@ import numpy as np
 from pointmass._engine.attempt import Shortfall
 from pointmass._engine.beliefs import State
 from pointmass._engine.errors.concavity import is_concave
+from pointmass._engine.errors.screening import surely_suited
 from pointmass._engine.errors.tails import usual_drop
 from pointmass._engine.goal import NEEDED_DEPTH, SPARE_REACH
 from pointmass._engine.kept import Kept, carried
 from pointmass._engine.kept_stretch import KeptStretch, Passed
-from pointmass._engine.lattices.marks import ABOVE_BEST, Marks, mark
+from pointmass._engine.lattices.marks import ABOVE_BEST, Marks, mark, screening_limits
 from pointmass._engine.lattices.needs import Needs, needs_of
 from pointmass._engine.model import Model
 from pointmass._engine.pass_inputs import PassInputs, pass_inputs
-from pointmass._engine.passes import levels_of
+from pointmass._engine.passes import Filtered, levels_of
 from pointmass._engine.record import Readings, Record
 from pointmass._engine.stretch import Offer, Recipe
 from pointmass._engine.switching.weights import discounts
-from pointmass._inputs.steps import Steps
+from pointmass._inputs.steps import BEGINS, Steps
 from pointmass._numerics.densities import Densities
 from pointmass._numerics.lattice import Lattice
 from pointmass._runtime.compute import Array
@@ -46,8 +47,8 @@ class Checked(NamedTuple):
     tables: list[Densities]
     """Its fine and its coarse posteriors."""
     readings: Readings
-    marks: Marks
-    """Which cells of the lattice were too wide for each fine posterior, and which ends too near."""
+    headroom: Array
+    """(T,): what a node's predicted level would gain if the likelihood had its best value there."""
     served: Array
     """(T,): whether the lattice served each step."""
     mendable: Array
@@ -68,11 +69,10 @@ class Trial:
     ----------
     tried : int
         The number T of steps in the pass.
+    serves : ndarray (T,) of bool
+        Whether the lattice served each step. After one that it did not, the later ones of that series are of no use.
     served : int
-        How many of them, from the first on, the lattice served. The later ones are of no use.
-    wanted : Needs or None
-        What the first step that was not served needs of a lattice. None if there is no such step, or if only a
-        lattice of its own can take it.
+        How many steps, from the first on, it served.
     """
 
     def __init__(self, model: Model, before: State, inputs: PassInputs) -> None:
@@ -83,15 +83,16 @@ class Trial:
         self.lattice = self.kept.lattices[0]
         self.goal = self.kept.goal
         self.tried = len(inputs.z)
+        self._begins = inputs.routes[0].numbers[0] == BEGINS
         with np.errstate(all="ignore"):
             self._passes = [inputs.run(member) for member in self.goal.members]
             self._discounts = self._find_discounts()
             self._regimes = [self._check(regime) for regime in range(len(model.regimes))]
-            self.served = self._count_served()
-            self.wanted = self._find_wanted()
+            self.serves = self._find_served()
+            self.served = self.tried if self.serves.all() else int(self.serves.argmin())
 
     def offer(self, count: int, steps: Steps, on_new_nodes: bool = True) -> Offer:
-        """The first `count` steps, which the lattice must have served."""
+        """The first `count` steps. Only those that the lattice served may be accepted."""
         inputs = self.inputs
         tables = [regime.tables for regime in self._regimes]
         again = partial(_recipe, self.model, self.kept, inputs.start.origin, inputs.first)
@@ -109,11 +110,31 @@ class Trial:
         """(d,): the lattice's origin at one step."""
         return self._regimes[0].readings.origin(row)
 
-    def needs_with_tails(self, row: int) -> Needs:
-        """What one step needs, if the core must take in all that weighs in the variance of any regime that counts."""
-        counted = [regime for regime, discount in zip(self._regimes, self._discounts[row], strict=True) if not discount]
-        needs = [needs_of(self.lattice, regime.marks, row, self.goal, with_levers=True) for regime in counted]
-        return reduce(Needs.merged, needs)
+    def marks(self, rows: Array) -> list[Marks]:
+        """For each regime, which cells were too wide for the fine posteriors of some `rows`, and which ends too near."""
+        return [self._marks(regime.tables[0], regime.readings, regime.headroom, rows) for regime in self._regimes]
+
+    def _marks(self, posteriors: Densities, readings: Readings, headroom: Array, rows: Array) -> Marks:
+        ceilings = readings.predicted[rows] + self.lattice.log_weights + headroom[rows, None]
+        return mark(posteriors[rows], ceilings, self.goal, kept=True)
+
+    @property
+    def mendable(self) -> Array:
+        """(T,): whether a step that was not served shows what a better lattice would need."""
+        return (np.column_stack([regime.mendable for regime in self._regimes]) & (self._discounts == 0)).any(axis=1)
+
+    def needs(self, rows: list[int], *, to_mend: bool = False, levers: bool = False) -> Needs | None:
+        """What some steps need for the regimes that count; `to_mend` them, only for those that show what they lack.
+
+        With `levers`, the core must take in all that weighs in the variance.
+        """
+        needs = [
+            needs_of(self.lattice, marks, place, self.goal, with_levers=levers)
+            for regime, marks in enumerate(self.marks(np.array(rows)))
+            for place, row in enumerate(rows)
+            if (self._regimes[regime].mendable[row] or not to_mend) and not self._discounts[row, regime]
+        ]
+        return reduce(Needs.merged, needs) if needs else None
 
     def _find_discounts(self) -> Array:
         """(T, r): as in `Record`. A regime that does not count at a step need not be served there."""
@@ -125,13 +146,14 @@ class Trial:
     def _check(self, regime: int) -> Checked:
         """Marks one regime's posteriors, and applies every test that a step must pass."""
         origins = self.inputs.origins
-        tables = []
-        by_member = []
-        for filtered, lattice, table in zip(self._passes, self.kept.lattices, self.inputs.likelihoods, strict=True):
-            by_member.append(levels_of(filtered, regime, table[regime], lattice.log_weights))
-            tables.append(Densities(lattice, by_member[-1].posterior, filtered.masses[regime, 1:], origins))
-        fine = by_member[0]
         likelihood = self.inputs.likelihoods[0][regime]
+        fine = levels_of(self._passes[0], regime, likelihood, self.lattice.log_weights, slice(None))
+        tables = [Densities(self.lattice, fine.posterior, self._passes[0].masses[regime, 1:], origins)]
+        for member in self.goal.members[1:]:
+            filtered = self._passes[member]
+            lattice = self.kept.lattices[member]
+            levels = partial(_levels, filtered, regime, self.inputs.likelihoods[member][regime], lattice.log_weights)
+            tables.append(Densities(lattice, levels, filtered.masses[regime, 1:], origins))
         readings = Readings(
             lattice=self.lattice,
             origins=origins,
@@ -142,26 +164,36 @@ class Trial:
             fit=fine.fit,
             drop=fine.drop,
             best=fine.best,
-            concave=is_concave(self.lattice, likelihood),
+            concave=self._concave(regime),
             predicted_sds=partial(_sds, self.lattice, self._passes[0].predicted[regime]),
         )
-        marks = mark(tables[0], self._ceilings(regime, readings), self.goal, kept=True)
-        suited = marks.passed & self._is_sound(regime, readings) & self._holds_predictions(regime)
+        headroom = self._headroom(regime, readings)
+        suited = surely_suited(tables[0], fine.predicted, headroom, screening_limits(self.lattice, self.goal))
+        doubtful = np.flatnonzero(~suited)
+        if doubtful.size:
+            suited[doubtful] = self._marks(tables[0], readings, headroom, doubtful).passed
+        suited &= self._is_sound(regime, readings) & self._holds_predictions(regime)
         suited &= self._stays_in_core(regime, tables[0])
         # A posterior in the tails that were cut off shows only where they were cut, not what it needs.
         within_reach = fine.drop - usual_drop(self.lattice.ndim) <= self.goal.reach + SPARE_REACH
         # A spike in the graded tails is rare, so such a step gets a lattice of its own and not a finer layout.
         served = suited & ~self._misses_spike(regime, readings)
         mendable = ~suited & within_reach & (readings.evidence > -np.inf)
-        return Checked(tables, readings, marks, served, mendable)
+        return Checked(tables, readings, headroom, served, mendable)
 
-    def _ceilings(self, regime: int, readings: Readings) -> Array:
-        """(T, n): the most that the level could be near each node, if the likelihood had its best value there."""
+    def _concave(self, regime: int) -> Array:
+        """(T,): whether each step's log-likelihood is concave on the lattice."""
+        likelihood = self.model.regimes[regime].likelihood
+        if likelihood is not None and likelihood.is_concave and not self.lattice.space.has_periods:
+            return np.ones(self.tried, bool)
+        return is_concave(self.lattice, self.inputs.likelihoods[0][regime])
+
+    def _headroom(self, regime: int, readings: Readings) -> Array:
+        """(T,): as in `Checked`."""
         bests = np.where(self.inputs.measured, readings.best, -np.inf)
         best_so_far = np.maximum.accumulate(np.maximum(bests, self.before.tails[regime].best))
         # No peak can hide between the nodes of a concave log-likelihood.
-        headroom = np.where(readings.concave, -np.inf, best_so_far + ABOVE_BEST - readings.evidence)
-        return readings.predicted + self.lattice.log_weights + headroom[:, None]
+        return np.where(readings.concave, -np.inf, best_so_far + ABOVE_BEST - readings.evidence)
 
     def _is_sound(self, regime: int, readings: Readings) -> Array:
         """(T,): whether a step has mass, and next to none where the model is not defined or not resolved."""
@@ -169,10 +201,11 @@ class Trial:
         if not readings.likelihood.max() < math.inf:
             undefined = np.where(readings.likelihood < math.inf, -np.inf, readings.predicted)
             sound &= undefined.max(axis=1) < readings.predicted.max(axis=1) - NEEDED_DEPTH
-        distinct = {id(move.unsound): move.unsound for move in self.inputs.moves[regime] if move.unsound.size}
+        distinct = {id(move.unsound): move.unsound for move in set(self.inputs.moves[regime]) if move.unsound.size}
         if distinct:
             nodes = np.unique(np.concatenate(list(distinct.values())))
-            sound &= self._passes[0].sources[regime][:-1, nodes].sum(axis=1) < math.exp(self.goal.floor)
+            at_unsound = self._passes[0].sources[regime][:-1, nodes].sum(axis=1)
+            sound &= (at_unsound < math.exp(self.goal.floor)) | self._begins
         return sound
 
     def _holds_predictions(self, regime: int) -> Array | bool:
@@ -202,28 +235,18 @@ class Trial:
         def held() -> Array:
             return readings.predicted + self.lattice.log_weights > -self.goal.depth
 
-        return likelihood.misses_spike(self.lattice, self.inputs.origins, self.inputs.first, self.inputs.z, held)
+        steps = self.inputs.first + np.arange(self.tried)
+        return likelihood.misses_spike(self.lattice, self.inputs.origins, steps, self.inputs.z, held)
 
-    def _count_served(self) -> int:
+    def _find_served(self) -> Array:
         served = np.isfinite(self._passes[0].evidence + self._passes[-1].evidence)
         for regime, checked in enumerate(self._regimes):
             served &= checked.served | (self._discounts[:, regime] < 0)
         switches = self.inputs.switches
         if switches is not None and switches.invalid.any():
             at_invalid = (self._passes[0].masses[:, :-1] * switches.invalid).sum(axis=2)
-            served &= at_invalid.max(axis=0) < math.exp(self.goal.floor)
-        return self.tried if served.all() else int(served.argmin())
-
-    def _find_wanted(self) -> Needs | None:
-        row = self.served
-        if row == self.tried:
-            return None
-        needs = [
-            needs_of(self.lattice, checked.marks, row, self.goal)
-            for regime, checked in enumerate(self._regimes)
-            if checked.mendable[row] and not self._discounts[row, regime]
-        ]
-        return reduce(Needs.merged, needs) if needs else None
+            served &= (at_invalid.max(axis=0) < math.exp(self.goal.floor)) | self._begins
+        return served
 
 
 def _recipe(model: Model, kept: Kept, origin: Array, first: int, count: int) -> Recipe:
@@ -240,6 +263,10 @@ def _recipe(model: Model, kept: Kept, origin: Array, first: int, count: int) -> 
         raise InputError(f"the model gave other values when step {first} was computed again; it must not be random")
 
     return again
+
+
+def _levels(filtered: Filtered, regime: int, likelihood: Array, log_weights: Array, rows: slice | Array) -> Array:
+    return levels_of(filtered, regime, likelihood, log_weights, rows).posterior
 
 
 def _sds(lattice: Lattice, masses: Array, row: int) -> Array:

@@ -9,14 +9,15 @@ import numpy as np
 from pointmass._fitting.objective import IMPOSSIBLE, built
 from pointmass._fitting.parameters import Parameter
 from pointmass._inputs.by_regime import each_of
-from pointmass._inputs.panels import split_series
-from pointmass._inputs.series import Series
+from pointmass._inputs.given import Given, checked_series, with_models
+from pointmass._inputs.panels import is_panel, split_list, split_panel
 from pointmass._inputs.timeline import Timeline
 from pointmass._numerics.space import as_bounds
-from pointmass._results.runs import first_prior, mean_of, require_likelihood
+from pointmass._results.runs import first_prior, mean_of, require_likelihood, require_models
 from pointmass._runtime.compute import Array
 from pointmass.errors import InputError, require_number, unknown_name
 from pointmass.filtering import System
+from pointmass.filtering.whole_series import refuse_keys
 
 # A start on a bound moves in by this share of its size, of 1 or of the range, since few models are possible there.
 NUDGE = 0.02
@@ -79,12 +80,20 @@ def _builds(build: Any, params: Mapping[str, float]) -> bool:
     return True
 
 
-def each_series(
-    measurements: Any, inputs: Any, times: Any, system: System
-) -> tuple[list[tuple[Any, ...]], list[Series]]:
-    """The arguments of each series as the user gave them, and each series checked against the model."""
-    timeline = Timeline(system.dynamics)
-    require_likelihood(system.log_likelihood, timeline)
-    state = mean_of(first_prior(system.prior, timeline.regimes))
-    parts = split_series(measurements, inputs, times, each_of(system.log_likelihood)[0], state)
-    return parts, [Series.checked(timeline, *part) for part in parts]
+def each_series(measurements: Any, inputs: Any, times: Any, system: System) -> list[Given]:
+    """Each series, checked against its model."""
+    prior, dynamics, sensor = system
+    if is_panel(measurements):
+        arguments = split_panel(measurements, inputs, times)[0]
+    else:
+        # A model that is given by key has the numbers of a list as its keys.
+        prior, dynamics, sensor = (next(iter(part.values())) if isinstance(part, Mapping) else part for part in system)
+        timeline = Timeline(dynamics)
+        require_likelihood(sensor, timeline)
+        state = mean_of(first_prior(prior, timeline.regimes))
+        arguments = split_list(measurements, inputs, times, each_of(sensor)[0], state)
+        if arguments[0].among is None:
+            refuse_keys(*system)
+    given = with_models(*system, checked_series(system.dynamics, arguments))
+    require_models(given)
+    return given

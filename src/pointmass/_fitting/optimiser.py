@@ -78,7 +78,7 @@ class Optimum(NamedTuple):
     undetermined: Array
     iterations: int
     shared: Any = None
-    """The lattice that all series shared near it, if there was one."""
+    """The batches that served near it."""
 
 
 class Held:

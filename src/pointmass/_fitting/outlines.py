@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pointmass._engine.moves import Move
 from pointmass._numerics.lattice import Lattice
 from pointmass._runtime.compute import Array
 
@@ -34,16 +35,21 @@ class Outline(NamedTuple):
         means = sums[:, : lattice.ndim]
         return cls(means, np.sqrt(np.abs(sums[:, lattice.ndim :] - means**2)), np.einsum("ij,ij->i", masses, masses))
 
-    def allows(self, other: "Outline", share: float = 1.0) -> bool:
-        """Whether `other` is like this outline, to within a `share` of the room that a lattice has to spare."""
-        near = np.abs(other.means - self.means) <= share * SHIFT * self.sds
-        placed = near & (other.sds <= WIDER**share * self.sds)
-        return bool(placed.all() and (other.peaks <= NARROWER**share * self.peaks).all())
+    def allows(self, other: "Outline") -> bool:
+        """Whether `other` is like this outline, to within the room that a lattice has to spare."""
+        near = np.abs(other.means - self.means) <= SHIFT * self.sds
+        placed = near & (other.sds <= WIDER * self.sds)
+        return bool(placed.all() and (other.peaks <= NARROWER * self.peaks).all())
 
 
-def still_resolved(then: Array | None, now: Array | None, share: float = 1.0) -> bool:
+def kernel_widths(move: Move) -> Array | None:
+    """(n or 1, d), or None if the move has no kernel in closed form."""
+    return None if move.sources is None else np.sqrt(move.sources.covs.diagonal(0, 1, 2))
+
+
+def still_resolved(then: Array | None, now: Array | None) -> bool:
     """Whether nodes that resolved a kernel of the widths `then` also resolve one of the widths `now`.
 
-    It is true if either is unknown. `share` is as for `Outline.allows`.
+    It is true if either is unknown.
     """
-    return then is None or now is None or not (NARROWER**share * now < then).any()
+    return then is None or now is None or not (NARROWER * now < then).any()

@@ -23,24 +23,21 @@ from pointmass._engine.lattices.needs import Needs
 from pointmass._engine.method import Declined, Request, declining
 from pointmass._engine.model import Model
 from pointmass._engine.motions import Motion
-from pointmass._engine.moves import Move, Moves
+from pointmass._engine.moves import Moves
 from pointmass._engine.pass_inputs import pass_inputs
 from pointmass._engine.sought import SoughtStep
 from pointmass._engine.stretch import Stretch
 from pointmass._fitting.following import followed, is_far_off
 from pointmass._fitting.kinds import is_known_stretch
-from pointmass._fitting.outlines import Outline, still_resolved
-from pointmass._inputs.by_step import for_series
-from pointmass._inputs.series import Series
+from pointmass._fitting.outlines import Outline, kernel_widths, still_resolved
+from pointmass._inputs.given import Given
 from pointmass._inputs.steps import Recorded
-from pointmass._inputs.timeline import Timeline
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.log_density import LogDensity
 from pointmass._results.runs import controller_for, require_likelihood
-from pointmass._results.shortfalls import warn_of
+from pointmass._results.shortfalls import Miss, miss_of
 from pointmass._runtime.compute import Array
 from pointmass.density import GaussianFormula
-from pointmass.filtering import System
 
 # The most numbers in the table of a leg that is joined from several, so that it stays in the processor's cache.
 LARGEST_TABLE = 100_000
@@ -95,14 +92,11 @@ class SeriesRun:
     The last three arguments are those of `run_filter`.
     """
 
-    def __init__(
-        self, system: System, series: Series, tolerance: float, max_nodes: int | None, max_work: float | None = None
-    ) -> None:
-        timeline = Timeline(system.dynamics)
-        require_likelihood(system.log_likelihood, timeline)
-        sensor = for_series(system.log_likelihood, series)
+    def __init__(self, given: Given, tolerance: float, max_nodes: int | None, max_work: float | None = None) -> None:
+        prior, timeline, sensor, series = given
+        require_likelihood(sensor, timeline)
         self.controller: Controller = controller_for(
-            system.prior,
+            prior,
             timeline,
             sensor,
             "auto",
@@ -116,8 +110,8 @@ class SeriesRun:
         self.model: Model = self.controller.model
         self.steps = Recorded(series, timeline, self.model.space)
 
-    def to_tolerance(self) -> float:
-        """The log-likelihood as `run_filter` finds it, and with its warning where that bears on the log-likelihood."""
+    def to_tolerance(self) -> tuple[float, Miss | None]:
+        """The log-likelihood as `run_filter` finds it, and its miss where that bears on the log-likelihood."""
         errors = np.zeros(self.steps.end)
         causes = np.zeros(self.steps.end, np.int8)
 
@@ -129,9 +123,8 @@ class SeriesRun:
         self.controller.run(self.steps, self.steps.end, on_accepted)
         assert self.controller.state is not None
         evidence = self.controller.state.evidence
-        if evidence.error > self.controller.tolerance:
-            warn_of(errors, causes, self.controller, 0)
-        return evidence.total
+        missed = evidence.error > self.controller.tolerance
+        return evidence.total, miss_of(errors, causes, self.controller, 0) if missed else None
 
     def controlled(self) -> tuple[float, Layout | None]:
         """The log-likelihood by the fine density alone, and the run's layout unless a step was given up."""
@@ -226,7 +219,7 @@ class _Replay:
         start = KeptBelief(self.kept[lattice], leg.origin, [levels[None]])
         inputs = pass_inputs(self.model, start, self.steps, leg.first, count)
         lattice.remembered.pop(self.model.likelihood, None)  # the lattice outlives this system
-        if len(inputs.z) < count or not still_resolved(leg.kernel_widths, _kernel_widths(inputs.moves[0][0])):
+        if len(inputs.z) < count or not still_resolved(leg.kernel_widths, kernel_widths(inputs.moves[0][0])):
             raise UnsuitedError("the kernel has changed too much")
         filtered = inputs.run(0)
         masses = filtered.masses[0, 1:]
@@ -291,7 +284,7 @@ def _leg(stretch: Stretch) -> KeptLeg | SoughtLeg:
         motion=moves.motion,
         light=moves.light,
         density=moves.density,
-        kernel_widths=_kernel_widths(stretch.passed.moves[0][0]),
+        kernel_widths=kernel_widths(stretch.passed.moves[0][0]),
     )
 
 
@@ -308,7 +301,3 @@ def _joined(legs: Legs) -> Legs:
         else:
             found.append(leg)
     return found
-
-
-def _kernel_widths(move: Move) -> Array | None:
-    return None if move.sources is None else np.sqrt(move.sources.covs.diagonal(0, 1, 2))

@@ -11,9 +11,8 @@ from pointmass._fitting.curvature import Quadratic
 from pointmass._fitting.objective import FitObjective, FitProblem
 from pointmass._fitting.optimiser import Minimiser, Optimum
 from pointmass._fitting.parameters import Parameter
-from pointmass._fitting.shared import CheckedBox
-from pointmass._fitting.workers import spread
 from pointmass._runtime.compute import Array
+from pointmass._runtime.workers import spread
 
 Seen = Callable[[Array, float], None]
 
@@ -40,7 +39,7 @@ def search(problem: FitProblem, start: Array, iterations: int, seen: Seen | None
     if rough.cost == math.inf:
         return None
     taken = rough.approach(NEAR, iterations - 1)
-    optimum = finish(problem, rough.point, rough.steps, iterations - taken, seen, likelihood.near, rough.earlier)
+    optimum = finish(problem, rough.point, rough.steps, iterations - taken, seen, rough.earlier)
     return optimum and optimum._replace(iterations=taken + optimum.iterations)
 
 
@@ -50,14 +49,13 @@ def finish(
     steps: Array,
     iterations: int,
     seen: Seen | None,
-    near: CheckedBox | None,
     earlier: Quadratic | None = None,
 ) -> Optimum | None:
     """Minimises the cost from `point` at the problem's tolerance. It returns None if the model is impossible there.
 
-    `steps`, `near` and `earlier` are the scales, the shared lattice and the quadratic that a search has found so far.
+    `steps` and `earlier` are the scales and the quadratic that a search has found so far.
     """
-    likelihood = FitObjective(problem, seen, near)
+    likelihood = FitObjective(problem, seen)
     minimiser = Minimiser(likelihood, list(problem.parameters.values()), point, steps, earlier)
     return minimiser.run(iterations)._replace(shared=likelihood.near) if minimiser.cost < math.inf else None
 
@@ -67,7 +65,7 @@ def search_from_each(
 ) -> Iterator[Optimum]:
     """Yields the optimum that is reached from each of `starts`, unless the model is impossible there.
 
-    The workers take the starts, or else the series if there are more of those and they have no `shared` lattice.
+    The workers take the starts, or else the series if there are more of those and they are not `shared` in batches.
     """
     if problem.workers == 1 or len(starts) < max(0 if shared else len(problem.series), 2):
         ends: Iterator[Optimum | None] = (search(problem, start, iterations, seen) for start in starts)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pointmass._inputs.by_regime import each_of, for_each_regime
+from pointmass._inputs.groups import by_key, is_grouped
 from pointmass._inputs.labels import dates_of
 from pointmass._inputs.series import Series
 from pointmass._numerics.distributions import is_univariate
@@ -23,12 +24,24 @@ def _by_step(sensor: Any) -> dict[str, per_step]:
     return sensor._by_step if isinstance(sensor, Sensor) else {}
 
 
+def has_values_by_step(sensors: Any) -> bool:
+    return any(map(_by_step, each_of(sensors)))
+
+
+@for_each_regime
+def with_values_by_key(sensor: Any) -> Any:
+    """The sensor with a dict in place of any values that are a grouped table."""
+    grouped = {name: given for name, given in _by_step(sensor).items() if is_grouped(given.values)}
+    found = {name: given._with(by_key(given.values, name)) for name, given in grouped.items()}
+    return sensor._with(found) if found else sensor
+
+
 @for_each_regime
 def for_series(sensor: Any, series: Series) -> Any:
     """The sensor with one value for each step of `series`. Any other likelihood is returned as it is."""
     found = {}
     for name, given in _by_step(sensor).items():
-        values = _values_of_series(argument_of(name), given.values, series)
+        values = _values_of_series(argument_of(name), given.values, series.among)
         if hasattr(values, "iloc") and series.index is not None and (series.labelled or _dated(values, series.index)):
             values = _matched(argument_of(name), values, series.index)
         if len(values) != len(series):
@@ -61,12 +74,17 @@ def _require_where_measured(name: str, values: Array, z: Array) -> None:
         raise ImpossibleMeasurementError(f"exposure is 0 at step {wrong.argmax()}, where something was counted")
 
 
-def _values_of_series(name: str, values: Any, series: Series) -> Any:
-    """The `values` that belong to this one of several series. An array or a pandas Series serves them all."""
-    if series.among is None or not isinstance(values, Mapping | list | tuple):
+def _values_of_series(name: str, values: Any, among: Any) -> Any:
+    """The `values` that belong to this one of several series. An array or a pandas Series serves them all.
+
+    A list has an entry for each series if the keys are numbers.
+    """
+    if among is None or not isinstance(values, Mapping | list | tuple):
         return values
-    key, keys = series.among
-    if (set(values) if isinstance(values, Mapping) else set(range(len(values)))) != set(keys):
+    key, keys = among
+    if not isinstance(values, Mapping) and not isinstance(key, int | np.integer):
+        return values
+    if not (key in values if isinstance(values, Mapping) else len(values) == len(keys) and 0 <= key < len(keys)):
         raise InputError(f"{name} must have one entry for each of the {len(keys)} series, not {len(values)} others")
     return per_step(values[key]).values
 
@@ -108,14 +126,14 @@ def _checked(sensor: Sensor, name: str, values: per_step) -> per_step:
 
 
 @for_each_regime
-def for_forecast(sensor: Any, k: int, steps: int, labels: Any) -> Any:
+def for_forecast(sensor: Any, k: int, steps: int, labels: Any, among: Any = None) -> Any:
     """The sensor with its values for a forecast of `steps` steps after step `k`.
 
     The user's values may be those of these steps alone, or of all from step 0 on.
     """
     found = {}
     for name, given in _by_step(sensor).items():
-        values = given.values
+        values = _values_of_series(argument_of(name), given.values, among)
         first = k + 1
         if hasattr(values, "iloc") and labels is not None and (_dated(values, labels) or values.index.min() > k + 1):
             values = _matched(argument_of(name), values, labels)

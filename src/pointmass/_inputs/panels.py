@@ -1,10 +1,11 @@
 """Whether measurements are one series or several, and the arguments of each."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pointmass._inputs.groups import Groups, by_key, is_grouped
 from pointmass._inputs.series import is_list_of_pandas
 from pointmass._runtime.arrays import as_floats
 from pointmass._runtime.compute import Array
@@ -16,24 +17,60 @@ from pointmass.errors import InputError
 LOPSIDED = 4
 
 
-def split_series(measurements: Any, inputs: Any, times: Any, sensor: Any, state: Array) -> list[tuple[Any, ...]]:
-    """Splits a user's arguments into those of `Series`, for each series that `measurements` holds.
+def is_panel(measurements: Any) -> bool:
+    """Whether they are several series with keys. A list is one too, but only for `fit` and `log_likelihood`."""
+    return isinstance(measurements, Mapping) or is_grouped(measurements)
+
+
+class Arguments(NamedTuple):
+    """Those of `Series`, for one series."""
+
+    measurements: Any
+    inputs: Any
+    times: Any
+    among: tuple[Hashable, Collection[Hashable]] | None
+
+
+def split_list(measurements: Any, inputs: Any, times: Any, sensor: Any, state: Array) -> list[Arguments]:
+    """Splits a user's arguments into those of each series that `measurements` holds, if it is a list of them.
 
     To tell several series from the rows of one, it may try the `sensor` at a typical `state` (d,).
     """
-    if isinstance(measurements, Mapping):
-        keys: Sequence[Any] = list(measurements)
-    elif isinstance(measurements, list | tuple) and _holds_series(measurements, times, sensor, state):
-        keys = range(len(measurements))
-    else:
-        return [(measurements, inputs, times, None)]
+    if not (isinstance(measurements, list | tuple) and _holds_series(measurements, times, sensor, state)):
+        return [Arguments(measurements, inputs, times, None)]
+    keys = range(len(measurements))
     for name, given in (("inputs", inputs), ("times", times)):
-        if given is not None and (
-            len(given) != len(keys) or (isinstance(measurements, Mapping) and set(given) != set(keys))
-        ):
+        if given is not None and len(given) != len(keys):
             raise InputError(f"{name} must have one entry for each of the {len(keys)} series")
-    parts = (measurements, inputs, times)
-    return [(*(None if given is None else given[key] for given in parts), (key, keys)) for key in keys]
+    inputs, times = ([None] * len(keys) if given is None else given for given in (inputs, times))
+    return [Arguments(measurements[key], inputs[key], times[key], (key, keys)) for key in keys]
+
+
+def split_panel(measurements: Any, inputs: Any, times: Any) -> tuple[list[Arguments], list[Any]]:
+    """The arguments of each series of a dict or a grouped table, and the names of the parts of a key."""
+    groups = Groups(measurements) if is_grouped(measurements) else None
+    series = groups.measurements() if groups else measurements
+    if not len(series):
+        raise InputError("measurements hold no series")
+    keys = dict.fromkeys(series)
+    by_series = zip(keys, for_each("inputs", inputs, keys, groups), for_each("times", times, keys, groups), strict=True)
+    names = groups.names if groups else [None]
+    return [Arguments(series[key], u, t, (key, keys)) for key, u, t in by_series], names
+
+
+def for_each(name: str, given: Any, keys: Collection[Hashable], groups: Groups | None = None) -> list[Any]:
+    """An argument for each of the `keys`. It is given by key, or as a column of the grouped table, or once for all."""
+    if is_grouped(given):
+        given = by_key(given, name)
+    elif groups and given is not None and not isinstance(given, Mapping) and groups.lines_up_with(given):
+        given = groups.split(given, name)
+    elif groups and hasattr(given, "iloc"):
+        raise InputError(f"{name} must have the index of the grouped table, or be grouped in the same way")
+    if not isinstance(given, Mapping):
+        return [given] * len(keys)
+    if lacking := [key for key in keys if key not in given]:
+        raise InputError(f"{name} must have one entry for each of the {len(keys)} series, but lacks {lacking[0]!r}")
+    return [given[key] for key in keys]
 
 
 def _holds_series(entries: Sequence[Any], times: Any, sensor: Any, state: Array) -> bool:

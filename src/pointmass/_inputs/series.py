@@ -1,7 +1,7 @@
 """A user's measurements with their inputs and times, checked once."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from pointmass._runtime.arrays import as_floats, as_inputs
 from pointmass._runtime.clock import as_stamps, first_uneven, require_in_order
 from pointmass._runtime.compute import Array
 from pointmass._runtime.failures import warn_user
+from pointmass._runtime.lazy import lazy
 from pointmass.dynamics import Dynamics
 from pointmass.errors import InputError
 
@@ -27,6 +28,18 @@ def is_list_of_pandas(measurements: Any) -> bool:
     return listed and all(hasattr(entry, "iloc") for entry in measurements)
 
 
+class Rows(NamedTuple):
+    """One series that was cut from a long table. That is far quicker to make and to read than a pandas object."""
+
+    values: Array
+    labels: Any
+    columns: Any
+    dates: Array | None
+    """The labels as stamps, if they are dates."""
+    numbered: bool
+    """Whether the labels only number the rows of the long table."""
+
+
 class Series:
     """One series of measurements, with its inputs and times. Every verb gets its own from `checked`.
 
@@ -41,27 +54,33 @@ class Series:
         The labels that the results take over, or None.
     times_given, labelled : bool
         Whether there were `times`, and whether the measurements had an index.
+    numbered : bool
+        Whether that index is known to hold no times.
     among : (key, keys) or None
         For one of several series, its key and all the keys.
     """
 
+    earlier_labels: Any = None
+    """For a forecast, the last labels of the series that it continues."""
+
     def __init__(self, measurements: Any, inputs: Any = None, times: Any = None, among: Any = None) -> None:
-        if is_list_of_pandas(measurements) and len({len(series) for series in measurements}) > 1:
-            raise InputError("measurements hold several series, which only fit and log_likelihood take; pass one")
-        self.values = as_floats("measurements", measurements)
+        listed = is_list_of_pandas(measurements)
+        if listed and len({len(series) for series in measurements}) > 1:
+            raise InputError("measurements hold several series; pass them as a dict, such as dict(enumerate(series))")
+        rows = measurements if isinstance(measurements, Rows) else _as_rows(measurements, dated=times is None)
+        labels = rows.labels
+        self.values = rows.values
         if self.values.ndim == 0 or self.values.size == 0:
             raise InputError("measurements must hold one entry for each step, and at least one")
-        if is_list_of_pandas(measurements):
+        if listed:
             warn_user(
                 "measurements are a list of pandas objects, which stands for several series, but here each is read as "
-                "one row of a single series; pass one series at a time, or one DataFrame if rows are meant"
+                "one row of a single series; pass a dict of series, or one DataFrame if rows are meant"
             )
-        self.missing = np.asarray(np.isnan(self.values.reshape(len(self), -1)).all(axis=1))
         if inputs is not None and (not hasattr(inputs, "__len__") or len(inputs) < len(self) - 1):
             raise InputError(f"inputs must have one entry for each of the {len(self) - 1} predictions")
-        labels = measurements.index if hasattr(measurements, "iloc") else None
         self.inputs = as_inputs(inputs)
-        self.stamps = dates_of(labels) if times is None else as_stamps(times)
+        self.stamps = rows.dates if times is None else as_stamps(times)
         if self.stamps is not None:
             if len(self.stamps) != len(self):
                 raise InputError(f"times must have one entry for each of the {len(self)} steps, not {len(self.stamps)}")
@@ -71,7 +90,8 @@ class Series:
         self.index = labels
         if labels is None:
             self.index = times if hasattr(times, "tz") or hasattr(times, "freq") else self.stamps
-        self.columns = getattr(measurements, "columns", None)
+        self.columns = rows.columns
+        self.numbered = rows.numbered
         self.times_given = times is not None
         self.labelled = labels is not None
         self.among = among
@@ -92,9 +112,17 @@ class Series:
     def __len__(self) -> int:
         return len(self.values)
 
+    @lazy
+    def missing(self) -> Array:
+        return np.asarray(np.isnan(self.values.reshape(len(self), -1)).all(axis=1))
+
     def first_input(self) -> Any:
         """The input of the first prediction, or None if there is none."""
         return self.inputs[0] if self.inputs is not None and len(self.inputs) else None
+
+    def input_into(self, row: int) -> Any:
+        """The input of the prediction that leads into this row, which is not the first."""
+        return None if self.inputs is None else self.inputs[row - 1]
 
     def _require_fit(self, timeline: Timeline) -> None:
         """Refuses dynamics that are too few, and warns of times that they would misread."""
@@ -108,11 +136,22 @@ class Series:
             raise InputError("continuous dynamics need the time of each step: give times=")
         if not (timeline.is_steady and timeline.at(0).unit is None):
             return
-        stamps = np.asarray(self.index, float) if self.stamps is None and looks_like_years(self.index) else self.stamps
+        stamps = self.stamps
+        if stamps is None and self.labelled and not self.numbered and looks_like_years(self.index):
+            stamps = np.asarray(self.index, float)
         if stamps is not None and (stamps[1:] < stamps[:-1]).any():
             warn_user("the years in the index go backwards, but the rows are filtered in their order; sort them")
         elif stamps is not None:
             warn_if_uneven(stamps)
+
+
+def _as_rows(measurements: Any, dated: bool) -> Rows:
+    """The dates in an index are read only if they are wanted."""
+    values = as_floats("measurements", measurements)
+    if not hasattr(measurements, "iloc"):
+        return Rows(values, None, getattr(measurements, "columns", None), None, False)
+    labels = measurements.index
+    return Rows(values, labels, getattr(measurements, "columns", None), dates_of(labels) if dated else None, False)
 
 
 def warn_if_uneven(stamps: Array, first_row: int = 0) -> bool:

@@ -1,5 +1,6 @@
 """The measurement, input, time and dynamics of each step, from a whole series or as they come in."""
 
+import math
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -19,6 +20,8 @@ from pointmass.dynamics import Dynamics
 from pointmass.errors import InputError
 from pointmass.regimes import Regimes
 
+# In place of the number of a step's transition: a series begins at this step, so it has none.
+BEGINS = -1
 # With no more different intervals than this, each is worth an operator of its own.
 FEW_INTERVALS = 8
 # A measurement, to see its shape, is sought among this many steps.
@@ -98,6 +101,14 @@ class Steps(ABC):
     def __getitem__(self, k: int) -> Step:
         return self._step(k).of_regime(self.regime) if self.regime else self._step(k)
 
+    def moving(self, k: int) -> Step:
+        """Step `k`, which has a transition. Where several series lie end to end, one stands in for a first step."""
+        return self[k]
+
+    def begins(self, first: int, count: int) -> Array:
+        """(count,): whether each of these steps starts from a prior, though it is not the run's first."""
+        return np.zeros(count, bool)
+
     def can_redo(self, first: int) -> bool:
         """Whether the steps from `first` on would meet the same model again as when they were taken."""
         return True
@@ -147,7 +158,7 @@ class Recorded(Steps):
 
     def of_regime(self, regime: int) -> Self:
         # These read the whole series, so the copies must not each compute them.
-        _ = self._offsets, self.series.stamps is not None and self.few_intervals
+        _ = self.offsets, self.series.stamps is not None and self.few_intervals
         return super().of_regime(regime)
 
     @lazy
@@ -163,8 +174,7 @@ class Recorded(Steps):
         if not row:
             return Step(k, z)
         stamps = None if series.stamps is None else (series.stamps[row - 1], series.stamps[row])
-        u = None if series.inputs is None else series.inputs[row - 1]
-        return later_step(self.timeline, self.space, k, z, u, stamps, series.origin)
+        return later_step(self.timeline, self.space, k, z, series.input_into(row), stamps, series.origin)
 
     def next_measurement(self, k: int) -> Any:
         values, seen = self.measurements(k, LOOK_AHEAD)
@@ -176,25 +186,26 @@ class Recorded(Steps):
 
     def origins(self, first: int, count: int, origin: Array) -> Array:
         step = self[first]
-        offsets = self._offsets
+        offsets = self.offsets
         # A subclass may make anything of its input.
         if not (self.same_dynamics and type(step.dynamics) is Dynamics) or offsets is None:
             return super().origins(first, count, origin)
         transition = step.transition(self.space)
         assert isinstance(transition, LinearTransition)
         row = first - self.first - 1
-        return _iterated(transition.matrix.copy(), origin.copy(), offsets[row : row + count].copy())
+        numbers = np.append(BEGINS, np.zeros(count, int))
+        return iterated(transition.matrix[None].copy(), numbers, np.vstack([origin, offsets[row : row + count]]))[1:]
 
     @lazy
-    def _offsets(self) -> Array | None:
-        """(T, d): the inputs, if they are plain finite numbers that a matrix f would add."""
+    def offsets(self) -> Array | None:
+        """(T − 1, d): the inputs, if they are plain finite numbers that a matrix f would add."""
         inputs = self.series.inputs
         shape = (len(self.series) - 1, self.space.ndim)
         if inputs is None:
             return np.broadcast_to(0.0, shape)
         if type(inputs) is not np.ndarray or inputs.dtype.kind not in "fiu":
             return None
-        table = inputs[: shape[0]].reshape(shape[0], -1).astype(float)
+        table = inputs[: shape[0]].reshape(shape[0], math.prod(inputs.shape[1:])).astype(float)
         return np.broadcast_to(table, shape) if table.shape[1] in (1, shape[1]) and np.isfinite(table).all() else None
 
 
@@ -231,10 +242,14 @@ class Incoming(Steps):
 
 
 @compiled_late
-def _iterated(matrix: Array, start: Array, offsets: Array) -> Array:
-    """x ← matrix · x + offset, for each row of `offsets`, which it overwrites."""
+def iterated(matrices: Array, numbers: Array, offsets: Array) -> Array:
+    """(T, d): x ← matrices[number] · x + offset, for each of the `numbers` (T,) and `offsets` (T, d) in turn.
+
+    Where the number is `BEGINS`, x starts afresh from the offset.
+    """
+    states = offsets.copy()
     for step in range(len(offsets)):
-        for row in range(start.size):
-            for column in range(start.size):
-                offsets[step, row] += matrix[row, column] * (offsets[step - 1, column] if step else start[column])
-    return offsets
+        for row in range(offsets.shape[1] if numbers[step] != BEGINS else 0):
+            for column in range(offsets.shape[1]):
+                states[step, row] += matrices[numbers[step], row, column] * states[step - 1, column]
+    return states

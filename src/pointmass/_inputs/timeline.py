@@ -31,6 +31,14 @@ class Timeline:
         return isinstance(self.dynamics, OneStep)
 
     @property
+    def reads_step(self) -> bool:
+        """Whether the transition may depend on the step or the time, in any regime."""
+        if not isinstance(self.dynamics, OneStep):
+            return True
+        every = self.dynamics.dynamics if isinstance(self.dynamics, Regimes) else [self.dynamics]
+        return any(dynamics._reads[1] for dynamics in every)
+
+    @property
     def is_empty(self) -> bool:
         """Whether the dynamics are an empty list, which allows no prediction."""
         return isinstance(self.dynamics, Sequence) and not self.dynamics

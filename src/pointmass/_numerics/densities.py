@@ -1,6 +1,8 @@
 """The densities of several steps on one lattice, as one table."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +12,9 @@ from pointmass._numerics.log_density import LogDensity
 from pointmass._runtime.compute import TINY, Array
 from pointmass._runtime.lazy import lazy
 
+# From a slice or an array of rows to their levels.
+LevelsOf = Callable[[slice | Array], Array]
+
 
 class Densities:
     """T densities on one lattice, with a row for each step.
@@ -17,12 +22,13 @@ class Densities:
     `masses` (T, n) sum to 1 in each row and may leave out far tails. `levels` (T, n) are their logs.
 
     A periodic axis must be a ring, unless it is a table `of` one density. With `origins` (T, d), the nodes of each
-    row lie at the lattice's points plus that row's origin.
+    row lie at the lattice's points plus that row's origin. Levels that are seldom read may be given as a function
+    that computes them for some rows.
     """
 
-    def __init__(self, lattice: Lattice, levels: Array, masses: Array, origins: Array | None = None) -> None:
+    def __init__(self, lattice: Lattice, levels: "Array | LevelsOf", masses: Array, origins: Array | None = None) -> None:
         self.lattice = lattice
-        self.levels = levels
+        self.levels_of: LevelsOf = levels if callable(levels) else levels.__getitem__
         self.masses = masses
         self.origins = origins
         self.only: LogDensity | None = None
@@ -35,16 +41,29 @@ class Densities:
         return table
 
     def __len__(self) -> int:
-        return len(self.levels)
+        return len(self.masses)
 
-    def __getitem__(self, rows: slice) -> "Densities":
+    @lazy
+    def levels(self) -> Array:
+        self.levels_of = self.levels_of(slice(None)).__getitem__
+        return self.levels_of(slice(None))
+
+    def __getitem__(self, rows: slice | Array) -> "Densities":
         origins = None if self.origins is None else self.origins[rows]
-        part = Densities(self.lattice, self.levels[rows], self.masses[rows], origins)
+        part = Densities(self.lattice, partial(_among, self.levels_of, np.arange(len(self)), rows), self.masses[rows], origins)
         if "moments" in vars(self):
             part.moments = (self.moments[0][rows], self.moments[1][rows])
         if "marginals" in vars(self):
             part.marginals = [marginal[rows] for marginal in self.marginals]
         return part
+
+    def marginals_only(self) -> "Densities":
+        """A table that holds only what quantiles are read from, in little memory. Its lattice must be upright."""
+        nothing = np.zeros((len(self), 0))
+        small = Densities(self.lattice, nothing, nothing, self.origins)
+        small.marginals = [marginal.astype(np.float32) for marginal in self.marginals]
+        small.moments = self.moments
+        return small
 
     def density(self, row: int) -> LogDensity:
         """One row as a `LogDensity`, on a lattice that is moved to that row's origin."""
@@ -84,6 +103,11 @@ class Densities:
         means = lattice.states(means + middle)
         covs = covs if lattice.basis is None else lattice.basis @ covs @ lattice.basis.T
         return lattice.space.principal(means if self.origins is None else means + self.origins), covs
+
+
+def _among(levels_of: LevelsOf, every: Array, part: slice | Array, rows: slice | Array) -> Array:
+    """The levels of some `rows` of a `part` of a table, whose own rows are `every`."""
+    return levels_of(part if isinstance(rows, slice) and rows == slice(None) else every[part][rows])
 
 
 @once_a_lattice

@@ -13,6 +13,8 @@ TAPS = 5
 # Newton steps along each axis in turn. They converge as the axes' squared correlation does, so the lattice's own
 # modest one needs no more than this.
 SWEEPS = 12
+# They end early once no step is longer than this share of a cell.
+SETTLED = 1e-7
 # On a ridge the peak may lie beyond the cells next to the highest node, but not beyond the polynomial's nodes.
 FARTHEST = 2
 
@@ -95,8 +97,10 @@ def _climb(logs: Array, tops: Array, nodes: Array, counts: Array, periods: Array
             neighbours[axis, 0] = ((index - 1) % count - index) * stride
             neighbours[axis, 1] = ((index + 1) % count - index) * stride
             widths[axis] = node_at(line, count, period, index + 1) - node_at(line, count, period, index - 1)
+        settled = 0
         for turn in range(SWEEPS * ndim):
             axis = turn % ndim
+            before = moves[axis]
             slope, bend = _derivatives(spots[axis], terms[axis], moves[axis])
             for other in range(ndim):
                 if other != axis and free[axis] and free[other]:
@@ -104,6 +108,9 @@ def _climb(logs: Array, tops: Array, nodes: Array, counts: Array, periods: Array
             if free[axis] and bend < 0:
                 reach = widths[axis] / 2 * min(ndim, FARTHEST)
                 moves[axis] = min(max(moves[axis] - slope / bend, -reach, spots[axis, 0]), reach, spots[axis, -1])
+            settled = settled + 1 if abs(moves[axis] - before) < SETTLED * abs(widths[axis]) else 0
+            if settled == ndim:
+                break
         for axis in range(ndim):
             result[row, axis] += moves[axis]
     return result

@@ -64,7 +64,7 @@ def _of_axis(densities: Densities, state_axis: int, levels: Array) -> Array:
         masses, nodes, limits, turned = _opened(axis, masses, densities.moments[0][:, state_axis] - shifts)
         weights = np.full(nodes.size, axis.weights[0])
         shifts = shifts + turned
-    found = _quantiles(np.ascontiguousarray(masses), nodes, weights, limits, offsets, float(row[index]), levels)
+    found = _quantiles(np.ascontiguousarray(masses, float), nodes, weights, limits, offsets, float(row[index]), levels)
     found += shifts[:, None]
     if period and not axis.period:  # an arc may lie a whole turn from where the mean is reported
         middle = lattice.states(np.array([each_axis.nodes[each_axis.nodes.size // 2] for each_axis in lattice.axes]))[

@@ -12,15 +12,17 @@ from pointmass._engine.controller import Accepted, Controller
 from pointmass._engine.errors.moments import UNKNOWN
 from pointmass._engine.keeper import TABLE_SIZE
 from pointmass._engine.methods import methods_for
-from pointmass._engine.smoother import backwards, draw_from_belief
-from pointmass._engine.stretch import Draws
+from pointmass._engine.smoother import backwards
 from pointmass._engine.tape import Tape
 from pointmass._inputs.steps import Recorded
 from pointmass._results.chosen import Chosen
+from pointmass._results.paths import Paths
 from pointmass._results.recording import Recorder
 from pointmass._runtime.compute import Array
 from pointmass._runtime.progress import progress as progress_bar
 
+# The default of `memory`, in bytes.
+MEMORY = 1e9
 # How often both passes are run at most, each time deeper and finer.
 PASSES = 3
 # A smoothed density is narrower than the filtered one, and has the errors of two passes. So the filter's goal is this
@@ -30,7 +32,7 @@ SHARPER = 2.0
 BYTES_A_NUMBER = 200
 
 
-class Options(NamedTuple):
+class Smoothing(NamedTuple):
     """The options of `smooth`. `sensor` is the measurement to check, if any."""
 
     levels: Any
@@ -42,7 +44,7 @@ class Options(NamedTuple):
     progress: bool
 
 
-def smoothed(unused: Controller, steps: Recorded, options: Options) -> Recorder:
+def smoothed(unused: Controller, steps: Recorded, options: Smoothing) -> Recorder:
     """Filters and smooths `steps`, up to `PASSES` times, and returns the recorder of the last time.
 
     Each time gets a new controller like the `unused` one, and all share its budget.
@@ -72,6 +74,25 @@ def smoothed(unused: Controller, steps: Recorded, options: Options) -> Recorder:
     return recorder
 
 
+def with_paths(recorder: Recorder, count: int, seed: Any, bar: Any) -> None:
+    """Runs a forecast into `recorder`, and then draws `count` paths backwards over it."""
+    controller = recorder.controller
+    steps = recorder.steps
+    tape = Tape(steps, MEMORY, steps.first)
+
+    def on_accepted(accepted: Accepted) -> None:
+        tape.record(accepted.stretch, accepted.state.tails)
+        recorder(accepted)
+
+    controller.run(steps, steps.end, on_accepted, bar)
+    assert controller.state is not None
+    last = controller.state.belief
+    paths = Paths(controller.model, last, count, steps.end - steps.first, seed)
+    for first, back, errors, _ in backwards(tape, last, Budget(controller.budget.max_work, steps.first)):
+        paths.go_back(first - steps.first, first - steps.first + len(errors), back.draw)
+    recorder.estimates.paths, recorder.estimates.path_regimes = paths.finished(skipped=1)
+
+
 def _forward(recorder: Recorder, memory: float, bar: Any) -> tuple[Tape, float]:
     """Runs the filter, and returns the tape of its stretches and the deepest reach of any.
 
@@ -92,7 +113,7 @@ def _forward(recorder: Recorder, memory: float, bar: Any) -> tuple[Tape, float]:
 
 
 def _backward(
-    recorder: Recorder, tape: Tape, budget: Budget, chosen: Chosen | None, options: Options, bar: Any
+    recorder: Recorder, tape: Tape, budget: Budget, chosen: Chosen | None, options: Smoothing, bar: Any
 ) -> None:
     """Writes the smoothed estimates into `recorder`, and draws the paths on the way."""
     estimates = recorder.estimates
@@ -100,10 +121,7 @@ def _backward(
     last = recorder.controller.state
     assert last is not None
     shared_errors, filter_causes = _inherited(estimates.errors, recorder.causes)
-    rng = np.random.default_rng(options.seed)
-    paths = Draws(np.empty((options.paths, *estimates.means.shape)), np.empty((options.paths, len(shared_errors)), int))
-    if options.paths:
-        paths.states[:, -1], paths.regimes[:, -1] = draw_from_belief(last.belief, options.paths, rng)
+    paths = Paths(model, last.belief, options.paths, len(shared_errors), options.seed) if options.paths else None
     for first, back, errors, causes in backwards(tape, last.belief, budget):
         end = first + len(errors)
         errors = np.maximum(errors, shared_errors[first:end])
@@ -112,14 +130,11 @@ def _backward(
         if reported is not None:
             errors, causes = reported.worse_of(errors, causes)
         recorder.write(first, back.posteriors, None if reported is None else reported.densities, errors, causes)
-        if options.paths and first:
-            earlier = slice(first - 1, end - 1)
-            after = Draws(paths.states[:, end - 1], paths.regimes[:, end - 1])
-            paths.states[:, earlier], paths.regimes[:, earlier] = back.draw(after, rng)
+        if paths:
+            paths.go_back(first, end, back.draw)
         bar.update(end - first)
-    if options.paths:
-        estimates.paths = np.clip(model.space.principal(paths.states), *model.space.bounds.T)
-        estimates.path_regimes = paths.regimes if model.names else None
+    if paths:
+        estimates.paths, estimates.path_regimes = paths.finished()
 
 
 def _inherited(shared_errors: Array, causes: Array) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pointmass._engine.stretch import Stretch
+from pointmass._inputs.by_regime import each_of, is_listed
 from pointmass._numerics.densities import Densities
 from pointmass._results.additive_checks import AdditivePredictor
 from pointmass._results.family_checks import family_predictive
@@ -54,16 +55,29 @@ class SensorPredictor:
 
 
 class Checker:
-    """Checks the readings of one sensor, and predicts their quantiles at these `levels`."""
+    """Checks the readings of a sensor, or of one for each regime, and predicts their quantiles at these `levels`."""
 
     def __init__(self, sensor: Any, levels: Array) -> None:
-        self.predictor = SensorPredictor(sensor)
+        self.predictors = [SensorPredictor(one) for one in each_of(sensor)]
+        self.by_regime = is_listed(sensor)
         self.levels = levels
 
     def of_stretch(self, stretch: Stretch, z: Array) -> Expectations:
         """`z` has a row for each of the stretch's steps, with NaN for what is missing."""
-        part = self.predictor(stretch.predicted(), stretch.first)
-        return expectations([part], np.ones((len(z), 1)), stretch.first, z, self.levels)
+        return self.of_steps(*self.predictions(stretch), stretch.first, z)
+
+    def predictions(self, stretch: Stretch) -> tuple[Array, list[Densities]]:
+        """The weights (T, parts) and the predicted states of the parts that a reading may come from."""
+        return stretch.predicted_by_regime() if self.by_regime else (np.ones((len(stretch), 1)), [stretch.predicted()])
+
+    def of_steps(self, weights: Array, predicted: list[Densities], first: int, z: Array) -> Expectations:
+        """From the `predictions` of the steps from `first` on."""
+        if len(predicted) != len(self.predictors):
+            raise InputError(f"the measurement lists {len(self.predictors)}, but there are {len(predicted)} regimes")
+        parts = [predict(states, first) for predict, states in zip(self.predictors, predicted, strict=True)]
+        if len({part.means.shape for part in parts}) > 1:
+            raise InputError("the regimes' measurements must all have the same number of entries")
+        return expectations(parts, weights, first, z, self.levels)
 
 
 def expectations(parts: Sequence[Predictive], weights: Array, first: int, z: Array, levels: Array) -> Expectations:

@@ -1,25 +1,32 @@
 """Writing each stretch into the arrays that the user gets."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pointmass._engine.beliefs import Belief
 from pointmass._engine.controller import Accepted, Controller
+from pointmass._engine.model import Model
 from pointmass._engine.record import Posteriors
-from pointmass._inputs.by_regime import is_listed
-from pointmass._inputs.labels import recent
+from pointmass._inputs.labels import joined, recent
 from pointmass._inputs.steps import Recorded
 from pointmass._numerics.modes import modes
 from pointmass._numerics.quantiles import quantiles
 from pointmass._results.checking import Checker
 from pointmass._results.export import exported, exported_rows, formula_of, regime_parts
-from pointmass._results.regime_checks import RegimeChecker
-from pointmass._results.shortfalls import warn_of
+from pointmass._results.shortfalls import Miss, miss_of
 from pointmass._runtime.clock import Clock
 from pointmass._runtime.compute import Array
 from pointmass.density import Density, as_levels
 from pointmass.estimates import Estimates
+
+
+class Finished(NamedTuple):
+    """The result of one series, and what the user is still to be warned of."""
+
+    estimates: Estimates
+    miss: Miss | None = None
 
 
 class Recorder:
@@ -43,9 +50,7 @@ class Recorder:
         self.causes = np.zeros(count, np.int8)
         self.nodes = np.zeros(count, int)
         self.kept = np.zeros(count, bool)
-        self.checker = (
-            None if sensor is None else (RegimeChecker if is_listed(sensor) else Checker)(sensor, self.estimates.levels)
-        )
+        self.checker = None if sensor is None else Checker(sensor, self.estimates.levels)
         if sensor is not None:
             controller.first_goal = controller.goal = replace(controller.goal, holds_predictions=True)
 
@@ -106,35 +111,44 @@ class Recorder:
         if estimates.densities is not None:
             estimates.densities[rows] = exported_rows(densities, self.controller.model.prior.grid.shape)
 
-    def finish(self, index: Any) -> Estimates:
-        """Adds the last density and the labels `index` to the estimates, and warns of a tolerance not met."""
+    def finish(self, index: Any) -> Finished:
+        """Adds the last density and the labels `index` to the estimates."""
         estimates = self.estimates
         controller = self.controller
-        series = self.steps.series
-        state = self.controller.state
+        model = controller.model
+        state = controller.state
         assert state is not None
-        space = controller.model.space
-        pair = state.belief.pair
-        last = estimates.last = state.reported or exported(pair, controller.model.prior.grid.shape)
-        last._formula = formula_of(pair)
-        last._step = self.steps.end - 1
-        last._labels = recent(index)
-        last._regimes = regime_parts(state.belief, controller.model.names)
-        estimates.regime_names = controller.model.names or None
-        if series.stamps is not None and (
-            series.times_given or (len(series) > 1 and self.steps[self.steps.end - 1].span)
-        ):
-            last._clock = Clock(series.origin, series.stamps[-1])
+        estimates.last = last_density(model, self.steps, state.belief, index, state.reported)
+        estimates.regime_names = model.names or None
         estimates.log_likelihood_error = state.evidence.error
         estimates.index = index
-        estimates.periods = space.periods.copy() if space.has_periods else None
-        estimates.work = replace(controller.model.work, nodes=self.nodes, kept=self.kept)
+        estimates.periods = model.space.periods.copy() if model.space.has_periods else None
+        estimates.work = replace(model.work, nodes=self.nodes, kept=self.kept)
         if self.first == self.steps.first:
-            paths = [] if estimates.paths is None else [estimates.paths[:, 0]]
-            states = estimates.means[0], estimates.modes[0], estimates.quantiles[0], *paths
-            controller.model.write_known_start(estimates.covs[0], *states)
-            if estimates.regime_means is not None and estimates.regime_sds is not None:
-                controller.model.write_known_start(estimates.covs[0], estimates.regime_means[0])
-                estimates.regime_sds[0, :, estimates.covs[0].diagonal() == 0] = 0.0
-        warn_of(estimates.errors, self.causes, controller, self.first)
-        return estimates
+            write_known_start(estimates, model, 0)
+        return Finished(estimates, miss_of(estimates.errors, self.causes, controller, self.first))
+
+
+def last_density(model: Model, steps: Recorded, belief: Belief, index: Any, reported: Density | None = None) -> Density:
+    """The `belief` at the last of `steps`, or what was `reported` for it, with all that a later run needs."""
+    series = steps.series
+    last = reported or exported(belief.pair, model.prior.grid.shape)
+    last._formula = formula_of(belief.pair)
+    last._step = steps.end - 1
+    last._labels = None if series.numbered else joined(series.earlier_labels, recent(index))
+    last._regimes = regime_parts(belief, model.names)
+    if series.stamps is not None and (series.times_given or (len(series) > 1 and steps[steps.end - 1].span)):
+        last._clock = Clock(series.origin, series.stamps[-1])
+    return last
+
+
+def write_known_start(estimates: Estimates, model: Model, row: int) -> None:
+    """Puts a start that was known exactly into this `row`, in place of the narrow density that stood in for it."""
+    if model.known is None:
+        return
+    paths = [] if estimates.paths is None else [estimates.paths[:, row]]
+    states = estimates.means[row], estimates.modes[row], estimates.quantiles[row], *paths
+    model.write_known_start(estimates.covs[row], *states)
+    if estimates.regime_means is not None and estimates.regime_sds is not None:
+        model.write_known_start(estimates.covs[row], estimates.regime_means[row])
+        estimates.regime_sds[row, :, estimates.covs[row].diagonal() == 0] = 0.0

@@ -1,20 +1,23 @@
 """From a user's arguments to a controller."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from pointmass._engine.batches.members import Member
+from pointmass._engine.batches.trying import Purpose
 from pointmass._engine.budget import Budget, default_work
 from pointmass._engine.controller import Controller
 from pointmass._engine.corrected.fitting import least_nodes
 from pointmass._engine.goal import Goal
-from pointmass._engine.likelihood import likelihood_for
+from pointmass._engine.likelihood import Likelihood, likelihood_for
 from pointmass._engine.methods import methods_for, most_general
 from pointmass._engine.model import Model
 from pointmass._engine.predictions.prior import oriented
 from pointmass._inputs.by_regime import by_regime, is_listed
+from pointmass._inputs.given import Given, naming
 from pointmass._inputs.known_start import known_axes, with_some_width
 from pointmass._inputs.timeline import Timeline
 from pointmass._numerics.corrected import from_arrays
@@ -52,33 +55,16 @@ def controller_for(
     No `timeline` means that the state stays at step `k`, and no `log_likelihood` that nothing is measured.
     `first_input` gives the input on which the first probabilities of regimes may depend.
     """
-    regimes = timeline.regimes if timeline else None
-    priors = prior
-    prior = first_prior(priors, regimes)
-    ndim = prior.grid.ndim
+    by_default = is_default(rule)
+    ndim = first_prior(prior, timeline.regimes if timeline else None).grid.ndim
     if grid is not None and not (isinstance(grid, Grid) and grid.ndim == ndim):
         raise InputError(f"grid must be None or a {ndim}-D Grid, like the prior's, not {grid!r}")
     require_budget(tolerance, max_nodes, max_work, ndim)
     require_integer("lookback", lookback, 0)
-    if timeline is None or timeline.is_empty:
-        space = Space(Space.of(ndim).bounds, np.zeros(ndim) if prior._periods is None else prior._periods)
-    else:
-        space = timeline.given_at(timeline.first).space(ndim)
+    if timeline and timeline.regimes and not by_default:
+        raise InputError("a rule cannot serve Regimes; use rule='auto'")
+    model = model_for(prior, timeline, log_likelihood, grid, first_input)
     goal = Goal.first(tolerance, ndim, max_nodes)
-    by_default = isinstance(rule, str) and rule == "auto"
-    known = (
-        np.where(axes, prior._formula.mean, np.nan)
-        if (axes := known_axes(prior)).any() and not is_listed(priors)
-        else None
-    )
-    model = Model(with_some_width(prior, timeline), oriented(space, prior), None, grid, Work(), known)
-    if timeline and regimes:
-        if not by_default:
-            raise InputError("a rule cannot serve Regimes; use rule='auto'")
-        model = _with_regimes(model, timeline, priors, log_likelihood, first_input)
-    elif log_likelihood is not None:
-        require_likelihood(log_likelihood)
-        model.likelihood = likelihood_for(log_likelihood)
     first = timeline.first if timeline else k
     budget = Budget(max_work or default_work(ndim, goal.max_nodes), first)
     # A rule's grid is placed by the lattice of each posterior, so each step needs its own.
@@ -89,6 +75,70 @@ def controller_for(
     elif grid is not None:
         controller.report = Chosen(model, None)
     return controller
+
+
+def is_default(rule: str | Rule) -> bool:
+    return isinstance(rule, str) and rule == "auto"
+
+
+def model_for(
+    priors: Any, timeline: Timeline | None, log_likelihood: Any, grid: Grid | None, first_input: Callable[[], Any]
+) -> Model:
+    """The engine's model from a user's. The arguments are as for `controller_for`."""
+    regimes = timeline.regimes if timeline else None
+    prior = first_prior(priors, regimes)
+    ndim = prior.grid.ndim
+    if timeline is None or timeline.is_empty:
+        space = Space(Space.of(ndim).bounds, np.zeros(ndim) if prior._periods is None else prior._periods)
+    else:
+        space = timeline.given_at(timeline.first).space(ndim)
+    axes = known_axes(prior)
+    known = np.where(axes, prior._formula.mean, np.nan) if axes.any() and not is_listed(priors) else None
+    model = Model(with_some_width(prior, timeline), oriented(space, prior), None, grid, Work(), known)
+    if timeline and regimes:
+        return _with_regimes(model, timeline, priors, log_likelihood, first_input)
+    if log_likelihood is not None:
+        require_likelihood(log_likelihood)
+        model.likelihood = likelihood_for(log_likelihood)
+    return model
+
+
+def members_of(given: Sequence[Given]) -> list[Member]:
+    """The series with their models. What several have in common is made once, and is then the same object."""
+    models: dict[Hashable, Model] = {}
+    by_prior: dict[Hashable, Model] = {}
+    likelihoods: dict[int, Likelihood | None] = {id(None): None}
+    members = []
+    for prior, timeline, sensor, series in given:
+        # The regimes' first probabilities may depend on the first input.
+        start = (id(prior), id(timeline), id(series) if series.inputs is not None and timeline.regimes else None)
+        key = (start, id(sensor))
+        if key not in models:
+            with naming(series):
+                if start not in by_prior:
+                    by_prior[start] = model_for(prior, timeline, None, None, series.first_input)
+                models[key] = _with_sensors(by_prior[start], timeline, sensor, likelihoods)
+        members.append(Member(models[key], timeline, series))
+    return members
+
+
+def _with_sensors(model: Model, timeline: Timeline, sensor: Any, known: dict[int, Likelihood | None]) -> Model:
+    """`model` with a likelihood for each regime. Those `known` by the identity of their sensor are reused."""
+    if sensor is not None and not callable(sensor):
+        require_likelihood(sensor, timeline)
+    sensors = by_regime("log_likelihood", sensor, timeline.regimes) if timeline.regimes else [sensor]
+    for one in sensors:
+        if id(one) not in known:
+            known[id(one)] = likelihood_for(one)
+    regimes = [replace(regime, likelihood=known[id(one)]) for regime, one in zip(model.regimes, sensors, strict=True)]
+    return replace(model, by_regime=tuple(regimes)) if model.by_regime else regimes[0]
+
+
+def purpose_for(ndim: int, tolerance: float, max_nodes: int | None, max_work: float | None) -> Purpose:
+    """What batches are run for, with the goal and the allowance that a controller would begin with."""
+    require_budget(tolerance, max_nodes, max_work, ndim)
+    goal = Goal.first(tolerance, ndim, max_nodes)
+    return Purpose(tolerance, goal, max_work or default_work(ndim, goal.max_nodes))
 
 
 def _with_regimes(
@@ -167,6 +217,15 @@ def require_budget(tolerance: float, max_nodes: int | None, max_work: float | No
             raise InputError(
                 f"max_nodes={max_nodes:,} is too small: a {ndim}-D state takes at least {least_nodes(ndim):,} nodes"
             )
+
+
+def require_models(given: Sequence[Given]) -> None:
+    """Refuses a prior or a likelihood of any series that is none, or does not go with its dynamics."""
+    distinct = {(id(one.prior), id(one.timeline), id(one.sensor)): one for one in reversed(given)}
+    for prior, timeline, sensor, series in reversed(distinct.values()):
+        with naming(series):
+            require_likelihood(sensor, timeline)
+            first_prior(prior, timeline.regimes)
 
 
 def require_prior(prior: Any) -> None:

@@ -69,6 +69,14 @@ def elapsed(stamp: Any, origin: Any, unit: str) -> float:
     return float(duration / np.timedelta64(1, "s")) / unit_length(unit)
 
 
+def elapsed_each(stamps: Any, origin: Any, unit: str) -> Array:
+    """As `elapsed`, for an array of stamps."""
+    if stamps.dtype.kind not in "mM":
+        return stamps
+    durations = stamps - origin if stamps.dtype.kind == "M" else stamps
+    return durations / np.timedelta64(1, "s") / unit_length(unit)
+
+
 def duration_of(span: tuple[float, float]) -> float:
     """To nine digits, so that steps which are even but for rounding have one transition."""
     return float(f"{span[1] - span[0]:.9g}")

@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
@@ -23,6 +24,8 @@ EPSILON, TINY = sys.float_info.epsilon, 1e-300
 THREADED_WORK = 5e6
 # So many multiplications, with what goes round them in our kernels, are one unit of counted work.
 MULTIPLICATIONS_A_UNIT = 1000
+# Just below the most that glibc will keep.
+KEPT_BYTES = 30_000_000
 REORDERING = frozenset({"reassoc", "contract", "nsz", "arcp"})
 
 
@@ -80,6 +83,15 @@ def total(values: Array) -> float:
     for value in values.flat:
         result += value
     return result
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Makes the C library keep tables of some megabytes for reuse, so that their pages are not fetched again each time.
+
+    glibc does that for blocks up to the size of the largest that it has seen freed. Elsewhere this has no effect.
+    """
+    np.empty(KEPT_BYTES, np.uint8)
 
 
 def thread_count() -> int:

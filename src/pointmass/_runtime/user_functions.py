@@ -93,17 +93,14 @@ class RowFunction:
             self.checked = True
         return result
 
-    def fill(self, table: Array, rows: list[int], values: Array, points: Array, first: int) -> None:
-        """table[row] = function(values[row], points, first + row), with as little as can be round each call."""
+    def fill(self, table: Array, rows: list[int], values: Array, points: Array, steps: Array) -> None:
+        """table[row] = function(values[row], points, steps[row]), with as little as can be round each call."""
         function, shape, values = self.function, table.shape[1:], values.copy()
         direct = self.checked and not isinstance(function, per_state)
         count_calls(len(rows) * direct)
         with calling_the_user():  # a result of the wrong shape is their failure too
-            for row in rows:
-                if direct:
-                    found = function(values[row], points.copy(), first + row)
-                else:
-                    found = self([points], [first + row], [values[row]])
+            for row, k in zip(rows, steps[rows].tolist(), strict=True):
+                found = function(values[row], points.copy(), k) if direct else self([points], [k], [values[row]])
                 if type(found) is not np.ndarray or found.shape != shape:
                     found = as_floats(f"the result of {self.name}", found).reshape(shape)
                 table[row] = found

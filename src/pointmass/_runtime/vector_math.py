@@ -19,6 +19,7 @@ FARTHEST, SMALLEST = 700.0, sys.float_info.min
 EXP_TERMS = tuple(1 / math.factorial(power) for power in reversed(range(12)))
 LOG_TERMS = tuple(1 / (2 * power + 1) for power in reversed(range(9)))
 ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+ALL_BUT_SIGN = 2**63 - 1
 SHIFTER_BITS = int(np.float64(SHIFTER).view(np.int64))
 
 
@@ -46,6 +47,19 @@ def log_of_mass(x: float) -> float:
     for term in LOG_TERMS:
         total = total * (ratio * ratio) + term
     return power * LN2 + 2 * ratio * total if x > SMALLEST else -np.inf
+
+
+@compiled_inner
+def rank_of(x: float) -> int:
+    """A whole number in the order of the floats. The compiler vectorises a maximum of those, but not of floats."""
+    bits = np.float64(x).view(np.int64)
+    return bits ^ ((bits >> 63) & ALL_BUT_SIGN)
+
+
+@compiled_inner
+def of_rank(rank: int) -> float:
+    """Undoes `rank_of`."""
+    return np.int64(rank ^ ((rank >> 63) & ALL_BUT_SIGN)).view(np.float64)
 
 
 @compiled

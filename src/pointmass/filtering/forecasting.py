@@ -1,7 +1,8 @@
 """The state beyond the data."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,29 +10,38 @@ from numpy.typing import ArrayLike
 from pointmass._engine.controller import LOOKBACK
 from pointmass._fixed_nodes.whole_series import estimate
 from pointmass._inputs.by_regime import each_of
-from pointmass._inputs.by_step import for_forecast
+from pointmass._inputs.by_step import for_forecast, with_values_by_key
+from pointmass._inputs.given import Given, for_each_key
 from pointmass._inputs.labels import continued, joined
+from pointmass._inputs.panels import for_each
 from pointmass._inputs.series import Series
 from pointmass._inputs.steps import Recorded
 from pointmass._inputs.timeline import Timeline, TimeVaryingDynamics
-from pointmass._results.recording import Recorder
-from pointmass._results.runs import controller_for, require_prior
+from pointmass._results.batched import Wishes
+from pointmass._results.both_passes import with_paths
+from pointmass._results.panels import run_panel
+from pointmass._results.recording import Finished, Recorder
+from pointmass._results.runs import require_prior
+from pointmass._results.shortfalls import warn_of_miss
 from pointmass._runtime.clock import Clock, as_stamps
 from pointmass._runtime.compute import Array
 from pointmass._runtime.defaults import DefaultInteger
 from pointmass._runtime.progress import progress as progress_bar
+from pointmass._runtime.workers import require_workers
+from pointmass.density import as_levels
 from pointmass.errors import InputError, require_integer
 from pointmass.estimates import Estimates
-from pointmass.filtering.whole_series import LEVELS, TOLERANCE, Nodes, Priors, on_fixed_nodes
+from pointmass.filtering.whole_series import LEVELS, TOLERANCE, Nodes, Options, Priors
 from pointmass.grid import Grid
+from pointmass.panel import Panel
 from pointmass.rules import Rule
 
 PRIORS_OWN = DefaultInteger(0)
 
 
 def forecast(
-    prior: Priors,
-    dynamics: TimeVaryingDynamics,
+    prior: Priors | Estimates | Mapping[Any, Any],
+    dynamics: TimeVaryingDynamics | Mapping[Any, TimeVaryingDynamics],
     steps: int | None = None,
     inputs: Any = None,
     rule: str | Rule = "auto",
@@ -39,22 +49,26 @@ def forecast(
     k: int = PRIORS_OWN,
     nodes: Nodes = None,
     tolerance: float = TOLERANCE,
-    times: ArrayLike | None = None,
+    times: Any = None,
     measurement: Any = None,
+    paths: int = 0,
+    seed: int | np.random.Generator | None = None,
     max_nodes: int | None = None,
     max_work: float | None = None,
     lookback: int = LOOKBACK,
     grid: Grid | None = None,
     levels: ArrayLike = LEVELS,
     keep_densities: bool = False,
+    workers: int = 1,
     progress: bool = True,
-) -> Estimates:
+) -> Any:
     """The state at steps k + 1 to k + `steps`, given `prior` at step k.
 
     Parameters
     ----------
-    prior : Density
-        Such as a filter's `result.last`.
+    prior : Density, Estimates, Panel or dict of Density
+        Such as a filter's `result.last`, or that result itself. For many series, `dynamics`, `inputs`, `times` and
+        `measurement` may each be a dict with the same keys.
     dynamics : Dynamics, list of them, or a function of k that returns one
     steps : int, optional
         It may be left to `times`.
@@ -68,12 +82,17 @@ def forecast(
         Without them, the dates of a result go on by their calendar or their usual step.
     measurement : Measurement or another built-in one, optional
         Predicts it too. Its `per_step` values are those of the steps ahead, or of all steps from the series' first.
-    rule, nodes, tolerance, max_nodes, max_work, lookback, grid, levels, keep_densities, progress
+    paths : int
+        How many paths of the state to draw, as `result.paths` (paths, steps, d).
+    seed : int or numpy.random.Generator, optional
+        Of the paths.
+    rule, nodes, tolerance, max_nodes, max_work, lookback, grid, levels, keep_densities, workers, progress
         As for `run_filter`.
 
     Returns
     -------
-    Estimates
+    Estimates, or Panel
+        For many series, a `Panel` with the `Estimates` of each.
 
     Examples
     --------
@@ -81,49 +100,95 @@ def forecast(
     >>> ahead.sds.round(2).tolist(), ahead.predicted_quantiles[1, 2].round(2).tolist()
     ([[2.24], [3.0]], [7.84])
     """
-    start: Any = next(iter(each_of(prior)), prior)
-    require_prior(start)
-    stamps = None if times is None else _from_the_prior(as_stamps(times), start._clock, steps)
+    require_integer("paths", paths, 0)
+    require_workers(workers)
+    if paths and nodes is not None:
+        raise InputError("paths are not drawn on fixed nodes; leave out nodes=")
+    options = Options(rule, nodes, tolerance, max_nodes, max_work, lookback, grid, as_levels(levels), keep_densities)
+    job = options.job("forecasting", partial(_forecast, paths), Wishes(options.levels, keep_densities, None, paths))
+    key_names = prior._key_names if isinstance(prior, Panel) else [None]
+    start = prior.last if isinstance(prior, Estimates | Panel) else prior
+    if not isinstance(start, Mapping):
+        if isinstance(dynamics, Mapping):
+            raise InputError("dynamics are given by key, so the prior must be too: pass the result for many series")
+        given, sensor = _ahead(Start(start, dynamics, inputs, times, measurement), steps, k, {}, None)
+        estimates, miss = job.alone(given, sensor, seed, progress)
+        warn_of_miss(miss)
+        return estimates
+    if not start:
+        raise InputError("prior holds no series")
+    keys = dict.fromkeys(start)
+    order = list(keys)
+    parts = zip(Start._fields, (start, dynamics, inputs, times, with_values_by_key(measurement)), strict=True)
+    starts = list(map(Start, *(for_each(name, part, keys) for name, part in parts)))
+    timelines: dict[Hashable, Timeline] = {}
+    every = for_each_key(
+        lambda place: _ahead(starts[place], steps, k, timelines, (order[place], keys)), order, len(keys)
+    )
+    checked = None if measurement is None else [sensor for _, sensor in every]
+    job = job._replace(wishes=job.wishes._replace(checked=checked, skipped=1))
+    return run_panel(job, [given for given, _ in every], key_names, workers, progress, seed)
+
+
+class Start(NamedTuple):
+    """The arguments of `forecast` that may differ by series."""
+
+    prior: Any
+    dynamics: Any
+    inputs: Any
+    times: Any
+    measurement: Any
+
+
+def _ahead(start: Start, steps: int | None, k: int, known: dict[Hashable, Timeline], among: Any) -> tuple[Given, Any]:
+    """A series without measurements that begins at the prior's step, and the sensor with its values for it.
+
+    The timelines that are `known` from other series are reused, so that the series can share nodes.
+    """
+    prior: Any = next(iter(each_of(start.prior)), start.prior)
+    require_prior(prior)
+    times = start.times
+    stamps = None if times is None else _from_the_prior(as_stamps(times), prior._clock, steps)
     steps = len(stamps) - 1 if steps is None and stamps is not None else steps
     require_integer("steps", steps, 1)
     assert steps is not None
-    timeline = _going_on(dynamics, start._step, steps) if k is PRIORS_OWN or k is None else Timeline(dynamics, k)
+    by_default = k is PRIORS_OWN or k is None
+    timeline = _going_on(start.dynamics, prior._step, steps) if by_default else Timeline(start.dynamics, k)
+    timeline = known.setdefault((id(start.dynamics), timeline.first, timeline.skipped), timeline)
     if stamps is None:
-        labels = continued(start._labels, steps)
-        if labels is not None and start._clock and timeline.at(timeline.first).unit:
-            stamps = _from_the_prior(as_stamps(labels), start._clock, steps)
+        labels = continued(prior._labels, steps)
+        if labels is not None and prior._clock and timeline.at(timeline.first).unit:
+            stamps = _from_the_prior(as_stamps(labels), prior._clock, steps)
     else:
-        given: Any = times
-        labels = (given if hasattr(times, "tz") else stamps)[-steps:]
-    series = Series.checked(timeline, np.full(steps + 1, np.nan), inputs, stamps)
-    if start._clock:
-        series.origin = start._clock.origin
-    measurement = for_forecast(measurement, timeline.first, steps, labels)
-    with progress_bar("forecasting", steps + 1, "step", show=progress) as bar:
-        if nodes is None:
-            controller = controller_for(
-                prior,
-                timeline,
-                None,
-                rule,
-                grid,
-                tolerance,
-                max_nodes,
-                lookback,
-                first_input=series.first_input,
-                max_work=max_work,
-            )
-            ahead = Recorded(series, timeline, controller.model.space)
-            recorder = Recorder(controller, ahead, timeline.first + 1, levels, keep_densities, measurement)
-            controller.run(ahead, ahead.end, recorder, bar)
-            estimates = recorder.finish(labels)
-        else:
-            others = {"grid": grid, "max_nodes": max_nodes, "max_work": max_work, "measurement": measurement}
-            stepper = on_fixed_nodes(prior, timeline, None, rule, nodes, **others)
+        labels = (times if hasattr(times, "tz") else stamps)[-steps:]
+    series = Series.checked(timeline, np.full(steps + 1, np.nan), start.inputs, stamps, among)
+    series.index = labels
+    series.earlier_labels = prior._labels
+    if prior._clock:
+        series.origin = prior._clock.origin
+    sensor = for_forecast(start.measurement, timeline.first, steps, labels, among)
+    return Given(start.prior, timeline, None, series), sensor
+
+
+def _forecast(paths: int, options: Options, given: Given, measurement: Any, seed: Any, progress: bool) -> Finished:
+    """One series by itself."""
+    _, timeline, _, series = given
+    first = timeline.first + 1
+    with progress_bar("forecasting", len(series), "step", show=progress) as bar:
+        if options.nodes is not None:
+            stepper = options.stepper(given, measurement=measurement)
             ahead = Recorded(series, timeline, stepper.space)
-            estimates = estimate(stepper, ahead, timeline.first + 1, labels, levels, keep_densities, bar)
-    estimates.last._labels = joined(start._labels, estimates.last._labels)
-    return estimates
+            estimates = estimate(stepper, ahead, first, series.index, options.levels, options.keep_densities, bar)
+            estimates.last._labels = joined(series.earlier_labels, estimates.last._labels)
+            return Finished(estimates)
+        controller = options.controller(given)
+        ahead = Recorded(series, timeline, controller.model.space)
+        recorder = Recorder(controller, ahead, first, options.levels, options.keep_densities, measurement)
+        if paths:
+            with_paths(recorder, paths, seed, bar)
+        else:
+            controller.run(ahead, ahead.end, recorder, bar)
+    return recorder.finish(series.index)
 
 
 def _going_on(dynamics: TimeVaryingDynamics, k: int, steps: int) -> Timeline:

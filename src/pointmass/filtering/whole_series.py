@@ -1,24 +1,31 @@
 """The filter over a whole series."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from numpy.typing import ArrayLike
 
-from pointmass._engine.controller import LOOKBACK
+from pointmass._engine.controller import LOOKBACK, Controller
 from pointmass._fixed_nodes.stepping import FixedNodes, refuse_beside_nodes
 from pointmass._fixed_nodes.whole_series import estimate
 from pointmass._inputs.by_step import for_series
+from pointmass._inputs.given import Given, checked_series, with_models
+from pointmass._inputs.panels import is_panel, split_panel
 from pointmass._inputs.series import Series
 from pointmass._inputs.steps import Recorded
 from pointmass._inputs.timeline import Timeline, TimeVaryingDynamics
-from pointmass._results.recording import Recorder
-from pointmass._results.runs import controller_for, require_likelihood
+from pointmass._results.batched import Wishes
+from pointmass._results.panels import Job, run_panel
+from pointmass._results.recording import Finished, Recorder
+from pointmass._results.runs import controller_for, is_default, require_likelihood, require_models
+from pointmass._results.shortfalls import warn_of_miss
+from pointmass._runtime.compute import Array
 from pointmass._runtime.kernels import begin_run
 from pointmass._runtime.progress import progress as progress_bar
-from pointmass.density import Density
-from pointmass.errors import InputError
-from pointmass.estimates import Estimates
+from pointmass._runtime.workers import require_workers
+from pointmass.density import Density, as_levels
+from pointmass.errors import InputError, require_integer
 from pointmass.grid import Grid
 from pointmass.rules import Rule
 from pointmass.updating import LogLikelihood
@@ -48,21 +55,32 @@ class System(NamedTuple):
     """
 
     prior: Any
-    dynamics: TimeVaryingDynamics
+    dynamics: Any
     log_likelihood: Any
 
 
+class Systems(System):
+    """A `System` whose parts are dicts by the keys of many series. Such a key gives the system of that series."""
+
+    __slots__ = ()
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, slice) or key not in self.prior:
+            return super().__getitem__(key)
+        return System(*(part[key] for part in self))
+
+
 def run_filter(
-    prior: Priors,
-    dynamics: TimeVaryingDynamics,
-    log_likelihood: LogLikelihoods,
-    measurements: ArrayLike,
+    prior: Priors | Mapping[Any, Priors],
+    dynamics: TimeVaryingDynamics | Mapping[Any, TimeVaryingDynamics],
+    log_likelihood: LogLikelihoods | Mapping[Any, LogLikelihoods],
+    measurements: Any,
     inputs: Any = None,
     rule: str | Rule = "auto",
     *,
     nodes: Nodes = None,
     tolerance: float = TOLERANCE,
-    times: ArrayLike | None = None,
+    times: Any = None,
     max_nodes: int | None = None,
     max_work: float | None = None,
     lookback: int = LOOKBACK,
@@ -70,8 +88,9 @@ def run_filter(
     levels: ArrayLike = LEVELS,
     keep_densities: bool = False,
     check: bool = False,
+    workers: int = 1,
     progress: bool = True,
-) -> Estimates:
+) -> Any:
     """The state at each step, given the measurements so far. Each step updates with z[k], then predicts with inputs[k].
 
     Parameters
@@ -83,7 +102,8 @@ def run_filter(
     log_likelihood : callable
         `log_likelihood(z, x, k)` takes x (n, d) and returns (n,). It is called several times a step.
     measurements : array_like (T,) or (T, m), Series or DataFrame
-        A row that is all NaN or masked is missing.
+        A row that is all NaN or masked is missing. Many series are a dict of those, or a long table with `groupby`.
+        The three arguments above, `inputs` and `times` may then each be a dict with the same keys.
     inputs : sequence of at least T − 1 entries, optional
     rule : str or Rule
         "auto" integrates to the tolerance. Any other rule gives its own numbers, and `errors` says how good they are.
@@ -110,11 +130,14 @@ def run_filter(
     keep_densities : bool
     check : bool
         For a `Measurement`: also predict each measurement, and give its residual.
+    workers : int
+        The processes over which joblib spreads many series, or −1 for all. The result is the same.
     progress : bool
 
     Returns
     -------
-    Estimates
+    Estimates, or Panel
+        For many series, a `Panel` with the `Estimates` of each.
 
     Examples
     --------
@@ -122,32 +145,81 @@ def run_filter(
     >>> result.means.round(3).tolist()
     [[9.091], [10.015]]
     """
-    require_likelihood(log_likelihood, timeline := Timeline(dynamics))
-    begin_run()
-    series = Series.checked(timeline, measurements, inputs, times)
-    log_likelihood = for_series(log_likelihood, series)
-    if nodes is not None:
-        stepper = on_fixed_nodes(
-            prior, timeline, log_likelihood, rule, nodes, grid=grid, max_nodes=max_nodes, max_work=max_work, check=check
-        )
-        with progress_bar("filtering", len(series), "step", show=progress) as bar:
-            steps = Recorded(series, timeline, stepper.space)
-            return estimate(stepper, steps, 0, series.index, levels, keep_densities, bar)
-    controller = controller_for(
-        prior,
-        timeline,
-        log_likelihood,
-        rule,
-        grid,
-        tolerance,
-        max_nodes,
-        lookback,
-        first_input=series.first_input,
-        max_work=max_work,
+    options = Options(rule, nodes, tolerance, max_nodes, max_work, lookback, grid, as_levels(levels), keep_densities)
+    job = options.job("filtering", filtered, Wishes(options.levels, keep_densities))
+    return run_job(
+        job, System(prior, dynamics, log_likelihood), (measurements, inputs, times), check, workers, progress
     )
-    steps = Recorded(series, timeline, controller.model.space)
-    recorder = Recorder(controller, steps, 0, levels, keep_densities, log_likelihood if check else None)
+
+
+class Options(NamedTuple):
+    """The options that all verbs share."""
+
+    rule: str | Rule
+    nodes: Nodes
+    tolerance: float
+    max_nodes: int | None
+    max_work: float | None
+    lookback: int
+    grid: Grid | None
+    levels: Array
+    keep_densities: bool
+
+    def controller(self, given: Given) -> Controller:
+        limits = (self.grid, self.tolerance, self.max_nodes, self.lookback)
+        first_input = given.series.first_input
+        return controller_for(*given[:3], self.rule, *limits, first_input=first_input, max_work=self.max_work)
+
+    def stepper(self, given: Given, **others: Any) -> FixedNodes:
+        limits = {"grid": self.grid, "max_nodes": self.max_nodes, "max_work": self.max_work}
+        return on_fixed_nodes(*given[:3], self.rule, self.nodes, **limits, **others)
+
+    def job(self, description: str, alone: Callable[..., Finished], wishes: Wishes, smoothed: bool = False) -> Job:
+        """`alone` takes these options, and then the arguments of `Alone`."""
+        require_integer("lookback", self.lookback, 0)
+        in_batches = self.nodes is None and self.grid is None and is_default(self.rule)
+        limits = (self.tolerance, self.max_nodes, self.max_work) if in_batches else None
+        return Job(description, partial(alone, self), wishes, limits, smoothed)
+
+
+def run_job(
+    job: Job, system: System, data: tuple[Any, Any, Any], check: bool, workers: int, progress: bool, seed: Any = None
+) -> Any:
+    """Runs a filter or a smoother on one series or on a panel. `data` are the measurements, inputs and times."""
+    require_workers(workers)
+    prior, dynamics, sensor = system
+    begin_run()
+    if not is_panel(data[0]):
+        refuse_keys(*system)
+        require_likelihood(sensor, timeline := Timeline(dynamics))
+        series = Series.checked(timeline, *data)
+        given = Given(prior, timeline, for_series(sensor, series), series)
+        estimates, miss = job.alone(given, given.sensor if check else None, seed, progress)
+        warn_of_miss(miss)
+        return estimates
+    arguments, key_names = split_panel(*data)
+    every = with_models(*system, checked_series(dynamics, arguments))
+    require_models(every)
+    wishes = job.wishes._replace(checked=[one.sensor for one in every] if check else None)
+    return run_panel(job._replace(wishes=wishes), every, key_names, workers, progress, seed)
+
+
+def refuse_keys(*parts: Any) -> None:
+    if any(isinstance(part, Mapping) for part in parts):
+        raise InputError("the model is given by key, so the measurements must be too: pass a dict of series")
+
+
+def filtered(options: Options, given: Given, checked: Any, seed: Any, progress: bool) -> Finished:
+    """One series by itself. `checked` is the sensor whose measurements are to be predicted, if any."""
+    series = given.series
     with progress_bar("filtering", len(series), "step", show=progress) as bar:
+        if options.nodes is not None:
+            stepper = options.stepper(given, check=checked is not None)
+            steps = Recorded(series, given.timeline, stepper.space)
+            return Finished(estimate(stepper, steps, 0, series.index, options.levels, options.keep_densities, bar))
+        controller = options.controller(given)
+        steps = Recorded(series, given.timeline, controller.model.space)
+        recorder = Recorder(controller, steps, 0, options.levels, options.keep_densities, checked)
         controller.run(steps, steps.end, recorder, bar)
     return recorder.finish(series.index)
 

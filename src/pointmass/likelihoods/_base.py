@@ -30,7 +30,7 @@ def require_pair(limits: Any) -> None:
 
 
 class Sensor:
-    """`steps` are always ascending, and go with the rows of `z` (T, m)."""
+    """`steps` go with the rows of `z` (T, m). They are ascending wherever there are values by step."""
 
     low: Any = None
     high: Any = None
@@ -108,6 +108,8 @@ class Observed(Sensor):
 
     offset: Any = 0.0
     exposure: Any = None
+    _is_log_concave = True
+    """Whether the log-likelihood is concave in h."""
 
     def __init__(self, h: Reader, offset: ArrayLike | per_step = 0.0) -> None:
         self.h: Any = h if callable(h) or isinstance(h, per_step) else as_floats("h", h)

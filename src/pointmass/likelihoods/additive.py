@@ -96,6 +96,12 @@ class Measurement(Observed):
             raise InputError(NO_NOISE)
 
     @property
+    def _is_log_concave(self) -> bool:  # type: ignore[override]
+        if isinstance(self.noise, per_step):
+            return self._has_variances_by_step
+        return self.periods is None and isinstance(self._given_noise, GaussianNoise)
+
+    @property
     def _has_variances_by_step(self) -> bool:
         """And no more than that, so that many steps can be taken at once."""
         noise = self.noise

@@ -28,7 +28,7 @@ class per_step:
     ----------
     values : array_like, Series or DataFrame
         The first axis is the step. A Series or DataFrame is matched to the measurements by its index. For several
-        series in `fit`, a list or dict like theirs. A value may be NaN where the measurement is missing.
+        series, a dict by their keys or a grouped column. A value may be NaN where the measurement is missing.
 
     Examples
     --------
@@ -38,9 +38,11 @@ class per_step:
     """
 
     def __init__(self, values: Any) -> None:
+        grouped = hasattr(type(values), "ngroups")
         if callable(values) or not hasattr(values, "__len__") or getattr(values, "ndim", 1) == 0:
             raise InputError(f"per_step takes a sequence with a value for each step, not {values!r}")
-        self.values, self.first = values.copy() if hasattr(values, "copy") else copy(values), 0
+        self.values = values if grouped else values.copy() if hasattr(values, "copy") else copy(values)
+        self.first = 0
         self.column: int | None = None
         """Of pairs, the member that is meant."""
         self.given: dict[int, Any] = {}
@@ -70,7 +72,7 @@ class per_step:
     @lazy
     def _table(self) -> Array:
         if isinstance(self.values, Mapping):
-            raise InputError("per_step has a dict of values, which is for several series in fit")
+            raise InputError("per_step has a dict of values, which is for several series")
         return self._picked(as_floats("the values of per_step", self.values))
 
     def _picked(self, rows: Array) -> Array:

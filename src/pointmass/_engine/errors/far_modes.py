@@ -18,29 +18,30 @@ FARTHEST_ON_LINES = 30.0
 FARTHEST_OFF_LINES = 5.0
 # Mass this far below the peak does not show.
 SAFE_DEPTH = 14.0
+# This many steps are read in one table, which then stays in the processor's cache.
+ROWS_AT_ONCE = 20
 
 
 def far_gains(
-    tails: Tails, best_before: float, lattice: Lattice, depth: float, look: Callable[[int, Array], Array]
+    tails: Tails, unexplored: Array, lattice: Lattice, depth: float, look: Callable[[Array, Array], Array]
 ) -> Array:
-    """(T,): the most that a far mode may have gained at each step. `look(row, points)` gives its log-likelihood.
+    """(T,): the most that a far mode may have gained at each step. `look(rows, points)` gives its log-likelihoods.
 
     It looks where the best state so far would fit so much better than the posterior that it could show though it was
-    cut off at `depth`. It also looks at the first measurement, before which nothing is known of how well a state can
-    fit: `best_before` is then minus infinity.
+    cut off at `depth`. It also looks at the steps that are `unexplored` (T,), before which nothing is known of how well
+    a state can fit.
     """
-    suspect = tails.best - tails.standards > depth - SAFE_DEPTH
-    if best_before == -math.inf:
-        suspect[(tails.best > -math.inf).argmax()] = tails.best[-1] > -math.inf
+    suspects = np.flatnonzero(unexplored | (tails.best - tails.standards > depth - SAFE_DEPTH))
     found = tails.misfits.copy()
-    for row in suspect.nonzero()[0].tolist():
+    for first in range(0, suspects.size, ROWS_AT_ONCE):
         points, distances = outposts(lattice)
         if not len(points):
             break
-        gains = look(row, points) - tails.standards[row]
+        rows = suspects[first : first + ROWS_AT_ONCE]
+        gains = look(rows, points) - tails.standards[rows, None]
         # An exponential tail would be at −depth · distance there.
-        counted = (gains < math.inf) & (gains - depth * distances > -SAFE_DEPTH)
-        found[row] = gains[counted].max(initial=found[row])
+        counted = (gains < math.inf) & (gains > depth * distances - SAFE_DEPTH)
+        found[rows] = np.maximum(found[rows], gains.max(axis=1, where=counted, initial=-math.inf))
     return found
 
 

@@ -28,7 +28,8 @@ def kink_bounds(densities: Densities) -> Array:
     bounds = np.zeros(len(densities))
     for axis, marginals in zip(densities.lattice.axes, densities.marginals, strict=True):
         masses = np.ascontiguousarray(marginals)
-        _raise_to_kinks(axis.nodes, np.log(axis.weights), masses, log_of_masses(masses), bounds)
+        levels = densities.levels if densities.lattice.ndim == 1 else log_of_masses(masses)
+        _raise_to_kinks(axis.nodes, np.log(axis.weights), masses, levels, bounds)
     return bounds
 
 

@@ -83,14 +83,14 @@ def follow(
     discounts: Array,
     usual_misfit: float,
     depth: float,
-    from_prior: bool,
+    from_prior: Array,
 ) -> Tails:
     """Carries the sums on over T steps.
 
     `probes`, `predicted` and `likelihood` are as in `Readings`, and `discounts` (T,) as in `Record`. The rows of `fits`
     (6, T) are the number of entries in each measurement, and then `evidence`, `fit`, `drop`, `best` and `concave` of
-    `Readings`. `usual_misfit` is the likelihood's, and `depth` the goal's. If the first step is `from_prior`, it has no
-    gains, since nothing of a prior was cut off.
+    `Readings`. `usual_misfit` is the likelihood's, and `depth` the goal's. At a step that is `from_prior` (T,) the sums
+    start afresh, and it has no gains, since nothing of a prior was cut off.
     """
     ndim = len(probes)
     at_ends = _gains_at_ends(probes, predicted, predicted.argmax(axis=1), likelihood, fits[1], depth)
@@ -109,7 +109,7 @@ def _summed(
     discounts: Array,
     usual_drop: float,
     misfit_limits: tuple[float, float, float],
-    from_prior: bool,
+    from_prior: Array,
 ) -> tuple[Array, Array, Array, Array]:
     """The fields of `Tails`. Each sum goes s ← max(s + gain, 0), and a step without a measurement leaves it alone."""
     steps, faces = at_ends.shape
@@ -124,9 +124,14 @@ def _summed(
         surprise = fits[3, step] - usual_drop
         for face in range(faces + 1):
             so_far = gains[step - 1, face] if step else first_gains[face]
-            if entries > 0 and not (from_prior and step == 0):
+            if from_prior[step]:
+                so_far = 0.0
+            elif entries > 0:
                 so_far += (at_ends[step, face] if face < faces else surprise) + discounts[step]
             gains[step, face] = so_far if so_far > 0 else 0.0
+        if from_prior[step]:
+            misfit = 0.0
+            best = -np.inf
         if entries > 0:
             best = max(best, fits[4, step])
             standards[step] = fit - surprise - discounts[step]

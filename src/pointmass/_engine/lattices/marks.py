@@ -7,6 +7,7 @@ import numpy as np
 
 from pointmass._engine.errors.cells import Cells, Depths, measure_cells
 from pointmass._engine.errors.cores import Cores, measure_cores
+from pointmass._engine.errors.screening import Limits
 from pointmass._engine.goal import TAIL_LEVER, Goal
 from pointmass._engine.lattices.demands import LEAST_GAP
 from pointmass._numerics.densities import Densities
@@ -111,9 +112,7 @@ def mark(densities: Densities, ceilings: Array, goal: Goal, *, final: bool = Tru
     The next step interpolates a density, even in its tails, unless its lattice is `kept`.
     """
     lattice = densities.lattice
-    # A slab may count though none of its lines does.
-    cut = goal.floor - math.log(lattice.size / min(lattice.shape))
-    depths = Depths(goal.floor, 0.0, cut) if kept else Depths(goal.floor, goal.reach, -math.inf)
+    depths = Depths(goal.floor, 0.0, _cut(lattice, goal)) if kept else Depths(goal.floor, goal.reach, -math.inf)
     shape = geometry(lattice)
     cells = measure_cells(densities, ceilings, depths, KEPT_LINES if kept else 1)
     cores = measure_cores(densities)
@@ -130,6 +129,16 @@ def mark(densities: Densities, ceilings: Array, goal: Goal, *, final: bool = Tru
         fine &= cells.bends.max(axis=(1, 2)) <= (WIDEST * goal.stride) ** 2
     short = _short_ends(lattice, cells, cores, ends[..., 0], goal, depths.reach)
     return Marks(cells, cores, errors, ends, short, fine)
+
+
+def _cut(lattice: Lattice, goal: Goal) -> float:
+    """The level below which a node of a kept lattice is passed over. A slab may count though none of its lines does."""
+    return goal.floor - math.log(lattice.size / min(lattice.shape))
+
+
+def screening_limits(lattice: Lattice, goal: Goal) -> Limits:
+    """A density within these passes `mark` on a kept lattice. A peak in a cell lies at most a nat above its nodes."""
+    return Limits(_cut(lattice, goal) - 1, (WIDEST * goal.stride) ** 2, ALLOWED * goal.accuracy, -goal.depth)
 
 
 def _short_ends(lattice: Lattice, cells: Cells, cores: Cores, levels: Array, goal: Goal, reach: float) -> Array:

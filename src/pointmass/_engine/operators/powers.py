@@ -30,17 +30,17 @@ class Powers:
         elif squared and isinstance(substep, Patches) and len(substep.shape) == 1 and substep.shape[0] <= MOST_SQUARED:
             self.squares.append(Dense(substep.bands[0].dense(substep.shape[0])))
 
-    def over(self, duration: float) -> Operator:
+    def over(self, duration: float, *, comes_again: bool = False) -> Operator:
         """The operator of an interval of this `duration`.
 
         An interval that comes again is multiplied out, so that it then takes one product.
         """
-        if isinstance(found := self.intervals.get(duration), Interval) and self.squares:
-            found = self.intervals[duration] = self._multiplied_out(found)
-        elif found is None:
-            found = self._interval(duration)
-            if len(self.intervals) < MOST_INTERVALS:
-                self.intervals[duration] = found
+        known = self.intervals.get(duration)
+        found = known or self._interval(duration)
+        if (known or comes_again) and isinstance(found, Interval) and self.squares:
+            found = self._multiplied_out(found)
+        if known or len(self.intervals) < MOST_INTERVALS:
+            self.intervals[duration] = found
         return found
 
     def _multiplied_out(self, interval: "Interval") -> Operator:

@@ -9,6 +9,8 @@ from pointmass._runtime.compute import Array, compiled_inner_reordering, compile
 
 # The compiler works through a run of nodes this many at a time, and through what is left one by one.
 VECTOR = 16
+# It holds this many in one register.
+ALIGNED = 4
 
 
 class Band(NamedTuple):
@@ -39,12 +41,14 @@ class Band(NamedTuple):
         if len(bands) == 1:
             return bands[0]
         longest = max(band.weights.shape[1] for band in bands)
-        weights = np.zeros((len(bands), len(bands[0].starts), longest))
-        for table, band in zip(weights, bands, strict=True):
-            table[:, : band.weights.shape[1]] = band.weights
         starts = np.concatenate([band.starts for band in bands])
         lengths = np.concatenate([band.lengths for band in bands])
-        return cls(starts, lengths, weights.reshape(-1, longest))
+        weights = np.zeros((starts.size, longest))
+        first = 0
+        for band in bands:
+            weights[first : first + band.starts.size, : band.weights.shape[1]] = band.weights
+            first += band.starts.size
+        return cls(starts, lengths, weights)
 
     def dense(self, count: int) -> Array:
         """The matrix (sources, `count` nodes)."""
@@ -56,17 +60,24 @@ class Band(NamedTuple):
         return np.bincount(cells.ravel(), weights.ravel(), len(self.starts) * count).reshape(-1, count)
 
     def padded(self) -> "Band":
-        """The same with zeros after each run up to a whole number of vectors, which makes a product quicker."""
+        """The same with zeros round each run, so that it is a whole number of vectors and starts where one does.
+
+        A product then reads each vector just as it was written, which is several times quicker than across two.
+        """
         count, longest = self.weights.shape
-        weights = np.zeros((count, -(-longest // VECTOR) * VECTOR))
-        np.copyto(weights[:, :longest], self.weights, where=np.arange(longest) < self.lengths[:, None])
-        return Band(np.ascontiguousarray(self.starts), -(-self.lengths // VECTOR) * VECTOR, weights)
+        before = self.starts % ALIGNED
+        lengths = np.where(self.lengths > 0, -(-(before + self.lengths) // VECTOR) * VECTOR, 0)
+        weights = np.zeros((count, -(-(longest + ALIGNED) // VECTOR) * VECTOR))
+        ranks = np.arange(longest)
+        held = np.where(ranks < self.lengths[:, None], self.weights, 0.0)
+        np.put_along_axis(weights, before[:, None] + ranks, held, axis=1)
+        return Band(self.starts - before, lengths, weights)
 
 
 @compiled_reordering
 def scratch_for(size: int) -> Array:
     """The space that a product on `size` nodes needs. A run may go past the last node, round a ring or as padding."""
-    return np.zeros(2 * size + VECTOR)
+    return np.zeros(2 * size + VECTOR + ALIGNED)
 
 
 @compiled_inner_reordering

@@ -42,7 +42,7 @@ class Switching(NamedTuple):
 def mix(step: int, begins: bool, masses: Array, sources: Array, switching: tuple[Array, ...]) -> None:
     """The switch before `step`: fills its row of `sources`, `ahead` and `log_switches`, from the `masses` before.
 
-    Where a series `begins`, the regimes have their first shares instead.
+    Where a series `begins`, its first shares stand in `ahead` already.
     """
     switches, shares, ahead, log_switches, _ = switching
     matrix = switches[min(step, len(switches) - 1)]
@@ -51,7 +51,8 @@ def mix(step: int, begins: bool, masses: Array, sources: Array, switching: tuple
         for old in range(count):
             mean = _weighted_sum(masses[old, step], matrix[old, new])
             log_switches[step, old, new] = math.log(mean) if mean > TINY else -np.inf
-        ahead[step, new] = shares[0, new] if begins else _log_sum(shares[step], log_switches[step, :, new])
+        if not begins:
+            ahead[step, new] = _log_sum(shares[step], log_switches[step, :, new])
         sources[new, step] = 0.0
         for old in range(0 if begins else count):
             if shares[step, old] + log_switches[step, old, new] > -np.inf:

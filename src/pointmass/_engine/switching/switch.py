@@ -93,12 +93,12 @@ def switch_tables(
 
     The lattices' origin is `start` before those steps and `origins` (T, d) at them. None stands for origins of zero.
     """
-    regimes = steps[first].regimes
+    regimes = steps.moving(first).regimes
     assert regimes is not None
     space = lattices[0].space
     still = origins is None or not callable(regimes.transition)
     same_at_all_steps = steps.same_dynamics and still and not regimes._changes_by_step
-    distinct = [steps[k] for k in range(first, first + (1 if same_at_all_steps else count))]
+    distinct = [steps.moving(k) for k in range(first, first + (1 if same_at_all_steps else count))]
     later_origins = np.zeros((count, space.ndim)) if origins is None else origins
     points = np.concatenate([lattice.points for lattice in lattices])
     given = [

@@ -3,6 +3,14 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+from pointmass.errors import require_integer
+
+
+def require_workers(workers: Any) -> None:
+    """Their number is at least 1, or −1 for as many as there are cores."""
+    if workers != -1:
+        require_integer("workers", workers, 1)
+
 
 def spread(function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]], workers: int) -> Iterator[Any]:
     """The result of `function(*task)` for each of the `tasks`, in order. One worker means this process."""

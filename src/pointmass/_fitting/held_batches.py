@@ -1,0 +1,146 @@
+"""The log-likelihood of many series in the engine's batches, whose lattices are held still for nearby systems.
+
+On a lattice that is held, only the fine density is carried and nothing is judged. That is several times quicker, and
+smooth in the parameters. Once a density has moved or changed its width by more than the lattice has to spare, the batch
+is judged again, and gets another lattice if it needs one.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pointmass._engine.attempt import Attempt
+from pointmass._engine.batches.batching import Batching
+from pointmass._engine.batches.members import Member, groups_of
+from pointmass._engine.batches.trying import Batch, Layout, Outcome, Purpose
+from pointmass._engine.goal import UnsuitedError
+from pointmass._engine.kept import Kept
+from pointmass._engine.method import Declined, declining
+from pointmass._engine.moves import Moves
+from pointmass._fitting.outlines import Outline, kernel_widths, still_resolved
+from pointmass._inputs.chains import Chain
+from pointmass._numerics.lattice import Lattice
+from pointmass._runtime.compute import Array
+
+# A table with fewer numbers than this takes too little time for a slimmer lattice to be worth seeking.
+WORTH_SLIMMING = 20_000
+
+
+class HeldBatch(NamedTuple):
+    """A batch that stood for one system. It holds nothing of that system, so it can travel between processes."""
+
+    numbers: list[int]
+    """Of its series."""
+    chain: Chain
+    layout: Layout
+    outline: Outline
+    """Of the densities of all regimes and rows."""
+    kernel_widths: list[Array | None]
+    """For each regime."""
+
+
+class Shared(NamedTuple):
+    """What batches make of one system."""
+
+    value: float
+    """The log-likelihood of the series in the `batches`."""
+    batches: list[HeldBatch]
+    left: list[int]
+    """The numbers of the other series."""
+
+
+def in_batches(members: Sequence[Member], numbers: list[int], purpose: Purpose, layout: Layout | None = None) -> Shared:
+    """Judges the `members` with these `numbers` in batches, first on the nodes of `layout` if there is one."""
+    value = 0.0
+    batches = []
+    left = []
+    for group in groups_of([members[number] for number in numbers]):
+        of_group = np.array(numbers)[group]
+        batching = Batching([members[number] for number in of_group], purpose, 1, layout and _afresh(layout, 2))
+        stripped: dict[Lattice, Layout] = {}
+        for places, outcome in batching.run():
+            if places.size == len(group) and outcome.stands.all():
+                outcome = _on_slimmer_lattice(batching, outcome, purpose)
+            held = stripped.setdefault(outcome.layout.kept.lattices[0], _afresh(outcome.layout, 2))
+            value += outcome.log_likelihood
+            batches.append(_held(of_group[places], outcome, held))
+        left += of_group[batching.left].tolist()
+    return Shared(value, batches, left)
+
+
+def _on_slimmer_lattice(batching: Batching, outcome: Outcome, purpose: Purpose) -> Outcome:
+    """The same batch on a far smaller lattice if it stands there too, as it often does after a poor start."""
+    if outcome.stretch.densities.masses.size < WORTH_SLIMMING:
+        return outcome
+    layout = batching.slimmed(outcome)
+    if layout is outcome.layout:
+        return outcome
+    with np.errstate(all="ignore"):
+        again = declining(lambda: Outcome(outcome.batch, layout, purpose))
+    return again if isinstance(again, Outcome) and again.stands.all() else outcome
+
+
+def _held(numbers: Array, outcome: Outcome, layout: Layout) -> HeldBatch:
+    """For the series that stand."""
+    chain = outcome.batch.steps.chain
+    passed = outcome.stretch.passed
+    masses = passed.passes[0].masses[:, 1:]
+    if not outcome.stands.all():
+        masses = masses[:, outcome.stands[chain.owners]]
+        chain = Chain([series for series, stands in zip(chain.series, outcome.stands, strict=True) if stands])
+    outline = Outline.of(layout.kept.lattices[0], masses.reshape(-1, masses.shape[2]))
+    widths = [kernel_widths(moves[-1]) for moves in passed.moves]
+    return HeldBatch(numbers[outcome.stands].tolist(), chain, layout, outline, widths)
+
+
+def _afresh(layout: Layout, members: int) -> Layout:
+    """The same nodes for so many `members` of the pair, with no operator yet."""
+    kept = layout.kept
+    goal = replace(kept.goal, paired=members > 1)
+    lattices = kept.lattices[:members]
+    moves = [Moves(lattices, old.motion, old.light, old.density, Attempt(goal)) for old in kept.moves]
+    return layout._replace(kept=Kept(lattices, moves, goal, kept.needs))
+
+
+def on_held_lattices(members: Sequence[Member], near: Shared, purpose: Purpose) -> Shared:
+    """As `in_batches` for the series of the batches that served a system `near` this one."""
+    layouts = {id(held.layout): held.layout for held in near.batches}
+    fine = {identity: _afresh(layout, 1) for identity, layout in layouts.items()}
+    value = 0.0
+    batches = []
+    unserved = []
+    for held in near.batches:
+        with np.errstate(all="ignore"):
+            found = declining(lambda held=held: _replayed(members, held, fine[id(held.layout)]))  # type: ignore[misc]
+        if isinstance(found, Declined):
+            unserved.append(held)
+        else:
+            value += found
+            batches.append(held)
+    if not unserved:
+        return Shared(value, batches, near.left)
+    # All are judged again, so that they come to share one lattice where they can.
+    numbers = sorted(number for held in near.batches for number in held.numbers)
+    largest = max(unserved, key=lambda held: held.layout.kept.lattices[0].size)
+    again = in_batches(members, numbers, purpose, largest.layout)
+    return again._replace(left=sorted(near.left + again.left))
+
+
+def _replayed(members: Sequence[Member], held: HeldBatch, layout: Layout) -> float:
+    """The log-likelihood of a batch on its old lattice. It raises `UnsuitedError` if that may not serve."""
+    of_batch = [members[number] for number in held.numbers]
+    regimes = len(of_batch[0].model.regimes)
+    if len(groups_of(of_batch)) > 1 or regimes != len(layout.kept.moves):
+        raise UnsuitedError("the series no longer share their dynamics")
+    inputs = Batch(of_batch, layout.kept.goal, held.chain).pass_inputs(layout)
+    filtered = inputs.run(0)
+    masses = filtered.masses[:, 1:]
+    outline = Outline.of(layout.kept.lattices[0], masses.reshape(-1, masses.shape[2]))
+    widths = zip(held.kernel_widths, inputs.moves, strict=True)
+    resolved = all(still_resolved(then, kernel_widths(moves[-1])) for then, moves in widths)
+    value = float(filtered.evidence[inputs.measured].sum())
+    if not (resolved and held.outline.allows(outline) and np.isfinite(value)):
+        raise UnsuitedError("a density or a kernel has changed too much")
+    return value
