@@ -121,7 +121,9 @@ def loop(panel: Drawn, z: np.ndarray, box: np.ndarray, nodes: int, smoothed: boo
     def through(masses: np.ndarray, matrices: list[np.ndarray]) -> np.ndarray:
         if len(matrices) == 1:
             return masses @ matrices[0]
-        return (matrices[0].T @ (masses.reshape(-1, nodes) @ matrices[1]).reshape(-1, nodes, nodes)).reshape(masses.shape)
+        return (matrices[0].T @ (masses.reshape(-1, nodes) @ matrices[1]).reshape(-1, nodes, nodes)).reshape(
+            masses.shape
+        )
 
     prior = np.exp(-0.5 * (points**2).sum(axis=1))
     terms = np.hstack([points, points**2])
@@ -134,7 +136,9 @@ def loop(panel: Drawn, z: np.ndarray, box: np.ndarray, nodes: int, smoothed: boo
             predicted = through(masses, factors) if step else prior
             parts = [panel.reading.logs(z[block, step, axis, None], axes[axis]) for axis in range(len(axes))]
             parts = [np.exp(logs - logs.max(axis=1, keepdims=True)) for logs in parts]
-            weights = parts[0] if len(parts) == 1 else (parts[0][:, :, None] * parts[1][:, None]).reshape(-1, len(points))
+            weights = (
+                parts[0] if len(parts) == 1 else (parts[0][:, :, None] * parts[1][:, None]).reshape(-1, len(points))
+            )
             masses = predicted * weights
             masses /= masses.sum(axis=1, keepdims=True)
             if smoothed:
@@ -216,8 +220,8 @@ def table(seed: int = REPORTED_SEED) -> Table:
             verb = f"{ndim}-D, `{'smooth' if smoothed else 'run_filter'}`"
             rows.append([verb, timed[-1].name, f"{len(timed)} of {len(scores)}", *(f"{one:.3g}×" for one in ratios)])
     note = (
-        f"Seed {seed}, one thread. A panel counts if some grid of the loop meets the tolerance. Our worst error, on two "
-        f"series of each panel against a run of their own at a hundredth of the tolerance, is {worst:.1g} sd."
+        f"Seed {seed}, one thread. A panel counts if some grid of the loop meets the tolerance. Our worst error, on "
+        f"two series of each panel against a run of their own at a hundredth of the tolerance, is {worst:.1g} sd."
     )
     header = ["Work", "Slowest panel, series × steps", "Panels", "Least", "Median", "Most"]
     return Table("Many series beside a batched loop", header, rows, note, label_columns=2)

@@ -68,7 +68,11 @@ KINDS = {
     ),
     "a known start": ((Density.gaussian(0.3, 0), DECAY, SENSOR), Z, {}),
     "a uniform prior": ((Density(Grid(-1, 2, 20), np.ones(20)), DECAY, SENSOR), Z, {}),
-    "priors by key": ((by_key(lambda rng, _: Density.gaussian(rng.normal(), rng.uniform(0.3, 2))), DECAY, SENSOR), Z, {}),
+    "priors by key": (
+        (by_key(lambda rng, _: Density.gaussian(rng.normal(), rng.uniform(0.3, 2))), DECAY, SENSOR),
+        Z,
+        {},
+    ),
     "sensors by key": ((UNIT, DECAY, by_key(lambda rng, _: Measurement(1, rng.uniform(0.3, 2)))), Z, {}),
     "two dynamics": ((UNIT, by_key(lambda rng, steps: DECAY if steps % 2 else FASTER), SENSOR), Z, {}),
     "an added input": ((UNIT, DECAY, SENSOR), Z, INPUTS),
@@ -186,11 +190,16 @@ def test_a_grouped_table_with_its_columns():
     sensor = Measurement(1, per_step((table["u"] ** 2 + 0.2).groupby(table["site"])))
     results = smooth(UNIT, dynamics, sensor, table.groupby("site")["z"], table["u"], times=table["day"])
     rows = table[table["site"] == "007"]
-    right = smooth(UNIT, dynamics, Measurement(1, per_step(rows["u"] ** 2 + 0.2)), rows["z"], rows["u"], times=rows["day"])
+    right = smooth(
+        UNIT, dynamics, Measurement(1, per_step(rows["u"] ** 2 + 0.2)), rows["z"], rows["u"], times=rows["day"]
+    )
     assert_alike(results["007"], right)
     frame = results.to_frame(["level"])
     assert frame.index.names == ["site", None]
-    assert table.join(frame.droplevel("site")).loc[rows.index, "level_mean"].tolist() == results["007"].means[:, 0].tolist()
+    assert (
+        table.join(frame.droplevel("site")).loc[rows.index, "level_mean"].tolist()
+        == results["007"].means[:, 0].tolist()
+    )
 
 
 def test_dates_in_the_index_go_on_in_a_forecast():
@@ -320,7 +329,9 @@ def test_build_may_give_a_system_for_each_key():
     with warnings.catch_warnings(action="error"):
         found = fit(build, series, {"effect": 1})
     amounts = np.array(list(doses.values()))
-    assert found.params["effect"] == pytest.approx(amounts @ [z[0] for z in series.values()] / (amounts @ amounts), 1e-3)
+    assert found.params["effect"] == pytest.approx(
+        amounts @ [z[0] for z in series.values()] / (amounts @ amounts), 1e-3
+    )
     assert found.std_errors["effect"] == pytest.approx((amounts @ amounts) ** -0.5, rel=0.02)
     assert found.system["patient 1"].prior.mean == pytest.approx(2 * found.params["effect"])
     assert run_filter(*found.system, series).log_likelihood == pytest.approx(found.log_likelihood, abs=1e-3)

@@ -63,6 +63,7 @@ SENSOR, INPUTS = Measurement(1, 0.3), RNG.normal(0, 0.3, 40)
 # Each is a system, and what else its series have.
 SHARING = {
     "nonlinear": (SYSTEMS["nonlinear"](1), {}),
+    "cauchy": ((PRIOR, Dynamics(1, stats.cauchy(scale=0.05)), SENSOR), {}),
     "uniform steps": ((PRIOR, Dynamics(0.9, stats.uniform(-1, 2)), SENSOR), {}),
     "bounds": ((PRIOR, Dynamics(0.9, stats.laplace(scale=0.5), bounds=(-1, None)), SENSOR), {}),
     "ring": ((PRIOR, Dynamics(1, 0.4, periods=5), Measurement(1, 0.3, periods=5)), {}),
@@ -77,13 +78,17 @@ SHARING = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*the tails are so heavy")
 @pytest.mark.parametrize("kind", SHARING)
 def test_a_shared_lattice_agrees_with_the_filter(kind):
     """The series end or begin with a gap, or have one step."""
     system, given = SHARING[kind]
-    parts = [(Z[rows], {name: own[rows] for name, own in given.items()}) for rows in np.s_[:14, 22 + (kind == "diffuse") : 30, 1:2]]
+    parts = [
+        (Z[rows], {name: own[rows] for name, own in given.items()})
+        for rows in np.s_[:14, 22 + (kind == "diffuse") : 30, 1:2]
+    ]
     right = sum(run_filter(*system, z, **options, tolerance=3e-4).log_likelihood for z, options in parts)
-    purpose = purpose_for(system[0].grid.ndim, 1e-3, None, None)
+    purpose = purpose_for(system[0].grid.ndim, 1e-3, None, None, likelihood_only=True)
     shared = in_batches(members(system, parts), [0, 1, 2], purpose)
     assert not shared.left
     assert shared.value == pytest.approx(right, abs=4e-3)

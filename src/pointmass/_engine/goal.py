@@ -58,6 +58,8 @@ class Goal:
     """Whether the density is summed over its nodes. One that is only interpolated need not resolve its peaks."""
     holds_predictions: bool = False
     """Whether a kept lattice must hold each prediction as well as each posterior."""
+    likelihood_only: bool = False
+    """Whether only the log-likelihood is wanted, which needs neither a density's far tails nor a kernel's peak."""
     first_accuracy: float = LOOSEST
     """The run's `accuracy` before any sharpening. It serves for what is only reported, and so cannot add up."""
 

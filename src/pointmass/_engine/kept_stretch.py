@@ -74,7 +74,9 @@ class KeptStretch(Stretch):
         """The filtered belief at one step. It has copies, so that a checkpoint does not hold on to the tables."""
         _, by_regime, shares, counted = self.posteriors
         rows = np.array([row])
-        levels = [np.concatenate([tables[member].levels_of(rows) for tables in by_regime]) for member in self.goal.members]
+        levels = [
+            np.concatenate([tables[member].levels_of(rows) for tables in by_regime]) for member in self.goal.members
+        ]
         origin = np.zeros(self.model.space.ndim) if self._origins is None else self._origins[row].copy()
         return KeptBelief(self.kept, origin, levels, shares[:, row].copy(), counted[row].copy())
 

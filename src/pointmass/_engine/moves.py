@@ -103,6 +103,8 @@ class Moves:
         self.cuts = [EARLIER_CUT * member - depth for member in range(len(lattices))]
         """For each member, the level below which its masses are dropped."""
         self.most_stored = MOST_STORED
+        self.checks_resolution = True
+        """Whether each move finds the nodes that are too far apart for it. Only a trial reads those."""
         self._points = np.concatenate([lattice.points for lattice in lattices])
         self._stored: dict[Hashable, Move] = {}
         self._seen: dict[Hashable, None] = {}
@@ -174,7 +176,7 @@ class Moves:
         move = self._built(located, store, lasting=step.u is None)
         unsound = ~sources.defined
         # The layout has seen to a linear f, and checking one that changes at every step would cost more than the step.
-        if not (as_planned and (self.motion.travels or not store)):
+        if self.checks_resolution and not (as_planned and (self.motion.travels or not store)):
             unsound |= self.unresolved(kernel, sources)
         move.unsound = unsound.nonzero()[0]
         if store:

@@ -41,6 +41,9 @@ SAMPLED_IF_LINEAR = 4
 # Where the density has no mass yet, the kernel may ask for cells at most this much narrower than where it has. A
 # noise that vanishes somewhere would ask for no end of them.
 NARROWER_AWAY = 0.5
+# Averaged over cells, a noise that is not Gaussian gives the log-likelihood right though its peak is not resolved. The
+# cells are then at least this many times the accuracy's fourth root, as a share of what the density needs.
+CELL_FOR_LIKELIHOOD = 1.5
 # The state's own axes serve up to this skew, since they often make the operator and the likelihood far cheaper.
 UPRIGHT_SKEW = 3.0
 # A kept lattice ends this share of the accuracy from a limit, in spacings.
@@ -203,6 +206,8 @@ class RegimePlanner:
         as_source = 1 / np.hypot(steepness / stride, AIM / needs.spacing)
         as_target = stride * fineness * widths_along(sources.covs, samples.matrix)
         for_kernel = np.where(self._kernel.holds_still, np.inf, np.minimum(as_source, as_target))
+        if self._goal.likelihood_only and not self._kernel.gaussian:
+            for_kernel = np.maximum(for_kernel, CELL_FOR_LIKELIHOOD * self._goal.accuracy**0.25 * needs.spacing)
         wanted = np.minimum(for_kernel, needs.spacing)
         if not self._is_linear:
             near = self._near_mass(samples) & sources.defined

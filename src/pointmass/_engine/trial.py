@@ -111,7 +111,7 @@ class Trial:
         return self._regimes[0].readings.origin(row)
 
     def marks(self, rows: Array) -> list[Marks]:
-        """For each regime, which cells were too wide for the fine posteriors of some `rows`, and which ends too near."""
+        """For each regime, which cells were too wide for the posteriors of some `rows`, and which ends too near."""
         return [self._marks(regime.tables[0], regime.readings, regime.headroom, rows) for regime in self._regimes]
 
     def _marks(self, posteriors: Densities, readings: Readings, headroom: Array, rows: Array) -> Marks:
@@ -218,7 +218,7 @@ class Trial:
         """Whether the graded cells are nearly empty. They do not resolve the kernel, so mass in them does not spread,
         and both densities would share that error. A Gaussian kernel is resolved everywhere."""
         kernel = self.inputs.moves[regime][0].kernel
-        if kernel is None or kernel.gaussian:
+        if kernel is None or kernel.gaussian or self.goal.likelihood_only:
             return True
         graded = np.zeros(self.tried)
         for axis, marginals, core in zip(self.lattice.axes, posteriors.marginals, self.kept.needs.core, strict=True):

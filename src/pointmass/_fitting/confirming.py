@@ -70,7 +70,7 @@ def to_tolerance(given: Sequence[Given], tolerance: float, max_nodes: int | None
     left = [] if members else list(range(len(given)))
     total = 0.0
     for group in groups_of(members):
-        purpose = purpose_for(members[group[0]].model.space.ndim, tolerance, max_nodes, max_work)
+        purpose = purpose_for(members[group[0]].model.space.ndim, tolerance, max_nodes, max_work, likelihood_only=True)
         batching = Batching([members[number] for number in group], purpose, FEWEST)
         total += sum(outcome.log_likelihood for _, outcome in batching.run())
         left += [group[place] for place in batching.left]

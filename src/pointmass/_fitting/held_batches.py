@@ -5,14 +5,14 @@ smooth in the parameters. Once a density has moved or changed its width by more 
 is judged again, and gets another lattice if it needs one.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pointmass._engine.attempt import Attempt
-from pointmass._engine.batches.batching import Batching
+from pointmass._engine.batches.batching import USUAL_NODES, Batching, Taken
 from pointmass._engine.batches.members import Member, groups_of
 from pointmass._engine.batches.trying import Batch, Layout, Outcome, Purpose
 from pointmass._engine.goal import UnsuitedError
@@ -24,6 +24,8 @@ from pointmass._inputs.chains import Chain
 from pointmass._numerics.lattice import Lattice
 from pointmass._runtime.compute import Array
 
+# A panel is small if its table would have about this many numbers.
+SMALL_PANEL = 1_000_000
 # A table with fewer numbers than this takes too little time for a slimmer lattice to be worth seeking.
 WORTH_SLIMMING = 20_000
 
@@ -60,9 +62,7 @@ def in_batches(members: Sequence[Member], numbers: list[int], purpose: Purpose, 
         of_group = np.array(numbers)[group]
         batching = Batching([members[number] for number in of_group], purpose, 1, layout and _afresh(layout, 2))
         stripped: dict[Lattice, Layout] = {}
-        for places, outcome in batching.run():
-            if places.size == len(group) and outcome.stands.all():
-                outcome = _on_slimmer_lattice(batching, outcome, purpose)
+        for places, outcome in _in_fewest_batches(batching, [members[number] for number in of_group], purpose):
             held = stripped.setdefault(outcome.layout.kept.lattices[0], _afresh(outcome.layout, 2))
             value += outcome.log_likelihood
             batches.append(_held(of_group[places], outcome, held))
@@ -70,16 +70,30 @@ def in_batches(members: Sequence[Member], numbers: list[int], purpose: Purpose, 
     return Shared(value, batches, left)
 
 
-def _on_slimmer_lattice(batching: Batching, outcome: Outcome, purpose: Purpose) -> Outcome:
-    """The same batch on a far smaller lattice if it stands there too, as it often does after a poor start."""
-    if outcome.stretch.densities.masses.size < WORTH_SLIMMING:
-        return outcome
-    layout = batching.slimmed(outcome)
-    if layout is outcome.layout:
-        return outcome
+def _in_fewest_batches(batching: Batching, members: Sequence[Member], purpose: Purpose) -> Iterator[Taken]:
+    """What the `batching` of `members` takes. A small panel is put on one slim lattice if it stands there.
+
+    That is worth another try, since each batch and each node costs at every evaluation.
+    """
+    if sum(len(member.series) for member in members) > SMALL_PANEL // USUAL_NODES ** members[0].model.space.ndim:
+        yield from batching.run()
+        return
+    every = list(batching.run())
+    if len(every) > 1:
+        places = np.sort(np.concatenate([numbers[outcome.stands] for numbers, outcome in every]))
+        batch = Batch([members[place] for place in places.tolist()], purpose.goal)
+        every = _if_all_stand(places, batch, every[-1].outcome.layout, purpose) or every
+    if len(every) == 1 and every[0].outcome.stretch.densities.masses.size > WORTH_SLIMMING:
+        places, outcome = every[0]
+        layout = batching.slimmed(outcome)
+        every = (layout is not outcome.layout and _if_all_stand(places, outcome.batch, layout, purpose)) or every
+    yield from every
+
+
+def _if_all_stand(places: Array, batch: Batch, layout: Layout, purpose: Purpose) -> list[Taken]:
     with np.errstate(all="ignore"):
-        again = declining(lambda: Outcome(outcome.batch, layout, purpose))
-    return again if isinstance(again, Outcome) and again.stands.all() else outcome
+        outcome = declining(lambda: Outcome(batch, layout, purpose))
+    return [Taken(places, outcome)] if isinstance(outcome, Outcome) and outcome.stands.all() else []
 
 
 def _held(numbers: Array, outcome: Outcome, layout: Layout) -> HeldBatch:
@@ -101,6 +115,8 @@ def _afresh(layout: Layout, members: int) -> Layout:
     goal = replace(kept.goal, paired=members > 1)
     lattices = kept.lattices[:members]
     moves = [Moves(lattices, old.motion, old.light, old.density, Attempt(goal)) for old in kept.moves]
+    for of_regime in moves:
+        of_regime.checks_resolution = goal.paired
     return layout._replace(kept=Kept(lattices, moves, goal, kept.needs))
 
 

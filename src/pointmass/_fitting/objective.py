@@ -102,7 +102,8 @@ class FitProblem:
                 members = members_of(self.given(point))
         except IMPOSSIBLE:
             return Shared(-math.inf, [], [])
-        purpose = purpose_for(members[0].model.space.ndim, self.tolerance, self.max_nodes, self.max_work)
+        ndim = members[0].model.space.ndim
+        purpose = purpose_for(ndim, self.tolerance, self.max_nodes, self.max_work, likelihood_only=True)
         found = on_held_lattices(members, near, purpose)
         if not (try_others and near.left):
             return found

@@ -151,7 +151,7 @@ class Chained(Steps):
         return int(np.where(durations > 0, durations, np.inf).argmin())
 
     @lazy
-    def few_intervals(self) -> bool:  # type: ignore[override]
+    def few_intervals(self) -> bool:
         assert self.unit is not None
         durations = self.chain.durations(self.unit)[self.chain.steps > 0]
         if np.unique(durations).size <= FEW_INTERVALS:

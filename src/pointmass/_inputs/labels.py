@@ -37,7 +37,9 @@ def looks_like_years(index: Any) -> bool:
 
 def recent(index: Any) -> Any:
     """The last labels of `index`, as many as `continued` needs. It is None if they are not times."""
-    if index is None or (hasattr(index, "nlevels") and dates_of(index[-RECENT:]) is None and not looks_like_years(index)):
+    if index is None or (
+        hasattr(index, "nlevels") and dates_of(index[-RECENT:]) is None and not looks_like_years(index)
+    ):
         return None
     return index[-RECENT:].copy()
 

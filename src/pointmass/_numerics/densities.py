@@ -26,7 +26,9 @@ class Densities:
     that computes them for some rows.
     """
 
-    def __init__(self, lattice: Lattice, levels: "Array | LevelsOf", masses: Array, origins: Array | None = None) -> None:
+    def __init__(
+        self, lattice: Lattice, levels: "Array | LevelsOf", masses: Array, origins: Array | None = None
+    ) -> None:
         self.lattice = lattice
         self.levels_of: LevelsOf = levels if callable(levels) else levels.__getitem__
         self.masses = masses
@@ -50,7 +52,9 @@ class Densities:
 
     def __getitem__(self, rows: slice | Array) -> "Densities":
         origins = None if self.origins is None else self.origins[rows]
-        part = Densities(self.lattice, partial(_among, self.levels_of, np.arange(len(self)), rows), self.masses[rows], origins)
+        part = Densities(
+            self.lattice, partial(_among, self.levels_of, np.arange(len(self)), rows), self.masses[rows], origins
+        )
         if "moments" in vars(self):
             part.moments = (self.moments[0][rows], self.moments[1][rows])
         if "marginals" in vars(self):

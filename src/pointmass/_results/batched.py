@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pointmass._engine.batches.trying import Outcome
-from pointmass._engine.controller import evidence_errors
 from pointmass._inputs.given import Given, naming
 from pointmass._numerics.densities import Densities
 from pointmass._numerics.modes import modes
@@ -77,14 +76,12 @@ class Batched:
         self._firsts = (self.lengths.cumsum() - self.lengths).tolist()
         self._nodes = densities.lattice.size
         self._endings = Endings(outcome.stretch, (chain.firsts + chain.lengths - 1)[standing])
-        self._constants = {
+        self._constants: dict[str, Any] = {
             "levels": wishes.levels,
             "periods": model.space.periods.copy() if model.space.has_periods else None,
             "regime_names": model.names or None,
         }
-        signed, sizes = evidence_errors(outcome.evidence[0, rows], outcome.evidence[:, rows], 0.0)
-        drifts = np.abs(np.add.reduceat(signed, self._firsts))
-        self.log_likelihood_errors = np.maximum(drifts, np.sqrt(np.add.reduceat(sizes * sizes, self._firsts)))
+        self.log_likelihood_errors = outcome.log_likelihood_errors[standing]
         means, covs = densities.moments
         self.tables = {"means": means.copy(), "covs": covs.copy(), "modes": modes(densities)}
         self.tables |= {"log_likelihoods": outcome.evidence[0, rows].copy(), "errors": outcome.errors[rows]}

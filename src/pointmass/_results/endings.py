@@ -29,7 +29,7 @@ class Endings:
         self._values = []
         for member, lattice in enumerate(kept.lattices):
             levels = np.stack([tables[member].levels_of(rows) for tables in by_regime], axis=1)
-            boxes = _boxes(lattice, (levels > -kept.goal.depth - CUT_BELOW).any(axis=1))
+            boxes = _boxes(lattice, levels.max(axis=1) > -kept.goal.depth - CUT_BELOW)
             inside = np.broadcast_to(_within(lattice, boxes)[:, None], levels.shape)
             ends = inside.sum(axis=(1, 2)).cumsum()
             self._boxes.append(boxes)
@@ -51,7 +51,7 @@ def _boxes(lattice: Lattice, held: Array) -> Array:
     held = held.reshape(-1, *lattice.shape)
     boxes = np.empty((len(held), lattice.ndim, 2), int)
     for index, axis in enumerate(lattice.axes):
-        on_axis = held.any(axis=tuple(1 + other for other in range(lattice.ndim) if other != index))
+        on_axis = held.max(axis=tuple(1 + other for other in range(lattice.ndim) if other != index))
         low = on_axis.argmax(axis=1)
         high = axis.nodes.size - 1 - on_axis[:, ::-1].argmax(axis=1)
         room = axis.nodes.size if axis.period else np.maximum(LEAST_NODES - (high - low), 2)

@@ -1,7 +1,6 @@
 """Running many series: in batches where they can share nodes, and the rest one by one."""
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -109,10 +108,10 @@ def _batches(job: Job, given: Sequence[Given], numbers: Array) -> Iterator[Batch
     wishes = job.wishes
     members = members_of(given)
     for group in groups_of(members):
-        purpose = purpose_for(members[group[0]].model.space.ndim, *job.limits)
-        goal = replace(purpose.goal, holds_predictions=wishes.checked is not None)
+        ndim = members[group[0]].model.space.ndim
+        purpose = purpose_for(ndim, *job.limits, holds_predictions=wishes.checked is not None)
         purpose = purpose._replace(
-            goal=goal.sharper(SHARPER) if job.smoothed else goal,
+            goal=purpose.goal.sharper(SHARPER if job.smoothed else 1.0),
             smoothed=job.smoothed or wishes.paths > 0,
             for_paths=wishes.paths > 0,
         )

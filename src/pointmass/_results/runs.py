@@ -134,10 +134,13 @@ def _with_sensors(model: Model, timeline: Timeline, sensor: Any, known: dict[int
     return replace(model, by_regime=tuple(regimes)) if model.by_regime else regimes[0]
 
 
-def purpose_for(ndim: int, tolerance: float, max_nodes: int | None, max_work: float | None) -> Purpose:
-    """What batches are run for, with the goal and the allowance that a controller would begin with."""
+def purpose_for(ndim: int, tolerance: float, max_nodes: int | None, max_work: float | None, **wanted: Any) -> Purpose:
+    """What batches are run for, with the goal and the allowance that a controller would begin with.
+
+    What is `wanted` are fields of that `Goal`.
+    """
     require_budget(tolerance, max_nodes, max_work, ndim)
-    goal = Goal.first(tolerance, ndim, max_nodes)
+    goal = replace(Goal.first(tolerance, ndim, max_nodes), **wanted)
     return Purpose(tolerance, goal, max_work or default_work(ndim, goal.max_nodes))
 
 

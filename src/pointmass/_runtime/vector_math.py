@@ -5,6 +5,7 @@ Numba calls the C library for each element, which takes five times as long. Thes
 
 import math
 import sys
+from typing import Any
 
 import numpy as np
 
@@ -50,14 +51,14 @@ def log_of_mass(x: float) -> float:
 
 
 @compiled_inner
-def rank_of(x: float) -> int:
+def rank_of(x: float) -> Any:
     """A whole number in the order of the floats. The compiler vectorises a maximum of those, but not of floats."""
     bits = np.float64(x).view(np.int64)
     return bits ^ ((bits >> 63) & ALL_BUT_SIGN)
 
 
 @compiled_inner
-def of_rank(rank: int) -> float:
+def of_rank(rank: Any) -> float:
     """Undoes `rank_of`."""
     return np.int64(rank ^ ((rank >> 63) & ALL_BUT_SIGN)).view(np.float64)
 

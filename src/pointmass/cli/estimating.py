@@ -3,33 +3,22 @@
 import argparse
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from pointmass._engine.controller import LOOKBACK
+from pointmass._inputs.labels import continued, recent
 from pointmass._runtime.compute import Array
-from pointmass.cli.series import load_series, refuse_nodes, series_parser
+from pointmass.cli.series import argument, load_series, refuse_nodes, series_parser
 from pointmass.cli.user_files import add_output_options, check_outputs, tolerance
 from pointmass.errors import InputError, require_integer
-from pointmass.estimates import Estimates
-from pointmass.files.measurements import Series
-from pointmass.files.output import Column, free_name, write_results
+from pointmass.files.output import write_results
+from pointmass.files.result_table import ResultTable
 from pointmass.files.system import SystemFile
 from pointmass.filtering import LEVELS
-
-ARRAYS = ("means", "covs", "modes", "levels", "quantiles", "log_likelihoods", "errors", "log_likelihood_error")
-OPTIONAL_ARRAYS = (
-    "paths",
-    "predicted",
-    "predicted_quantiles",
-    "residuals",
-    "regimes",
-    "regime_means",
-    "regime_sds",
-    "path_regimes",
-)
 
 
 def estimating_parser(command: str, description: str) -> argparse.ArgumentParser:
@@ -45,7 +34,7 @@ def estimating_parser(command: str, description: str) -> argparse.ArgumentParser
     return parser
 
 
-def estimate(verb: Callable[..., Estimates], options: argparse.Namespace) -> None:
+def estimate(verb: Callable[..., Any], options: argparse.Namespace) -> None:
     require_integer("--forecast", options.forecast, 0)
     check_outputs(options, options.system, options.measurements)
     system = SystemFile(options.system)
@@ -62,61 +51,58 @@ def estimate(verb: Callable[..., Estimates], options: argparse.Namespace) -> Non
         warnings.warn(
             f"{', '.join(system.parameters.free)} not fitted yet, so at the start; see pointmass fit", stacklevel=2
         )
-    series = load_series(system, options.measurements, options)
-    names, times = system.state_names(system.prior.grid.ndim), _continued(series.times, options.forecast)
-    ahead = np.full((options.forecast, *series.measurements.shape[1:]), np.nan)
-    estimates = verb(
+    (file,), series = load_series(system, [options.measurements], options)
+    names = system.state_names(system.prior.grid.ndim)
+    times = {key: _continued(one.times, options.forecast) for key, one in series.items()}
+    ahead = np.full((options.forecast, *next(iter(series.values())).measurements.shape[1:]), np.nan)
+    results = verb(
         *system.build(),
-        np.concatenate([series.measurements, ahead]),
-        series.inputs,
+        argument({key: np.concatenate([one.measurements, ahead]) for key, one in series.items()}),
+        argument({key: one.inputs for key, one in series.items()}),
         system.rule(options.rule),
         tolerance=tolerance(options, system),
-        times=times if system.dynamics.unit else None,
+        times=argument(times) if system.dynamics.unit else None,
         max_nodes=options.max_nodes,
         max_work=options.max_work,
         lookback=options.lookback,
         grid=system.grid,
         levels=options.quantiles,
         check=options.check or bool(options.plot_residuals),
+        workers=options.workers,
         **({} if nodes is None else {"nodes": nodes}),
     )
-    arrays = {name: value for name in (*ARRAYS, *OPTIONAL_ARRAYS) if (value := getattr(estimates, name)) is not None}
-    write_results(options.output, _columns(estimates, names, series), arrays)
-    if options.plot or options.plot_residuals:
-        from pointmass._storage.pictures import save_figure
+    table = ResultTable(results, file, {key: one.rows for key, one in series.items()}, times)
+    write_results(options.output, table.columns(names), table.arrays)
+    _plot(results, table, names, times, options)
+    print(_accuracy(float(table.arrays["errors"].max()), fixed=nodes is not None), file=sys.stderr)
+    print(f"Log-likelihood: {results.log_likelihood:.6f}", file=sys.stderr)
 
-        if options.plot:
-            save_figure(estimates.plot(names=names, times=times), options.plot)
-        if options.plot_residuals:
-            save_figure(estimates.plot_residuals(times), options.plot_residuals)
-    print(_accuracy(float(estimates.errors.max()), fixed=nodes is not None), file=sys.stderr)
-    print(f"Log-likelihood: {estimates.log_likelihood:.6f}", file=sys.stderr)
+
+def _plot(
+    results: Any, table: ResultTable, names: list[str], times: dict[Any, Any], options: argparse.Namespace
+) -> None:
+    """The residuals of several series are shown end to end."""
+    if not (options.plot or options.plot_residuals):
+        return
+    from pointmass._storage.pictures import save_figure
+
+    if options.plot:
+        save_figure(results.plot(names=names, times=argument(times)), options.plot)
+    if options.plot_residuals:
+        save_figure(table.joined.plot_residuals(times.get(None)), options.plot_residuals)
 
 
 def _accuracy(error: float, *, fixed: bool) -> str:
     if not fixed:
         return f"Largest estimated error: {error:.1g} sd"
-    own = (
-        "the rule does not estimate its error" if np.isnan(error) else f"the rule's own estimate reaches {error:.1g} sd"
-    )
-    return f"Fixed nodes promise no tolerance; {own}"
-
-
-def _columns(estimates: Estimates, names: Sequence[str], series: Series) -> list[Column]:
-    steps, own = len(estimates.means), estimates.columns(names)
-    for number, path in enumerate(() if estimates.paths is None else estimates.paths, start=1):
-        own |= {f"{name}_path{number}": values for name, values in zip(names, path.T, strict=True)}
-    if estimates.path_regimes is not None:
-        own |= {f"regime_path{number}": path for number, path in enumerate(estimates.path_regimes, start=1)}
-    carried: dict[str, list[str]] = {}
-    for name, cells in series.carried:
-        carried[free_name(name, {"step", *own, *carried})] = [*cells, *[""] * (steps - len(cells))]
-    return [("step", np.arange(steps)), *carried.items(), *own.items()]
+    if np.isnan(error):
+        return "Fixed nodes promise no tolerance; the rule does not estimate its error"
+    return f"Fixed nodes promise no tolerance; the rule's own estimate reaches {error:.1g} sd"
 
 
 def _continued(times: Array | None, steps: int) -> Array | None:
-    """Through a forecast, by the usual step."""
+    """The `times`, and those of a forecast by their calendar or their usual step. None if they show neither."""
     if times is None or not steps:
         return times
-    gaps = np.sort(np.diff(np.unique(times)))
-    return np.r_[times, times[-1] + gaps[gaps.size // 2] * np.arange(1, steps + 1)] if gaps.size else None
+    later = continued(recent(times), steps)
+    return None if later is None else np.concatenate([times, later])

@@ -10,7 +10,7 @@ from pointmass._fitting.profiles import profiles_figure
 from pointmass._runtime.interrupts import Interrupted
 from pointmass._storage.atomic import write_text
 from pointmass._storage.pictures import require_picture_name, save_figure
-from pointmass.cli.series import load_series, refuse_nodes, series_parser
+from pointmass.cli.series import argument, load_series, refuse_nodes, series_parser
 from pointmass.cli.user_files import tolerance
 from pointmass.errors import FitWarning, InputError
 from pointmass.files.output import require_writable
@@ -26,7 +26,6 @@ def _parser() -> argparse.ArgumentParser:
     add("--iterations", type=int, default=100, metavar="N", help="the optimiser's most steps")
     add("--start", nargs="+", action="extend", default=[], metavar="NAME=VALUE", help="in place of the file's starts")
     add("--starts", type=int, default=1, metavar="N", help="try N starts, and list the maxima")
-    add("--workers", type=int, default=1, metavar="N", help="processes for the series and starts; -1 for all")
     add("--intervals", choices=METHODS, help="default: symmetric, or profile with --plot-profiles")
     add("--plot-profiles", type=Path, metavar="FILE", help="a picture of each parameter's profile likelihood")
     return parser
@@ -61,16 +60,16 @@ def main(arguments: Sequence[str]) -> int:
 
 def _fitted(system: SystemFile, options: argparse.Namespace) -> Fit:
     start = system.parameters.starts(options.start)
-    series = [load_series(system, path, options) for path in options.measurements]
+    _, series = load_series(system, options.measurements, options)
     try:
         with warnings.catch_warnings(action="ignore", category=FitWarning):  # the summary says the same
             return fit(
                 system.build,
-                dict(enumerate(each.measurements for each in series)),
+                argument({key: one.measurements for key, one in series.items()}),
                 start,
                 {name: entry.bounds for name, entry in system.parameters.free.items()},
-                inputs=dict(enumerate(each.inputs for each in series)),
-                times=dict(enumerate(each.times for each in series)) if system.dynamics.unit else None,
+                inputs=argument({key: one.inputs for key, one in series.items()}),
+                times=argument({key: one.times for key, one in series.items()}) if system.dynamics.unit else None,
                 tolerance=tolerance(options, system),
                 max_nodes=options.max_nodes,
                 max_work=options.max_work,

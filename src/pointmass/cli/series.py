@@ -2,9 +2,13 @@
 
 import argparse
 import sys
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from pointmass._runtime.compute import Array
 from pointmass.cli.user_files import TRUST, add_accuracy_options, add_reading_options, read_options
 from pointmass.errors import InputError
 from pointmass.files.measurements import Series, read_series
@@ -18,6 +22,8 @@ def series_parser(command: str, description: str, files: str | None = None) -> a
     parser.add_argument("measurements", type=Path, nargs=files, help=kinds)
     parser.add_argument("--columns", nargs="+", metavar="NAME", help="the measurement's columns, by name or number")
     parser.add_argument("--time", metavar="NAME", help="the column of times (default: the system file's)")
+    parser.add_argument("--by", metavar="NAME", help="the column that names each row's series, if there are several")
+    parser.add_argument("--workers", type=int, default=1, metavar="N", help="processes for the series; -1 for all")
     add_accuracy_options(parser)
     parser.add_argument("--max-nodes", type=int, metavar="N", help="the budget of nodes for one grid")
     work = "the budget of work for one step, in counted seconds"
@@ -31,16 +37,44 @@ def refuse_nodes(system: SystemFile, command: str) -> None:
         raise InputError(f"{system.path}: only filter runs on fixed nodes, so take out nodes: to {command}")
 
 
-def load_series(system: SystemFile, path: Path, options: argparse.Namespace) -> Series:
-    """A measurement of one column is a number, as a user's own likelihood gets it."""
+class Loaded(NamedTuple):
+    """One series of a file. A measurement of one column is a number, as a user's own likelihood gets it."""
+
+    rows: Array
+    """Its places among the rows of the file."""
+    measurements: Array
+    inputs: Array | None
+    times: Array | None
+
+
+def load_series(
+    system: SystemFile, paths: Sequence[Path], options: argparse.Namespace
+) -> tuple[list[Series], dict[Any, Loaded]]:
+    """What each file holds, and all series by key. A file that is one series has its path as key, or None if alone."""
     system.build()
-    time, continuous = options.time or system.time, bool(system.dynamics.unit)
+    time = options.time or system.time
+    continuous = bool(system.dynamics.unit)
     if continuous and not time:
         raise InputError(f"continuous dynamics need times: name their column with time: in {system.path}, or --time")
-    columns, size = options.columns or system.columns, system.measurement_size()
-    series = read_series(
-        path, read_options(options), columns, system.input_columns, size, time, not continuous, system.step_columns
-    )
-    system.tables.append(series.by_step)
-    print(f"Read {series.summary}", file=sys.stderr)
-    return replace(series, measurements=series.measurements[:, 0]) if series.measurements.shape[1] == 1 else series
+    wanted = (options.columns or system.columns, system.input_columns, system.measurement_size(), time)
+    by = options.by or system.by
+    files = []
+    loaded: dict[Any, Loaded] = {}
+    for number, path in enumerate(paths, start=1):
+        read = read_series(path, read_options(options), *wanted, not continuous, system.step_columns, by)
+        print(f"Read {read.summary}", file=sys.stderr)
+        files.append(read)
+        z = read.measurements[:, 0] if read.measurements.shape[1] == 1 else read.measurements
+        of_file = str(path) if paths.count(path) == 1 else f"{path} ({number})"
+        rows_by_key: dict[Any, Array] = read.rows_by_key or dict.fromkeys([None], np.arange(len(z)))
+        for name, rows in rows_by_key.items():
+            key = name if len(paths) == 1 else of_file if name is None else f"{name} in {of_file}"
+            inputs, times = (None if table is None else table[rows] for table in (read.inputs, read.times))
+            loaded[key] = Loaded(rows, z[rows], inputs, times)
+            system.tables[key] = {column: values[rows] for column, values in read.by_step.items()}
+    return files, loaded
+
+
+def argument(by_key: dict[Any, Any]) -> Any:
+    """What a verb takes: a dict for several series, and for a single one its own value."""
+    return by_key.get(None, by_key)

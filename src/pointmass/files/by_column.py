@@ -1,6 +1,7 @@
 """`{column: NAME}` in a system file: a value for each step, from the file of measurements."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
 from pointmass.likelihoods import per_step
 
-# For each file, its columns by name.
-Tables = Sequence[Mapping[str, Array]]
+# For each series by its key, its columns by name. A single series has the key None.
+Tables = Mapping[Hashable, Mapping[str, Array]]
+NO_TABLES: Tables = MappingProxyType({})
 
 
 def _name(value: Any) -> str | None:
@@ -35,8 +37,9 @@ def with_columns(what: str, value: Any, tables: Tables) -> Any:
         raise InputError(f"{what} is the text {value!r}; for a column of the data, write {{column: {value}}}")
     if not (names := named_columns(value)):
         return value
-    own = [_filled(what, value, table, len(table[names[0]])) for table in tables or [dict.fromkeys(names, np.ones(1))]]
-    return per_step(own[0] if len(own) == 1 else dict(enumerate(own)))
+    tables = tables or {None: dict.fromkeys(names, np.ones(1))}
+    by_key = {key: _filled(what, value, table, len(table[names[0]])) for key, table in tables.items()}
+    return per_step(by_key.get(None, by_key))
 
 
 def _filled(what: str, value: Any, table: Mapping[str, Array], steps: int) -> Array:

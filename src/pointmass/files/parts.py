@@ -15,7 +15,7 @@ from pointmass._runtime.user_functions import RowFunction, per_state
 from pointmass.density import BoxFormula, Density
 from pointmass.dynamics import SECONDS, Dynamics
 from pointmass.errors import InputError, require_number, unknown_name
-from pointmass.files.by_column import Tables, named_columns, with_columns
+from pointmass.files.by_column import NO_TABLES, Tables, named_columns, with_columns
 from pointmass.files.columns import ReadOptions
 from pointmass.files.densities import read_density
 from pointmass.files.distributions import load_distribution
@@ -58,7 +58,7 @@ ARGUMENTS = {"pdf": 1, "h": 2, "distribution": 2, "log_density": 4}
 
 
 class Parts:
-    def __init__(self, top: Section, named: Mapping[str, Any], folder: Path, tables: Tables = ()) -> None:
+    def __init__(self, top: Section, named: Mapping[str, Any], folder: Path, tables: Tables = NO_TABLES) -> None:
         self.top, self.named, self.folder, self.tables = top, named, folder, tables
         self.sections = {
             name: Section(name, top[name], keys) for name, keys in SECTIONS.items() if name in top or name == "dynamics"

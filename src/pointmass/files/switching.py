@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pointmass.errors import InputError
-from pointmass.files.by_column import Tables
+from pointmass.files.by_column import NO_TABLES, Tables
 from pointmass.files.parts import SECTIONS, Parts
 from pointmass.files.sections import Section
 from pointmass.regimes import Regimes
@@ -17,7 +17,7 @@ SWITCHING = ("transition", "odds", "start", "per_state")
 class SwitchingParts(Parts):
     """A regime's section takes any key that it lacks from the file's own section of that name."""
 
-    def __init__(self, top: Section, named: Mapping[str, Any], folder: Path, tables: Tables = ()) -> None:
+    def __init__(self, top: Section, named: Mapping[str, Any], folder: Path, tables: Tables = NO_TABLES) -> None:
         if not (isinstance(top["regimes"], list) and top["regimes"]):
             raise InputError(
                 "regimes must be a list, with an entry such as {name: calm, dynamics: {noise: 1}} for each"

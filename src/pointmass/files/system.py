@@ -1,7 +1,7 @@
 """A system file: the prior, the dynamics and the measurement model. docs/command-line.md describes it."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,7 @@ from pointmass.grid import axis_names
 from pointmass.learned.loading import as_rule, is_model_uri, load_rule
 from pointmass.rules import Rule
 
-KEYS = ("state", "rule", "nodes", "time", "tolerance", "parameters", "regimes", "switching", *SECTIONS)
+KEYS = ("state", "rule", "nodes", "time", "by", "tolerance", "parameters", "regimes", "switching", *SECTIONS)
 
 
 class SystemFile:
@@ -30,8 +30,8 @@ class SystemFile:
 
     def __init__(self, path: Path) -> None:
         self.path, content = path, read_yaml(path)
-        self.tables: list[Mapping[str, Array]] = []
-        """For each file of measurements that has been read, the columns that `step_columns` name."""
+        self.tables: dict[Hashable, Mapping[str, Array]] = {}
+        """For each series that has been read, by its key, the columns that `step_columns` name."""
         with self._blamed():
             self._top = Section("the system file", content, KEYS)
             self.parameters = Parameters(content)
@@ -47,6 +47,7 @@ class SystemFile:
             dict.fromkeys(name for own in parts.all_sections("measurement") for name in named_columns(own))
         )
         self.time = str(self._top["time"]) if "time" in self._top else None
+        self.by = str(self._top["by"]) if "by" in self._top else None
         self.tolerance = parts.top.get("tolerance", TOLERANCE)
         self.nodes = self._top.get("nodes")
 

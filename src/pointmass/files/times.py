@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from itertools import pairwise
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -17,10 +17,17 @@ from pointmass.files.stored import in_seconds_or_finer
 # Floats may move a time by this share of the shortest step, which is well within the default tolerance.
 ROUNDING = 1e-4
 
+Rows = Sequence[Array]
+
 
 class TimeColumn:
-    def __init__(self, table: Columns, index: int, cells: list[str], date_format: str | None) -> None:
+    """`series` has the rows of each series, in which time must not go backwards."""
+
+    def __init__(self, table: Columns, index: int, cells: list[str], date_format: str | None, series: Rows) -> None:
         self.table, self.index, self.cells = table, index, cells
+        self.series = series
+        self.before = np.concatenate([rows[:-1] for rows in series])
+        self.after = np.concatenate([rows[1:] for rows in series])
         self.readings = {form: _subtractable(times) for form, times in self._read(date_format).items()}
 
     def _read(self, date_format: str | None) -> Readings:
@@ -37,6 +44,17 @@ class TimeColumn:
             return {"%Y%m": packed["%Y%m"]}
         return packed or {"number": self.table.numbers([self.index])[:, 0]}
 
+    def falls(self, times: Array) -> Array:
+        """For each pair of rows `before` and `after`, whether time goes backwards in this reading."""
+        return times[self.after] < times[self.before]
+
+    def first_uneven(self, times: Array) -> int | None:
+        """A row that is not one step after the last of its series."""
+        for rows in self.series:
+            if (place := first_uneven(times[rows])) is not None:
+                return int(rows[place])
+        return None
+
     def certain(self, even: bool) -> Array:
         """The one reading in which time does not go backwards. If steps are meant to be `even`, a gap is reported."""
         place, cells = self.table.place, self.cells
@@ -47,10 +65,12 @@ class TimeColumn:
         if len(set(zoned := [bool(OFFSET.search(cell)) for cell in cells])) > 1:
             row = zoned.index(not zoned[0])
             raise InputError(f"{place(row)}: of {cells[0]} and {cells[row]}, only one has a zone; give all or none one")
-        rising = {form: times for form, times in self.readings.items() if _rises(times)}
+        rising = {form: times for form, times in self.readings.items() if not self.falls(times).any()}
         if not rising:
-            row = int((times[1:] < times[:-1]).argmax()) + 1
-            raise InputError(f"{place(row)}: time goes backwards, from {cells[row - 1]} to {cells[row]}")
+            pair = int(self.falls(times).argmax())
+            earlier, row = int(self.before[pair]), int(self.after[pair])
+            advice = "; for several series, name their column with --by" * (len(self.series) == 1)
+            raise InputError(f"{place(row)}: time goes backwards, from {cells[earlier]} to {cells[row]}{advice}")
         times = next(iter(rising.values()))
         # Newest first, 01/02/24 and 31/01/24 rise only as years, so a reading that spans less is a rival too.
         rivals = {form: one for form, one in self.readings.items() if form in rising or np.ptp(one) < np.ptp(times)}
@@ -72,7 +92,8 @@ class TimeColumn:
         name = f"{self.table.path}: {self.table.names[self.index]}"
         if all(cell.isdecimal() for cell in self.cells):
             whole = [int(cell) for cell in self.cells]
-            shortest = min((after - before for before, after in pairwise(whole) if after != before), default=np.inf)
+            gaps = (whole[after] - whole[before] for before, after in zip(self.before, self.after, strict=True))
+            shortest = min(filter(None, gaps), default=np.inf)
             if max(abs(int(time) - exact) for time, exact in zip(times, whole, strict=True)) > ROUNDING * shortest:
                 raise InputError(f"{name} has more digits than a float holds; subtract the first time from them all")
         packed = [form for form in read_packed(self.cells) if form.startswith("%Y%m%d")]
@@ -82,7 +103,7 @@ class TimeColumn:
             )
 
     def warn_of_gaps(self, times: Array) -> None:
-        if (row := first_uneven(times)) is not None and not self._even_in_local_days():
+        if (row := self.first_uneven(times)) is not None and not self._even_in_local_days():
             warnings.warn(
                 f"{self.table.place(row)}: the times have a gap or are uneven here, but discrete dynamics take one "
                 "step a row; add rows with empty measurements, or use drift and diffusion",
@@ -94,13 +115,10 @@ class TimeColumn:
         if not OFFSET.search(self.cells[0]):
             return False
         return any(
-            (np.diff(local.astype("M8[D]")) > np.timedelta64(0, "D")).all() and first_uneven(local) is None
+            (local[self.after].astype("M8[D]") > local[self.before].astype("M8[D]")).all()
+            and self.first_uneven(local) is None
             for local in read_written([OFFSET.sub(r"\1", cell) for cell in self.cells]).values()
         )
-
-
-def _rises(times: Array) -> bool:
-    return bool((times[1:] >= times[:-1]).all())
 
 
 def _subtractable(times: Array) -> Array:
@@ -115,31 +133,37 @@ def _subtractable(times: Array) -> Array:
     return coarse if overflows else times
 
 
-def likely_times(table: Columns, text: dict[int, list[str]], date_format: str | None, even: bool) -> Array | None:
-    """The first of these columns that holds times, read as evenly as it can be. Rows out of order are reported."""
+def likely_times(
+    table: Columns, text: dict[int, list[str]], date_format: str | None, even: bool, series: Rows
+) -> tuple[int, Array] | None:
+    """The first of these columns that holds times, with its most even reading. Rows out of order are reported."""
     doubt = None
     for index, cells in text.items():
         named = TIME_NAMES.fullmatch(folded(table.own_name(index)))
         if not (named or is_date(cells[0]) or table.stored_times(index) is not None):
             continue
         try:
-            column = TimeColumn(table, index, cells, date_format)
+            column = TimeColumn(table, index, cells, date_format, series)
         except InputError:
             continue
         readings = [times for times in column.readings.values() if np.isfinite(times).all()]
+        in_order = [times for times in readings if not column.falls(times).any()]
         # Mostly equal values, such as the year beside a month, do not tell the step.
-        rising = [times for times in readings if _rises(times) and 2 * (times[1:] > times[:-1]).sum() > len(times) - 1]
+        rising = [
+            times for times in in_order if 2 * (times[column.after] > times[column.before]).sum() > column.after.size
+        ]
         if rising:
-            times = min(rising, key=lambda times: (first_uneven(times) is not None, times[-1] - times[0]))
+            times = min(rising, key=lambda times: (column.first_uneven(times) is not None, np.ptp(times)))
             if even:
                 column.warn_of_gaps(times)
-            return times
-        if readings and not any(map(_rises, readings)):
-            falls = readings[0][1:] < readings[0][:-1]
+            return index, times
+        if readings and not in_order:
+            falls = column.falls(readings[0])
             # Months and hours start again, but dates do not.
             dates = readings[0].dtype.kind == "M" and not re.match(r"\d\d?:", cells[0])
             if not doubt and (dates or (len(falls) > 1 and falls.all())):
-                doubt = f"{table.place(int(falls.argmax()) + 1)}: {table.names[index]} runs backwards"
+                doubt = f"{table.place(int(column.after[falls.argmax()]))}: {table.names[index]} runs backwards"
     if doubt:
-        warnings.warn(f"{doubt}, but rows are taken from the top", stacklevel=2)
+        advice = "; for several series, name their column with --by" * (len(series) == 1)
+        warnings.warn(f"{doubt}, but rows are taken from the top{advice}", stacklevel=2)
     return None

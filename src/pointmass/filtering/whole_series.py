@@ -166,13 +166,23 @@ class Options(NamedTuple):
     keep_densities: bool
 
     def controller(self, given: Given) -> Controller:
-        limits = (self.grid, self.tolerance, self.max_nodes, self.lookback)
-        first_input = given.series.first_input
-        return controller_for(*given[:3], self.rule, *limits, first_input=first_input, max_work=self.max_work)
+        prior, timeline, sensor, series = given
+        return controller_for(
+            prior,
+            timeline,
+            sensor,
+            self.rule,
+            self.grid,
+            self.tolerance,
+            self.max_nodes,
+            self.lookback,
+            first_input=series.first_input,
+            max_work=self.max_work,
+        )
 
     def stepper(self, given: Given, **others: Any) -> FixedNodes:
-        limits = {"grid": self.grid, "max_nodes": self.max_nodes, "max_work": self.max_work}
-        return on_fixed_nodes(*given[:3], self.rule, self.nodes, **limits, **others)
+        others |= {"grid": self.grid, "max_nodes": self.max_nodes, "max_work": self.max_work}
+        return on_fixed_nodes(given.prior, given.timeline, given.sensor, self.rule, self.nodes, **others)
 
     def job(self, description: str, alone: Callable[..., Finished], wishes: Wishes, smoothed: bool = False) -> Job:
         """`alone` takes these options, and then the arguments of `Alone`."""

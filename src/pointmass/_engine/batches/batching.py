@@ -34,7 +34,7 @@ ALONE = 4000.0
 LAYOUT = 2000.0
 # Tries may waste this share of the work that the series which wait would take alone, and at least this many layouts.
 MOST_WASTED = 0.25
-LEAST_TRIES = 4
+LEAST_TRIES = 6
 # A slimmer lattice is taken if a step on it costs at most this share.
 WORTH_SLIMMING = 0.8
 

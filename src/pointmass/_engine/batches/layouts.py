@@ -16,7 +16,7 @@ from pointmass._engine.lattices.needs import Needs
 from pointmass._engine.method import Request, first_offer
 from pointmass._engine.methods import most_general
 from pointmass._engine.operators.base import fits_plain_floats
-from pointmass._engine.planning import Planner
+from pointmass._engine.planning import Plan, Planner
 from pointmass._inputs.chains import Chain
 from pointmass._numerics.corrected import Corrected
 from pointmass._runtime.tally import UNITS_A_SECOND, work_so_far
@@ -65,13 +65,21 @@ def pilot_for(batch: Batch, goal: Goal, max_work: float) -> Pilot:
         state = State(stretch.belief, tails, stretch.substeps)
         if any(isinstance(regime.pair[0], Corrected) for regime in stretch.belief.regimes):
             break
-        planner = Pilot(batch, place, stretch.belief, 0.0).planner(goal)
-        plan = planner.plan(planner.with_margins(planner.needs))
-        if plan is not None and plan.cost.step < planner.sought_cost(stretch.densities.lattice.size):
-            is_settled = plan.lattice.size < SETTLED * stretch.densities.lattice.size
-            if is_settled or k + 1 == min(steps.first + PILOT_STEPS, steps.end):
-                return Pilot(batch, place, stretch.belief, max(plan.cost.step, LEAST_ALONE))
+        pilot = Pilot(batch, place, stretch.belief, 0.0)
+        nodes = stretch.densities.lattice.size
+        plan, sought = _for_pilot(pilot, goal, nodes)
+        is_last = k + 1 == min(steps.first + PILOT_STEPS, steps.end)
+        if plan is not None and plan.cost.step < sought and (is_last or plan.lattice.size < SETTLED * nodes):
+            # A series that goes alone is run for its densities.
+            alone = _for_pilot(pilot, replace(goal, likelihood_only=False), nodes)[0] if goal.likelihood_only else plan
+            return pilot._replace(alone=max(sought if alone is None else min(alone.cost.step, sought), LEAST_ALONE))
     raise UnsuitedError("no kept lattice pays for a typical series")
+
+
+def _for_pilot(pilot: Pilot, goal: Goal, nodes: int) -> tuple[Plan | None, float]:
+    """The lattice that the pilot would keep by itself, and the work of a step that seeks one with so many `nodes`."""
+    planner = pilot.planner(goal)
+    return planner.plan(planner.with_margins(planner.needs)), planner.sought_cost(nodes)
 
 
 def _typical(chain: Chain) -> int:
@@ -82,7 +90,7 @@ def _typical(chain: Chain) -> int:
     rows = chain.firsts[candidates]
     sizes = (chain.z[rows] + chain.z[rows + 1]).reshape(rows.size, -1).sum(axis=1)
     # Sorting puts NaN last, so a series that begins with a gap is taken only if all do.
-    middle = max(np.count_nonzero(sizes == sizes) - 1, 0) // 2
+    middle = max(int(np.count_nonzero(sizes == sizes)) - 1, 0) // 2
     return int(candidates[np.argsort(sizes, kind="stable")[middle]])
 
 

@@ -14,6 +14,7 @@ from pointmass._engine.batches.likelihoods import ChainedLikelihood
 from pointmass._engine.batches.members import Member
 from pointmass._engine.batches.priors import Beginnings
 from pointmass._engine.beliefs import State
+from pointmass._engine.controller import evidence_errors
 from pointmass._engine.costs import Cost
 from pointmass._engine.errors.tails import TailSums
 from pointmass._engine.goal import Goal, UnsuitedError
@@ -155,7 +156,13 @@ class Outcome:
         self._weighed_errors = decisions.weighed_errors(self._verdict, record.evidence[0])
         self.smoothed: Smoothed | None = None
         held, far_held = decisions.tails_held(goal, self._verdict.gains, self._verdict.far_gains)
-        self._passed = self._trial.serves & held & far_held & (self._weighed_errors <= purpose.tolerance)
+        self._passed = self._trial.serves & held & far_held
+        if goal.likelihood_only:
+            # The error of a series' log-likelihood counts at its last row, so that any other failure comes first.
+            self._weighed_errors = np.zeros(steps.end)
+            ends = steps.chain.firsts + steps.chain.lengths - 1
+            self._weighed_errors[ends] = self.log_likelihood_errors / decisions.EVIDENCE_SLACK
+        self._passed &= self._weighed_errors <= purpose.tolerance
         self._for_spikes = decisions.for_spikes(goal, self._verdict.narrowest)
         self._passed &= self._for_spikes is None
         self.stands = steps.chain.each(self._passed)
@@ -172,6 +179,13 @@ class Outcome:
         self._weighed_errors = np.where(filtered_well, self.errors, self._weighed_errors)
         self._passed &= self._weighed_errors <= self._tolerance
         self.stands = chain.each(self._passed)
+
+    @lazy
+    def log_likelihood_errors(self) -> Array:
+        """(s,): the estimated error of each series' log-likelihood, as in `Evidence`. Rows that failed are left out."""
+        firsts = self.batch.steps.chain.firsts
+        signed, sizes = np.where(self._trial.serves, evidence_errors(self.evidence[0], self.evidence, 0.0), 0.0)
+        return np.maximum(np.abs(np.add.reduceat(signed, firsts)), np.sqrt(np.add.reduceat(sizes * sizes, firsts)))
 
     @property
     def log_likelihood(self) -> float:
@@ -197,19 +211,28 @@ class Outcome:
         return self._for_spikes or sharper or deeper
 
     def needs(self, left_out: float, *, of_failures: bool) -> Needs | None:
-        """Of the first failures that a lattice can mend, or else of all rows that stand. None if there are no rows.
+        """Of the failures that a lattice can mend, or else of all rows that stand. None if there are no such rows.
 
-        Only the rows that are the most extreme in some way are read, after the share `left_out` of them.
+        Only the rows that are the most extreme in some way are read, once the share `left_out` of the series is.
         """
-        rows = np.flatnonzero(self.stands[self.batch.steps.chain.owners])
-        if of_failures:
-            rows = self._first_failures[self._trial.mendable[self._first_failures]]
+        owners = self.batch.steps.chain.owners
+        rows = np.flatnonzero(self._trial.mendable & ~self._passed if of_failures else self.stands[owners])
         if not rows.size:
             return None
-        rank = rows.size - 1 - int(left_out * rows.size)
-        measures = np.hstack([_measures(marks) for marks in self._trial.marks(rows)])
-        extreme = rows[np.unique(np.argpartition(measures, rank, axis=0)[rank])]
-        return self._trial.needs(extreme.tolist(), to_mend=of_failures)
+        marks = self._trial.marks(rows)
+        measures = np.hstack([_measures(of_regime) for of_regime in marks])
+        if of_failures:
+            # A density that has piled up at an end shows nothing but that the first one there needed more room.
+            is_at_end = np.any([of_regime.short.max(axis=(1, 2)) > -np.inf for of_regime in marks], axis=0)
+            telling = ~is_at_end | np.isin(rows, self._first_failures)
+            rows = rows[telling]
+            measures = measures[telling]
+        if not rows.size:
+            return None
+        firsts = np.flatnonzero(np.diff(owners[rows], prepend=-1))
+        by_series = np.sort(np.maximum.reduceat(measures, firsts), axis=0)
+        extremes = by_series[-1 - int(left_out * firsts.size)]
+        return self._trial.needs(np.unique(rows[(measures == extremes).argmax(axis=0)]).tolist(), to_mend=of_failures)
 
 
 def _all_but(values: Array, left_out: float, most: float) -> float:

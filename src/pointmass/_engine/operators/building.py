@@ -30,7 +30,7 @@ from pointmass._numerics.bounded_mass import log_gaussian_interval, log_interval
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.pair_sums import BLOCK_PAIRS, log_ratio, log_sum
 from pointmass._numerics.space import Space, mirrors_along
-from pointmass._runtime.compute import Array
+from pointmass._runtime.compute import TINY, Array
 from pointmass.grid import with_length
 
 # A product with a dense matrix of this many nodes a side takes less time than the call of a compiled kernel. A larger
@@ -97,6 +97,7 @@ def band_of(factor: Factor, axis: Axis, depth: float, bounds: Array | None, boxe
         weights = plain(factor_logs(factor, axis, bounds, boxes) + np.log(axis.weights))
         if boxes is None and not axis.period:
             share_lumps(weights, factor.images + factor.noise.median(), axis)
+            weights = _with_exact_sums(weights, factor, axis, bounds)
         return Band.of(weights)
     radius = math.sqrt(2 * min(depth, PLAIN_DEPTH))
     images = factor.images
@@ -109,6 +110,23 @@ def band_of(factor: Factor, axis: Axis, depth: float, bounds: Array | None, boxe
     band = gaussian_band(images, factor.sds, axis, math.hypot(radius, beyond.max()), between_nodes=boxes is not None)
     kept = np.nan_to_num(log_gaussian_interval(images, factor.sds, *bounds)).clip(-PLAIN_DEPTH)
     return band._replace(weights=band.weights * np.exp(-kept)[:, None])
+
+
+def _with_exact_sums(weights: Array, factor: Factor, axis: Axis, bounds: Array | None) -> Array:
+    """Each row of `weights` (sources, nodes) gets the sum that its noise has over the axis.
+
+    An error in that sum adds up over all steps of the log-likelihood. It arises at the peak, and is put right there.
+    """
+    assert factor.noise is not None
+    halves = (-axis.weights[0] / 2, axis.weights[-1] / 2)
+    low, high = (axis.limits[end] if axis.at_limit(end) else axis.nodes[-end] + halves[end] for end in (0, 1))
+    images = np.nan_to_num(factor.images)
+    logs = log_interval(factor.noise, images, low, high)
+    if bounds is not None:
+        logs -= log_interval(factor.noise, images, *bounds)
+    lacking = np.nan_to_num(np.exp(logs)) - weights.sum(axis=1)
+    squares = weights * weights
+    return np.maximum(weights + squares * (lacking / (squares.sum(axis=1) + TINY))[:, None], 0.0)
 
 
 def _diffused(

@@ -22,8 +22,7 @@ class Dense(Operator):
 
     @lazy
     def band(self) -> Band:
-        sources, targets = self.matrices[0].shape
-        return Band(np.zeros(sources, np.int64), np.full(sources, targets), self.matrices[0]).padded()
+        return Band.of(self.matrices[0]).padded()
 
     def forward(self, masses: Array) -> Array:
         return masses.dot(self.matrices[0])

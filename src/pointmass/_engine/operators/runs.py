@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pointmass._runtime.compute import Array, compiled_inner_reordering, compiled_reordering
+from pointmass._runtime.compute import Array, compiled_inner_reordering, compiled_late, compiled_reordering
 
 # The compiler works through a run of nodes this many at a time, and through what is left one by one.
 VECTOR = 16
@@ -64,14 +64,21 @@ class Band(NamedTuple):
 
         A product then reads each vector just as it was written, which is several times quicker than across two.
         """
-        count, longest = self.weights.shape
-        before = self.starts % ALIGNED
-        lengths = np.where(self.lengths > 0, -(-(before + self.lengths) // VECTOR) * VECTOR, 0)
-        weights = np.zeros((count, -(-(longest + ALIGNED) // VECTOR) * VECTOR))
-        ranks = np.arange(longest)
-        held = np.where(ranks < self.lengths[:, None], self.weights, 0.0)
-        np.put_along_axis(weights, before[:, None] + ranks, held, axis=1)
-        return Band(self.starts - before, lengths, weights)
+        return Band(*_padded(self.starts.copy(), self.lengths.copy(), np.ascontiguousarray(self.weights)))
+
+
+@compiled_late
+def _padded(starts: Array, lengths: Array, weights: Array) -> tuple[Array, Array, Array]:
+    padded_starts = starts.copy()
+    padded_lengths = lengths.copy()
+    padded = np.zeros((len(weights), (weights.shape[1] + ALIGNED + VECTOR - 1) // VECTOR * VECTOR))
+    for source in range(len(weights)):
+        before = starts[source] % ALIGNED if lengths[source] else 0
+        padded_starts[source] = starts[source] - before
+        padded_lengths[source] = (before + lengths[source] + VECTOR - 1) // VECTOR * VECTOR
+        for rank in range(lengths[source]):
+            padded[source, before + rank] = weights[source, rank]
+    return padded_starts, padded_lengths, padded
 
 
 @compiled_reordering

@@ -47,17 +47,17 @@ def from_file(file: str, steps: int = 30, inputs: Any = None, interval: float = 
 
 
 def simulate_runs(trial: Trial, count: int, seed: int, stream: str = "test", *position: int) -> Runs:
-    """Fewer runs are the start of more."""
-    found = []
-    with progress("finding true posteriors", count, "run") as bar, warnings.catch_warnings():
-        warnings.simplefilter("ignore", GridWarning)  # a study reports the largest of `errors` instead
+    """Fewer runs are the start of more. Their true posteriors are found together, as one panel."""
+    drawn = []
+    with progress("simulating", count, "run") as bar:
         for number in range(count):
             rng = generator(seed, stream, *position, number)
-            states, z = simulate(trial.system, trial.steps, trial.inputs, times=trial.times, seed=rng)
-            true = run_filter(
-                *trial.system, z, trial.inputs, times=trial.times, tolerance=trial.tolerance, progress=False
-            )
-            found.append((states, z, true.means, true.sds, true.errors))
+            drawn.append(simulate(trial.system, trial.steps, trial.inputs, times=trial.times, seed=rng))
             bar.update()
-    periods = np.zeros(states.shape[1]) if true.periods is None else true.periods
+    series = {number: z for number, (_, z) in enumerate(drawn)}
+    # A study reports the largest of `errors` instead of a warning.
+    with warnings.catch_warnings(action="ignore", category=GridWarning):
+        results = run_filter(*trial.system, series, trial.inputs, times=trial.times, tolerance=trial.tolerance)
+    found = [(*run, true.means, true.sds, true.errors) for run, true in zip(drawn, results.values(), strict=True)]
+    periods = np.zeros(results[0].means.shape[1]) if results[0].periods is None else results[0].periods
     return Runs._make([*map(np.array, zip(*found, strict=True)), periods])
