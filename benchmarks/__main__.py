@@ -20,6 +20,7 @@ from benchmarks import (
     large_grids,
     loops,
     one_step,
+    panels,
     pipeline,
     regimes,
     robot,
@@ -37,7 +38,19 @@ from pointmass._runtime.compute import thread_count
 from pointmass._storage.atomic import write_text
 from pointmass.evaluation.tables import Table
 
-PARTS = ("speed", "cost", "transfer", "control", "surprises", "invariants", "pairs", "fits", "dimensions", "regimes")
+PARTS = (
+    "speed",
+    "cost",
+    "panels",
+    "transfer",
+    "control",
+    "surprises",
+    "invariants",
+    "pairs",
+    "fits",
+    "dimensions",
+    "regimes",
+)
 
 
 def hardware() -> str:
@@ -106,6 +119,11 @@ def main() -> None:
     parts = {
         "speed": lambda: speed(pictures, options.particles_python),
         "cost": lambda: {"cost": cost.table(), "built-in": families.table()},
+        "panels": lambda: {
+            "panels": panels.table(),
+            "large-panels": panels.scaling(),
+            "true-posteriors": panels.study(),
+        },
         "invariants": lambda: {"invariants": invariants.table(), "spikes": spikes.table()},
         "pairs": lambda: {"pairs": pairs_table()},
         "transfer": lambda: accuracy(pictures, options.earlier),

@@ -7,14 +7,27 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
 
 from benchmarks.timing import duration
-from pointmass import Binomial, Density, Dynamics, Measurement, Poisson, System, Volatility, run_filter, smooth
+from pointmass import (
+    Binomial,
+    Density,
+    Dynamics,
+    Measurement,
+    Poisson,
+    System,
+    Volatility,
+    run_filter,
+    simulate,
+    smooth,
+)
 from pointmass.evaluation.tables import Table
+from pointmass.problems import systems
 
 # Seed 0 served to design the batches.
 REPORTED_SEED = 3
@@ -245,3 +258,26 @@ def scaling() -> Table:
         rows.append([f"{series:,}", duration(seconds), duration(seconds / series), f"{memory:.2f} GB"])
     note = "Series of 20 counts, through `smooth` and `to_frame`."
     return Table("Large panels", ["Series", "Time", "For each", "Memory of the process"], rows, note)
+
+
+def study(runs: int = 50) -> Table:
+    """The true posteriors of `pointmass compare`, as one panel and one run at a time."""
+    rows = []
+    for make in (systems.growth, systems.two_wells, systems.volatility, systems.pendulum):
+        trial = make()
+        drawn = [
+            simulate(trial.system, trial.steps, trial.inputs, times=trial.times, seed=seed) for seed in range(runs)
+        ]
+        series = {number: z for number, (_, z) in enumerate(drawn)}
+        run = partial(run_filter, *trial.system, inputs=trial.inputs, tolerance=trial.tolerance, progress=False)
+        times = []
+        with warnings.catch_warnings(action="ignore"):
+            run({number: series[number] for number in range(3)})
+            for arguments in ([series], series.values()):
+                began = time.process_time()
+                for measurements in arguments:
+                    run(measurements)
+                times.append(time.process_time() - began)
+        rows.append([f"`{make.__name__}`", duration(times[0]), duration(times[1]), f"{times[1] / times[0]:.1f}×"])
+    header = [f"The true posteriors of {runs} runs in `compare`", "As a panel", "One by one", "Faster"]
+    return Table("True posteriors", header, rows, "The estimators of a study take the same time as ever.")

@@ -16,11 +16,12 @@ from stonesoup.types.track import Track
 from stonesoup.updater.kalman import KalmanUpdater
 from stonesoup.updater.pointmass import PointMassUpdater
 
+from benchmarks.dense import kalman
 from benchmarks.filters import dense_navigation
 from benchmarks.large_grids import START, stone_soup_prior
 from benchmarks.robot import bootstrap
 from benchmarks.tracking import worst_error
-from examples import cancers, growth, manoeuvres, nile, robot, terrain
+from examples import cancers, firms, growth, manoeuvres, nile, robot, terrain
 from pointmass.rules.richardson import Richardson
 from pointmass.stonesoup import PointMassPredictor
 
@@ -72,6 +73,16 @@ def test_the_counts_of_cancers_vary_more_than_poissons(tmp_path):
     assert results["NegativeBinomial"].residuals.std() == pytest.approx(1, abs=0.1)
 
 
+def test_the_firms_have_the_likelihood_of_kalmans_filter(tmp_path):
+    found, levels = firms.main(picture=tmp_path / "a.png")
+    step, noise = found.params.values()
+    data = firms.grunfeld.load_pandas().data
+    series = [np.log(rows["invest"] / rows["value"]).to_numpy() for _, rows in data.groupby("firm")]
+    right = sum(kalman(-2, 1, 1, step, 1, noise, z).log_likelihood for z in series)
+    assert found.converged
+    assert levels.log_likelihood == pytest.approx(right, abs=1e-3)
+
+
 class BentVelocity(GaussianTransitionModel):
     """Constant velocity, without saying that it is linear."""
 
@@ -109,9 +120,9 @@ def test_stone_soup_tracker_with_our_predictor_matches_its_kalman_filter(nodes, 
                     SingleHypothesis(predictor.predict(track.state, timestamp=detection.timestamp), detection)
                 )
             )
-    ours, kalman = (track.state for _, _, track in trackers)
-    np.testing.assert_allclose(np.ravel(ours.mean), np.ravel(kalman.mean), atol=1e-3)
-    np.testing.assert_allclose(ours.covar(), kalman.covar, atol=5e-3)
+    ours, theirs = (track.state for _, _, track in trackers)
+    np.testing.assert_allclose(np.ravel(ours.mean), np.ravel(theirs.mean), atol=1e-3)
+    np.testing.assert_allclose(ours.covar(), theirs.covar, atol=5e-3)
 
 
 @pytest.mark.parametrize("variance", [1, 0.03, 0.001])

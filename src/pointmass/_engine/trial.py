@@ -116,7 +116,7 @@ class Trial:
 
     def _marks(self, posteriors: Densities, readings: Readings, headroom: Array, rows: Array) -> Marks:
         ceilings = readings.predicted[rows] + self.lattice.log_weights + headroom[rows, None]
-        return mark(posteriors[rows], ceilings, self.goal, kept=True)
+        return mark(posteriors[rows], ceilings, self.goal, final=not self.goal.likelihood_only, kept=True)
 
     @property
     def mendable(self) -> Array:

@@ -75,7 +75,7 @@ class Series:
         if listed:
             warn_user(
                 "measurements are a list of pandas objects, which stands for several series, but here each is read as "
-                "one row of a single series; pass a dict of series, or one DataFrame if rows are meant"
+                "one row of a single series; pass one series at a time or a dict of them, or one DataFrame of rows"
             )
         if inputs is not None and (not hasattr(inputs, "__len__") or len(inputs) < len(self) - 1):
             raise InputError(f"inputs must have one entry for each of the {len(self) - 1} predictions")
