@@ -24,13 +24,11 @@ def main(picture="firms.png"):
     levels = smooth(*found.system, series)
 
     ahead = forecast(levels, found.system.dynamics, 10, paths=2000, seed=0)
-    chances = {}
+    chances = []
     for firm, later in ahead.items():
         doubled = later.paths[:, :, 0] > levels[firm].means[-1, 0] + np.log(2)
-        chances[firm] = doubled.any(axis=1).mean()
-    print(
-        f"The chance that a firm's rate of investment doubles at some time within ten years: {np.mean(list(chances.values())):.0%}"
-    )
+        chances.append(doubled.any(axis=1).mean())
+    print(f"The chance that a firm's rate doubles at some time within ten years: {np.mean(chances):.0%}")
 
     levels.plot(names=["log(investment / value)"], measurements=dict(list(series))).savefig(picture)
     return found, levels

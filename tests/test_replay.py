@@ -63,7 +63,6 @@ SENSOR, INPUTS = Measurement(1, 0.3), RNG.normal(0, 0.3, 40)
 # Each is a system, and what else its series have.
 SHARING = {
     "nonlinear": (SYSTEMS["nonlinear"](1), {}),
-    "cauchy": ((PRIOR, Dynamics(1, stats.cauchy(scale=0.05)), SENSOR), {}),
     "uniform steps": ((PRIOR, Dynamics(0.9, stats.uniform(-1, 2)), SENSOR), {}),
     "bounds": ((PRIOR, Dynamics(0.9, stats.laplace(scale=0.5), bounds=(-1, None)), SENSOR), {}),
     "ring": ((PRIOR, Dynamics(1, 0.4, periods=5), Measurement(1, 0.3, periods=5)), {}),
@@ -78,7 +77,6 @@ SHARING = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*the tails are so heavy")
 @pytest.mark.parametrize("kind", SHARING)
 def test_a_shared_lattice_agrees_with_the_filter(kind):
     """The series end or begin with a gap, or have one step."""
@@ -93,6 +91,12 @@ def test_a_shared_lattice_agrees_with_the_filter(kind):
     assert not shared.left
     assert shared.value == pytest.approx(right, abs=4e-3)
     assert on_held_lattices(members(system, parts), shared, purpose).value == pytest.approx(shared.value, abs=1e-10)
+
+
+def test_the_likelihood_alone_needs_no_nodes_for_a_narrow_peak_of_the_noise():
+    system, z = System(PRIOR, Dynamics(1, stats.cauchy(scale=0.02)), SENSOR), Z[~np.isnan(Z)][:20]
+    shared = in_batches(members(system, [(z, {})]), [0], purpose_for(1, 1e-3, None, None, likelihood_only=True))
+    assert shared.value == pytest.approx(run_filter(*system, z, tolerance=3e-4).log_likelihood, abs=5e-3)
 
 
 @pytest.mark.parametrize(("q", "r"), [(0.01, 0.3), (0.4, 0.003), (40, 30), (0.41, 0.3)])

@@ -11,7 +11,7 @@ from pointmass import Density, Dynamics, GridWarning, Measurement, Regimes, fit,
 from pointmass._engine import methods, trial
 from pointmass._engine.corrected import step as corrected
 from pointmass._engine.keeper import Keeper
-from pointmass._fitting import replay, sweeps
+from pointmass._fitting import held_batches, replay
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -108,7 +108,8 @@ def build(variance):
             "predict",
             lambda z: run_filter(Density.gaussian([0] * 3, 1), Dynamics(1, 1), Measurement(1, 1), z),
         ),
-        (sweeps, "filter_pass", lambda z: log_likelihood(*build(1), dict.fromkeys("abcde", z))),
+        (trial, "levels_of", lambda z: log_likelihood(*build(1), dict.fromkeys("abcde", z))),
+        (held_batches, "still_resolved", lambda z: fit(build, z, {"variance": 1})),
         (replay, "pass_inputs", lambda z: fit(lambda v: (UNIT, [Dynamics(0.8, v)] * 40, build(v)[2]), z, {"v": 1})),
     ],
 )
