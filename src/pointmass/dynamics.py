@@ -218,7 +218,10 @@ class Dynamics:
         return points @ self._matrix(space.ndim).T + _as_offset(u, space.ndim)
 
     def _moves(self, space: Space, inputs: list[Any], points: Array, steps: list[int]) -> Array:
-        """(T, n, d): `_move` for each of T inputs and steps."""
+        """(T, n, d): `_move` for each of T inputs and steps. An f of ours may offer that in one call, as `_at_each`."""
+        at_each = getattr(getattr(self._f, "__self__", None), "_at_each", None)
+        if at_each is not None:
+            return at_each(space.principal(points), inputs, steps)
         return np.array([self._move(space, u, points, k) for u, k in zip(inputs, steps, strict=True)])
 
     def _covariances(self, space: Space, u: Any, points: Array, when: float) -> Array:

@@ -7,9 +7,9 @@ import numpy as np
 
 from pointmass._engine.operators.base import Operator
 from pointmass._engine.operators.matrices import Patches
-from pointmass._engine.operators.runs import Band
+from pointmass._engine.operators.runs import Band, gather_band, scratch_for
 from pointmass._inputs.steps import BEGINS
-from pointmass._runtime.compute import Array
+from pointmass._runtime.compute import Array, compiled_reordering
 
 # Beyond this many nodes, BLAS gains more on a full matrix than a call from Python loses.
 FEW_NODES = 250
@@ -47,9 +47,34 @@ class Route(NamedTuple):
             return cls(Band.stacked(bands), numbers)
         return cls([operator for part in distinct for operator in _operators(part, size)], numbers)
 
+    def backward(self, gains: Array, masses: Array) -> Array:
+        """(T, n): `Operator.backward` of each step of the first regime, and zero where a series begins."""
+        numbers = self.numbers[0]
+        if isinstance(self.operators, Band):
+            return _backward_by_band(*self.operators, numbers, gains, masses)
+        found = np.zeros(masses.shape)
+        for step in np.flatnonzero(numbers != BEGINS).tolist():
+            found[step] = self.operators[numbers[step]].backward(gains[step], masses[step])
+        return found
+
     def first(self, count: int) -> "Route":
         """That of the first `count` steps."""
         return self._replace(numbers=self.numbers[:, :count].copy())
+
+
+@compiled_reordering
+def _backward_by_band(
+    starts: Array, lengths: Array, weights: Array, numbers: Array, gains: Array, masses: Array
+) -> Array:
+    steps, size = masses.shape
+    found = np.zeros((steps, size))
+    scratch = scratch_for(size)
+    for step in range(steps):
+        if numbers[step] != BEGINS:
+            gather_band(starts, lengths, weights, numbers[step] * size, gains[step], scratch, found[step])
+            for node in range(size):
+                found[step, node] *= masses[step, node]
+    return found
 
 
 def _bands(part: Sequence[Operator] | Band, size: int) -> list[Any]:

@@ -19,6 +19,8 @@ from pointmass._engine.goal import UnsuitedError
 from pointmass._engine.kept import Kept
 from pointmass._engine.method import Declined, declining
 from pointmass._engine.moves import Moves
+from pointmass._engine.passes import Filtered
+from pointmass._engine.routes import Route
 from pointmass._fitting.outlines import Outline, kernel_widths, still_resolved
 from pointmass._inputs.chains import Chain
 from pointmass._numerics.lattice import Lattice
@@ -43,6 +45,24 @@ class HeldBatch(NamedTuple):
     """For each regime."""
 
 
+class BatchPass(NamedTuple):
+    """The fine density's pass over one batch of s series."""
+
+    numbers: Array
+    """(s,): of the series."""
+    stands: Array
+    """(s,): for which of them the pass counts."""
+    chain: Chain
+    lattice: Lattice
+    route: Route
+    filtered: Filtered
+
+    @property
+    def log_likelihoods(self) -> Array:
+        """(s,)"""
+        return np.add.reduceat(np.where(self.chain.seen, self.filtered.evidence, 0.0), self.chain.firsts)
+
+
 class Shared(NamedTuple):
     """What batches make of one system."""
 
@@ -53,8 +73,17 @@ class Shared(NamedTuple):
     """The numbers of the other series."""
 
 
-def in_batches(members: Sequence[Member], numbers: list[int], purpose: Purpose, layout: Layout | None = None) -> Shared:
-    """Judges the `members` with these `numbers` in batches, first on the nodes of `layout` if there is one."""
+def in_batches(
+    members: Sequence[Member],
+    numbers: list[int],
+    purpose: Purpose,
+    layout: Layout | None = None,
+    passes: list[BatchPass] | None = None,
+) -> Shared:
+    """Judges the `members` with these `numbers` in batches, first on the nodes of `layout` if there is one.
+
+    The pass of each batch is added to `passes`, if that is given.
+    """
     value = 0.0
     batches = []
     left = []
@@ -66,6 +95,13 @@ def in_batches(members: Sequence[Member], numbers: list[int], purpose: Purpose, 
             held = stripped.setdefault(outcome.layout.kept.lattices[0], _afresh(outcome.layout, 2))
             value += outcome.log_likelihood
             batches.append(_held(of_group[places], outcome, held))
+            if passes is not None:
+                passed = outcome.stretch.passed
+                chain = outcome.batch.steps.chain
+                lattice = outcome.stretch.densities.lattice
+                passes.append(
+                    BatchPass(of_group[places], outcome.stands, chain, lattice, passed.routes[0], passed.passes[0])
+                )
         left += of_group[batching.left].tolist()
     return Shared(value, batches, left)
 
@@ -120,12 +156,14 @@ def _afresh(layout: Layout, members: int) -> Layout:
     return layout._replace(kept=Kept(lattices, moves, goal, kept.needs))
 
 
-def on_held_lattices(members: Sequence[Member], near: Shared, purpose: Purpose) -> Shared:
+def on_held_lattices(
+    members: Sequence[Member], near: Shared, purpose: Purpose, passes: list[BatchPass] | None = None
+) -> Shared:
     """As `in_batches` for the series of the batches that served a system `near` this one."""
     layouts = {id(held.layout): held.layout for held in near.batches}
     fine = {identity: _afresh(layout, 1) for identity, layout in layouts.items()}
     value = 0.0
-    batches = []
+    replayed = []
     unserved = []
     for held in near.batches:
         with np.errstate(all="ignore"):
@@ -133,19 +171,21 @@ def on_held_lattices(members: Sequence[Member], near: Shared, purpose: Purpose) 
         if isinstance(found, Declined):
             unserved.append(held)
         else:
-            value += found
-            batches.append(held)
+            value += float(found.log_likelihoods.sum())
+            replayed += [found] * (passes is not None)
     if not unserved:
-        return Shared(value, batches, near.left)
+        if passes is not None:
+            passes += replayed
+        return Shared(value, near.batches, near.left)
     # All are judged again, so that they come to share one lattice where they can.
     numbers = sorted(number for held in near.batches for number in held.numbers)
     largest = max(unserved, key=lambda held: held.layout.kept.lattices[0].size)
-    again = in_batches(members, numbers, purpose, largest.layout)
+    again = in_batches(members, numbers, purpose, largest.layout, passes)
     return again._replace(left=sorted(near.left + again.left))
 
 
-def _replayed(members: Sequence[Member], held: HeldBatch, layout: Layout) -> float:
-    """The log-likelihood of a batch on its old lattice. It raises `UnsuitedError` if that may not serve."""
+def _replayed(members: Sequence[Member], held: HeldBatch, layout: Layout) -> BatchPass:
+    """The pass over a batch on its old lattice. It raises `UnsuitedError` if that may not serve."""
     of_batch = [members[number] for number in held.numbers]
     regimes = len(of_batch[0].model.regimes)
     if len(groups_of(of_batch)) > 1 or regimes != len(layout.kept.moves):
@@ -156,7 +196,7 @@ def _replayed(members: Sequence[Member], held: HeldBatch, layout: Layout) -> flo
     outline = Outline.of(layout.kept.lattices[0], masses.reshape(-1, masses.shape[2]))
     widths = zip(held.kernel_widths, inputs.moves, strict=True)
     resolved = all(still_resolved(then, kernel_widths(moves[-1])) for then, moves in widths)
-    value = float(filtered.evidence[inputs.measured].sum())
-    if not (resolved and held.outline.allows(outline) and np.isfinite(value)):
+    if not (resolved and held.outline.allows(outline) and np.isfinite(filtered.evidence).all()):
         raise UnsuitedError("a density or a kernel has changed too much")
-    return value
+    numbers = np.array(held.numbers)
+    return BatchPass(numbers, numbers >= 0, held.chain, layout.kept.lattices[0], inputs.routes[0], filtered)

@@ -15,6 +15,8 @@ from pointmass._engine.methods import methods_for
 from pointmass._engine.smoother import backwards
 from pointmass._engine.tape import Tape
 from pointmass._inputs.steps import Recorded
+from pointmass._numerics.densities import Densities
+from pointmass._numerics.log_density import LogDensity
 from pointmass._results.chosen import Chosen
 from pointmass._results.paths import Paths
 from pointmass._results.recording import Recorder
@@ -42,6 +44,8 @@ class Smoothing(NamedTuple):
     seed: int | np.random.Generator | None
     memory: float
     progress: bool
+    densities: dict[tuple[bool, int], LogDensity] | None = None
+    """If given, it gets each step's fine densities, by whether they are smoothed and by the step."""
 
 
 def smoothed(unused: Controller, steps: Recorded, options: Smoothing) -> Recorder:
@@ -60,7 +64,7 @@ def smoothed(unused: Controller, steps: Recorded, options: Smoothing) -> Recorde
         controller = Controller(model, methods, tolerance, goal, unused.lookback, budgets[0])
         recorder = Recorder(controller, steps, 0, options.levels, options.keep_densities, options.sensor)
         with progress_bar("smoothing", 2 * steps.end, "step", show=options.progress) as bar:
-            tape, reach = _forward(recorder, options.memory, bar)
+            tape, reach = _forward(recorder, options, bar)
             _backward(recorder, tape, budgets[1], chosen, options, bar)
         mendable = np.isin(recorder.causes, [Cause.ROUGH, Cause.LOOKBACK]) & (recorder.estimates.errors > tolerance)
         if not mendable.any():
@@ -93,12 +97,12 @@ def with_paths(recorder: Recorder, count: int, seed: Any, bar: Any) -> None:
     recorder.estimates.paths, recorder.estimates.path_regimes = paths.finished(skipped=1)
 
 
-def _forward(recorder: Recorder, memory: float, bar: Any) -> tuple[Tape, float]:
+def _forward(recorder: Recorder, options: Smoothing, bar: Any) -> tuple[Tape, float]:
     """Runs the filter, and returns the tape of its stretches and the deepest reach of any.
 
     The recorder gets only the errors that both densities share, since the smoother's pair shows the rest.
     """
-    tape = Tape(recorder.steps, memory)
+    tape = Tape(recorder.steps, options.memory)
     reaches = {0.0}
 
     def on_accepted(accepted: Accepted) -> None:
@@ -107,6 +111,7 @@ def _forward(recorder: Recorder, memory: float, bar: Any) -> tuple[Tape, float]:
         recorder.write_forward(accepted)
         recorder.estimates.errors[stretch.first : stretch.first + len(stretch)] = accepted.shared_error
         reaches.add(stretch.goal.reach)
+        _hand_over(options, False, stretch.first, stretch.densities)
 
     recorder.controller.run(recorder.steps, recorder.steps.end, on_accepted, bar)
     return tape, max(reaches)
@@ -132,9 +137,15 @@ def _backward(
         recorder.write(first, back.posteriors, None if reported is None else reported.densities, errors, causes)
         if paths:
             paths.go_back(first, end, back.draw)
+        _hand_over(options, True, first, back.posteriors.overall[0])
         bar.update(end - first)
     if paths:
         estimates.paths, estimates.path_regimes = paths.finished()
+
+
+def _hand_over(options: Smoothing, are_smoothed: bool, first: int, table: Densities) -> None:
+    if options.densities is not None:
+        options.densities.update({(are_smoothed, first + row): table.density(row) for row in range(len(table))})
 
 
 def _inherited(shared_errors: Array, causes: Array) -> tuple[Array, Array]:
