@@ -18,7 +18,7 @@ from scipy import stats
 import pointmass
 from pointmass import Density, Dynamics, Measurement, Regimes, System, Volatility, fit, predict, run_filter, smooth
 from pointmass._runtime import kernels, warm_up
-from pointmass._runtime.kernels import Kernel, LateKernel, as_python, with_helpers
+from pointmass._runtime.kernels import CachedDispatcher, LateKernel, as_python, with_helpers
 from pointmass._runtime.progress import progress
 from pointmass.cli.main import main
 
@@ -35,7 +35,7 @@ def bits(value):
 
 def watch(patch, look):
     """Has `look(kernel, arguments)` make each call of a kernel from Python."""
-    patch.setattr(Kernel, "__call__", lambda kernel, *arguments: look(kernel, arguments), raising=False)
+    patch.setattr(CachedDispatcher, "__call__", lambda kernel, *arguments: look(kernel, arguments), raising=False)
 
 
 def signature(kernel, arguments):
@@ -48,7 +48,7 @@ def own_kernels():
     for file in root.rglob("*.py"):
         if "@compiled" in file.read_text():
             importlib.import_module(".".join(file.relative_to(root.parent).with_suffix("").parts))
-    return {kernel for kernel in Kernel.instances if kernel.py_func.__module__.startswith("pointmass.")}
+    return {kernel for kernel in CachedDispatcher.instances if kernel.py_func.__module__.startswith("pointmass.")}
 
 
 @pytest.fixture(scope="module")
@@ -119,7 +119,7 @@ def log_of_first(values):
 def new_process(tmp_path, monkeypatch):
     """Gives a late kernel as the next process would find it, starting from an empty cache."""
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(Kernel, "instances", [])
+    monkeypatch.setattr(CachedDispatcher, "instances", [])
     monkeypatch.setattr(LateKernel, "interpreting", True)
     at_exit = []
     monkeypatch.setattr(kernels.atexit, "register", at_exit.append)
@@ -157,7 +157,7 @@ def test_a_large_call_or_one_that_python_refuses_is_compiled(new_process, values
 )
 def test_an_edit_compiles_a_kernel_again_only_if_it_is_compiled_in(tmp_path, monkeypatch, old, new, expected):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(Kernel, "instances", [])
+    monkeypatch.setattr(CachedDispatcher, "instances", [])
     source = (
         "from pointmass._runtime.compute import compiled, compiled_inner\n"
         "@compiled\ndef outer(x):\n    return inner(x) + 1\n"

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from pointmass._fitting.parameters import Parameter
-from pointmass._fitting.probes import BEND, Costs, Probe, parabola
+from pointmass._fitting.probes import BEND, Costs, ParameterProbe, parabola
 from pointmass._runtime.compute import TINY, Array
 
 # A coordinate goes as the value itself within this many steps of a bound, and as its logarithm beyond. So the slope
@@ -40,13 +40,13 @@ FAR = 4.0
 LEAST_BEND = 0.3
 
 
-def useful_gap(probe: Probe) -> float:
+def useful_gap(probe: ParameterProbe) -> float:
     """The gap to the bound within which the cost changes by `NO_LOSS` at most."""
     first, second = np.abs(probe.differences).tolist()
     return probe.step * 2 * NO_LOSS / (first + math.sqrt(first**2 + 2 * second * NO_LOSS) + TINY)
 
 
-def rests_on_bound(parameter: Parameter, value: float, probe: Probe) -> bool:
+def rests_on_bound(parameter: Parameter, value: float, probe: ParameterProbe) -> bool:
     """Whether the bound is as good as the value, and the cost rises away from it."""
     if not (probe.one_sided and probe.possible and probe.rises.min() > 0):
         return False
@@ -69,7 +69,7 @@ class Quadratic:
         parameters: Sequence[Parameter],
         point: Array,
         cost: float,
-        probes: list[Probe],
+        probes: list[ParameterProbe],
         earlier: "Quadratic | None" = None,
     ) -> None:
         self.costs = costs

@@ -35,7 +35,7 @@ FIRST_AT_ZERO = 1e-10
 LEAST_SHARE = 1e-13
 
 
-class Probe(NamedTuple):
+class ParameterProbe(NamedTuple):
     """The cost at two `offsets` of one parameter, less that at its value."""
 
     offsets: Array
@@ -126,7 +126,7 @@ class _StepSearch:
         self.step = min(max(step, self.least), self.most)
         self.short = 0.0
         self.long = math.inf
-        self.found: Probe | None = None
+        self.found: ParameterProbe | None = None
 
     def offsets(self) -> Array:
         """The two offsets to try: a step each way, or one and two steps inwards if a bound is near."""
@@ -134,7 +134,7 @@ class _StepSearch:
         offsets = self.parameter.inwards(self.value) * self.step * np.array([1, -1 if both_ways else 2])
         return (self.value + offsets) - self.value
 
-    def is_settled_by(self, probe: Probe) -> bool:
+    def is_settled_by(self, probe: ParameterProbe) -> bool:
         """Takes in the `probe` of the present step, and says whether the search is over.
 
         If not, it picks the next step.
@@ -157,7 +157,7 @@ class _StepSearch:
 
 def probe_all(
     costs: Costs, parameters: Sequence[Parameter], point: Array, cost: float, steps: Array, bend: float
-) -> list[Probe]:
+) -> list[ParameterProbe]:
     """Probes each parameter at `point`, with a step whose second difference is about `bend`.
 
     `cost` is the cost at `point`, and `steps` are a first guess. The tries of all parameters go to `costs` together.
@@ -171,7 +171,7 @@ def probe_all(
         offsets = np.array([searches[axis].offsets() for axis in open_axes])
         points = point + offsets[:, :, None] * units[open_axes, None]
         rises = costs(points.reshape(-1, point.size)).reshape(-1, 2) - cost
-        probes = [Probe(*measured, bend) for measured in zip(offsets, rises, strict=True)]
+        probes = [ParameterProbe(*measured, bend) for measured in zip(offsets, rises, strict=True)]
         open_axes = [
             axis for axis, probe in zip(open_axes, probes, strict=True) if not searches[axis].is_settled_by(probe)
         ]

@@ -14,7 +14,7 @@ from pointmass._runtime import kernels
 from pointmass._runtime.tally import count_work
 
 Array = NDArray[Any]
-Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+KernelFunction = TypeVar("KernelFunction", bound=Callable[..., Any])
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 # The rounding error of a float, and a number just above underflow that keeps a divisor from being zero.
@@ -26,21 +26,21 @@ MULTIPLICATIONS_A_UNIT = 1000
 REORDERING = frozenset({"reassoc", "contract", "nsz", "arcp"})
 
 
-def _kernel(kind: type[kernels.Kernel], function: Kernel, **options: Any) -> Kernel:
-    return function if numba.config.DISABLE_JIT else cast(Kernel, kind(function, **options))
+def _kernel(kind: type[kernels.CachedDispatcher], function: KernelFunction, **options: Any) -> KernelFunction:
+    return function if numba.config.DISABLE_JIT else cast(KernelFunction, kind(function, **options))
 
 
-def compiled(function: Kernel) -> Kernel:
+def compiled(function: KernelFunction) -> KernelFunction:
     """Compile with Numba, cached on disk. The kernel releases the GIL, so plain threads run it in parallel."""
-    return _kernel(kernels.Kernel, function)
+    return _kernel(kernels.CachedDispatcher, function)
 
 
-def compiled_reordering(function: Kernel) -> Kernel:
+def compiled_reordering(function: KernelFunction) -> KernelFunction:
     """As `compiled`, but sums may be reordered, which lets the compiler vectorise them."""
-    return _kernel(kernels.Kernel, function, fastmath=set(REORDERING))
+    return _kernel(kernels.CachedDispatcher, function, fastmath=set(REORDERING))
 
 
-def compiled_late(function: Kernel) -> Kernel:
+def compiled_late(function: KernelFunction) -> KernelFunction:
     """As `compiled`, but interpreted for as long as that is cheaper than compiling.
 
     Python must get the same bits from it. So its helpers are `compiled_inner_exact`, and it has no `**`, which Python
@@ -49,18 +49,18 @@ def compiled_late(function: Kernel) -> Kernel:
     return _kernel(kernels.LateKernel, function, fastmath=False)
 
 
-def compiled_inner(function: Kernel, freedoms: frozenset[str] = frozenset({"contract"})) -> Kernel:
+def compiled_inner(function: KernelFunction, freedoms: frozenset[str] = frozenset({"contract"})) -> KernelFunction:
     """For a helper of kernels that allocates nothing. It counts no references, which would cost more than its work."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "fastmath": set(freedoms)}
-    return cast(Kernel, numba.njit(_nrt=False, error_model="numpy", **options)(function))
+    return cast(KernelFunction, numba.njit(_nrt=False, error_model="numpy", **options)(function))
 
 
-def compiled_inner_exact(function: Kernel) -> Kernel:
+def compiled_inner_exact(function: KernelFunction) -> KernelFunction:
     """Rounds after each operation, as Python does."""
     return compiled_inner(function, frozenset())
 
 
-def compiled_inner_reordering(function: Kernel) -> Kernel:
+def compiled_inner_reordering(function: KernelFunction) -> KernelFunction:
     return compiled_inner(function, REORDERING)
 
 

@@ -25,10 +25,10 @@ SECONDS_A_LINE = 0.008
 MOST_ENTRIES = 50_000
 
 
-class Kernel(CPUDispatcher):
+class CachedDispatcher(CPUDispatcher):
     """Numba's dispatcher, with our cache. Calls of a signature that is compiled do not pass through this class."""
 
-    instances: ClassVar[list["Kernel"]] = []
+    instances: ClassVar[list["CachedDispatcher"]] = []
 
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
         usual = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -47,7 +47,7 @@ class Kernel(CPUDispatcher):
         return str(self.py_func.__qualname__)
 
 
-class LateKernel(Kernel):
+class LateKernel(CachedDispatcher):
     """Is interpreted until its allowance of time is spent, in this process and earlier ones together."""
 
     interpreting = True

@@ -17,10 +17,10 @@ def main(arguments: Sequence[str]) -> None:
     argparse.ArgumentParser("pointmass compile", description=description).parse_args(arguments)
 
     from pointmass._runtime.compute import peak
-    from pointmass._runtime.kernels import Kernel, compiling_at_once
+    from pointmass._runtime.kernels import CachedDispatcher, compiling_at_once
     from pointmass.cli.rehearsals import REHEARSALS, rehearse
 
-    if not isinstance(peak, Kernel):
+    if not isinstance(peak, CachedDispatcher):
         raise InputError("NUMBA_DISABLE_JIT is set, so nothing can be compiled")
     if peak.disk is None:
         raise InputError("there is nowhere to keep the kernels; set NUMBA_CACHE_DIR to a writable folder")
@@ -29,7 +29,7 @@ def main(arguments: Sequence[str]) -> None:
         for number, name in enumerate(REHEARSALS, 1):
             print(f"compiling {number}/{len(REHEARSALS)}: {name}", file=sys.stderr, flush=True)
             rehearse(name)
-    used = [kernel for kernel in Kernel.instances if kernel.overloads]
+    used = [kernel for kernel in CachedDispatcher.instances if kernel.overloads]
     if not all(kernel.disk and kernel.disk.holds_code() for kernel in used):
         raise OSError(f"not all kernels could be written to {peak.disk.cache_path}; is the disk full?")
     folder = os.path.commonpath([kernel.stats.cache_path for kernel in used])

@@ -33,7 +33,7 @@ def main(arguments: Sequence[str]) -> int:
     from pointmass._storage.tracking.reader import store_uri
     from pointmass.evaluation.optional import warn
     from pointmass.training.jobs.kinds import job_class
-    from pointmass.training.jobs.sources import Sources, sources_to_go_on
+    from pointmass.training.jobs.sources import Provenance, sources_to_go_on
 
     folder = RunFolder(Path("outputs", datetime.now().strftime("%Y-%m-%d/%H-%M-%S-%f-repeat")).resolve())
     folder.path.mkdir(parents=True)
@@ -50,7 +50,7 @@ def main(arguments: Sequence[str]) -> int:
             sources = sources_to_go_on(config, record)
             for uri, version in sources.models.items():
                 print(f"{uri} stands for the version that the job had, {version}")
-            for change in sources.changes_since(Sources.recorded(record) or sources):
+            for change in sources.changes_since(Provenance.recorded(record) or sources):
                 warn(f"{change} since the job ran")
             name = f"repeat of {record['name']}"
             found = job_class(config)(config, folder.path, name, quiet=True, sources=sources).run()

@@ -20,14 +20,14 @@ from pointmass.training.tracking.store import Store
 
 
 @dataclass(frozen=True)
-class Sources:
+class Provenance:
     files: dict[str, str] = field(default_factory=dict)
     """The hash of each file, by its path from where the job was started."""
     models: dict[str, str] = field(default_factory=dict)
     """For each URI whose meaning can move, such as an alias, the one of its version."""
 
     @classmethod
-    def of(cls, config: Config, *more: Any) -> "Sources":
+    def of(cls, config: Config, *more: Any) -> "Provenance":
         """As they are now. `more` are further settings that may name code or models."""
         settings = [recipe(config), *more]
         uris = {text for _, text in texts(settings) if is_model_uri(text)}
@@ -35,7 +35,7 @@ class Sources:
         return cls(files_of(config, *more), {uri: version for uri, version in versions.items() if version != uri})
 
     @classmethod
-    def recorded(cls, record: Mapping[str, Any]) -> "Sources | None":
+    def recorded(cls, record: Mapping[str, Any]) -> "Provenance | None":
         """None for a job of a release that kept no record of them."""
         return cls(**record["sources"]) if "sources" in record else None
 
@@ -43,7 +43,7 @@ class Sources:
     def hash(self) -> str:
         return hashlib.sha256("".join(sorted(self.files.values())).encode()).hexdigest()[:16] if self.files else "none"
 
-    def changes_since(self, earlier: "Sources") -> list[str]:
+    def changes_since(self, earlier: "Provenance") -> list[str]:
         """In words. A file that has only moved is no change."""
         edited = [name for name, content in self.files.items() if content not in earlier.files.values()]
         gone = [name for name, content in earlier.files.items() if content not in self.files.values()]
@@ -74,9 +74,9 @@ def files_of(config: Config, *more: Any) -> dict[str, str]:
     return file_hashes(files | study_files(config) if is_study(config) else files)
 
 
-def require_same_sources(folder: RunFolder, sources: Sources) -> None:
+def require_same_sources(folder: RunFolder, sources: Provenance) -> None:
     """Work that the folder holds must be of these sources."""
-    earlier = Sources.recorded(folder.record()) if folder.has_work() else None
+    earlier = Provenance.recorded(folder.record()) if folder.has_work() else None
     if earlier and (changes := sources.changes_since(earlier)):
         mend = "" if folder.record().get("finished") else ", or mix both with: pointmass resume --edited FOLDER"
         raise InputError(
@@ -84,7 +84,7 @@ def require_same_sources(folder: RunFolder, sources: Sources) -> None:
         )
 
 
-def warn_of_doubtful_work(folder: RunFolder, sources: Sources) -> None:
+def warn_of_doubtful_work(folder: RunFolder, sources: Provenance) -> None:
     """Where the folder's work is kept, though it may be of other code than a new job's would be."""
     if not folder.has_work():
         return
@@ -99,18 +99,18 @@ def warn_of_doubtful_work(folder: RunFolder, sources: Sources) -> None:
         warn(f"the job in {folder.path} ran with another version of the package's own code")
 
 
-def sources_to_go_on(config: Config, record: Mapping[str, Any]) -> Sources:
+def sources_to_go_on(config: Config, record: Mapping[str, Any]) -> Provenance:
     """For `resume` and `repeat`: the files as they are now, and the versions of models that the job had."""
-    if earlier := Sources.recorded(record):
-        return Sources(files_of(earlier.pinned(config)), earlier.models)
-    now = Sources.of(config)
+    if earlier := Provenance.recorded(record):
+        return Provenance(files_of(earlier.pinned(config)), earlier.models)
+    now = Provenance.of(config)
     if not now.models:
         return now
     # Earlier releases recorded a study's model only as an input of its run.
     store = Store.of(config)
     inputs = store.client.get_run(record["run_id"]).inputs if store.find(record["run_id"], deleted=True) else None
     if inputs and inputs.model_inputs and is_study(config):
-        return Sources(
+        return Provenance(
             now.files, now.models | {config["estimator"]["rule"]: f"models:/{inputs.model_inputs[0].model_id}"}
         )
     warn(f"the job has no record of the version of {', '.join(now.models)}, so it uses the present one")

@@ -12,7 +12,7 @@ from pointmass.training.jobs.kinds import job_class
 from pointmass.training.jobs.multirun import Multirun
 from pointmass.training.jobs.preflight import check_jobs
 from pointmass.training.jobs.run_folder import RunFolder
-from pointmass.training.jobs.sources import Sources, require_same_sources
+from pointmass.training.jobs.sources import Provenance, require_same_sources
 from pointmass.training.jobs.study import study_name
 from pointmass.training.jobs.study_sweep import report_studies, study_grid
 from pointmass.training.jobs.sweep_parent import sweep_parent
@@ -31,7 +31,7 @@ def run_sweep(multirun: Multirun) -> None:
     configs, job_folders = [config for config, _ in plans], [job_folder for _, job_folder in plans]
     _require_runnable(configs, job_folders)
     check_jobs(zip(configs, map(multirun.compose, jobs), strict=True))
-    sources = [Sources.of(config) for config in configs]
+    sources = [Provenance.of(config) for config in configs]
     for job_folder, job_sources in zip(job_folders, sources, strict=True):
         require_same_sources(RunFolder(job_folder), job_sources)
     differences = [[word for word in overrides if any(word not in other for other in jobs)] for overrides in jobs]

@@ -18,7 +18,7 @@ from pointmass.evaluation.optional import warn
 from pointmass.training.configs import Config, parameters
 from pointmass.training.jobs.provenance import code_version, package_versions
 from pointmass.training.jobs.run_folder import CHECKPOINT, CONFIG, RunFolder
-from pointmass.training.jobs.sources import Sources, require_same_sources, warn_of_doubtful_work
+from pointmass.training.jobs.sources import Provenance, require_same_sources, warn_of_doubtful_work
 from pointmass.training.tracking.models import model_of, register
 from pointmass.training.tracking.store import Run, Store, active
 
@@ -47,7 +47,7 @@ class TrackedJob(ABC):
     """A figure on the shared validation samples that the listener needs after every epoch."""
     overrides: str | None = None
     """What sets this job apart from its siblings."""
-    sources: Sources | None = None
+    sources: Provenance | None = None
     """As they were when its command began. By default, as they are when it runs."""
     accepts_edits: bool = False
     """Whether to go on although the user's files have changed."""
@@ -88,7 +88,7 @@ class TrackedJob(ABC):
             return folder.metrics()
         store = Store.of(self.config)
         earlier = store.find(record["run_id"]) if record else None
-        recorded = Sources.recorded(record)
+        recorded = Provenance.recorded(record)
         if recorded and sources.changes_since(recorded):
             if folder.has_work():
                 folder.update_record(edited=True)
@@ -114,11 +114,11 @@ class TrackedJob(ABC):
             print(f"\n{self._outcome()}\nMLflow run: {run.id} (pointmass ui)")
         return folder.metrics()
 
-    def _checked_sources(self, folder: RunFolder) -> Sources:
+    def _checked_sources(self, folder: RunFolder) -> Provenance:
         if self.sources:
             self.sources.require_unedited()
         else:
-            self.sources = Sources.of(self.config)
+            self.sources = Provenance.of(self.config)
         if not self.accepts_edits:
             require_same_sources(folder, self.sources)
         warn_of_doubtful_work(folder, self.sources)
@@ -154,7 +154,7 @@ class TrackedJob(ABC):
             if without_password(str(self.config["tracking"][key])) != str(before[key]):
                 warn(f"the job in {self.path} already has its MLflow run, so tracking.{key} has no effect on it")
 
-    def _record(self, run: Run, folder: RunFolder, sources: Sources) -> None:
+    def _record(self, run: Run, folder: RunFolder, sources: Provenance) -> None:
         code = code_version()
         trained = folder.has_work()
         folder.save_config(self.config)

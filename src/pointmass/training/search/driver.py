@@ -18,7 +18,7 @@ from pointmass.training.jobs.launching import DIED
 from pointmass.training.jobs.multirun import Multirun
 from pointmass.training.jobs.preflight import check_jobs
 from pointmass.training.jobs.run_folder import MODEL, TEST_METRICS
-from pointmass.training.jobs.sources import Sources
+from pointmass.training.jobs.sources import Provenance
 from pointmass.training.search.earlier_formats import continues
 from pointmass.training.search.report import report
 from pointmass.training.search.space import Space
@@ -62,7 +62,7 @@ class Search:
         options = self.space.check()
         probed = [probe.overrides for probe in self.space.probes]
         check_jobs((self.space.settings(words), self._compose(words)) for words in probed)
-        self.sources = Sources.of(self.config, options)
+        self.sources = Provenance.of(self.config, options)
         versions = {"models": self.sources.models} if self.sources.models else {}
         self.address = StudyAddress.of(self.config, options | versions)
         shown = [parameters(self.space.settings(words)) for words in probed]

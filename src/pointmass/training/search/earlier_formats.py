@@ -4,7 +4,7 @@ import optuna
 
 from pointmass.evaluation.optional import warn
 from pointmass.training.configs import Config
-from pointmass.training.jobs.sources import Sources
+from pointmass.training.jobs.sources import Provenance
 from pointmass.training.own_files import newer_than
 from pointmass.training.search import first_format
 from pointmass.training.search.space import Space
@@ -15,7 +15,7 @@ from pointmass.training.tracking.store import Store
 ARCHITECTURE = "net._target_"
 
 
-def continues(study: optuna.Study, config: Config, space: Space, sources: Sources, store: Store) -> bool:
+def continues(study: optuna.Study, config: Config, space: Space, sources: Provenance, store: Store) -> bool:
     """For a study of version 1 or 2. Their hashes cover the files that the config names, and none that those import."""
     candidates = [(config, space)]
     if ARCHITECTURE in (entries := config["search"]["space"]):

@@ -16,7 +16,7 @@ from pointmass.evaluation.metrics import Metrics, is_shared
 from pointmass.training.configs import Config
 from pointmass.training.jobs.multirun import Multirun
 from pointmass.training.jobs.run_folder import RunFolder
-from pointmass.training.jobs.sources import Sources, files_of
+from pointmass.training.jobs.sources import Provenance, files_of
 from pointmass.training.processes import is_requeue, this_process
 from pointmass.training.search.drawing import TrialPicker
 from pointmass.training.search.space import Space
@@ -52,7 +52,7 @@ class TrialJob:
     space: Space
     address: StudyAddress
     parent_id: str
-    sources: Sources
+    sources: Provenance
     first: int = 0
     """The number of this launch's first trial."""
     launch: str = field(default_factory=lambda: uuid.uuid4().hex)
@@ -121,7 +121,7 @@ class TrialJob:
             inside=self.multirun.chdir,
             watched=objective if prunes and is_shared(objective) else None,
             overrides=" ".join(suggested),
-            sources=Sources(files_of(config), self.sources.models),
+            sources=Provenance(files_of(config), self.sources.models),
         ).run()
         for name in search["objectives"] if metrics else []:
             if name not in metrics:
