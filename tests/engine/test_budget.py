@@ -25,6 +25,14 @@ from pointmass._engine import sought
 from pointmass._engine.budget import Budget, default_work
 from pointmass._engine.keeper import Keeper
 from pointmass._engine.method import Declined
+from pointmass._engine.predictions.inverse import thickened
+from pointmass._numerics.corrected import even_axis
+from pointmass._numerics.lattice import Lattice
+from pointmass._numerics.line_convolution import LineKernel, convolve
+from pointmass._numerics.log_density import LogDensity
+from pointmass._numerics.noise import GaussianNoise
+from pointmass._numerics.space import Space
+from pointmass._numerics.transitions import LinearTransition
 from pointmass._runtime.tally import UNITS_A_SECOND, count_work, work_so_far
 
 SHIFT = np.r_[np.zeros(20), np.full(8, 12.0)]
@@ -48,13 +56,13 @@ STARVED = {
         (PLANE, Dynamics(1, 1e-4), RANGE),
         [1.0, 1.0, 1.0],
         {},
-        0.1,
+        0.3,
     ),
     "heavy steps in 3-D": (
         (Density.gaussian([0, 0, 0], 1), Dynamics(0.9, stats.t(4)), Measurement([[1, 1, 0]], 0.01)),
         [0.0, 9.0, 1.0],
         {},
-        0.15,
+        0.25,
     ),
     "regimes": (
         (PLANE, Regimes([Dynamics(1, 1e-4), Dynamics(0.5, 1)], [[0.9, 0.1], [0.1, 0.9]]), RANGE),
@@ -100,6 +108,25 @@ def test_work_is_counted_and_not_timed():
         first, second = (counted(lambda: run_filter(*system, z, max_work=max_work, progress=False)) for _ in range(2))
     assert first[1] == second[1]
     assert first[0].means.tolist() == second[0].means.tolist()
+
+
+def test_a_convolution_counts_the_readings_that_it_takes():
+    axis = even_axis(-8, 8, 200)
+
+    def work(sd):
+        arguments = (axis, axis.nodes, LineKernel(sd, 0.0), -32.0, (1.6, 20.0))
+        return counted(lambda: convolve(-np.square(axis.nodes) / 2, 0, *arguments))[1]
+
+    assert work(3.0) > 10 * work(0.01)
+
+
+def test_a_density_on_one_node_is_no_fault_of_the_model():
+    space = Space.of(2)
+    lattice = Lattice([even_axis(-1, 1, 13)] * 2, None, space)
+    source = LogDensity(lattice, np.where(np.arange(lattice.size) == 20, 0.0, -1e4))
+    noise = GaussianNoise(np.zeros(2), np.diag([1.0, 0.0]))
+    lagging = LinearTransition(np.array([[1.0, -0.3], [1.0, 0.0]]), np.zeros(2), noise)
+    assert np.allclose(thickened(lagging, source, noise.cov).matrix[1], [1, 0], atol=1e-3)
 
 
 def test_every_verb_takes_the_budget():

@@ -1,11 +1,13 @@
 """Each heuristic earns its place: a run gets worse without it. One that has no such run should be deleted."""
 
 import math
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pytest
+from answers import gaussian_steps, on_line
 from scipy import stats
+from ways import METHODS
 
 from benchmarks import systems
 from benchmarks.catalogue.models import make
@@ -43,6 +45,10 @@ def no_far_look(tails, *_):
     return tails.misfits
 
 
+def gaussian_reading(variance):
+    return lambda z, x, k: -np.square(x[:, 0] - z) / (2 * variance)
+
+
 def two_modes(z, x, k):
     """At the first step both fit alike. From then on the one that the prior leaves out fits a little better."""
     return np.logaddexp(-np.square(x[:, 0]) - z, -np.square(x[:, 0] - 7.5) * 4)
@@ -53,10 +59,6 @@ OUT_AND_BACK = np.r_[np.arange(30), np.arange(30)[::-1]][:, None] * [0.3, 0.3]
 RUNS = {
     "walk": run(Dynamics(1, 1), SENSOR, noise(3000).cumsum()),
     "noisier than the model": run(Dynamics(0.9, 0.02), Measurement(1, 0.3), noise(500)),
-    "level shift": run(Dynamics(1, 0.01), Measurement(1, 4), np.r_[np.zeros(40), np.full(30, 12)]),
-    "changing sides": run(Dynamics(-0.9, 0.01), SENSOR, np.r_[noise(10), [9, -9] * 3]),
-    "a far mode at once": run(Dynamics(1, 1), lambda z, x, k: np.logaddexp(-200, -8 * (x[:, 0] - z) ** 2), [15.0]),
-    "a far mode gains slowly": run(Dynamics(1, 1e-4), two_modes, np.full(30, 2.5), Density.gaussian(0, 0.8)),
     "one far outlier": run(Dynamics(0.9, 0.1), SENSOR, np.r_[noise(5), 30, noise(200) / 2]),
     "one outlier in 2-D": run(Dynamics(0.8, 0.3), SENSOR, np.r_[[[0, 0], [12, 12]], noise(400, 2)], PLANE, lookback=10),
     "out and back": run(Dynamics(0.9, 0.1), SENSOR, np.r_[OUT_AND_BACK, 0.8 * noise(600, 2)], PLANE),
@@ -79,16 +81,34 @@ RUNS = {
     "a wrong prior": of_stress(37),
     "sines": of_stress(84),
 }
-# What switches each off, the run that needs it, and what gets worse.
-HEURISTICS = {
+# What switches each of the judge's safeguards off; a run, as the prior's variance, the slope and variance of a step,
+# the log-likelihood and the data; and the methods that then get it wrong. A correction holds a Gaussian at any depth.
+SAFEGUARDS = {
     "gains at the ends": (
         {"errors.tails._gains_at_ends": lambda probes, rows, *_: np.zeros((len(rows), 2 * len(probes)))},
-        "level shift",
-        "error",
+        (1, 1, 0.01, gaussian_reading(4), np.r_[np.zeros(15), np.full(12, 14.0)]),
+        ("kept", "sought"),
     ),
-    "surprise": ({"errors.tails.SURPRISE_A_DIMENSION": 1e4, "judge.far_gains": no_far_look}, "changing sides", "error"),
-    "misfit": ({"errors.tails.MISFIT_ALLOWED": 1e4}, "a far mode gains slowly", "error"),
-    "looking for far modes": ({"judge.far_gains": no_far_look}, "a far mode at once", "error"),
+    "surprise": (
+        {"errors.tails.SURPRISE_A_DIMENSION": 1e4, "judge.far_gains": no_far_look},
+        (1, -0.9, 0.01, gaussian_reading(0.5), np.r_[noise(10), [9, -9] * 3]),
+        ("kept",),
+    ),
+    "misfit": ({"errors.tails.MISFIT_ALLOWED": 1e4}, (0.8, 1, 1e-4, two_modes, np.full(30, 2.5)), ("kept",)),
+    "looking for far modes": (
+        {"judge.far_gains": no_far_look},
+        (1, 1, 1, lambda z, x, k: np.logaddexp(-200, -8 * (x[:, 0] - z) ** 2), np.array([15.0])),
+        METHODS,
+    ),
+}
+# Unforced, these methods take few steps in 1-D. The corrected one takes all of them beyond 2-D.
+KNOWN_MISSES = {
+    ("misfit", "sought"): "the far mode lies beyond each step's nodes, and is lost without a warning",
+    ("misfit", "corrected"): "the far mode lies beyond the scouts, and is lost without a warning",
+    ("surprise", "sought"): "it warns that finer grids did not help",
+}
+# What switches each off, the run that needs it, and what gets worse.
+HEURISTICS = {
     "hidden peaks": (
         {"lattices.marks.HIDDEN": math.inf, "lattices.refining.HIDDEN": math.inf},
         "an own density",
@@ -123,19 +143,45 @@ HEURISTICS = {
 }
 
 
+def switch_off(switches, monkeypatch):
+    for target, value in switches.items():
+        monkeypatch.setattr(f"pointmass._engine.{target}", value)
+
+
+@pytest.mark.parametrize("name", SAFEGUARDS)
+def test_every_method_is_right_with_a_safeguard_and_some_are_wrong_without(name, way, monkeypatch, request):
+    method = way.split()[0]
+    if reason := KNOWN_MISSES.get((name, method)):
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True))
+    switches, (variance, slope, step_variance, log_likelihood, z), needed_by = SAFEGUARDS[name]
+    system = Density.gaussian(0, variance), Dynamics(slope, step_variance), log_likelihood
+    answer = dense_answer(name)
+    on = run_filter(*system, z, max_work=5)
+    assert on.errors.max() < 1e-3
+    assert answer.errors(on).max() < 1e-3
+    if method in needed_by:
+        switch_off(switches, monkeypatch)
+        assert answer.errors(run_filter(*system, z, max_work=5)).max() > 2e-3
+
+
+@cache
+def dense_answer(name):
+    variance, slope, step_variance, log_likelihood, z = SAFEGUARDS[name][1]
+    x = np.arange(-16, 20, min(step_variance**0.5, 0.1))
+    steps = gaussian_steps(lambda source: slope * source, step_variance)
+    return on_line(x, stats.norm(0, variance**0.5).pdf, steps, log_likelihood, z)
+
+
 @pytest.mark.parametrize("name", HEURISTICS)
 def test_a_run_is_worse_without(name, monkeypatch):
     switches, case, measure = HEURISTICS[name]
     plans, plan = [], Planner.__init__
     monkeypatch.setattr(Planner, "__init__", lambda *arguments: plans.append(plan(*arguments)))
     on, plans_on = RUNS[case](), len(plans)
-    for target, value in switches.items():
-        monkeypatch.setattr(f"pointmass._engine.{target}", value)
+    switch_off(switches, monkeypatch)
     off = RUNS[case]()
     assert on.errors.max() < 1e-3
-    if measure == "error":
-        assert (np.maximum(np.abs(off.means - on.means), np.abs(off.sds - on.sds)) / on.sds).max() > 2e-3
-    elif measure == "plans":
+    if measure == "plans":
         assert len(plans) - plans_on > 2 * plans_on
     else:
         assert np.sum(getattr(off.work, measure)) > 1.2 * np.sum(getattr(on.work, measure))

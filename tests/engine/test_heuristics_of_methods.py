@@ -2,6 +2,7 @@
 
 import warnings
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from scipy import stats
 from benchmarks import products, surprises
 from benchmarks.tracking_problems import problems
 from pointmass import Density, Dynamics, GridWarning, Measurement, Regimes, run_filter
-from pointmass._engine.corrected import clouds
+from pointmass._engine.corrected import clouds, fitting
 from pointmass._engine.goal import UnsuitedError
 from pointmass._runtime.tally import work_so_far
 
@@ -19,8 +20,8 @@ LINE = Density.gaussian(0, 1)
 quadratic = clouds._quadratic
 
 
-def surprise(index, steps=8):
-    trial = surprises.draw(0, index)
+def surprise(index, steps=8, seed=0):
+    trial = surprises.draw(seed, index)
     return partial(run_filter, *trial.system, trial.z[:steps], tolerance=0.01)
 
 
@@ -43,6 +44,22 @@ def slab(z, x, k):
     return -np.logaddexp(0, 60 * (np.abs(x[:, 0]) - 0.3))
 
 
+def soft_box(z, x, k):
+    return -np.logaddexp(0, 30 * (np.abs(x[:, 0] + x[:, 1]) - 1))
+
+
+def thin_slab(z, x, k):
+    return np.where(np.abs(x[:, 0]) < 0.05, 0, -np.inf)
+
+
+def two_ridges(z, x, k):
+    return -np.square(np.abs(x[:, 0]) - 2) / 2e-4
+
+
+def cusp(z, x, k):
+    return -np.log(1e-4 + np.square(x - 0.5).sum(axis=1))
+
+
 def folding(x, u, k):
     return np.column_stack([np.sin(2 * x[:, 0]), x[:, 1] / 2 + x[:, 0] / 3, x[:, 2] / 2])
 
@@ -63,12 +80,19 @@ RUNS = {
     "two peaks": lambda: partial(run_filter, SPACE, Dynamics(1, 0.1), two_peaks, [0, 0.0], tolerance=0.03),
     "far from the prior": lambda: partial(run_filter, SPACE, Dynamics(1, 1), FAR_SENSOR, [14.0]),
     "a slab": lambda: partial(run_filter, SPACE, Dynamics(1, 1), slab, [1.0], tolerance=0.03),
+    "a soft box": lambda: partial(run_filter, SPACE, Dynamics(1, 1), soft_box, [1.0], tolerance=0.03),
+    "a thin slab": lambda: partial(run_filter, SPACE, Dynamics(1, 1), thin_slab, [0.0], tolerance=0.03, max_nodes=500),
+    "two ridges": lambda: partial(run_filter, SPACE, Dynamics(1, 1), two_ridges, [0.0], tolerance=0.03),
+    "a cusp": lambda: partial(run_filter, SPACE, Dynamics(1, 1), cusp, [0.0], tolerance=0.03),
+    "all Gaussian": lambda: partial(run_filter, SPACE, Dynamics(0.9, 1), Measurement(1, 1), np.ones((4, 3))),
     "a fold": lambda: partial(
         run_filter, SPACE, Dynamics(folding, 0.2), Measurement([[1, 1, 0]], 1), [0, 1, 0.5], tolerance=0.03
     ),
     "a turn": partial(tracking, "turn of unknown rate"),
     "a product": partial(product, 9),
-    "another product": partial(product, 1, 2),
+    "another product": partial(product, 0, 2),
+    "a squeezed product": partial(product, 2, 3),
+    "turned regimes": partial(surprise, 55, seed=1),
     "surprise 2": partial(surprise, 2),
     "surprise 27": partial(surprise, 27),
     "surprise 58": partial(surprise, 58),
@@ -78,18 +102,33 @@ RUNS = {
         run_filter, LINE, CALM_OR_NOT, Measurement(1, 1), 5.0 * np.arange(60), np.full(60, 5.0)
     ),
 }
+# The other runs have half a counted second a step, so that they end soon without their heuristic.
+MAX_WORK = {"a squeezed product": 3.0}
 # What switches each off, the run that needs it, and what gets worse.
 HEURISTICS = {
     "scouts": ({"corrected.step.scouted": lambda _, gaussian, __: np.zeros((0, gaussian.ndim))}, "two peaks", "error"),
-    "forgiving far scouts": ({"corrected.scouts.POWERS": (1.0,)}, "two peaks", "error"),
+    "forgiving far scouts": ({"corrected.scouts.POWER": 1.0}, "two peaks", "error"),
     "clouds at peaks": ({"corrected.clouds.MOST_PEAK_CLOUDS": 0}, "far from the prior", "work"),
-    "climbing": ({"corrected.climbing.STEP_SHARES": np.zeros(1)}, "two peaks", "work"),
+    "climbing": ({"corrected.climbing.STEP_SHARES": np.zeros(1)}, "a product", "work"),
+    "no hints for a quadratic": ({"corrected.scouts.QUADRATIC": -1}, "all Gaussian", "work"),
+    "climbers from farther out": ({"corrected.clouds.FARTHER": 1.0}, "far from the prior", "nodes"),
+    "peaks count by their mass": (
+        {"corrected.clouds._overstatements": lambda peaks, _: np.zeros(len(peaks.heights))},
+        "a cusp",
+        "error",
+    ),
+    "clearing the axes again": ({"corrected.directions.MOST_CLEARINGS": 1}, "turned regimes", "nodes"),
+    "no Gaussian from the slopes if cut off": ({"corrected.directions.CUT_OFF": 1e12}, "a thin slab", "error"),
+    "a node more in few dimensions": ({"corrected.lines.MOST_SPARING": 0}, "a squeezed product", "work"),
+    "resolving peaks on the lines": ({"corrected.lines.RESOLVED_BEND": np.inf}, "two ridges", "work"),
+    "a shorter coarse axis": ({"corrected.lines.SHORTER_BY": 0}, "a soft box", "nodes"),
+    "blobs where f squeezes": ({"corrected.predictions.SQUEEZED": 0}, "a squeezed product", "work"),
     "jumping to a quadratic's peak": (
         {"corrected.clouds._quadratic": lambda values, ndim: (None, quadratic(values, ndim)[1])},
         "far from the prior",
         "nodes",
     ),
-    "separating the axes": ({"corrected.directions._separating": lambda _, axes: axes}, "another product", "nodes"),
+    "separating the axes": ({"corrected.directions._separating": lambda _, axes: axes}, "another product", "work"),
     "clearing the axes": ({"corrected.directions._cleared": lambda axes, *_: axes}, "surprise 58", "nodes"),
     "turning by the tails": (
         {"corrected.directions._turned_by_tails": lambda _, gaussian, *__: gaussian},
@@ -121,7 +160,8 @@ HEURISTICS = {
 
 def measured(case):
     before = work_so_far()
-    found = RUNS[case]()(max_work=0.5, progress=False)
+    with warnings.catch_warnings(action="ignore", category=GridWarning):
+        found = RUNS[case]()(max_work=MAX_WORK.get(case, 0.5), progress=False)
     return found, {"work": work_so_far() - before, "nodes": found.work.nodes.sum()}
 
 
@@ -131,9 +171,19 @@ def test_a_run_is_worse_without(name, monkeypatch):
     on, costs_on = measured(case)
     for target, value in switches.items():
         monkeypatch.setattr(f"pointmass._engine.{target}", value)
-    with warnings.catch_warnings(action="ignore", category=GridWarning):
-        off, costs_off = measured(case)
+    off, costs_off = measured(case)
     if measure == "error":
         assert (np.maximum(np.abs(off.means - on.means), np.abs(off.sds - on.sds)) / on.sds).max() > 0.03
     else:
         assert costs_off[measure] > 1.2 * costs_on[measure]
+
+
+def test_lines_go_through_the_highest_peaks_and_the_lowest():
+    count = 20
+    points = np.column_stack([np.arange(count), np.arange(count) % 2]).astype(float)
+    even = np.full(count, 1 / count)
+    seen = clouds.Survey(points, -np.arange(count) / 2, np.zeros(count), even, even, np.arange(count))
+    chosen = fitting._distinct_peaks(seen, SimpleNamespace(depth=20.0))
+    assert chosen[:3].tolist() == [0, 1, 2]
+    assert chosen[-1] == count - 1
+    assert len(set(chosen)) == 6

@@ -11,7 +11,7 @@ from benchmarks import products
 from benchmarks.dense import dense, kalman
 from benchmarks.tracking_problems import problems
 from pointmass import Density, Dynamics, Filter, GridWarning, InputError, Measurement, forecast, run_filter, smooth
-from pointmass._numerics.tables import Table
+from pointmass._numerics.tables import Interpolant
 
 pytestmark = pytest.mark.filterwarnings("error::pointmass.GridWarning")
 
@@ -25,7 +25,7 @@ def test_a_table_is_exact_for_a_polynomial():
     def polynomial(a, b, c, d, e):
         return (a**3 * b**5 - d**4 * e**2 + a * e) / 4 + 0 * c
 
-    table = Table(nodes, polynomial(*np.meshgrid(*nodes, indexing="ij")))
+    table = Interpolant(nodes, polynomial(*np.meshgrid(*nodes, indexing="ij")))
     points = np.column_stack([rng.uniform(own[0], own[-1], 50) for own in nodes])
     assert table.at(points) == pytest.approx(polynomial(*points.T), abs=1e-9)
 
@@ -203,7 +203,7 @@ def test_the_units_of_the_axes_have_no_say(verb, linear):
 def test_a_mean_over_a_table_keeps_values_far_below_its_top():
     """A correction is hundreds of nats high in a heavy tail. On one scale for all, the core would underflow."""
     nodes = np.linspace(0, 40, 81)
-    found = Table([nodes], 25 * nodes).mean_exp(np.array([[-0.3], [0.2]]), np.log([0.5, 0.5]))
+    found = Interpolant([nodes], 25 * nodes).mean_exp(np.array([[-0.3], [0.2]]), np.log([0.5, 0.5]))
     assert found[1:-1] == pytest.approx(25 * nodes[1:-1] + np.log((np.exp(-7.5) + np.exp(5)) / 2), abs=1e-6)
 
 

@@ -16,7 +16,7 @@ from pointmass._engine.lattices.search import NoMassError, Target, search_pair
 from pointmass._engine.lattices.sketches import Cloud, lattice_over
 from pointmass._engine.likelihood import impossible
 from pointmass._engine.method import Method, Request
-from pointmass._engine.predictions.base import Predicted, Prediction, Unmoved
+from pointmass._engine.predictions.base import Predicted, Propagated, Unmoved
 from pointmass._engine.predictions.choice import predict_discrete
 from pointmass._engine.predictions.prior import Prior
 from pointmass._engine.predictions.substepped import predict_continuous
@@ -195,14 +195,14 @@ class SoughtStep(SingleStep):
         return self.densities if self.step.z is None else Densities.of(self.prediction.settled()[0])
 
     def _smoothed_before(self, smoothed: Pair, attempt: Attempt) -> Pair:
-        assert isinstance(self.prediction, Prediction)
+        assert isinstance(self.prediction, Propagated)
         try:
             return self.prediction.backward(on_plain_lattices(smoothed, attempt), attempt)
         except NoMassError:
             raise InputError(f"no state at step {self.first - 1} leads to the later ones; check the model") from None
 
     def _draw_before(self, after: Array, rng: np.random.Generator) -> Array:
-        assert isinstance(self.prediction, Prediction)
+        assert isinstance(self.prediction, Propagated)
         return self.prediction.draw(after, rng)
 
     def size(self) -> int:

@@ -14,7 +14,7 @@ from pointmass._numerics.axes import OPEN, Axis
 from pointmass._numerics.lattice import Lattice, inverted
 from pointmass._numerics.log_density import LogDensity
 from pointmass._numerics.space import Space
-from pointmass._numerics.tables import Table
+from pointmass._numerics.tables import Interpolant
 from pointmass._runtime.compute import Array
 from pointmass._runtime.lazy import lazy
 
@@ -132,9 +132,9 @@ class Corrected(LogDensity):
         return self.gaussian.logs(np.zeros(self.gaussian.ndim)) - squares
 
     @lazy
-    def correction(self) -> Table:
+    def correction(self) -> Interpolant:
         values = np.maximum(self.logs.reshape(self.lattice.shape) - self.log_total - self.gaussian_logs, self.floor)
-        return Table([axis.nodes for axis in self.axes], values).without_flat_axes(self.within)
+        return Interpolant([axis.nodes for axis in self.axes], values).without_flat_axes(self.within)
 
     def at(self, points: Array) -> Array:
         offsets = self.lattice.space.nearest(points - self.gaussian.mean)

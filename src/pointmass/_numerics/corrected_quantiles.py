@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from pointmass._numerics.corrected import Corrected, hermite_axis, is_even
-from pointmass._numerics.tables import Table
+from pointmass._numerics.tables import Interpolant
 from pointmass._runtime.compute import Array
 from pointmass.grid import along
 
@@ -65,7 +65,7 @@ def _inverted(transform: Array, levels: Array) -> Array:
     return np.column_stack([np.interp(levels, cdf, shares) for cdf in below])
 
 
-def _characteristic(correction: Table, even: Array, frequencies: Array) -> Array:
+def _characteristic(correction: Interpolant, even: Array, frequencies: Array) -> Array:
     """(k,): the characteristic function of the coordinates at `frequencies` (d, k), up to a factor.
 
     `even` (d,) says which axes have even nodes. The others have Gauss–Hermite nodes.

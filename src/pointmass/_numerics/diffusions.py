@@ -15,6 +15,7 @@ from pointmass._numerics.transitions import (
     VaryingGaussianTransition,
 )
 from pointmass._runtime.compute import Array
+from pointmass._runtime.tally import count_work
 from pointmass._runtime.user_functions import RowFunction
 
 # A Runge–Kutta step is halved, at most this often, where stiffness times half its length exceeds this. It turns
@@ -27,6 +28,10 @@ RATE_A_SLOPE = 15.0
 # A path is looked at this often within the time in which the drift changes it, for at most this many such times.
 LOOKS_A_CHANGE = 6
 MOST_CHANGES = 100
+# The counted work of a Runge–Kutta step, besides its calls of the drift, and that of the moments of a short step,
+# besides its flows. Each is for a call, and for each number.
+WORK_OF_FLOW = (25.0, 0.025)
+WORK_OF_MOMENTS = (80.0, 0.2)
 
 
 def split_steps(transition: DiffusionTransition, count: int, too_long: float = 1.0) -> list[AnyTransition]:
@@ -129,6 +134,7 @@ def _flow(
 
     If all points take them `alike`, a drift that moves each axis on its own gives a flow that does so exactly.
     """
+    count_work(WORK_OF_FLOW[0] + WORK_OF_FLOW[1] * points.size)
     first = drift(points, start)
     second = drift(points + length / 2 * first, start + length / 2)
     third = drift(points + length / 2 * second, start + length / 2)
@@ -157,6 +163,7 @@ def _moments(
     It takes half a step of drift, adds the noise as a cross of 2d sigma points, and moves those by the other half.
     """
     count, ndim = points.shape
+    count_work(WORK_OF_MOMENTS[0] + WORK_OF_MOMENTS[1] * points.size * ndim)
     half = start + length / 2
     middles = np.clip(_flow(transition.drift, points, start, length / 2, alike, halvings), *transition.space.bounds.T)
     covs = diffusion_at(transition, middles, half) * length

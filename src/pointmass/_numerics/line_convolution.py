@@ -19,8 +19,11 @@ from pointmass.grid import lines, with_length
 _RULES = [np.polynomial.legendre.leggauss(count) for count in (3, 5)]
 SPOTS, SHARES = (np.concatenate(parts) for parts in zip(*_RULES, strict=True))
 THREADED_INTEGRALS = 5000
-# The counted work of the integral at one target: for a Gaussian noise, and for one that is held as a table.
-WORK_AN_INTEGRAL = (0.8, 3.5)
+# The counted work of fitting a line at one node, of starting the integral at one target, and of reading the integrand
+# once. An integral may take a few readings or thousands, so the compiled loop counts them.
+WORK_A_NODE = 0.05
+WORK_AN_INTEGRAL = 0.05
+WORK_A_READING = 0.014
 
 
 class LineKernel(NamedTuple):
@@ -51,15 +54,16 @@ def convolve(
     nodes, values, spots = _unrolled(lines(logs, index), axis, targets + kernel.shift, kernel)
     rows = np.ascontiguousarray(values.transpose(0, 2, 1)).reshape(-1, nodes.size)
 
-    count_work(WORK_AN_INTEGRAL[len(kernel.pieces) > 0] * len(rows) * spots.size)
-
-    def part(block: Array) -> Array:
+    def part(block: Array) -> tuple[Array, int]:
         return _convolve_rows(block, nodes, *axis.limits, rim, spots, kernel.sd, kernel.pieces, *accuracy)
 
     if len(rows) * spots.size < THREADED_INTEGRALS or thread_count() == 1:
-        result = part(rows)
+        result, readings = part(rows)
     else:
-        result = np.concatenate(list(threaded_map(part, np.array_split(rows, min(len(rows), 4 * thread_count())))))
+        parts = list(threaded_map(part, np.array_split(rows, min(len(rows), 4 * thread_count()))))
+        result = np.concatenate([integrals for integrals, _ in parts])
+        readings = sum(count for _, count in parts)
+    count_work(WORK_A_NODE * rows.size + WORK_AN_INTEGRAL * result.size + WORK_A_READING * readings)
     result = np.ascontiguousarray(result.reshape(len(values), -1, spots.size).transpose(0, 2, 1))
     return result.reshape(with_length(logs.shape, index, spots.size))
 
@@ -95,8 +99,10 @@ def _convolve_rows(
     kernel: Array,
     pace: float,
     depth: float,
-) -> Array:
+) -> tuple[Array, int]:
+    """The integrals (rows, targets), and how often an integrand was read for them."""
     result = np.empty((len(rows), targets.size))
+    readings = 0
     pieces = np.zeros((nodes.size + 1, 13))
     table = np.zeros((STENCIL, nodes.size))
     stack = np.zeros((256, 4))
@@ -106,10 +112,12 @@ def _convolve_rows(
         fit_pieces(rows[row], nodes, floor, ceiling, rim, reach, pieces, table)
         peak = _line_peak(rows[row], pieces)
         for target in range(targets.size):
-            result[row, target] = _integrate(
+            integral, _, count = _integrate(
                 rows[row], nodes, pieces, peak, targets[target], sd, kernel, bell, pace, depth, np.inf, stack
-            )[0]
-    return result
+            )
+            result[row, target] = integral
+            readings += count
+    return result, readings
 
 
 @compiled
@@ -136,7 +144,7 @@ def _draw_rows(
         stop = np.inf
         position = 0.0
         for _ in range(2):  # the whole integral, and then as far as the drawn share of it
-            total, position = _integrate(
+            total, position, _count = _integrate(
                 rows[row], nodes, pieces, peak, targets[row], sd, kernel, bell, 0.3, 20.0, stop, stack
             )
             stop = total + math.log(uniforms[row])
@@ -186,8 +194,12 @@ def _integrate(
     depth: float,
     stop: float,
     stack: Array,
-) -> tuple[float, float]:
-    """The log of the integral, cut short where it reaches `stop`, and the last position that it took in."""
+) -> tuple[float, float, int]:
+    """Integrates one line times the kernel about `y`, and stops short where the integral's log reaches `stop`.
+
+    It returns that log, the last position that it took in, and how often it read the integrand.
+    """
+    readings = 0
     target_piece = cell_of(nodes, nodes.size, y) + 1
     here = (
         fused_piece_value(pieces[target_piece], y)
@@ -198,7 +210,7 @@ def _integrate(
     scale = 0.0
     if len(kernel) == 0:
         if sd == 0 or peak == -np.inf:
-            return here, y
+            return here, y, readings
         best = here
         for node in range(max(target_piece - 1, 0), min(target_piece + 1, nodes.size)):
             best = max(best, logs[node] - 0.5 * ((nodes[node] - y) / sd) ** 2)
@@ -214,6 +226,7 @@ def _integrate(
         # A low piece of a heavy tail may be very wide, so pieces are weighed against one of the typical width.
         scale = 1 / sd
         middle_part = 0
+        readings += nodes.size // 4  # most nodes are only passed over
         for node in range(nodes.size):
             v = nodes[node] - y
             while middle_part < len(kernel) - 1 and kernel[middle_part, 1] < v:
@@ -238,8 +251,10 @@ def _integrate(
             continue
         first = fused_piece_value(line, y + low) + fused_piece_value(noise, low)
         last = fused_piece_value(line, y + high) + fused_piece_value(noise, high)
+        readings += 2
         pending = 0
         while True:
+            readings += 1
             middle = (low + high) / 2
             half = (high - low) / 2
             centre = fused_piece_value(line, y + middle) + fused_piece_value(noise, middle)
@@ -280,8 +295,9 @@ def _integrate(
                     value = fused_piece_value(line, y + v) + fused_piece_value(noise, v) - best
                     total += half * SHARES[spot] * math.exp(min(value, 2.0))
                     position = y + v
+                    readings += 1
                     if stop < np.inf and total >= math.exp(stop - best):
-                        return stop, position
+                        return stop, position, readings
             if pending == 0:
                 break
             pending -= 1
@@ -289,4 +305,4 @@ def _integrate(
             high = stack[pending, 1]
             first = stack[pending, 2]
             last = stack[pending, 3]
-    return (best + math.log(total) if total > 0 else -np.inf), position
+    return (best + math.log(total) if total > 0 else -np.inf), position, readings

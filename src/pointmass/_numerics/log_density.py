@@ -103,9 +103,18 @@ class LogDensity:
         """As `at`, for points (m, d) that are given in the lattice's coordinates."""
         nodes, _, counts, periods = self.lattice.packed
         peak = self.logs.max()
-        rough = peak - self.depth if self.lattice.ndim > 2 else -math.inf
+        cheap_below = peak - self.depth if self.lattice.ndim > 2 else -math.inf
         part = partial(
-            interpolate, self.logs, nodes, counts, periods, self.lattice.limits, self.rims, peak, rough, self.resolved
+            interpolate,
+            self.logs,
+            nodes,
+            counts,
+            periods,
+            self.lattice.limits,
+            self.rims,
+            peak,
+            cheap_below,
+            self.resolved,
         )
         return in_blocks(part, coordinates.copy(), WORK_A_POINT * 3**self.lattice.ndim)
 

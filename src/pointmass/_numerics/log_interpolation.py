@@ -80,7 +80,7 @@ def interpolate(
     limits: Array,
     rims: Array,
     peak: float,
-    rough: float,
+    cheap_below: float,
     resolved: bool,
     coordinates: Array,
 ) -> Array:
@@ -204,7 +204,9 @@ def interpolate(
             below = below + slack
         parabola = linear + bulge
         value = (
-            parabola if parabola < rough and cap == np.inf else _contract(logs, offsets, weights, sizes, bases, factors)
+            parabola
+            if parabola < cheap_below and cap == np.inf
+            else _contract(logs, offsets, weights, sizes, bases, factors)
         )
         value = value if math.isfinite(value) else parabola
         if cap == np.inf and max(value, parabola) > linear + 0.5:

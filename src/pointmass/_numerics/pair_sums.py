@@ -17,6 +17,8 @@ NEGLIGIBLE = 30.0
 # The counted work of one pair: if its density comes from NumPy, and if it is a compiled Gaussian.
 WORK_A_PAIR = 0.02
 WORK_A_GAUSSIAN_PAIR = 0.003
+# That of a call of the compiled sums, besides its pairs. Between two walls, each mirror image takes one.
+WORK_A_SUM = 40.0
 
 
 class Pairs:
@@ -83,7 +85,7 @@ class GaussianPairs(Pairs):
             return _gaussian_sums(rows, columns, levels, self.whiteners, by_row, self.space.periods, self.shifts, *span)
 
         count = rows.shape[1]
-        count_work(WORK_A_GAUSSIAN_PAIR * count * len(levels) * len(self.shifts))
+        count_work(WORK_A_SUM + WORK_A_GAUSSIAN_PAIR * count * len(levels) * len(self.shifts))
         if count * len(levels) < THREADED_PAIRS:
             return part((0, count))
         ends = np.linspace(0, count, 2 * thread_count() + 1).astype(int).tolist()

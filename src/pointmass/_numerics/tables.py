@@ -26,7 +26,7 @@ OVERSHOOT = 1.5
 ENTRIES_A_POINT = 600
 
 
-class Table:
+class Interpolant:
     """A function that is interpolated from its `values` on the product of `nodes`, one vector for each axis.
 
     Between nodes, each axis has the polynomial through up to six. That goes on for one cell beyond the ends, and then
@@ -56,11 +56,11 @@ class Table:
         work = ENTRIES_A_POINT + math.prod([min(count, STENCIL) for count in self.values.shape])
         return in_blocks(partial(_at_points, self.values.ravel(), *self._packed), np.ascontiguousarray(points), work)
 
-    def along(self, axis: int, spots: Array) -> "Table":
+    def along(self, axis: int, spots: Array) -> "Interpolant":
         """The same function, resampled so that `spots` are the nodes of one axis."""
         values = along_lines(lines(self.values, axis), self.nodes[axis], spots)
         nodes = [spots if index == axis else unchanged for index, unchanged in enumerate(self.nodes)]
-        return Table(nodes, values.reshape(with_length(self.values.shape, axis, spots.size)))
+        return Interpolant(nodes, values.reshape(with_length(self.values.shape, axis, spots.size)))
 
     @property
     def work_of_shift(self) -> float:
@@ -77,7 +77,7 @@ class Table:
         parts = in_blocks(part, np.arange(len(offsets)), self.work_of_shift * MULTIPLICATIONS_A_UNIT)
         return reduce(np.logaddexp, parts).reshape(self.values.shape)
 
-    def without_flat_axes(self, within: float) -> "Table":
+    def without_flat_axes(self, within: float) -> "Interpolant":
         """A table in which each axis along which no value changes by more than `within` has only its middle node."""
         nodes = list(self.nodes)
         values = self.values
@@ -86,7 +86,7 @@ class Table:
             if np.abs(values - middle).max() <= within:
                 nodes[axis] = nodes[axis][[count // 2]]
                 values = middle
-        return Table(nodes, values)
+        return Interpolant(nodes, values)
 
 
 @compiled_inner

@@ -12,7 +12,7 @@ from pointmass._engine.goal import Goal
 from pointmass._numerics.corrected import LOG_ROOT_TWO_PI, even_axis, hermite_axis
 from pointmass._numerics.lattice import THINNING
 from pointmass._numerics.pair_sums import log_sum
-from pointmass._numerics.tables import Table
+from pointmass._numerics.tables import Interpolant
 from pointmass._runtime.compute import Array
 
 # A correction's features are about this many of its cells wide.
@@ -36,7 +36,7 @@ class Blurred:
     blur and after each, which `draw` goes back through. `member` is 0 for the fine density and 1 for the coarse one.
     """
 
-    def __init__(self, table: Table, cov: Array, member: int, attempt: Attempt) -> None:
+    def __init__(self, table: Interpolant, cov: Array, member: int, attempt: Attempt) -> None:
         variances, turn = np.linalg.eigh(cov)
         self.directions = (turn * np.sqrt(variances.clip(0))).T
         self.stages = [table]
@@ -59,7 +59,7 @@ class Blurred:
         return spots
 
 
-def _with_noise(table: Table, points: Array, steps: Array) -> Array:
+def _with_noise(table: Interpolant, points: Array, steps: Array) -> Array:
     return table.at(points) - steps * steps / 2
 
 
@@ -76,11 +76,11 @@ def draw_along(
     """
     steps = LINE_REACH * (2 * (np.arange(count) + rng.random((len(spots), 1))) / count - 1)
     points = spots[:, None] + steps[:, :, None] * direction
-    levels = logs(points.reshape(-1, direction.size), steps.ravel()).reshape(steps.shape)
-    return points[np.arange(len(spots)), (levels + rng.gumbel(size=levels.shape)).argmax(axis=1)]
+    log_weights = logs(points.reshape(-1, direction.size), steps.ravel()).reshape(steps.shape)
+    return points[np.arange(len(spots)), (log_weights + rng.gumbel(size=steps.shape)).argmax(axis=1)]
 
 
-def _padded(table: Table, lengths: Array) -> Table:
+def _padded(table: Interpolant, lengths: Array) -> Interpolant:
     """Lengthens each even axis of `table` at both ends by `lengths` (d,), which is how far the noise carries mass."""
     for axis, (nodes, length) in enumerate(zip(table.nodes, lengths.tolist(), strict=True)):
         if nodes.size > FEW_NODES and (more := int(length / (step := nodes[1] - nodes[0]))):
@@ -88,7 +88,7 @@ def _padded(table: Table, lengths: Array) -> Table:
     return table
 
 
-def _blurred(table: Table, direction: Array, member: int, attempt: Attempt) -> Table:
+def _blurred(table: Interpolant, direction: Array, member: int, attempt: Attempt) -> Interpolant:
     """Returns `table` blurred by a standard normal multiple of `direction`.
 
     If the budget does not afford the full quadrature, it takes fewer points and reports the error as unknown.
@@ -103,10 +103,10 @@ def _blurred(table: Table, direction: Array, member: int, attempt: Attempt) -> T
         steps = fewer.nodes
         log_weights = -steps * steps / 2 - log_sum(-steps * steps / 2, 0)
         attempt.doubt(UNKNOWN)
-    return Table(table.nodes, table.mean_exp(steps[:, None] * direction, log_weights))
+    return Interpolant(table.nodes, table.mean_exp(steps[:, None] * direction, log_weights))
 
 
-def _quadrature(table: Table, direction: Array, width: float, member: int, goal: Goal) -> tuple[Array, Array]:
+def _quadrature(table: Interpolant, direction: Array, width: float, member: int, goal: Goal) -> tuple[Array, Array]:
     """Points and log-weights for a standard normal variable, one sd of which is `width` features of the table.
 
     With n Gauss–Hermite points, a feature's integral errs by (1 + 2 / width²)⁻ⁿ. A correction that rises into the

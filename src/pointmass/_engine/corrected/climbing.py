@@ -8,14 +8,15 @@ import numpy as np
 from pointmass._engine.corrected.derivatives import expansions_at
 from pointmass._numerics.corrected import LOG_ROOT_TWO_PI, Gaussian
 from pointmass._runtime.compute import Array
+from pointmass._runtime.tally import count_work
 
 # The climbers take at most this many steps, and stop when none gains this many nats.
 CLIMBS = 5
 AT_THE_TOP = 1.0
 # These shares of each step are tried.
 STEP_SHARES = np.array([0.0, 1.0, 0.4, 0.1, 0.02])
-# A curvature counts as at least this share of that of the widest Gaussian that the mass could have.
-LEAST_CURVATURE = 0.3
+# The counted work of a step of one climber, besides that of reading the density.
+WORK_A_STEP = 25.0
 
 
 class Peaks(NamedTuple):
@@ -37,9 +38,10 @@ def climbed(logs: Callable[[Array], Array], points: Array, near: Gaussian, wides
     `near` sets the scale of the finite differences. `widest` covers all of the mass, and so bounds the curvature from
     below, which keeps a step finite on a plateau.
     """
-    least = LEAST_CURVATURE * np.linalg.svd(widest.inverse @ near.factor, compute_uv=False)[-1] ** 2
+    least = np.linalg.svd(widest.inverse @ near.factor, compute_uv=False)[-1] ** 2
     rows = np.arange(len(points))
     for _ in range(CLIMBS):
+        count_work(WORK_A_STEP * len(points))
         before, gradients, hessians = expansions_at(logs, points, near)
         curvatures, directions = np.linalg.eigh(hessians)
         curvatures = np.maximum(np.abs(curvatures), least)

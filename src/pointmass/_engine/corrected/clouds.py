@@ -46,7 +46,7 @@ class Survey(NamedTuple):
     """(n, d)"""
     logs: Array
     """The log-density."""
-    excesses: Array
+    overstatements: Array
     """By how much a point's height overstates its mass, as on a peak that is far narrower than the rest."""
     weights: Array
     """They add up to 1 over the last clouds, and are zero for all other points."""
@@ -58,12 +58,12 @@ class Survey(NamedTuple):
     @property
     def levels(self) -> Array:
         """(n,): the log of the share of the mass that each point stands for, relative to the largest."""
-        return self.logs - self.excesses - self.top
+        return self.logs - self.overstatements - self.top
 
     @property
     def top(self) -> float:
-        """The highest log-density less its excess, from which `levels` are counted."""
-        return float((self.logs - self.excesses).max())
+        """The highest log-density less its overstatement, from which `levels` are counted."""
+        return float((self.logs - self.overstatements).max())
 
     @property
     def gaussian(self) -> Gaussian:
@@ -97,25 +97,25 @@ def standard_cloud(ndim: int) -> Array:
     return np.stack([half, -half], axis=1).reshape(-1, ndim)
 
 
-def survey(logs: Logs, start: Gaussian, hints: Array, rough: bool) -> Survey:
+def survey(logs: Logs, start: Gaussian, hints: Array, peaky: bool) -> Survey:
     """Finds where the log-density `logs` has its mass, by adaptive importance sampling that begins with `start`.
 
-    `hints` (h, d) are states near which it may have mass that a cloud would miss. A `rough` density holds a likelihood,
+    `hints` (h, d) are states near which it may have mass that a cloud would miss. A `peaky` density holds a likelihood,
     and so may have peaks anywhere. They are sought by climbing, unless it is quadratic and has no hints.
     """
     samples, quadratic = _closing_in(logs, start)
     last = samples[-1:]
     tops = hints
     heights = np.zeros(0)
-    excesses = np.zeros(len(hints))
-    if rough and (len(hints) or not quadratic):
+    overstatements = np.zeros(len(hints))
+    if peaky and (len(hints) or not quadratic):
         best = last[0].points[np.argsort(-last[0].logs)[: 4 * CLIMBERS : 4]]
         anywhere = start.states(FARTHER * WIDER * standard_cloud(start.ndim)[:CLIMBERS])
         peaks = climbed(logs, np.vstack([best, anywhere, hints]), last[0].gaussian, start)
         last += _clouds_at_peaks(logs, peaks, last[0])
         tops = peaks.points
         heights = peaks.heights
-        excesses = _excesses(peaks, last)
+        overstatements = _overstatements(peaks, last)
     elif len(hints):
         heights = logs(hints)
 
@@ -127,7 +127,7 @@ def survey(logs: Logs, start: Gaussian, hints: Array, rough: bool) -> Survey:
     return Survey(
         points=points,
         logs=np.concatenate([heights, *(sample.logs for sample in every)]),
-        excesses=np.append(excesses, np.zeros(len(points) - len(tops))),
+        overstatements=np.append(overstatements, np.zeros(len(points) - len(tops))),
         weights=np.append(unweighted, weights / weights.sum()),
         tempered=np.append(unweighted, _tempered(ratios)[0]),
         peaks=np.arange(len(tops)),
@@ -166,8 +166,8 @@ def _clouds_at_peaks(logs: Logs, peaks: Peaks, main: Sample) -> list[Sample]:
     return [Sample.of(logs, gaussian) for gaussian in covered[1:]]
 
 
-def _excesses(peaks: Peaks, samples: list[Sample]) -> Array:
-    """Returns `Survey.excesses` for the peaks, so that each counts by its share of the mass and not by its height."""
+def _overstatements(peaks: Peaks, samples: list[Sample]) -> Array:
+    """Returns `Survey.overstatements` for the peaks, so that each counts by its mass and not by its height."""
     shares = np.minimum(peaks.log_masses - _log_total(_log_ratios(samples)), 0.0)
     return np.nan_to_num(peaks.heights - max(sample.logs.max() for sample in samples) - shares).clip(0)
 

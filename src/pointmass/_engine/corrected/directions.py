@@ -20,6 +20,10 @@ SOME_STRUCTURE = 0.03
 HESSIAN_EVERY = 2
 # Along an axis on which they stray by less than this variance, that is only the error of taking differences.
 NO_STRUCTURE = 1e-5
+# Differences across a sharp part err by more the more of it an axis still holds. So the axes are cleared again, at most
+# this often, until the gradients along the Gaussian ones stray by less than this.
+MOST_CLEARINGS = 3
+CLEAR = 1e-4
 # The tails are read at this many points.
 DEEP_GRADIENTS = 32
 # In each round of separating, an entry of the Hessians that is this small has vanished.
@@ -44,30 +48,35 @@ def aligned_gaussian(logs: Logs, survey: Survey, peaks: Array, depth: float) -> 
 
     `peaks` are rows of the survey that count though no cloud has seen them. Structure is sought down to `depth`.
     """
-    rough = survey.gaussian
+    surveyed = survey.gaussian
     points = survey.points[np.concatenate([drawn(survey.tempered, GRADIENTS), peaks])]
-    gradients = gradients_at(logs, points, rough)
+    gradients = gradients_at(logs, points, surveyed)
     usable = np.isfinite(gradients).all(axis=1)
     if np.count_nonzero(usable) < GRADIENTS // 2:
-        return rough
-    terms = np.column_stack([np.ones(len(points)), rough.coordinates(points)])[usable]
+        return surveyed
+    terms = np.column_stack([np.ones(len(points)), surveyed.coordinates(points)])[usable]
     line, left = _fitted_line(terms, gradients[usable])
     strengths, turn = np.linalg.eigh(left.T @ left / len(left))
     strengths = strengths[::-1]
     turn = turn[:, ::-1]
     structured = int(np.sum(strengths > NO_STRUCTURE))
-    if strengths[0] > SOME_STRUCTURE and rough.ndim > 1:
+    if strengths[0] > SOME_STRUCTURE and surveyed.ndim > 1:
         rows = np.arange(len(points))
         chosen = usable & ((rows % HESSIAN_EVERY == 0) | (rows >= GRADIENTS))
-        turn = _separating(expansions_at(logs, points[chosen], rough)[2], turn)
-        if structured < rough.ndim:
-            along_axes = gradients_at(logs, points[usable], Gaussian(rough.mean, rough.factor @ turn))
-            if np.isfinite(along_axes).all():
-                line, left = _fitted_line(terms, along_axes)
-                line = line @ np.linalg.inv(turn)
-                turn = _cleared(turn, left, structured)
+        turn = _separating(expansions_at(logs, points[chosen], surveyed)[2], turn)
+        for _ in range(MOST_CLEARINGS if structured < surveyed.ndim else 0):
+            along_axes = gradients_at(logs, points[usable], Gaussian(surveyed.mean, surveyed.factor @ turn))
+            if not np.isfinite(along_axes).all():
+                break
+            line, left = _fitted_line(terms, along_axes)
+            line = line @ np.linalg.inv(turn)
+            # Some of what seemed to be structure may have been the error of differences along oblique axes.
+            structured = min(structured, int(np.sum(np.linalg.eigvalsh(left.T @ left / len(left)) > NO_STRUCTURE)))
+            turn = _cleared(turn, left, structured)
+            if np.abs(left[:, structured:]).max() < CLEAR:
+                break
     inner = _by_line(line[0] @ turn, turn.T @ line[1:].T @ turn, int(np.sum(strengths > NEARLY_LINEAR)))
-    gaussian = rough.within(Gaussian(turn @ inner.mean, turn @ inner.factor))
+    gaussian = surveyed.within(Gaussian(turn @ inner.mean, turn @ inner.factor))
     return _turned_by_tails(logs, gaussian, structured, depth)
 
 
@@ -104,7 +113,11 @@ def _cleared(axes: Array, left: Array, structured: int) -> Array:
     others to rounding, so that they are flat however deep its tails must be held.
     """
     leaks = np.linalg.lstsq(left[:, :structured], left[:, structured:], rcond=None)[0]
-    return np.hstack([axes[:, :structured], axes[:, structured:] - axes[:, :structured] @ leaks])
+    # Any axes that span the Gaussian directions will do. Nearly parallel ones would pass for a density that is cut off.
+    others = np.linalg.qr(axes[:, structured:] - axes[:, :structured] @ leaks)[0]
+    cleared = np.hstack([axes[:, :structured], others])
+    cleared[:, :structured] *= np.linalg.norm(np.linalg.inv(cleared)[:structured], axis=1)  # unit variances again
+    return cleared
 
 
 def _separating(hessians: Array, axes: Array) -> Array:

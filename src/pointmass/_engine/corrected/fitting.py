@@ -35,8 +35,10 @@ from pointmass.grid import along
 
 CorrectedPair = tuple[Corrected, ...]
 Target = Callable[[int, Array], Array]
-# Lines go through at most this many peaks.
-MOST_PEAKS = 6
+# Lines go through this many of the highest peaks, which hold the mass, and through this many that are spread over the
+# lower ones, which later data may raise.
+HIGHEST_PEAKS = 3
+LOWER_PEAKS = 3
 # Two peaks are one if they are within this many sd.
 SAME_PEAK = 0.3
 # If the survey's points show errors that the lines did not, lines are added through this many, at most this often.
@@ -62,12 +64,12 @@ def fit_pair(
     space: Space,
     attempt: Attempt,
     *,
-    rough: bool = False,
+    peaky: bool = False,
     dear: float = math.inf,
 ) -> CorrectedPair:
     """Puts the log-density `target(member, states)` on nodes, and returns that pair unnormalised.
 
-    `start`, `hints` and `rough` are as for `survey`. For a target that is costly to evaluate, `dear` is about the most
+    `start`, `hints` and `peaky` are as for `survey`. For a target that is costly to evaluate, `dear` is about the most
     nodes at which to do so. If the goal is not paired, only the fine density is returned.
 
     An error that the nodes leave is reported to `attempt`. If this form cannot hold the density, as at a jump, it
@@ -79,13 +81,13 @@ def fit_pair(
         target = partial(_on_arc, target, start.mean, space)
     logs = partial(target, 0)
     goal = attempt.goal
-    seen = survey(logs, start, hints, rough)
+    seen = survey(logs, start, hints, peaky)
     peaks = _distinct_peaks(seen, goal)
     gaussian = aligned_gaussian(logs, seen, peaks, goal.depth)
     rows = np.concatenate([drawn(seen.weights, TYPICAL_LINES), peaks])
     tried = None
     for _ in range(MOST_ROUNDS):
-        bases = Bases(gaussian.coordinates(seen.points[rows]), seen.excesses[rows], seen.top)
+        bases = Bases(gaussian.coordinates(seen.points[rows]), seen.overstatements[rows], seen.top)
         choices, served = _chosen(logs, gaussian, bases, attempt, goal.dear_nodes(dear))
         layout = [(choice.fine.nodes[0], choice.fine.nodes[-1], choice.evaluated) for choice in choices]
         if layout == tried:  # the new lines changed no axis
@@ -119,7 +121,7 @@ def _require_on_arc(density: Corrected, middle: Array, goal: Goal) -> None:
 
 
 def _distinct_peaks(seen: Survey, goal: Goal) -> Array:
-    """The survey's rows of up to `MOST_PEAKS` separate peaks above the depth, spread from the highest to the lowest."""
+    """The survey's rows of separate peaks above the depth: the highest few, and a few spread down to the lowest."""
     rows = seen.peaks[seen.levels[seen.peaks] > -goal.depth]
     if not rows.size:
         return rows
@@ -127,7 +129,9 @@ def _distinct_peaks(seen: Survey, goal: Goal) -> Array:
     spots = seen.gaussian.coordinates(seen.points[rows])
     near = np.linalg.norm(spots[:, None] - spots, axis=2) < SAME_PEAK
     rows = rows[~np.tril(near, -1).any(axis=1)]
-    return rows[np.unique(np.linspace(0, rows.size - 1, MOST_PEAKS).astype(int))]
+    lower = rows[HIGHEST_PEAKS:]
+    spread = np.linspace(lower.size - 1, 0, min(LOWER_PEAKS, lower.size)).astype(int)
+    return np.concatenate([rows[:HIGHEST_PEAKS], lower[spread[::-1]]])
 
 
 def _chosen(

@@ -19,7 +19,7 @@ from pointmass._engine.goal import Goal
 from pointmass._engine.predictions.later_data import SPARE_GAIN
 from pointmass._numerics.corrected import Corrected, half_squares, hermite_axis, nodes_of
 from pointmass._numerics.pair_sums import BLOCK_PAIRS, log_sum
-from pointmass._numerics.tables import Table
+from pointmass._numerics.tables import Interpolant
 from pointmass._runtime.compute import Array
 
 # The fine density has this many points an axis for a noise that depends on the state, and the coarse one fewer.
@@ -57,7 +57,7 @@ class LaterData:
                 for member, gains in enumerate(self.tables)
             ]
 
-    def _correction(self, smoothed: Corrected, predicted: Callable[[Array], Array], goal: Goal) -> Table:
+    def _correction(self, smoothed: Corrected, predicted: Callable[[Array], Array], goal: Goal) -> Interpolant:
         """Tabulates the log of the gain over its Gaussian factor, up to a constant, on the nodes of `smoothed`."""
         spots = nodes_of(smoothed.axes)
         gains = (
@@ -66,9 +66,9 @@ class LaterData:
         # Where the smoothed density has no mass, the gain is a ratio of two guesses.
         held = gains[smoothed.logs > smoothed.logs.max() - goal.depth]
         gains = gains.clip(held.min() - SPARE_GAIN, held.max() + SPARE_GAIN) - gains[smoothed.levels.argmax()]
-        return Table([axis.nodes for axis in smoothed.axes], gains.reshape(smoothed.lattice.shape)).without_flat_axes(
-            smoothed.within
-        )
+        return Interpolant(
+            [axis.nodes for axis in smoothed.axes], gains.reshape(smoothed.lattice.shape)
+        ).without_flat_axes(smoothed.within)
 
     def logs(self, member: int, states: Array) -> Array:
         """Returns the log of the gain (n,) at `states` (n, d) before the step, up to a constant."""

@@ -18,6 +18,7 @@ from pointmass._numerics.corrected import Gaussian, even_axis, half_squares, her
 from pointmass._numerics.lattice import THINNING
 from pointmass._numerics.tables import along_lines
 from pointmass._runtime.compute import TINY, Array
+from pointmass._runtime.tally import count_work
 
 # The rungs of a ladder are the counts of nodes that an axis may have. The coarse density takes one, and the fine
 # density the next. Up to this count they are Gauss–Hermite nodes, and beyond it even ones.
@@ -56,6 +57,8 @@ EXCESS_IF_LOST = 2.0
 # earlier, so that the two sets share no symmetry.
 BELOW_FLOOR = 3.0
 SHORTER_BY = 0.3
+# The counted work of trying a rung: for a call, and for each point of the lines.
+WORK_OF_A_RUNG = (50.0, 0.03)
 
 
 class Choice(NamedTuple):
@@ -79,7 +82,7 @@ class Bases(NamedTuple):
 
     spots: Array
     """(b, d), in the Gaussian's coordinates."""
-    excesses: Array
+    overstatements: Array
     """(b,): by how much each point's height overstates its mass, as in a `Survey`."""
     top: float
     """The log-density from which levels are counted, as in a `Survey`."""
@@ -96,7 +99,7 @@ class Lines:
     def __init__(self, axis: int, bases: Bases, widest: float, goal: Goal) -> None:
         self.axis = axis
         self.goal = goal
-        self.bases, self.excesses, self.peak = bases
+        self.bases, self.overstatements, self.peak = bases
         reach = math.sqrt(2 * goal.depth) + 1
         ends = min(-reach, self.bases[:, axis].min() - 1), max(reach, self.bases[:, axis].max() + 1)
         self.spots = even_axis(*ends, min(max(FIRST_POINTS, math.ceil((ends[1] - ends[0]) / widest)), MOST_EVEN)).nodes
@@ -112,7 +115,7 @@ class Lines:
 
     def take(self, logs: Array, most: int) -> None:
         """Tries rungs of up to `most` nodes on `logs`, the values at `coordinates`. It then moves the spots."""
-        logs = logs.reshape(len(self.bases), -1) - self.excesses[:, None]
+        logs = logs.reshape(len(self.bases), -1) - self.overstatements[:, None]
         spots = self.spots
         self.peak = max(self.peak, logs.max())
         levels = logs - self.peak
@@ -251,6 +254,7 @@ class _Trials:
 
     def _excess(self, axis: Axis) -> float:
         """The error of holding the lines on the nodes of `axis`, over what is allowed. Up to 1, the axis serves."""
+        count_work(WORK_OF_A_RUNG[0] + WORK_OF_A_RUNG[1] * self.levels.size)
         at_nodes = along_lines(self.corrections, self.spots, axis.nodes)
         levels = along_lines(at_nodes, axis.nodes, self.spots)[:, :, 0] + self.gaussian
         between = np.vdot(np.abs(np.exp(levels) - self.values), self.levers)

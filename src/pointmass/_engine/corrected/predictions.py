@@ -26,8 +26,6 @@ from pointmass._runtime.compute import Array
 # A node hints at mass that its Gaussian would miss if it lies this many nats above that. So many hints are passed on.
 ABOVE_GAUSSIAN = 5.0
 MOST_HINTS = 12
-# A sum over a lattice of this many sources takes about as long as undoing f does.
-FEW_SOURCES = 6000
 # f is undone at up to this many nodes, which takes a second or so, and to this share of the accuracy.
 MOST_UNDONE = 150_000
 ARRIVED = 0.05
@@ -208,7 +206,7 @@ def predict(sources: CorrectedPair, step: GaussianStep, attempt: Attempt) -> Cor
         return Linear(sources, additive.matrix, additive.move(np.zeros(step.space.ndim)), step.noise, attempt)
     mapping = Mapping(sources[0], hints_of(sources[0], sources[0].gaussian, goal), step, attempt)
     sums = BlobSums(sources, mapping, goal)
-    sums_pay = sums.serves and (sums.count <= FEW_SOURCES or mapping.least_volume < SQUEEZED)
+    sums_pay = sums.serves and mapping.least_volume < SQUEEZED
     if additive and not sums_pay and mapping.least_volume > NEAR_FOLD:
         with suppress(UnsuitedError):
             return Pushed(sources, mapping, attempt)

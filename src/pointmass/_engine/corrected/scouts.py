@@ -13,11 +13,11 @@ from pointmass._runtime.compute import Array
 # The scouts fill a cube, whose shadow on any line reaches as far out as the prediction counts. With this many, they
 # are a thirtieth of an sd apart along a line, and half an sd on a plane.
 SCOUTS = 600
-# They are ranked by the likelihood times each of these powers of the prediction. The lowest forgives a scout for being
-# far out along axes that play no part, and the highest prefers the nearest of several modes.
-POWERS = (0.0, 0.3, 1.0)
-# This many from the top of each ranking become hints.
-BEST_OF_EACH = 3
+# They are ranked by the likelihood times this power of the prediction. A low one forgives a scout for being far out
+# along axes that play no part, and still prefers the nearest of several modes.
+POWER = 0.3
+# This many from the top become hints.
+BEST = 3
 
 
 def scouted(factor: Logs, gaussian: Gaussian, depth: float) -> Array:
@@ -34,8 +34,7 @@ def scouted(factor: Logs, gaussian: Gaussian, depth: float) -> Array:
         return states[:0]
     rows = np.flatnonzero(usable)
     falls = half_squares(spots[rows])
-    best = [rows[np.argsort(power * falls - logs[rows])[:BEST_OF_EACH]] for power in POWERS]
-    return states[np.unique(best)]
+    return states[rows[np.argsort(POWER * falls - logs[rows])[:BEST]]]
 
 
 @cache

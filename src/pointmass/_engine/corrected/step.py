@@ -123,7 +123,7 @@ class CorrectedStep(SingleStep):
         hints = np.vstack(
             [prediction.hints, scouted(weighing.likelihood_anywhere, prediction.gaussian, self.goal.depth)]
         )
-        pair = fit_pair(posterior, prediction.gaussian, hints, self.model.space, self.attempt, rough=True)
+        pair = fit_pair(posterior, prediction.gaussian, hints, self.model.space, self.attempt, peaky=True)
         fine = pair[0]
         if fine.log_total < LOST_IN_ROUNDING:
             raise UnsuitedError("the measurement lies too far out")
@@ -154,7 +154,7 @@ class CorrectedStep(SingleStep):
                 gain = partial(_anywhere, partial(later.logs, 0))
                 hints = np.vstack([hints_of(self.sources[0], start, self.goal), scouted(gain, start, self.goal.depth)])
                 target = partial(self._times_gain, later, attempt)
-                return normalised(fit_pair(target, start, hints, self.model.space, attempt, rough=True))
+                return normalised(fit_pair(target, start, hints, self.model.space, attempt, peaky=True))
         except (UnsuitedError, np.linalg.LinAlgError):
             return None
 

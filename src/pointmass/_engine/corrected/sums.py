@@ -66,8 +66,8 @@ class Blobs(NamedTuple):
 class BlobSums:
     """The prediction of `sources` as a mixture of Gaussians, one for each blob.
 
-    Making it only lays the blobs out, so that a caller can weigh the cost first. `count` is the size of the fine
-    density's lattice of blobs, and `serves` says whether that meets the goal. `frame` is the sources' Gaussian turned
+    Making it only lays the blobs out, so that a caller can weigh the cost first. `serves` says whether the fine
+    density's lattice of blobs meets the goal within the limit of sources. `frame` is the sources' Gaussian turned
     along that lattice, and `ahead` is a Gaussian with the prediction's moments.
     """
 
@@ -87,9 +87,8 @@ class BlobSums:
         self.spans = self._spans()
         self.relaxed = 1.0
         most = goal.dear_nodes(BOX_A_SOURCE * MOST_SOURCES)
-        while (count := math.prod(axis.nodes.size for axis in self._axes(0)[0])) > most:
+        while math.prod(axis.nodes.size for axis in self._axes(0)[0]) > most:
             self.relaxed *= RELAXING
-        self.count = count
         self.serves = self.relaxed == 1
 
     def _bending(self) -> tuple[Array, Array]:
@@ -121,9 +120,9 @@ class BlobSums:
     def _spans(self) -> Array:
         """(d, 2): the ends, along each axis of `frame`, between which blobs are needed."""
         fine = self.sources[0]
-        level = self.goal.floor - self.goal.reach - BELOW_FLOOR
+        fall = self.goal.reach + BELOW_FLOOR - self.goal.floor
         turn = self.frame.inverse @ fine.gaussian.factor
-        reach = math.sqrt(-2 * level)
+        reach = math.sqrt(2 * fall)
         even = np.array([is_even(axis) for axis in fine.axes])
         # Gauss–Hermite nodes end early, so along their axes the tails are the Gaussian's.
         held = (nodes_of(fine.axes)[fine.logs > fine.logs.max() - self.goal.depth] * even) @ turn.T
@@ -166,8 +165,8 @@ class BlobSums:
         axes, variances = self._axes(member)
         frame = self.frame
         spots = nodes_of(axes)
-        levels = self.sources[member].at(frame.states(spots))
-        held = levels > levels.max() - self.goal.depth
+        logs = self.sources[member].at(frame.states(spots))
+        held = logs > logs.max() - self.goal.depth
         points = frame.states(spots[held] * np.sqrt(1 - variances))
         sides = (frame.factor * np.sqrt(variances)).T
         offsets = np.vstack([0 * sides[:1], sides, -sides])
@@ -180,13 +179,13 @@ class BlobSums:
         middles, ahead, behind = np.split(moved[defined], [1, 1 + frame.ndim], axis=1)
         centres = middles[:, 0] + ((ahead + behind) / 2 - middles).sum(axis=1)
         images = (ahead - behind) / 2
-        levels = levels[held][defined]
+        logs = logs[held][defined]
         noises = noises[defined]
         covs = self.ahead.inverse @ (images.swapaxes(1, 2) @ images + noises) @ self.ahead.inverse.T
         precisions = np.linalg.inv(covs)
         spots = self.ahead.coordinates(centres)
         slopes = (precisions @ spots[:, :, None])[:, :, 0]
-        levels = levels - log_sum(levels, 0)
+        levels = logs - log_sum(logs, 0)
         heights = (
             levels + self.ahead.logs(0 * spots[0]) - (np.linalg.slogdet(covs)[1] + (slopes * spots).sum(axis=1)) / 2
         )

@@ -54,16 +54,16 @@ class NoMassError(Exception):
 class Target:
     """A log-density up to a constant: `logs(0, lattice)`, and its coarse companion `logs(1, lattice)`.
 
-    A `rough` one holds a user's function, which may have peaks that the first lattice does not expect.
+    A `peaky` one holds a user's function, which may have peaks that the first lattice does not expect.
     """
 
-    def __init__(self, logs: Callable[[int, Lattice], Array], *, rough: bool = False) -> None:
+    def __init__(self, logs: Callable[[int, Lattice], Array], *, peaky: bool = False) -> None:
         self.logs = logs
-        self.rough = rough
+        self.peaky = peaky
 
     def ceilings(self, density: LogDensity) -> Array:
         """The most that the level could be near each node."""
-        return np.zeros(density.lattice.size) if self.rough else density.levels
+        return np.zeros(density.lattice.size) if self.peaky else density.levels
 
     def narrowing(self, lattice: Lattice) -> Array | None:
         """(d, cells): factors that the cells need for a reason that the values do not show."""
@@ -147,7 +147,9 @@ class _Search:
                 continue
             if not self.attempt.affords(WITH_COARSE * lattice.size * (work_a_node + WORK_A_NODE)):
                 break
+            began = work_so_far()
             density = LogDensity(lattice, self.target.logs(0, lattice))
+            work_a_node = (work_so_far() - began) / lattice.size
             if density.log_total == -math.inf:
                 break
         return served[-1] if served else current

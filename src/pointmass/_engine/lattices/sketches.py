@@ -14,6 +14,7 @@ from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.log_density import LogDensity
 from pointmass._numerics.space import Space, wrapped
 from pointmass._runtime.compute import TINY, Array, compiled_inner_exact, compiled_late
+from pointmass._runtime.tally import count_work
 
 # The spacings that the points ask for are gathered in this many bins, which widen away from the highest point.
 BINS = 160
@@ -32,6 +33,8 @@ GAP_ON_LINE = 0.1
 GAP_BEYOND = 0.3
 # This share of a cell's spread keeps a covariance from being singular, and changes nothing else.
 SLIGHT_BLUR = 1e-12
+# The counted work of a cloud's moments, or of its demands, for each entry of its cells' edges.
+WORK_AN_EDGE = 0.015
 
 
 class Cloud(NamedTuple):
@@ -64,6 +67,7 @@ class Cloud(NamedTuple):
 
         The share `blur` of each cell's spread is added, which keeps a peak that is narrower than a cell from vanishing.
         """
+        count_work(WORK_AN_EDGE * self.edges.size)
         masses = np.exp(self.levels)
         masses /= masses.sum()
         mean = masses @ self.points
@@ -120,6 +124,7 @@ def overlapping(demands: list[Demand], basis: Array | None, space: Space) -> Arr
 
 def cloud_demands(cloud: Cloud, basis: Array | None, space: Space, rings: Array, goal: Goal) -> list[Demand]:
     """What each axis of a lattice with this `basis` and these `rings` must offer to hold `cloud` to the `goal`."""
+    count_work(WORK_AN_EDGE * cloud.edges.size)
     rows = np.eye(space.ndim) if basis is None else np.linalg.inv(basis)
     demands = []
     held = cloud.levels > -goal.depth - DEEPER

@@ -55,6 +55,8 @@ class LogSums:
     def backward(self, gains: Array, target: Lattice) -> Array:
         """The sources' levels, each times Σ exp(gains) · p(target | source). `gains` include the target's weights."""
         result = np.full(self.levels.size, -np.inf)
+        if not gains.max() > -np.inf:
+            return result
         if found := self._matrix(target):
             operator, rows = found
             logs = gains - target.log_weights

@@ -24,7 +24,7 @@ class Predicted(ABC):
     """In continuous time, the length of sub-step that served."""
     parts = 1
     """How many steps of discrete time it holds, which tells its size."""
-    rough = False
+    peaky = False
     """Whether it holds a user's function, as for `Target`."""
     keeps_mass = False
     """Whether its values are so exact that any error in their total comes from the nodes that they are read at."""
@@ -38,14 +38,14 @@ class Predicted(ABC):
 
     def settled(self, *, final: bool = False) -> Pair:
         """The normalised pair, on a lattice that is sought for it. `final` is as for `search_pair`."""
-        target = Target(self.logs, rough=self.rough)
+        target = Target(self.logs, peaky=self.peaky)
         pair = search_pair(target, self.guess, self.attempt, final=final, turn=True)
         if final and self.keeps_mass:  # a total other than 1 is an error that both densities may share
             self.attempt.doubt(min(abs(pair[0].log_total), 1.0) / 2)
         return normalised(pair)
 
 
-class Prediction(Predicted):
+class Propagated(Predicted):
     """A predicted density that came by a transition from the pair `sources`, and so can also be followed back."""
 
     sources: Pair
@@ -59,7 +59,7 @@ class Prediction(Predicted):
         """A state before the step for each of the states (n, d) after it, which it leaves unchanged."""
 
 
-class Unmoved(Prediction):
+class Unmoved(Propagated):
     """The prediction of a step in which no time passes, which is the density before it."""
 
     def __init__(self, sources: Pair, attempt: Attempt) -> None:

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 from pointmass._engine.attempt import Attempt
 from pointmass._engine.goal import UnsuitedError
-from pointmass._engine.predictions.base import Prediction
+from pointmass._engine.predictions.base import Propagated
 from pointmass._engine.predictions.convolved import Convolved
 from pointmass._engine.predictions.summed import Summed
 from pointmass._numerics.log_density import Pair
@@ -17,7 +17,7 @@ FEW_SOURCES = 2000
 SOURCES_A_NODE = 4
 
 
-def predict_discrete(sources: Pair, transition: AnyTransition, attempt: Attempt) -> Prediction:
+def predict_discrete(sources: Pair, transition: AnyTransition, attempt: Attempt) -> Propagated:
     """The prediction from the pair `sources` through `transition`, as a sum or a convolution, whichever suits.
 
     A sum serves any transition, but its sources must resolve the kernel. A convolution takes a noise of any width, but

@@ -12,7 +12,7 @@ from pointmass._engine.lattices.search import CANCELLING, NoMassError, Target, s
 from pointmass._engine.lattices.sketches import SLIGHT_BLUR, SPARSER, Cloud, lattice_like, lattice_over
 from pointmass._engine.operators.convolution import blur, line_kernels
 from pointmass._engine.operators.kernels import AdditiveKernel
-from pointmass._engine.predictions.base import Prediction
+from pointmass._engine.predictions.base import Propagated
 from pointmass._engine.predictions.inverse import Inverse, thickened
 from pointmass._engine.predictions.later_data import later_gain
 from pointmass._engine.predictions.resolving import kernel_for
@@ -38,7 +38,7 @@ SMOOTH = 1e-3
 NO_COMPONENT = 1e-8
 
 
-class Convolved(Prediction):
+class Convolved(Propagated):
     """A prediction through additive noise, as the convolution of that noise with the density of f(x).
 
     Making one raises `UnsuitedError` if f folds the density, or if the noise has no independent axes that the bounds
@@ -181,7 +181,7 @@ class Convolved(Prediction):
             return found - volumes - self._log_kept(lattice.points)
 
         try:
-            pushed = search_pair(Target(logs, rough=not linear), guess, self.inner)
+            pushed = search_pair(Target(logs, peaky=not linear), guess, self.inner)
         except NoMassError:
             raise UnsuitedError("f cannot be undone anywhere") from None
         whole = fine = pushed[0]

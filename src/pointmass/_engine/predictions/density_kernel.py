@@ -100,7 +100,7 @@ class DensityKernel(Kernel):
 
         try:
             probe = search(
-                Target(logs, rough=True), Lattice(lay_axes(demands, probing), None, self.space), probing, turn=True
+                Target(logs, peaky=True), Lattice(lay_axes(demands, probing), None, self.space), probing, turn=True
             )
         except NoMassError:
             raise InputError(

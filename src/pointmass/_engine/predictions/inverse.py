@@ -31,13 +31,21 @@ THICKEST = 0.1
 LEAST_SD = 1e-140
 
 
+def _spread_of(source: LogDensity) -> Array:
+    """The covariance (d, d) of `source` in its lattice's coordinates, made positive definite by a trace of a cell.
+
+    A step that ran out of work may have left all of the mass on one node, which is no fault of the model.
+    """
+    cell = source.lattice.cells[source.logs.argmax()]
+    return source.spread + np.diag(JITTER * (source.spread.diagonal() + np.square(cell)) + TINY)
+
+
 def thickened(transition: LinearTransition, source: LogDensity, noise: Array) -> LinearTransition:
     """The transition itself, or one that can be undone and differs from it by a millionth of an sd."""
     lattice = source.lattice
     matrix = transition.matrix
     mean = lattice.states(source.centre)
-    spread = source.spread + np.diag(JITTER * source.spread.diagonal() + TINY)
-    factor = lattice.matrix @ np.linalg.cholesky(spread)
+    factor = lattice.matrix @ np.linalg.cholesky(_spread_of(source))
     moved = matrix @ factor
     centre = transition.move(mean)
     sds = np.sqrt(np.square(moved).sum(axis=1) + noise.diagonal())
@@ -67,9 +75,10 @@ class Inverse:
         self.images = images
         self.source = source
         self.top = int(source.levels[held].argmax())
+        sds = np.sqrt(_spread_of(source).diagonal())
         # Columns: one sd along each axis of the lattice.
-        self.axes = lattice.matrix * np.sqrt(source.spread.diagonal())
-        from_zero = np.abs(lattice.coordinates(self.nodes[self.top]) / np.sqrt(source.spread.diagonal())).max()
+        self.axes = lattice.matrix * sds
+        from_zero = np.abs(lattice.coordinates(self.nodes[self.top]) / sds).max()
         self.step = max(DIFFERENCE, FAR_DIFFERENCE * from_zero**FAR_POWER)
 
     def __call__(self, targets: Array) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ from pointmass._engine.predictions.resolving import LEAST_VARIANCE
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.log_density import LogDensity
 from pointmass._runtime.compute import EPSILON, Array
+from pointmass._runtime.tally import count_work
 
 # The kernel is first read along a line that is this many times as fine as the density's nodes, and has at most this
 # many points. A smooth function that those nodes resolve then leaves next to no sixth differences.
@@ -36,6 +37,8 @@ ZOOM = 8
 MOST_ZOOMS = 6
 # Of more places than this, the roughest are taken. The errors of many small kinks cancel, as in a table or a network.
 MOST_PLACES = 8
+# The counted work of reading the roughness along a line, besides locating the kernel: for a call, and for each number.
+WORK_OF_READING = (120.0, 0.04)
 
 
 def kink_intervals(
@@ -71,6 +74,7 @@ class _Line:
     def roughness(self, spots: Array) -> Array:
         """For rows of even `spots` (m, n): the sixth differences (m, n − 6) of the kernel, in its own widths."""
         coordinates = np.tile(self.through, (spots.size, 1))
+        count_work(WORK_OF_READING[0] + WORK_OF_READING[1] * coordinates.size)
         coordinates[:, self.axis] = spots.ravel()
         sources = self.kernel.locate_anywhere(self.frame.states(coordinates))
         sds = np.sqrt(sources.covs.diagonal(0, 1, 2) + LEAST_VARIANCE)

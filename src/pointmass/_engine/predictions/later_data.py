@@ -15,7 +15,7 @@ from pointmass._engine.lattices.search import Target, search
 from pointmass._engine.lattices.sketches import SLIGHT_BLUR, Cloud, cloud_demands
 from pointmass._engine.operators.convolution import blur, line_kernels
 from pointmass._engine.operators.kernels import AdditiveKernel
-from pointmass._engine.predictions.base import Prediction
+from pointmass._engine.predictions.base import Propagated
 from pointmass._engine.predictions.resolving import widths_along
 from pointmass._numerics.axes import OPEN
 from pointmass._numerics.lattice import Lattice
@@ -34,7 +34,7 @@ MOST_PAIRS = 2e7
 
 
 def later_gain(
-    smoothed: Pair, prediction: Prediction, images: Cloud, kernel: AdditiveKernel, attempt: Attempt
+    smoothed: Pair, prediction: Propagated, images: Cloud, kernel: AdditiveKernel, attempt: Attempt
 ) -> Later:
     """A function `later(member, images)` that gives this module's integral at any images (n, d) of f.
 
@@ -49,7 +49,7 @@ def later_gain(
     return _by_convolution(smoothed, prediction, images, kernel, attempt)
 
 
-def _gain(smoothed: LogDensity, prediction: Prediction, member: int, lattice: Lattice) -> tuple[Array, float]:
+def _gain(smoothed: LogDensity, prediction: Propagated, member: int, lattice: Lattice) -> tuple[Array, float]:
     """The log of the smoothed density over the predicted one at the nodes of `lattice`, and the ceiling that caps it.
 
     Where the smoothed density has no mass, the gain is a ratio of two guesses, and no source needs it.
@@ -60,7 +60,7 @@ def _gain(smoothed: LogDensity, prediction: Prediction, member: int, lattice: La
     return np.minimum(gain, ceiling), ceiling
 
 
-def _by_sums(smoothed: Pair, prediction: Prediction, kernel: AdditiveKernel) -> Later:
+def _by_sums(smoothed: Pair, prediction: Propagated, kernel: AdditiveKernel) -> Later:
     """`later_gain` as a sum over the nodes of the smoothed densities."""
     lattices = [density.lattice for density in smoothed]
     levels = [
@@ -73,7 +73,7 @@ def _by_sums(smoothed: Pair, prediction: Prediction, kernel: AdditiveKernel) -> 
 
 
 def _by_convolution(
-    smoothed: Pair, prediction: Prediction, images: Cloud, kernel: AdditiveKernel, attempt: Attempt
+    smoothed: Pair, prediction: Propagated, images: Cloud, kernel: AdditiveKernel, attempt: Attempt
 ) -> Later:
     """`later_gain` as the convolution of the gain with the mirrored noise.
 
@@ -105,7 +105,7 @@ def _by_convolution(
 
 
 def _lattices(
-    smoothed: LogDensity, prediction: Prediction, images: Cloud, kernel: AdditiveKernel, attempt: Attempt
+    smoothed: LogDensity, prediction: Propagated, images: Cloud, kernel: AdditiveKernel, attempt: Attempt
 ) -> tuple[Lattice, Lattice]:
     """Two lattices that hold the smoothed density and stretch over the `images`: one within the bounds, one without.
 

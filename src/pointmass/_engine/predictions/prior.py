@@ -64,7 +64,7 @@ class Prior(Predicted):
     It is read from its formula if it has one, and else from its grid.
     """
 
-    rough = True
+    peaky = True
 
     def __init__(self, prior: Density, space: Space, attempt: Attempt) -> None:
         self.attempt = attempt
@@ -116,7 +116,7 @@ class Prior(Predicted):
     def _normalise(self) -> None:
         """Integrates both densities within the bounds, so that `logs` can divide by their totals."""
         try:
-            whole = search_pair(Target(self.logs, rough=True), self.guess, self.attempt)
+            whole = search_pair(Target(self.logs, peaky=True), self.guess, self.attempt)
         except NoMassError:
             raise InputError(f"the prior has no mass within the bounds {self.space.bounds.tolist()}") from None
         self.log_totals = (whole[0].log_total, whole[-1].log_total)

@@ -8,7 +8,7 @@ import numpy as np
 from pointmass._engine.attempt import Attempt
 from pointmass._engine.errors.moments import UNKNOWN, discrepancy
 from pointmass._engine.lattices.search import Target, search_pair
-from pointmass._engine.predictions.base import Prediction
+from pointmass._engine.predictions.base import Propagated
 from pointmass._engine.predictions.choice import predict_discrete
 from pointmass._numerics.diffusions import rate_of_change, split_steps, stays_clear
 from pointmass._numerics.lattice import Lattice
@@ -37,13 +37,13 @@ MOST_CHANGE = 2.0
 class SubstepChain(NamedTuple):
     """The whole interval in equal sub-steps."""
 
-    predictions: list[Prediction]
+    predictions: list[Propagated]
     end: Pair
     work: int
     """What it took, as counted by `work_so_far`."""
 
 
-def predict_continuous(sources: Pair, transition: DiffusionTransition, attempt: Attempt, substep: float) -> Prediction:
+def predict_continuous(sources: Pair, transition: DiffusionTransition, attempt: Attempt, substep: float) -> Propagated:
     """By the closed solution, if there is one and no mass comes near a wall; otherwise by sub-steps."""
     depth = attempt.goal.depth
     points = sources[0].lattice.points[sources[0].levels > -depth]
@@ -52,7 +52,7 @@ def predict_continuous(sources: Pair, transition: DiffusionTransition, attempt: 
     return Substepped(sources, transition, attempt, substep)
 
 
-class Substepped(Prediction):
+class Substepped(Propagated):
     """A prediction in continuous time, by Richardson extrapolation from chains of n, 2n and 4n sub-steps.
 
     The fine density extrapolates from all three chains and the coarse one from the two shorter, so their difference

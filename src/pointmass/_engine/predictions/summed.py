@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pointmass._engine.attempt import Attempt
+from pointmass._engine.errors.moments import UNKNOWN
 from pointmass._engine.lattices.demands import demand_like, lay_axes
 from pointmass._engine.lattices.marks import WIDEST
 from pointmass._engine.lattices.search import NoMassError, Target, search, search_pair
@@ -16,7 +17,7 @@ from pointmass._engine.operators.kernels import Sources
 from pointmass._engine.operators.log_sums import LogSums
 from pointmass._engine.operators.matrices import MOST_BANDS
 from pointmass._engine.operators.sampling import draw_sources
-from pointmass._engine.predictions.base import Prediction
+from pointmass._engine.predictions.base import Propagated
 from pointmass._engine.predictions.kinks import kink_intervals
 from pointmass._engine.predictions.resolving import (
     LEAST_VARIANCE,
@@ -31,6 +32,7 @@ from pointmass._numerics.log_density import LogDensity, Pair, normalised
 from pointmass._numerics.pair_sums import log_ratio
 from pointmass._numerics.transitions import AnyTransition
 from pointmass._runtime.compute import Array
+from pointmass._runtime.tally import count_work
 from pointmass.grid import lines
 
 # The sources are refined in at most this many rounds. One splits a cell into at most this many, since the finer
@@ -49,6 +51,9 @@ HEAVY_REACH = 8.0
 SKETCHABLE = 3.0
 # Where every pair of source and target has to be read, there are at most about this many, which takes seconds.
 MOST_PAIRS = 2e9
+# The counted work of locating a set of sources, with the layout that led to it: for a call, and for each entry of the
+# cells' edges.
+WORK_OF_LOCATING = (300.0, 0.15)
 
 
 class Located(NamedTuple):
@@ -62,7 +67,7 @@ class Located(NamedTuple):
     strides: Array
 
 
-class Summed(Prediction):
+class Summed(Propagated):
     """A prediction as a sum of the kernel over sources that are laid out to resolve it.
 
     Making one only estimates its cost, counted in Gaussian sources: `cost` for the bulk of the density, and
@@ -115,13 +120,18 @@ class Summed(Prediction):
 
     def _locate(self, density: LogDensity, lattice: Lattice) -> Located:
         """Reads `density` at the nodes of `lattice`, and finds where the transition sends each."""
+        count_work(WORK_OF_LOCATING[0] + WORK_OF_LOCATING[1] * lattice.size * lattice.ndim**2)
         logs = density.on(lattice)
         goal = self.attempt.goal
         sources = self.kernel.locate(lattice.points, lambda: self.attempt.needed(lattice.points, logs, logs.max()))
         levels = logs + lattice.log_weights
         levels = np.where(sources.defined & (levels > -goal.depth - SPARE_SOURCES), levels, -np.inf)
         if not levels.max() > -np.inf:
-            raise NoMassError
+            if lattice is density.lattice:
+                raise NoMassError
+            # Too few nodes were allowed, and they all miss a thin density. Its own nodes are the better sources.
+            self.attempt.doubt(UNKNOWN)
+            return self._locate(density, density.lattice)
         edges = lattice.cell_edges(sources.centres)
         return Located(lattice, levels, sources, edges, strides(sources, lattice, edges, self.kernel.fineness(goal)))
 
@@ -216,6 +226,9 @@ class Summed(Prediction):
             results.append(LogDensity(sums.lattice, found - sums.lattice.log_weights))
         if not results[0].log_total > -math.inf:
             raise NoMassError
+        if not results[-1].log_total > -math.inf:  # the coarse nodes missed it
+            attempt.doubt(UNKNOWN)
+            results[-1] = results[0]
         return normalised(tuple(results))
 
     def draw(self, after: Array, rng: np.random.Generator) -> Array:

@@ -6,10 +6,11 @@ from contextlib import suppress
 import numpy as np
 
 from pointmass._engine.attempt import Attempt
+from pointmass._engine.corrected.directions import drawn
 from pointmass._engine.corrected.fitting import fit_pair
 from pointmass._engine.corrected.predictions import gaussian_of, hints_of
 from pointmass._engine.goal import UnsuitedError
-from pointmass._engine.lattices.search import CANCELLING, NoMassError, Target, search_pair
+from pointmass._engine.lattices.search import NoMassError, Target, search_pair
 from pointmass._engine.lattices.sketches import Cloud, lattice_over
 from pointmass._numerics.axes import LEAST_NODES
 from pointmass._numerics.corrected import Corrected, Gaussian
@@ -18,6 +19,8 @@ from pointmass._numerics.pair_sums import log_sum
 from pointmass._runtime.compute import Array
 
 Logs = Callable[[int, Array], Array]
+# The outline of a mixture is only where its survey starts, so this many draws from each part's nodes are enough.
+OUTLINE_DRAWS = 2000
 
 
 def mixture(pairs: Sequence[Pair], shares: Array, attempt: Attempt, *, final: bool = False) -> Pair:
@@ -34,9 +37,7 @@ def mixture(pairs: Sequence[Pair], shares: Array, attempt: Attempt, *, final: bo
     def logs(member: int, points: Array) -> Array:
         return log_sum(np.array([pairs[regime][member].at(points) + shares[member, regime] for regime in held]), 0)
 
-    found = on_one_lattice(logs, [pairs[regime][0] for regime in held], attempt, final=final)
-    attempt.doubt(CANCELLING * min(abs(found[0].log_total), 1.0))  # both densities could have missed a narrow part
-    return normalised(found)
+    return normalised(on_one_lattice(logs, [pairs[regime][0] for regime in held], attempt, final=final))
 
 
 def on_one_lattice(logs: Logs, near: Sequence[LogDensity], attempt: Attempt, *, final: bool = False) -> Pair:
@@ -61,15 +62,26 @@ def on_one_lattice(logs: Logs, near: Sequence[LogDensity], attempt: Attempt, *, 
         )
 
 
+def _sampled_nodes(density: LogDensity) -> tuple[Array, Array]:
+    """Returns some nodes (m, d) of `density`, and the log of the mass (m,) that each stands for.
+
+    They are drawn by the roots of their masses, so that the tails have their share of them.
+    """
+    roots = np.exp(density.levels / 2)
+    rows, counts = np.unique(drawn(roots, OUTLINE_DRAWS), return_counts=True)
+    return density.lattice.points[rows], np.log(counts * roots[rows] * roots.sum() / OUTLINE_DRAWS)
+
+
 def _outline(logs: Logs, near: Sequence[LogDensity], attempt: Attempt) -> tuple[Gaussian, Array]:
     """Returns a start for `fit_pair`: a Gaussian about all of the mass, and hints (h, d) at each density `near`."""
     space = near[0].lattice.space
     gaussians = [gaussian_of(density) for density in near]
-    points = np.concatenate([density.lattice.points for density in near])
+    samples = [_sampled_nodes(density) for density in near]
+    points = np.concatenate([nodes for nodes, _ in samples])
     middle = gaussians[0].mean
     points = middle + space.nearest(points - middle)
     # The nodes of all parts together are a sample from their even mixture.
-    levels = np.concatenate([density.levels for density in near]) + logs(0, points)
+    levels = np.concatenate([shares for _, shares in samples]) + logs(0, points)
     levels -= log_sum(np.array([density.at(points) for density in near]), 0)
     masses = np.exp(np.nan_to_num(levels - np.nanmax(levels), nan=-np.inf))
     hints = np.vstack(
