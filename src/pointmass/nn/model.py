@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from pointmass._fitting.fisher.evaluation import Evaluation, HeldNodes, evaluate
-from pointmass._fitting.fisher.terms import Sums
 from pointmass._inputs.given import Given, listed
 from pointmass._inputs.series import Series
 from pointmass._inputs.timeline import Timeline
@@ -24,7 +23,7 @@ from pointmass.errors import InputError
 from pointmass.filtering import TOLERANCE, System
 from pointmass.nn.calls import Calls
 from pointmass.nn.gradients import SmoothedMeans, WithGradient
-from pointmass.nn.systems import Translated, limits_of, translated
+from pointmass.nn.systems import ImpossiblePriorError, Translated, limits_of, translated
 
 # Beyond this dimension, the next state of each node would take too many nodes of its own.
 MOST_DIMENSIONS = 2
@@ -162,15 +161,16 @@ class StateSpaceModel(torch.nn.Module):
         *,
         constant_noise: bool,
     ) -> tuple[Evaluation, Translated | None]:
-        """There is no model if the parameters are not finite."""
+        """There is no model if its parameters are impossible for any data."""
         if broken := [name for name, parameter in self.named_parameters() if not parameter.isfinite().all()]:
-            reasons: Any = dict.fromkeys(range(len(series)), f"the parameter {broken[0]} is not finite")
-            return Evaluation(np.full(len(series), -math.inf), Sums.empty(), {}, reasons), None
+            return Evaluation.impossible(len(series), f"the parameter {broken[0]} is not finite"), None
         examples = [one.inputs for one in series if one.inputs is not None and len(one.inputs)]
         inputs = np.concatenate(examples) if examples else None
-        model = translated(
-            self, inputs, for_verbs=series[0].inputs is not None and inputs is None, constant_noise=constant_noise
-        )
+        lacks_examples = series[0].inputs is not None and inputs is None
+        try:
+            model = translated(self, inputs, for_verbs=lacks_examples, constant_noise=constant_noise)
+        except ImpossiblePriorError as error:
+            return Evaluation.impossible(len(series), str(error)), None
         prior, dynamics, sensor = model.system
         if model.entries != series[0].values.shape[1]:
             raise InputError(

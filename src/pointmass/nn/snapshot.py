@@ -147,6 +147,7 @@ def _centres(law: Law, constant: Array | None) -> Array:
     centres, noises = centres_and_noises(law)
     if constant is not None and not is_same_noise(noises, constant):
         raise NoiseVariesError(
-            f"the noise of the {law.name} seemed constant, but is not everywhere; set constant_noise = False in the model"
+            f"the noise of the {law.name} seemed constant, but is not everywhere; "
+            "set constant_noise = False in the model"
         )
     return centres

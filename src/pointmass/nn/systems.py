@@ -36,6 +36,10 @@ DRAWS = 2000
 BOX_NODES = (200, 48, 16)
 
 
+class ImpossiblePriorError(InputError):
+    """The parameters give no prior, as when its scale is negative."""
+
+
 class Translated(NamedTuple):
     system: System
     needs: Needs
@@ -106,6 +110,8 @@ def _prior(snapshot: Snapshot) -> Density:
     law = snapshot.calls.prior()
     if law.is_gaussian:
         means, covs = centres_and_noises(law)
+        if not (np.isfinite(means).all() and np.isfinite(covs).all()):
+            raise ImpossiblePriorError("the prior needs a finite mean and a positive scale")
         return Density.gaussian(means[0], covs[0])
     with torch.random.fork_rng():
         torch.manual_seed(0)

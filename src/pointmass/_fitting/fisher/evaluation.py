@@ -33,6 +33,11 @@ class Evaluation(NamedTuple):
     reasons: dict[Hashable, str]
     """Why each impossible series is. These two are by the series' numbers."""
 
+    @staticmethod
+    def impossible(count: int, reason: str) -> "Evaluation":
+        """Of `count` series that are all impossible for the same reason."""
+        return Evaluation(np.full(count, -math.inf), Sums.empty(), {}, dict.fromkeys(range(count), reason))
+
 
 class HeldNodes:
     """The lattices that served the latest calls. It holds nothing of a model, and is empty when copied or pickled."""
