@@ -11,7 +11,7 @@ from ways import METHODS
 
 from benchmarks import systems
 from benchmarks.catalogue.models import make
-from pointmass import Density, Dynamics, Measurement, Poisson, Volatility, run_filter, simulate
+from pointmass import Density, Dynamics, Measurement, Poisson, Regimes, Volatility, run_filter, simulate
 from pointmass._engine.planning import Planner
 
 pytestmark = pytest.mark.filterwarnings("ignore::pointmass.GridWarning")
@@ -41,17 +41,17 @@ def of_stress(index):
     return lambda: run_filter(*(trial := systems.draw(0, index)).system, trial.z)
 
 
-def no_far_look(tails, *_):
-    return tails.misfits
+def no_far_look(tails, unexplored, readings, *_):
+    return tails.misfits, np.full((len(unexplored), readings.lattice.ndim), np.nan)
 
 
 def gaussian_reading(variance):
     return lambda z, x, k: -np.square(x[:, 0] - z) / (2 * variance)
 
 
-def two_modes(z, x, k):
+def two_modes(z, x, k, place=7.5):
     """At the first step both fit alike. From then on the one that the prior leaves out fits a little better."""
-    return np.logaddexp(-np.square(x[:, 0]) - z, -np.square(x[:, 0] - 7.5) * 4)
+    return np.logaddexp(-np.square(x[:, 0]) - z, -np.square(x[:, 0] - place) * 4)
 
 
 PLANE, HEAVY = Density.gaussian([0, 0], 1), Dynamics(0.9, stats.t(3, scale=0.3))
@@ -90,21 +90,19 @@ SAFEGUARDS = {
         ("kept", "sought"),
     ),
     "surprise": (
-        {"errors.tails.SURPRISE_A_DIMENSION": 1e4, "judge.far_gains": no_far_look},
+        {"errors.tails.SURPRISE_A_DIMENSION": 1e4, "judge.look_far": no_far_look},
         (1, -0.9, 0.01, gaussian_reading(0.5), np.r_[noise(10), [9, -9] * 3]),
         ("kept",),
     ),
-    "misfit": ({"errors.tails.MISFIT_ALLOWED": 1e4}, (0.8, 1, 1e-4, two_modes, np.full(30, 2.5)), ("kept",)),
+    "misfit": ({"errors.tails.MISFIT_ALLOWED": 1e4}, (0.8, 1, 1e-4, two_modes, np.full(30, 2.5)), METHODS),
     "looking for far modes": (
-        {"judge.far_gains": no_far_look},
+        {"judge.look_far": no_far_look},
         (1, 1, 1, lambda z, x, k: np.logaddexp(-200, -8 * (x[:, 0] - z) ** 2), np.array([15.0])),
         METHODS,
     ),
 }
 # Unforced, these methods take few steps in 1-D. The corrected one takes all of them beyond 2-D.
 KNOWN_MISSES = {
-    ("misfit", "sought"): "the far mode lies beyond each step's nodes, and is lost without a warning",
-    ("misfit", "corrected"): "the far mode lies beyond the scouts, and is lost without a warning",
     ("surprise", "sought"): "it warns that finer grids did not help",
 }
 # What switches each off, the run that needs it, and what gets worse.
@@ -162,6 +160,20 @@ def test_every_method_is_right_with_a_safeguard_and_some_are_wrong_without(name,
     if method in needed_by:
         switch_off(switches, monkeypatch)
         assert answer.errors(run_filter(*system, z, max_work=5)).max() > 2e-3
+
+
+@pytest.mark.parametrize(("ndim", "regimes", "place", "steps"), [(2, 1, 10.0, 32), (3, 2, 7.5, 18)])
+def test_a_far_mode_that_gains_slowly_takes_over_in_more_dimensions(ndim, regimes, place, steps):
+    log_likelihood, z = partial(two_modes, place=place), np.full(steps, 2.5)
+    walk = Dynamics(1, 1e-4)
+    dynamics = walk if regimes == 1 else Regimes([walk, walk], [[0.9, 0.1], [0.3, 0.7]])
+    found = run_filter(Density.gaussian(np.zeros(ndim), 0.8), dynamics, log_likelihood, z, tolerance=0.01)
+    moves = gaussian_steps(lambda source: source, 1e-4)
+    right = on_line(np.arange(-6, 13, 0.01), stats.norm(0, 0.8**0.5).pdf, moves, log_likelihood, z)
+    sds = np.sqrt(right.covs[:, 0, 0])
+    assert right.means[-1, 0] > place - 1
+    assert (np.abs(found.means[:, 0] - right.means[:, 0]) / sds).max() < 0.01
+    assert np.abs(found.sds[:, 0] / sds - 1).max() < 0.01
 
 
 @cache

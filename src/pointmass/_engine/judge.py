@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pointmass._engine.attempt import Cause, Shortfall
-from pointmass._engine.errors.far_modes import far_gains
+from pointmass._engine.errors.far_modes import latest_rivals, look_far
 from pointmass._engine.errors.kink_bounds import kink_bounds
 from pointmass._engine.errors.moments import ERROR_A_DIFFERENCE, UNKNOWN, pair_errors
 from pointmass._engine.errors.tails import TailSums, follow
@@ -117,20 +117,32 @@ def _missed(model: Model, request: Request, record: Record, regime: int) -> _Mis
     entries = np.count_nonzero(~np.isnan(z.reshape(count, -1)), axis=1) * (readings.evidence > -np.inf)
     from_prior = request.steps.begins(request.first, count)
     from_prior[0] |= request.before is None
-    tails = follow(
+    tails_after = partial(
+        follow,
         before,
         probes=readings.probes,
         predicted=readings.predicted,
         likelihood=readings.likelihood,
-        fits=np.array([entries, readings.evidence, readings.fit, readings.drop, readings.best, readings.concave]),
         discounts=record.discounts[:, regime],
         usual_misfit=likelihood.usual_misfit,
         depth=request.goal.depth,
         from_prior=from_prior,
     )
-    look = partial(_likelihood_at, likelihood, space, readings, z, request.first)
+    tails = tails_after(fits=_fits(entries, readings))
+    read = partial(_likelihood_at, likelihood, space, z, request.first)
     unexplored = _first_measured(tails.best, before.best, from_prior) & (not likelihood.is_concave)
-    far = far_gains(tails, unexplored, readings.lattice, request.goal.depth, look)
+    far, seen = look_far(tails, unexplored, readings, request.goal.depth, read)
+    rival = None
+    if (rivals := latest_rivals(seen, before.rival, from_prior)) is not None:
+        rows = np.flatnonzero(~np.isnan(rivals[:, 0]) & (entries > 0))
+        at_rivals = np.full(count, -np.inf)
+        if rows.size:
+            at_rivals[rows] = read(rows, np.zeros((1, space.ndim)), rivals[rows])[:, 0]
+        tails = tails_after(fits=_fits(entries, readings.with_rivals(at_rivals)))
+        # A rough tail loses a mode as it narrows. So one that is seen to gain counts as a surprise: it is held fully.
+        gaining = at_rivals > readings.fit
+        tails.gains[gaining, -1] = np.maximum(tails.gains[gaining, -1], tails.misfits[gaining])
+        rival = None if np.isnan(rivals[-1, 0]) else rivals[-1]
 
     narrowest = no_spike
     if likelihood.may_hide_spikes:
@@ -139,7 +151,12 @@ def _missed(model: Model, request: Request, record: Record, regime: int) -> _Mis
             through = _mode(posteriors, row)
             spacing = likelihood.scan(space, through, readings.predicted_sds(row), z[row], request.first + row)
             narrowest = np.minimum(narrowest, spacing)
-    return _Missed(tails.gains.max(axis=1), far, narrowest, tails.at(count - 1))
+    return _Missed(tails.gains.max(axis=1), far, narrowest, tails.at(count - 1)._replace(rival=rival))
+
+
+def _fits(entries: Array, readings: Readings) -> Array:
+    """The table that `follow` takes."""
+    return np.array([entries, readings.evidence, readings.fit, readings.drop, readings.best, readings.concave])
 
 
 def _first_measured(best: Array, best_before: float, from_prior: Array) -> Array:
@@ -149,10 +166,9 @@ def _first_measured(best: Array, best_before: float, from_prior: Array) -> Array
 
 
 def _likelihood_at(
-    likelihood: Likelihood, space: Space, readings: Readings, z: Array, first: int, rows: Array, points: Array
+    likelihood: Likelihood, space: Space, z: Array, first: int, rows: Array, points: Array, origins: Array | None
 ) -> Array:
-    """The log-likelihoods (rows, n) of some rows' measurements at `points` (n, d) of their lattice, or NaN."""
-    origins = None if readings.origins is None else readings.origins[rows]
+    """The log-likelihoods (rows, n) of some rows' measurements at `points` (n, d) plus their origins, or NaN."""
     return likelihood.anywhere(space, points, origins, first + rows, z[rows])
 
 

@@ -76,6 +76,17 @@ def _switching() -> None:
     _smooth(2, _regimes(), steps=3, tolerance=0.02)
 
 
+def _panels() -> None:
+    for ndim, dynamics, sensor in (
+        (1, Dynamics(0.9, 0.5), Measurement(1, 1)),
+        (1, Dynamics(_swaying, 0.5), _own_likelihood),
+        (1, Dynamics(1, stats.t(4)), Measurement(1, 1)),
+        (2, Dynamics(_swaying, 0.5), Measurement(np.eye(2), 1)),
+    ):
+        series = {key: _readings(4 + key % 3, ndim) + 0.1 * key for key in range(12)}
+        smooth(Density.gaussian(np.zeros(ndim), 1), dynamics, sensor, series, tolerance=0.02, progress=False)
+
+
 def _fits() -> None:
     def build(dynamics: Any, noise: float) -> System:
         return System(Density.gaussian(0, 1), dynamics, Measurement(1, noise))
@@ -130,6 +141,7 @@ REHEARSALS: dict[str, Callable[[], None]] = {
     "in 2-D": _planes,
     "in 3-D": _spaces,
     "regimes": _switching,
+    "many series": _panels,
     "fits": _fits,
     "predictions by each rule": _predictions,
     "filters on fixed nodes": _fixed_nodes,

@@ -37,6 +37,8 @@ class TailSums(NamedTuple):
     """What another mode could have gained."""
     best: float = -math.inf
     """The highest log-likelihood of any state so far."""
+    rival: Array | None = None
+    """(d,): the top of a mode that was seen beyond the nodes, where the likelihood is read again at each step."""
 
     @classmethod
     def none(cls, ndim: int) -> "TailSums":
@@ -46,7 +48,7 @@ class TailSums(NamedTuple):
     @classmethod
     def highest(cls, sums: Sequence["TailSums"]) -> "TailSums":
         """The highest of each sum among several `sums`, such as those of the regimes."""
-        gains, misfits, bests = zip(*sums, strict=True)
+        gains, misfits, bests, _ = zip(*sums, strict=True)
         return cls(np.max(gains, axis=0), max(misfits), max(bests))
 
     def without_gains(self) -> "TailSums":

@@ -13,7 +13,7 @@ from pointmass._engine.goal import UnsuitedError
 from pointmass._engine.lattices.search import NoMassError, Target, search_pair
 from pointmass._engine.lattices.sketches import Cloud, lattice_over
 from pointmass._numerics.axes import LEAST_NODES
-from pointmass._numerics.corrected import Corrected, Gaussian
+from pointmass._numerics.corrected import Corrected, Gaussian, half_squares
 from pointmass._numerics.log_density import LogDensity, Pair, normalised
 from pointmass._numerics.pair_sums import log_sum
 from pointmass._runtime.compute import Array
@@ -21,6 +21,8 @@ from pointmass._runtime.compute import Array
 Logs = Callable[[int, Array], Array]
 # The outline of a mixture is only where its survey starts, so this many draws from each part's nodes are enough.
 OUTLINE_DRAWS = 2000
+# So many of those become hints, which is about as many peaks as a fit looks at.
+HINTS_DRAWN = 8
 
 
 def mixture(pairs: Sequence[Pair], shares: Array, attempt: Attempt, *, final: bool = False) -> Pair:
@@ -84,13 +86,9 @@ def _outline(logs: Logs, near: Sequence[LogDensity], attempt: Attempt) -> tuple[
     levels = np.concatenate([shares for _, shares in samples]) + logs(0, points)
     levels -= log_sum(np.array([density.at(points) for density in near]), 0)
     masses = np.exp(np.nan_to_num(levels - np.nanmax(levels), nan=-np.inf))
-    hints = np.vstack(
-        [
-            part
-            for gaussian, density in zip(gaussians, near, strict=True)
-            for part in (gaussian.mean, hints_of(density, gaussian, attempt.goal))
-        ]
-    )
-    return Gaussian.of(
-        np.average(points, 0, masses), np.atleast_2d(np.cov(points.T, aweights=masses, ddof=0))
-    ), middle + space.nearest(hints - middle)
+    hints = [gaussian.mean for gaussian in gaussians]
+    hints += [hints_of(density, gaussian, attempt.goal) for gaussian, density in zip(gaussians, near, strict=True)]
+    outline = Gaussian.of(np.average(points, 0, masses), np.atleast_2d(np.cov(points.T, aweights=masses, ddof=0)))
+    # A cloud would close in on the main mode, and miss a small far one. That holds much of the variance.
+    hints.append(points[drawn(masses * half_squares(outline.coordinates(points)), HINTS_DRAWN)])
+    return outline, middle + space.nearest(np.vstack(hints) - middle)
