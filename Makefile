@@ -38,7 +38,7 @@ filter_model: $(INSTALLED)  ## Rebuild the model behind rule="auto" on fixed nod
 	$(BIN)/pointmass train experiment=auto_filter hydra.run.dir=$$folder && \
 	cp $$folder/model.npz src/pointmass/learned/auto_filter.npz
 
-benchmark: $(INSTALLED) .venv-particles/installed  ## Speed and accuracy beside the peers
+benchmark: $(INSTALLED) .venv-particles/installed .venv-pydpf/installed  ## Speed and accuracy beside the peers
 	$(BIN)/pointmass compile
 	$(BIN)/python -m benchmarks
 
@@ -60,4 +60,10 @@ $(INSTALLED): pyproject.toml constraints.txt
 .venv-particles/installed:
 	$(PYTHON) -m venv .venv-particles
 	.venv-particles/bin/pip install particles==0.4
+	touch $@
+
+# pydpf needs Python 3.12 or later.
+.venv-pydpf/installed:
+	$(PYTHON) -m venv .venv-pydpf
+	.venv-pydpf/bin/pip install pydpf==1.2.3
 	touch $@

@@ -15,6 +15,7 @@ from benchmarks import (
     families,
     filters,
     fits,
+    gradients,
     high_dimensions,
     invariants,
     large_grids,
@@ -42,6 +43,7 @@ PARTS = (
     "speed",
     "cost",
     "panels",
+    "gradients",
     "transfer",
     "control",
     "surprises",
@@ -112,6 +114,7 @@ def main() -> None:
     parser.add_argument("--only", choices=PARTS)
     parser.add_argument("--docs", action="store_true", help="rewrite the figures in docs/")
     parser.add_argument("--particles-python", default=".venv-particles/bin/python", help="a Python that has particles")
+    parser.add_argument("--pydpf-python", default=".venv-pydpf/bin/python", help="a Python that has pydpf")
     parser.add_argument("--earlier", type=Path, metavar="MODEL", help="another local model, to score beside auto")
     options = parser.parse_args()
     os.chdir(Path(__file__).parents[1])
@@ -124,6 +127,7 @@ def main() -> None:
             "large-panels": panels.scaling(),
             "true-posteriors": panels.study(),
         },
+        "gradients": lambda: {"gradients": gradients.table(), "pydpf": gradients.beside_pydpf(options.pydpf_python)},
         "invariants": lambda: {"invariants": invariants.table(), "spikes": spikes.table()},
         "pairs": lambda: {"pairs": pairs_table()},
         "transfer": lambda: accuracy(pictures, options.earlier),

@@ -9,6 +9,11 @@ import numpy as np
 from scipy import stats
 
 from pointmass import Density, Dynamics, Measurement, Poisson, Regimes, System, fit, predict, run_filter, smooth
+from pointmass._fitting.fisher.evaluation import HeldNodes, evaluate
+from pointmass._fitting.fisher.terms import Needs
+from pointmass._inputs.given import Given
+from pointmass._inputs.series import Series
+from pointmass._inputs.timeline import Timeline
 from pointmass._runtime.compute import Array
 from pointmass.learned.features import FEATURES
 from pointmass.learned.gap_inference import survey
@@ -95,6 +100,14 @@ def _fits() -> None:
         fit(partial(build, dynamics), _readings(12), {"noise": 0.5}, {"noise": (0, None)}, iterations=1, progress=False)
 
 
+def _gradients() -> None:
+    """What `pointmass.nn` asks of the engine, but without PyTorch."""
+    series = Series(_readings(6), None, None)
+    given = Given(Density.gaussian(0, 1), Timeline(Dynamics(0.9, 0.5)), Measurement(1, 1), series)
+    needs = Needs(gaussian_steps=True, gaussian_readings=True, steps_alike=True, readings_alike=True)
+    evaluate([given], needs, HeldNodes(), (1e-3, None, None), with_terms=True)
+
+
 def _predictions() -> None:
     linear = [Dynamics(0.9, 0.05), Dynamics(0.9, 2), Dynamics(0.9, stats.t(4))]
     for ndim, nodes in ((1, 12), (1, 40), (2, 10)):
@@ -143,6 +156,7 @@ REHEARSALS: dict[str, Callable[[], None]] = {
     "regimes": _switching,
     "many series": _panels,
     "fits": _fits,
+    "gradients": _gradients,
     "predictions by each rule": _predictions,
     "filters on fixed nodes": _fixed_nodes,
     "training data": _training_data,

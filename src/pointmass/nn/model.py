@@ -184,7 +184,7 @@ class StateSpaceModel(torch.nn.Module):
         timeline = Timeline(dynamics)
         given = [Given(prior, timeline, sensor, one) for one in series]
         nodes = vars(self).setdefault("_held_nodes", HeldNodes())
-        return evaluate(given, model.needs if learning else None, nodes, limits), model
+        return evaluate(given, model.needs, nodes, limits, with_terms=learning), model
 
 
 def _padded(name: str, given: Any, dtype: torch.dtype) -> Tensor:

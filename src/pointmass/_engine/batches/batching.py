@@ -35,6 +35,8 @@ LAYOUT = 2000.0
 # Tries may waste this share of the work that the series which wait would take alone, and at least this many layouts.
 MOST_WASTED = 0.25
 LEAST_TRIES = 6
+# A lattice for the likelihood alone then serves many evaluations, so it is worth this many times as much.
+REUSES = 12.0
 # A slimmer lattice is taken if a step on it costs at most this share.
 WORTH_SLIMMING = 0.8
 
@@ -103,7 +105,8 @@ class Batching:
         step = self._pilot.alone if self._pilot else 0.0
         alone = ALONE * waiting.size + step * self._lengths[waiting].sum()
         least = LEAST_TRIES * (LAYOUT + step * self._lengths[waiting[0]])
-        return bool(self._wasted < max(MOST_WASTED * alone, least))
+        uses = REUSES if self._purpose.goal.likelihood_only else 1.0
+        return bool(self._wasted < max(MOST_WASTED * uses * alone, least))
 
     def _try(self, waiting: Array) -> Taken:
         """Tries as many of the `waiting` series as fit into a table, on the present lattice or on a first one."""

@@ -79,22 +79,29 @@ def _digest(given: Sequence[Given], purpose: Purpose) -> bytes:
 
 
 def evaluate(
-    given: Sequence[Given], needs: Needs | None, nodes: HeldNodes, limits: tuple[float, int | None, float | None]
+    given: Sequence[Given],
+    needs: Needs,
+    nodes: HeldNodes,
+    limits: tuple[float, int | None, float | None],
+    *,
+    with_terms: bool,
 ) -> Evaluation:
-    """With `needs`, also the terms of the gradient. `limits` are the tolerance, `max_nodes` and `max_work`."""
+    """`with_terms`, also the terms of the gradient. `limits` are the tolerance, `max_nodes` and `max_work`."""
     found = Evaluation(np.full(len(given), -math.inf), Sums.empty(), {}, {})
-    purpose = purpose_for(given[0].prior.grid.ndim, *limits, likelihood_only=True)
+    ndim = given[0].prior.grid.ndim
+    purpose = purpose_for(ndim, *limits, likelihood_only=True)
     left = list(range(len(given)))
-    if needs is None or needs.gaussian_steps or needs.steps_alike:
+    # If each step has an operator of its own, a batch saves only fixed work. In 2-D its larger lattice costs more.
+    if needs.steps_alike or (ndim == 1 and (needs.gaussian_steps or not with_terms)):
         passes, left = nodes.passes(given, purpose)
         for batch in passes:
             found.values[batch.numbers[batch.stands]] = batch.log_likelihoods[batch.stands]
-            if needs is not None:
+            if with_terms:
                 with np.errstate(all="ignore"):
                     add_terms_of_batch(found.sums, batch, needs)
     for number in left:
         with forgiving_the_user() as forgiven:
-            _alone(found, SeriesRun(given[number], *limits), number, with_terms=needs is not None)
+            _alone(found, SeriesRun(given[number], *limits), number, with_terms=with_terms)
         if forgiven.error is not None:
             if not isinstance(forgiven.error, ValueError | ArithmeticError):
                 raise forgiven.error
