@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import sparse
 
 from pointmass._engine.passes import smoother_pass
 from pointmass._engine.switching.mixing import later_gains
@@ -32,7 +33,8 @@ def add_terms_of_batch(sums: Sums, batch: BatchPass, needs: Needs) -> None:
 
 def _by_series(batch: BatchPass, table: Array) -> Array:
     """The sums of the rows of each series."""
-    return np.add.reduceat(table, batch.chain.firsts)
+    rows = len(table)
+    return sparse.csr_array((np.ones(rows), np.arange(rows), np.append(batch.chain.firsts, rows))) @ table
 
 
 def _shared(batch: BatchPass, nodes: Array, k: int, values: Array, weights: Array) -> Terms:
