@@ -12,7 +12,19 @@ from scipy.special import softmax
 
 from benchmarks.dense import kalman
 from examples import growth
-from pointmass import Density, Dynamics, Grid, GridWarning, Measurement, forecast, run_filter, smooth
+from pointmass import (
+    Density,
+    Dynamics,
+    Grid,
+    GridWarning,
+    InputError,
+    Measurement,
+    System,
+    forecast,
+    run_filter,
+    simulate,
+    smooth,
+)
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -76,6 +88,18 @@ def test_paths_have_the_joint_posteriors_covariance(f, noise, as_function):
     assert np.abs((np.cov(paths.reshape(5000, -1).T) - cov) / np.outer(sds, sds)).max() < 0.06
     assert len(np.unique(paths[:, 1, 0])) > 200
     np.testing.assert_array_equal(*(smooth(*model, paths=3, seed=2).paths for _ in range(2)))
+
+
+def test_steps_with_inputs_can_be_computed_again_unless_the_model_is_random():
+    """An operator that is needed for a second time is checked more strictly, which must not undo an accepted step."""
+    rng = np.random.default_rng(31)
+    u, prior, sensor = rng.normal(size=30), Density.gaussian(0, 0.3), Measurement(1, 0.3)
+    dynamics = Dynamics(lambda x, u, k: 0.6 * x + 0.8 * np.tanh(4 * (x - 1)) + u, 0.03)
+    z = simulate(System(prior, dynamics, sensor), 30, u, seed=31).measurements
+    ample, scarce = (smooth(prior, dynamics, sensor, z, inputs=u, tolerance=0.03, memory=size) for size in (1e9, 1))
+    assert scarce.means == pytest.approx(ample.means, abs=1e-6)
+    with pytest.raises(InputError, match="must not be random"):
+        smooth(prior, Dynamics(0.9, 0.3), lambda z, x, k: rng.normal() - (x[:, 0] - z) ** 2, z, memory=1)
 
 
 def test_a_small_memory_budget_gives_the_same_answer():

@@ -95,7 +95,7 @@ class Trial:
         """The first `count` steps. Only those that the lattice served may be accepted."""
         inputs = self.inputs
         tables = [regime.tables for regime in self._regimes]
-        again = partial(_recipe, self.model, self.kept, inputs.start.origin, inputs.first)
+        again = partial(_recipe, self.model, self.kept, inputs.start.origin, inputs.first, self.evidence)
         passed = Passed(
             inputs.first, inputs.start, inputs.moves, inputs.routes, self._passes, tables, self._discounts, again
         )
@@ -105,6 +105,11 @@ class Trial:
         readings = [regime.readings.first(count) if measured.any() else None for regime in self._regimes]
         record = Record(stretch.posteriors, evidence, readings, self._discounts[:count], Shortfall(), on_new_nodes)
         return Offer(stretch, record)
+
+    @property
+    def evidence(self) -> Array:
+        """(T,): the fine density's log-likelihood of each measurement."""
+        return self._passes[0].evidence
 
     def origin(self, row: int) -> Array:
         """(d,): the lattice's origin at one step."""
@@ -249,8 +254,11 @@ class Trial:
         return served
 
 
-def _recipe(model: Model, kept: Kept, origin: Array, first: int, count: int) -> Recipe:
-    """What takes `count` steps from `first` on once more, on the lattice `kept` from `origin`."""
+def _recipe(model: Model, kept: Kept, origin: Array, first: int, evidence: Array, count: int) -> Recipe:
+    """What takes `count` steps from `first` on once more, on the lattice `kept` from `origin`.
+
+    They have been accepted, so they need only give their old `evidence` (T,) again.
+    """
 
     def again(before: State | None, steps: Steps) -> Offer:
         assert before is not None
@@ -258,7 +266,7 @@ def _recipe(model: Model, kept: Kept, origin: Array, first: int, count: int) -> 
         if start is not None:
             with np.errstate(all="ignore"):
                 trial = Trial(model, before, pass_inputs(model, start, steps, first, count))
-            if trial.served == count:
+            if trial.tried == count and np.allclose(trial.evidence, evidence[:count], 0.0, kept.goal.first_accuracy):
                 return trial.offer(count, steps)
         raise InputError(f"the model gave other values when step {first} was computed again; it must not be random")
 
