@@ -15,11 +15,13 @@ from benchmarks import (
     families,
     filters,
     fits,
+    gradients,
     high_dimensions,
     invariants,
     large_grids,
     loops,
     one_step,
+    panels,
     pipeline,
     real_time,
     regimes,
@@ -38,8 +40,22 @@ from pointmass._runtime.compute import thread_count
 from pointmass._storage.atomic import write_text
 from pointmass.evaluation.tables import Table
 
-PARTS = ("speed", "cost", "transfer", "control", "surprises", "invariants", "pairs", "fits", "dimensions", "regimes")
-PARTS += ("real-time", "whole-filters")
+PARTS = (
+    "speed",
+    "cost",
+    "panels",
+    "gradients",
+    "transfer",
+    "control",
+    "surprises",
+    "invariants",
+    "pairs",
+    "fits",
+    "dimensions",
+    "regimes",
+    "real-time",
+    "whole-filters",
+)
 
 
 def hardware() -> str:
@@ -100,6 +116,7 @@ def main() -> None:
     parser.add_argument("--only", choices=PARTS)
     parser.add_argument("--docs", action="store_true", help="rewrite the figures in docs/")
     parser.add_argument("--particles-python", default=".venv-particles/bin/python", help="a Python that has particles")
+    parser.add_argument("--pydpf-python", default=".venv-pydpf/bin/python", help="a Python that has pydpf")
     parser.add_argument("--earlier", type=Path, metavar="MODEL", help="another local model, to score beside auto")
     options = parser.parse_args()
     os.chdir(Path(__file__).parents[1])
@@ -107,6 +124,12 @@ def main() -> None:
     parts = {
         "speed": lambda: speed(pictures, options.particles_python),
         "cost": lambda: {"cost": cost.table(), "built-in": families.table()},
+        "panels": lambda: {
+            "panels": panels.table(),
+            "large-panels": panels.scaling(),
+            "true-posteriors": panels.study(),
+        },
+        "gradients": lambda: {"gradients": gradients.table(), "pydpf": gradients.beside_pydpf(options.pydpf_python)},
         "invariants": lambda: {"invariants": invariants.table(), "spikes": spikes.table()},
         "pairs": lambda: {"pairs": pairs_table()},
         "transfer": lambda: accuracy(pictures, options.earlier),

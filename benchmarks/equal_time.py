@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from benchmarks.timing import duration, verdict
 from pointmass import InputError
@@ -125,5 +126,8 @@ def draw(groups: dict[str, list[Curves]], path: Path) -> None:
                     panel.annotate(f"{size:g}", place, **style)
                     labelled = place[1]
         panel.set(title=title, xlabel="ms a step (labels: nodes, particles or tolerance)", ylabel="error, in sd")
+        panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        panel.xaxis.set_major_formatter("{x:g}")
+        panel.xaxis.set_minor_formatter(NullFormatter())
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, frameon=False)
     save_figure(figure, path)

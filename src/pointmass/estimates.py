@@ -17,8 +17,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-DEFERRED = ("modes", "quantiles")
-
 
 @dataclass
 class Work:
@@ -88,7 +86,7 @@ class Estimates:
     periods : ndarray (d,) or None
         Of the state's axes, with 0 for a plain one.
     paths : ndarray (paths, T, d) or None
-        From `smooth`.
+        From `smooth` or `forecast`.
     predicted, residuals : ndarray (T, m) or None
         With `check`, or a forecast's `measurement`: the mean of each measurement given the earlier ones, and how far
         off the real one was, as a standard normal variable.
@@ -138,27 +136,25 @@ class Estimates:
         if self.errors is None:
             self.errors = np.full(len(self.means), np.nan)
 
-    def _defer(self, summaries: Callable[[], tuple[Array, Array]]) -> None:
-        """Leaves `modes` and `quantiles` to `summaries`, which is called when either is first read."""
-        del self.modes, self.quantiles
-        self._summaries = summaries
+    @classmethod
+    def _deferring(cls, pending: dict[str, Callable[[], Any]], **known: Any) -> "Estimates":
+        """With the fields that are `known`. Each one that is `pending` is computed when it is first read."""
+        estimates = cls.__new__(cls)
+        vars(estimates).update(known, _pending=pending)
+        return estimates
 
-    def _catch_up(self) -> None:
-        if "_summaries" in vars(self):
-            for name, table in zip(DEFERRED, self._summaries(), strict=True):
-                vars(self).setdefault(name, table)
-            del self._summaries
-
-    if not TYPE_CHECKING:  # which would then let any name pass
+    if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
-            if name in DEFERRED:
-                self._catch_up()
-            return object.__getattribute__(self, name)
+            if name not in vars(self).get("_pending", ()):
+                raise AttributeError(f"'Estimates' object has no attribute {name!r}")
+            vars(self)[name] = self._pending[name]()
+            return vars(self)[name]
 
     def __getstate__(self) -> dict[str, Any]:
-        self._catch_up()
-        return versioned(vars(self) | {"work": self.work and asdict(self.work)})
+        state = {name: getattr(self, name) for name in (*vars(self).get("_pending", ()), *vars(self))}
+        state.pop("_pending", None)
+        return versioned(state | {"work": self.work and asdict(self.work)})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         unversioned = is_unversioned("Estimates", state)

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pointmass._engine.attempt import Cause, Shortfall
-from pointmass._engine.errors.far_modes import far_gains
+from pointmass._engine.errors.far_modes import latest_rivals, look_far
 from pointmass._engine.errors.kink_bounds import kink_bounds
 from pointmass._engine.errors.moments import ERROR_A_DIFFERENCE, UNKNOWN, pair_errors
 from pointmass._engine.errors.tails import TailSums, follow
@@ -70,11 +70,12 @@ def judge(model: Model, request: Request, record: Record) -> Verdict:
         narrowest = np.minimum(narrowest, other.narrowest)
     tails = tuple([regime.tails for regime in missed])
     shortfall = record.shortfall
+    errors = np.maximum(posterior_errors(record.posteriors), shortfall.error)
     if is_outlier(float(gains[-1]), model.space.ndim):
         shortfall = Shortfall(UNKNOWN, Cause.OUTLIER)
+        errors[-1] = max(errors[-1], UNKNOWN)
         # The outlier is reported once. Its gains would otherwise condemn every later step too.
         tails = tuple([sums.without_gains() for sums in tails])
-    errors = np.maximum(posterior_errors(record.posteriors), shortfall.error)
     return Verdict(errors, record.evidence[0] - record.evidence[-1], shortfall, gains, far_gains, narrowest, tails)
 
 
@@ -114,36 +115,61 @@ def _missed(model: Model, request: Request, record: Record, regime: int) -> _Mis
 
     z, _ = request.steps.measurements(request.first, count)
     entries = np.count_nonzero(~np.isnan(z.reshape(count, -1)), axis=1) * (readings.evidence > -np.inf)
-    tails = follow(
+    from_prior = request.steps.begins(request.first, count)
+    from_prior[0] |= request.before is None
+    tails_after = partial(
+        follow,
         before,
         probes=readings.probes,
         predicted=readings.predicted,
         likelihood=readings.likelihood,
-        fits=np.array([entries, readings.evidence, readings.fit, readings.drop, readings.best, readings.concave]),
         discounts=record.discounts[:, regime],
         usual_misfit=likelihood.usual_misfit,
         depth=request.goal.depth,
-        from_prior=request.before is None,
+        from_prior=from_prior,
     )
-    look = partial(_likelihood_at, likelihood, space, readings, z, request.first)
-    far = far_gains(tails, before.best, readings.lattice, request.goal.depth, look)
+    tails = tails_after(fits=_fits(entries, readings))
+    read = partial(_likelihood_at, likelihood, space, z, request.first)
+    unexplored = _first_measured(tails.best, before.best, from_prior) & (not likelihood.is_concave)
+    far, seen = look_far(tails, unexplored, readings, request.goal.depth, read)
+    rival = None
+    if (rivals := latest_rivals(seen, before.rival, from_prior)) is not None:
+        rows = np.flatnonzero(~np.isnan(rivals[:, 0]) & (entries > 0))
+        at_rivals = np.full(count, -np.inf)
+        if rows.size:
+            at_rivals[rows] = read(rows, np.zeros((1, space.ndim)), rivals[rows])[:, 0]
+        tails = tails_after(fits=_fits(entries, readings.with_rivals(at_rivals)))
+        # A rough tail loses a mode as it narrows. So one that is seen to gain counts as a surprise: it is held fully.
+        gaining = at_rivals > readings.fit
+        tails.gains[gaining, -1] = np.maximum(tails.gains[gaining, -1], tails.misfits[gaining])
+        rival = None if np.isnan(rivals[-1, 0]) else rivals[-1]
 
     narrowest = no_spike
     if likelihood.may_hide_spikes:
         posteriors = record.posteriors.by_regime[regime][0]
-        for row in _rows_to_scan(request.first, entries, record.on_new_nodes):
+        for row in {*_rows_to_scan(request.first, entries, record.on_new_nodes), *likelihood.unlike_rows(entries > 0)}:
             through = _mode(posteriors, row)
             spacing = likelihood.scan(space, through, readings.predicted_sds(row), z[row], request.first + row)
             narrowest = np.minimum(narrowest, spacing)
-    return _Missed(tails.gains.max(axis=1), far, narrowest, tails.at(count - 1))
+    return _Missed(tails.gains.max(axis=1), far, narrowest, tails.at(count - 1)._replace(rival=rival))
+
+
+def _fits(entries: Array, readings: Readings) -> Array:
+    """The table that `follow` takes."""
+    return np.array([entries, readings.evidence, readings.fit, readings.drop, readings.best, readings.concave])
+
+
+def _first_measured(best: Array, best_before: float, from_prior: Array) -> Array:
+    """(T,): which steps have the first measurement of their series, going by the `best` (T,) fit up to each."""
+    earlier = np.where(from_prior, -np.inf, np.append(best_before, best[:-1]))
+    return (best > -np.inf) & (earlier == -np.inf)
 
 
 def _likelihood_at(
-    likelihood: Likelihood, space: Space, readings: Readings, z: Array, first: int, row: int, points: Array
+    likelihood: Likelihood, space: Space, z: Array, first: int, rows: Array, points: Array, origins: Array | None
 ) -> Array:
-    """The log-likelihood of one row's measurement at `points` (n, d) of its lattice, and NaN where it has none."""
-    states = space.principal(points + readings.origin(row))
-    return likelihood.where_defined(states, z[row], first + row)
+    """The log-likelihoods (rows, n) of some rows' measurements at `points` (n, d) plus their origins, or NaN."""
+    return likelihood.anywhere(space, points, origins, first + rows, z[rows])
 
 
 def _rows_to_scan(first: int, entries: Array, on_new_nodes: bool) -> list[int]:

@@ -48,6 +48,12 @@ class Posteriors(NamedTuple):
         ]
         return cls(overall, by_regime, belief.shares[:, None], belief.counted[None])
 
+    def take(self, rows: Array | slice) -> "Posteriors":
+        """Those of some of the steps."""
+        by_regime = [[table[rows] for table in tables] for tables in self.by_regime]
+        overall = by_regime[0] if len(by_regime) == 1 else [table[rows] for table in self.overall]
+        return Posteriors(overall, by_regime, self.shares[:, rows], self.counted[rows])
+
     def regime_rows(self) -> RegimeRows:
         shares = self.shares[0]
         impossible = np.where(shares > -np.inf, 0.0, np.nan)[:, :, None]
@@ -95,6 +101,13 @@ class Readings(NamedTuple):
             best=self.best[:count],
             concave=self.concave[:count],
         )
+
+    def with_rivals(self, likelihoods: Array) -> "Readings":
+        """These readings, and the log-likelihood (T,) at a state on another mode for each step."""
+        better = (likelihoods > self.fit) & (likelihoods < np.inf)
+        seen = np.where(self.concave, self.fit, self.best)
+        best = np.where(better, np.maximum(likelihoods, seen), self.best)
+        return self._replace(best=best, concave=self.concave & ~better)
 
     def origin(self, row: int) -> Array:
         return np.zeros(self.lattice.ndim) if self.origins is None else self.origins[row]

@@ -41,6 +41,9 @@ SAMPLED_IF_LINEAR = 4
 # Where the density has no mass yet, the kernel may ask for cells at most this much narrower than where it has. A
 # noise that vanishes somewhere would ask for no end of them.
 NARROWER_AWAY = 0.5
+# Averaged over cells, a noise that is not Gaussian gives the log-likelihood right though its peak is not resolved. The
+# cells are then at least this many times the accuracy's fourth root, as a share of what the density needs.
+CELL_FOR_LIKELIHOOD = 1.5
 # The state's own axes serve up to this skew, since they often make the operator and the likelihood far cheaper.
 UPRIGHT_SKEW = 3.0
 # A kept lattice ends this share of the accuracy from a limit, in spacings.
@@ -88,12 +91,12 @@ class RegimePlanner:
         # The lattice outlives this step, and its kernels with it, so the step's deadline cannot hold for them.
         self._attempt = replace(request.attempt(model), deadline=math.inf)
         earlier_motion = earlier.motion if earlier else None
-        self._motion, origin = motion_for(self._steps, request.first, density, self._goal, earlier_motion, may_travel)
+        self.motion, origin = motion_for(self._steps, request.first, density, self._goal, earlier_motion, may_travel)
         self.origin: Array = leader.origin if leader else origin
         self._density = density
         if self.origin.any():
             self._density = LogDensity(density.lattice.shifted(-self.origin), density.logs)
-        transition = self._motion.transition(self._step, self._space)
+        transition = self.motion.transition(self._step, self._space)
         if transition is None:
             raise UnsuitedError("no time passes in the step")
         self._kernel = kernel_for(transition, self._density, self._attempt)
@@ -103,7 +106,7 @@ class RegimePlanner:
         )
         self.continues = (
             earlier is not None
-            and earlier.motion == self._motion
+            and earlier.motion == self.motion
             and np.array_equal(earlier.lattices[0].matrix, self.frame.matrix)
         )
         self.needs = self._needs()
@@ -203,6 +206,8 @@ class RegimePlanner:
         as_source = 1 / np.hypot(steepness / stride, AIM / needs.spacing)
         as_target = stride * fineness * widths_along(sources.covs, samples.matrix)
         for_kernel = np.where(self._kernel.holds_still, np.inf, np.minimum(as_source, as_target))
+        if self._goal.likelihood_only and not self._kernel.gaussian:
+            for_kernel = np.maximum(for_kernel, CELL_FOR_LIKELIHOOD * self._goal.accuracy**0.25 * needs.spacing)
         wanted = np.minimum(for_kernel, needs.spacing)
         if not self._is_linear:
             near = self._near_mass(samples) & sources.defined
@@ -243,7 +248,7 @@ class RegimePlanner:
         dynamics = self._step.dynamics
         assert dynamics is not None
         reads_input, reads_step = dynamics._reads
-        by_input = reads_input and self._steps.has_inputs and not self._motion.travels
+        by_input = reads_input and self._steps.has_inputs and not self.motion.travels
         rebuilt = by_input or reads_step or not self._steps.same_dynamics
         form = Form.IDENTITY
         if not self._kernel.holds_still:
@@ -287,9 +292,9 @@ class RegimePlanner:
     @property
     def _substeps(self) -> float | None:
         """How many of the kept lattice's sub-steps make up this step, or None if it takes none."""
-        if self._motion.substep and self._step.span:
-            return (self._step.span[1] - self._step.span[0]) / self._motion.substep
+        if self.motion.substep and self._step.span:
+            return (self._step.span[1] - self._step.span[0]) / self.motion.substep
         return None
 
     def moves(self, lattices: list[Lattice]) -> Moves:
-        return Moves(lattices, self._motion, self._kernel.light, self._density, self._attempt)
+        return Moves(lattices, self.motion, self._kernel.light, self._density, self._attempt)

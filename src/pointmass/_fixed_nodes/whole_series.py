@@ -59,13 +59,15 @@ def estimate(
             _record(estimates, k - first, posterior)
             backlog.add(posterior)
         bar.update()
-    estimates._defer(backlog.summaries)
     last = estimates.last
     last._step, last._labels, estimates.index = steps.end - 1, recent(index), index
     if series.stamps is not None and (series.times_given or (len(series) > 1 and steps[steps.end - 1].span)):
         last._clock = Clock(series.origin, series.stamps[-1])
     estimates.work = Work(np.full(count, last.grid.size), np.zeros(count, bool), calls=calls_so_far() - calls)
-    return estimates
+    pending = {"modes": lambda: backlog.summaries()[0], "quantiles": lambda: backlog.summaries()[1]}
+    return Estimates._deferring(
+        pending, **{name: value for name, value in vars(estimates).items() if name not in pending}
+    )
 
 
 def _record(estimates: Estimates, row: int, posterior: Posterior) -> None:

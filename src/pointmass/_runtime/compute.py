@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
@@ -14,7 +15,7 @@ from pointmass._runtime import kernels
 from pointmass._runtime.tally import count_work
 
 Array = NDArray[Any]
-Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+KernelFunction = TypeVar("KernelFunction", bound=Callable[..., Any])
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 # The rounding error of a float, and a number just above underflow that keeps a divisor from being zero.
@@ -23,24 +24,26 @@ EPSILON, TINY = sys.float_info.epsilon, 1e-300
 THREADED_WORK = 5e6
 # So many multiplications, with what goes round them in our kernels, are one unit of counted work.
 MULTIPLICATIONS_A_UNIT = 1000
+# Just below the most that glibc will keep.
+KEPT_BYTES = 30_000_000
 REORDERING = frozenset({"reassoc", "contract", "nsz", "arcp"})
 
 
-def _kernel(kind: type[kernels.Kernel], function: Kernel, **options: Any) -> Kernel:
-    return function if numba.config.DISABLE_JIT else cast(Kernel, kind(function, **options))
+def _kernel(kind: type[kernels.CachedDispatcher], function: KernelFunction, **options: Any) -> KernelFunction:
+    return function if numba.config.DISABLE_JIT else cast(KernelFunction, kind(function, **options))
 
 
-def compiled(function: Kernel) -> Kernel:
+def compiled(function: KernelFunction) -> KernelFunction:
     """Compile with Numba, cached on disk. The kernel releases the GIL, so plain threads run it in parallel."""
-    return _kernel(kernels.Kernel, function)
+    return _kernel(kernels.CachedDispatcher, function)
 
 
-def compiled_reordering(function: Kernel) -> Kernel:
+def compiled_reordering(function: KernelFunction) -> KernelFunction:
     """As `compiled`, but sums may be reordered, which lets the compiler vectorise them."""
-    return _kernel(kernels.Kernel, function, fastmath=set(REORDERING))
+    return _kernel(kernels.CachedDispatcher, function, fastmath=set(REORDERING))
 
 
-def compiled_late(function: Kernel) -> Kernel:
+def compiled_late(function: KernelFunction) -> KernelFunction:
     """As `compiled`, but interpreted for as long as that is cheaper than compiling.
 
     Python must get the same bits from it. So its helpers are `compiled_inner_exact`, and it has no `**`, which Python
@@ -49,18 +52,18 @@ def compiled_late(function: Kernel) -> Kernel:
     return _kernel(kernels.LateKernel, function, fastmath=False)
 
 
-def compiled_inner(function: Kernel, freedoms: frozenset[str] = frozenset({"contract"})) -> Kernel:
+def compiled_inner(function: KernelFunction, freedoms: frozenset[str] = frozenset({"contract"})) -> KernelFunction:
     """For a helper of kernels that allocates nothing. It counts no references, which would cost more than its work."""
     options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "fastmath": set(freedoms)}
-    return cast(Kernel, numba.njit(_nrt=False, error_model="numpy", **options)(function))
+    return cast(KernelFunction, numba.njit(_nrt=False, error_model="numpy", **options)(function))
 
 
-def compiled_inner_exact(function: Kernel) -> Kernel:
+def compiled_inner_exact(function: KernelFunction) -> KernelFunction:
     """Rounds after each operation, as Python does."""
     return compiled_inner(function, frozenset())
 
 
-def compiled_inner_reordering(function: Kernel) -> Kernel:
+def compiled_inner_reordering(function: KernelFunction) -> KernelFunction:
     return compiled_inner(function, REORDERING)
 
 
@@ -80,6 +83,15 @@ def total(values: Array) -> float:
     for value in values.flat:
         result += value
     return result
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Makes the C library keep tables of some megabytes for reuse, so that their pages are not fetched again each time.
+
+    glibc does that for blocks up to the size of the largest that it has seen freed. Elsewhere this has no effect.
+    """
+    np.empty(KEPT_BYTES, np.uint8)
 
 
 def thread_count() -> int:

@@ -9,6 +9,11 @@ import numpy as np
 from scipy import stats
 
 from pointmass import Density, Dynamics, Measurement, Poisson, Regimes, System, fit, predict, run_filter, smooth
+from pointmass._fitting.fisher.evaluation import HeldNodes, evaluate
+from pointmass._fitting.fisher.terms import Needs
+from pointmass._inputs.given import Given
+from pointmass._inputs.series import Series
+from pointmass._inputs.timeline import Timeline
 from pointmass._runtime.compute import Array
 from pointmass.learned.features import FEATURES
 from pointmass.learned.gap_inference import survey
@@ -76,12 +81,31 @@ def _switching() -> None:
     _smooth(2, _regimes(), steps=3, tolerance=0.02)
 
 
+def _panels() -> None:
+    for ndim, dynamics, sensor in (
+        (1, Dynamics(0.9, 0.5), Measurement(1, 1)),
+        (1, Dynamics(_swaying, 0.5), _own_likelihood),
+        (1, Dynamics(1, stats.t(4)), Measurement(1, 1)),
+        (2, Dynamics(_swaying, 0.5), Measurement(np.eye(2), 1)),
+    ):
+        series = {key: _readings(4 + key % 3, ndim) + 0.1 * key for key in range(12)}
+        smooth(Density.gaussian(np.zeros(ndim), 1), dynamics, sensor, series, tolerance=0.02, progress=False)
+
+
 def _fits() -> None:
     def build(dynamics: Any, noise: float) -> System:
         return System(Density.gaussian(0, 1), dynamics, Measurement(1, noise))
 
     for dynamics in (Dynamics(0.9, 0.2), _regimes()):
         fit(partial(build, dynamics), _readings(12), {"noise": 0.5}, {"noise": (0, None)}, iterations=1, progress=False)
+
+
+def _gradients() -> None:
+    """What `pointmass.nn` asks of the engine, but without PyTorch."""
+    series = Series(_readings(6), None, None)
+    given = Given(Density.gaussian(0, 1), Timeline(Dynamics(0.9, 0.5)), Measurement(1, 1), series)
+    needs = Needs(gaussian_steps=True, gaussian_readings=True, steps_alike=True, readings_alike=True)
+    evaluate([given], needs, HeldNodes(), (1e-3, None, None), with_terms=True)
 
 
 def _predictions() -> None:
@@ -132,7 +156,9 @@ REHEARSALS: dict[str, Callable[[], None]] = {
     "in 2-D": _planes,
     "in 3-D": _spaces,
     "regimes": _switching,
+    "many series": _panels,
     "fits": _fits,
+    "gradients": _gradients,
     "predictions by each rule": _predictions,
     "filters on fixed nodes": _fixed_nodes,
     "training data": _training_data,

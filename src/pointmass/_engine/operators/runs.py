@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pointmass._runtime.compute import Array, compiled_inner_reordering, compiled_reordering
+from pointmass._runtime.compute import Array, compiled_inner_reordering, compiled_late, compiled_reordering
 
 # The compiler works through a run of nodes this many at a time, and through what is left one by one.
 VECTOR = 16
+# It holds this many in one register.
+ALIGNED = 4
 
 
 class Band(NamedTuple):
@@ -39,12 +41,14 @@ class Band(NamedTuple):
         if len(bands) == 1:
             return bands[0]
         longest = max(band.weights.shape[1] for band in bands)
-        weights = np.zeros((len(bands), len(bands[0].starts), longest))
-        for table, band in zip(weights, bands, strict=True):
-            table[:, : band.weights.shape[1]] = band.weights
         starts = np.concatenate([band.starts for band in bands])
         lengths = np.concatenate([band.lengths for band in bands])
-        return cls(starts, lengths, weights.reshape(-1, longest))
+        weights = np.zeros((starts.size, longest))
+        first = 0
+        for band in bands:
+            weights[first : first + band.starts.size, : band.weights.shape[1]] = band.weights
+            first += band.starts.size
+        return cls(starts, lengths, weights)
 
     def dense(self, count: int) -> Array:
         """The matrix (sources, `count` nodes)."""
@@ -56,17 +60,31 @@ class Band(NamedTuple):
         return np.bincount(cells.ravel(), weights.ravel(), len(self.starts) * count).reshape(-1, count)
 
     def padded(self) -> "Band":
-        """The same with zeros after each run up to a whole number of vectors, which makes a product quicker."""
-        count, longest = self.weights.shape
-        weights = np.zeros((count, -(-longest // VECTOR) * VECTOR))
-        np.copyto(weights[:, :longest], self.weights, where=np.arange(longest) < self.lengths[:, None])
-        return Band(np.ascontiguousarray(self.starts), -(-self.lengths // VECTOR) * VECTOR, weights)
+        """The same with zeros round each run, so that it is a whole number of vectors and starts where one does.
+
+        A product then reads each vector just as it was written, which is several times quicker than across two.
+        """
+        return Band(*_padded(self.starts.copy(), self.lengths.copy(), np.ascontiguousarray(self.weights)))
+
+
+@compiled_late
+def _padded(starts: Array, lengths: Array, weights: Array) -> tuple[Array, Array, Array]:
+    padded_starts = starts.copy()
+    padded_lengths = lengths.copy()
+    padded = np.zeros((len(weights), (weights.shape[1] + ALIGNED + VECTOR - 1) // VECTOR * VECTOR))
+    for source in range(len(weights)):
+        before = starts[source] % ALIGNED if lengths[source] else 0
+        padded_starts[source] = starts[source] - before
+        padded_lengths[source] = (before + lengths[source] + VECTOR - 1) // VECTOR * VECTOR
+        for rank in range(lengths[source]):
+            padded[source, before + rank] = weights[source, rank]
+    return padded_starts, padded_lengths, padded
 
 
 @compiled_reordering
 def scratch_for(size: int) -> Array:
     """The space that a product on `size` nodes needs. A run may go past the last node, round a ring or as padding."""
-    return np.zeros(2 * size + VECTOR)
+    return np.zeros(2 * size + VECTOR + ALIGNED)
 
 
 @compiled_inner_reordering

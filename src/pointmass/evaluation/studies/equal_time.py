@@ -31,6 +31,11 @@ def break_even(point: Point, rival: Sequence[Point]) -> float:
     that never gets as near stands at its largest size, so the result is then an upper bound.
     """
     matched = _as_near_as(point.error, sorted(rival, key=lambda size: (size.calls, size.seconds)))
+    # More nodes can be quicker, as when `switch` needs no sub-cells on them.
+    return max(_break_even(point, size) for size in (matched, *(size for size in rival if size.error <= point.error)))
+
+
+def _break_even(point: Point, matched: Point) -> float:
     if matched.calls > point.calls:
         return max(point.seconds - matched.seconds, 0.0) / (matched.calls - point.calls)
     return 0.0 if matched.calls == point.calls and matched.seconds > point.seconds else math.inf
