@@ -161,11 +161,6 @@ def for_filter(sensor: Any) -> Any:
     return sensor._with(found) if found else sensor
 
 
-def has_values_by_step(sensors: Any) -> bool:
-    """Whether `give` has anything to keep for these sensors."""
-    return any(_by_step(sensor) for sensor in each_of(sensors))
-
-
 def give(sensors: Any, k: int, values: dict[str, Any], time: Any, *, measured: bool, oldest: int) -> None:
     """Adds the values of step `k`, and forgets those from before the `oldest` step that may be redone."""
     by_step = [(sensor, name, schedule) for sensor in each_of(sensors) for name, schedule in _by_step(sensor).items()]

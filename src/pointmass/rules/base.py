@@ -58,7 +58,7 @@ class Rule(ABC):
         return values if self.normalises else values / quadrature.mass
 
     def _integrates_as(self, kind: type["Rule"]) -> bool:
-        """Whether this is no subclass of `kind` with integrals of its own, which the `carry` of `kind` would pass by."""
+        """Whether this is no subclass of `kind` with other integrals, which the `carry` of `kind` would pass by."""
         return type(self).integrate is kind.integrate and type(self).quadrature is kind.quadrature
 
 
