@@ -44,7 +44,7 @@ optimizer:
   lr: 0.0074
 
 test:
-  samples: 24
+  samples: 40
 
 tracking:
   name: auto_filter

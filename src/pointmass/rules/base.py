@@ -1,7 +1,7 @@
 """The interface of an integration rule."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -57,7 +57,7 @@ class Rule(ABC):
         values = self.integrate(density, transition, target)
         return values if self.normalises else values / quadrature.mass
 
-    def _integrates_as(self, kind: type["Rule"]) -> bool:
+    def _integrates_as(self, kind: Any) -> bool:
         """Whether this is no subclass of `kind` with other integrals, which the `carry` of `kind` would pass by."""
         return type(self).integrate is kind.integrate and type(self).quadrature is kind.quadrature
 

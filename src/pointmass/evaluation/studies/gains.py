@@ -70,9 +70,9 @@ def geometric_mean(values: Array, axis: int | None = None) -> Any:
 
 
 def _affordable(families: Families) -> Families:
-    """Those in 1-D and 2-D, if there are any. Beyond, the true posteriors would take longer than the training."""
-    found = {name: draw for name, draw in families.items() if draw(np.random.default_rng(0)).prior.grid.ndim <= 2}
-    return found or families
+    """Those of the fewest dimensions. The true posteriors of one rough 2-D system can take as long as the training."""
+    dimensions = {name: draw(np.random.default_rng(0)).prior.grid.ndim for name, draw in families.items()}
+    return {name: draw for name, draw in families.items() if dimensions[name] == min(dimensions.values())}
 
 
 def scores_on_families(

@@ -76,6 +76,8 @@ def _break_even(study: Study, rule: str, studies: Sequence[Study]) -> str:
     is_bound = all(size.error > point.error for size in rival)
     if cost == math.inf:
         return "?" if is_bound else "never"
+    if all(size.error < point.error for size in rival):  # fewer nodes than were tried may be as near
+        return "?"
     return f"{'< ' * (is_bound and cost > 0)}{float(f'{1e6 * cost:.2g}'):g}"
 
 
