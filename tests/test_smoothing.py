@@ -90,7 +90,7 @@ def test_paths_have_the_joint_posteriors_covariance(f, noise, as_function):
     np.testing.assert_array_equal(*(smooth(*model, paths=3, seed=2).paths for _ in range(2)))
 
 
-def test_steps_with_inputs_can_be_computed_again_unless_the_model_is_random():
+def test_steps_with_inputs_can_be_computed_again_unless_the_model_changes():
     """An operator that is needed for a second time is checked more strictly, which must not undo an accepted step."""
     rng = np.random.default_rng(31)
     u, prior, sensor = rng.normal(size=30), Density.gaussian(0, 0.3), Measurement(1, 0.3)
@@ -98,8 +98,15 @@ def test_steps_with_inputs_can_be_computed_again_unless_the_model_is_random():
     z = simulate(System(prior, dynamics, sensor), 30, u, seed=31).measurements
     ample, scarce = (smooth(prior, dynamics, sensor, z, inputs=u, tolerance=0.03, memory=size) for size in (1e9, 1))
     assert scarce.means == pytest.approx(ample.means, abs=1e-6)
+
+    steps_read = set()
+
+    def fickle(z, x, k):
+        steps_read.add(k)
+        return (k < 29 and 29 in steps_read) - (x[:, 0] - z) ** 2
+
     with pytest.raises(InputError, match="must not be random"):
-        smooth(prior, Dynamics(0.9, 0.3), lambda z, x, k: rng.normal() - (x[:, 0] - z) ** 2, z, memory=1)
+        smooth(prior, dynamics, fickle, z, inputs=u, memory=1)
 
 
 def test_a_small_memory_budget_gives_the_same_answer():
