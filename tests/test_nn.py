@@ -232,6 +232,19 @@ def test_single_precision_and_a_list_of_unequal_series():
     assert (gradient(model, found) - right).norm() < 1e-3 * right.norm()
 
 
+@pytest.mark.parametrize("push", [lambda u: 2.0 if u[0] > 4 else 0.0, lambda u: 2.0 * (u[0] == 5)])
+def test_a_branch_on_a_rare_input_is_taken_at_its_own_step(push):
+    class Dosed(Linear):
+        def transition(self, x, u, k):
+            return MultivariateNormal(x @ self.matrix.T + push(u) * self.gain[0], self.step @ self.step.T)
+
+    model, z = Dosed([[0.8]], [[0.6]], [[1.0]], [[0.7]]), data(3, 30)
+    inputs = torch.zeros(3, 30, 1, dtype=torch.float64)
+    inputs[1, 3] = 5
+    right = [model.by_kalman(series, 0.4 * u) for series, u in zip(z, inputs, strict=True)]
+    assert_agree(model, model.log_likelihood(z, inputs), torch.stack(right))
+
+
 def test_an_impossible_series_has_minus_infinity_and_a_reason():
     model, z = Bent(gaussian, counts), torch.tensor([[1.0, 2], [1, -3], [0, 0]])
     with pytest.warns(UserWarning, match=r"−inf for series 1; in series 1, the measurement at step 1.*is impossible"):

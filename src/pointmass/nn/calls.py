@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from pointmass._runtime.compute import Array
 from pointmass._runtime.user_functions import RowFunction
@@ -13,6 +14,26 @@ from pointmass.nn.laws import Law
 
 # What a model's own code raises when it gets a tensor of the wrong shape, or None.
 MISFITS = (RuntimeError, TypeError, IndexError, AttributeError, ValueError)
+INTO_PYTHON = ("__bool__", "__float__", "__int__", "__index__", "item", "tolist", "numpy")
+
+
+class _RowPicking(TorchFunctionMode):
+    """Notices code that picks a row of `inputs`, or takes a tensor out into Python, as an `if` does.
+
+    Such code may give the right values for all inputs that are tried, and not for another.
+    """
+
+    def __init__(self, inputs: Tensor) -> None:
+        super().__init__()
+        self.inputs = inputs
+        self.seen = False
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(function, "__name__", "")
+        if args and args[0] is self.inputs:
+            self.seen |= name == "unbind" or (name == "__getitem__" and isinstance(args[1], int))
+        self.seen |= name in INTO_PYTHON
+        return function(*args, **(kwargs or {}))
 
 
 class Calls:
@@ -62,7 +83,9 @@ class Calls:
             plain = Law("transition", self.module.transition(x, inputs[-1], 0), len(x)).log_prob(x[None])[0, -1]
         except MISFITS:
             return
-        self.inputs_by_row = torch.allclose(together[-1], plain, 1e-4, 1e-5, equal_nan=True)
+        with _RowPicking(inputs) as picking:
+            self.module.transition(x, inputs, 0)
+        self.inputs_by_row = not picking.seen and torch.allclose(together[-1], plain, 1e-4, 1e-5, equal_nan=True)
 
     def runs(self, steps: Array, series: Array | None) -> Iterator[Any]:
         """The places of states that can share a call of the transition, given their `steps` and their `series`.
