@@ -245,6 +245,23 @@ def test_a_branch_on_a_rare_input_is_taken_at_its_own_step(push):
     assert_agree(model, model.log_likelihood(z, inputs), torch.stack(right))
 
 
+def test_a_bent_plane_with_a_small_noise_agrees_with_differences():
+    class Swing(Linear):
+        def transition(self, x, u, k):
+            moved = torch.stack([x[:, 0] + 0.2 * x[:, 1], x[:, 1] - 0.02 * torch.sin(x[:, 0])], dim=1)
+            return Normal(moved, self.step[0, 0] * torch.tensor([0.1, 1.0]))
+
+    model = Swing(VELOCITY, [[0.05]], [[1.0, 0.0]], [[0.3]], start=0.5)
+    z = simulate(model.system(), 30, seed=0).measurements[None]
+    model.log_likelihood(z).sum().backward()
+    values = []
+    with torch.no_grad():
+        for step in (0.051, 0.049):
+            model.step.fill_(step)
+            values.append(model.log_likelihood(z).item())
+    assert model.step.grad.item() == pytest.approx((values[0] - values[1]) / 0.002, abs=0.02)
+
+
 def test_an_impossible_series_has_minus_infinity_and_a_reason():
     model, z = Bent(gaussian, counts), torch.tensor([[1.0, 2], [1, -3], [0, 0]])
     with pytest.warns(UserWarning, match=r"−inf for series 1; in series 1, the measurement at step 1.*is impossible"):

@@ -140,7 +140,7 @@ def _inputs(calls: Calls, x: torch.Tensor, inputs: Array | None, *, may_guess: b
                 return _examples(calls, x, evenly_spread(PROBES, count))
             except MISFITS:
                 continue
-        raise InputError(f"transition fails without an input ({error}); give inputs=") from error
+        raise InputError(f"transition fails ({error}); its u was None, so if it needs one, give inputs=") from error
     return [None]
 
 

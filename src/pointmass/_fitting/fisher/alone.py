@@ -28,7 +28,10 @@ from pointmass._runtime.compute import Array
 # A sum over the smoothed density's nodes serves if they are at most this many of the kernel's widths apart.
 RESOLVING = 1.0
 # Otherwise each source gets this many Gauss–Hermite nodes an axis, in 1-D and in 2-D.
-HERMITE_NODES = (15, 5)
+HERMITE_NODES = (15, 9)
+# In 2-D these few leave up to half a percent in the gradient, which serves at this accuracy or a looser one.
+FEW_HERMITE_NODES = (15, 5)
+LOOSE_ACCURACY = 0.01
 # The least share of the kernel's precision that is left to that rule's Gaussian, where the gain is convex.
 LEAST_PRECISION = 0.3
 # A source is left out if its mass is below this share of the tolerance.
@@ -93,7 +96,7 @@ def _next_states(
     cells = lattice.cells[both.smoothed.levels > goal.floor].max(axis=0)
     with np.errstate(all="ignore"):
         if kernel.gaussian and (cells > RESOLVING * widths_along(sources.covs, lattice.matrix)).any():
-            targets, logs = _by_hermite(sources, both)
+            targets, logs = _by_hermite(sources, both, goal)
         else:
             targets, logs = _by_nodes(kernel, sources, both.smoothed, goal)
         logs = np.nan_to_num(logs + _log_gains(step, both, likelihood, targets), nan=-np.inf, neginf=-np.inf)
@@ -125,7 +128,7 @@ def _by_nodes(kernel: Kernel, sources: Sources, density: LogDensity, goal: Goal)
     return targets[:, None], logs
 
 
-def _by_hermite(sources: Sources, both: Both) -> tuple[Array, Array]:
+def _by_hermite(sources: Sources, both: Both, goal: Goal) -> tuple[Array, Array]:
     """Targets (J, N, d) about each source's image, and the log of the kernel's mass at each, up to a constant.
 
     They are Gauss–Hermite nodes for the kernel times a Gaussian that is like the gain. That Gaussian is the smoothed
@@ -142,7 +145,8 @@ def _by_hermite(sources: Sources, both: Both) -> tuple[Array, Array]:
     pull = np.linalg.solve(cov, (mean - sources.centres).T).T
     pull -= np.linalg.solve(spread, (sources.centres.mean(axis=0) - sources.centres).T).T
     along = (pull[:, None] @ roots @ directions)[:, 0] / precisions
-    spots, log_weights = _hermite(ndim)
+    counts = FEW_HERMITE_NODES if goal.first_accuracy >= LOOSE_ACCURACY else HERMITE_NODES
+    spots, log_weights = _hermite(ndim, counts[ndim - 1])
     noises = np.einsum(
         "nab,jnb->jna",
         np.broadcast_to(directions, (len(pull), ndim, ndim)),
@@ -153,8 +157,8 @@ def _by_hermite(sources: Sources, both: Both) -> tuple[Array, Array]:
 
 
 @cache
-def _hermite(ndim: int) -> tuple[Array, Array]:
+def _hermite(ndim: int, count: int) -> tuple[Array, Array]:
     """The nodes (J, d) and log-weights (J,) of the product rule for a standard normal density."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(HERMITE_NODES[ndim - 1])
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     indices = np.indices((nodes.size,) * ndim).reshape(ndim, -1).T
     return nodes[indices], np.log(weights / math.sqrt(2 * math.pi))[indices].sum(axis=1)
