@@ -59,6 +59,7 @@ FEATURES = [
     Feature("dimension", "3-D", {"ndim": 3}, 20),
     Feature("verb", "run_filter", verbs.filtering),
     Feature("verb", "smooth", verbs.smoothing),
+    Feature("verb", "many series", verbs.many_series),
     Feature("verb", "Filter", verbs.stepping),
     Feature("verb", "forecast", verbs.forecasting),
     Feature("verb", "predict", verbs.predicting),
@@ -84,5 +85,5 @@ NOT_OFFERED = [
     (["list of dynamics", "regimes", "switching by state", "sensor by regime"], ["predict"], "must be a Dynamics"),
     (["sensor by regime"], ["update"], "needs Regimes"),
     (_WITHOUT_ESTIMATES, ["quantiles", "check", "densities", "paths"], _NO_SUCH_OPTION),
-    (["run_filter", "forecast"], ["paths"], _NO_SUCH_OPTION),
+    (["run_filter"], ["paths"], _NO_SUCH_OPTION),
 ]

@@ -49,6 +49,25 @@ def smoothing(run: Run) -> Iterator[Finding]:
     yield _likelihoods_apart(run, found.log_likelihood)
 
 
+def many_series(run: Run) -> Iterator[Finding]:
+    """Each series of a smoothed panel is as it would be alone."""
+    model = run.model
+    runs = [run, replace(run, z=model.draw(run.seed + 1))]
+    data = [model.data(one.z) for one in runs]
+    panel = {
+        name: None if column is None else {key: data[key % 2][name] for key in range(2 * PANEL)}
+        for name, column in data[0].items()
+    }
+    with limited_work(2 * PANEL):
+        found = smooth(*model.system(), **panel, tolerance=tolerance_of(model), progress=False, **run.options)
+    for key, one in enumerate(runs):
+        alone = one.estimates(smooth)
+        yield from moments_apart(model, found[key], alone)
+        yield _likelihoods_apart(one, found[key].log_likelihood)
+        if alone.predicted is not None:
+            yield predictions_apart(model, found[key].predicted_quantiles, alone.predicted_quantiles)
+
+
 def stepping(run: Run) -> Iterator[Finding]:
     rows = [[None] * len(run.z) if column is None else column for column in run.model.data(run.z).values()]
     with limited_work():
