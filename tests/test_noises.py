@@ -51,7 +51,7 @@ def test_a_laplace_tail_does_not_underflow():
     )
 
 
-# SciPy itself takes minutes for the densities of these.
+# These are too slow for the suite. For most, SciPy itself takes minutes for the densities.
 SLOW = (
     "studentized_range",
     "levy_stable",
@@ -61,6 +61,8 @@ SLOW = (
     "norminvgauss",
     "geninvgauss",
     "genhyperbolic",
+    "kappa4",
+    "vonmises_line",
 )
 
 

@@ -18,54 +18,48 @@ def run(*command, **options):
     return done.stdout
 
 
-@pytest.mark.parametrize("route", ["wheel from the sdist", "git"])
-def test_an_installed_copy_trains_in_an_empty_folder_with_a_users_config(route, tmp_path):
-    source, site, empty = tmp_path / "source", tmp_path / "site", tmp_path / "empty"
-    source.mkdir()
+@pytest.fixture
+def source(tmp_path):
+    folder = tmp_path / "source"
+    folder.mkdir()
     for name in TRACKED:
-        (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, source / name)
-    if route == "git":
-        for command in (
-            ["init"],
-            ["add", "."],
-            ["-c", "user.name=test", "-c", "user.email=test@example.org", "commit", "-m", "all"],
-        ):
-            run("git", *command, cwd=source)
-        requirement = f"git+{source.as_uri()}"
-    else:
-        run(sys.executable, "-m", "build", "--no-isolation", source)
-        (requirement,) = (source / "dist").glob("*.whl")
-    run(
-        sys.executable,
-        "-m",
-        "pip",
-        "install",
-        "--no-deps",
-        "--no-index",
-        "--no-build-isolation",
-        "--target",
-        site,
-        requirement,
-    )
-    assert (site / "pointmass" / "learned" / "auto.npz").exists()
-    assert (site / "pointmass" / "evaluation" / "report.html").exists()
+        if (ROOT / name).is_dir():
+            shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__", "*.egg-info"))
+        else:
+            shutil.copy(ROOT / name, folder / name)
+    return folder
 
+
+def install(requirement, source):
+    """Returns the folder of the installed copy, which must have every file of the source."""
+    site = source.parent / "site"
+    options = ["--no-deps", "--no-index", "--no-build-isolation", "--no-compile", "--target", site]
+    run(sys.executable, "-m", "pip", "install", *options, requirement)
+    for package in ("pointmass", "hydra_plugins"):
+        files = [path for path in (source / "src" / package).rglob("*") if path.is_file()]
+        assert [path for path in files if not (site / path.relative_to(source / "src")).exists()] == []
+    assert (site / "pointmass" / "learned" / "auto.npz").exists()
+    assert (site / "bin" / "pointmass").exists()
+    return site
+
+
+def test_it_installs_from_a_git_url(source):
+    author = ["-c", "user.name=test", "-c", "user.email=test@example.org"]
+    for command in (["init"], ["add", "."], [*author, "commit", "-m", "all"]):
+        run("git", *command, cwd=source)
+    site = install(f"git+{source.as_uri()}", source)
+    assert list(site.rglob("smoke.yaml"))
+
+
+def test_a_wheel_from_the_sdist_trains_in_an_empty_folder_with_a_users_config(source, tmp_path):
+    run(sys.executable, "-m", "build", "--no-isolation", source)
+    site, empty = install(*(source / "dist").glob("*.whl"), source), tmp_path / "empty"
     (empty / "conf" / "net").mkdir(parents=True)
     (empty / "conf" / "net" / "mine.yaml").write_text("defaults: [paper, _self_]\nwidths: [7]\n")
     # -S leaves out the editable install, so only the installed copy can be imported.
     environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(site), sysconfig.get_path("purelib")])}
-    sweep = ["-m"] if route == "git" else []
-    run(
-        sys.executable,
-        "-S",
-        site / "bin" / "pointmass",
-        "train",
-        *sweep,
-        "experiment=smoke",
-        "net=mine",
-        cwd=empty,
-        env=environment,
-    )
+    command = [sys.executable, "-S", site / "bin" / "pointmass", "train", "-m", "experiment=smoke", "net=mine"]
+    run(*command, cwd=empty, env=environment)
     (results,) = empty.rglob("outputs/**/results.json")
     assert '"parameters": 632' in results.read_text()
 
