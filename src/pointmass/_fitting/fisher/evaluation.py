@@ -23,6 +23,9 @@ from pointmass._runtime.compute import Array
 REMEMBERED = 16
 # Series that no batch took are tried in one again at every so-manyth call.
 TRIED_AGAIN = 8
+# An untrained model is surprised by the data, and so gets wide lattices that never fail later. All are therefore
+# forgotten at this call, and each time that the number of calls has doubled.
+FIRST_FRESH_START = 16
 
 
 class Evaluation(NamedTuple):
@@ -46,6 +49,7 @@ class HeldNodes:
         self._by_data: dict[bytes, tuple[Shared, int]] = {}
         """For each set of data, its batches and the calls since its other series were tried."""
         self._latest: dict[Purpose, Layout] = {}
+        self._calls = 0
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return HeldNodes, ()
@@ -55,6 +59,10 @@ class HeldNodes:
 
         Data that was seen before is replayed on its old nodes. New data is judged, first on the latest nodes.
         """
+        self._calls += 1
+        if self._calls >= FIRST_FRESH_START and self._calls.bit_count() == 1:
+            self._by_data.clear()
+            self._latest.clear()
         members = members_of(given)
         key = _digest(given, purpose)
         passes: list[BatchPass] = []
