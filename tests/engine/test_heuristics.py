@@ -58,7 +58,7 @@ PLANE, HEAVY = Density.gaussian([0, 0], 1), Dynamics(0.9, stats.t(3, scale=0.3))
 OUT_AND_BACK = np.r_[np.arange(30), np.arange(30)[::-1]][:, None] * [0.3, 0.3]
 RUNS = {
     "walk": run(Dynamics(1, 1), SENSOR, noise(3000).cumsum()),
-    "noisier than the model": run(Dynamics(0.9, 0.02), Measurement(1, 0.3), noise(500)),
+    "noisier than the model": run(Dynamics(0.9, 0.02), gaussian_reading(0.3), noise(500)),
     "one far outlier": run(Dynamics(0.9, 0.1), SENSOR, np.r_[noise(5), 30, noise(200) / 2]),
     "one outlier in 2-D": run(Dynamics(0.8, 0.3), SENSOR, np.r_[[[0, 0], [12, 12]], noise(400, 2)], PLANE, lookback=10),
     "out and back": run(Dynamics(0.9, 0.1), SENSOR, np.r_[OUT_AND_BACK, 0.8 * noise(600, 2)], PLANE),

@@ -1,5 +1,7 @@
 """The contract between the controller, the methods and the judge."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from answers import assert_meets, gaussian_steps, on_line
@@ -99,6 +101,12 @@ def build(variance):
     return UNIT, Dynamics(0.8, variance), Measurement(1, 1)
 
 
+def one_by_one(z):
+    """A fit of a series that no batch takes."""
+    with mock.patch("pointmass._engine.batches.batching.MOST_DIMENSIONS", 0):
+        return fit(build, z, {"variance": 1})
+
+
 @pytest.mark.parametrize(
     ("module", "name", "run"),
     [
@@ -110,7 +118,7 @@ def build(variance):
         ),
         (trial, "levels_of", lambda z: log_likelihood(*build(1), dict.fromkeys("abcde", z))),
         (held_batches, "still_resolved", lambda z: fit(build, z, {"variance": 1})),
-        (replay, "pass_inputs", lambda z: fit(lambda v: (UNIT, [Dynamics(0.8, v)] * 40, build(v)[2]), z, {"v": 1})),
+        (replay, "pass_inputs", one_by_one),
     ],
 )
 def test_a_fault_of_ours_is_not_taken_for_an_unsuited_step(module, name, run, monkeypatch):

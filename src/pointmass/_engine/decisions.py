@@ -194,7 +194,7 @@ def calmed(goal: Goal, first: Goal, tails: Sequence[TailSums]) -> Goal | None:
     if fits_plain_floats(goal.depth):
         return None
     highest = TailSums.highest(tails)
-    if max(float(highest.gains.max()), highest.misfit) > first.reach + SPARE_REACH / 2:
+    if max(highest.most_gained, highest.misfit) > first.reach + SPARE_REACH / 2:
         return None
     return replace(goal, reach=first.reach, far_reach=first.far_reach)
 
@@ -205,6 +205,6 @@ def relaxed(goal: Goal, first: Goal, tails: Sequence[TailSums]) -> Goal:
     return replace(
         goal,
         accuracy=min(RELAXING * goal.accuracy, first.accuracy),
-        reach=max(first.reach, goal.reach / 2, min(float(highest.gains.max()), goal.reach)),
+        reach=max(first.reach, goal.reach / 2, min(highest.most_gained, goal.reach)),
         far_reach=max(goal.far_reach // 2, min(highest.misfit, goal.far_reach)),
     )

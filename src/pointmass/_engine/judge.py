@@ -111,7 +111,7 @@ def _missed(model: Model, request: Request, record: Record, regime: int) -> _Mis
     before = request.before.tails[regime] if request.before else TailSums.none(space.ndim)
     no_spike = np.full(space.ndim, np.inf)
     if readings is None or likelihood is None:
-        return _Missed(np.full(count, before.gains.max()), np.full(count, before.misfit), no_spike, before)
+        return _Missed(np.full(count, before.most_gained), np.full(count, before.misfit), no_spike, before)
 
     z, _ = request.steps.measurements(request.first, count)
     entries = np.count_nonzero(~np.isnan(z.reshape(count, -1)), axis=1) * (readings.evidence > -np.inf)
@@ -119,7 +119,6 @@ def _missed(model: Model, request: Request, record: Record, regime: int) -> _Mis
     from_prior[0] |= request.before is None
     tails_after = partial(
         follow,
-        before,
         probes=readings.probes,
         predicted=readings.predicted,
         likelihood=readings.likelihood,
@@ -128,21 +127,24 @@ def _missed(model: Model, request: Request, record: Record, regime: int) -> _Mis
         depth=request.goal.depth,
         from_prior=from_prior,
     )
-    tails = tails_after(fits=_fits(entries, readings))
+    tails = tails_after(before, fits=_fits(entries, readings))
     read = partial(_likelihood_at, likelihood, space, z, request.first)
     unexplored = _first_measured(tails.best, before.best, from_prior) & (not likelihood.is_concave)
     far, seen = look_far(tails, unexplored, readings, request.goal.depth, read)
-    rival = None
+    gains = tails.gains.max(axis=1)
+    last = tails.at(count - 1)
     if (rivals := latest_rivals(seen, before.rival, from_prior)) is not None:
         rows = np.flatnonzero(~np.isnan(rivals[:, 0]) & (entries > 0))
         at_rivals = np.full(count, -np.inf)
         if rows.size:
             at_rivals[rows] = read(rows, np.zeros((1, space.ndim)), rivals[rows])[:, 0]
-        tails = tails_after(fits=_fits(entries, readings.with_rivals(at_rivals)))
-        # A rough tail loses a mode as it narrows. So one that is seen to gain counts as a surprise: it is held fully.
-        gaining = at_rivals > readings.fit
-        tails.gains[gaining, -1] = np.maximum(tails.gains[gaining, -1], tails.misfits[gaining])
-        rival = None if np.isnan(rivals[-1, 0]) else rivals[-1]
+        # What the rival wins is the misfit that there would be if it were the best state.
+        beside_rivals = readings._replace(best=at_rivals, concave=np.zeros(count, bool))
+        won = tails_after(before._replace(misfit=before.rival_gain), fits=_fits(entries, beside_rivals)).misfits
+        # A rough tail would lose the mode as it narrows, so this counts as a gain and not as a far gain.
+        gains = np.maximum(gains, won)
+        if not np.isnan(rivals[-1, 0]):
+            last = last._replace(rival=rivals[-1], rival_gain=float(won[-1]))
 
     narrowest = no_spike
     if likelihood.may_hide_spikes:
@@ -151,7 +153,7 @@ def _missed(model: Model, request: Request, record: Record, regime: int) -> _Mis
             through = _mode(posteriors, row)
             spacing = likelihood.scan(space, through, readings.predicted_sds(row), z[row], request.first + row)
             narrowest = np.minimum(narrowest, spacing)
-    return _Missed(tails.gains.max(axis=1), far, narrowest, tails.at(count - 1)._replace(rival=rival))
+    return _Missed(gains, far, narrowest, last)
 
 
 def _fits(entries: Array, readings: Readings) -> Array:

@@ -102,13 +102,6 @@ class Readings(NamedTuple):
             concave=self.concave[:count],
         )
 
-    def with_rivals(self, likelihoods: Array) -> "Readings":
-        """These readings, and the log-likelihood (T,) at a state on another mode for each step."""
-        better = (likelihoods > self.fit) & (likelihoods < np.inf)
-        seen = np.where(self.concave, self.fit, self.best)
-        best = np.where(better, np.maximum(likelihoods, seen), self.best)
-        return self._replace(best=best, concave=self.concave & ~better)
-
     def origin(self, row: int) -> Array:
         return np.zeros(self.lattice.ndim) if self.origins is None else self.origins[row]
 

@@ -57,8 +57,8 @@ def continued(labels: Any, steps: int) -> Any:
         return None
     if type(labels).__name__ == "PeriodIndex" and len(labels) == 1:
         return labels.repeat(steps) + np.arange(1, steps + 1)
-    if (by_calendar := _by_calendar(labels, steps)) is not None:
-        return by_calendar
+    if (dates := by_calendar(labels, steps)) is not None:
+        return dates
     ordinals = type(labels).__name__ == "PeriodIndex"
     values = labels.asi8 if ordinals else np.asarray(labels) if looks_like_years(labels) else as_stamps(labels)
     if not (gaps := np.sort(np.diff(np.unique(values)))).size:
@@ -69,7 +69,7 @@ def continued(labels: Any, steps: int) -> Any:
     return values[-1] + moves
 
 
-def _by_calendar(labels: Any, steps: int) -> Any:
+def by_calendar(labels: Any, steps: int) -> Any:
     """The next `steps` dates at the frequency that pandas finds in `labels`, or None if it finds none.
 
     Months, business days and days across a change of the clocks have no one length, so a fixed step would not do.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pointmass._engine.controller import LOOKBACK
-from pointmass._inputs.labels import continued, recent
+from pointmass._inputs.labels import by_calendar, recent
 from pointmass._runtime.compute import Array
 from pointmass.cli.series import argument, load_series, refuse_nodes, series_parser
 from pointmass.cli.user_files import add_output_options, check_outputs, tolerance
@@ -104,5 +104,8 @@ def _continued(times: Array | None, steps: int) -> Array | None:
     """The `times`, and those of a forecast by their calendar or their usual step. None if they show neither."""
     if times is None or not steps:
         return times
-    later = continued(recent(times), steps)
-    return None if later is None else np.concatenate([times, later])
+    later = by_calendar(recent(times), steps) if times.dtype.kind == "M" else None
+    if later is not None:
+        return np.concatenate([times, later])
+    gaps = np.sort(np.diff(np.unique(times)))
+    return np.r_[times, times[-1] + gaps[gaps.size // 2] * np.arange(1, steps + 1)] if gaps.size else None

@@ -39,6 +39,13 @@ class TailSums(NamedTuple):
     """The highest log-likelihood of any state so far."""
     rival: Array | None = None
     """(d,): the top of a mode that was seen beyond the nodes, where the likelihood is read again at each step."""
+    rival_gain: float = 0.0
+    """What that mode has gained."""
+
+    @property
+    def most_gained(self) -> float:
+        """The highest of the sums for which tails must be held in full."""
+        return max(float(self.gains.max()), self.rival_gain)
 
     @classmethod
     def none(cls, ndim: int) -> "TailSums":
@@ -48,8 +55,8 @@ class TailSums(NamedTuple):
     @classmethod
     def highest(cls, sums: Sequence["TailSums"]) -> "TailSums":
         """The highest of each sum among several `sums`, such as those of the regimes."""
-        gains, misfits, bests, _ = zip(*sums, strict=True)
-        return cls(np.max(gains, axis=0), max(misfits), max(bests))
+        gains, misfits, bests, _, rival_gains = zip(*sums, strict=True)
+        return cls(np.max(gains, axis=0), max(misfits), max(bests), None, max(rival_gains))
 
     def without_gains(self) -> "TailSums":
         return self._replace(gains=np.zeros(self.gains.size))
