@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pointmass._engine.errors.tails import Tails
+from pointmass._engine.errors.tails import MOST_MISFIT, Tails
+from pointmass._engine.goal import for_dimension
 from pointmass._engine.record import Readings
 from pointmass._numerics.lattice import Lattice, once_a_lattice
 from pointmass._numerics.sequences import evenly_spread
@@ -60,6 +61,8 @@ def look_far(tails: Tails, unexplored: Array, readings: Readings, depth: float, 
         # An exponential tail would be at −depth · distance there.
         counted = gains > depth * distances - SAFE_DEPTH
         found.gains[rows] = np.maximum(found.gains[rows], gains.max(axis=1, where=counted, initial=-math.inf))
+        # A rival's gain is capped like any misfit, so one that lies deeper than that could never come to show.
+        logs = np.where(depth * (distances - 1) < for_dimension(MOST_MISFIT, lattice.ndim), logs, -math.inf)
         found.rivals[rows] = _rivals(readings, rows, points[logs.argmax(axis=1)], logs.max(axis=1), read)
     return found
 
