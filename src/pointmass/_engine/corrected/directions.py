@@ -20,10 +20,6 @@ SOME_STRUCTURE = 0.03
 HESSIAN_EVERY = 2
 # Along an axis on which they stray by less than this variance, that is only the error of taking differences.
 NO_STRUCTURE = 1e-5
-# Differences across a sharp part err by more the more of it an axis still holds. So the axes are cleared again, at most
-# this often, until the gradients along the Gaussian ones stray by less than this.
-MOST_CLEARINGS = 3
-CLEAR = 1e-4
 # The tails are read at this many points.
 DEEP_GRADIENTS = 32
 # In each round of separating, an entry of the Hessians that is this small has vanished.
@@ -64,17 +60,15 @@ def aligned_gaussian(logs: Logs, survey: Survey, peaks: Array, depth: float) -> 
         rows = np.arange(len(points))
         chosen = usable & ((rows % HESSIAN_EVERY == 0) | (rows >= GRADIENTS))
         turn = _separating(expansions_at(logs, points[chosen], surveyed)[2], turn)
-        for _ in range(MOST_CLEARINGS if structured < surveyed.ndim else 0):
+        if structured < surveyed.ndim:
             along_axes = gradients_at(logs, points[usable], Gaussian(surveyed.mean, surveyed.factor @ turn))
-            if not np.isfinite(along_axes).all():
-                break
-            line, left = _fitted_line(terms, along_axes)
-            line = line @ np.linalg.inv(turn)
-            # Some of what seemed to be structure may have been the error of differences along oblique axes.
-            structured = min(structured, int(np.sum(np.linalg.eigvalsh(left.T @ left / len(left)) > NO_STRUCTURE)))
-            turn = _cleared(turn, left, structured)
-            if np.abs(left[:, structured:]).max() < CLEAR:
-                break
+            if np.isfinite(along_axes).all():
+                line, left = _fitted_line(terms, along_axes)
+                line = line @ np.linalg.inv(turn)
+                # Some of what seemed to be structure may have been the error of differences along oblique axes.
+                strays = np.linalg.eigvalsh(left.T @ left / len(left))
+                structured = min(structured, int(np.sum(strays > NO_STRUCTURE)))
+                turn = _cleared(turn, left, structured)
     inner = _by_line(line[0] @ turn, turn.T @ line[1:].T @ turn, int(np.sum(strengths > NEARLY_LINEAR)))
     gaussian = surveyed.within(Gaussian(turn @ inner.mean, turn @ inner.factor))
     return _turned_by_tails(logs, gaussian, structured, depth)

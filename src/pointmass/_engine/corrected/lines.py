@@ -12,7 +12,6 @@ import numpy as np
 
 from pointmass._engine.corrected.clouds import Logs
 from pointmass._engine.goal import TAIL_LEVER, Goal
-from pointmass._engine.lattices.demands import least_plain_nodes
 from pointmass._numerics.axes import Axis
 from pointmass._numerics.corrected import Gaussian, even_axis, half_squares, hermite_axis
 from pointmass._numerics.lattice import THINNING
@@ -26,8 +25,6 @@ LEAST_COUNT = 3
 MOST_HERMITE = 7
 LEAST_EVEN = 10
 MOST_EVEN = 2500
-# Up to this dimension, one node more an axis takes less time than trying to do without it.
-MOST_SPARING = 4
 # The coarse density may err by these shares of the accuracy: in the mass between its nodes, where errors of either
 # sign cancel, and in its moments. Measured on the tracking problems and the turned products.
 BETWEEN_NODES = 1.0
@@ -185,8 +182,6 @@ class _Trials:
         self.spots = lines.spots
         self.goal = lines.goal
         self.levels = levels
-        ndim = lines.bases.shape[1]
-        self.least = LEAST_COUNT + (ndim <= MOST_SPARING and self.goal.max_nodes >= least_plain_nodes(ndim))
         self.step = self.spots[1] - self.spots[0]
         self.gaussian = -self.spots * self.spots / 2
         others = lines.bases.copy()
@@ -213,7 +208,7 @@ class _Trials:
         found = []
         if self._is_flat():
             return [Choice(hermite_axis(LEAST_COUNT), hermite_axis(LEAST_COUNT), 0.0, True)]
-        for count in range(self.least, min(MOST_HERMITE, most - 1) + 1):
+        for count in range(LEAST_COUNT, min(MOST_HERMITE, most - 1) + 1):
             found.append(Choice(hermite_axis(count), hermite_axis(count + 1), self._excess(hermite_axis(count))))
             if found[-1].excess <= 1:
                 return found
