@@ -7,6 +7,7 @@ from pointmass.density import Density
 from pointmass.dynamics import Dynamics
 from pointmass.errors import FitWarning, GridWarning, ImpossibleMeasurementError, InputError
 from pointmass.estimates import Estimates, Work
+from pointmass.files.learned_system import load_system
 from pointmass.filtering import Filter, FilterStep, System, forecast, run_filter
 from pointmass.fitting import Fit, Maximum, fit, log_likelihood
 from pointmass.grid import Grid
@@ -58,6 +59,7 @@ __all__ = [
     "fit",
     "forecast",
     "load_rule",
+    "load_system",
     "log_likelihood",
     "per_state",
     "per_step",

@@ -15,9 +15,9 @@ from pointmass._runtime.compute import Array
 from pointmass.cli.series import argument, load_series, refuse_nodes, series_parser
 from pointmass.cli.user_files import add_output_options, check_outputs, tolerance
 from pointmass.errors import InputError, require_integer
+from pointmass.files.learned_system import open_system
 from pointmass.files.output import write_results
 from pointmass.files.result_table import ResultTable
-from pointmass.files.system import SystemFile
 from pointmass.filtering import LEVELS
 
 
@@ -37,7 +37,7 @@ def estimating_parser(command: str, description: str) -> argparse.ArgumentParser
 def estimate(verb: Callable[..., Any], options: argparse.Namespace) -> None:
     require_integer("--forecast", options.forecast, 0)
     check_outputs(options, options.system, options.measurements)
-    system = SystemFile(options.system)
+    system = open_system(options.system)
     if "nodes" not in options:
         refuse_nodes(system, "smooth")
     nodes = getattr(options, "nodes", None) or system.nodes

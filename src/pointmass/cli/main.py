@@ -16,6 +16,7 @@ COMMANDS = {
     "smooth": "Estimate the state from all of the measurements in a file.",
     "fit": "Fit your system's parameters to files of measurements.",
     "predict": "Push a density in a file through your system's dynamics.",
+    "learn": "Learn a system from a file of measurements; -m sweeps and searches.",
     "train": "Train a learned rule; -m sweeps, and -m search=structure searches.",
     "evaluate": "Score a saved model, by path or MLflow run, on any problem.",
     "compare": "Study whole filters on simulated runs; -m sweeps.",

@@ -17,7 +17,8 @@ from pointmass.files.system import SystemFile
 
 def series_parser(command: str, description: str, files: str | None = None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(f"pointmass {command}", description=f"{description} {TRUST}")
-    parser.add_argument("system", type=Path, help="a YAML file with prior, dynamics and measurement")
+    learned = "" if command == "fit" else ", or the folder or MLflow URI of a learned system"
+    parser.add_argument("system", type=Path, help=f"a YAML file with prior, dynamics and measurement{learned}")
     kinds = "CSV, .xlsx, .parquet, .npy, .npz or .mat; an empty cell or NaN is missing"
     parser.add_argument("measurements", type=Path, nargs=files, help=kinds)
     parser.add_argument("--columns", nargs="+", metavar="NAME", help="the measurement's columns, by name or number")

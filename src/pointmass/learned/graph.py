@@ -51,7 +51,7 @@ class GraphNetwork(OpaqueNetwork):
     def __post_init__(self) -> None:
         try:
             outputs = _run(self.graph, np.zeros((1, self.inputs), np.float32))
-        except _runtime_errors() as error:
+        except runtime_errors() as error:
             raise ValueError(f"its graph cannot be run: {error}") from None
         if outputs.shape != (1, self.outputs) or self.input_scale.shape != self.input_mean.shape:
             raise ValueError("its graph does not fit its inputs and outputs")
@@ -72,6 +72,12 @@ def _run(graph: bytes, rows: Array) -> Array:
     return session.run(None, {session.get_inputs()[0].name: rows})[0]
 
 
+def graph_outputs(graph: bytes, feeds: dict[str, Array]) -> list[Array]:
+    """Of a graph with several inputs and outputs. It gets those of the `feeds` that it names."""
+    session = _session(graph)
+    return session.run(None, {taken.name: feeds[taken.name] for taken in session.get_inputs()})
+
+
 def forbid_telemetry() -> None:
     """ONNX Runtime reports to its makers, unless this is called before anything loads it."""
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
@@ -85,7 +91,7 @@ def _runtime() -> Any:
     return onnxruntime
 
 
-def _runtime_errors() -> tuple[type[Exception], ...]:
+def runtime_errors() -> tuple[type[Exception], ...]:
     """ONNX Runtime's errors have no base class of their own."""
     members = vars(_runtime().capi.onnxruntime_pybind11_state).values()
     return tuple(member for member in members if isinstance(member, type) and issubclass(member, Exception))

@@ -86,6 +86,26 @@ def is_study(config: Any) -> bool:
     return bool(config.get("task") == "study")
 
 
+def learns_system(config: Any) -> bool:
+    return bool(config.get("task") == "learn")
+
+
+def command_of(config: Any) -> str:
+    """The one that runs this config."""
+    return "compare" if is_study(config) else "learn" if learns_system(config) else "train"
+
+
+def root_of(config: Any) -> str:
+    """The name of that command's primary config."""
+    return {"train": "config"}.get(command_of(config), command_of(config))
+
+
+def data_files(config: Config) -> set[Path]:
+    """The user's files of measurements that a config names, if they exist."""
+    names = [config["data"].get(key) for key in ("file", "test_file")] if learns_system(config) else []
+    return {Path(str(name)).resolve() for name in names if name is not None and Path(str(name)).is_file()}
+
+
 def same(first: Any, second: Any) -> bool:
     """Unlike `==`, it tells 1 from 1.0 and True, and minds the order of keys, which decides ties between rules."""
     return repr(first) == repr(second)
@@ -93,6 +113,9 @@ def same(first: Any, second: Any) -> bool:
 
 def problem_name(config: Config) -> str:
     """Jobs with the same name are validated on the same samples. It is a file of conf/problem/, and what differs."""
+    if learns_system(config):
+        deciding = {key: value for key, value in config["data"].items() if key not in ("window", "inputs")}
+        return f"{Path(str(deciding['file'])).name} {digest(deciding)[:6]}"
     if config["task"] != "selection":
         return f"families {digest({'families': config.get('families'), 'nodes': config['data'].get('nodes')})[:6]}"
     own, names = dict(flatten(config["problem"])), list[list[str]]()

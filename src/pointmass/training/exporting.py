@@ -103,7 +103,7 @@ class LiveNetwork(OpaqueNetwork):
             return GraphNetwork(graph, *sizes, self.input_mean, self.input_scale, self.output_scale)
         except (torch.onnx.OnnxExporterError, ValueError) as error:
             raise InputError(
-                f"net: {type(self.module).__name__} cannot be saved as an ONNX graph ({_first_cause(error)}). Its "
+                f"net: {type(self.module).__name__} cannot be saved as an ONNX graph ({first_cause(error)}). Its "
                 "forward may use only PyTorch's operations, and torch.where in place of an `if` on values"
             ) from None
 
@@ -122,10 +122,22 @@ class LiveNetwork(OpaqueNetwork):
 
 def onnx_graph(module: nn.Module, example: torch.Tensor) -> bytes:
     """For any number of rows like those of `example`."""
+    return exported(module, {"rows": example})
+
+
+def exported(module: nn.Module, examples: dict[str, torch.Tensor]) -> bytes:
+    """The graph's inputs have the names of the `examples`. Each that is a table may have any number of rows."""
     forbid_telemetry()
+    shapes = tuple({0: torch.export.Dim.DYNAMIC} if example.ndim == 2 else None for example in examples.values())
     with evaluating(module), _silence():
-        rows = {0: torch.export.Dim.DYNAMIC}
-        program: Any = torch.onnx.export(module, (example,), dynamo=True, dynamic_shapes=(rows,), verbose=False)
+        program: Any = torch.onnx.export(
+            module,
+            tuple(examples.values()),
+            input_names=list(examples),
+            dynamo=True,
+            dynamic_shapes=shapes,
+            verbose=False,
+        )
     for node in program.model.graph.all_nodes():
         node.metadata_props.clear()  # it quotes the author's source, with its paths
     return program.model_proto.SerializeToString()
@@ -143,7 +155,7 @@ def _silence() -> Iterator[None]:
         logging.disable(before)
 
 
-def _first_cause(error: BaseException) -> str:
+def first_cause(error: BaseException) -> str:
     while error.__cause__:
         error = error.__cause__
     without_colours = re.sub(r"\x1b\[\d+m", "", str(error))

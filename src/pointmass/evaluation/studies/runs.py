@@ -10,7 +10,7 @@ from pointmass._runtime.arrays import as_floats
 from pointmass._runtime.compute import Array
 from pointmass._runtime.progress import progress
 from pointmass.errors import GridWarning, InputError, require_integer, require_number
-from pointmass.files.system import SystemFile
+from pointmass.files.learned_system import open_system
 from pointmass.filtering import run_filter
 from pointmass.problems.streams import generator
 from pointmass.problems.systems import Trial
@@ -32,8 +32,11 @@ class Runs(NamedTuple):
 
 
 def from_file(file: str, steps: int = 30, inputs: Any = None, interval: float = 1.0) -> Trial:
-    """A system file. `inputs` are one row for all steps, or one for each; `interval` is for continuous time."""
-    read = SystemFile(Path(str(file)))
+    """A system file or a learned system.
+
+    `inputs` are one row for all steps, or one for each; `interval` is for continuous time.
+    """
+    read = open_system(Path(str(file)))
     require_integer("system.steps", steps, 1)
     require_number("system.interval", interval, above=0)
     if isinstance(read.dynamics, Regimes):

@@ -1,4 +1,4 @@
-"""The Hydra application behind `pointmass train` and `compare`, and config composition for the other commands."""
+"""The Hydra application behind `pointmass train`, `learn` and `compare`, and config composition for the others."""
 
 import io
 import itertools
@@ -16,7 +16,7 @@ from hydra.errors import MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 
 from pointmass.errors import InputError
-from pointmass.training.configs import config_folder, quoted, resolve, user_config_folders
+from pointmass.training.configs import command_of, config_folder, quoted, resolve, user_config_folders
 from pointmass.training.jobs.job_log import hydra_log, log_failure
 from pointmass.training.jobs.kinds import job_class
 from pointmass.training.jobs.preflight import USE_SEARCH, check_jobs, refuse_optuna_sweeper
@@ -29,7 +29,9 @@ TAKE_A_VALUE = (*CONFIG_DIR, *CONFIG_NAME, "--config-path", "-cp", "--package", 
 
 def single_job(config: DictConfig) -> None:
     if config.get("search"):
-        raise InputError("search= needs a multirun with the default sweeper: pointmass train -m search=…")
+        raise InputError(
+            f"search= needs a multirun with the default sweeper: pointmass {command_of(config)} -m search=…"
+        )
     settings = HydraConfig.get()
     folder = Path(settings.runtime.output_dir)
     log = hydra_log()
@@ -60,6 +62,10 @@ class _WithoutHydrasLine(io.TextIOBase):
 
 def train(arguments: Sequence[str]) -> None:
     _run("train", "config", arguments)
+
+
+def learn(arguments: Sequence[str]) -> None:
+    _run("learn", "learn", arguments)
 
 
 def compare(arguments: Sequence[str]) -> None:

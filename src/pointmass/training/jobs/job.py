@@ -7,23 +7,22 @@ from pathlib import Path
 
 import numpy as np
 
-from pointmass._storage.atomic import write_json
-from pointmass._storage.pictures import save_figure
 from pointmass.errors import InputError, require_integer, unknown_name
 from pointmass.evaluation.metrics import Metrics, prefixed
-from pointmass.evaluation.optional import optional, warn
+from pointmass.evaluation.optional import optional
 from pointmass.learned.model import Model
 from pointmass.learned.network import AnyNetwork
-from pointmass.training.configs import Config, problem_name, recipe
+from pointmass.training.configs import Config, problem_name
 from pointmass.training.filter_task import FilterTask
-from pointmass.training.jobs.run_folder import CHECKPOINT, MODEL, RECORD, RESULTS, TEST_METRICS, RunFolder
-from pointmass.training.jobs.tracked import StopEarly, TrackedJob
+from pointmass.training.jobs.run_folder import CHECKPOINT, MODEL, RunFolder
+from pointmass.training.jobs.tracked import StopEarly
+from pointmass.training.jobs.training_job import TrainingJob, log_test, save_plot
 from pointmass.training.local_task import InterpolationTask
 from pointmass.training.own_code import allow_local_imports, with_absolute_files
 from pointmass.training.quadrature_task import QuadratureTask
 from pointmass.training.selection_task import SelectionTask
 from pointmass.training.task import Task
-from pointmass.training.tracking.models import log_model, register
+from pointmass.training.tracking.models import log_model
 from pointmass.training.tracking.store import Run, Store
 from pointmass.training.trainer import fit
 from pointmass.training.trainer_options import require_honourable
@@ -49,13 +48,9 @@ def run_test(task: Task, model: Model, run: Run, folder: Path, model_id: str | N
     """The one place where the test stream is touched."""
     report = task.test(model)
     metrics = prefixed("test", report.metrics)
-    run.log_results(metrics, model_id=model_id, data=run.log_data("test", *report.data))
-    write_json(folder / TEST_METRICS, metrics)
-    run.attach(folder / TEST_METRICS)
+    log_test(metrics, report.data, run, folder, model_id)
     for name, figure in report.figures.items():
-        with optional(f"the plot {name}.png"):
-            save_figure(figure, folder / "plots" / f"{name}.png")
-            run.attach(folder / "plots" / f"{name}.png", "plots")
+        save_plot(name, lambda drawn=figure: drawn, run, folder)  # type: ignore[misc]
     if show:
         with optional("the test's table"):
             report.table.show()
@@ -63,12 +58,11 @@ def run_test(task: Task, model: Model, run: Run, folder: Path, model_id: str | N
 
 
 @dataclass
-class Job(TrackedJob):
-    def _default_name(self) -> str:
-        return str(self.config["tracking"]["name"])
-
-    def _outcome(self) -> str:
-        return f"Model: {self.path / MODEL}"
+class Job(TrainingJob):
+    @staticmethod
+    def test_winner(config: Config, store: Store, run_id: str, parent: Run, folder: Path, model_id: str | None) -> None:
+        model = Model.load(store.download(run_id, MODEL, folder, deleted=True))
+        run_test(make_task(config), model, parent, folder, model_id, show=True)
 
     def _work(self, store: Store, run: Run, folder: RunFolder) -> None:
         config = self.pinned_config
@@ -83,34 +77,22 @@ class Job(TrackedJob):
 
     def _fit_and_score(self, task: Task, cross_validation: Metrics, run: Run, folder: RunFolder) -> None:
         task.prepare()
-        if (self.path / CHECKPOINT).exists() and folder.record().get("data_hash", task.data.hash) != task.data.hash:
-            warn(f"the job in {self.path} goes on with other data than it began with")
-        folder.update_record(data_hash=task.data.hash)
-        problem = problem_name(self.config)
-        run.log(tags={"data_hash": task.data.hash, "problem": problem})
-        run.log_data("training", problem, task.data.hash, task.data.settings())
-        run.attach(self.path / RECORD)
+        self._log_data(run, folder, task.data.hash, task.data.settings())
 
         def on_start(network: AnyNetwork) -> None:
             structure = run.params.get("structure", network.structure)  # MLflow lets no parameter change
             run.log({"parameters": network.parameter_count}, params={"structure": structure})
 
-        def on_epoch(epoch: int, figures: Metrics) -> None:
-            if epoch == 1:
-                folder.update_record(trained=True)
-            run.log(figures, step=epoch)
-            if self.listener:
-                self.listener(epoch, figures)
-
+        on_epoch = self._epoch_listener(run, folder)
         network = fit(task, self.path / CHECKPOINT, str(self.name), on_start, on_epoch, self.watched)
         validation = prefixed("val", task.validate(network)) | cross_validation
         validation |= {"parameters": network.parameter_count, "multiply_adds": network.multiply_adds}
-        record = folder.record()
-        provenance = {key: record[key] for key in ("run_id", "data_hash", "code", "packages")}
-        model = replace(task.model(network), provenance=provenance | {"config": recipe(self.config)})
+        model = replace(task.model(network), provenance=self._provenance(folder))
         model.save(self.path / MODEL)
         run.attach(self.path / MODEL)
-        model_id = log_model(run, self.path / MODEL, {"structure": network.structure, "problem": problem})
+        model_id = log_model(
+            run, self.path / MODEL, {"structure": network.structure, "problem": problem_name(self.config)}
+        )
         validation |= prefixed("val", task.compare(model))
         run.log_results(validation, step=self.config["trainer"]["max_epochs"] + 1, model_id=model_id)
         tested = (
@@ -118,9 +100,7 @@ class Job(TrackedJob):
             if self.config["test"]["enabled"]
             else {}
         )
-        write_json(self.path / RESULTS, validation | tested)
-        run.attach(self.path / RESULTS)
-        register(run, model_id, self.config["tracking"])
+        self._conclude(run, validation | tested, model_id)
 
     def _cross_validate(self, run: Run) -> Metrics:
         """With `data.folds` and no `data.fold`, a child job for each fold; their mean and sd."""

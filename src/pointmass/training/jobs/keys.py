@@ -9,7 +9,7 @@ from typing import Any
 import yaml
 from omegaconf import DictConfig, OmegaConf
 
-from pointmass.training.configs import Config, config_folder, flatten, lookup, same
+from pointmass.training.configs import Config, config_folder, flatten, lookup, root_of, same
 
 # A name stands for all keys below it too. Those of a section with a `_target_` are for its class to judge.
 EVERY_JOB = "task seed paths.data paths.outputs paths.mlruns tracking.uri tracking.experiment tracking.name"
@@ -24,6 +24,9 @@ READ_BY_TASK = {
     "quadrature": LOCAL_RULE,
     "interpolation": LOCAL_RULE,
     "filter": f"{RULE} families data.nodes loss.steps_ahead loss.power",
+    "learn": f"""{TRAINING} model filter baselines.linear baselines.epochs test.enabled trainer.updates data.file
+        data.test_file data.measurements data.inputs data.by data.time data.read data.validation_share data.test_share
+        data.seed data.window data.warm_up""",
     "study": f"{EVERY_JOB} system estimator study.runs",
 }
 # How alike two keys must be for one to be suggested for the other; difflib's usual bar.
@@ -37,7 +40,7 @@ def unread_keys(config: Config, composed: DictConfig) -> list[str]:
         return []
     read = READ_BY_TASK[task].split()
     unread = [key for key, value in flatten(config) if value is not None and not _within(key, read)]
-    unread = [key for key in unread if not same(lookup(config, key), lookup(_defaults(task == "study"), key))]
+    unread = [key for key in unread if not same(lookup(config, key), lookup(_defaults(root_of(config)), key))]
     if unread and "trainer.max_epochs" in read:
         from pointmass.training.trainer_options import ARGUMENTS  # it takes seconds, so only on need
 
@@ -52,9 +55,9 @@ def unread_keys(config: Config, composed: DictConfig) -> list[str]:
 
 
 @cache
-def _defaults(study: bool) -> Any:
+def _defaults(root: str) -> Any:
     """The root config has a few keys that only some tasks read."""
-    return yaml.safe_load((config_folder() / ("compare.yaml" if study else "config.yaml")).read_text(encoding="utf-8"))
+    return yaml.safe_load((config_folder() / f"{root}.yaml").read_text(encoding="utf-8"))
 
 
 def _within(key: str, names: list[str]) -> bool:

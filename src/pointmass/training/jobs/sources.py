@@ -10,7 +10,7 @@ from typing import Any
 from pointmass.errors import InputError
 from pointmass.evaluation.optional import warn
 from pointmass.learned.loading import is_model_uri
-from pointmass.training.configs import Config, is_study, recipe
+from pointmass.training.configs import Config, data_files, is_study, recipe
 from pointmass.training.jobs.provenance import code_version
 from pointmass.training.jobs.run_folder import RECORD, RunFolder
 from pointmass.training.jobs.study_files import study_files
@@ -70,7 +70,7 @@ class Provenance:
 
 def files_of(config: Config, *more: Any) -> dict[str, str]:
     allow_local_imports()
-    files = own_files([recipe(config), *more])
+    files = own_files([recipe(config), *more]) | data_files(config)
     return file_hashes(files | study_files(config) if is_study(config) else files)
 
 

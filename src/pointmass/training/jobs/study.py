@@ -76,7 +76,12 @@ def true_runs(config: Config) -> tuple[Trial, Runs, str, dict[str, Any]]:
     require_integer("study.runs", count, 1)
     require_integer("seed", seed, 0)
     system = {key: value for key, value in config["system"].items() if key != "nodes"}
-    if not isinstance(trial := build("system", system), Trial):
+    with tempfile.TemporaryDirectory() as scratch:
+        fetched = {}
+        if is_model_uri(system.get("file")):  # it is in the job's own store
+            fetched["file"] = str(Store.of(config).download_model(system["file"], Path(scratch)))
+        trial = build("system", system | fetched)
+    if not isinstance(trial, Trial):
         raise InputError(f"system must give a pointmass.problems.systems.Trial, not {type(trial).__name__}")
     # One run shows a change in any file that the system reads.
     sample = simulate(trial.system, trial.steps, trial.inputs, times=trial.times, seed=0)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from pointmass.errors import InputError
 from pointmass.evaluation.studies.estimators import names_a_model
+from pointmass.files.learned_system import learned_file
 from pointmass.files.sections import read_yaml
 from pointmass.learned.loading import is_model_uri
 from pointmass.learned.model import Model
@@ -30,6 +31,8 @@ def study_files(config: Config) -> set[Path]:
 
 
 def _system_files(system: Path) -> set[Path]:
+    if learned := learned_file(system):
+        return {learned.resolve()} if learned.is_file() else set()
     content = read_yaml(system)
     named = {system.parent / text for _, text in texts(content)}
     return {file.resolve() for file in (system, *named) if os.path.isfile(file)} | own_files(content, system.parent)  # noqa: PTH113

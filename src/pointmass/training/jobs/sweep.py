@@ -6,8 +6,8 @@ from pathlib import Path
 
 from pointmass.errors import InputError
 from pointmass.evaluation.metrics import Metrics
-from pointmass.evaluation.sweep_ranking import Finished, rank, ranking_figure, ranking_table
-from pointmass.training.configs import Config, is_study, problem_name
+from pointmass.evaluation.sweep_ranking import OF_RULES, OF_SYSTEMS, Finished, rank, ranking_figure, ranking_table
+from pointmass.training.configs import Config, command_of, is_study, learns_system, problem_name
 from pointmass.training.jobs.kinds import job_class
 from pointmass.training.jobs.multirun import Multirun
 from pointmass.training.jobs.preflight import check_jobs
@@ -43,7 +43,7 @@ def run_sweep(multirun: Multirun) -> None:
 
     store, experiment = Store.of(configs[0]), configs[0]["tracking"]["experiment"]
     facts = {"overrides": " ".join(multirun.arguments), "jobs": len(jobs)}
-    command = "compare" if studies else "train"
+    command = command_of(configs[0])
     with active(lambda: sweep_parent(store, experiment, title, facts, folder, job_folders, command)) as parent:
         parent_id = parent.id
 
@@ -85,13 +85,19 @@ def _require_runnable(configs: Sequence[Config], job_folders: Sequence[Path]) ->
 def _report(
     title: str, finished: Sequence[tuple[Config, Metrics]], settings: list[str], folder: Path, parent: Run
 ) -> None:
-    ranking = rank(
-        [
-            Finished(problem_name(config), setting, metrics, str([config.get("rules"), config["data"]["beta"]]))
-            for (config, metrics), setting in zip(finished, settings, strict=True)
-        ]
+    criteria = OF_SYSTEMS if learns_system(finished[0][0]) else OF_RULES
+    jobs = [
+        Finished(problem_name(config), setting, metrics, str([config.get("rules"), config["data"].get("beta")]))
+        for (config, metrics), setting in zip(finished, settings, strict=True)
+    ]
+    ranking = rank(jobs, criteria)
+    publish(
+        "ranking",
+        lambda: ranking_table(title, ranking, criteria),
+        lambda: ranking_figure(ranking, criteria),
+        folder,
+        parent,
     )
-    publish("ranking", lambda: ranking_table(title, ranking), lambda: ranking_figure(ranking), folder, parent)
 
 
 def _key(override: str) -> str:

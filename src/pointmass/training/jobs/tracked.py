@@ -17,7 +17,7 @@ from pointmass.evaluation.metrics import Metrics
 from pointmass.evaluation.optional import warn
 from pointmass.training.configs import Config, parameters
 from pointmass.training.jobs.provenance import code_version, package_versions
-from pointmass.training.jobs.run_folder import CHECKPOINT, CONFIG, RunFolder
+from pointmass.training.jobs.run_folder import CONFIG, RunFolder
 from pointmass.training.jobs.sources import Provenance, require_same_sources, warn_of_doubtful_work
 from pointmass.training.tracking.models import model_of, register
 from pointmass.training.tracking.store import Run, Store, active
@@ -93,7 +93,8 @@ class TrackedJob(ABC):
             if folder.has_work():
                 folder.update_record(edited=True)
             else:  # as when a bug has been mended: nothing is worth keeping, and the first weights may not fit
-                (self.path / CHECKPOINT).unlink(missing_ok=True)
+                for checkpoint in self.path.glob("*.ckpt"):
+                    checkpoint.unlink()
                 earlier = None
         if earlier:
             self._keep_place(folder, ("experiment", "name"))

@@ -12,8 +12,9 @@ from optuna.trial import FrozenTrial, TrialState
 from pointmass._storage.atomic import write_text
 from pointmass.errors import InputError, require_integer, unknown_name
 from pointmass.evaluation.optional import optional, warn
-from pointmass.learned.model import Model
-from pointmass.training.configs import Config, parameters
+from pointmass.evaluation.sweep_ranking import OF_RULES, OF_SYSTEMS
+from pointmass.training.configs import Config, command_of, learns_system, parameters
+from pointmass.training.jobs.kinds import training_class
 from pointmass.training.jobs.launching import DIED
 from pointmass.training.jobs.multirun import Multirun
 from pointmass.training.jobs.preflight import check_jobs
@@ -47,6 +48,7 @@ OBJECTIVE = re.compile(r"parameters|multiply_adds|(val|cv)/.+/(rmse|mare|accurac
 # More would not be readable side by side.
 MOST_AXES = 10
 USUAL_OBJECTIVES = ("val/selective/rmse", "val/compensated/mare", "val/all/gain", "parameters", "multiply_adds")
+SYSTEM_OBJECTIVES = ("val/loss", "val/log_likelihood", "val/rmse", "val/free_run_rmse", "parameters")
 
 
 class Search:
@@ -56,7 +58,7 @@ class Search:
             raise InputError("a search takes one value for each override; put what should vary in search.space")
         self.multirun, self.overrides, self.folder = multirun, jobs[0], multirun.folder
         given = multirun.plan(self.overrides, 0)[0]
-        self.options = _checked(given["search"])
+        self.options = _checked(given["search"], learns_system(given))
         self.config = given | {"search": self.options}
         self.space = Space(self.options["space"], self._compose)
         options = self.space.check()
@@ -95,7 +97,9 @@ class Search:
         experiment = parent.experiment_id
         searched = [as_key(key) for key in self.searched[:MOST_AXES]]
         lowest_first = study.directions[0] == optuna.study.StudyDirection.MINIMIZE
-        view = search_view(parent.id, searched, self.options["objectives"][0], lowest_first)
+        view = search_view(
+            parent.id, searched, self.options["objectives"][0], lowest_first, learns=learns_system(self.config)
+        )
         store.client.set_experiment_tag(experiment, f"{TAG_PREFIX}{SEARCH_VIEW}{parent.id}", view)
         store.client.set_experiment_tag(experiment, SEARCHED_TAG, json.dumps(searched))
         store.refresh_view(store.client.get_experiment(experiment))
@@ -142,7 +146,9 @@ class Search:
             if store.client.get_experiment(parent.experiment_id).name != str(self.config["tracking"]["experiment"]):
                 warn("the search already has its MLflow run, so tracking.experiment applies only to new trials")
             return parent
-        parent = store.new_run(self.config["tracking"]["experiment"], f"search {study.study_name}", command="train -m")
+        parent = store.new_run(
+            self.config["tracking"]["experiment"], f"search {study.study_name}", command=f"{command_of(self.config)} -m"
+        )
         parent.log(params={"study": study.study_name, "objectives": self.options["objectives"]})
         if earlier and (deleted := store.find(earlier, deleted=True)):
             parent.adopt(deleted.children())
@@ -181,7 +187,8 @@ class Search:
         tags = {"winner": f"trial {winner.number}"}
         parent.log_results(winner.user_attrs["metrics"], step=len(study.trials), tags=tags)
         try:
-            report(study, self.options["objectives"], sign, self.folder, parent)
+            criteria = OF_SYSTEMS if learns_system(self.config) else OF_RULES
+            report(study, self.options["objectives"], sign, self.folder, parent, criteria)
             self._test_and_register(study, store, parent, winner)
         finally:
             print(f"\nWinner: trial {winner.number}. Train it with:\n  {training_command(self.multirun, self.folder)}")
@@ -203,12 +210,9 @@ class Search:
                 store.download(parent.id, TEST_METRICS, self.folder)
                 store.download(run_id, MODEL, self.folder, deleted=True)
         elif self.config["test"]["enabled"]:
-            from pointmass.training.jobs.job import make_task, run_test
-
             # The trial's own folder may be on another machine, or where the project was before.
-            model = Model.load(store.download(run_id, MODEL, self.folder, deleted=True))
-            task = make_task(self.sources.pinned(self.space.settings(winner.user_attrs["overrides"])))
-            run_test(task, model, parent, self.folder, model_of(store, run_id), show=True)
+            config = self.sources.pinned(self.space.settings(winner.user_attrs["overrides"]))
+            training_class(config).test_winner(config, store, run_id, parent, self.folder, model_of(store, run_id))
             study.set_user_attr("tested", winner.number)
         if self.config["tracking"]["register"] and (model_id := model_of(store, run_id)):
             register(Run(store.client, run_id), model_id, self.config["tracking"])
@@ -218,8 +222,8 @@ def _progress(study: optuna.Study) -> int:
     return sum(counts(trial) or "strike" in trial.user_attrs for trial in study.trials)
 
 
-def _checked(search: Config) -> Config:
-    options = DEFAULTS | search
+def _checked(search: Config, learns: bool) -> Config:
+    options = DEFAULTS | ({"objectives": ["val/loss"]} if learns else {}) | search
     if options["space"] is None:
         raise InputError("search.space is missing; list the keys that the search should vary")
     for name in ("trials", "workers", "startup_trials"):
@@ -234,6 +238,6 @@ def _checked(search: Config) -> Config:
             f"search.objectives must list validation figures such as val/selective/rmse, not {objectives!r}"
         )
     for name in objectives:
-        if not OBJECTIVE.fullmatch(name):
-            raise unknown_name("search objective", name, USUAL_OBJECTIVES)
+        if not (name in SYSTEM_OBJECTIVES if learns else OBJECTIVE.fullmatch(name)):
+            raise unknown_name("search objective", name, SYSTEM_OBJECTIVES if learns else USUAL_OBJECTIVES)
     return options

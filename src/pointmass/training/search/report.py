@@ -13,12 +13,12 @@ from optuna.trial import FrozenTrial, TrialState
 from pointmass._storage.atomic import write_text
 from pointmass._storage.pictures import new_figure, plain, save_figure
 from pointmass.evaluation.optional import optional
-from pointmass.evaluation.sweep_ranking import COLUMNS, SHARED_RMSE
+from pointmass.evaluation.sweep_ranking import OF_RULES, SHARED_RMSE, Criteria
 from pointmass.evaluation.tables import Table
 from pointmass.training.tracking.store import Run
 
 SHOWN_TRIALS = 10
-SHARED_COLUMNS = ("RMSE ×10⁻³", "MARE %")
+SHOWN_COLUMNS = 2
 SHIPPED_NETWORKS = "pointmass.training.networks."
 
 
@@ -26,11 +26,15 @@ def _complete(study: optuna.Study) -> list[FrozenTrial]:
     return study.get_trials(states=[TrialState.COMPLETE])
 
 
-def trials_table(study: optuna.Study, objectives: Sequence[str], sign: int) -> Table:
+def trials_table(study: optuna.Study, objectives: Sequence[str], sign: int, criteria: Criteria = OF_RULES) -> Table:
     """The best trials, or with several objectives the Pareto front."""
     several = len(objectives) > 1
     trials = sorted(study.best_trials if several else _complete(study), key=lambda trial: sign * trial.values[0])
-    shared = {name: COLUMNS[name] for name in SHARED_COLUMNS}
+    shared = dict(
+        [column for column in criteria.columns.items() if criteria is OF_RULES or column[1][0] not in objectives][
+            :SHOWN_COLUMNS
+        ]
+    )
     rows = []
     for trial in trials if several else trials[:SHOWN_TRIALS]:
         metrics = trial.user_attrs["metrics"]
@@ -45,7 +49,8 @@ def trials_table(study: optuna.Study, objectives: Sequence[str], sign: int) -> T
         )
     states = [trial.state for trial in study.trials]
     tally = ", ".join(f"{states.count(state)} {state.name.lower()}" for state in TrialState if state in states)
-    notes = [f"{tally}.", *_on_ranking(study, objectives[0]), *_on_networks(study, sign)]
+    on_ranking = _on_ranking(study, objectives[0]) if criteria is OF_RULES else [f"{criteria.note}."]
+    notes = [f"{tally}.", *on_ranking, *_on_networks(study, sign)]
     header = ["Trial", "Setting", "Parameters", *objectives, *shared]
     return Table("Pareto front" if several else "Best trials", header, rows, "\n".join(notes), 2)
 
@@ -72,10 +77,12 @@ def _on_networks(study: optuna.Study, sign: int) -> list[str]:
     return [f"The best of each network, the winner first: {', '.join(places)}."] if len(best) > 1 else []
 
 
-def report(study: optuna.Study, objectives: Sequence[str], sign: int, folder: Path, parent: Run) -> None:
+def report(
+    study: optuna.Study, objectives: Sequence[str], sign: int, folder: Path, parent: Run, criteria: Criteria = OF_RULES
+) -> None:
     """To the terminal, the folder and the parent run. A part that fails costs only itself."""
     with optional("the table of trials"):
-        table = trials_table(study, objectives, sign)
+        table = trials_table(study, objectives, sign, criteria)
         table.show()
         write_text(folder / "trials.md", f"{table.markdown()}\n\n{table.note}\n")
         parent.attach(folder / "trials.md")

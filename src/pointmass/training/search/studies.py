@@ -15,7 +15,8 @@ from pointmass._storage.tracking.places import sqlite_url
 from pointmass._storage.tracking.reader import require_reachable
 from pointmass.errors import InputError
 from pointmass.evaluation.metrics import is_shared
-from pointmass.training.configs import Config, digest, recipe
+from pointmass.training.configs import Config, data_files, digest, recipe
+from pointmass.training.own_files import file_hashes
 
 STUDY_VERSION = 3
 
@@ -34,7 +35,7 @@ def deciding_settings(config: Config) -> Config:
     search = config["search"]
     return {
         **recipe(config),
-        "test": config["test"]["gate"],
+        "test": config["test"].get("gate"),
         "space": search["space"],
         "objectives": search["objectives"],
     }
@@ -44,6 +45,8 @@ def identity(config: Config, options: Config, *, imports: bool = True) -> str:
     settings = deciding_settings(config) | {"options": options}
     if any(map(is_shared, config["search"]["objectives"])):
         settings["shared_samples"] = config["test"]["samples"]
+    if files := data_files(config):
+        settings["data_files"] = sorted(file_hashes(files).values())
     return digest(settings, libraries=False, imports=imports)
 
 
@@ -112,7 +115,7 @@ class StudyAddress:
                 storage=self._storage(),
                 study_name=self.name,
                 directions=[
-                    "maximize" if "accuracy" in name or name.endswith("/gain") else "minimize"
+                    "maximize" if "accuracy" in name or name.endswith(("/gain", "/log_likelihood")) else "minimize"
                     for name in search["objectives"]
                 ],
                 pruner=optuna.pruners.MedianPruner(search["startup_trials"] // 2, n_warmup_steps=warm_up),

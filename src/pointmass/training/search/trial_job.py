@@ -14,6 +14,7 @@ from pointmass._runtime.failures import one_line
 from pointmass.errors import InputError, unknown_name
 from pointmass.evaluation.metrics import Metrics, is_shared
 from pointmass.training.configs import Config
+from pointmass.training.jobs.kinds import training_class
 from pointmass.training.jobs.multirun import Multirun
 from pointmass.training.jobs.run_folder import RunFolder
 from pointmass.training.jobs.sources import Provenance, files_of
@@ -39,7 +40,7 @@ def why_not_pruned(search: Config) -> str | None:
     first, *others = search["objectives"]
     if others:
         return "Optuna cannot prune with several objectives"
-    if not (is_shared(first) or first.startswith(("val/selective/", "val/compensated/"))):
+    if not (first == "val/loss" or is_shared(first) or first.startswith(("val/selective/", "val/compensated/"))):
         return f"{first} has no curve over the epochs"
     return None
 
@@ -92,7 +93,7 @@ class TrialJob:
         return Path(trial.user_attrs["folder"])
 
     def _train(self, trial: optuna.Trial, folder: Path) -> Metrics:
-        from pointmass.training.jobs.job import Job, StopEarly
+        from pointmass.training.jobs.tracked import StopEarly
 
         search = self.address.config["search"]
         objective, prunes = search["objectives"][0], search["prune"] and not why_not_pruned(search)
@@ -111,7 +112,7 @@ class TrialJob:
                 if epoch < config["trainer"]["max_epochs"] and trial.should_prune():
                     raise StopEarly
 
-        metrics = Job(
+        metrics = training_class(config)(
             config,
             folder,
             f"trial {trial.number}",

@@ -7,7 +7,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from pointmass.training.configs import ABSENT, Config, config_folder, recipe, resolve, same
+from pointmass.training.configs import ABSENT, Config, command_of, config_folder, recipe, resolve, root_of, same
 from pointmass.training.jobs.multirun import Multirun
 from pointmass.training.search.space import GROUP_PLACES
 from pointmass.training.search.spelling import literal
@@ -71,8 +71,8 @@ def _changes(before: Config, after: Config) -> Config:
 
 def training_command(multirun: Multirun, folder: Path) -> str:
     """With the flags that found the primary config, if the search had one of its own."""
-    hydra, words = multirun.config.hydra, ["pointmass", "train", "--config-dir", str(folder)]
-    own_name = hydra.job.config_name != "config"
+    hydra, words = multirun.config.hydra, ["pointmass", command_of(multirun.config), "--config-dir", str(folder)]
+    own_name = hydra.job.config_name != root_of(multirun.config)
     for source in hydra.runtime.config_sources:
         if source.provider == "main" and Path(source.path) != config_folder():
             words += ["--config-path", source.path]

@@ -1,7 +1,7 @@
 """Trained rules as MLflow models. The model's data is the same `model.npz`, so nothing is pickled."""
 
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -78,7 +78,7 @@ def log_model(run: Run, path: Path, params: Mapping[str, Any]) -> str:
     from mlflow.models import ModelSignature
     from mlflow.types import ParamSchema, ParamSpec, Schema, TensorSpec
 
-    client, model = run.client, Model.load(path)
+    model = Model.load(path)
     nodes = model.settings["problem"]["nodes"] if model.task == "selection" else None
     shapes = {"values": (-1, nodes or -1), "lower": (-1,), "upper": (-1,)}
     schema = Schema([TensorSpec(np.dtype(float), shape, name) for name, shape in shapes.items()])
@@ -90,6 +90,16 @@ def log_model(run: Run, path: Path, params: Mapping[str, Any]) -> str:
         "lower": np.array([-6.0]),
         "upper": np.array([6.0]),
     }
+    can_run = not nodes or not own_function(model)
+    signature = ModelSignature(schema, schema, dynamics)
+    return log_pyfunc(run, model.save, params, __name__, signature, example if can_run else None)
+
+
+def log_pyfunc(
+    run: Run, save: Callable[[Path], None], params: Mapping[str, Any], loader: str, signature: Any, example: Any
+) -> str:
+    """A model whose file `save` writes, and which the module `loader` opens. Returns its id."""
+    client = run.client
     experiment = client.get_run(run.id).info.experiment_id
     logged = client.create_logged_model(
         experiment,
@@ -98,14 +108,14 @@ def log_model(run: Run, path: Path, params: Mapping[str, Any]) -> str:
         params={key: shortened(str(value), LONGEST_NAME) for key, value in params.items()},
     )
     with tempfile.TemporaryDirectory() as scratch:
-        model.save(Path(scratch, MODEL_FILE))
+        save(Path(scratch, MODEL_FILE))
         mlflow.pyfunc.save_model(
             Path(scratch, MODEL_NAME),
-            loader_module=__name__,
+            loader_module=loader,
             data_path=str(Path(scratch, MODEL_FILE)),
             mlflow_model=mlflow.models.Model(run_id=run.id, model_id=logged.model_id),
-            signature=ModelSignature(schema, schema, dynamics),
-            input_example=example if not nodes or not own_function(model) else None,
+            signature=signature,
+            input_example=example,
             pip_requirements=[],  # no index has this package, and one of its name there would be a stranger's
         )
         client.log_model_artifacts(logged.model_id, str(Path(scratch, MODEL_NAME)))

@@ -15,6 +15,10 @@ STUDY_VIEW_TAG = TAG_PREFIX + STUDY_VIEW
 SEARCH_VIEW = "search-"
 # The experiment's tag that lists the parameters which its latest search varied.
 SEARCHED_TAG = "pointmass.searched"
+# The tag of an experiment in which `pointmass learn` has run.
+LEARNS_TAG = "pointmass.learns"
+SYSTEM_FIGURES = ("val/loss", "val/rmse", "val/free_run_rmse")
+RULE_FIGURES = (SHARED_RMSE, SHARED_MARE)
 USUALLY_SEARCHED = ("structure", "features", "optimizer.lr", "trainer.batch_size")
 
 # In pixels. MLflow prints a small number with all 17 digits before its exponent, which must not be cut off.
@@ -93,40 +97,43 @@ def _view(
     return json.dumps(state, separators=(",", ":"))
 
 
-def _training_charts(searched: Sequence[str], objective: str) -> list[Chart]:
+def _training_charts(searched: Sequence[str], objective: str, figures: Sequence[str]) -> list[Chart]:
     return [
         _curve("val/loss"),
         _curve("train/loss"),
-        _bars(SHARED_RMSE),
-        _bars(SHARED_MARE),
-        _scatter("parameters", SHARED_RMSE),
+        *map(_bars, figures[-2:]),
+        _scatter("parameters", figures[0]),
         _parallel(searched, objective),
     ]
 
 
 def training_view(tags: Mapping[str, str]) -> str:
     """Of the experiment with these tags. Parents and evaluations have no task, so they are left out."""
-    searched = json.loads(tags[SEARCHED_TAG]) if SEARCHED_TAG in tags else USUALLY_SEARCHED
+    learns = LEARNS_TAG in tags
+    figures = SYSTEM_FIGURES if learns else RULE_FIGURES
+    usual = [key for key in USUALLY_SEARCHED if not (learns and key == "features")]
+    searched = json.loads(tags[SEARCHED_TAG]) if SEARCHED_TAG in tags else usual
     columns = {
         "params.`structure`": STRUCTURE_WIDTH,
-        _metric(SHARED_RMSE): NUMBER_WIDTH,
-        _metric(SHARED_MARE): NUMBER_WIDTH,
-        "params.`features`": WORD_WIDTH,
-        "params.`head`": WORD_WIDTH,
+        **{_metric(key): NUMBER_WIDTH for key in figures},
+        **{f"params.`{name}`": WORD_WIDTH for name in (() if learns else ("features", "head"))},
         "tags.`outcome`": WORD_WIDTH,
     }
-    charts = _training_charts(searched, SHARED_RMSE)
-    return _view("params.task != 'study'", columns, SHARED_RMSE, charts, "problem", True)
+    charts = _training_charts(searched, figures[0], figures)
+    return _view("params.task != 'study'", columns, figures[0], charts, "problem", True)
 
 
-def search_view(parent_id: str, searched: Sequence[str], objective: str, lowest_first: bool) -> str:
+def search_view(
+    parent_id: str, searched: Sequence[str], objective: str, lowest_first: bool, *, learns: bool = False
+) -> str:
+    figures = SYSTEM_FIGURES if learns else RULE_FIGURES
     columns = {
         "tags.`outcome`": WORD_WIDTH,
         "params.`structure`": STRUCTURE_WIDTH,
-        **{_metric(key): NUMBER_WIDTH for key in (objective, SHARED_RMSE, SHARED_MARE)},
+        **{_metric(key): NUMBER_WIDTH for key in (objective, *figures)},
         **{f"params.`{name}`": WORD_WIDTH for name in searched if name != "structure"},
     }
-    *others, parallel = _training_charts(searched, objective)
+    *others, parallel = _training_charts(searched, objective, figures)
     trials = f"tags.`mlflow.parentRunId` = '{parent_id}'"
     return _view(trials, columns, objective, [parallel, *others], None, lowest_first)
 

@@ -1,0 +1,13 @@
+_target_: pointmass.nn.ready_made.Augmented
+state: ???
+parameters: {}
+terms: {}
+f: ???
+h: ???
+networks: [f]
+widths: [16]
+activation: tanh
+penalty: 1.0e-3
+bounds: null
+limits: null
+least_noise: 0.05

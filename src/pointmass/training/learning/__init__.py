@@ -1,0 +1,1 @@
+"""The parts of `pointmass learn`: a state-space model from measured data, trained through the filter."""
