@@ -29,9 +29,8 @@ TAKE_A_VALUE = (*CONFIG_DIR, *CONFIG_NAME, "--config-path", "-cp", "--package", 
 
 def single_job(config: DictConfig) -> None:
     if config.get("search"):
-        raise InputError(
-            f"search= needs a multirun with the default sweeper: pointmass {command_of(config)} -m search=…"
-        )
+        command = f"pointmass {command_of(config)} -m search=…"
+        raise InputError(f"search= needs a multirun with the default sweeper: {command}")
     settings = HydraConfig.get()
     folder = Path(settings.runtime.output_dir)
     log = hydra_log()

@@ -117,10 +117,8 @@ class LearnJob(TrainingJob):
         learner.keep_best()
         kept = learner.kept
         if kept["missed"]:
-            warn(
-                f"the filter missed its tolerance in {kept['missed']} of {kept['updates']} updates of the {name} model. "
-                f"The last time: {kept['miss']}"
-            )
+            updates = f"{kept['missed']} of {kept['updates']} updates of the {name} model"
+            warn(f"the filter missed its tolerance or left out a series in {updates}. The last time: {kept['miss']}")
         return learner
 
 

@@ -16,16 +16,20 @@ from pointmass.training.configs import Config
 from pointmass.training.learning.data import Record
 from pointmass.training.module import Learner
 
+# How `log_likelihood` begins its warning of an impossible series.
+IMPOSSIBLE = "the log-likelihood is −inf"
+
 
 @contextmanager
 def collected_misses() -> Iterator[list[str]]:
-    """After the block, the list holds what the filter said of a missed tolerance. Other warnings are passed on."""
+    """After the block, the list holds what the filter said of a missed tolerance or an impossible series."""
     misses: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", GridWarning)
+        warnings.filterwarnings("always", IMPOSSIBLE)
         yield misses
     for warning in caught:
-        if issubclass(warning.category, GridWarning):
+        if issubclass(warning.category, GridWarning) or IMPOSSIBLE in str(warning.message):
             misses.append(str(warning.message))
         else:
             warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
@@ -47,25 +51,26 @@ class SystemLearner(Learner):
         self.kept: dict[str, Any] = {"loss": math.inf, "weights": None, "updates": 0, "missed": 0, "miss": ""}
         self.validation_loss = math.inf
 
-    def _loss(self, records: list[Record]) -> tuple[torch.Tensor, int, list[str]]:
-        """With the count of measured steps, and the filter's misses."""
+    def _log_likelihoods(self, records: list[Record]) -> tuple[torch.Tensor, torch.Tensor, list[str]]:
+        """Of each series, with its count of measured steps, and what the filter warned of."""
         inputs = [record.u for record in records] if records[0].u.shape[1] else None
         with collected_misses() as misses:
             values = self.model.log_likelihood([record.z for record in records], inputs, **self.config["filter"])
-        steps = sum(record.measured.size for record in records)
-        return -values.sum() / steps, steps, misses
+        return values, torch.tensor([record.measured.size for record in records]), misses
 
     def on_train_epoch_start(self) -> None:
         # A checkpoint holds no nodes, so a resumed job ends like a straight one only if each epoch finds its own.
         vars(self.model).pop("_held_nodes", None)
 
     def training_step(self, batch: list[Record], index: int) -> torch.Tensor:
-        loss, steps, misses = self._loss(batch)
-        if not loss.isfinite():
-            mend = "lower optimizer.lr" if self.kept["updates"] else "start it from other parameters"
-            raise InputError(
-                f"the training data is impossible under the model in epoch {self.current_epoch + 1}; {mend}"
-            )
+        values, counts, misses = self._log_likelihoods(batch)
+        # An impossible series has no gradient. The others may lead the model back to where it is possible.
+        possible = values.isfinite()
+        if not possible.any():
+            mend = "Lower optimizer.lr" if self.kept["updates"] else "Start the model from other parameters"
+            raise InputError(f"training cannot go on in epoch {self.current_epoch + 1}: {' '.join(misses)}. {mend}")
+        steps = int(counts[possible].sum())
+        loss = -values[possible].sum() / steps
         self.kept["updates"] += 1
         if misses:
             self.kept["missed"] += 1
@@ -75,7 +80,8 @@ class SystemLearner(Learner):
         return loss + self.model.penalty() if hasattr(self.model, "penalty") else loss  # type: ignore[operator]
 
     def validation_step(self, batch: list[Record], index: int) -> None:
-        self.validation_loss = self._loss(batch)[0].item()
+        values, counts, _ = self._log_likelihoods(batch)
+        self.validation_loss = float(-values.sum() / counts.sum())
         if self.validation_loss < self.kept["loss"] and not self.trainer.sanity_checking:
             self.kept["loss"] = self.validation_loss
             self.kept["weights"] = copy.deepcopy(self.model.state_dict())
