@@ -89,7 +89,11 @@ def main(arguments: list[str]) -> int:
     options.folder.mkdir(parents=True, exist_ok=True)
     table = options.folder / "estimation.csv"
     in_steps(*read_record(options.file, "Est")).to_csv(table, index=False)
-    places = [f"--config-dir={Path(__file__).parent / 'conf'}", f"data.file='{table}'", f"hydra.run.dir='{options.folder}'"]
+    places = [
+        f"--config-dir={Path(__file__).parent / 'conf'}",
+        f"data.file='{table}'",
+        f"hydra.run.dir='{options.folder}'",
+    ]
     return pointmass(["learn", *places, *SETTINGS, *overrides])
 
 

@@ -26,6 +26,8 @@ def shrunk(words):
     words = [re.sub(r"^((?:seed|estimator\.nodes)=\d+),.*", r"\1", word) for word in words]
     if words[0] == "compare":
         return [*words, "study.runs=2", "system.steps=5"]
+    if words[0] == "learn":
+        return [*words, "trainer.max_epochs=1", "trainer.updates=1", "test.enabled=false"]
     if words[0] == "evaluate":
         return [*words, "test.samples=200"]
     if words[0] != "train" or "experiment=winner" in words:

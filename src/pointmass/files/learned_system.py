@@ -48,8 +48,11 @@ def load_system(path: str | os.PathLike[str]) -> System:
 
     Examples
     --------
-    >>> system = load_system("models:/tanks@best")  # doctest: +SKIP
-    >>> result = run_filter(*system, levels, inputs=voltages)  # doctest: +SKIP
+    >>> load_system("outputs/no_such_run")
+    Traceback (most recent call last):
+    pointmass.errors.InputError: the learned system file outputs/no_such_run does not exist
+
+    With a model that you have registered, `run_filter(*load_system("models:/tanks@best"), levels, voltages)` filters.
     """
     return _saved(path).model().system()
 

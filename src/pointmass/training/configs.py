@@ -61,11 +61,14 @@ def as_current(config: DictConfig) -> Iterator[None]:
         holder.cfg = before
 
 
-def resolve(config: DictConfig) -> Config:
-    """Plain data with absolute paths, so that the job can be resumed or repeated from anywhere."""
+def resolve(config: DictConfig, *, whole: bool = True) -> Config:
+    """Plain data with absolute paths, so that the job can be resumed or repeated from anywhere.
+
+    Unless it must be `whole`, a value that is still to be given stays `???`.
+    """
     keys = [str(key) for key in config if key != "hydra"]
     with as_current(config):
-        plain: Any = OmegaConf.to_container(OmegaConf.masked_copy(config, keys), resolve=True, throw_on_missing=True)
+        plain: Any = OmegaConf.to_container(OmegaConf.masked_copy(config, keys), resolve=True, throw_on_missing=whole)
     plain["paths"] = {name: str(Path(path).resolve()) for name, path in plain["paths"].items()}
     return plain
 

@@ -87,19 +87,21 @@ class LearnJob(TrainingJob):
         count = sum(parameter.numel() for parameter in model.parameters())
         run.log(params={"structure": f"{type(model).__name__} {len(untrained.state)}-D"})
         systems = {}
+        figures: Metrics = {"parameters": count}
         for name, settings in _baselines(model, config, len(untrained.state)).items():
             baseline = _built(settings, data, config["seed"])
             self._fit(baseline, data, name, partial(_log_curve, run, folder, name))
             systems[name] = saved_system(baseline, settings, data.scaling, tolerance)
+            figures |= prefixed("physics/alone", _named_parameters(baseline))
             if name == _start_of(model):
                 model.load_state_dict(baseline.state_dict(), strict=False)
         kept = self._fit(model, data, LEARNED, self._epoch_listener(run, folder)).kept
-        figures = {"parameters": count} | ({"val/loss": kept["loss"]} if math.isfinite(kept["loss"]) else {})
-        if isinstance(model, Augmented):
-            values = {name: value.item() for name, value in model.physics.values().items()}
-            figures |= prefixed("physics", values)
-            if values and not self.quiet:
-                print(f"Parameters: {', '.join(f'{name} = {value:.4g}' for name, value in values.items())}")
+        if math.isfinite(kept["loss"]):
+            figures["val/loss"] = kept["loss"]
+        values = _named_parameters(model)
+        figures |= prefixed("physics", values)
+        if values and not self.quiet:
+            print(f"Parameters: {', '.join(f'{name} = {value:.4g}' for name, value in values.items())}")
         return {LEARNED: saved_system(model, config["model"], data.scaling, tolerance)} | systems, figures
 
     def _fit(self, model: StateSpaceModel, data: MeasuredData, name: str, listener: EpochListener) -> SystemLearner:
@@ -145,6 +147,11 @@ def _built(settings: Config, data: MeasuredData, seed: int) -> StateSpaceModel:
     if not list(model.parameters()):
         raise InputError(f"model: {type(model).__name__} has no parameters to train")
     return model
+
+
+def _named_parameters(model: StateSpaceModel) -> Metrics:
+    values = model.physics.values() if isinstance(model, Augmented) else {}
+    return {name: value.item() for name, value in values.items()}
 
 
 def _start_of(model: StateSpaceModel) -> str | None:

@@ -1,5 +1,6 @@
 """A learned system as an MLflow model, which predicts each measurement of a table from the rows before it."""
 
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -46,4 +47,7 @@ def log_system(run: Run, saved: SavedSystem, params: Mapping[str, Any]) -> str:
     """Returns the model's id."""
     columns = ([*saved.scaling.measurements, *saved.scaling.inputs], _outputs(saved))
     taken, given = (Schema([ColSpec("double", name) for name in names]) for names in columns)
-    return log_pyfunc(run, saved.save, params, __name__, ModelSignature(taken, given), None)
+    with warnings.catch_warnings():
+        # An example would put rows of the user's data into the model.
+        warnings.filterwarnings("ignore", ".*An input example was not provided")
+        return log_pyfunc(run, saved.save, params, __name__, ModelSignature(taken, given), None)

@@ -36,11 +36,13 @@ def experiment_file(multirun: Multirun, overrides: Sequence[str]) -> str:
         return multirun.compose([f"{group}={option}" if option else f"~{group}" for group, option in groups.items()])
 
     base = built_in()
-    if unfit := [group for group in groups if not _can_become(resolve(base).get(group), wanted.get(group))]:
+    if unfit := [
+        group for group in groups if not _can_become(resolve(base, whole=False).get(group), wanted.get(group))
+    ]:
         groups |= dict.fromkeys(unfit)
         base = built_in()
     OmegaConf.set_struct(base, False)
-    values = _changes(recipe(resolve(base)), wanted)
+    values = _changes(recipe(resolve(base, whole=False)), wanted)
     if same(wanted["data"]["seed"], wanted["seed"]):
         values.get("data", {}).pop("seed", None)  # leave it following `seed`
     # A value that follows another has moved with it, and may have to be put back.
