@@ -37,13 +37,14 @@ def saved_system(model: StateSpaceModel, settings: Config, scaling: Scaling, tol
             return SavedSystem(family, arguments, weights, scaling, state, tolerance)
     spots = 2 * evenly_spread(EXAMPLE_ROWS, len(state) + len(scaling.inputs)) - 1
     x = prior.mean + np.sqrt(prior.cov.diagonal()) * spots[:, : len(state)]
-    u = scaling.input_means + scaling.input_sds * spots[:, len(state) :]
+    u = np.array(scaling.input_means) + np.array(scaling.input_sds) * spots[:, len(state) :]
+    failures: tuple[type[Exception], ...] = (RuntimeError, *runtime_errors())
     try:
         try:
             graphs = _graphs(Calls(in_double(model)), x, u)
-        except (RuntimeError, *runtime_errors()):  # ONNX Runtime lacks some operators in double precision
+        except failures:  # ONNX Runtime lacks some operators in double precision
             graphs = _graphs(Calls(in_double(model).float()), x, u)
-    except (RuntimeError, *runtime_errors()) as error:
+    except failures as error:
         raise InputError(
             f"model: {type(model).__name__} cannot be saved as ONNX graphs ({first_cause(error)}). Its methods may use "
             "only PyTorch's operations, also on the step k, and torch.where in place of an `if` on values"
