@@ -13,7 +13,7 @@ import torch
 import yaml
 from conftest import ROOT
 from scipy import stats
-from torch.distributions import Normal
+from torch.distributions import MultivariateNormal, Normal
 
 from examples import tanks
 from pointmass import InputError, load_system, run_filter
@@ -24,7 +24,7 @@ from pointmass.nn.saved import SavedSystem
 from pointmass.nn.scaling import Scaling
 from pointmass.training.learning.data import MeasuredData, Record
 from pointmass.training.learning.learner import SystemLearner
-from pointmass.training.learning.saving import saved_system
+from pointmass.training.learning.saving import _cholesky, saved_system
 from pointmass.training.learning.scores import score
 
 DATA = ["data.file=series.csv", "data.by=unit", "data.measurements=[y]", "data.inputs=[u]"]
@@ -192,6 +192,7 @@ def test_a_missed_tolerance_is_told(measured, capsys):
     [
         ("data.measurements=[height]", "height"),
         ("data.test_share=0.9", "leave none to train on"),
+        ("model=augmented", "model.state is missing"),
         ("model.dimension=3", "1 or 2 axes"),
         ("model.networks=[g]", "model.networks"),
     ],
@@ -224,7 +225,7 @@ class Counts(StateSpaceModel):
         return Normal(torch.ones(1), 0.5)
 
     def transition(self, x, u, k):
-        return Normal(self.slope * x + 0.05 * u + 0.01 * k, 0.3)
+        return MultivariateNormal(self.slope * x + 0.05 * u + 0.01 * k, 0.1 * self.slope * torch.eye(1))
 
     def measurement(self, x, k):
         return torch.distributions.Poisson(x.exp())
@@ -250,6 +251,11 @@ def test_stored_systems_open(name):
     expected = json.loads((STORED / "results.json").read_text())[name]
     result = run_filter(*load_system(STORED / f"{name}.npz"), expected["z"], expected["u"])
     assert result.log_likelihood == pytest.approx(expected["log_likelihood"], abs=2e-3)
+
+
+def test_the_factor_that_is_exported_is_choleskys():
+    matrix = torch.tensor([[4.0, 1, -1], [1, 3, 0.5], [-1, 0.5, 2]])
+    assert torch.allclose(_cholesky(matrix[None]), torch.linalg.cholesky(matrix))
 
 
 def test_other_files_are_refused(tmp_path):

@@ -14,6 +14,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import MissingMandatoryValue
 
 from pointmass.errors import InputError, unknown_name
 from pointmass.training.own_code import import_target, source_files
@@ -68,7 +69,11 @@ def resolve(config: DictConfig, *, whole: bool = True) -> Config:
     """
     keys = [str(key) for key in config if key != "hydra"]
     with as_current(config):
-        plain: Any = OmegaConf.to_container(OmegaConf.masked_copy(config, keys), resolve=True, throw_on_missing=whole)
+        settings = OmegaConf.masked_copy(config, keys)
+        try:
+            plain: Any = OmegaConf.to_container(settings, resolve=True, throw_on_missing=whole)
+        except MissingMandatoryValue as error:
+            raise InputError(f"{error.full_key} is missing; give it as {error.full_key}=…") from None
     plain["paths"] = {name: str(Path(path).resolve()) for name, path in plain["paths"].items()}
     return plain
 

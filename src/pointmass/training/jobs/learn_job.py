@@ -114,6 +114,8 @@ class LearnJob(TrainingJob):
         arguments = given_arguments(options, self.path)
         arguments.setdefault("gradient_clip_val", options["gradient_clip"])
         arguments.setdefault("inference_mode", False)
+        if "val" not in data.parts:
+            arguments["limit_val_batches"] = 0
         learner = SystemLearner(self.config | {"trainer": options}, model)
         run_trainer(learner, data, arguments, checkpoint, f"{self.name}, {BASELINES.get(name, 'the model')}", listener)
         learner.keep_best()

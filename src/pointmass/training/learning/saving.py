@@ -1,6 +1,7 @@
 """From a trained model to its file. A ready-made one is its settings and weights; any other becomes ONNX graphs."""
 
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
@@ -107,9 +108,20 @@ def _graphs(calls: Calls, states: Array, inputs: Array) -> tuple[dict[str, Any],
             examples = {"x": x, "k": calls.tensor(CHECKED_STEPS[0])}
             if u is not None and part == "transition":
                 examples["u"] = u
-            arrays[part] = np.frombuffer(exported(_Part(model, part), examples), np.uint8)
+            with mock.patch("torch.linalg.cholesky", _cholesky):
+                arrays[part] = np.frombuffer(exported(_Part(model, part), examples), np.uint8)
         _require_same(calls, Calls(GraphModel(settings, arrays)), x, u)
     return settings, arrays
+
+
+def _cholesky(matrices: Tensor) -> Tensor:
+    """A `MultivariateNormal` takes this factor of its covariance, and ONNX has no operator for it."""
+    columns = []
+    for axis in range(matrices.shape[-1]):
+        column = matrices[..., axis] / matrices[..., axis, axis, None].sqrt()
+        matrices = matrices - column[..., :, None] * column[..., None, :]
+        columns.append(column)
+    return torch.stack(columns, dim=-1).tril()
 
 
 def _require_same(calls: Calls, stored: Calls, x: Tensor, u: Tensor | None) -> None:
