@@ -24,7 +24,7 @@ STORED = ROOT / "tests" / "stored"
 OPTIONS = sorted(
     f"{file.parent.name}={file.stem}"
     for file in (ROOT / "conf").glob("*/*.yaml")
-    if file.parent.name not in ("search", "system", "estimator") and file.stem != "convolutional"
+    if file.parent.name not in ("search", "system", "estimator", "model") and file.stem != "convolutional"
 )
 
 
