@@ -12,6 +12,7 @@ from ways import METHODS
 from benchmarks import systems
 from benchmarks.catalogue.models import make
 from pointmass import Density, Dynamics, Measurement, Poisson, Regimes, Volatility, run_filter, simulate
+from pointmass._engine.errors.far_modes import FarLook
 from pointmass._engine.planning import Planner
 
 pytestmark = pytest.mark.filterwarnings("ignore::pointmass.GridWarning")
@@ -41,8 +42,8 @@ def of_stress(index):
     return lambda: run_filter(*(trial := systems.draw(0, index)).system, trial.z)
 
 
-def no_far_look(tails, unexplored, readings, *_):
-    return tails.misfits, np.full((len(unexplored), readings.lattice.ndim), np.nan)
+def no_far_look(tails, unexplored, lattice, *_):
+    return FarLook.without_looking(tails, lattice.ndim)
 
 
 def gaussian_reading(variance):

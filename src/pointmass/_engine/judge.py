@@ -5,7 +5,7 @@ It applies five safeguards, each of which sees an error that the others cannot:
 - The difference of the fine and the coarse density shows what their nodes get wrong.
 - The size of each kink bounds an error that both may share (`errors/kink_bounds.py`).
 - The gains of the tails show whether mass that earlier steps cut off has come to matter (`errors/tails.py`).
-- The likelihood beyond the nodes shows a far mode (`errors/far_modes.py`).
+- The likelihood beyond the nodes shows a far mode (`errors/far_modes.py`), which is then watched (`rivals.py`).
 - The likelihood between the nodes shows a spike (`errors/spikes.py`).
 
 It only measures. What follows from a verdict is decided in `decisions.py`.
@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pointmass._engine.attempt import Cause, Shortfall
-from pointmass._engine.errors.far_modes import latest_rivals, look_far
+from pointmass._engine.errors.far_modes import look_far
 from pointmass._engine.errors.kink_bounds import kink_bounds
 from pointmass._engine.errors.moments import ERROR_A_DIFFERENCE, UNKNOWN, pair_errors
 from pointmass._engine.errors.tails import TailSums, follow
@@ -27,6 +27,7 @@ from pointmass._engine.likelihood import Likelihood
 from pointmass._engine.method import Request
 from pointmass._engine.model import Model
 from pointmass._engine.record import Posteriors, Readings, Record
+from pointmass._engine.rivals import latest_rivals, seen_rivals
 from pointmass._numerics.densities import Densities
 from pointmass._numerics.space import Space
 from pointmass._runtime.compute import Array
@@ -130,7 +131,8 @@ def _missed(model: Model, request: Request, record: Record, regime: int) -> _Mis
     tails = tails_after(before, fits=_fits(entries, readings))
     read = partial(_likelihood_at, likelihood, space, z, request.first)
     unexplored = _first_measured(tails.best, before.best, from_prior) & (not likelihood.is_concave)
-    far, seen = look_far(tails, unexplored, readings, request.goal.depth, read)
+    look = look_far(tails, unexplored, readings.lattice, readings.origins, request.goal.depth, read)
+    seen = seen_rivals(readings, look, read)
     gains = tails.gains.max(axis=1)
     last = tails.at(count - 1)
     if (rivals := latest_rivals(seen, before.rival, from_prior)) is not None:
@@ -153,7 +155,7 @@ def _missed(model: Model, request: Request, record: Record, regime: int) -> _Mis
             through = _mode(posteriors, row)
             spacing = likelihood.scan(space, through, readings.predicted_sds(row), z[row], request.first + row)
             narrowest = np.minimum(narrowest, spacing)
-    return _Missed(gains, far, narrowest, last)
+    return _Missed(gains, look.gains, narrowest, last)
 
 
 def _fits(entries: Array, readings: Readings) -> Array:

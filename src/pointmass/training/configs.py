@@ -14,6 +14,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import MissingMandatoryValue
 
 from pointmass.errors import InputError, unknown_name
 from pointmass.training.own_code import import_target, source_files
@@ -61,11 +62,18 @@ def as_current(config: DictConfig) -> Iterator[None]:
         holder.cfg = before
 
 
-def resolve(config: DictConfig) -> Config:
-    """Plain data with absolute paths, so that the job can be resumed or repeated from anywhere."""
+def resolve(config: DictConfig, *, whole: bool = True) -> Config:
+    """Plain data with absolute paths, so that the job can be resumed or repeated from anywhere.
+
+    Unless it must be `whole`, a value that is still to be given stays `???`.
+    """
     keys = [str(key) for key in config if key != "hydra"]
     with as_current(config):
-        plain: Any = OmegaConf.to_container(OmegaConf.masked_copy(config, keys), resolve=True, throw_on_missing=True)
+        settings = OmegaConf.masked_copy(config, keys)
+        try:
+            plain: Any = OmegaConf.to_container(settings, resolve=True, throw_on_missing=whole)
+        except MissingMandatoryValue as error:
+            raise InputError(f"{error.full_key} is missing; give it as {error.full_key}=…") from None
     plain["paths"] = {name: str(Path(path).resolve()) for name, path in plain["paths"].items()}
     return plain
 
@@ -86,6 +94,26 @@ def is_study(config: Any) -> bool:
     return bool(config.get("task") == "study")
 
 
+def learns_system(config: Any) -> bool:
+    return bool(config.get("task") == "learn")
+
+
+def command_of(config: Any) -> str:
+    """The one that runs this config."""
+    return "compare" if is_study(config) else "learn" if learns_system(config) else "train"
+
+
+def root_of(config: Any) -> str:
+    """The name of that command's primary config."""
+    return {"train": "config"}.get(command_of(config), command_of(config))
+
+
+def data_files(config: Config) -> set[Path]:
+    """The user's files of measurements that a config names, if they exist."""
+    names = [config["data"].get(key) for key in ("file", "test_file")] if learns_system(config) else []
+    return {Path(str(name)).resolve() for name in names if name is not None and Path(str(name)).is_file()}
+
+
 def same(first: Any, second: Any) -> bool:
     """Unlike `==`, it tells 1 from 1.0 and True, and minds the order of keys, which decides ties between rules."""
     return repr(first) == repr(second)
@@ -93,6 +121,9 @@ def same(first: Any, second: Any) -> bool:
 
 def problem_name(config: Config) -> str:
     """Jobs with the same name are validated on the same samples. It is a file of conf/problem/, and what differs."""
+    if learns_system(config):
+        deciding = {key: value for key, value in config["data"].items() if key not in ("window", "inputs")}
+        return f"{Path(str(deciding['file'])).name} {digest(deciding)[:6]}"
     if config["task"] != "selection":
         return f"families {digest({'families': config.get('families'), 'nodes': config['data'].get('nodes')})[:6]}"
     own, names = dict(flatten(config["problem"])), list[list[str]]()
