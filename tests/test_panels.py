@@ -335,3 +335,12 @@ def test_build_may_give_a_system_for_each_key():
     assert found.std_errors["effect"] == pytest.approx((amounts @ amounts) ** -0.5, rel=0.02)
     assert found.system["patient 1"].prior.mean == pytest.approx(2 * found.params["effect"])
     assert run_filter(*found.system, series).log_likelihood == pytest.approx(found.log_likelihood, abs=1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_series_of_one_row_keeps_the_dates_of_a_forecast():
+    dates = {"a": ["2026-01-01", "2026-01-03", "2026-01-05"], "b": ["2026-02-01"]}
+    series = {key: pd.Series(1.0, pd.to_datetime(days)) for key, days in dates.items()}
+    dynamics = Dynamics(0.7, 0.1)
+    ahead = forecast(run_filter(Density.gaussian(0, 1), dynamics, Measurement(1, 1), series), dynamics, 1)
+    assert ahead.to_frame().index.tolist() == [("a", pd.Timestamp("2026-01-07")), ("b", pd.Timestamp("2026-02-03"))]

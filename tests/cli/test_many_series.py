@@ -65,6 +65,15 @@ def test_a_forecast_writes_its_times_as_the_file_does(cli, times, later):
     assert rows_of(cli("filter", "system.yaml", "one.csv", "--forecast", 1))[-1]["time"] == later
 
 
+def test_a_series_of_one_row_is_forecast_by_the_gap_of_another(cli):
+    Path("system.yaml").write_text(
+        "time: t\nprior: {mean: 0, covariance: 1}\ndynamics: {drift: 0, diffusion: 1}\nmeasurement: {h: 1, noise: 1}\n"
+    )
+    Path("data.csv").write_text("id,t,z\na,0,0\nb,1,0\na,3,0\n")
+    last = rows_of(cli("filter", "system.yaml", "data.csv", "--by", "id", "--forecast", 1))[-1]
+    assert (last["id"], last["t"], float(last["x_sd"])) == ("b", "4", pytest.approx(3.5**0.5, abs=1e-3))
+
+
 def test_each_series_has_its_own_times_inputs_and_columns(cli):
     Path("system.yaml").write_text(
         "time: t\nby: id\nprior: {mean: 0, covariance: 1}\ndynamics: {drift: 0, diffusion: 1, inputs: u}\n"

@@ -1,6 +1,7 @@
 """The labels of a series' rows: whether they are times, and how they go on."""
 
 import datetime
+import warnings
 from typing import Any
 
 import numpy as np
@@ -51,8 +52,11 @@ def joined(earlier: Any, later: Any) -> Any:
     return (earlier.append(later) if hasattr(later, "hasnans") else np.concatenate([earlier, later]))[-RECENT:]
 
 
-def continued(labels: Any, steps: int) -> Any:
-    """The `steps` labels after the `recent` ones, by their calendar or their usual step; None if they show neither."""
+def continued(labels: Any, steps: int, others: Any = None) -> Any:
+    """The `steps` labels after the `recent` ones, by their calendar or their usual step; None if they show neither.
+
+    A single label takes the usual step of the `others`, which are those of another series.
+    """
     if labels is None:
         return None
     if type(labels).__name__ == "PeriodIndex" and len(labels) == 1:
@@ -61,7 +65,10 @@ def continued(labels: Any, steps: int) -> Any:
         return dates
     ordinals = type(labels).__name__ == "PeriodIndex"
     values = labels.asi8 if ordinals else np.asarray(labels) if looks_like_years(labels) else as_stamps(labels)
-    if not (gaps := np.sort(np.diff(np.unique(values)))).size:
+    spaced = values
+    if len(labels) == 1 and type(others) is type(labels) and others.dtype == labels.dtype:
+        spaced = np.asarray(others) if looks_like_years(others) else as_stamps(others)
+    if not (gaps := np.sort(np.diff(np.unique(spaced)))).size:
         return None
     moves = gaps[(gaps.size - 1) // 2] * np.arange(1, steps + 1)
     if hasattr(labels, "hasnans") and labels.dtype != object and not isinstance(labels[0], str):
@@ -83,7 +90,10 @@ def by_calendar(labels: Any, steps: int) -> Any:
         if isinstance(labels, pd.DatetimeIndex)
         else pd.DatetimeIndex(as_stamps(labels), name=getattr(labels, "name", None))
     )
-    frequency = dates.freq or (pd.infer_freq(dates) if len(dates) > 2 else None)
+    with warnings.catch_warnings():
+        # pandas announces that this will become an offset, which serves as well as a string.
+        warnings.filterwarnings("ignore", ".*infer_freq")
+        frequency = dates.freq or (pd.infer_freq(dates) if len(dates) > 2 else None)
     if frequency is None:
         return None
     later = pd.date_range(dates[-1], periods=steps + 1, freq=frequency, name=dates.name, unit=dates.unit)[1:]

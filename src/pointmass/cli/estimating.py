@@ -53,7 +53,8 @@ def estimate(verb: Callable[..., Any], options: argparse.Namespace) -> None:
         )
     (file,), series = load_series(system, [options.measurements], options)
     names = system.state_names(system.prior.grid.ndim)
-    times = {key: _continued(one.times, options.forecast) for key, one in series.items()}
+    longest = max((one.times for one in series.values() if one.times is not None), key=len, default=None)
+    times = {key: _continued(one.times, options.forecast, longest) for key, one in series.items()}
     ahead = np.full((options.forecast, *next(iter(series.values())).measurements.shape[1:]), np.nan)
     results = verb(
         *system.build(),
@@ -100,12 +101,15 @@ def _accuracy(error: float, *, fixed: bool) -> str:
     return f"Fixed nodes promise no tolerance; the rule's own estimate reaches {error:.1g} sd"
 
 
-def _continued(times: Array | None, steps: int) -> Array | None:
-    """The `times`, and those of a forecast by their calendar or their usual step. None if they show neither."""
+def _continued(times: Array | None, steps: int, others: Array | None) -> Array | None:
+    """The `times`, and those of a forecast by their calendar or their usual step. None if they show neither.
+
+    A single time takes the usual step of the `others`, which are those of another series.
+    """
     if times is None or not steps:
         return times
     later = by_calendar(recent(times), steps) if times.dtype.kind == "M" else None
     if later is not None:
         return np.concatenate([times, later])
-    gaps = np.sort(np.diff(np.unique(times)))
+    gaps = np.sort(np.diff(np.unique(others if others is not None and times[0] == times[-1] else times)))
     return np.r_[times, times[-1] + gaps[gaps.size // 2] * np.arange(1, steps + 1)] if gaps.size else None

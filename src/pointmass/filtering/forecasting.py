@@ -122,8 +122,10 @@ def forecast(
     parts = zip(Start._fields, (start, dynamics, inputs, times, with_values_by_key(measurement)), strict=True)
     starts = list(map(Start, *(for_each(name, part, keys) for name, part in parts)))
     timelines: dict[Hashable, Timeline] = {}
+    every_labels = (getattr(one.prior, "_labels", None) for one in starts)
+    others = next((labels for labels in every_labels if labels is not None and len(labels) > 1), None)
     every = for_each_key(
-        lambda place: _ahead(starts[place], steps, k, timelines, (order[place], keys)), order, len(keys)
+        lambda place: _ahead(starts[place], steps, k, timelines, (order[place], keys), others), order, len(keys)
     )
     checked = None if measurement is None else [sensor for _, sensor in every]
     job = job._replace(wishes=job.wishes._replace(checked=checked, skipped=1))
@@ -140,10 +142,13 @@ class Start(NamedTuple):
     measurement: Any
 
 
-def _ahead(start: Start, steps: int | None, k: int, known: dict[Hashable, Timeline], among: Any) -> tuple[Given, Any]:
+def _ahead(
+    start: Start, steps: int | None, k: int, known: dict[Hashable, Timeline], among: Any, others: Any = None
+) -> tuple[Given, Any]:
     """A series without measurements that begins at the prior's step, and the sensor with its values for it.
 
-    The timelines that are `known` from other series are reused, so that the series can share nodes.
+    The timelines that are `known` from other series are reused, so that the series can share nodes. `others` are as
+    for `continued`.
     """
     prior: Any = next(iter(each_of(start.prior)), start.prior)
     require_prior(prior)
@@ -156,7 +161,7 @@ def _ahead(start: Start, steps: int | None, k: int, known: dict[Hashable, Timeli
     timeline = _going_on(start.dynamics, prior._step, steps) if by_default else Timeline(start.dynamics, k)
     timeline = known.setdefault((id(start.dynamics), timeline.first, timeline.skipped), timeline)
     if stamps is None:
-        labels = continued(prior._labels, steps)
+        labels = continued(prior._labels, steps, others)
         if labels is not None and prior._clock and timeline.at(timeline.first).unit:
             stamps = _from_the_prior(as_stamps(labels), prior._clock, steps)
     else:
