@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -244,6 +245,19 @@ def test_a_saved_model_is_the_trained_one(kind, tmp_path):
     assert b"test_learning" not in (tmp_path / "model.npz").read_bytes()
     expected = model.log_likelihood(z[None], u[None]).item()
     assert run_filter(*load_system(tmp_path), z, u).log_likelihood == pytest.approx(expected, abs=2e-3)
+
+
+def test_counts_are_scored_too():
+    record = Record("a", 0, np.array([[3.0], [0], [5], [1]]), np.full((4, 1), 5.0))
+    assert {"rmse", "coverage", "free_run_rmse"} <= set(score(Counts(), [record], ["y"], 1, {}).metrics)
+
+
+def test_a_file_is_split_as_the_training_data_was_if_it_has_that_column(measured, cli):
+    replace(saved_system(Linear(SCALING), {}, SCALING, 0.03), by="unit").save(Path("model.npz"))
+    plain, split = (cli("filter", "model.npz", "series.csv", *words) for words in ([], ["--by", "unit"]))
+    assert plain == split
+    series(1, 5).drop(columns="unit").to_csv("one.csv", index=False)
+    assert len(cli("filter", "model.npz", "one.csv").splitlines()) == 6
 
 
 @pytest.mark.parametrize("name", ["neural", "augmented", "graphs"])

@@ -3,6 +3,7 @@
 import argparse
 import sys
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -62,7 +63,10 @@ def load_series(
     files = []
     loaded: dict[Any, Loaded] = {}
     for number, path in enumerate(paths, start=1):
-        read = read_series(path, read_options(options), *wanted, not continuous, system.step_columns, by)
+        read_by = partial(read_series, path, read_options(options), *wanted, not continuous, system.step_columns)
+        read = read_by(by)
+        if by is None and system.usual_by in dict(read.carried):
+            read = read_by(system.usual_by)
         print(f"Read {read.summary}", file=sys.stderr)
         files.append(read)
         z = read.measurements[:, 0] if read.measurements.shape[1] == 1 else read.measurements

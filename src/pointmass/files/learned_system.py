@@ -72,6 +72,7 @@ class LearnedSystemFile(SystemFile):
         self.input_columns = saved.scaling.inputs
         self.step_columns = []
         self.tolerance = saved.tolerance
+        self.usual_by = saved.by
         self.grid = self.time = self.by = self.nodes = None
 
     def build(self, /, **values: float) -> System:

@@ -28,6 +28,9 @@ KEYS = ("state", "rule", "nodes", "time", "by", "tolerance", "parameters", "regi
 class SystemFile:
     """Paths and Python files that it names are looked for beside it. Free numbers have their starts."""
 
+    usual_by: str | None = None
+    """A column that names the series if a file has it. Unlike `by`, it may be absent."""
+
     def __init__(self, path: Path) -> None:
         self.path, content = path, read_yaml(path)
         self.tables: dict[Hashable, Mapping[str, Array]] = {}

@@ -30,6 +30,8 @@ class SavedSystem:
     tolerance: float
     """That at which it was trained."""
     provenance: dict[str, Any] = field(default_factory=dict)
+    by: str | None = None
+    """The column that named the series of its data."""
 
     def save(self, path: Path) -> None:
         header = vars(self) | {"scaling": asdict(self.scaling)}

@@ -53,6 +53,8 @@ class LearnJob(TrainingJob):
         with chdir(self.path if self.inside else "."), training_threads(self.config["trainer"]["threads"]):
             systems, figures = self._train_all(data, run, folder)
             systems[LEARNED] = replace(systems[LEARNED], provenance=self._provenance(folder))
+            by = self.config["data"]["by"]
+            systems = {name: replace(saved, by=None if by is None else str(by)) for name, saved in systems.items()}
             for name, saved in systems.items():
                 saved.save(self.path / _file_of(name))
                 run.attach(self.path / _file_of(name))

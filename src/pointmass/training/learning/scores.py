@@ -10,7 +10,7 @@ from pointmass.estimates import Estimates
 from pointmass.evaluation.metrics import Metrics
 from pointmass.evaluation.tables import Table
 from pointmass.filtering import run_filter
-from pointmass.likelihoods import Measurement
+from pointmass.likelihoods._base import Sensor
 from pointmass.nn import StateSpaceModel
 from pointmass.nn.systems import limits_of
 from pointmass.training.learning.data import Record
@@ -54,7 +54,7 @@ def score(model: StateSpaceModel, records: list[Record], names: list[str], warm_
         z[first:] = np.nan
     system = model.system()
     # A sensor that is only a log-likelihood predicts no reading.
-    predicts = isinstance(system.log_likelihood, Measurement) or hasattr(system.log_likelihood, "expected")
+    predicts = isinstance(system.log_likelihood, Sensor)
     inputs = {number: record.inputs for number, record in enumerate(records)}
 
     def filtered(series: list[Array]) -> list[Estimates]:
