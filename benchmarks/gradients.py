@@ -198,7 +198,10 @@ def beside_pydpf(peer_python: str, seed: int = REPORTED_SEED) -> Table:
     z = truth.measurement(torch.stack(states, dim=1), 0).sample()
     best, _ = _by_lbfgs(lambda model: loop(model, z.double(), 300, 18.0), 50)
     _by_lbfgs(lambda model: model.log_likelihood(z[:8]), 2)  # loads the kernels
-    found = [("pointmass, L-BFGS", *_by_lbfgs(lambda model: model.log_likelihood(z), count)) for count in (5, 10, 20)]
+    found = [
+        (f"pointmass, {count} iterations of L-BFGS", *_by_lbfgs(lambda model: model.log_likelihood(z), count))
+        for count in (5, 10, 20)
+    ]
     asked = {"returns": z.tolist(), "start": StochasticVolatility(START).free.tolist(), "budgets": BUDGETS}
     command = [peer_python, "benchmarks/pydpf_peer.py"]
     printed = subprocess.run(command, input=json.dumps(asked), text=True, check=True, capture_output=True).stdout

@@ -15,7 +15,8 @@ from torch.distributions import Normal
 
 PARTICLES = 100
 BATCH = 25
-# Adam's first rate, which falls to zero over the budget. It was the best of 0.03, 0.1 and 0.3 on seed 0.
+# Adam's first rate, which falls to zero over the budget. It was the best of 0.03, 0.1 and 0.3 on seed 0,
+# for StopGradientDPF.
 RATE = 0.03
 
 
