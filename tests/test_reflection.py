@@ -65,6 +65,16 @@ def test_a_named_rule_still_serves_a_matrix_drift_with_bounds():
     assert found.sds[1, 0] == pytest.approx(3**0.5, rel=1e-3)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("variance", "gaps"), [(1e-4, 10), (3e-5, 4)])
+def test_lattices_that_cannot_be_kept_leave_work_for_the_step(variance, gaps):
+    walk = Dynamics.continuous(0, 1, bounds=(0, None))
+    z, times = np.full(gaps + 1, np.nan), np.linspace(0, 1, gaps + 1)
+    found = run_filter(Density.gaussian(0.5, variance), walk, Measurement(1, 1), z, times=times)
+    sd = np.sqrt(1 + variance)
+    assert found.means[-1, 0] == pytest.approx(stats.foldnorm(0.5 / sd, scale=sd).mean(), abs=1e-3)
+
+
 def test_a_drift_that_presses_on_a_wall_stays_on_a_kept_lattice():
     edges = np.linspace(0.5, 2, 601)
     width = edges[1] - edges[0]

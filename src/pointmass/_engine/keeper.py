@@ -26,7 +26,7 @@ from pointmass._engine.stretch import Offer
 from pointmass._engine.trial import Trial
 from pointmass._numerics.corrected import Corrected
 from pointmass._runtime.compute import Array
-from pointmass._runtime.tally import count_work
+from pointmass._runtime.tally import count_work, work_so_far
 
 # The most numbers in one table of a trial, so that its tables stay in the processor's cache.
 TABLE_SIZE = 50_000
@@ -36,6 +36,9 @@ FIRST_LENGTH = 48
 LONGER = 3
 # A step is tried on at most this many lattices before the keeper declines it.
 TRIES = 6
+# It leaves this share of the step's budget to the next method, and expects a try to cost this many times the last.
+LEFT_TO_OTHERS = 0.5
+DEARER_TRY = 2.0
 # A new lattice is expected to serve this many steps.
 EXPECTED_LIFE = 60
 # The most numbers in a stored operator: 480 MB.
@@ -147,7 +150,9 @@ class Keeper(Method):
     def _try_lattices(self, before: State, request: Request) -> Offer:
         """Tries the step on one lattice after another, each with what the last one lacked, until one serves."""
         attempt = request.attempt(self.model)
+        reserve = LEFT_TO_OTHERS * attempt.work_left
         for _ in range(TRIES):
+            began = work_so_far()
             start = self._start(before.belief, request)
             count = max(min(request.most, self._length, self._table_size // start.kept.lattices[0].size), 1)
             trial = Trial(self.model, before, pass_inputs(self.model, start, request.steps, request.first, count))
@@ -155,7 +160,7 @@ class Keeper(Method):
             self._learn_from(trial, count, len(offer.stretch) if offer else 0)
             if offer is not None:
                 return offer
-            if self._wanted is None or not attempt.affords():
+            if self._wanted is None or not attempt.affords(reserve + DEARER_TRY * (work_so_far() - began)):
                 break
         raise UnsuitedError("no kept lattice served the step")
 
