@@ -24,6 +24,7 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python tests/lint_docstrings.py
 
 docs: $(INSTALLED)  ## The manual as a site, in build/docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs

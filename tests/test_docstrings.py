@@ -1,10 +1,9 @@
-"""Every public name has a docstring with an example, which lists its parameters, and all examples run."""
+"""Every public name has a docstring with an example, and all examples run. lint_docstrings.py checks the rest."""
 
 import doctest
 import importlib
 import inspect
 import pkgutil
-import re
 from pathlib import Path
 
 import numpy as np
@@ -20,19 +19,6 @@ WITH_EXAMPLES = [
     for path in sorted((SOURCE / "pointmass").rglob("*.py"))
     if ">>> " in path.read_text()
 ]
-METHODS = {
-    f"{name}.{member}": getattr(value, member)
-    for name, value in PUBLIC.items()
-    for member in (vars(value) if inspect.isclass(value) else ())
-    if member[0] != "_" and inspect.isroutine(getattr(value, member)) and callable(getattr(value, member))
-}
-
-
-def listed_parameters(text):
-    """The names that head the entries of a docstring's section of parameters."""
-    section = re.split(r"\n\n\w[\w ]*\n-{3,}", text.partition("Parameters\n----------\n")[2])[0]
-    heads = [line.partition(" :")[0] for line in section.splitlines() if line and not line[0].isspace()]
-    return {name.strip(" *") for head in heads for name in head.split(",")} - {""}
 
 
 def test_few_modules_lie_loose():
@@ -48,19 +34,6 @@ def test_the_docstring_is_whole(name):
     if inspect.isfunction(value):
         assert "Parameters\n----------" in text
         assert "Returns\n-------" in text
-
-
-@pytest.mark.parametrize(
-    "name", [name for name, value in (PUBLIC | METHODS).items() if "Parameters\n---" in (inspect.getdoc(value) or "")]
-)
-def test_the_parameters_are_those_of_the_signature(name):
-    value = (PUBLIC | METHODS)[name]
-    assert listed_parameters(inspect.getdoc(value)) == set(inspect.signature(value).parameters) - {"self"}
-
-
-def test_a_parameter_that_is_only_mentioned_is_not_listed():
-    text = "Parameters\n----------\nprior, grid : Density\n    At step k, given z.\n\nReturns\n-------\nz : float"
-    assert listed_parameters(text) == {"prior", "grid"}
 
 
 @pytest.mark.parametrize("name", WITH_EXAMPLES)

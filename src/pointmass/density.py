@@ -71,15 +71,29 @@ class Density:
     Parameters
     ----------
     grid : Grid
+        Its nodes.
     values : array_like of `grid.shape`, or flat in C order
         Non-negative. They are scaled so that sum × cell volume = 1. Outside the grid's cells the density is zero.
 
     Attributes
     ----------
     grid : Grid
+        Its nodes.
     values : ndarray of `grid.shape`
+        After scaling. They cannot be changed.
     mean, mode : ndarray (d,)
+        Its mean and its highest point.
     cov : ndarray (d, d)
+        Its covariance.
+
+    Raises
+    ------
+    InputError
+        If the values do not fit the grid, are negative or not finite, or are all zero.
+
+    See Also
+    --------
+    Density.gaussian : The usual prior.
 
     Examples
     --------
@@ -144,8 +158,9 @@ class Density:
         Parameters
         ----------
         mean : float or array_like (d,)
+            Its length is the dimension of the state.
         cov : float, array_like (d,) or (d, d)
-            A variance of zero says that the state is known on that axis.
+            A variance, one an axis, or a covariance. A variance of zero says that the state is known on that axis.
         shape : int or sequence of int
             Nodes an axis. If it is not given, a state of more than four dimensions gets a million nodes in all.
         span : float
@@ -154,6 +169,12 @@ class Density:
         Returns
         -------
         Density
+            Its values are computed when they are first read.
+
+        Raises
+        ------
+        InputError
+            If `cov` does not fit `mean`, or is not a covariance.
 
         Examples
         --------
@@ -273,6 +294,12 @@ class Density:
         Returns
         -------
         Density
+            On the same nodes of those axes.
+
+        Raises
+        ------
+        InputError
+            If no axis is given, or one that the grid lacks.
 
         Examples
         --------
@@ -301,6 +328,12 @@ class Density:
         Returns
         -------
         ndarray (q, d)
+            A row for each level, and a column for each axis.
+
+        Raises
+        ------
+        InputError
+            If a level is not between 0 and 1.
 
         Examples
         --------

@@ -51,6 +51,17 @@ class Dynamics:
     bounds : (low, high) or sequence of them, optional
         The transition is cut there and renormalised for each x. None stands for no bound.
 
+    Raises
+    ------
+    InputError
+        If an argument cannot be used. The message names the cause.
+
+    See Also
+    --------
+    Dynamics.continuous : A stochastic differential equation.
+    Dynamics.from_log_density : Any transition density.
+    Regimes : Switches between several.
+
     Examples
     --------
     >>> heading = Dynamics(lambda x, u, k: x + 0.3, 0.01, periods=2 * np.pi)
@@ -110,7 +121,7 @@ class Dynamics:
     def from_log_density(
         log_density: Callable[[Array, Array, Any, int], ArrayLike], periods: Any = None, bounds: Any = None
     ) -> "Dynamics":
-        """Dynamics with any transition density. One that does not integrate to 1 raises `InputError` when used.
+        """Dynamics with any transition density.
 
         Parameters
         ----------
@@ -122,6 +133,12 @@ class Dynamics:
         Returns
         -------
         Dynamics
+            To be given wherever any other would be.
+
+        Raises
+        ------
+        InputError
+            If `log_density` is not a function. When the dynamics are used, also if it does not integrate to 1.
 
         Examples
         --------
@@ -157,6 +174,12 @@ class Dynamics:
         Returns
         -------
         Dynamics
+            To be given wherever any other would be.
+
+        Raises
+        ------
+        InputError
+            If an argument cannot be used. The message names the cause.
 
         Examples
         --------
@@ -180,7 +203,27 @@ class Dynamics:
         return self._spaces[ndim]
 
     def at(self, ndim: int, u: Any = None, k: int = 0) -> Transition:
-        """The additive transition of an `ndim`-dimensional state under input `u` at step `k`, as a rule takes it."""
+        """The transition of one step, as an integration rule takes it.
+
+        Parameters
+        ----------
+        ndim : int
+            The dimension of the state.
+        u : optional
+            The input.
+        k : int
+            The step.
+
+        Returns
+        -------
+        Transition
+            The motion and the noise under that input, at that step.
+
+        Raises
+        ------
+        InputError
+            If the dynamics are not of the form f(x) + w, or do not fit `ndim`.
+        """
         if u is None and ndim in self._unforced:
             return self._unforced[ndim]
         transition = self.transition(self.space(ndim), u, k)

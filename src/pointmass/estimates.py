@@ -20,20 +20,20 @@ if TYPE_CHECKING:
 
 @dataclass
 class Work:
-    """What a run cost, which tells why it was slow. docs/engine.md explains the words.
+    """What a run cost, which tells why it was slow. A lattice is a grid of the filter's own; see docs/engine.md.
 
     Attributes
     ----------
     nodes : ndarray (T,)
         Of each step's lattice.
     kept : ndarray (T,) of bool
-        Whether the step ran on a kept lattice. One that did not takes about a hundred times as long in 1-D.
+        Whether the step reused a lattice. One that did not takes about a hundred times as long in 1-D.
     steps_redone : int
         Steps that were computed and thrown away, for finer nodes or deeper tails.
     layouts, searches : int
-        How many kept lattices were laid out, and how many lattices were sought for a single density.
+        How many lattices were laid out to be reused, and how many were sought for a single density.
     operators : int
-        How many were built.
+        How many transition matrices were built.
     calls : int
         Of your functions.
 
@@ -68,9 +68,13 @@ class Estimates:
     Attributes
     ----------
     means, sds, modes : ndarray (T, d)
+        Of the state at each step.
     covs : ndarray (T, d, d)
+        Its covariances.
+    levels : ndarray (q,)
+        Of the quantiles.
     quantiles : ndarray (T, q, d)
-        Marginal quantiles at `levels` (q,).
+        Of each axis by itself.
     log_likelihoods : ndarray (T,)
         log p(z[k] | earlier measurements), and 0 where there is none. `log_likelihood` is their sum.
     errors : ndarray (T,)
@@ -91,6 +95,7 @@ class Estimates:
         With `check`, or a forecast's `measurement`: the mean of each measurement given the earlier ones, and how far
         off the real one was, as a standard normal variable.
     predicted_quantiles : ndarray (T, q, m) or None
+        Of each measurement given the earlier ones.
     work : Work or None
         What the run cost.
     regimes : ndarray (T, r) or None
@@ -99,8 +104,13 @@ class Estimates:
         Of the state given each regime, and NaN where that is impossible. They meet the tolerance while the regime's
         probability is above a twentieth of it.
     regime_names : tuple of str, or None
+        In the order of the columns of `regimes`.
     path_regimes : ndarray (paths, T) of int, or None
         The regimes along `paths`.
+
+    See Also
+    --------
+    Panel : Holds one for each of many series.
 
     Examples
     --------
@@ -193,7 +203,23 @@ class Estimates:
         return np.sqrt(self.covs.diagonal(0, 1, 2))
 
     def columns(self, names: Sequence[str] | None = None) -> dict[str, Array]:
-        """The columns of `to_frame` as plain arrays (T,), by name."""
+        """The columns of `to_frame` as plain arrays.
+
+        Parameters
+        ----------
+        names : sequence of str, optional
+            Of the state's axes.
+
+        Returns
+        -------
+        dict of ndarray (T,)
+            By the column's name.
+
+        Raises
+        ------
+        InputError
+            If `names` does not give each axis a name of its own.
+        """
         ndim, table = self.means.shape[1], dict[str, Array]()
         if len(set(names := axis_names(ndim, names))) != ndim:
             raise InputError(f"names must list {ndim} different name(s), one for each axis, not {names}")
@@ -235,6 +261,15 @@ class Estimates:
             T rows, with each axis's mean, sd, mode and quantiles, the covariances, `log_likelihood` and `error`.
             With `Regimes`, also each one's probability, as `regime_calm`, and its moments, as `x_mean_in_calm`.
 
+        Raises
+        ------
+        InputError
+            If `names` does not give each axis a name of its own.
+
+        See Also
+        --------
+        columns : The same without pandas.
+
         Examples
         --------
         >>> import pandas as pd
@@ -253,11 +288,12 @@ class Estimates:
         Parameters
         ----------
         **options
-            `names`, `times` and `truth`, as for `pointmass.plotting.estimates_figure`.
+            `names`, `times`, `truth` and `measurements`, as for `pointmass.plotting.estimates_figure`.
 
         Returns
         -------
         matplotlib.figure.Figure
+            It is not shown: call its `savefig`, or display it in a notebook.
 
         Examples
         --------
@@ -274,10 +310,17 @@ class Estimates:
         Parameters
         ----------
         times : array_like (T,), optional
+            By default the index of the estimates, or else the steps.
 
         Returns
         -------
         matplotlib.figure.Figure
+            It is not shown: call its `savefig`, or display it in a notebook.
+
+        Raises
+        ------
+        InputError
+            If there are no residuals.
 
         Examples
         --------

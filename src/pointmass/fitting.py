@@ -45,6 +45,15 @@ METHODS = ("symmetric", "profile")
 class Maximum(NamedTuple):
     """A local maximum of the likelihood, and how many of the starts led to it.
 
+    Attributes
+    ----------
+    params : dict of float
+        By name.
+    log_likelihood : float
+        At those parameters.
+    starts : int
+        How many converged to it.
+
     Examples
     --------
     >>> def build(root):
@@ -69,11 +78,14 @@ class Fit:
         By name. A standard error is NaN on a bound, and infinite where the data does not determine the parameter.
     cov : ndarray (p, p)
         Of the estimates, in the order of `params`.
-    log_likelihood, log_likelihood_error, aic, bic : float
+    log_likelihood, log_likelihood_error : float
+        The maximum, and its estimated numerical error.
     system : System
         Built with `params`. If `build` gives one for each key, its three parts are dicts, and a key gives that system.
     converged : bool
+        Whether the optimiser ended at a maximum.
     on_bound, undetermined : list of str
+        The parameters that sit on a bound, and those that the data does not determine.
     observations : int
         The steps that have a measurement.
     maxima : list of Maximum
@@ -141,6 +153,7 @@ class Fit:
         Parameters
         ----------
         level : float
+            The confidence level, between 0 and 1.
         method : {"symmetric", "profile"}
             Symmetric in the log or logit of a bounded parameter, from the standard error; or from each parameter's
             `profile`, which takes longer but also serves a skewed likelihood and an estimate on a bound.
@@ -149,6 +162,20 @@ class Fit:
         -------
         dict of (low, high)
             A symmetric one is all of its range for a parameter that is on a bound or not determined.
+
+        Raises
+        ------
+        InputError
+            If the level or the method is not one, or a pickled fit lacks a profile.
+
+        Warns
+        -----
+        FitWarning
+            If a profile finds a higher likelihood than the fit.
+
+        See Also
+        --------
+        profile : The curve behind a profile interval.
 
         Examples
         --------
@@ -177,12 +204,24 @@ class Fit:
         Parameters
         ----------
         name : str
+            Of the parameter.
         level : float
             It reaches just beyond the interval of this level.
 
         Returns
         -------
         Profile
+            With its `interval` and its `plot`.
+
+        Raises
+        ------
+        InputError
+            If there is no such parameter, or the fit was pickled before this profile was computed.
+
+        Warns
+        -----
+        FitWarning
+            If the profile finds a higher likelihood than the fit. It gives a better start.
 
         Examples
         --------
@@ -215,7 +254,13 @@ class Fit:
         return self._profiles[name]
 
     def troubles(self) -> list[str]:
-        """What is wrong with the fit, a sentence each."""
+        """What is wrong with the fit, a sentence each.
+
+        Returns
+        -------
+        list of str
+            Empty if nothing is.
+        """
         notes = [] if self.converged else ["The fit has not converged: try another start, bounds, or more iterations."]
         notes += [
             f"{name} sits on its bound, so it has no standard error; widen the bound, or fix {name} there."
@@ -236,6 +281,7 @@ class Fit:
         Returns
         -------
         str
+            Several lines, to be printed.
 
         Examples
         --------
@@ -302,7 +348,7 @@ def fit(
     workers: int = 1,
     progress: bool = True,
 ) -> Fit:
-    """The parameters that make the measurements most likely. A `FitWarning` repeats any trouble of the summary.
+    """The parameters that make the measurements most likely.
 
     Ctrl-C prints the best values so far, as a `start`.
 
@@ -315,12 +361,17 @@ def fit(
         As for `run_filter`, or several independent series of any lengths. A list of pandas objects is a list of series.
         A plain list that the likelihood could also take as the rows of one series gives a warning or an error.
     start : dict of float
+        The first value of each parameter, by the name under which `build` takes it.
     bounds : dict of (low, high), optional
         None stands for no bound. A positive parameter that `build` refuses to take as negative is bounded at 0.
     inputs, times : optional
         As for `run_filter`; for several series, a list or dict like `measurements`.
-    tolerance, max_nodes, max_work, progress
-        As for `run_filter`.
+    tolerance : float
+        Of the filter, as for `run_filter`.
+    max_nodes : int, optional
+        The budget of nodes for one grid, as for `run_filter`.
+    max_work : float, optional
+        The budget of work for one step, as for `run_filter`.
     iterations : int
         The most steps that the optimiser takes from each start.
     starts : int, or a list of dicts
@@ -328,10 +379,32 @@ def fit(
         themselves. The highest maximum is returned, and `maxima` lists them all.
     workers : int
         The processes over which joblib spreads the series and the starts, or −1 for all. The result is the same.
+    progress : bool
+        Whether long work shows a bar on the terminal.
 
     Returns
     -------
     Fit
+        The estimates with their standard errors, and the system that they build.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used, every measurement is missing, or the model is impossible at `start`.
+
+    Warns
+    -----
+    FitWarning
+        If the fit has not converged, ends on a bound, or has a parameter that the data does not determine.
+    GridWarning
+        If the filter misses the tolerance at the estimates.
+    UserWarning
+        If the data may not be read as it was meant, as with uneven times under discrete dynamics.
+
+    See Also
+    --------
+    log_likelihood : For a sampler or an optimiser of your own.
+    pointmass.nn.StateSpaceModel : For many parameters, learned by their gradient.
 
     Examples
     --------
@@ -399,20 +472,47 @@ def log_likelihood(
 ) -> float:
     """The log-likelihood alone, for a sampler or an optimiser of your own.
 
-    It is quicker than `run_filter`, since it keeps no estimates. A `GridWarning` says if it missed the tolerance.
-    Its arguments get the same errors and warnings.
+    It is quicker than `run_filter`, since it keeps no estimates.
 
     Parameters
     ----------
-    prior, dynamics, log_likelihood, tolerance, max_nodes, max_work
-        As for `run_filter`.
-    measurements, inputs, times
+    prior : Density
+        The state at the first measurement.
+    dynamics : Dynamics or Regimes, list of them, or a function of k that returns one
+        How the state moves, as for `run_filter`.
+    log_likelihood : callable
+        A built-in measurement, or any `log_likelihood(z, x, k)` that takes x (n, d) and returns (n,).
+    measurements : array_like, a list or dict of them, or a grouped table
         As for `fit`: one series, or several, whose log-likelihoods are added.
+    inputs, times : optional
+        As for `fit`.
+    tolerance : float
+        Of the filter, as for `run_filter`.
+    max_nodes : int, optional
+        The budget of nodes for one grid, as for `run_filter`.
+    max_work : float, optional
+        The budget of work for one step, as for `run_filter`.
 
     Returns
     -------
     float
         Minus infinity if a measurement is impossible.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used. The message names the cause.
+
+    Warns
+    -----
+    GridWarning
+        If the tolerance is not met. It names the steps, the estimated error and a remedy.
+    UserWarning
+        If the data may not be read as it was meant, as with uneven times under discrete dynamics.
+
+    See Also
+    --------
+    fit : Finds its maximum.
 
     Examples
     --------

@@ -33,6 +33,7 @@ class Grid:
     Parameters
     ----------
     lower, upper : float or array_like (d,)
+        The first and the last node of each axis.
     shape : int or array_like (d,)
         Nodes an axis. Scalars make a 1-D grid; a scalar beside sequences holds for every axis.
 
@@ -43,8 +44,20 @@ class Grid:
     axes : tuple of ndarray
         The nodes along each axis.
     steps : ndarray (d,)
+        The distance between neighbours on each axis.
     cell_volume : float
+        The product of the steps.
     ndim, size : int
+        The number of axes, and of all nodes.
+
+    Raises
+    ------
+    InputError
+        If an axis has fewer than 2 nodes, its ends are not finite and rising, or the grid is too large for memory.
+
+    See Also
+    --------
+    Density : Values on a grid.
 
     Examples
     --------
@@ -96,7 +109,13 @@ class Grid:
         self.first_axis = (lower[0], self.spacing[0], shape[0])
 
     def bare(self) -> "Grid":
-        """The same grid, without the tables that this one has computed."""
+        """The same grid, without the tables that this one has computed.
+
+        Returns
+        -------
+        Grid
+            Which takes next to no memory.
+        """
         return Grid.trusted(*self.bounds, self.shape)
 
     @lazy

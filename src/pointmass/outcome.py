@@ -18,6 +18,7 @@ class Prediction:
     Attributes
     ----------
     grid : Grid
+        The predictive grid.
     values : ndarray of `grid.shape`
         The rule's raw output.
     rule : str

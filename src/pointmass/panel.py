@@ -25,6 +25,10 @@ class Panel(Mapping[Any, Estimates]):
     key_names : sequence, optional
         What `to_frame` calls the key, or each part of a key that is a tuple. By default "series".
 
+    See Also
+    --------
+    Estimates : The result for one series.
+
     Examples
     --------
     >>> system = System(Density.gaussian(0, 1), Dynamics(1, 1), Measurement(1, 1))
@@ -109,7 +113,23 @@ class Panel(Mapping[Any, Estimates]):
         return _Computed(self._numbers, lambda key: self[key].last)
 
     def columns(self, names: Sequence[str] | None = None) -> dict[str, Array]:
-        """The columns of `to_frame` as plain arrays, by name. They have the rows of one series after another."""
+        """The columns of `to_frame` as plain arrays.
+
+        Parameters
+        ----------
+        names : sequence of str, optional
+            Of the state's axes.
+
+        Returns
+        -------
+        dict of ndarray
+            By the column's name. Each has the rows of one series after another.
+
+        Raises
+        ------
+        InputError
+            If `names` does not give each axis a name of its own.
+        """
         parts = self._parts()
         owners = np.concatenate([numbers.repeat(lengths) for numbers, lengths, _ in parts])
         order = np.argsort(owners, kind="stable")
@@ -135,6 +155,15 @@ class Panel(Mapping[Any, Estimates]):
         pandas.DataFrame
             The columns are those of `Estimates.to_frame`. The index has the key, and then each row's label in its
             series, or else its step.
+
+        Raises
+        ------
+        InputError
+            If `names` does not give each axis a name of its own.
+
+        See Also
+        --------
+        columns : The same without pandas.
 
         Examples
         --------
@@ -180,6 +209,12 @@ class Panel(Mapping[Any, Estimates]):
         Returns
         -------
         matplotlib.figure.Figure
+            It is not shown: call its `savefig`, or display it in a notebook.
+
+        Raises
+        ------
+        InputError
+            If a key names no series.
 
         Examples
         --------

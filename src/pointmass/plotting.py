@@ -21,7 +21,19 @@ MOST_COLUMNS = 4
 
 
 def draw_density(panel: Any, density: Density, names: Sequence[str], **style: Any) -> None:
-    """A curve in 1-D; otherwise, contours of the first two axes."""
+    """Draws a curve in 1-D; otherwise, contours of the first two axes.
+
+    Parameters
+    ----------
+    panel : matplotlib.axes.Axes
+        Where to draw.
+    density : Density
+        What to draw.
+    names : sequence of str
+        Of the state's axes.
+    **style
+        For matplotlib's `plot`, in 1-D.
+    """
     if density.grid.ndim == 1:
         panel.plot(density.grid.axes[0], density.values, **style)
         panel.set(xlabel=plain(names[0]), ylabel="density")
@@ -44,6 +56,7 @@ def densities_figure(densities: dict[str, Density], names: Sequence[str] | None 
     Returns
     -------
     matplotlib.figure.Figure
+        It is not shown: call its `savefig`, or display it in a notebook.
 
     Examples
     --------
@@ -82,15 +95,22 @@ def estimates_figure(
     Parameters
     ----------
     estimates : Estimates
+        From a filter, a smoother or a forecast.
     names : sequence of str, optional
         Of the state's axes.
     times : array_like (T,), optional
         By default the index of the estimates, or else the steps.
     truth : array_like (T, d), optional
+        The true states, shown as dots.
 
     Returns
     -------
     matplotlib.figure.Figure
+        It is not shown: call its `savefig`, or display it in a notebook.
+
+    See Also
+    --------
+    panel_figure : The same for many series.
 
     Examples
     --------
@@ -163,6 +183,7 @@ def panel_figure(
     Parameters
     ----------
     results : Panel, or dict of Estimates
+        By the key of each series.
     keys : sequence, optional
         Of the series to show. By default the first 24.
     names : sequence of str, optional
@@ -177,6 +198,12 @@ def panel_figure(
     Returns
     -------
     matplotlib.figure.Figure
+        It is not shown: call its `savefig`, or display it in a notebook.
+
+    Raises
+    ------
+    InputError
+        If a key names no series, or the state has no such axis.
 
     Examples
     --------
@@ -260,10 +287,17 @@ def residuals_figure(estimates: Any, times: ArrayLike | None = None) -> Figure:
     estimates : Estimates
         From a call with `check=True`.
     times : array_like (T,), optional
+        By default the index of the estimates, or else the steps.
 
     Returns
     -------
     matplotlib.figure.Figure
+        It is not shown: call its `savefig`, or display it in a notebook.
+
+    Raises
+    ------
+    InputError
+        If there are no residuals.
 
     Examples
     --------

@@ -45,7 +45,9 @@ def predict(
     Parameters
     ----------
     prior : Density
+        The present state.
     dynamics : Dynamics
+        How it moves.
     rule : str or Rule
         "auto", a mathematical rule's name, or a rule object.
     grid : Grid, optional
@@ -62,6 +64,23 @@ def predict(
     Returns
     -------
     Prediction
+        The rule's values, the density, and a bound on the error where the rule has one.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used. The message names the cause.
+
+    Warns
+    -----
+    GridWarning
+        If "auto" works to the tolerance and does not meet it.
+
+    See Also
+    --------
+    forecast : Several steps ahead, always to the tolerance.
+    update : Takes in a measurement.
+    load_rule : A rule that you have trained.
 
     Examples
     --------

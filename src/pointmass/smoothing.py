@@ -51,8 +51,16 @@ def smooth(
 
     Parameters
     ----------
-    prior, dynamics, log_likelihood, measurements, inputs
-        As for `run_filter`.
+    prior : Density
+        The state at the first measurement.
+    dynamics : Dynamics or Regimes, list of them, or a function of k that returns one
+        How the state moves, as for `run_filter`.
+    log_likelihood : callable
+        A built-in measurement, or any `log_likelihood(z, x, k)` that takes x (n, d) and returns (n,).
+    measurements : array_like (T,) or (T, m), Series or DataFrame
+        One series or many, as for `run_filter`.
+    inputs : sequence of at least T − 1 entries, optional
+        `inputs[k]` acts from step k to step k + 1.
     rule : str or Rule
         Has no say here: a rule only predicts, so the smoother always integrates to the tolerance.
     nodes : None
@@ -61,15 +69,54 @@ def smooth(
         How many paths to draw from the joint posterior, as `result.paths` (paths, T, d). With `Regimes`, their
         regimes are `result.path_regimes` (paths, T).
     seed : int or numpy.random.Generator, optional
+        Of the paths.
     memory : float
         Bytes for the filter's saved steps. Those that do not fit are computed again.
-    tolerance, times, max_nodes, max_work, lookback, grid, levels, keep_densities, check, workers, progress
-        As for `run_filter`. Going back over a step has as much work again as taking it.
+    tolerance : float
+        For every mean and sd, in sd of the state.
+    times : array_like (T,), optional
+        Of the measurements, as for `run_filter`.
+    max_nodes : int, optional
+        The budget of nodes for one grid, as for `run_filter`.
+    max_work : float, optional
+        The budget of work for one step, as for `run_filter`. Going back over a step has as much again.
+    lookback : int
+        At least this many steps are redone when later data shows that they fell short.
+    grid : Grid, optional
+        Fixes the grid of the results.
+    levels : array_like (q,)
+        Of the quantiles.
+    keep_densities : bool
+        Whether `result.densities` holds the density of every step.
+    check : bool
+        Whether to predict each measurement from the earlier ones too, and give its residual.
+    workers : int
+        The processes over which many series are spread, or −1 for all.
+    progress : bool
+        Whether long work shows a bar on the terminal.
 
     Returns
     -------
     Estimates, or Panel
         For many series, a `Panel` with the `Estimates` of each.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used. The message names the cause.
+    ImpossibleMeasurementError
+        If a measurement has zero likelihood wherever the state can be.
+
+    Warns
+    -----
+    GridWarning
+        If the tolerance is not met. It names the steps, the estimated error and a remedy.
+    UserWarning
+        If the data may not be read as it was meant, as with uneven times under discrete dynamics.
+
+    See Also
+    --------
+    run_filter : The state given only the measurements so far.
 
     Examples
     --------

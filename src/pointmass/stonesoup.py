@@ -36,10 +36,17 @@ class PointMassPredictor(original.PointMassPredictor):
     Parameters
     ----------
     transition_model : stonesoup.models.transition.TransitionModel
+        Linear or not, with a Gaussian noise.
+    control_model : stonesoup.models.control.ControlModel, optional
+        Ignored, as by the original.
     sFactor : float, optional
         How many sd the grid covers each way. By default it weighs cut tails against coarse cells.
     rule : str or Rule
         As for `pointmass.predict`.
+
+    See Also
+    --------
+    pointmass.predict : The same step without Stone Soup.
 
     Examples
     --------

@@ -65,11 +65,13 @@ def update(
     Parameters
     ----------
     prior : Density
+        The state before the measurement.
     log_likelihood : callable
         `log_likelihood(z, x, k)` takes x (n, d) and returns (n,).
     z : float or array_like
-        One that is all NaN or masked is missing, and changes nothing.
+        The measurement. One that is all NaN or masked is missing, and changes nothing.
     k : int
+        The step, which is passed to the likelihood.
     adapt : bool
         Whether a posterior that the prior's grid cannot hold to `tolerance` gets another grid.
     tolerance : float
@@ -78,6 +80,24 @@ def update(
     Returns
     -------
     Update
+        The posterior, and the log-likelihood of `z`.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used. The message names the cause.
+    ImpossibleMeasurementError
+        If a measurement has zero likelihood wherever the state can be.
+
+    Warns
+    -----
+    GridWarning
+        If the posterior gets another grid, and still misses the tolerance.
+
+    See Also
+    --------
+    predict : Moves the state one step on.
+    Filter : Does both in turn, and keeps the far tails between them.
 
     Examples
     --------

@@ -24,11 +24,13 @@ class Profile:
     Attributes
     ----------
     name : str
+        Of the parameter.
     values : ndarray (n,)
         Of the parameter, rising.
     log_likelihoods : ndarray (n,)
         The highest at each value, over the other parameters.
     bounds : (low, high)
+        Of the parameter.
     level : float
         The values reach beyond the interval of this level, where it ends before the bounds.
 
@@ -66,6 +68,11 @@ class Profile:
         -------
         (low, high)
             An end is the bound if the likelihood does not fall far enough on that side.
+
+        Raises
+        ------
+        InputError
+            If the level is higher than the profile's own.
 
         Examples
         --------
@@ -113,6 +120,7 @@ class Profile:
         Returns
         -------
         matplotlib.figure.Figure
+            It is not shown: call its `savefig`, or display it in a notebook.
 
         Examples
         --------

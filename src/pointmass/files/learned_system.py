@@ -46,6 +46,15 @@ def load_system(path: str | os.PathLike[str]) -> System:
     System
         It takes measurements and inputs in the data's own units, in the order of `data.measurements` and `data.inputs`.
 
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, or not that of a learned system.
+
+    See Also
+    --------
+    load_rule : Opens a trained integration rule.
+
     Examples
     --------
     >>> load_system("outputs/no_such_run")

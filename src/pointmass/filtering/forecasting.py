@@ -69,14 +69,21 @@ def forecast(
     prior : Density, Estimates, Panel or dict of Density
         Such as a filter's `result.last`, or that result itself. For many series, `dynamics`, `inputs`, `times` and
         `measurement` may each be a dict with the same keys.
-    dynamics : Dynamics, list of them, or a function of k that returns one
+    dynamics : Dynamics or Regimes, list of them, or a function of k that returns one
+        How the state moves, as for `run_filter`.
     steps : int, optional
-        It may be left to `times`.
+        How many to go ahead. It may be left to `times`.
     inputs : sequence, optional
         `inputs[0]` acts at step k.
+    rule : str or Rule
+        "auto" integrates to the tolerance. Any other rule gives its own numbers.
     k : int, optional
         If it is not given, the step at which the `last` of a result ended, and 0 for any other prior. A list of
         dynamics then goes on from there too, if it is long enough; otherwise its first entry acts at step k.
+    nodes : int or one an axis, optional
+        A fixed number of nodes in place of the tolerance, as for `run_filter`.
+    tolerance : float
+        For every mean and sd, in sd of the state.
     times : array_like, optional
         The times ahead, if `prior` is the `last` of a result with times. Otherwise the prior's own time comes first.
         Without them, the dates of a result go on by their calendar or their usual step.
@@ -86,13 +93,42 @@ def forecast(
         How many paths of the state to draw, as `result.paths` (paths, steps, d).
     seed : int or numpy.random.Generator, optional
         Of the paths.
-    rule, nodes, tolerance, max_nodes, max_work, lookback, grid, levels, keep_densities, workers, progress
-        As for `run_filter`.
+    max_nodes : int, optional
+        The budget of nodes for one grid, as for `run_filter`.
+    max_work : float, optional
+        The budget of work for one step, as for `run_filter`.
+    lookback : int
+        At least this many steps are redone when later data shows that they fell short.
+    grid : Grid, optional
+        Fixes the grid of the results.
+    levels : array_like (q,)
+        Of the quantiles.
+    keep_densities : bool
+        Whether `result.densities` holds the density of every step.
+    workers : int
+        The processes over which many series are spread, or −1 for all.
+    progress : bool
+        Whether long work shows a bar on the terminal.
 
     Returns
     -------
     Estimates, or Panel
         For many series, a `Panel` with the `Estimates` of each.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used. The message names the cause.
+
+    Warns
+    -----
+    GridWarning
+        If the tolerance is not met. It names the steps, the estimated error and a remedy.
+
+    See Also
+    --------
+    predict : One step ahead, with the values of an integration rule.
+    simulate : Draws states and measurements from a model.
 
     Examples
     --------

@@ -76,8 +76,26 @@ class Filter:
 
     Parameters
     ----------
-    prior, dynamics, log_likelihood, rule, nodes, tolerance, max_nodes, lookback, grid, max_work
-        As for `run_filter`.
+    prior : Density
+        The state at the first measurement.
+    dynamics : Dynamics or Regimes, list of them, or a function of k that returns one
+        How the state moves, as for `run_filter`.
+    log_likelihood : callable
+        A built-in measurement, or any `log_likelihood(z, x, k)` that takes x (n, d) and returns (n,).
+    rule : str or Rule
+        "auto" integrates to the tolerance. Any other rule gives its own numbers.
+    nodes : int or one an axis, optional
+        A fixed number of nodes in place of the tolerance, as for `run_filter`. Every step then has the same size.
+    tolerance : float
+        For every mean and sd, in sd of the state.
+    max_nodes : int, optional
+        The budget of nodes for one grid, as for `run_filter`.
+    lookback : int
+        At least this many steps are redone when later data shows that they fell short.
+    grid : Grid, optional
+        Fixes the grid of the results.
+    max_work : float, optional
+        The budget of work for one step, as for `run_filter`.
 
     Attributes
     ----------
@@ -87,6 +105,15 @@ class Filter:
         Of all the measurements so far.
     steps : int
         How many have been taken.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used. The message names the cause.
+
+    See Also
+    --------
+    run_filter : The same for a whole series, which is quicker.
 
     Examples
     --------
@@ -181,7 +208,7 @@ class Filter:
         Parameters
         ----------
         z : float, array_like (m,) or None
-            None, NaN and masked values are missing.
+            The measurement. None, NaN and masked values are missing.
         u : optional
             The input that acts from this measurement until the next.
         time : optional
@@ -193,6 +220,21 @@ class Filter:
         Returns
         -------
         FilterStep
+            The state given this measurement and the earlier ones.
+
+        Raises
+        ------
+        InputError
+            If an argument cannot be used. The message names the cause.
+        ImpossibleMeasurementError
+            If a measurement has zero likelihood wherever the state can be.
+
+        Warns
+        -----
+        GridWarning
+            At the first of a run of steps that miss the tolerance.
+        UserWarning
+            If the times are uneven under discrete dynamics, or `u` cannot be copied.
 
         Examples
         --------
@@ -326,7 +368,9 @@ class FilterStep:
     Attributes
     ----------
     mean, sd : ndarray (d,)
+        Of the state.
     cov : ndarray (d, d)
+        Of the state.
     density : Density
         Made when first read.
     log_likelihood : float

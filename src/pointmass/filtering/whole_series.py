@@ -44,8 +44,16 @@ class System(NamedTuple):
     Parameters
     ----------
     prior : Density
-    dynamics : Dynamics, list of them, or callable
+        The state at the first measurement.
+    dynamics : Dynamics or Regimes, list of them, or a function of k that returns one
+        How the state moves, as for `run_filter`.
     log_likelihood : callable
+        A built-in measurement, or any `log_likelihood(z, x, k)` that takes x (n, d) and returns (n,).
+
+    See Also
+    --------
+    simulate : Draws data from a system.
+    fit : Finds the parameters of one.
 
     Examples
     --------
@@ -105,6 +113,7 @@ def run_filter(
         A row that is all NaN or masked is missing. Many series are a dict of those, or a long table with `groupby`.
         The three arguments above, `inputs` and `times` may then each be a dict with the same keys.
     inputs : sequence of at least T − 1 entries, optional
+        `inputs[k]` is the u that acts from step k to step k + 1. They are read by position.
     rule : str or Rule
         "auto" integrates to the tolerance. Any other rule gives its own numbers, and `errors` says how good they are.
     nodes : int or one an axis, optional
@@ -128,16 +137,39 @@ def run_filter(
     levels : array_like (q,)
         Of the quantiles.
     keep_densities : bool
+        Whether `result.densities` holds the density of every step.
     check : bool
         For a `Measurement`: also predict each measurement, and give its residual.
     workers : int
         The processes over which joblib spreads many series, or −1 for all. The result is the same.
     progress : bool
+        Whether long work shows a bar on the terminal.
 
     Returns
     -------
     Estimates, or Panel
         For many series, a `Panel` with the `Estimates` of each.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used. The message names the cause.
+    ImpossibleMeasurementError
+        If a measurement has zero likelihood wherever the state can be.
+
+    Warns
+    -----
+    GridWarning
+        If the tolerance is not met. It names the steps, the estimated error and a remedy.
+    UserWarning
+        If the data may not be read as it was meant, as with uneven times under discrete dynamics.
+
+    See Also
+    --------
+    Filter : The same, a measurement at a time.
+    smooth : The state given all of the measurements.
+    forecast : The state beyond the data.
+    fit : The parameters of a model.
 
     Examples
     --------

@@ -69,6 +69,16 @@ def load_rule(path: str | os.PathLike[str], compensate: bool = False, gate: bool
     Rule
         For `predict` and the filter.
 
+    Raises
+    ------
+    InputError
+        If the model is missing, damaged, or not that of a rule.
+
+    See Also
+    --------
+    predict : Applies a rule.
+    load_system : Opens a learned system.
+
     Examples
     --------
     >>> from pointmass.learned.auto import SHIPPED_MODEL

@@ -39,6 +39,18 @@ class Measurement(Observed):
         A reading at or beyond a limit says only that z lay there or farther out. Each is None, a number, one an
         entry, or `per_step`.
 
+    Raises
+    ------
+    InputError
+        If an argument cannot be used, or `limits` come with `periods` or with a full covariance.
+
+    See Also
+    --------
+    Measurement.from_distribution : Any of SciPy's distributions.
+    Poisson, NegativeBinomial, Binomial : Counts.
+    Volatility, StudentVolatility : Returns.
+    per_step : Values that change by step.
+
     Examples
     --------
     >>> compass = Measurement(1, 1.0, periods=360)
@@ -74,6 +86,11 @@ class Measurement(Observed):
         -------
         callable
             A `log_likelihood(z, x, k)` that can also be checked, forecast and simulated.
+
+        Raises
+        ------
+        InputError
+            If `distribution` is not a function. When it is used, also if it returns anything else than the above.
 
         Examples
         --------

@@ -45,8 +45,19 @@ class Poisson(_ExponentialFamily):
     h : float, array_like (m, d), callable or per_step
         As for `Measurement`.
     offset : float, array_like (m,) or per_step
+        Added to h.
     exposure : float, array_like (m,) or per_step, optional
         Such as a population or a length of time.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used. The message names the cause.
+
+    See Also
+    --------
+    NegativeBinomial : Counts that vary more.
+    Binomial : Counts out of a known number.
 
     Examples
     --------
@@ -76,9 +87,20 @@ class Binomial(_ExponentialFamily):
     Parameters
     ----------
     trials : int, array_like (m,) or per_step
+        How many there were, a whole number from 0 up.
     h : float, array_like (m, d), callable or per_step
         As for `Measurement`.
     offset : float, array_like (m,) or per_step
+        Added to h.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used. The message names the cause.
+
+    See Also
+    --------
+    Poisson : Counts without an upper limit.
 
     Examples
     --------
@@ -120,6 +142,16 @@ class Volatility(_ExponentialFamily):
     h : float, array_like (m, d), callable or per_step
         As for `Measurement`.
     offset : float, array_like (m,) or per_step
+        Added to h.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used. The message names the cause.
+
+    See Also
+    --------
+    StudentVolatility : Returns with heavy tails.
 
     Examples
     --------

@@ -26,8 +26,21 @@ class NegativeBinomial(Observed):
     ----------
     size : float
         The larger it is, the nearer the counts are to Poisson's.
-    h, offset, exposure
-        As for `Poisson`.
+    h : float, array_like (m, d), callable or per_step
+        As for `Measurement`.
+    offset : float, array_like (m,) or per_step
+        Added to h.
+    exposure : float, array_like (m,) or per_step, optional
+        Such as a population or a length of time.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used. The message names the cause.
+
+    See Also
+    --------
+    Poisson : Counts whose variance is their mean.
 
     Examples
     --------
@@ -64,8 +77,19 @@ class StudentVolatility(Observed):
     ----------
     df : float
         The degrees of freedom. The variance of z is exp(h + offset) · df / (df − 2).
-    h, offset
-        As for `Volatility`.
+    h : float, array_like (m, d), callable or per_step
+        As for `Measurement`.
+    offset : float, array_like (m,) or per_step
+        Added to h.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used. The message names the cause.
+
+    See Also
+    --------
+    Volatility : Gaussian returns.
 
     Examples
     --------

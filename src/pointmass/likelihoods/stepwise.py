@@ -30,6 +30,15 @@ class per_step:
         The first axis is the step. A Series or DataFrame is matched to the measurements by its index. For several
         series, a dict by their keys or a grouped column. A value may be NaN where the measurement is missing.
 
+    Raises
+    ------
+    InputError
+        If `values` is not a sequence. When they are used, also if a step lacks one.
+
+    See Also
+    --------
+    Filter.step : Takes such values a step at a time.
+
     Examples
     --------
     >>> sensor = Measurement(1, per_step([1, 0.5]))

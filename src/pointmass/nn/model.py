@@ -44,6 +44,10 @@ class StateSpaceModel(torch.nn.Module):
     constant_noise : bool
         Whether a noise that is the same at a few states may be taken to be so at all, which is much quicker.
 
+    See Also
+    --------
+    pointmass.fit : For a few parameters, with standard errors and without PyTorch.
+
     Examples
     --------
     >>> import torch
@@ -69,19 +73,50 @@ class StateSpaceModel(torch.nn.Module):
     constant_noise = True
 
     def prior(self) -> Distribution:
-        """The state (d,) at the first measurement."""
+        """The state at the first measurement.
+
+        Returns
+        -------
+        torch.distributions.Distribution
+            Over vectors (d,).
+        """
         raise NotImplementedError(f"{type(self).__name__} must define prior(self)")
 
     def transition(self, x: Tensor, u: Any, k: int) -> Distribution:
-        """The next state (n, d) from each of the states `x` (n, d) at step `k`.
+        """The next state from each of the present ones.
 
-        The input `u` is None, or that step's (c,). Code that also works with a row for each state, (n, c), gets that,
-        and is then called once for many steps.
+        Parameters
+        ----------
+        x : Tensor (n, d)
+            The states.
+        u : Tensor or None
+            The input of that step, (c,). Code that also works with a row for each state, (n, c), gets that, and is then
+            called once for many steps.
+        k : int
+            The step.
+
+        Returns
+        -------
+        torch.distributions.Distribution
+            Over (n, d).
         """
         raise NotImplementedError(f"{type(self).__name__} must define transition(self, x, u, k)")
 
     def measurement(self, x: Tensor, k: int) -> Distribution:
-        """The measurement (n, m) at each of the states `x` (n, d) at step `k`."""
+        """The measurement at each of the states.
+
+        Parameters
+        ----------
+        x : Tensor (n, d)
+            The states.
+        k : int
+            The step.
+
+        Returns
+        -------
+        torch.distributions.Distribution
+            Over (n, m).
+        """
         raise NotImplementedError(f"{type(self).__name__} must define measurement(self, x, k)")
 
     def system(self) -> System:
@@ -111,13 +146,29 @@ class StateSpaceModel(torch.nn.Module):
             NaN marks what is missing, and also pads a shorter series. If m is 1, that axis may be left out.
         inputs : tensor or array_like (series, steps, c), or a list of (steps, c), optional
             `inputs[:, k]` acts between the steps k and k + 1, so the last may be left out.
-        tolerance, max_nodes, max_work
-            As for `run_filter`. One `GridWarning` names the series that missed the tolerance.
+        tolerance : float
+            Of the filter, as for `run_filter`.
+        max_nodes : int, optional
+            The budget of nodes for one grid, as for `run_filter`.
+        max_work : float, optional
+            The budget of work for one step, as for `run_filter`.
 
         Returns
         -------
         Tensor (series,)
-            Minus infinity for a series that is impossible, which has no gradient. A warning gives the reason.
+            Minus infinity for a series that is impossible, which has no gradient.
+
+        Raises
+        ------
+        InputError
+            If the shapes do not fit the model, an input is missing, or a gradient is wanted in 3-D or beyond.
+
+        Warns
+        -----
+        GridWarning
+            Names the series that missed the tolerance.
+        UserWarning
+            Names the series that are impossible, and gives the reason.
         """
         begin_run()
         calls = Calls(self)

@@ -46,9 +46,22 @@ class Regimes:
     Attributes
     ----------
     dynamics : tuple of Dynamics
+        One for each regime.
     transition : ndarray (r, r) or callable
+        With every entry filled in.
     start : ndarray (r,) or None
+        As given.
     names : tuple of str
+        One for each regime.
+
+    Raises
+    ------
+    InputError
+        If the dynamics are not of one kind, or a row of `transition` holds neither probabilities nor rates.
+
+    See Also
+    --------
+    Dynamics : The motion in one regime.
 
     Examples
     --------

@@ -33,7 +33,9 @@ class Simulation(_Drawn):
     Attributes
     ----------
     states : ndarray (T, d)
+        The true state at each step.
     measurements : ndarray (T, m), or (T,) if m is 1
+        As `run_filter` takes them.
     regimes : ndarray (T,) of int, or None
         With `Regimes`, the number of each step's.
 
@@ -60,17 +62,29 @@ def simulate(
     Parameters
     ----------
     system : System, or (prior, dynamics, measurement)
-        The measurement is any built-in one. A bare log-likelihood or
-        log-density cannot be drawn from.
+        The measurement is any built-in one. A bare log-likelihood or log-density cannot be drawn from.
     steps : int, optional
-        It may be left to `times`.
-    inputs, times : optional
-        As for `run_filter`.
+        How many to draw. It may be left to `times`.
+    inputs : sequence, optional
+        `inputs[k]` acts from step k to step k + 1.
+    times : array_like (T,), optional
+        Of the steps. Continuous dynamics need them.
     seed : int or numpy.random.Generator, optional
+        The same seed gives the same draws.
 
     Returns
     -------
     Simulation
+        It unpacks as `states, measurements`.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used, or a part of the model cannot be drawn from.
+
+    See Also
+    --------
+    forecast : Draws many paths of the state, with `paths`.
 
     Examples
     --------
