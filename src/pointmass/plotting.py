@@ -1,15 +1,18 @@
 """Pictures of densities and of a filter's estimates."""
 
+import datetime
 from collections.abc import Mapping, Sequence
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import ArrayLike
 
+from pointmass._runtime.arrays import as_floats
 from pointmass._storage.pictures import new_figure, plain
 from pointmass.density import Density
 from pointmass.errors import InputError, unknown_name
@@ -18,6 +21,39 @@ from pointmass.grid import axis_names
 # Of many series, this many are shown unless others are named, in rows of at most this many.
 MOST_SERIES = 24
 MOST_COLUMNS = 4
+# Entries of a measurement that are not on the scale of the state get a panel each, but more than this many share one.
+MOST_READINGS = 3
+# The letters of tick labels that fit into an inch, and the letters' worth of space between two labels.
+LETTERS_AN_INCH = 10
+LABEL_GAP = 4
+MOST_TICKS = 8
+DOTS: dict[str, Any] = {"color": "0.3", "marker": ".", "markersize": 3, "linestyle": ""}
+
+
+class _TimeAxis(NamedTuple):
+    """Where the steps are drawn. Steps that are labelled by `texts` are drawn at 0, 1, 2 and so on."""
+
+    spots: Any
+    label: str
+    texts: tuple[str, ...] = ()
+
+    @property
+    def has_dates(self) -> bool:
+        return bool(self.spots.dtype.kind == "M")
+
+    def mark(self, panel: Any, inches: float) -> None:
+        """Gives a panel of this width no more ticks than their labels have room for."""
+        letters = max(map(len, self.texts), default=len("2024")) + LABEL_GAP
+        ticks = int(np.clip(inches * LETTERS_AN_INCH // letters, 1, MOST_TICKS))
+        if self.has_dates:
+            locator = AutoDateLocator(minticks=2, maxticks=max(ticks, 5))
+            panel.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+            return
+        whole = self.spots.dtype.kind in "iu"
+        panel.xaxis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10], integer=whole, min_n_ticks=1))
+        if self.texts:
+            by_step = dict(enumerate(self.texts))
+            panel.xaxis.set_major_formatter(FuncFormatter(lambda spot, _: by_step.get(spot, "")))
 
 
 def draw_density(panel: Any, density: Density, names: Sequence[str], **style: Any) -> None:
@@ -87,6 +123,8 @@ def estimates_figure(
     names: Sequence[str] | None = None,
     times: ArrayLike | None = None,
     truth: ArrayLike | None = None,
+    measurements: Any = None,
+    measured_axes: Sequence[int | None] | None = None,
 ) -> Figure:
     """Each state over time, with its outer quantiles, or its densities if they were kept; in 2-D, also the plane.
 
@@ -102,11 +140,21 @@ def estimates_figure(
         By default the index of the estimates, or else the steps.
     truth : array_like (T, d), optional
         The true states, shown as dots.
+    measurements : array_like (T,) or (T, m), Series or DataFrame, optional
+        Shown as dots. They may end before the estimates do.
+    measured_axes : sequence of int or None, optional
+        For each entry of a measurement, the axis of the state on whose scale it is, or None for a panel of its own.
+        By default the first entry is on the first axis, and so on.
 
     Returns
     -------
     matplotlib.figure.Figure
         It is not shown: call its `savefig`, or display it in a notebook.
+
+    Raises
+    ------
+    InputError
+        If `names`, `times`, `measurements` or `measured_axes` do not fit the estimates.
 
     See Also
     --------
@@ -118,22 +166,37 @@ def estimates_figure(
     3
     """
     steps, ndim = estimates.means.shape
-    names, (times, label) = axis_names(ndim, names or None), _time_axis(estimates, times)
+    names = axis_names(ndim, names or None)
+    time = _time_axis(estimates, times)
     true_states = None if truth is None else np.reshape(truth, (steps, ndim))
-    rows, heights = [f"{axis}" for axis in range(ndim)], [2.1] * ndim
-    if switches := estimates.regimes is not None:
-        rows, heights = [*rows, "regimes"], [*heights, 0.9]
-    figure = Figure(figsize=(9 + 4 * (ndim == 2), 1.6 + sum(heights)), layout="constrained")
-    layout: Any = [[row, row, "plane"][: 2 + (ndim == 2)] for row in rows]
-    panels: Any = figure.subplot_mosaic(layout, height_ratios=heights)
-    if switches:
-        panels["regimes"].sharex(panels["0"])
-        _draw_regimes(panels["regimes"], times, estimates, label)
+    entries = [] if measurements is None else _entries(measurements, time)
+    placed = list(zip(entries, _checked_axes(measured_axes, len(entries), ndim), strict=True))
+    apart = [entry for entry, axis in placed if axis is None]
+    groups = [apart] if len(apart) > MOST_READINGS else [[entry] for entry in apart]
+    heights = {f"{axis}": 2.1 for axis in range(ndim)} | {f"readings {row}": 1.3 for row in range(len(groups))}
+    if estimates.regimes is not None:
+        heights["regimes"] = 0.9
+    figure = Figure(figsize=(9 + 4 * (ndim == 2), 1.6 + sum(heights.values())), layout="constrained")
+    layout: Any = [[row, row, "plane"][: 2 + (ndim == 2)] for row in heights]
+    panels: Any = figure.subplot_mosaic(layout, height_ratios=list(heights.values()))
     for axis, name in enumerate(names):
-        panel = panels[f"{axis}"]
-        _draw_axis(panel, estimates, axis, times, None if true_states is None else true_states[:, axis])
-        panel.set(ylabel=plain(name), xlabel=label if axis == ndim - 1 and not switches else "")
-    panels["0"].legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
+        readings = [values for (_, values), measured in placed if measured == axis]
+        true_values = None if true_states is None else true_states[:, axis]
+        _draw_axis(panels[f"{axis}"], estimates, axis, time.spots, true_values, readings)
+        panels[f"{axis}"].set_ylabel(plain(name))
+    for row, group in enumerate(groups):
+        _draw_readings(panels[f"readings {row}"], time.spots, group)
+    if estimates.regimes is not None:
+        _draw_regimes(panels["regimes"], time.spots, estimates)
+    top, *below = (panels[row] for row in heights)
+    time.mark(top, 8)
+    for panel in below:
+        panel.sharex(top)
+    [top, *below][-1].set_xlabel(time.label)
+    handles = {
+        line.get_label(): line for row in range(ndim) for line in panels[f"{row}"].get_legend_handles_labels()[0]
+    }
+    top.legend(handles.values(), handles, frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
     if ndim == 2:
         plane = panels["plane"]
         draw_density(plane, estimates.last, names)
@@ -145,7 +208,38 @@ def estimates_figure(
     return figure
 
 
-def _draw_axis(panel: Any, estimates: Any, axis: int, times: Any, truth: Any = None) -> None:
+def _entries(measurements: Any, time: _TimeAxis) -> list[tuple[str, Any]]:
+    """The name and the values of each entry of the measurements, with NaN for the steps after their end."""
+    values = as_floats("measurements", measurements)
+    steps = len(time.spots)
+    if values.ndim not in (1, 2) or not 0 < len(values) <= steps:
+        raise InputError(f"measurements must have a row for each of at most {steps} steps, not shape {values.shape}")
+    table = np.pad(values.reshape(len(values), -1), [(0, steps - len(values)), (0, 0)], constant_values=np.nan)
+    usual = [f"z{name[1:]}" for name in axis_names(table.shape[1])]
+    return list(zip(map(plain, getattr(measurements, "columns", usual)), table.T, strict=True))
+
+
+def _checked_axes(measured_axes: Sequence[int | None] | None, entries: int, ndim: int) -> list[int | None]:
+    if measured_axes is None:
+        return [entry if entry < ndim else None for entry in range(entries)]
+    if len(measured_axes) != entries or not set(measured_axes) <= {None, *range(ndim)}:
+        raise InputError(f"measured_axes must list {entries} of None and 0 to {ndim - 1}, not {measured_axes!r}")
+    return list(measured_axes)
+
+
+def _draw_readings(panel: Any, times: Any, entries: list[tuple[str, Any]]) -> None:
+    """Entries of the measurement in a panel of their own."""
+    if len(entries) == 1:
+        panel.plot(times, entries[0][1], **DOTS)
+        panel.set_ylabel(entries[0][0])
+    else:
+        panel.plot(times, np.transpose([values for _, values in entries]), ".", markersize=3)
+        panel.set_ylabel("measurements")
+
+
+def _draw_axis(
+    panel: Any, estimates: Any, axis: int, times: Any, truth: Any = None, readings: Sequence[Any] = ()
+) -> None:
     """One axis of the state over time. An angle is drawn unwrapped, once for each turn that shows within a period."""
     means = estimates.means[:, axis]
     period = 0.0 if estimates.periods is None else estimates.periods[axis]
@@ -163,6 +257,9 @@ def _draw_axis(panel: Any, estimates: Any, axis: int, times: Any, truth: Any = N
             panel.fill_between(times, low, high, color="C0", alpha=0.25, linewidth=0, label=interval)
         marker = "o" if len(means) == 1 else ""
         panel.plot(times, means + shifts, color="C0", linewidth=1.2, marker=marker, label="mean" if once else None)
+    for number, values in enumerate(readings):
+        shown = (values - start) % period + start if period else values
+        panel.plot(times, shown, label=None if number else "measured", zorder=1.5, **DOTS)
     if truth is not None:
         shown = (truth - start) % period + start if period else truth
         panel.plot(times, shown, ".", color="crimson", markersize=4, label="truth")
@@ -177,6 +274,7 @@ def panel_figure(
     axis: int = 0,
     times: Mapping[Any, ArrayLike | None] | None = None,
     measurements: Mapping[Any, ArrayLike] | None = None,
+    second_scale: str | None = None,
 ) -> Figure:
     """One axis of the state over time, in a small panel for each series. All panels have the same scale.
 
@@ -194,6 +292,8 @@ def panel_figure(
         By key. By default the index of each series, or else its steps.
     measurements : dict of array_like, optional
         By key, values on the scale of the state that are shown as dots.
+    second_scale : str, optional
+        If the measurements are not on the scale of the state, their name. They then get a scale at the right.
 
     Returns
     -------
@@ -223,60 +323,72 @@ def panel_figure(
     rows = -(-len(shown) // columns)
     figure = Figure(figsize=(1.5 + 2.6 * columns, 1.0 + 1.7 * rows), layout="constrained")
     axes = {key: _time_axis(results[key], times and times[key]) for key in shown}
-    alike = len({np.asarray(spots).dtype.kind == "M" for spots, _ in axes.values()}) == 1
+    alike = len({(time.has_dates, time.texts) for time in axes.values()}) == 1
     first = None
+    first_twin = None
     for place, key in enumerate(shown):
         panel = figure.add_subplot(rows, columns, place + 1, sharey=first, sharex=first if alike else None)
         first = first or panel
-        spots, label = axes[key]
-        _draw_axis(panel, results[key], axis, spots)
-        if measurements is not None:
-            values = np.asarray(measurements[key], float)
-            panel.plot(spots[: len(values)], values, ".", color="0.3", markersize=3)
-        panel.set_title(plain(", ".join(map(str, key)) if isinstance(key, tuple) else str(key)), fontsize="medium")
+        time = axes[key]
+        readings = [] if measurements is None else [values for _, values in _entries(measurements[key], time)]
+        _draw_axis(panel, results[key], axis, time.spots, readings=() if second_scale else readings)
+        if second_scale:
+            twin = panel.twinx()
+            if first_twin:
+                twin.sharey(first_twin)
+            first_twin = first_twin or twin
+            twin.plot(time.spots, np.transpose(readings), **DOTS)
+            ends_row = place % columns == columns - 1 or place == len(shown) - 1
+            twin.tick_params(labelright=ends_row)
+            twin.set_ylabel(f"{plain(second_scale)} (dots)" if ends_row else "")
+        panel.set_title(_as_text(key), fontsize="medium")
         panel.tick_params(labelleft=not place % columns, labelbottom=not alike or place + columns >= len(shown))
-        _few_ticks(panel, spots)
+        time.mark(panel, 2.4)
     assert first is not None
-    figure.supxlabel(label, fontsize="medium")
+    figure.supxlabel(time.label, fontsize="medium")
     figure.supylabel(plain(axis_names(ndim, names or None)[axis]), fontsize="medium")
     some = f"{len(shown)} of {len(results):,} series" if len(shown) < len(results) else None
     handles, labels = first.get_legend_handles_labels()
-    figure.legend(handles, labels, frameon=False, ncols=2, loc="outside upper center", title=some)
+    figure.legend(handles, labels, frameon=False, ncols=3, loc="outside upper center", title=some)
     return figure
 
 
-def _few_ticks(panel: Any, times: Any) -> None:
-    """So that the labels of a small panel do not run into each other."""
-    kind = np.asarray(times).dtype.kind
-    if kind == "M":
-        locator = AutoDateLocator(minticks=2, maxticks=5)
-        panel.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
-    else:
-        panel.locator_params(axis="x", nbins=4, integer=kind in "iu")
-
-
-def _draw_regimes(panel: Any, times: Any, estimates: Any, label: str) -> None:
+def _draw_regimes(panel: Any, times: Any, estimates: Any) -> None:
     """The probabilities, stacked."""
     names, colours = estimates.regime_names, colormaps["Set2" if len(estimates.regime_names) <= 8 else "tab20"]
     bands = panel.stackplot(
         times, estimates.regimes.T, colors=colours(np.arange(len(names)) % colours.N), linewidth=0, step="mid"
     )
-    panel.set(ylabel="probability", xlabel=label, ylim=(0, 1))
+    panel.set(ylabel="probability", ylim=(0, 1))
     panel.legend(
         bands, map(plain, names), frameon=False, ncols=min(len(names), 6), loc="lower left", bbox_to_anchor=(0, 1)
     )
 
 
-def _time_axis(estimates: Any, times: Any) -> tuple[Any, str]:
+def _time_axis(estimates: Any, times: Any) -> _TimeAxis:
     given = estimates.index if times is None else times
+    steps = np.arange(len(estimates.means))
+    if given is None:
+        return _TimeAxis(steps, "step")
     given = given.to_timestamp() if type(given).__name__ == "PeriodIndex" else given
     given = given.tz_localize(None) if getattr(given, "tz", None) else given
     values = np.asarray(given)
+    label = plain(getattr(given, "name", None) or "")
+    if values.shape != steps.shape:
+        raise InputError(f"times must have one entry for each of the {steps.size} steps, not shape {values.shape}")
+    if values.dtype.kind == "O" and all(isinstance(value, datetime.date) for value in values):
+        values = np.array(
+            [value.replace(tzinfo=None) if hasattr(value, "tzinfo") else value for value in values], "M8[us]"
+        )
     if values.dtype.kind == "m":
-        return values / np.timedelta64(1, "s"), "seconds"
-    if given is None or (times is None and values.dtype.kind not in "fiuM"):
-        return np.arange(len(estimates.means)), "step"
-    return values, plain(getattr(given, "name", None) or "")
+        return _TimeAxis(values / np.timedelta64(1, "s"), "seconds")
+    if values.dtype.kind in "fiuM":
+        return _TimeAxis(values, label)
+    return _TimeAxis(steps, label, tuple(map(_as_text, values)))
+
+
+def _as_text(key: Any) -> str:
+    return plain(", ".join(map(str, key)) if isinstance(key, tuple) else key)
 
 
 def residuals_figure(estimates: Any, times: ArrayLike | None = None) -> Figure:
@@ -309,14 +421,16 @@ def residuals_figure(estimates: Any, times: ArrayLike | None = None) -> Figure:
 
     if estimates.residuals is None or np.isnan(estimates.residuals).all():
         raise InputError("there are no residuals; run the filter or the smoother with check=True")
-    (times, label), count = _time_axis(estimates, times), estimates.residuals.shape[1]
+    time = _time_axis(estimates, times)
+    count = estimates.residuals.shape[1]
     figure, panels = new_figure(count, 3, size=(3.9, 3), width_ratios=[1.8, 1, 1])
     for entry, (series, normal, echo) in enumerate(panels.reshape(count, 3)):
         residuals = estimates.residuals[:, entry]
         seen, filled = np.sort(residuals[~np.isnan(residuals)]), np.nan_to_num(residuals)
         series.axhspan(-1.96, 1.96, color="0.92")
-        series.plot(times, residuals, ".", markersize=4)
-        series.set(xlabel=label, ylabel="residual" + f" of z{entry + 1}" * (count > 1))
+        series.plot(time.spots, residuals, ".", markersize=4)
+        time.mark(series, 4.5)
+        series.set(xlabel=time.label, ylabel="residual" + f" of z{entry + 1}" * (count > 1))
         normal.axline((0, 0), slope=1, color="0.6", linewidth=1)
         normal.plot(ndtri((np.arange(seen.size) + 0.5) / seen.size), seen, ".", markersize=4)
         normal.set(xlabel="normal quantile", ylabel="residual")

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pointmass._engine.controller import LOOKBACK
+from pointmass._inputs.by_regime import each_of
 from pointmass._inputs.labels import by_calendar, recent
 from pointmass._runtime.compute import Array
 from pointmass.cli.series import argument, load_series, refuse_nodes, series_parser
@@ -19,6 +20,7 @@ from pointmass.files.learned_system import open_system
 from pointmass.files.output import write_results
 from pointmass.files.result_table import ResultTable
 from pointmass.filtering import LEVELS
+from pointmass.likelihoods import Measurement
 
 
 def estimating_parser(command: str, description: str) -> argparse.ArgumentParser:
@@ -56,8 +58,9 @@ def estimate(verb: Callable[..., Any], options: argparse.Namespace) -> None:
     longest = max((one.times for one in series.values() if one.times is not None), key=len, default=None)
     times = {key: _continued(one.times, options.forecast, longest) for key, one in series.items()}
     ahead = np.full((options.forecast, *next(iter(series.values())).measurements.shape[1:]), np.nan)
+    model = system.build()
     results = verb(
-        *system.build(),
+        *model,
         argument({key: np.concatenate([one.measurements, ahead]) for key, one in series.items()}),
         argument({key: one.inputs for key, one in series.items()}),
         system.rule(options.rule),
@@ -74,23 +77,54 @@ def estimate(verb: Callable[..., Any], options: argparse.Namespace) -> None:
     )
     table = ResultTable(results, file, {key: one.rows for key, one in series.items()}, times)
     write_results(options.output, table.columns(names), table.arrays)
-    _plot(results, table, names, times, options)
+    if options.plot:
+        readings = {key: file.measurements[one.rows] for key, one in series.items()}
+        _plot(results, names, times, readings, file.measurement_names, model.log_likelihood, options.plot)
+    if options.plot_residuals:  # those of several series are shown end to end
+        _save(table.joined.plot_residuals(times.get(None)), options.plot_residuals)
     print(_accuracy(float(table.arrays["errors"].max()), fixed=nodes is not None), file=sys.stderr)
     print(f"Log-likelihood: {results.log_likelihood:.6f}", file=sys.stderr)
 
 
 def _plot(
-    results: Any, table: ResultTable, names: list[str], times: dict[Any, Any], options: argparse.Namespace
+    results: Any,
+    names: list[str],
+    times: dict[Any, Any],
+    readings: dict[Any, Array],
+    columns: list[str],
+    sensor: Any,
+    path: Path,
 ) -> None:
-    """The residuals of several series are shown end to end."""
-    if not (options.plot or options.plot_residuals):
+    """The estimates with the `readings` of each series, whose entries are named by `columns`."""
+    from pandas import DataFrame
+
+    axes = _measured_axes(sensor, len(columns), len(names))
+    if None in readings:
+        table = DataFrame(readings[None], columns=columns)
+        _save(results.plot(names=names, times=times[None], measurements=table, measured_axes=axes), path)
         return
+    # A small panel has room for the first axis of the state, and one entry of the measurement.
+    entry = axes.index(0) if 0 in axes else 0
+    dots = {key: values[:, entry] for key, values in readings.items()}
+    second_scale = None if 0 in axes else columns[entry]
+    _save(results.plot(names=names, times=times, measurements=dots, second_scale=second_scale), path)
+
+
+def _measured_axes(sensor: Any, entries: int, ndim: int) -> list[int | None]:
+    """For each entry of a measurement, the axis of the state that it reads as it is in every regime, if any."""
+    matrices = []
+    for one in each_of(sensor):
+        if not (isinstance(one, Measurement) and isinstance(one.h, np.ndarray)):
+            return [None] * entries
+        matrices.append(one.expected(np.eye(ndim), 0).T)
+    reads = (np.array(matrices)[:, :, None] == np.eye(ndim)).all(axis=(0, 3))
+    return [int(row.argmax()) if row.any() else None for row in reads]
+
+
+def _save(figure: Any, path: Path) -> None:
     from pointmass._storage.pictures import save_figure
 
-    if options.plot:
-        save_figure(results.plot(names=names, times=argument(times)), options.plot)
-    if options.plot_residuals:
-        save_figure(table.joined.plot_residuals(times.get(None)), options.plot_residuals)
+    save_figure(figure, path)
 
 
 def _accuracy(error: float, *, fixed: bool) -> str:

@@ -29,6 +29,7 @@ class Series:
     key_name: str | None = None
     time_name: str | None = None
     """The names, among the carried columns, of those with the keys and with the times."""
+    measurement_names: list[str] = field(default_factory=list)
 
 
 def open_columns(path: Path, options: ReadOptions, wanted: Sequence[str] = (), width: int | None = None) -> Columns:
@@ -109,6 +110,7 @@ def read_series(
         rows_by_key,
         (table.names[keyed[0]] or "index") if keyed else None,
         (table.names[timed[0]] or "index") if timed else None,
+        [table.names[index] for index in chosen],
     )
 
 
