@@ -7,7 +7,7 @@ import numpy as np
 
 from pointmass._inputs.labels import dates_of
 from pointmass._inputs.series import Rows
-from pointmass._runtime.arrays import as_floats, as_inputs
+from pointmass._runtime.arrays import as_floats, as_inputs, first_non_number
 from pointmass._runtime.clock import as_stamps
 from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
@@ -75,6 +75,9 @@ class Groups:
         """By key, the rows of a `column` or a table that is as long as the grouped one."""
         if name == "times":
             values = as_stamps(column)
+        elif name == "inputs" and first_non_number(column):  # as tables, so that an error can name the column
+            cuts = zip(self.places.items(), self._labels(), strict=True)
+            return {key: column.iloc[rows].set_axis(labels) for (key, rows), labels in cuts}
         else:
             values = as_inputs(column if hasattr(column, "__array__") else np.asarray(column))
         return {key: values[rows] for key, rows in self.places.items()}

@@ -112,6 +112,8 @@ class Series:
         """
         series = cls(measurements, inputs, times, among)
         series._require_fit(timeline)
+        if hasattr(inputs, "iloc") and timeline.is_steady and not callable(timeline.at(timeline.first).f):
+            as_floats("inputs that are added to Fx", inputs.iloc[: len(series) - 1])  # a function may take text
         return series
 
     def __len__(self) -> int:

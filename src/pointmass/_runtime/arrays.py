@@ -16,7 +16,24 @@ def as_floats(name: str, value: Any) -> Array:
         plain = value if type(value) is np.ndarray and value.dtype.kind in "fiub" else _unmasked(value)
         return np.array(plain, dtype=float, order="C")
     except (TypeError, ValueError) as error:
+        if fault := first_non_number(value):
+            raise InputError(f"{name} must be numbers, but {fault}") from None
         raise InputError(f"{name} must be a real number or a regular array of them ({error})") from None
+
+
+def first_non_number(table: Any) -> str | None:
+    """Words for the first cell of a pandas Series or DataFrame that is no number, with its column and its row."""
+    if not hasattr(table, "iloc"):
+        return None
+    for title, column in table.items() if table.ndim == 2 else [(table.name, table)]:
+        for row, cell in column.items() if column.dtype.kind not in "fiub" else ():
+            try:
+                np.array(_unmasked(cell), dtype=float)
+            except (TypeError, ValueError):
+                if table.ndim == 1 and not isinstance(title, str):  # it may be a row of a table
+                    return f"the entry {row!r} is {cell!r}"
+                return f"the column {title!r} holds {cell!r} in the row {row}"
+    return None
 
 
 def _unmasked(value: Any) -> Any:

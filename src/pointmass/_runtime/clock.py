@@ -42,7 +42,10 @@ def as_stamps(times: Any) -> Array:
             else:
                 array = pd.to_datetime(array.ravel(), utc=True, format="ISO8601").tz_localize(None).to_numpy()
         except (ValueError, TypeError) as error:
-            raise InputError(f"times must be numbers, or dates such as 2024-03-31 ({str(error)[:60]})") from None
+            title = getattr(times, "name", None)
+            subject = f"times from the column {title!r}" if isinstance(title, str) else "times"
+            cause = str(error.__context__ if isinstance(error, InputError) else error)
+            raise InputError(f"{subject} must be numbers, or dates such as 2024-03-31 ({cause[:60]})") from None
     if array.dtype.kind not in "mM":
         array = as_floats("times", array)
     elif np.datetime_data(array.dtype)[0] in "YM":

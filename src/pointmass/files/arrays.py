@@ -53,7 +53,8 @@ class ArrayColumns(Columns):
             self._columns += [replace(variable, values=column) for column in matrix.T]
         self.numeric = [column.values.dtype.kind in "fiub" for column in self._columns]
         if not any(self.numeric):
-            raise InputError("; ".join([f"{path} holds no array of real numbers", *self.notes]))
+            text = [f"text or dates are in {listed(self.names)}"] if self.names else []
+            raise InputError("; ".join([f"{path} holds no array of real numbers", *text, *self.notes]))
 
     def _short(self, name: str) -> str:
         return name.rpartition(".")[2] if self._nested else name
