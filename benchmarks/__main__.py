@@ -35,7 +35,7 @@ from benchmarks import (
     whole_filters,
 )
 from benchmarks.curves import Curves, draw_curves
-from benchmarks.pairs.table import table as pairs_table
+from benchmarks.pairs import table as pairs_table
 from pointmass._runtime.compute import thread_count
 from pointmass._storage.atomic import write_text
 from pointmass.evaluation.tables import Table

@@ -13,11 +13,11 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.catalogue.fixed_grid import Loop, Summary, centres
-from benchmarks.catalogue.models import Model, kinds, make
-from benchmarks.catalogue.sensors import JUMPS
 from pointmass import GridWarning, Measurement, run_filter, smooth
 from pointmass.evaluation.tables import Table
+from references.catalogue.fixed_grid import Loop, Summary, centres
+from references.catalogue.models import Model, kinds, make
+from references.catalogue.sensors import JUMPS
 
 # Seeds 0, 1, 7 and 8 served to design the engine.
 REPORTED_SEED, TOLERANCE, PATHS = 9, 1e-3, 20

@@ -8,12 +8,12 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from benchmarks.curves import Curves
 from benchmarks.timing import duration, race, verdict
 from examples import terrain
 from pointmass import Density, Dynamics, GridWarning, run_filter
+from references.example_filters import dense_navigation
 
 MU, RHO, SIGMA = -1.02, 0.9702, 0.178
 FLIGHTS, FLIGHT_STEPS = 6, 100
@@ -70,22 +70,6 @@ def bootstrap_filter(velocities: np.ndarray, heights: np.ndarray, count: int) ->
             chosen = np.searchsorted(weights.cumsum(), (rng.random() + np.arange(count)) / count)
             particles, logs = particles[np.minimum(chosen, count - 1)], np.zeros(count)
         particles += velocity + rng.normal(0, terrain.DRIFT_SD, (count, 2))
-    return np.array(means)
-
-
-def dense_navigation(velocities: np.ndarray, heights: np.ndarray, step: float = 10.0) -> np.ndarray:
-    """On one fine grid of ±7 sd that moves with the known velocity."""
-    line = np.arange(-7 * terrain.START_SD, 7 * terrain.START_SD, step)
-    offsets, centre, means = np.stack(np.meshgrid(line, line, indexing="ij"), -1).reshape(-1, 2), terrain.START, []
-    masses = np.exp(-0.5 * np.square(offsets / terrain.START_SD).sum(axis=1))
-    for velocity, measured in zip(velocities, heights, strict=True):
-        masses[masses < 1e-40] = 0
-        held = np.flatnonzero(masses)
-        masses[held] *= np.exp(-0.5 * ((measured - terrain.height(centre + offsets[held])) / terrain.SENSOR_SD) ** 2)
-        masses /= masses.sum()
-        means.append(centre + masses @ offsets)
-        masses = gaussian_filter(masses.reshape(line.size, -1), terrain.DRIFT_SD / step, truncate=8).ravel()
-        centre = centre + velocity
     return np.array(means)
 
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special, stats
 
-from benchmarks.plain import normal
 from benchmarks.timing import duration
 from pointmass import Density, Dynamics, Measurement, Poisson, System, fit, per_step
 from pointmass.evaluation.tables import Table
+from references.plain import normal
 
 # The loop gets the fewest of these nodes an axis that give the log-likelihood at the maximum to within this.
 NODES, WITHIN = (24, 32, 48, 64, 96, 128, 192, 256), 1e-3

@@ -5,11 +5,11 @@ import warnings
 
 import numpy as np
 
-from benchmarks.fit_cases import KINDS, OFF, STEPS, UNITS, ZERO_START, draw, judge
 from benchmarks.timing import duration
 from pointmass import InputError, fit
 from pointmass._runtime.progress import progress
 from pointmass.evaluation.tables import Table
+from references.fit_cases import KINDS, OFF, STEPS, UNITS, ZERO_START, draw, judge
 
 # The optimiser was designed on seeds 1 and 2.
 SEED, FITS_A_KIND = 3, 40

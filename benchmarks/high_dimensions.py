@@ -12,13 +12,13 @@ from unittest.mock import patch
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks import products
-from benchmarks.dense import Answer
 from benchmarks.timing import duration
-from benchmarks.tracking_problems import Problem, problems
 from pointmass import Estimates, Filter, GridWarning, run_filter, smooth
 from pointmass._runtime.progress import progress
 from pointmass.evaluation.tables import Table
+from references import products
+from references.dense import Answer
+from references.tracking_problems import Problem, problems
 
 # Seeds 0 to 2 of the products and seed 1 of the tracking data served to design the engine.
 REPORTED_SEED, DATA_SEED = 3, 2

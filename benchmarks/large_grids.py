@@ -1,37 +1,22 @@
 """Linear steps on large grids, beside Stone Soup's PointMassPredictor."""
 
 from collections.abc import Iterator
-from datetime import datetime, timedelta
 from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import stats
-from stonesoup.functions import grid_creation
 from stonesoup.models.transition.linear import (
     CombinedLinearGaussianTransitionModel,
     KnownTurnRate,
     RandomWalk,
 )
 from stonesoup.predictor.pointmass import PointMassPredictor
-from stonesoup.types.array import StateVectors
-from stonesoup.types.state import PointMassState
 
 from benchmarks.curves import Curves
 from benchmarks.timing import duration, race, verdict
 from pointmass import Density, Dynamics, predict
-
-START, STEP = datetime(2000, 1, 1), timedelta(seconds=1)
-# Stone Soup's default span. Both libraries get the same prior on it.
-SPAN = 4
-
-
-def stone_soup_prior(mean: np.ndarray, cov: np.ndarray, nodes: int, span: float = SPAN) -> PointMassState:
-    counts = np.full(len(mean), nodes)
-    points, steps, axes, centre, directions = grid_creation(mean[:, None], cov, span, len(mean), counts)
-    weight = stats.multivariate_normal(mean, cov).pdf(points.T)
-    weight /= weight.sum() * np.prod(steps)
-    return PointMassState(StateVectors(points), START, weight, steps, axes, centre, directions, counts)
+from references.trackers import SPAN, START, STEP, stone_soup_prior
 
 
 def _l1(points: np.ndarray, values: np.ndarray, nodes: int, exact: Any) -> float:

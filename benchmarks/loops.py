@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 
 from benchmarks.filters import MU, RHO, SIGMA, own_likelihood
-from benchmarks.plain import normal
 from benchmarks.timing import duration, race, verdict
 from examples import growth
 from pointmass import Density, Dynamics, Measurement, System, Volatility, log_likelihood, run_filter
+from references.plain import normal
 
 STEPS, STATIONARY = 3000, SIGMA**2 / (1 - RHO**2)
 

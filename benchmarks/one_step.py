@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.plain import normal, textbook_midpoint
 from benchmarks.timing import duration, race, verdict
 from pointmass import load_rule, predict
 from pointmass.learned.model import Model
@@ -16,6 +15,7 @@ from pointmass.problems.base import nodes_of
 from pointmass.problems.batched import feature_grids, rule_estimates
 from pointmass.problems.gaussian_sum import GaussianSum
 from pointmass.problems.streams import generator
+from references.plain import normal, textbook_midpoint
 
 PROBLEM = GaussianSum(point=None)
 CASES = 100

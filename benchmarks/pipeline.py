@@ -15,7 +15,7 @@ from benchmarks.timing import duration, race, verdict
 
 GENERATE = """
 import json, resource, sys, time
-from benchmarks.plain import paper_samples
+from references.plain import paper_samples
 from pointmass.learned.features.analytical import Analytical
 from pointmass.problems.gaussian_sum import GaussianSum
 from pointmass.problems.samples import generate

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.textbook import OTHER_NOISES, Case, LineFilter, PlaneFilter, gaussian, random_case
 from benchmarks.timing import duration, verdict
 from pointmass import Filter, GridWarning, simulate
 from pointmass.evaluation.tables import Table
 from pointmass.problems.streams import generator
+from references.textbook import OTHER_NOISES, Case, LineFilter, PlaneFilter, gaussian, random_case
 
 SEED = 36
 # By dimension: the nodes an axis, the systems for each kind of process noise, and the steps of a run.

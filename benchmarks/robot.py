@@ -7,25 +7,9 @@ import numpy as np
 from benchmarks.timing import duration, race, verdict
 from examples import robot
 from pointmass import Density, run_filter
+from references.example_filters import bootstrap
 
 NEAR_SD, STEPS, PARTICLES = 0.2, 10, 200_000
-
-
-def bootstrap(particles: np.ndarray, measured: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Means and sds, with the heading's circular."""
-    means, sds = [], []
-    for seen in measured:
-        misses = (seen - robot.bearings(particles) + np.pi) % robot.TURN - np.pi
-        logs = -0.5 * np.square(misses / robot.BEARING_SD).sum(axis=1)
-        weights = np.exp(logs - logs.max())
-        weights /= weights.sum()
-        mean, resultant = weights @ particles[:, :2], weights @ np.exp(1j * particles[:, 2])
-        means.append([*mean, np.angle(resultant)])
-        sds.append(np.sqrt([*weights @ (particles[:, :2] - mean) ** 2, -2 * np.log(abs(resultant))]))
-        chosen = np.searchsorted(weights.cumsum(), (rng.random() + np.arange(len(weights))) / len(weights))
-        particles = robot.drive(particles[np.minimum(chosen, len(weights) - 1)])
-        particles += rng.normal(0, robot.STEP_SD, particles.shape)
-    return np.array(means), np.array(sds)
 
 
 def near_start() -> Iterator[list[str]]:

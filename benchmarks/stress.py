@@ -1,50 +1,21 @@
 """Error control on random systems: how often the tolerance is met, and whether a miss is ever silent."""
 
-import time
-import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks import regimes, rough_systems, systems
-from pointmass import GridWarning, run_filter, smooth
 from pointmass._runtime.compute import thread_count
 from pointmass._runtime.progress import progress
 from pointmass._storage.pictures import new_figure, save_figure
 from pointmass.evaluation.tables import Table
+from references.stress import KINDS, REPORTED_SEED, TOLERANCE, Scored, score
 
-# Seeds 0 and 1 served to design the controller, and the tests watch the third.
-TEST_SEED, REPORTED_SEED = 2, 4
-KINDS = {"general": systems.draw, "rough": rough_systems.draw, "regimes": regimes.draw}
 # How many systems of each kind are filtered, and how many are smoothed.
-SYSTEMS, SMOOTHED_SYSTEMS, TOLERANCE = (180, 24, 24), (45, 12, 12), 1e-3
+SYSTEMS, SMOOTHED_SYSTEMS = (180, 24, 24), (45, 12, 12)
 SLOWEST = 20
 TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
-
-
-class Scored(NamedTuple):
-    name: str
-    error: float
-    warned: bool
-    judged: bool
-    """Whether two dense grids agree well enough to tell."""
-    seconds: float
-
-
-def score(seed: int, index: int, tolerance: float = TOLERANCE, smoothed: bool = False, kind: str = "general") -> Scored:
-    trial = KINDS[kind](seed, index)
-    with np.errstate(all="ignore"):
-        coarse, answer = trial.answer(smoothed, 1.0), trial.answer(smoothed, 1.2)
-    start = time.process_time()
-    with warnings.catch_warnings(record=True, action="always", category=GridWarning) as caught:
-        found = (smooth if smoothed else run_filter)(
-            *trial.system, trial.z, **trial.more, tolerance=tolerance, progress=False
-        )
-    seconds, judged = time.process_time() - start, bool(answer.errors(coarse).max() < tolerance / 10)
-    return Scored(trial.name, float(answer.errors(found).max()), bool(caught), judged, seconds)
 
 
 def _scores(indices: range | list[int], **options: object) -> list[Scored]:

@@ -20,11 +20,11 @@ from pointmass.learned.quadrature import CANDIDATES
 from pointmass.problems import families
 from pointmass.problems.cases import Case, Family, random_dynamics
 from pointmass.problems.catalogue import HELD_OUT, TRAINED
-from pointmass.problems.gaussian_sum import GaussianSum
 from pointmass.problems.multivariate import mixture_case
 from pointmass.problems.streams import generator
+from references.paper_cases import SEED, paper_cases
 
-SEED, SIZES = 4, (15, 30, 60, 200)
+SIZES = (15, 30, 60, 200)
 MATHEMATICAL = ("richardson", "trapezoid", "simpson", "cell", "subcell_linear", "subcell_log")
 # Two errors below this are both as good as exact.
 CONVERGED = 1e-6
@@ -48,16 +48,6 @@ def _cases(name: str, family: Family, nodes: int, count: int) -> list[Case]:
     return draw_cases(name, family, nodes, count, SEED, "benchmark")
 
 
-def _paper_cases(count: int, nodes: int = 30) -> list[Case]:
-    problem = GaussianSum(nodes=nodes, point=None, shift=0.2, stretch=0.1)
-    batch = problem.draw(generator(SEED, "benchmark", nodes), count)
-    samples = (batch.sample(row) for row in range(count))
-    return [
-        Case(prior, problem.dynamics, 0, target, exact)
-        for (prior, target), exact in zip(samples, batch.exact, strict=True)
-    ]
-
-
 def _mixtures(ndim: int, nodes: int, count: int) -> list[Case]:
     return [mixture_case(ndim, nodes, rng) for rng in case_generators(f"{ndim}-D", nodes, count, SEED, "benchmark")]
 
@@ -76,7 +66,7 @@ def headline(earlier: Path | None = None) -> Table:
         for nodes in (30, 60)
     }
     contests = [
-        ("The paper's problem, jittered, N=30", partial(_paper_cases, 30_000), "RMSE"),
+        ("The paper's problem, jittered, N=30", partial(paper_cases, 30_000), "RMSE"),
         *((title, partial(_cases, name, HELD_OUT[name], nodes, 2000), "L1") for title, (name, nodes) in growth.items()),
         ("Noise sd of 0.1 to 0.3 cells, N=30", partial(_cases, "narrow", families.narrow_noise, 30, 1000), "L1"),
         ("2-D mixtures, 25²", partial(_mixtures, 2, 25, 400), "L1"),
@@ -207,7 +197,7 @@ def _predict_all(rule: str, cases: Sequence[Case]) -> None:
 
 def error_against_time(picture: Path) -> None:
     problems: dict[str, tuple[Sequence[int], object]] = {
-        "The paper's problem, jittered": ((20, 25, 30, 40, 50, 65), lambda nodes: _paper_cases(1000, nodes)),
+        "The paper's problem, jittered": ((20, 25, 30, 40, 50, 65), lambda nodes: paper_cases(1000, nodes)),
         "Growth-model posteriors, var w = 1": (
             (30, 45, 60, 100, 150, 250),
             partial(_cases, "growth_1", HELD_OUT["growth_1"], count=400),

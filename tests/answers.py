@@ -1,7 +1,7 @@
 import numpy as np
 from scipy import stats
 
-from benchmarks.dense import dense
+from references.dense import dense
 
 
 def on_line(x, prior, kernel, log_likelihood, z, smoothed=False):

@@ -20,7 +20,6 @@ settings.load_profile("seeded")
 pytest_plugins = ["ways"]
 
 ROOT = Path(__file__).parents[1]
-sys.path.append(str(ROOT))
 # Small enough that a job takes about a second.
 TINY = ["experiment=smoke", "data.samples=2000", "test.samples=500", "trainer.max_epochs=1"]
 # Keeps search=structure to perceptrons. Saving any other network takes seconds.

@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from benchmarks.dense import kalman
 from pointmass import (
     Density,
     Dynamics,
@@ -24,6 +23,7 @@ from pointmass import (
     simulate,
     smooth,
 )
+from references.dense import kalman
 
 pytestmark = pytest.mark.filterwarnings("error")
 

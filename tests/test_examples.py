@@ -16,14 +16,12 @@ from stonesoup.types.track import Track
 from stonesoup.updater.kalman import KalmanUpdater
 from stonesoup.updater.pointmass import PointMassUpdater
 
-from benchmarks.dense import kalman
-from benchmarks.filters import dense_navigation
-from benchmarks.large_grids import START, stone_soup_prior
-from benchmarks.robot import bootstrap
-from benchmarks.tracking import worst_error
 from examples import cancers, firms, growth, manoeuvres, nile, robot, terrain
 from pointmass.rules.richardson import Richardson
 from pointmass.stonesoup import PointMassPredictor
+from references.dense import kalman
+from references.example_filters import bootstrap, dense_navigation
+from references.trackers import START, stone_soup_prior, worst_error
 
 
 def test_growth(tmp_path):

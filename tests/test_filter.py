@@ -3,7 +3,6 @@ import warnings
 
 import numpy as np
 import pytest
-from kalman import FOUR_D, SYSTEMS, LinearSystem
 from scipy import stats
 
 from examples import growth
@@ -18,6 +17,7 @@ from pointmass import (
     run_filter,
     update,
 )
+from references.linear_systems import FOUR_D, SYSTEMS, LinearSystem
 
 pytestmark = pytest.mark.filterwarnings("error::pointmass.GridWarning")
 

@@ -6,8 +6,6 @@ import pytest
 from conftest import ROOT
 from scipy import optimize, stats
 
-from benchmarks.dense import kalman
-from benchmarks.fit_cases import KINDS, draw, judge
 from pointmass import (
     Density,
     Dynamics,
@@ -23,6 +21,8 @@ from pointmass import (
     run_filter,
 )
 from pointmass._fitting.replay import SeriesRun
+from references.dense import kalman
+from references.fit_cases import KINDS, draw, judge
 
 pytestmark = pytest.mark.filterwarnings("error")
 NILE = pd.read_csv(ROOT / "examples" / "nile.csv", comment="#", index_col="year")["volume"]

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 import yaml
 
-from benchmarks import invariants
-from benchmarks.catalogue.models import make
 from pointmass import run_filter, smooth
 from pointmass.files.system import SystemFile
+from references import invariants
+from references.catalogue.models import make
 
 SEED = 2
 # Every kind of motion in 1-D. Most kinds in 2-D take too long for a test.

@@ -10,7 +10,6 @@ import yaml
 from answers import assert_meets
 from scipy import special, stats
 
-from benchmarks.dense import dense, dense_masses, kalman
 from pointmass import (
     Binomial,
     Density,
@@ -28,6 +27,7 @@ from pointmass import (
     simulate,
     smooth,
 )
+from references.dense import dense, dense_masses, kalman
 
 pytestmark = pytest.mark.filterwarnings("error")
 

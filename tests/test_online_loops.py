@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.dense import kalman
 from pointmass import Density, Dynamics, Filter, GridWarning, Measurement, Regimes
+from references.dense import kalman
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -4,11 +4,11 @@ import zlib
 
 import pytest
 
-from benchmarks.pairs import cases, work
-from benchmarks.pairs.cases import Case, Trial
-from benchmarks.pairs.known_failures import KNOWN_FAILURES
 from pointmass import Dynamics
 from pointmass._results import checking
+from references.pairs import cases, work
+from references.pairs.cases import Case, Trial
+from references.pairs.known_failures import KNOWN_FAILURES
 
 # One case in so many is run. The choice goes by a case's name, so it stays the same when the table grows.
 ONE_IN = 15

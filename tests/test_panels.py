@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from benchmarks.dense import kalman
 from pointmass import (
     Density,
     Dynamics,
@@ -29,6 +28,7 @@ from pointmass import (
     smooth,
 )
 from pointmass._results import panels
+from references.dense import kalman
 
 UNIT, DECAY, SENSOR = Density.gaussian(0, 1), Dynamics(0.8, 0.3), Measurement(1, 0.5)
 LINEAR = System(UNIT, DECAY, SENSOR)

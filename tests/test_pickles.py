@@ -9,9 +9,9 @@ import pytest
 from conftest import ROOT
 from scipy import stats
 
-from benchmarks.dense import dense, kalman
-from benchmarks.switching import Linear, every_sequence
 from pointmass import Density, Dynamics, Filter, InputError, Measurement, Regimes, forecast, run_filter, smooth
+from references.dense import dense, kalman
+from references.switching import Linear, every_sequence
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -11,12 +11,12 @@ import pytest
 from scipy import optimize, special, stats
 
 import pointmass
-from benchmarks.dense import kalman
 from examples import posterior
 from pointmass import Density, Dynamics, FitWarning, InputError, Measurement, System, fit
 from pointmass._fitting import profiles
 from pointmass._fitting.objective import FitObjective
 from pointmass.cli.main import main
+from references.dense import kalman
 
 pytestmark = pytest.mark.filterwarnings("error")
 Z = np.array([1.3, 5.9, 2.2, -1.4, 3.1, 1.9, 6.0, 0.2])

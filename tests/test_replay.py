@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.dense import kalman
 from pointmass import Density, Dynamics, Grid, Measurement, Poisson, System, per_step, run_filter
 from pointmass._fitting.held_batches import in_batches, on_held_lattices
 from pointmass._fitting.replay import SeriesRun, Way
 from pointmass._inputs.given import with_models
 from pointmass._inputs.series import Series
 from pointmass._results.runs import members_of, purpose_for
+from references.dense import kalman
 
 RNG = np.random.default_rng(0)
 Z = np.where(np.arange(40) % 9 == 4, np.nan, 2 * np.sin(np.arange(40) / 4) + RNG.normal(0, 0.5, 40))

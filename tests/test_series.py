@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.dense import kalman
 from pointmass import (
     Binomial,
     Density,
@@ -18,6 +17,7 @@ from pointmass import (
     run_filter,
     smooth,
 )
+from references.dense import kalman
 
 pytestmark = pytest.mark.filterwarnings("error")
 

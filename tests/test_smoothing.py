@@ -10,7 +10,6 @@ from scipy import stats
 from scipy.linalg import block_diag
 from scipy.special import softmax
 
-from benchmarks.dense import kalman
 from examples import growth
 from pointmass import (
     Density,
@@ -25,6 +24,7 @@ from pointmass import (
     simulate,
     smooth,
 )
+from references.dense import kalman
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks.dense import kalman
+from references.dense import kalman
 
 SYSTEM = "prior: {mean: 0, covariance: 1}\ndynamics: {f: 0.8, noise: 0.3}\nmeasurement: {h: 1, noise: 0.5}\n"
 Z = {"007": [0.5, 1.0, np.nan, 2.0], "7": [-1.0, -2.0, 0.0], "NA": [3.0, 1.0, 0.5, 0.0], "=a": [0.1, 0.2]}

@@ -10,8 +10,8 @@ import pytest
 from conftest import ROOT
 from scipy import stats
 
-from benchmarks.dense import kalman
 from pointmass import Binomial, Density, Dynamics, Measurement, Poisson, Volatility, run_filter
+from references.dense import kalman
 
 PRIOR, WALK, SENSOR = "{mean: 0, covariance: 1}", "{f: 1, noise: 1}", "{h: 1, noise: 1}"
 FUNCTIONS = """

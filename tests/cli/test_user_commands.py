@@ -5,10 +5,10 @@ import sys
 import numpy as np
 import pytest
 from conftest import ROOT
-from kalman import SYSTEMS
 from scipy.io import loadmat
 
 from pointmass.cli.main import COMMANDS
+from references.linear_systems import SYSTEMS
 
 TRACKER = """
 state: [position, speed]

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.dense import kalman
 from pointmass import (
     Density,
     Dynamics,
@@ -34,6 +33,7 @@ from pointmass._numerics.noise import GaussianNoise
 from pointmass._numerics.space import Space
 from pointmass._numerics.transitions import LinearTransition
 from pointmass._runtime.tally import UNITS_A_SECOND, count_work, work_so_far
+from references.dense import kalman
 
 SHIFT = np.r_[np.zeros(20), np.full(8, 12.0)]
 SYSTEM = (Density.gaussian(0, 1), Dynamics(1, 0.01), Measurement(1, 4))

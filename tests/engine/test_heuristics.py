@@ -9,11 +9,11 @@ from answers import gaussian_steps, on_line
 from scipy import stats
 from ways import METHODS
 
-from benchmarks import systems
-from benchmarks.catalogue.models import make
 from pointmass import Density, Dynamics, Measurement, Poisson, Regimes, Volatility, run_filter, simulate
 from pointmass._engine.errors.far_modes import FarLook
 from pointmass._engine.planning import Planner
+from references import systems
+from references.catalogue.models import make
 
 pytestmark = pytest.mark.filterwarnings("ignore::pointmass.GridWarning")
 

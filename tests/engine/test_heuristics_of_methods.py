@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks import products, surprises
-from benchmarks.tracking_problems import problems
 from pointmass import Density, Dynamics, GridWarning, Measurement, Regimes, run_filter
 from pointmass._engine.corrected import clouds, fitting
 from pointmass._engine.goal import UnsuitedError
 from pointmass._runtime.tally import work_so_far
+from references import products, surprises
+from references.tracking_problems import problems
 
 SPACE = Density.gaussian([0, 0, 0], 1)
 LINE = Density.gaussian(0, 1)

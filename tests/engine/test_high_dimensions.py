@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks import products
-from benchmarks.dense import dense, kalman
-from benchmarks.tracking_problems import problems
 from pointmass import Density, Dynamics, Filter, GridWarning, InputError, Measurement, forecast, run_filter, smooth
 from pointmass._numerics.tables import Interpolant
+from references import products
+from references.dense import dense, kalman
+from references.tracking_problems import problems
 
 pytestmark = pytest.mark.filterwarnings("error::pointmass.GridWarning")
 

@@ -7,13 +7,13 @@ import pytest
 from answers import assert_meets, gaussian_steps, on_line
 from scipy import stats
 
-from benchmarks import surprises
-from benchmarks.dense import kalman
 from pointmass import Density, Dynamics, GridWarning, Measurement, Regimes, fit, log_likelihood, run_filter, smooth
 from pointmass._engine import methods, trial
 from pointmass._engine.corrected import step as corrected
 from pointmass._engine.keeper import Keeper
 from pointmass._fitting import held_batches, replay
+from references import surprises
+from references.dense import kalman
 
 pytestmark = pytest.mark.filterwarnings("error")
 

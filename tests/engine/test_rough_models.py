@@ -7,11 +7,11 @@ import pytest
 from answers import assert_meets, gaussian_steps, on_line
 from scipy import stats
 
-from benchmarks import stress
-from benchmarks.catalogue.fixed_grid import Loop, centres
-from benchmarks.catalogue.models import make
-from benchmarks.dense import dense, kalman
 from pointmass import Density, Dynamics, Measurement, run_filter, smooth
+from references import stress
+from references.catalogue.fixed_grid import Loop, centres
+from references.catalogue.models import make
+from references.dense import dense, kalman
 
 pytestmark = pytest.mark.filterwarnings("error")
 

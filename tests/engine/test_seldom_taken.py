@@ -5,7 +5,6 @@ import pytest
 from answers import assert_meets, gaussian_steps, on_line
 from scipy import stats
 
-from benchmarks.dense import kalman
 from pointmass import Density, Dynamics, InputError, Measurement, Regimes, run_filter, smooth
 from pointmass._engine.keeper import Keeper
 from pointmass._engine.method import Declined
@@ -15,6 +14,7 @@ from pointmass._engine.operators.matrices import Sparse
 from pointmass._numerics.corrected import even_axis
 from pointmass._numerics.lattice import Lattice
 from pointmass._numerics.space import Space, mirrors_along
+from references.dense import kalman
 
 pytestmark = pytest.mark.filterwarnings("error")
 

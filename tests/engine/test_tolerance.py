@@ -6,11 +6,8 @@ import warnings
 import numpy as np
 import pytest
 from answers import VELOCITY, WHITE_ACCELERATION, assert_meets, gaussian_steps, on_line
-from kalman import FOUR_D, LinearSystem
 from scipy import stats
 
-from benchmarks import stress
-from benchmarks.dense import dense, kalman
 from pointmass import (
     Binomial,
     Density,
@@ -25,6 +22,9 @@ from pointmass import (
     run_filter,
     update,
 )
+from references import stress
+from references.dense import dense, kalman
+from references.linear_systems import FOUR_D, LinearSystem
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -6,8 +6,8 @@ import pytest
 from answers import assert_meets, on_line
 from scipy import stats
 
-from benchmarks.dense import dense, dense_masses, kalman
 from pointmass import Density, Dynamics, Filter, Grid, InputError, Measurement, forecast, predict, run_filter, smooth
+from references.dense import dense, dense_masses, kalman
 
 pytestmark = pytest.mark.filterwarnings("error")
 TURN = 2 * np.pi

@@ -9,7 +9,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from benchmarks.transfer import _paper_cases
 from pointmass import Density, Dynamics, Grid, predict
 from pointmass.evaluation.transfer import case_generators, draw_cases, tally
 from pointmass.learned.auto import SHIPPED_MODEL, select, shipped_rule
@@ -24,6 +23,7 @@ from pointmass.problems.multivariate import mixture_case
 from pointmass.training.configs import recipe, resolve
 from pointmass.training.jobs.app import compose
 from pointmass.training.quadrature_loss import judge
+from references.paper_cases import paper_cases
 
 
 def cases(family, nodes, count):
@@ -85,7 +85,7 @@ def test_the_loss_judges_what_the_rule_does(seed):
 
 @pytest.mark.parametrize("level", [0, 1e-23, 1e-14])
 def test_the_gain_holds_wherever_the_tails_are_cut(level):
-    priors = [(case, case.prior.values * (case.prior.values > level)) for case in _paper_cases(1500)]
+    priors = [(case, case.prior.values * (case.prior.values > level)) for case in paper_cases(1500)]
     assert gain([replace(case, prior=Density(case.prior.grid, values)) for case, values in priors]) > 1.4
 
 

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from benchmarks.plain import paper_samples
 from pointmass import predict
 from pointmass.evaluation.metrics import mean_and_interval, rule_outcome, scores
 from pointmass.learned.features import FEATURES
@@ -17,6 +16,7 @@ from pointmass.problems.nonlinear import Nonlinear
 from pointmass.problems.samples import generate
 from pointmass.problems.streams import generator
 from pointmass.rules import RULES
+from references.plain import paper_samples
 
 PAPER_RULES = [RULES.build("midpoint"), RULES.build("richardson")]
 PROBLEMS = [

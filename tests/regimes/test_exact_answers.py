@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy import integrate, interpolate, stats
 
-from benchmarks.switching import Linear, every_sequence
 from pointmass import Density, Dynamics, Filter, Measurement, Regimes, System, forecast, run_filter, simulate, smooth
+from references.switching import Linear, every_sequence
 
 STICKY, CV, SLOWING = [[0.95, 0.05], [0.2, 0.8]], np.array([[1, 1], [0, 1.0]]), np.array([[1, 0.8], [0, 0.6]])
 CV_NOISE, SEEN = np.array([[1 / 3, 0.5], [0.5, 1]]), np.array([[1.0, 0]])

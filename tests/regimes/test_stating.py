@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 from scipy import linalg
 
-from benchmarks import invariants, regimes, stress
 from pointmass import (
     Density,
     Dynamics,
@@ -24,6 +23,7 @@ from pointmass import (
     smooth,
 )
 from pointmass.regimes import chains
+from references import invariants, regimes, stress
 
 CALM, WILD, PRIOR, SENSOR = Dynamics(1, 0.01), Dynamics(1, 2), Density.gaussian(0, 1), Measurement(1, 0.1)
 STICKY, Z = [[0.98, 0.02], [0.1, 0.9]], [0.0, 0.1, 2.5, 2.4]

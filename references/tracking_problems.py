@@ -9,9 +9,9 @@ from matplotlib.cbook import get_sample_data
 from scipy.linalg import block_diag
 from scipy.ndimage import map_coordinates
 
-from benchmarks.dense import Answer
 from examples import robot
 from pointmass import Density, Dynamics, Measurement, System
+from references.dense import Answer
 
 TURN = 2 * np.pi
 

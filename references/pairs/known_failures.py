@@ -1,6 +1,6 @@
 """The trials that fail today, each with its reason. The tests expect them to, so one that is mended must leave."""
 
-from benchmarks.pairs.checks import RESTATEMENTS
+from references.pairs.checks import RESTATEMENTS
 
 _ALL = ["the verb", *(way for way in RESTATEMENTS if way != "cut gaps"), "normal residuals"]
 _IDLE_AXIS = ["an idle axis"]

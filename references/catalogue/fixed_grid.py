@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from benchmarks.catalogue.models import PRIOR_SD, Model
-from benchmarks.catalogue.motions import NOISES, Motion
+from references.catalogue.models import PRIOR_SD, Model
+from references.catalogue.motions import NOISES, Motion
 
 # A sparse matrix leaves out entries below this share of the largest. It pays below this share of filled entries.
 DROPPED, SPARSE_BELOW = 1e-10, 0.15

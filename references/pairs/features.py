@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from benchmarks.pairs import sensors, verbs
-from benchmarks.pairs.models import TURN
-from benchmarks.pairs.runs import LEVELS_IN_THREES
+from references.pairs import sensors, verbs
+from references.pairs.models import TURN
+from references.pairs.runs import LEVELS_IN_THREES
 
 MODEL_GROUPS = ("dynamics", "space", "time", "measurement", "regimes", "dimension")
 

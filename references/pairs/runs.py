@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from benchmarks.catalogue.fixed_grid import Summary
-from benchmarks.pairs.models import TURN, Model
-from benchmarks.pairs.work import limited_work
 from pointmass import Estimates, run_filter
+from references.catalogue.fixed_grid import Summary
+from references.pairs.models import TURN, Model
+from references.pairs.work import limited_work
 
 # What is compared, how far apart that is, and how far it may be.
 Finding = tuple[str, float, float]

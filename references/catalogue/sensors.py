@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from benchmarks.catalogue.motions import PLAIN, Frame, draw
 from pointmass import Binomial, Measurement, Poisson, Volatility
+from references.catalogue.motions import PLAIN, Frame, draw
 
 Table = Callable[[float], np.ndarray]
 

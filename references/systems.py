@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import stats
 
-from benchmarks.dense import Answer, dense, kalman
 from pointmass import Density, Dynamics, Measurement, System
+from references.dense import Answer, dense, kalman
 
 STEPS = 30
 

@@ -9,12 +9,12 @@ from functools import cache, cached_property
 from math import prod
 from typing import NamedTuple
 
-from benchmarks.pairs import checks
-from benchmarks.pairs.features import FEATURES, MODEL_GROUPS, NOT_OFFERED, Feature
-from benchmarks.pairs.models import Model
-from benchmarks.pairs.runs import Finding, Run
-from benchmarks.pairs.work import TooMuchWork
 from pointmass import Estimates, InputError, run_filter, smooth
+from references.pairs import checks
+from references.pairs.features import FEATURES, MODEL_GROUPS, NOT_OFFERED, Feature
+from references.pairs.models import Model
+from references.pairs.runs import Finding, Run
+from references.pairs.work import TooMuchWork
 
 SEED = 7
 # A long series has this many steps, divided by the cost of its features, but at least the second number.

@@ -7,10 +7,10 @@ import numpy as np
 from scipy import stats
 from scipy.linalg import block_diag
 
-from benchmarks import systems
-from benchmarks.dense import Answer
-from benchmarks.systems import Trial
 from pointmass import Density, Dynamics, System
+from references import systems
+from references.dense import Answer
+from references.systems import Trial
 
 
 class Part(NamedTuple):

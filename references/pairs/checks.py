@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.pairs.models import Model
-from benchmarks.pairs.runs import (
+from pointmass import Estimates, run_filter
+from references.pairs.models import Model
+from references.pairs.runs import (
     STANDARD_ERRORS,
     Finding,
     Run,
@@ -17,7 +18,6 @@ from benchmarks.pairs.runs import (
     standard_normal,
     tolerance_of,
 )
-from pointmass import Estimates, run_filter
 
 # Each way to restate a model, as the fields of `Model` that it sets.
 RESTATEMENTS: dict[str, dict[str, Any]] = {

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.catalogue.fixed_grid import AveragingLoop, Loop, Summary, centres
-from benchmarks.catalogue.models import Model, make
-from benchmarks.catalogue.sensors import JUMPS, Sensor
-from benchmarks.dense import Answer
-from benchmarks.systems import Trial
+from references.catalogue.fixed_grid import AveragingLoop, Loop, Summary, centres
+from references.catalogue.models import Model, make
+from references.catalogue.sensors import JUMPS, Sensor
+from references.dense import Answer
+from references.systems import Trial
 
 READINGS = ("clutter", "own clutter", "uniform", "quantised", "one bit", "Gaussian")
 MOTIONS = ("decay", "uniform steps", "walk", "bounded", "Laplace steps")

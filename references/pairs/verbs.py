@@ -7,17 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.pairs.runs import (
-    Finding,
-    Run,
-    apart,
-    differences,
-    moments_apart,
-    predictions_apart,
-    standard_normal,
-    tolerance_of,
-)
-from benchmarks.pairs.work import limited_work
 from pointmass import (
     Dynamics,
     Filter,
@@ -31,6 +20,17 @@ from pointmass import (
     smooth,
     update,
 )
+from references.pairs.runs import (
+    Finding,
+    Run,
+    apart,
+    differences,
+    moments_apart,
+    predictions_apart,
+    standard_normal,
+    tolerance_of,
+)
+from references.pairs.work import limited_work
 
 # So many series share a lattice, which is another way to the log-likelihood.
 PANEL = 4

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from benchmarks.pairs.models import TURN, Model
 from pointmass import Binomial, Measurement, NegativeBinomial, Poisson, StudentVolatility, Volatility, per_step
+from references.pairs.models import TURN, Model
 
 
 def gaussian(model: Model, offset: float) -> Any:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from benchmarks.dense import Answer
+from references.dense import Answer
 
 
 class Switching(NamedTuple):

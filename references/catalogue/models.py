@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.catalogue.motions import MOTIONS, PLAIN, Frame, Motion
-from benchmarks.catalogue.sensors import READINGS, Sensor, random_sensor
 from pointmass import Density, System
+from references.catalogue.motions import MOTIONS, PLAIN, Frame, Motion
+from references.catalogue.sensors import READINGS, Sensor, random_sensor
 
 PRIOR_SD = 0.8
 

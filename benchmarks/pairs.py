@@ -1,14 +1,14 @@
-"""All the trials, as a table. `python -m benchmarks.pairs.table WORD…` runs just those whose names hold the words."""
+"""All the trials, as a table. `python -m benchmarks.pairs WORD…` runs just those whose names hold the words."""
 
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 
-from benchmarks.pairs.cases import SEED, Trial, pairs, trials
-from benchmarks.pairs.features import FEATURES
-from benchmarks.pairs.known_failures import KNOWN_FAILURES
 from pointmass._runtime.progress import progress
 from pointmass.evaluation.tables import Table
+from references.pairs.cases import SEED, Trial, pairs, trials
+from references.pairs.features import FEATURES
+from references.pairs.known_failures import KNOWN_FAILURES
 
 VERDICTS = ("Held", "Known failures", "New failures", "Known, but held")
 
