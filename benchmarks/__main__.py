@@ -1,4 +1,4 @@
-"""Runs the benchmarks. With --docs, their tables and plots replace those in docs/."""
+"""Runs the benchmarks. With --docs, they replace the tables and plots in docs/, and the README's headlines."""
 
 import argparse
 import os
@@ -6,6 +6,7 @@ import platform
 import re
 import tempfile
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ from benchmarks import (
     filters,
     fits,
     gradients,
+    headlines,
     high_dimensions,
     invariants,
     large_grids,
@@ -55,6 +57,7 @@ PARTS = (
     "regimes",
     "real-time",
     "whole-filters",
+    "headlines",
 )
 
 
@@ -84,7 +87,6 @@ def speed(pictures: Path, peer_python: str) -> dict[str, Table]:
             filters.volatility(curves["GBP/USD: error of the log-likelihood"], peer_python),
             filters.navigation(curves["Terrain: metres from the converged mean"]),
             pipeline.start_up(),
-            scaling.first_run(),
         ):
             for row in part:
                 print(" | ".join(row), flush=True)
@@ -92,7 +94,11 @@ def speed(pictures: Path, peer_python: str) -> dict[str, Table]:
     draw_curves(curves, 2, "seconds (labels: nodes, particles or tolerance)", pictures / "peers.png")
     header = ["Work", "pointmass", "Beside", "Ratio", "Target", "Verdict"]
     note = f"Measured on {hardware()}."
-    return {"speed": Table("Speed", header, rows, note, label_columns=3, printed_columns=("Target", "Verdict"))}
+    timed = partial(Table, header=header, label_columns=3, printed_columns=("Target", "Verdict"))
+    return {
+        "speed": timed("Speed", rows=rows, note=note),
+        "first-call": timed("The first call", rows=list(scaling.first_run())),
+    }
 
 
 def accuracy(pictures: Path, earlier: Path | None) -> dict[str, Table]:
@@ -140,21 +146,29 @@ def main() -> None:
         "whole-filters": lambda: whole_filters.tables(pictures),
         "dimensions": high_dimensions.tables,
         "regimes": lambda: {"regimes": regimes.table()},
+        "headlines": lambda: {headlines.NAME: headlines.table(Path("docs"))},
     }
     for part in [options.only] if options.only else PARTS:
         report(parts[part](), options.docs)
+        if options.docs:
+            write_block(Path("README.md"), headlines.NAME, headlines.table(Path("docs")))
     print(f"\nPlots: {pictures}")
 
 
 def report(tables: dict[str, Table], into_docs: bool) -> None:
     for name, table in tables.items():
         table.show()
+        for page in Path("docs").glob("*.md") if into_docs else []:
+            write_block(page, name, table)
+
+
+def write_block(page: Path, name: str, table: Table) -> None:
+    """Puts the table between the markers of this name, if the page has them."""
+    before, found, rest = page.read_text().partition(f"<!-- {name} -->")
+    if found:
         # Blank lines keep the markers from swallowing the table.
         block = f"<!-- {name} -->\n\n{table.markdown()}\n\n{table.note}".rstrip() + f"\n\n<!-- /{name} -->"
-        for page in Path("docs").glob("*.md") if into_docs else []:
-            before, found, rest = page.read_text().partition(f"<!-- {name} -->")
-            if found:
-                write_text(page, before + block + rest.partition(f"<!-- /{name} -->")[2])
+        write_text(page, before + block + rest.partition(f"<!-- /{name} -->")[2])
 
 
 if __name__ == "__main__":

@@ -280,4 +280,4 @@ def study(runs: int = 50) -> Table:
                 times.append(time.process_time() - began)
         rows.append([f"`{make.__name__}`", duration(times[0]), duration(times[1]), f"{times[1] / times[0]:.1f}×"])
     header = [f"The true posteriors of {runs} runs in `compare`", "As a panel", "One by one", "Faster"]
-    return Table("True posteriors", header, rows, "The estimators of a study take the same time as ever.")
+    return Table("True posteriors", header, rows)

@@ -15,7 +15,7 @@ from pointmass.rules import RULES
 from pointmass.training.configs import flatten, resolve
 from pointmass.training.jobs.app import compose
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 SMALL = ["data.samples=600", "test.samples=200", "trainer.max_epochs=1"]
 
 

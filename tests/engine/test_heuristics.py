@@ -1,4 +1,4 @@
-"""Each heuristic earns its place: a run gets worse without it. One that has no such run should be deleted."""
+"""Each heuristic that is listed here earns its place: a run gets worse without it."""
 
 import math
 from functools import cache, partial
