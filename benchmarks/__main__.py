@@ -15,6 +15,7 @@ from benchmarks import (
     cost,
     families,
     filters,
+    first_call,
     fits,
     gradients,
     headlines,
@@ -44,6 +45,7 @@ from pointmass.evaluation.tables import Table
 
 PARTS = (
     "speed",
+    "first-call",
     "cost",
     "panels",
     "gradients",
@@ -129,6 +131,7 @@ def main() -> None:
     pictures = Path("docs/images" if options.docs else "outputs/benchmarks")
     parts = {
         "speed": lambda: speed(pictures, options.particles_python),
+        "first-call": lambda: {"first-call": first_call.table()},
         "cost": lambda: {"cost": cost.table(), "built-in": families.table()},
         "panels": lambda: {
             "panels": panels.table(),

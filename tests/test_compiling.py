@@ -2,6 +2,8 @@
 
 import copy
 import importlib
+import io
+import itertools
 import math
 import re
 import sys
@@ -18,7 +20,9 @@ from scipy import stats
 import pointmass
 from pointmass import Density, Dynamics, Measurement, Regimes, System, Volatility, fit, predict, run_filter, smooth
 from pointmass._runtime import kernels, warm_up
-from pointmass._runtime.kernels import CachedDispatcher, LateKernel, as_python, with_helpers
+from pointmass._runtime.compute import peak
+from pointmass._runtime.interpreter import as_python
+from pointmass._runtime.kernels import CachedDispatcher, LateKernel, with_helpers
 from pointmass._runtime.progress import progress
 from pointmass.cli.main import main
 
@@ -64,6 +68,7 @@ def ahead():
         copies = copy.deepcopy(arguments)
         result = CPUDispatcher.__call__(kernel, *arguments)
         with np.errstate(all="ignore"):
+            as_python(kernel)(*copies)  # a call that is given up is made again, which must change nothing
             if bits((as_python(kernel)(*copies), copies)) != bits((result, arguments)):
                 differing.add(kernel)
         compared[kernel] += 1
@@ -124,17 +129,16 @@ def new_process(tmp_path, monkeypatch):
     at_exit = []
     monkeypatch.setattr(kernels.atexit, "register", at_exit.append)
 
-    def start():
+    def start(function=log_of_first):
         while at_exit:
             at_exit.pop()()
-        return LateKernel(log_of_first)
+        return LateKernel(function)
 
     return start
 
 
 def test_a_kernel_is_compiled_once_processes_have_spent_its_allowance(new_process, monkeypatch):
-    ticks = iter(range(1000))
-    monkeypatch.setattr(kernels.time, "thread_time", lambda: next(ticks))
+    monkeypatch.setattr(kernels, "time", types.SimpleNamespace(thread_time=itertools.count().__next__))
     monkeypatch.setattr(LateKernel, "_allowance", 1.5)
     states = []
     for _ in range(4):
@@ -151,16 +155,53 @@ def test_a_large_call_or_one_that_python_refuses_is_compiled(new_process, values
     assert kernel.signatures
 
 
+def sum_below(count):
+    total = 0
+    for number in range(count):
+        total += number
+    return total
+
+
+def test_a_long_loop_is_handed_to_the_compiler_and_a_short_one_is_not(new_process):
+    kernel = new_process(sum_below)
+    assert (kernel(100), kernel.signatures) == (4950, [])
+    assert kernel(10**9) == 10**9 * (10**9 - 1) // 2
+    assert kernel.signatures
+
+
+def primitives(count, x):
+    made = np.zeros((count, 2), np.int64), np.ones(count), np.full((1, count), 7), np.full(count, x, dtype=np.float32)
+    return made, np.empty((count, 3), np.bool_).strides, (max(x, 1), max(1, x), min(count, x, 2.5), min(count, 4))
+
+
+@pytest.mark.parametrize("x", [-0.5, 3.0, np.nan])
+def test_our_allocations_and_extremes_are_pythons(x):
+    found, expected = compiled_primitives(3, x), primitives(3, x)
+    assert bits(found) == bits(expected)
+    assert [(made.shape, made.dtype) for made in found[0]] == [(made.shape, made.dtype) for made in expected[0]]
+    with pytest.raises(ValueError, match="negative or too large"):
+        compiled_primitives(-1, x)
+
+
+compiled_primitives = CachedDispatcher(primitives)
+
+
 @pytest.mark.parametrize(
     ("old", "new", "expected"),
-    [("SCALE = 2", "SCALE = 3", 4), ("x * SCALE", "x / SCALE", 1.5), ("UNREAD = 1", "UNREAD = 5", None)],
+    [
+        ("SCALE = 2", "SCALE = 3", 4),
+        ("x * SCALE", "x / SCALE", 1.5),
+        ("UNREAD = 1", "UNREAD = 5", None),
+        ("@compiled\n", "# All lines move.\n@compiled\n", None),
+        ("One more", "Another docstring", None),
+    ],
 )
 def test_an_edit_compiles_a_kernel_again_only_if_it_is_compiled_in(tmp_path, monkeypatch, old, new, expected):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(CachedDispatcher, "instances", [])
     source = (
         "from pointmass._runtime.compute import compiled, compiled_inner\n"
-        "@compiled\ndef outer(x):\n    return inner(x) + 1\n"
+        "@compiled\ndef outer(x):\n    'One more'\n    return inner(x) + 1\n"
         "@compiled_inner\ndef inner(x):\n    return x * SCALE\n"
         "SCALE = 2\nUNREAD = 1\n"
     )
@@ -194,6 +235,22 @@ def test_a_bar_leaves_out_the_time_of_compiling(monkeypatch):
         compiling = warm_up.stopwatch.seconds() - before
         assert compiling > 0
         assert bar.format_dict["elapsed"] == pytest.approx(3 - compiling, abs=1e-5)
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_terminal_is_told_once_that_the_wait_is_for_compiling(monkeypatch, terminal):
+    screen = io.StringIO()
+    screen.isatty = lambda: terminal
+    monkeypatch.setattr(sys, "stderr", screen)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    monkeypatch.setattr(warm_up.notice, "shown", False)
+    with progress("work", 10, "step") as bar:
+        bar.refresh()
+        for values in (np.ones(2), np.ones((2, 2))):
+            numba.njit(peak.py_func)(values)
+    # A carriage return starts the line again, so the notice stands apart from the bar.
+    notices = [line for line in screen.getvalue().splitlines() if "compiling" in line]
+    assert [line[:32] for line in notices] == ["pointmass: compiling the kernels"] * terminal
 
 
 def test_the_command_says_where_the_kernels_are(cli, monkeypatch):

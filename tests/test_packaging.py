@@ -84,6 +84,17 @@ def test_kernels_are_kept_until_any_source_changes(copied, tmp_path):
     assert copied() == ["10", "0"]
 
 
+def test_a_kept_kernel_runs_after_a_kept_caller_of_it(tmp_path):
+    (tmp_path / "pair.py").write_text(
+        "import numpy as np\nfrom pointmass._runtime.compute import compiled\n"
+        "@compiled\ndef inner(count):\n    return np.ones(count)\n"
+        "@compiled\ndef outer(count):\n    return inner(count).size\n"
+    )
+    script = "from pair import *; print(outer(2), inner(2), sum(inner.stats.cache_hits.values()))"
+    outputs = [run(sys.executable, "-c", script, cwd=tmp_path) for _ in range(2)]
+    assert outputs == ["2 [1. 1.] 0\n", "2 [1. 1.] 1\n"]
+
+
 def test_it_runs_where_no_folder_is_writable(copied, tmp_path):
     # A file in the folder's place stops even the superuser.
     for package in (tmp_path / "pointmass").rglob("__init__.py"):

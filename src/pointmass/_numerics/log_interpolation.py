@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pointmass._runtime.compute import Array, compiled, compiled_inner, compiled_inner_exact, compiled_late
+from pointmass._runtime.compute import Array, compiled_inner, compiled_inner_exact, compiled_late
 
 STENCIL = 6
 
@@ -29,7 +29,7 @@ def cell_of(nodes: Array, count: int, x: float) -> int:
     return low
 
 
-@compiled_inner
+@compiled_inner_exact
 def second_difference(x0: float, x1: float, x2: float, y0: float, y1: float, y2: float) -> float:
     """Half the second derivative of the parabola through three points."""
     return ((y2 - y1) / (x2 - x1) - (y1 - y0) / (x1 - x0)) / (x2 - x0)
@@ -45,7 +45,7 @@ def agreed_bend(left: float, right: float) -> float:
     return max(min(left, right), min(max(left, right), 0.0))
 
 
-@compiled_inner
+@compiled_inner_exact
 def _contract(logs: Array, offsets: Array, weights: Array, sizes: Array, bases: Array, factors: Array) -> float:
     """The weighted sum of the flat `logs` over a stencil that is a product over the axes.
 
@@ -71,7 +71,7 @@ def _contract(logs: Array, offsets: Array, weights: Array, sizes: Array, bases: 
     return result
 
 
-@compiled
+@compiled_late
 def interpolate(
     logs: Array,
     nodes: Array,
@@ -94,16 +94,18 @@ def interpolate(
     ndim = counts.size
     result = np.empty(len(coordinates))
     strides = np.ones(ndim, np.int64)
+    lines_in_stencil = 1
     for axis in range(ndim - 2, -1, -1):
         strides[axis] = strides[axis + 1] * counts[axis + 1]
+        lines_in_stencil *= STENCIL
     offsets = np.zeros((ndim, STENCIL), np.int64)
     weights = np.zeros((ndim, STENCIL))
     sizes = np.zeros(ndim, np.int64)
     pair_offsets = np.zeros((ndim, 2), np.int64)
     pair_weights = np.zeros((ndim, 2))
     pair = np.full(ndim, 2)
-    bases = np.zeros(STENCIL ** (ndim - 1), np.int64)
-    factors = np.zeros(STENCIL ** (ndim - 1))
+    bases = np.zeros(lines_in_stencil, np.int64)
+    factors = np.zeros(lines_in_stencil)
     cells = np.zeros(ndim, np.int64)
     shares = np.zeros(ndim)
     spots = np.zeros(STENCIL)
@@ -196,8 +198,9 @@ def interpolate(
             if period > 0 or cell + 2 < count:
                 y3 = logs[first + (cell + 2 if cell + 2 < count else (cell + 2) % count) * strides[axis]]
                 after = second_difference(x1, x2, node_at(line, count, period, cell + 2), y1, y2, y3)
-            bend = agreed_bend(before, after) * (x2 - x1) ** 2
-            smooth &= not abs(before - after) * (x2 - x1) ** 2 > 0.5 + 0.01 * abs(bend)
+            squared_width = (x2 - x1) * (x2 - x1)
+            bend = agreed_bend(before, after) * squared_width
+            smooth &= not abs(before - after) * squared_width > 0.5 + 0.01 * abs(bend)
             bulge -= share * (1 - share) * bend
             slack = share * (1 - share) * (0.5 + abs(bend))
             above = above + slack

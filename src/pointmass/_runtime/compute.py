@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pointmass._runtime import kernels
+from pointmass._runtime.compiler import Helper
 from pointmass._runtime.tally import count_work
 
 Array = NDArray[Any]
@@ -29,7 +30,7 @@ KEPT_BYTES = 30_000_000
 REORDERING = frozenset({"reassoc", "contract", "nsz", "arcp"})
 
 
-def _kernel(kind: type[kernels.CachedDispatcher], function: KernelFunction, **options: Any) -> KernelFunction:
+def _kernel(kind: Callable[..., Any], function: KernelFunction, **options: Any) -> KernelFunction:
     return function if numba.config.DISABLE_JIT else cast(KernelFunction, kind(function, **options))
 
 
@@ -47,15 +48,15 @@ def compiled_late(function: KernelFunction) -> KernelFunction:
     """As `compiled`, but interpreted for as long as that is cheaper than compiling.
 
     Python must get the same bits from it. So its helpers are `compiled_inner_exact`, and it has no `**`, which Python
-    rounds in another way than a product. A call that Python gives up is made again, so that must do no harm.
+    rounds in another way than a product. A call that Python gives up is made again, so that must do no harm,
+    however far the first had come.
     """
     return _kernel(kernels.LateKernel, function, fastmath=False)
 
 
 def compiled_inner(function: KernelFunction, freedoms: frozenset[str] = frozenset({"contract"})) -> KernelFunction:
     """For a helper of kernels that allocates nothing. It counts no references, which would cost more than its work."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "fastmath": set(freedoms)}
-    return cast(KernelFunction, numba.njit(_nrt=False, error_model="numpy", **options)(function))
+    return _kernel(Helper, function, _nrt=False, fastmath=set(freedoms))
 
 
 def compiled_inner_exact(function: KernelFunction) -> KernelFunction:

@@ -1,6 +1,7 @@
 """Numba's cache on disk, keyed on all that is compiled into a kernel, and never a reason to fail."""
 
 import hashlib
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
@@ -9,8 +10,11 @@ from types import CodeType
 from typing import Any
 
 import numpy as np
-from numba.core.caching import FunctionCache
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
 from numba.core.registry import CPUDispatcher
+
+# Raise this when a change to our part of the compiler must reach kernels that users have already compiled.
+COMPILER_VERSION = 1
 
 
 def _with_inner(code: CodeType) -> Iterator[CodeType]:
@@ -29,7 +33,8 @@ def _compiled_in(kernel: CPUDispatcher) -> Iterator[bytes]:
     yield repr(function.__defaults__).encode()
     for code in _with_inner(function.__code__):
         yield code.co_code
-        yield repr([code.co_names, *(value for value in code.co_consts if not isinstance(value, CodeType))]).encode()
+        constants = [value for value in code.co_consts if not isinstance(value, CodeType)]
+        yield repr([code.co_names, *(None if value is function.__doc__ else value for value in constants)]).encode()
         for name in code.co_names:
             value = function.__globals__.get(name)
             if isinstance(value, CPUDispatcher) and value is not kernel:
@@ -40,8 +45,16 @@ def _compiled_in(kernel: CPUDispatcher) -> Iterator[bytes]:
                 yield repr(value).encode()
 
 
+class _FilesByName(CompileResultCacheImpl):
+    def get_filename_base(self, name: str, abi_flags: str) -> str:
+        """Numba's has the kernel's line in it, so an edit anywhere above a kernel would compile it again."""
+        return f"{name}.{sys.implementation.cache_tag}{abi_flags}"
+
+
 class _SourceKeyed(FunctionCache):
     """Numba's own key is the kernel's file alone, and misses a change in what the kernel calls."""
+
+    _impl_class = _FilesByName
 
     def __init__(self, kernel: CPUDispatcher) -> None:
         super().__init__(kernel.py_func)
@@ -50,7 +63,8 @@ class _SourceKeyed(FunctionCache):
     @cached_property
     def stamp(self) -> str:
         """The key. It is found at the first use, since a kernel's helpers may be defined after it."""
-        return hashlib.sha256(b"\0".join(_compiled_in(self._kernel))).hexdigest()[:16]
+        digest = hashlib.sha256(b"\0".join(_compiled_in(self._kernel))).hexdigest()
+        return f"{COMPILER_VERSION}-{digest[:16]}"
 
     @property
     def _cache_file(self) -> Any:

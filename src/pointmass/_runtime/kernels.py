@@ -8,21 +8,23 @@ import itertools
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache, cached_property
+from contextlib import contextmanager, suppress
+from functools import cached_property, partial
 from types import FunctionType
 from typing import Any, ClassVar
 
 import numpy as np
 from numba.core.registry import CPUDispatcher
 
+from pointmass._runtime.compiler import Helper, Linker, helpers_of
+from pointmass._runtime.interpreter import OutOfTime, interpret
 from pointmass._runtime.kernel_cache import open_cache
 from pointmass._runtime.warm_up import warming_up
 
-# Compiling takes about 25 ms a line. Interpreting may take this long, which is all lost if the kernel proves hot.
-SECONDS_A_LINE = 0.008
-# A call on an array of this many entries takes the interpreter about that long, whatever the kernel.
-MOST_ENTRIES = 50_000
+# Compiling takes about 8 ms a line. Interpreting may take this long, which is all lost if the kernel proves hot.
+SECONDS_A_LINE = 0.004
+# A call on an array of more entries is not even tried, since only loops over a `range` watch the clock.
+MOST_ENTRIES = 500_000
 
 
 class CachedDispatcher(CPUDispatcher):
@@ -31,8 +33,9 @@ class CachedDispatcher(CPUDispatcher):
     instances: ClassVar[list["CachedDispatcher"]] = []
 
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
-        usual = {"nopython": True, "nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-        super().__init__(function, locals={}, targetoptions=usual | options)
+        self.helper = Helper(function, **options)
+        linker = partial(Linker, self.helper)
+        super().__init__(function, locals={}, targetoptions=self.helper.targetoptions, pipeline_class=linker)
         self.disk = open_cache(self)
         if self.disk:
             self._cache = self.disk
@@ -56,9 +59,12 @@ class LateKernel(CachedDispatcher):
     def _compile_for_args(self, *arguments: Any) -> Any:
         if self.interpreting and not self.overloads:
             entries = max((argument.size for argument in arguments if isinstance(argument, np.ndarray)), default=0)
-            if (self._spent_before + self._spent) / self._allowance + entries / MOST_ENTRIES < 1:
+            if self._seconds_left() > 0 and entries <= MOST_ENTRIES:
                 return self._interpret
         return super()._compile_for_args(*arguments)
+
+    def _seconds_left(self) -> float:
+        return self._allowance - self._spent_before - self._spent
 
     @cached_property
     def _allowance(self) -> float:
@@ -77,12 +83,12 @@ class LateKernel(CachedDispatcher):
     def _interpret(self, *arguments: Any) -> Any:
         start = time.thread_time()
         try:
-            with warming_up(), np.errstate(all="ignore"):
-                return as_python(self)(*arguments)
-        except (ArithmeticError, ValueError):  # as from 1 / 0 or log(0), where compiled code goes on with inf or NaN
-            return super()._compile_for_args(*arguments)(*arguments)
+            # Python refuses 1 / 0 and log(0), where compiled code goes on with inf or NaN.
+            with warming_up(), suppress(OutOfTime, ArithmeticError, ValueError):
+                return interpret(self, arguments, self._seconds_left())
         finally:
             self._spent += time.thread_time() - start
+        return super()._compile_for_args(*arguments)(*arguments)
 
 
 _runs = itertools.count()
@@ -105,21 +111,9 @@ def compiling_at_once() -> Iterator[None]:
         LateKernel.interpreting = before
 
 
-def _helpers(kernel: CPUDispatcher) -> dict[str, CPUDispatcher]:
-    names, known = kernel.py_func.__code__.co_names, kernel.py_func.__globals__
-    return {name: known[name] for name in names if isinstance(known.get(name), CPUDispatcher)}
-
-
 def with_helpers(kernel: CPUDispatcher) -> set[CPUDispatcher]:
     """The kernel, and all that are compiled into it."""
-    return {kernel}.union(*map(with_helpers, _helpers(kernel).values()))
-
-
-@cache
-def as_python(kernel: CPUDispatcher) -> Callable[..., Any]:
-    """The kernel's function, calling its helpers' functions."""
-    function, helpers = kernel.py_func, {name: as_python(helper) for name, helper in _helpers(kernel).items()}
-    return FunctionType(function.__code__, function.__globals__ | helpers, argdefs=function.__defaults__)
+    return {kernel}.union(*map(with_helpers, helpers_of(kernel.py_func).values()))
 
 
 def _lines(function: FunctionType) -> int:

@@ -34,27 +34,31 @@ class _Stopwatch(event.Listener):
 
 
 class _FirstUseNotice(event.Listener):
-    """Tells a person at a terminal why the first call is slow. Loading from the cache does not trigger it."""
+    """Tells a person at a terminal or a notebook why the first call is slow. Loading a kernel does not trigger it."""
 
     shown = False
 
     def on_start(self, happening: Any) -> None:
-        if not self.shown and happening.data["dispatcher"].py_func.__module__.startswith("pointmass."):
-            self.shown = True
-            if sys.stderr and sys.stderr.isatty():
-                kept = happening.data["dispatcher"].stats.cache_path
-                advice = (
-                    "they are kept for next time" if kept else "set NUMBA_CACHE_DIR to a writable folder to keep them"
-                )
-                print(f"pointmass: compiling the kernels that this needs; {advice}", file=sys.stderr)
+        kernel = happening.data["dispatcher"]
+        if self.shown or not kernel.py_func.__module__.startswith("pointmass."):
+            return
+        self.shown = True
+        if sys.stderr and (sys.stderr.isatty() or "ipykernel" in sys.modules):
+            from tqdm import tqdm
+
+            kept = kernel.stats.cache_path
+            advice = "they are kept for next time" if kept else "set NUMBA_CACHE_DIR to a writable folder to keep them"
+            # Unlike print, this moves a progress bar out of the way.
+            tqdm.write(f"pointmass: compiling the kernels that this needs; {advice}", file=sys.stderr)
 
     def on_end(self, happening: Any) -> None:
         """Nothing to add."""
 
 
 stopwatch = _Stopwatch()
+notice = _FirstUseNotice()
 event.register("numba:compiler_lock", stopwatch)
-event.register("numba:compile", _FirstUseNotice())
+event.register("numba:compile", notice)
 
 
 @contextmanager

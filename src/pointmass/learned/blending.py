@@ -148,7 +148,7 @@ def _features(windows: Array, surroundings: Array) -> tuple[Array, Array]:
     """With the scale of each gap's corrections, which is 0 on a quintic. `surroundings` has the last three, raw."""
     features = np.empty((len(windows), FEATURE_COUNT), np.float32)
     scales = np.empty(len(windows))
-    raw = np.dot(windows, READINGS)
+    raw = np.dot(windows, READINGS, np.empty((len(windows), READINGS.shape[1])))
     for row in range(len(windows)):
         unsettled = abs(raw[row, FIRST_RIVAL + QUINTIC]) + abs(raw[row, FIRST_RIVAL + SEPTIC])
         scales[row] = unsettled / (0.25 + unsettled)
@@ -251,7 +251,8 @@ def _blend(
     splits = weights.shape[1] - 1
     gaps = len(places)
     shares = _shares(outputs)
-    curves = np.dot(weights.reshape(-1, WIDTH), windows.T).reshape(CURVES, splits + 1, gaps)
+    curves = np.empty((CURVES, splits + 1, gaps))
+    np.dot(weights.reshape(-1, WIDTH), windows.T, curves.reshape(CURVES * (splits + 1), gaps))
     bases = np.empty(gaps)
     changes = np.empty(gaps)
     for cell in range(splits):

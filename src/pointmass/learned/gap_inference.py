@@ -102,7 +102,7 @@ def _squared_distances(features: Array, envelope: Array) -> Array:
     for row in range(len(features)):
         for feature in range(FEATURE_COUNT):
             centred[row, feature] = features[row, 0, feature] - envelope[FEATURE_COUNT, feature]
-    whitened = np.dot(centred, envelope[:FEATURE_COUNT])
+    whitened = np.dot(centred, envelope[:FEATURE_COUNT], np.empty(centred.shape, np.float32))
     distances = np.zeros(len(features), np.float32)
     for row in range(len(features)):
         for feature in range(FEATURE_COUNT):

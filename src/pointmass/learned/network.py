@@ -145,7 +145,7 @@ def forward(features: Array, numbers: Array, layout: Array) -> Array:
             weights = numbers[offset : offset + inputs * outputs].reshape(inputs, outputs)
             bias = numbers[offset + inputs * outputs :]
             offset += (inputs + 1) * outputs
-            signal = np.dot(signal[0], weights).reshape(1, outputs) if len(block) == 1 else np.dot(signal, weights)
+            signal = np.dot(signal, weights, np.empty((len(block), outputs), np.float32))
             for row in range(len(block)):
                 for unit in range(outputs):
                     signal[row, unit] += bias[unit]

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pointmass._numerics.interpolation import log_cubic
+from pointmass._numerics.interpolation import log_cubic, sub_cells
 from pointmass._numerics.transport.gaussian import linear_line_sum
 from pointmass._runtime.compute import Array, compiled, total
 from pointmass.learned.network import forward
@@ -54,7 +54,10 @@ def line_prediction(
     splits = math.ceil(max(LINE_SPLITS, peak_resolution(line, tolerance)[1]))
     if splits > DIRECT_FACTOR:
         return NOT_SERVED, np.empty(0)
-    places = (np.arange(count * splits) + 0.5) / splits - 0.5
+    places = sub_cells(count, splits)
     fine = (corrected(line, places, corrections) if chosen == 2 else log_cubic(line, places)).ravel()
     summed = linear_line_sum(fine, (lower + places[0] * step, step / splits, fine.size), move, noise, target)
-    return chosen, summed / (total(fine) * step / splits)
+    mass = total(fine) * step / splits
+    for node in range(summed.size):
+        summed[node] /= mass
+    return chosen, summed

@@ -73,7 +73,8 @@ def read_outputs(
 def _unfamiliar(features: Array, envelope: Array) -> Array:
     """See `training.calibration.envelope`."""
     count = features.shape[1]
-    centre, whitened = np.dot(envelope[count], envelope[:count]), np.dot(features, envelope[:count])
+    centre = np.dot(envelope[count:], envelope[:count], np.empty((1, count), np.float32))[0]
+    whitened = np.dot(features, envelope[:count], np.empty(features.shape, np.float32))
     found = np.zeros(len(features))
     for row in range(len(features)):
         length = 0.0

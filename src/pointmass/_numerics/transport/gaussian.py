@@ -76,7 +76,9 @@ def linear_line_sum(
     images = np.empty((values.size, 1))
     for node in range(values.size):
         images[node, 0] = slope * (lower + node * step) + offset
-    layout = np.array([start, start + (count - 1) * spacing, spacing, count]).reshape(4, 1)
+    layout = np.empty((4, 1))
+    for row, entry in enumerate((start, start + (count - 1) * spacing, spacing, float(count))):
+        layout[row, 0] = entry
     return gaussian_product(images, values, step, np.full(1, mean), np.full(1, sd), layout, FULL_REACH, 0.0)
 
 

@@ -93,6 +93,7 @@ def gaussian_product(
         size *= int(target[COUNT, axis])
         volume /= sds[axis] * ROOT_TWO_PI
     result = np.zeros(size)
+    part = np.empty(size)
     work = np.empty((3, BLOCK_SOURCES))
     for start in range(0, count, BLOCK_SOURCES):
         block = kept[start : min(start + BLOCK_SOURCES, count)]
@@ -107,7 +108,7 @@ def gaussian_product(
             if axis < last:
                 left = _times_each(left, table)
             else:
-                part = np.dot(left, table.T).ravel() if last else np.dot(table, left[0])
+                np.dot(left, table.T, part.reshape(len(left), len(table)))
                 for node in range(size):
                     result[node] += part[node]
     return result

@@ -1,0 +1,149 @@
+"""The first call of a small model, with no kernel compiled, beside `import scipy.stats`. Whole processes are timed.
+
+`python -m benchmarks.first_call SEED INDEX` is one such process.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pointmass import Filter, Regimes, System, fit, forecast, predict, run_filter, smooth
+from references.catalogue.models import Model, kinds, make
+
+# The compiler and the kernels were tuned on the models of seed 0.
+SEED, STEPS, TARGET = 38, 20, 10
+# Some of the models take minutes even when compiled, and those say nothing about a first call.
+MOST_SECONDS = 60
+# One model in so many has two regimes.
+SWITCHING_EVERY = 5
+
+
+def _online(model: Model, system: System) -> None:
+    online, data = Filter(*system), model.data()
+    for k, z in enumerate(model.z):
+        u, now = (None if data[name] is None else data[name][k] for name in ("inputs", "times"))
+        _ = online.step(z, u, now).density.mean
+
+
+def _forecast(model: Model, system: System) -> None:
+    data = model.data(rows=slice(6))
+    inputs = None if data["inputs"] is None else data["inputs"][:5]
+    forecast(system.prior, system.dynamics, 5, inputs, times=data["times"], progress=False)
+
+
+def _predict(model: Model, system: System) -> None:
+    data = model.data(rows=slice(2))
+    u = None if data["inputs"] is None else data["inputs"][0]
+    _ = predict(system.prior, model.motion.dynamics(), u=u, times=data["times"]).density.mean
+
+
+def _fit(model: Model, system: System) -> None:
+    """Of a factor on the sds of the dynamics' noise."""
+
+    def build(factor: float) -> System:
+        return _system(model, isinstance(system.dynamics, Regimes), factor)
+
+    fit(build, start={"factor": 1.2}, bounds={"factor": (0.5, 2)}, **model.data(), progress=False)
+
+
+VERBS: dict[str, Callable[[Model, System], object]] = {
+    "run_filter": lambda model, system: run_filter(*system, **model.data(), progress=False),
+    "smooth": lambda model, system: smooth(*system, **model.data(), progress=False),
+    "Filter": _online,
+    "forecast": _forecast,
+    "predict": _predict,
+    "fit": _fit,
+}
+
+
+def _system(model: Model, switching: bool, factor: float = 1.0) -> System:
+    calm, wild = (replace(model.motion, sds=factor * size * model.motion.sds).dynamics() for size in (1, 2))
+    regimes = Regimes([calm, wild], [[0.9, 0.1], [0.2, 0.8]]) if switching else calm
+    return model.system()._replace(dynamics=regimes)
+
+
+class Case(NamedTuple):
+    motion: str
+    reading: str
+    ndim: int
+    switching: bool
+    verb: str
+
+    @property
+    def name(self) -> str:
+        return f"`{self.verb}`, {self.ndim}-D {self.motion}; {self.reading}" + "; regimes" * self.switching
+
+
+def cases(seed: int) -> list[Case]:
+    """Each motion of the catalogue in 1-D and in 2-D, with the readings and the verbs dealt out among them."""
+    found = []
+    for ndim in (1, 2):
+        pairs = kinds(seed, ndim, 1)
+        turns = np.random.default_rng([seed, ndim, 1]).permutation(len(pairs))
+        for turn, (motion, reading) in zip(turns, pairs, strict=True):
+            verb = list(VERBS)[turn % len(VERBS)]
+            switching = turn % SWITCHING_EVERY == 0 and verb != "predict" and "continuous" not in motion
+            found.append(Case(motion, reading, ndim, bool(switching), verb))
+    return found
+
+
+def call(seed: int, index: int) -> None:
+    case = cases(seed)[index]
+    model = make(case.motion, case.reading, case.ndim, STEPS, [seed, index])
+    with warnings.catch_warnings(action="ignore"):
+        VERBS[case.verb](model, _system(model, case.switching))
+
+
+def _seconds(*words: object, cache: str, bytecode: str) -> float:
+    """Of a new Python process. Infinite if it has not ended after `MOST_SECONDS`."""
+    # It gets the bytecode that pip would have compiled. Without it an import alone is three times as slow.
+    folders = {"NUMBA_CACHE_DIR": cache, "PYTHONPYCACHEPREFIX": bytecode, "PYTHONDONTWRITEBYTECODE": ""}
+    start = time.perf_counter()
+    try:
+        subprocess.run([sys.executable, *map(str, words)], env=os.environ | folders, check=True, timeout=MOST_SECONDS)
+    except subprocess.TimeoutExpired:
+        return np.inf
+    return time.perf_counter() - start
+
+
+def _range(ratios: list[float]) -> str:
+    low, middle, high = np.quantile(ratios, [0, 0.5, 1], method="nearest")
+    highest = f"{high:.1f}×" if np.isfinite(high) else f"over {MOST_SECONDS} s"
+    return f"{low:.1f}× to {highest}, median {middle:.1f}×"
+
+
+def table(seed: int = SEED) -> Table:
+    """Each model's process takes its turn with two of `import scipy.stats`, and is compared with their mean."""
+    found: dict[Case, tuple[float, float]] = {}
+    with tempfile.TemporaryDirectory() as folder:
+        seconds = partial(_seconds, bytecode=f"{folder}/bytecode")
+        compiled = f"{folder}/compiled"
+        subprocess.run(
+            [sys.executable, "-m", "pointmass", "compile"], env=os.environ | {"NUMBA_CACHE_DIR": compiled}, check=True
+        )
+        for index, case in enumerate(cases(seed)):
+            command = ("-m", "benchmarks.first_call", seed, index)
+            warm = seconds(*command, cache=compiled)
+            before = seconds("-c", "import scipy.stats", cache=compiled)
+            cold = seconds(*command, cache=f"{folder}/{index}") if np.isfinite(warm) else warm
+            scipy = (before + seconds("-c", "import scipy.stats", cache=compiled)) / 2
+            found[case] = (cold / scipy, warm / scipy)
+            print(f"{case.name}: {cold / scipy:.1f}× {scipy:.2f} s; compiled ahead, {warm / scipy:.1f}×", flush=True)
+    rows = []
+    for ndim in (1, 2):
+        for label, fitting in (("one run", False), ("`fit`", True)):
+            group = [found[case] for case in found if case.ndim == ndim and (case.verb == "fit") == fitting]
+            cold_ratios, warm_ratios = map(list, zip(*group, strict=True))
+            within = f"{sum(ratio <= TARGET for ratio in cold_ratios)} of {len(group)}"
+            rows.append([f"{ndim}-D, {label}", _range(cold_ratios), within, _range(warm_ratios)])
+    header = ["Models", "Empty cache", f"Within {TARGET}×", "After `pointmass compile`"]
+    note = f'Whole processes of {STEPS} steps, in units of `python -c "import scipy.stats"`.'
+    return Table("The first call", header, rows, note)
+
+
+if __name__ == "__main__":
+    call(*map(int, sys.argv[1:]))
