@@ -6,7 +6,6 @@ import platform
 import re
 import tempfile
 from collections import defaultdict
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -96,11 +95,7 @@ def speed(pictures: Path, peer_python: str) -> dict[str, Table]:
     draw_curves(curves, 2, "seconds (labels: nodes, particles or tolerance)", pictures / "peers.png")
     header = ["Work", "pointmass", "Beside", "Ratio", "Target", "Verdict"]
     note = f"Measured on {hardware()}."
-    timed = partial(Table, header=header, label_columns=3, printed_columns=("Target", "Verdict"))
-    return {
-        "speed": timed("Speed", rows=rows, note=note),
-        "first-call": timed("The first call", rows=list(scaling.first_run())),
-    }
+    return {"speed": Table("Speed", header, rows, note, label_columns=3, printed_columns=("Target", "Verdict"))}
 
 
 def accuracy(pictures: Path, earlier: Path | None) -> dict[str, Table]:

@@ -3,6 +3,11 @@
 `python -m benchmarks.first_call SEED INDEX` is one such process.
 """
 
+import os
+import subprocess
+import sys
+import tempfile
+import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,12 +17,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pointmass import Filter, Regimes, System, fit, forecast, predict, run_filter, smooth
+from pointmass.evaluation.tables import Table
 from references.catalogue.models import Model, kinds, make
 
 # The compiler and the kernels were tuned on the models of seed 0.
 SEED, STEPS, TARGET = 38, 20, 10
 # Some of the models take minutes even when compiled, and those say nothing about a first call.
-MOST_SECONDS = 60
+MOST_SECONDS = 40
 # One model in so many has two regimes.
 SWITCHING_EVERY = 5
 

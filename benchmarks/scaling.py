@@ -1,6 +1,5 @@
-"""How time grows: with smoothing, with the series, and on the first run after an install."""
+"""How time grows: with smoothing, and with the series."""
 
-import os
 import re
 import subprocess
 import sys
@@ -71,26 +70,3 @@ def long_series() -> Iterator[list[str]]:
                 "11×",
                 verdict(max(ratios) <= 11),
             ]
-
-
-def first_run() -> Iterator[list[str]]:
-    snippet = re.search(r"```python\n(.*?)```", Path("README.md").read_text(), re.DOTALL)[1]
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "examples").symlink_to(Path("examples").resolve())
-        # Both sides get the bytecode that pip would have compiled. Without it the import alone is three times as slow.
-        usual = os.environ | {"PYTHONPYCACHEPREFIX": f"{folder}/bytecode", "PYTHONDONTWRITEBYTECODE": ""}
-
-        def seconds_for(code: str) -> float:
-            return _python("-c", code, cwd=folder, env=usual | {"NUMBA_CACHE_DIR": tempfile.mkdtemp(dir=folder)})[0]
-
-        seconds_for(snippet)
-        seconds, scipy = seconds_for(snippet), min(seconds_for("import scipy.stats") for _ in range(3))
-    beside, ratio = f"`import scipy.stats`: {duration(scipy)}", seconds / scipy
-    yield [
-        "The README's snippet, empty kernel cache",
-        duration(seconds),
-        beside,
-        f"{ratio:.1f}× the time",
-        "5×",
-        verdict(ratio <= 5),
-    ]
