@@ -21,6 +21,7 @@ from numba.core.registry import CPUDispatcher
 from pointmass._runtime.primitives import PRIMITIVES
 
 # These serve what kernels have none of, such as `with`, closures and chains of operations on whole arrays.
+# The last one serves only `inspect_types`, for which it keeps much in memory.
 UNUSED_PASSES = (
     untyped_passes.WithLifting,
     untyped_passes.InlineClosureLikes,
@@ -30,6 +31,7 @@ UNUSED_PASSES = (
     untyped_passes.LiteralUnroll,
     untyped_passes.LiteralPropagationSubPipelinePass,
     typed_passes.NopythonRewrites,
+    typed_passes.AnnotateTypes,
 )
 
 

@@ -1,4 +1,4 @@
-"""The commonest step of `auto` as one compiled call: 1-D, a linear f, and Gaussian noise that few sub-cells resolve.
+"""The commonest step of `auto` in compiled code: 1-D, a linear f, and Gaussian noise that few sub-cells resolve.
 
 Only a perceptron can run within compiled code.
 At 30 nodes, Python's share of the general way costs as much as the network. A test holds both to the same numbers.
@@ -22,23 +22,46 @@ NEARLY_BEST = 1.02
 LINE_SPLITS = 4.0
 # In place of a candidate's number: this step needs the general way.
 NOT_SERVED = -1
+# Likewise: only the network can tell.
+UNDECIDED = -2
 
 Axis = tuple[float, float, int]
 Pair = tuple[float, float]
 
 
-@compiled
 def line_prediction(
     values: Array, source: Axis, move: Pair, noise: Pair, target: Axis, network: tuple[Array, Array, Array]
 ) -> tuple[int, Array]:
     """The number of the candidate that served, and its values. The arguments begin as for `linear_line_sum`."""
-    (lower, step, count), line = source, values.reshape(1, -1, 1)
-    sharpness, rough = abs(move[0]) / noise[1] * step, roughness(line)
-    kernel_error, factor = aliasing(sharpness), factor_needed(sharpness, 1.0, TOLERANCE)
-    if kernel_error < CONVERGED and rough < SMOOTH:
+    # The network takes seconds to compile, so it waits for a density that needs it. From then on one call does all.
+    if not getattr(_with_network, "overloads", None):
+        chosen, predicted = _without_network(values, source, move, noise, target)
+        if chosen != UNDECIDED:
+            return chosen, predicted
+    return _with_network(values, source, move, noise, target, network)
+
+
+@compiled
+def _without_network(values: Array, source: Axis, move: Pair, noise: Pair, target: Axis) -> tuple[int, Array]:
+    sharpness = abs(move[0]) / noise[1] * source[1]
+    rough = roughness(values.reshape(1, -1, 1))
+    if aliasing(sharpness) < CONVERGED and rough < SMOOTH:
         return 0, linear_line_sum(values, source, move, noise, target)
-    if rough <= SMOOTH or factor > LINE_SPLITS:
+    if rough <= SMOOTH or factor_needed(sharpness, 1.0, TOLERANCE) > LINE_SPLITS:
         return NOT_SERVED, np.empty(0)
+    return UNDECIDED, np.empty(0)
+
+
+@compiled
+def _with_network(
+    values: Array, source: Axis, move: Pair, noise: Pair, target: Axis, network: tuple[Array, Array, Array]
+) -> tuple[int, Array]:
+    chosen, predicted = _without_network(values, source, move, noise, target)
+    if chosen != UNDECIDED:
+        return chosen, predicted
+    (lower, step, count), line = source, values.reshape(1, -1, 1)
+    sharpness = abs(move[0]) / noise[1] * step
+    kernel_error = aliasing(sharpness)
     numbers, layout, envelope = network
     gaps, features, scales = gaps_that_matter(line, sharpness)
     outputs = forward(features, numbers, layout)
