@@ -5,11 +5,14 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import tomllib
+from importlib import metadata
 
 import pytest
 from conftest import ROOT
+from packaging.requirements import Requirement
 
-TRACKED = ("src", "conf", "pyproject.toml", "README.md", "LICENSE", ".gitignore")
+TRACKED = ("src", "conf", "skinny", "pyproject.toml", "README.md", "LICENSE", ".gitignore")
 
 
 def run(*command, **options):
@@ -24,18 +27,20 @@ def source(tmp_path):
     folder.mkdir()
     for name in TRACKED:
         if (ROOT / name).is_dir():
-            shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__", "*.egg-info"))
+            shutil.copytree(
+                ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__", "*.egg-info", "dist")
+            )
         else:
             shutil.copy(ROOT / name, folder / name)
     return folder
 
 
-def install(requirement, source):
+def install(requirement, source, packages=("pointmass", "hydra_plugins")):
     """Returns the folder of the installed copy, which must have every file of the source."""
     site = source.parent / "site"
     options = ["--no-deps", "--no-index", "--no-build-isolation", "--no-compile", "--target", site]
     run(sys.executable, "-m", "pip", "install", *options, requirement)
-    for package in ("pointmass", "hydra_plugins"):
+    for package in packages:
         files = [path for path in (source / "src" / package).rglob("*") if path.is_file()]
         assert [path for path in files if not (site / path.relative_to(source / "src")).exists()] == []
     assert (site / "pointmass" / "learned" / "auto.npz").exists()
@@ -43,11 +48,15 @@ def install(requirement, source):
     return site
 
 
-def test_it_installs_from_a_git_url(source):
+def git_url(source):
     author = ["-c", "user.name=test", "-c", "user.email=test@example.org"]
     for command in (["init"], ["add", "."], [*author, "commit", "-m", "all"]):
         run("git", *command, cwd=source)
-    site = install(f"git+{source.as_uri()}", source)
+    return f"git+{source.as_uri()}"
+
+
+def test_it_installs_from_a_git_url(source):
+    site = install(git_url(source), source)
     assert list(site.rglob("smoke.yaml"))
 
 
@@ -62,6 +71,106 @@ def test_a_wheel_from_the_sdist_trains_in_an_empty_folder_with_a_users_config(so
     run(*command, cwd=empty, env=environment)
     (results,) = empty.rglob("outputs/**/results.json")
     assert '"parameters": 632' in results.read_text()
+
+
+def test_skinny_installs_from_a_git_url_with_the_version_and_bounds_of_the_full_one(source):
+    site = install(f"{git_url(source)}#subdirectory=skinny", source, ["pointmass"])
+    (skinny,) = metadata.distributions(path=[str(site)])
+    full = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert (skinny.name, skinny.version) == ("pointmass-skinny", full["version"])
+    assert skinny.metadata.get_all("Provides-Extra") == ["stonesoup", "xarray"]
+    needed = {Requirement(line) for line in skinny.requires if "extra ==" not in line}
+    all_needed = set(map(Requirement, full["dependencies"]))
+    left_out = tomllib.loads((source / "skinny" / "pyproject.toml").read_text())["tool"]["hatch"]["metadata"]
+    assert needed < all_needed
+    assert {one.name for one in all_needed - needed} == set(left_out["hooks"]["custom"]["left-out"])
+
+
+def link_requirements(distribution, site):
+    """Makes what a distribution requires importable from `site`, and nothing else of this environment."""
+    for requirement in map(Requirement, distribution.requires or []):
+        if requirement.marker is None or requirement.marker.evaluate({"extra": ""}):
+            required = metadata.distribution(requirement.name)
+            for name in {file.parts[0] for file in required.files} - {"..", "__pycache__"}:
+                if not (site / name).exists():
+                    (site / name).symlink_to(required.locate_file(name))
+            link_requirements(required, site)
+
+
+SKINNY_SESSION = """
+import contextlib, importlib, io, pkgutil, sys
+import pointmass as pm
+from pointmass.cli.main import COMMANDS, LIGHT_COMMANDS, main
+from pointmass.learned.graph import graph_outputs
+
+def status_and_errors(*words):
+    with contextlib.redirect_stderr(io.StringIO()) as errors:
+        return main(words), errors.getvalue()
+
+def refused(advice, *words):
+    status, errors = status_and_errors(*words)
+    assert status and errors.count("\\n") == 1 and advice in errors, (words, errors)
+
+for module in pkgutil.walk_packages(pm.__path__, "pointmass."):
+    if not module.name.startswith(("pointmass.cli.", "pointmass.__main__")):
+        try:
+            importlib.import_module(module.name)
+        except ImportError as error:
+            print("missing", module.name, "pip install" in str(error))
+
+for command in set(COMMANDS) - set(LIGHT_COMMANDS):
+    refused("pip uninstall -y pointmass-skinny", command)
+nile = sys.argv[1] + ".yaml", sys.argv[1] + ".csv"
+for name in ("z.parquet", "z.mat"):
+    open(name, "w").write("any")
+refused("pip install pyarrow", "filter", *nile, "-o", "out.parquet")
+refused("pip install pyarrow", "filter", nile[0], "z.parquet")
+refused("pip install mat-io", "filter", nile[0], "z.mat")
+refused("pip install .", "filter", "models:/nile@best", nile[1])
+for heavy in (lambda: pm.load_rule("models:/rule@best"), lambda: graph_outputs(b"", {})):
+    try:
+        heavy()
+    except ImportError as error:
+        print("refused", "pip install ." in str(error))
+
+open("prior.csv", "w").write("x,density\\n" + "".join(f"{900 + 10 * n},{n * (20 - n)}\\n" for n in range(21)))
+open("free.yaml", "w").write(open(nile[0]).read().replace("1469", "{start: 1000, bounds: [0, null]}"))
+for words in (
+    ("--version",),
+    ("filter", *nile, "-o", "out.mat"),
+    ("smooth", *nile, "-o", "out.xlsx", "--plot", "out.png"),
+    ("fit", "free.yaml", nile[1], "-o", "fitted.yaml"),
+    ("predict", nile[0], "prior.csv", "-o", "out.csv"),
+):
+    status, errors = status_and_errors(*words)
+    assert not status, (words, errors)
+"""
+
+
+def test_a_skinny_wheel_from_its_sdist_runs_with_the_training_stack_out_of_reach(source, tmp_path):
+    run(sys.executable, "-m", "build", "--no-isolation", source / "skinny")
+    site = install(*(source / "skinny" / "dist").glob("*.whl"), source, ["pointmass"])
+    link_requirements(*metadata.distributions(path=[str(site)]), site)
+    # The same files, but at the place for which kernels have been compiled already.
+    shutil.rmtree(site / "pointmass")
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join([str(site), str(ROOT / "src")])}
+    printed = run(sys.executable, "-S", "-c", SKINNY_SESSION, ROOT / "examples" / "nile", cwd=tmp_path, env=environment)
+    missing = dict(line.split()[1:] for line in printed.splitlines() if line.startswith("missing"))
+    # The readers of files are private, and their callers say what to install.
+    assert missing == {
+        "pointmass._storage.tracking": "True",
+        "pointmass.evaluation.studies.unscented": "True",
+        "pointmass.files.matlab": "False",
+        "pointmass.files.parquet": "False",
+        "pointmass.nn": "True",
+        "pointmass.stonesoup": "True",
+        "pointmass.training": "True",
+    }
+    assert printed.count("refused True") == 2
+    assert "pointmass-skinny 0." in printed
+    assert all(
+        (tmp_path / name).stat().st_size for name in ("out.mat", "out.xlsx", "out.png", "fitted.yaml", "out.csv")
+    )
 
 
 @pytest.fixture

@@ -25,7 +25,7 @@ try:
     from stonesoup.types.array import StateVectors
     from stonesoup.types.state import PointMassState, State
 except ImportError as error:
-    raise ImportError('pointmass.stonesoup needs Stone Soup: pip install ".[stonesoup]"') from error
+    raise ImportError('pointmass.stonesoup needs Stone Soup: pip install "stonesoup<2"') from error
 
 
 class PointMassPredictor(original.PointMassPredictor):

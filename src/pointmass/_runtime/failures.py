@@ -7,6 +7,7 @@ import traceback
 import warnings
 from pathlib import Path
 
+from pointmass._runtime.installed import NotInstalledError
 from pointmass.errors import InputError
 
 
@@ -20,7 +21,7 @@ def one_line(error: BaseException) -> str:
         )
     elif isinstance(error, OSError) and error.filename:
         text = f"{error.filename}: {error.strerror}"
-    elif not isinstance(error, InputError):
+    elif not isinstance(error, InputError | NotInstalledError):
         text = f"{type(error).__name__}: {text}{_place_in_user_code(error)}"
     return " ".join(text.split())
 

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from pointmass._runtime.failures import one_line
+from pointmass._runtime.installed import TRAINING_STACK, require_installed
 from pointmass._runtime.interrupts import Interrupted, interruptible
 from pointmass.errors import InputError, unknown_name
 
@@ -26,6 +27,8 @@ COMMANDS = {
     "ui": "Open the MLflow UI on this project's store, on 127.0.0.1.",
     "compile": "Compile all kernels ahead, as for an image or a cluster.",
 }
+# These need no more than pointmass-skinny.
+LIGHT_COMMANDS = ("filter", "smooth", "fit", "predict", "compile")
 USAGE = "\n".join(
     [
         "usage: pointmass COMMAND [arguments]",
@@ -45,9 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(USAGE)
         return 0
     if command == "--version":
-        from importlib.metadata import version
-
-        print(f"pointmass {version('pointmass')}")
+        print(_name_and_version())
         return 0
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # tables use signs that some consoles lack
@@ -56,6 +57,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             if command not in COMMANDS:
                 raise unknown_name("command", command, COMMANDS)
+            if command not in LIGHT_COMMANDS:
+                require_installed(f"`pointmass {command}`", *TRAINING_STACK)
             return importlib.import_module(f"pointmass.cli.{command}").main(rest) or 0
     except Interrupted as stop:
         print(f"pointmass: {stop}", file=sys.stderr)
@@ -68,6 +71,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         print(f"pointmass: error: {one_line(error)}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
+
+
+def _name_and_version() -> str:
+    from importlib.metadata import PackageNotFoundError, version
+
+    try:
+        return f"pointmass {version('pointmass')}"
+    except PackageNotFoundError:
+        return f"pointmass-skinny {version('pointmass-skinny')}"
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import compress
 
+from pointmass._runtime.installed import require_installed
 from pointmass.evaluation.metrics import POPULATIONS, Metrics
 
 COLUMNS = {
@@ -28,6 +29,7 @@ class Table:
     """What only the terminal shows after the note."""
 
     def show(self) -> None:
+        require_installed("showing a table", "rich")
         from rich import box
         from rich.console import Console
         from rich.table import Table as RichTable

@@ -14,6 +14,7 @@ from typing import Any, TextIO
 import numpy as np
 
 from pointmass._runtime.compute import Array
+from pointmass._runtime.installed import require_installed
 from pointmass._storage.atomic import replacing
 from pointmass.errors import InputError, unknown_name
 from pointmass.files.cells import DURATION, is_number
@@ -39,6 +40,8 @@ def require_writable(outputs: Iterable[Path | None], inputs: Iterable[Path | Non
 def require_output_name(path: Path | None) -> None:
     if path and path.suffix and path.suffix.lower() not in OUTPUT_SUFFIXES:
         raise unknown_name("output type", path.suffix, OUTPUT_SUFFIXES)
+    if path and path.suffix.lower() == ".parquet":
+        require_installed("writing a Parquet file", "pyarrow")
 
 
 def as_text(cell: str) -> str:

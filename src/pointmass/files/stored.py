@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pointmass._runtime.compute import Array
+from pointmass._runtime.installed import require_installed
 
 TICKS_A_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 # The units that NumPy can turn into seconds. Finer ones overflow, and a duration in months has no fixed length.
@@ -47,6 +48,7 @@ def spelled(values: Array) -> list[str]:
 
 def spelled_in_zone(instants: Array, zone: str) -> list[str]:
     """The local time with its offset. `instants` are in UTC."""
+    require_installed("reading times with a zone", "pyarrow")
     import pyarrow
     from pyarrow import compute
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pointmass._runtime.compute import Array
+from pointmass._runtime.installed import require_installed
 from pointmass.errors import InputError
 from pointmass.files.limits import TOO_LARGE, Unusable, affordable, require_within, unreadable
 from pointmass.files.stored import Variable, decoded
@@ -33,10 +34,12 @@ def read_variables(path: Path, wanted: Sequence[str] = ()) -> dict[str, Variable
 
 def _load(path: Path, wanted: Sequence[str]) -> dict[str, Any]:
     if path.suffix.lower() == ".mat":
+        require_installed("reading a MATLAB file", "matio")
         from pointmass.files.matlab import load_matlab
 
         return load_matlab(path, wanted)
     if path.suffix.lower() == ".parquet":
+        require_installed("reading a Parquet file", "pyarrow")
         from pointmass.files.parquet import load_parquet
 
         return load_parquet(path, wanted)

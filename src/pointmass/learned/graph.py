@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from pointmass._runtime.compute import Array
+from pointmass._runtime.installed import require_installed
 
 # Rows pass through the graph in blocks, so that a wide hidden layer takes little memory.
 BLOCK_ROWS = 1024
@@ -84,6 +85,7 @@ def forbid_telemetry() -> None:
 
 
 def _runtime() -> Any:
+    require_installed("a model that is stored as an ONNX graph", "onnxruntime")
     forbid_telemetry()
     import onnxruntime
 

@@ -2,6 +2,10 @@
 
 import os
 
+from pointmass._runtime.installed import require_installed
+
+require_installed("reading an MLflow store or URI", "mlflow")
+
 USUAL_RETRIES = "3"
 
 # MLflow reads these when it is imported.

@@ -26,7 +26,7 @@ try:
     from stonesoup.types.state import GaussianState
     from stonesoup.updater.kalman import UnscentedKalmanUpdater
 except ImportError as error:
-    raise ImportError('estimator=unscented needs Stone Soup: pip install ".[stonesoup]"') from error
+    raise ImportError('estimator=unscented needs Stone Soup: pip install "stonesoup<2"') from error
 
 UNSERVED = "the unscented filter needs x' = f(x) + w and z = h(x) + v, with variances and no bounds or periods"
 
