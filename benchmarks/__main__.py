@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks import (
+    chains,
     cost,
     families,
     filters,
@@ -56,6 +57,7 @@ PARTS = (
     "fits",
     "dimensions",
     "regimes",
+    "chains",
     "real-time",
     "whole-filters",
     "headlines",
@@ -143,6 +145,7 @@ def main() -> None:
         "real-time": real_time.tables,
         "whole-filters": lambda: whole_filters.tables(pictures),
         "dimensions": high_dimensions.tables,
+        "chains": chains.tables,
         "regimes": lambda: {"regimes": regimes.table()},
         "headlines": lambda: {headlines.NAME: headlines.table(Path("docs"))},
     }

@@ -6,7 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 
-def race(*entrants: Callable[[], object], seconds: float = 1.0, rounds: int = 3) -> list[float]:
+def race(
+    *entrants: Callable[[], object],
+    seconds: float = 1.0,
+    rounds: int = 3,
+    clock: Callable[[], float] = time.perf_counter,
+) -> list[float]:
     """Each entrant's median time for one call. They take turns, so a slow spell hits them all."""
     calls = []
     for entrant in entrants:
@@ -18,10 +23,10 @@ def race(*entrants: Callable[[], object], seconds: float = 1.0, rounds: int = 3)
     deadline = time.perf_counter() + seconds
     while len(times[0]) < rounds or time.perf_counter() < deadline:
         for entrant, count, found in zip(entrants, calls, times, strict=True):
-            start = time.perf_counter()
+            start = clock()
             for _ in range(count):
                 entrant()
-            found.append((time.perf_counter() - start) / count)
+            found.append((clock() - start) / count)
     return [float(np.median(found)) for found in times]
 
 

@@ -24,6 +24,7 @@ LEFT_OUT = {
 INTERNAL = {"trusted", "empty", "record", "transition", "space"}
 # Users get these and never make them, so their docstrings describe attributes in place of parameters.
 RESULTS = ("Estimates", "FilterStep", "Fit", "Maximum", "Prediction", "Profile", "Simulation", "Update", "Work")
+RESULTS += ("LikeliestPath", "MarkovEstimates", "StateProbabilities")
 MODEL = "pointmass.nn.StateSpaceModel"
 MODEL_METHODS = ("prior", "transition", "measurement", "log_likelihood", "system")
 

@@ -12,6 +12,7 @@ from pointmass.filtering import Filter, FilterStep, System, forecast, run_filter
 from pointmass.fitting import Fit, Maximum, fit, log_likelihood
 from pointmass.grid import Grid
 from pointmass.learned.loading import load_rule
+from pointmass.likeliest import LikeliestPath, likeliest_path
 from pointmass.likelihoods import (
     Binomial,
     Measurement,
@@ -21,6 +22,8 @@ from pointmass.likelihoods import (
     Volatility,
     per_step,
 )
+from pointmass.markov import Markov, StateProbabilities
+from pointmass.markov_estimates import MarkovEstimates
 from pointmass.outcome import Prediction
 from pointmass.panel import Panel
 from pointmass.prediction import predict
@@ -42,6 +45,9 @@ __all__ = [
     "GridWarning",
     "ImpossibleMeasurementError",
     "InputError",
+    "LikeliestPath",
+    "Markov",
+    "MarkovEstimates",
     "Maximum",
     "Measurement",
     "NegativeBinomial",
@@ -51,6 +57,7 @@ __all__ = [
     "Profile",
     "Regimes",
     "Simulation",
+    "StateProbabilities",
     "StudentVolatility",
     "System",
     "Update",
@@ -58,6 +65,7 @@ __all__ = [
     "Work",
     "fit",
     "forecast",
+    "likeliest_path",
     "load_rule",
     "load_system",
     "log_likelihood",

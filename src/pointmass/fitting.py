@@ -14,14 +14,16 @@ import numpy as np
 
 from pointmass._fitting.arguments import as_parameters, as_point, each_series, further_points
 from pointmass._fitting.confirming import confirmed, to_tolerance
-from pointmass._fitting.objective import IMPOSSIBLE, FitObjective, FitProblem, built
+from pointmass._fitting.objective import IMPOSSIBLE, FitProblem, built
+from pointmass._fitting.of_chains import objective_for, of_chains
 from pointmass._fitting.optimiser import Optimum
 from pointmass._fitting.parameters import Parameter
 from pointmass._fitting.profiles import Profile
 from pointmass._fitting.profiling import trace
 from pointmass._fitting.search import SAME_HEIGHT, Seen, distinct, scattered, search, search_from_each
 from pointmass._inputs.by_regime import each_of
-from pointmass._inputs.given import naming
+from pointmass._inputs.given import Given, naming
+from pointmass._results.chain_setup import Limits, are_chains
 from pointmass._results.runs import require_budget
 from pointmass._runtime.compute import Array
 from pointmass._runtime.failures import warn_user
@@ -242,7 +244,7 @@ class Fit:
         problem, optimum, show = self._source
         with progress_bar(f"profile of {name}", None, "trial", show=show) as bar:
             likelihood, axis = (
-                FitObjective(problem, lambda point, cost: bar.update(), optimum.shared),
+                objective_for(problem, lambda point, cost: bar.update(), optimum.shared),
                 list(self.params).index(name),
             )
             points, costs = trace(likelihood, list(problem.parameters.values()), optimum, axis, level)
@@ -421,10 +423,10 @@ def fit(
     with warnings.catch_warnings(record=True, action="always") as of_arguments:
         given = each_series(measurements, inputs, times, system)
     series = [one.series for one in given]
-    require_budget(tolerance, max_nodes, max_work, each_of(given[0].prior)[0].grid.ndim)
+    _require_limits(given, tolerance, max_nodes, max_work)
     said: set[str] = set()
     _warn_once(of_arguments, said)
-    problem = FitProblem(build, parameters, series, tolerance, max_nodes, workers, max_work)
+    problem = FitProblem(build, parameters, series, tolerance, max_nodes, workers, max_work, are_chains(given))
     if not (observations := sum(int((~each.missing).sum()) for each in problem.series)):
         raise InputError("every measurement is missing, so there is nothing to fit")
     with _watching(problem, progress) as seen:
@@ -520,11 +522,18 @@ def log_likelihood(
     -2.1121
     """
     given = each_series(measurements, inputs, times, System(prior, dynamics, log_likelihood))
-    require_budget(tolerance, max_nodes, max_work, each_of(given[0].prior)[0].grid.ndim)
+    _require_limits(given, tolerance, max_nodes, max_work)
     try:
         return to_tolerance(given, tolerance, max_nodes, max_work)
     except ImpossibleMeasurementError:
         return -math.inf
+
+
+def _require_limits(given: Sequence[Given], tolerance: float, max_nodes: int | None, max_work: float | None) -> None:
+    if are_chains(given):
+        Limits(tolerance, max_nodes, max_work).require_valid()
+    else:
+        require_budget(tolerance, max_nodes, max_work, each_of(given[0].prior)[0].grid.ndim)
 
 
 def _warn_once(caught: Sequence[warnings.WarningMessage], said: set[str]) -> None:
@@ -578,7 +587,9 @@ def _watching(problem: FitProblem, show: bool) -> Iterator[Seen]:
 def _impossible_start(problem: FitProblem, point: Array) -> InputError:
     cause, params = "its likelihood is zero", problem.named(point)
     try:
-        for given in problem.given(point):
+        if problem.has_chains:
+            of_chains(problem.given(point), Limits(problem.tolerance, problem.max_nodes, problem.max_work))
+        for given in () if problem.has_chains else problem.given(point):
             with naming(given.series):
                 problem.run(given).controlled()
     except IMPOSSIBLE as error:

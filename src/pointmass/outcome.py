@@ -10,6 +10,7 @@ from pointmass.density import Density
 from pointmass.dynamics import Transition
 from pointmass.errors import InputError
 from pointmass.grid import Grid
+from pointmass.markov import StateProbabilities
 
 
 class Prediction:
@@ -48,6 +49,14 @@ class Prediction:
     ) -> None:
         self._prior, self._transition, self._bound = prior, transition, bound
         self.grid, self.values, self.rule = grid, values, rule
+
+    @classmethod
+    def _of_states(cls, probabilities: StateProbabilities) -> "Prediction":
+        """That of a Markov chain, which has no grid."""
+        found = cls.__new__(cls)
+        vars(found).update(grid=None, values=probabilities.values, rule="controlled", density=probabilities)
+        vars(found).update(error=None, lost_mass=0.0)
+        return found
 
     @lazy
     def density(self) -> Density:

@@ -187,7 +187,7 @@ def estimates_figure(
     for row, group in enumerate(groups):
         _draw_readings(panels[f"readings {row}"], time.spots, group)
     if estimates.regimes is not None:
-        _draw_regimes(panels["regimes"], time.spots, estimates)
+        _draw_bands(panels["regimes"], time.spots, estimates.regimes, estimates.regime_names)
     top, *below = (panels[row] for row in heights)
     time.mark(top, 8)
     for panel in below:
@@ -246,7 +246,7 @@ def _draw_axis(
     start = 0.0 if means.max() > period / 2 else -period / 2
     curve = np.unwrap(means, period=period) if period else means
     first, last = np.floor((np.array([curve.min(), curve.max()]) - start) / period) if period else (1, -1)
-    if shaded := bool(estimates.densities) and 1 < len(means) <= 5000:
+    if shaded := bool(estimates.densities) and isinstance(estimates.densities[0], Density) and 1 < len(means) <= 5000:
         _shade(panel, times, [density.marginal(axis) for density in estimates.densities], start, period)
     for turn in np.arange(first - 1, last + 2):
         shifts = curve - means - turn * period
@@ -353,11 +353,11 @@ def panel_figure(
     return figure
 
 
-def _draw_regimes(panel: Any, times: Any, estimates: Any) -> None:
-    """The probabilities, stacked."""
-    names, colours = estimates.regime_names, colormaps["Set2" if len(estimates.regime_names) <= 8 else "tab20"]
+def _draw_bands(panel: Any, times: Any, probabilities: Any, names: Sequence[str]) -> None:
+    """The `probabilities` (T, names) of regimes or states, stacked."""
+    colours = colormaps["Set2" if len(names) <= 8 else "tab20"]
     bands = panel.stackplot(
-        times, estimates.regimes.T, colors=colours(np.arange(len(names)) % colours.N), linewidth=0, step="mid"
+        times, probabilities.T, colors=colours(np.arange(len(names)) % colours.N), linewidth=0, step="mid"
     )
     panel.set(ylabel="probability", ylim=(0, 1))
     panel.legend(

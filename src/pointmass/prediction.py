@@ -11,15 +11,18 @@ from pointmass._inputs.series import Series
 from pointmass._inputs.steps import Recorded
 from pointmass._inputs.timeline import Timeline
 from pointmass._numerics.transitions import Transition
+from pointmass._results.chain_setup import Limits
+from pointmass._results.chain_steps import predicted
 from pointmass._results.chosen import integrated, mass_off
 from pointmass._results.export import as_lattice, exported, on_grid
-from pointmass._results.runs import controller_for
+from pointmass._results.runs import controller_for, is_default
 from pointmass._results.shortfalls import warn_of
 from pointmass.density import Density
 from pointmass.dynamics import Dynamics
 from pointmass.errors import InputError
 from pointmass.grid import Grid
 from pointmass.learned.loading import as_rule
+from pointmass.markov import Markov
 from pointmass.outcome import Prediction
 from pointmass.rules import Rule
 
@@ -27,8 +30,8 @@ __all__ = ["as_rule", "predict"]
 
 
 def predict(
-    prior: Density,
-    dynamics: Dynamics,
+    prior: Density | Any,
+    dynamics: Dynamics | Markov,
     rule: str | Rule = "auto",
     grid: Grid | None = None,
     u: Any = None,
@@ -87,6 +90,9 @@ def predict(
     >>> predict(Density.gaussian(1, 1), Dynamics(2, 5)).density.cov.round(3)
     array([[9.]])
     """
+    if isinstance(dynamics, Markov):
+        limits = Limits(tolerance, None, None) if grid is None and is_default(rule) else None
+        return Prediction._of_states(predicted(prior, dynamics, u, k, times, limits))
     if not isinstance(prior, Density):
         raise InputError(f"prior must be a Density(grid, values), not {type(prior).__name__}")
     if not isinstance(dynamics, Dynamics):

@@ -133,7 +133,7 @@ def smooth(
     as_rule(rule)
     options = Options("auto", None, tolerance, max_nodes, max_work, lookback, grid, as_levels(levels), keep_densities)
     wishes = Wishes(options.levels, keep_densities, paths=paths)
-    job = options.job("smoothing", partial(_smoothed, paths, memory), wishes, smoothed=True)
+    job = options.job("smoothing", partial(_smoothed, paths, memory), wishes, smoothed=True)._replace(memory=memory)
     system = System(prior, dynamics, log_likelihood)
     return run_job(job, system, (measurements, inputs, times), check, workers, progress, seed)
 

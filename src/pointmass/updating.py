@@ -19,12 +19,15 @@ from pointmass._inputs.timeline import Timeline
 from pointmass._numerics.densities import Densities
 from pointmass._numerics.interpolation import regrid
 from pointmass._numerics.log_density import LogDensity
+from pointmass._results.chain_setup import Limits
+from pointmass._results.chain_steps import updated
 from pointmass._results.export import as_lattice, exported, on_grid
 from pointmass._results.runs import controller_for, require_likelihood
 from pointmass._results.shortfalls import warn_of
 from pointmass._runtime.compute import Array
 from pointmass.density import Density
 from pointmass.grid import Grid, lines
+from pointmass.markov import StateProbabilities
 
 LogLikelihood = Callable[[Any, Array, int], ArrayLike]
 # The prior's own grid serves if the posterior at its edge is below this share of the tolerance, beside its peak.
@@ -58,13 +61,19 @@ class Update(NamedTuple):
 
 
 def update(
-    prior: Density, log_likelihood: LogLikelihood, z: Any, k: int = 0, *, adapt: bool = True, tolerance: float = 1e-3
+    prior: Density | StateProbabilities,
+    log_likelihood: LogLikelihood,
+    z: Any,
+    k: int = 0,
+    *,
+    adapt: bool = True,
+    tolerance: float = 1e-3,
 ) -> Update:
     """Bayes' rule for one measurement.
 
     Parameters
     ----------
-    prior : Density
+    prior : Density or StateProbabilities
         The state before the measurement.
     log_likelihood : callable
         `log_likelihood(z, x, k)` takes x (n, d) and returns (n,).
@@ -104,6 +113,10 @@ def update(
     >>> update(Density.gaussian(0, 1), Measurement(1, 0.25), 10).density.mean.round(3)
     array([8.])
     """
+    if isinstance(prior, StateProbabilities):
+        posterior: Any
+        posterior, evidence = updated(prior, log_likelihood, z, k, Limits(tolerance, None, None))
+        return Update(posterior, evidence, 0.0, 0.0)
     require_likelihood(log_likelihood)
     controller = controller_for(prior, None, log_likelihood, "auto", None, tolerance, None, 0, k)
     if (z := as_measurement(z)) is None:

@@ -16,6 +16,7 @@ from pointmass._engine.budget import Budget
 from pointmass._engine.decisions import Effort
 from pointmass._engine.goal import Goal
 from pointmass._engine.judge import Verdict, judge
+from pointmass._engine.likelihood import UnexplainedError
 from pointmass._engine.method import Method, Request, first_offer
 from pointmass._engine.model import Model
 from pointmass._engine.stretch import Offer, Stretch
@@ -176,10 +177,10 @@ class Controller:
         request = Request(self.state, steps, self.k, most, self.goal, self.budget.deadline(self.k))
         try:
             offer = first_offer(self.methods, request)
-        except ImpossibleMeasurementError:
+        except ImpossibleMeasurementError as error:
             self.budget.charge(self.k, 1)
             deeper = decisions.for_the_impossible(self.goal)
-            if self.state is None or deeper is None:
+            if self.state is None or deeper is None or isinstance(error, UnexplainedError):
                 raise
             self._go_back(steps, deeper, self.k + 1)
             return None

@@ -8,6 +8,9 @@ It applies five safeguards, each of which sees an error that the others cannot:
 - The likelihood beyond the nodes shows a far mode (`errors/far_modes.py`), which is then watched (`rivals.py`).
 - The likelihood between the nodes shows a spike (`errors/spikes.py`).
 
+The states of a Markov chain have nothing between them or beyond them. There, one bound on the mass that was left out
+takes the place of all five (`errors/left_out.py`).
+
 It only measures. What follows from a verdict is decided in `decisions.py`.
 """
 
@@ -18,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pointmass._engine.attempt import Cause, Shortfall
+from pointmass._engine.errors import left_out
 from pointmass._engine.errors.far_modes import look_far
 from pointmass._engine.errors.kink_bounds import kink_bounds
 from pointmass._engine.errors.moments import ERROR_A_DIFFERENCE, UNKNOWN, pair_errors
@@ -72,6 +76,9 @@ def judge(model: Model, request: Request, record: Record) -> Verdict:
     tails = tuple([regime.tails for regime in missed])
     shortfall = record.shortfall
     errors = np.maximum(posterior_errors(record.posteriors), shortfall.error)
+    if record.left_out is not None:
+        errors = np.maximum(errors, left_out.errors_of(record.left_out))
+        gains = np.maximum(gains, left_out.gain_of(record.left_out, request.goal, model.space.ndim))
     if is_outlier(float(gains[-1]), model.space.ndim):
         shortfall = Shortfall(UNKNOWN, Cause.OUTLIER)
         errors[-1] = max(errors[-1], UNKNOWN)

@@ -42,6 +42,10 @@ def not_a_number(k: int) -> InputError:
     )
 
 
+class UnexplainedError(ImpossibleMeasurementError):
+    """A measurement is known to be impossible, so that it is no use to try deeper tails."""
+
+
 def impossible(z: Any, k: int) -> ImpossibleMeasurementError:
     """The error for a measurement `z` at step `k` whose likelihood is zero at every state."""
     return ImpossibleMeasurementError(
@@ -129,7 +133,7 @@ class Likelihood:
 
         `origins` (T, d), if given, are added to the nodes at each step. The row of a step that is not `seen` is 0.
         """
-        points = np.concatenate([lattice.points for lattice in lattices])
+        points = lattices[0].points if len(lattices) == 1 else np.concatenate([lattice.points for lattice in lattices])
         space = lattices[0].space
         table = np.zeros((len(z), len(points)))
         rows = np.flatnonzero(seen).tolist()
@@ -191,6 +195,8 @@ class OfDistribution(Likelihood):
 
 def split_table(table: Array, lattices: list[Lattice]) -> Tables:
     """Splits the columns of `table`, which are the nodes of all `lattices` in turn, into a table for each."""
+    if len(lattices) == 1:
+        return [table]
     ends = np.cumsum([lattice.size for lattice in lattices]).tolist()
     return [table[:, end - lattice.size : end].copy() for lattice, end in zip(lattices, ends, strict=True)]
 

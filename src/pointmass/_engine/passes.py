@@ -2,6 +2,7 @@
 
 A pass runs over T steps of r regimes on n nodes. Several series lie end to end, and a model without regimes has r = 1.
 Each regime's masses add up to 1, and its probability is held apart as a logarithm, so that it never underflows.
+Where plain floats are not deep enough for the masses themselves, the same loops run on their logs.
 """
 
 import math
@@ -11,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pointmass._engine.operators.base import Operator
+from pointmass._engine.operators.in_logs import gather_logs, later_log_gains, scatter_logs, update_logs
 from pointmass._engine.operators.runs import Band, gather_band, scatter_band, scratch_for
 from pointmass._engine.routes import Route
 from pointmass._engine.switching.mixing import Switching, later_gains, mix, unmix, weigh
@@ -110,7 +112,7 @@ def filter_pass(
     tables = (likelihood, cuts, masses, sources, predicted, evidence, switching and tuple(switching))
     if isinstance(route.operators, Band):
         starts, lengths, weights = route.operators
-        _filter_by_band(starts, lengths, weights, route.numbers, *tables)
+        _filter_by_band(starts, lengths, weights, route.numbers, route.in_logs or None, *tables)
     else:
         _filter_by_operators(route, *tables)
     return Filtered(masses, sources, predicted, evidence, switching)
@@ -129,6 +131,7 @@ def _filter_by_operators(
     """Fills the tables of `Filtered`."""
     assert not isinstance(route.operators, Band)
     by_regime = route.numbers.tolist()
+    update = update_logs if route.in_logs else _update
     for step in range(route.numbers.shape[1]):
         if switching is not None:
             mix(step, by_regime[0][step] == BEGINS, masses, sources, switching)
@@ -136,7 +139,7 @@ def _filter_by_operators(
             number = of_regime[step]
             if number != BEGINS:
                 predicted[regime, step] = route.operators[number].forward(sources[regime, step])
-        _update(step, predicted, likelihood, cuts, masses, evidence)
+        update(step, predicted, likelihood, cuts, masses, evidence)
         if switching is not None:
             weigh(step, masses, evidence, switching)
 
@@ -147,6 +150,7 @@ def _filter_by_band(
     lengths: Array,
     weights: Array,
     numbers: Array,
+    in_logs: bool | None,
     likelihood: Array,
     cuts: Array,
     masses: Array,
@@ -155,7 +159,10 @@ def _filter_by_band(
     evidence: Array,
     switching: tuple[Array, ...] | None,
 ) -> None:
-    """The same in one compiled call, since on a line calling a step from Python takes longer than the step."""
+    """The same in one compiled call, since on a line calling a step from Python takes longer than the step.
+
+    `in_logs` is None and not False for plain floats, so that the other branches are never compiled for them.
+    """
     size = masses.shape[2]
     scratch = scratch_for(size)
     for step in range(numbers.shape[1]):
@@ -163,9 +170,16 @@ def _filter_by_band(
             mix(step, numbers[0, step] == BEGINS, masses, sources, switching)
         for regime in range(len(numbers)):
             first = numbers[regime, step] * size
-            if numbers[regime, step] != BEGINS:
+            if numbers[regime, step] == BEGINS:
+                continue
+            if in_logs is None:
                 scatter_band(starts, lengths, weights, first, sources[regime, step], scratch, predicted[regime, step])
-        _update(step, predicted, likelihood, cuts, masses, evidence)
+            else:
+                scatter_logs(starts, lengths, weights, first, sources[regime, step], scratch, predicted[regime, step])
+        if in_logs is None:
+            _update(step, predicted, likelihood, cuts, masses, evidence)
+        else:
+            update_logs(step, predicted, likelihood, cuts, masses, evidence)
         if switching is not None:
             weigh(step, masses, evidence, switching)
 
@@ -224,16 +238,18 @@ def smoother_pass(route: Route, filtered: Filtered, last: Array, shares: Array) 
     tables = (filtered.masses, filtered.sources, filtered.predicted, switching, sources, masses, all_shares)
     if isinstance(route.operators, Band):
         starts, lengths, weights = route.operators
-        _smooth_by_band(starts, lengths, weights, route.numbers, *tables)
+        _smooth_by_band(starts, lengths, weights, route.numbers, route.in_logs or None, *tables)
     else:
-        _smooth_by_operators(route.operators, route.numbers, *tables)
-    masses /= np.maximum(masses.sum(axis=2, keepdims=True), TINY)
+        _smooth_by_operators(route.operators, route.numbers, route.in_logs, *tables)
+    if not route.in_logs:
+        masses /= np.maximum(masses @ np.ones((masses.shape[2], 1)), TINY)  # NumPy is slow to sum a short last axis
     return Smoothings(masses, sources, all_shares)
 
 
 def _smooth_by_operators(
     operators: Sequence[Operator],
     numbers: Array,
+    in_logs: bool,
     filtered_masses: Array,
     filtered_sources: Array,
     predicted: Array,
@@ -244,11 +260,12 @@ def _smooth_by_operators(
 ) -> None:
     """Fills the last three, which are the tables of `Smoothings`, from their last rows back."""
     by_regime = numbers.tolist()
+    gains_of = later_log_gains if in_logs else later_gains
     for step in reversed(range(numbers.shape[1])):
         if by_regime[0][step] == BEGINS:
             continue
         for regime, of_regime in enumerate(by_regime):
-            gains = later_gains(masses[regime, step + 1], predicted[regime, step])
+            gains = gains_of(masses[regime, step + 1], predicted[regime, step])
             sources[regime, step] = operators[of_regime[step]].backward(gains, filtered_sources[regime, step])
         if switching is not None:
             unmix(step, filtered_masses, filtered_sources, switching, sources, masses, shares)
@@ -260,6 +277,7 @@ def _smooth_by_band(
     lengths: Array,
     weights: Array,
     numbers: Array,
+    in_logs: bool | None,
     filtered_masses: Array,
     filtered_sources: Array,
     predicted: Array,
@@ -275,10 +293,15 @@ def _smooth_by_band(
         if numbers[0, step] == BEGINS:
             continue
         for regime in range(len(numbers)):
-            gains = later_gains(masses[regime, step + 1], predicted[regime, step])
-            gather_band(starts, lengths, weights, numbers[regime, step] * size, gains, scratch, sources[regime, step])
-            for node in range(size):
-                sources[regime, step, node] *= filtered_sources[regime, step, node]
+            first = numbers[regime, step] * size
+            if in_logs is None:
+                gains = later_gains(masses[regime, step + 1], predicted[regime, step])
+                gather_band(starts, lengths, weights, first, gains, scratch, sources[regime, step])
+                for node in range(size):
+                    sources[regime, step, node] *= filtered_sources[regime, step, node]
+            else:
+                gains = later_log_gains(masses[regime, step + 1], predicted[regime, step])
+                gather_logs(starts, lengths, weights, first, gains, filtered_sources[0, step], sources[0, step])
         if switching is not None:
             unmix(step, filtered_masses, filtered_sources, switching, sources, masses, shares)
 

@@ -118,3 +118,5 @@ class Record(NamedTuple):
     """What the method knows that it could not do."""
     on_new_nodes: bool = True
     """Whether the first step has other nodes than the step before it had."""
+    left_out: Array | None = None
+    """(T,): on given nodes, the log of a bound on the mass that was left out, over the mass that is held."""

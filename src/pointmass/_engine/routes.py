@@ -23,6 +23,8 @@ class Route(NamedTuple):
     lets the whole pass be one compiled call."""
     numbers: Array
     """(r, T): which of them leads into each step, or `BEGINS`."""
+    in_logs: bool = False
+    """Whether the operators work on the logs of masses. All tables of a pass then hold logs, and r must be 1."""
 
     @classmethod
     def of(cls, by_step: Sequence[Sequence[Operator]], size: int) -> "Route":

@@ -9,6 +9,7 @@ from pointmass._engine.attempt import Attempt, Cause, Shortfall
 from pointmass._engine.beliefs import Belief
 from pointmass._engine.budget import Budget
 from pointmass._engine.corrected.step import draw_from
+from pointmass._engine.counted.passing import OnNodes
 from pointmass._engine.errors.moments import pair_errors
 from pointmass._engine.judge import posterior_errors
 from pointmass._engine.method import Request, first_offer
@@ -36,6 +37,8 @@ class SmoothedStretch(NamedTuple):
     """(T,): the estimated error of each step's means and sds, in sd."""
     causes: Array
     """(T,): the `Cause` why each error is not less."""
+    stretch: Stretch
+    """The filter's, over which this went back."""
 
 
 def backwards(tape: Tape, last: Belief, budget: Budget) -> Iterator[SmoothedStretch]:
@@ -65,7 +68,7 @@ def backwards(tape: Tape, last: Belief, budget: Budget) -> Iterator[SmoothedStre
             errors[-1] = max(errors[-1], shortfall.error)
             causes = np.full(len(stretch), Cause.ROUGH, np.int8)
             causes[-1] = shortfall.cause
-            yield SmoothedStretch(stretch.first, smoothed, errors, causes)
+            yield SmoothedStretch(stretch.first, smoothed, errors, causes, stretch)
             belief = smoothed.before
             shortfall = smoothed.shortfall
 
@@ -87,6 +90,8 @@ def _with_last_step_retaken(stretch: Stretch, steps: Steps, deadline: float) -> 
 
 def draw_from_belief(belief: Belief, count: int, rng: np.random.Generator) -> Draws:
     """`count` states and their regimes."""
+    if isinstance(belief, OnNodes):
+        return belief.draw(count, rng)
     by_regime = belief.regimes
     if len(by_regime) == 1:
         return Draws(_draw_states(by_regime[0].pair[0], count, rng), np.zeros(count, int))

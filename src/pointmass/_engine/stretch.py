@@ -17,7 +17,10 @@ from pointmass._runtime.compute import Array
 
 
 class Draws(NamedTuple):
-    """Points of n paths: states (n, d) and regimes (n,) at one step, or (n, T, d) and (n, T) at T steps."""
+    """Points of n paths: states (n, d) and regimes (n,) at one step, or (n, T, d) and (n, T) at T steps.
+
+    For a Markov chain, the `regimes` are the numbers of its states.
+    """
 
     states: Array
     regimes: Array

@@ -10,9 +10,11 @@ from pointmass._fitting.objective import IMPOSSIBLE, built
 from pointmass._fitting.parameters import Parameter
 from pointmass._inputs.by_regime import each_of
 from pointmass._inputs.given import Given, checked_series, with_models
-from pointmass._inputs.panels import is_panel, split_list, split_panel
+from pointmass._inputs.panels import Arguments, is_panel, split_list, split_panel
+from pointmass._inputs.raster_series import is_stack
 from pointmass._inputs.timeline import Timeline
 from pointmass._numerics.space import as_bounds
+from pointmass._results.chain_setup import as_sensor
 from pointmass._results.runs import first_prior, mean_of, require_likelihood, require_models
 from pointmass._runtime.compute import Array
 from pointmass.errors import InputError, require_number, unknown_name
@@ -90,10 +92,22 @@ def each_series(measurements: Any, inputs: Any, times: Any, system: System) -> l
         prior, dynamics, sensor = (next(iter(part.values())) if isinstance(part, Mapping) else part for part in system)
         timeline = Timeline(dynamics)
         require_likelihood(sensor, timeline)
-        state = mean_of(first_prior(prior, timeline.regimes))
-        arguments = split_list(measurements, inputs, times, each_of(sensor)[0], state)
+        arguments = _listed_series(Arguments(measurements, inputs, times, None), prior, timeline, sensor)
         if arguments[0].among is None:
             refuse_keys(*system)
     given = with_models(*system, checked_series(system.dynamics, arguments))
     require_models(given)
     return given
+
+
+def _listed_series(whole: Arguments, prior: Any, timeline: Timeline, sensor: Any) -> list[Arguments]:
+    """The series in a list of them, or else the `whole` as the only one."""
+    chain = timeline.chain
+    if chain is None:
+        state = mean_of(first_prior(prior, timeline.regimes))
+    elif chain._raster and is_stack(whole.measurements):
+        return [whole]
+    else:
+        state = np.ones(1) if chain.states is None else chain.states[0]
+        sensor = as_sensor(sensor, chain)
+    return split_list(*whole[:3], each_of(sensor)[0], state)

@@ -11,13 +11,15 @@ from pointmass._engine.batches.batching import Batching
 from pointmass._engine.batches.members import groups_of
 from pointmass._engine.controller import LOOKBACK
 from pointmass._fitting.objective import FitProblem
+from pointmass._fitting.of_chains import of_chains
 from pointmass._fitting.optimiser import Optimum
 from pointmass._fitting.replay import SeriesRun
 from pointmass._fitting.search import Seen, finish
 from pointmass._inputs.given import Given, key_of, naming
 from pointmass._results.batched import Wishes
+from pointmass._results.chain_setup import LEAST_TOLERANCE, Limits, are_chains
 from pointmass._results.panels import FEWEST, run_panel
-from pointmass._results.runs import LEAST_TOLERANCE, members_of, purpose_for
+from pointmass._results.runs import members_of, purpose_for
 from pointmass._results.shortfalls import Miss, warn_of_miss, warn_of_series
 from pointmass.filtering.whole_series import Options, filtered
 
@@ -51,11 +53,13 @@ def confirmed(problem: FitProblem, optimum: Optimum, iterations: int, seen: Seen
 
 def _height(problem: FitProblem, optimum: Optimum) -> Height:
     """The log-likelihood at `optimum` as `run_filter` finds it, with its warnings held back."""
-    limits = (problem.tolerance, problem.max_nodes, problem.max_work)
+    limits = Limits(problem.tolerance, problem.max_nodes, problem.max_work)
     options = Options("auto", None, *limits, LOOKBACK, None, np.zeros(0), False)
     job = options.job("checking", filtered, Wishes(options.levels))
     with warnings.catch_warnings(record=True, action="always") as caught:
         given = problem.given(optimum.point)
+        if problem.has_chains:
+            return Height(*of_chains(given, limits), caught)
         if given[0].series.among is None:
             estimates, miss = job.alone(given[0], None, None, False)
             warn_of_miss(miss)
@@ -66,6 +70,8 @@ def _height(problem: FitProblem, optimum: Optimum) -> Height:
 
 def to_tolerance(given: Sequence[Given], tolerance: float, max_nodes: int | None, max_work: float | None) -> float:
     """The log-likelihood of all series, without any estimates. It warns of a miss that bears on it."""
+    if are_chains(given):
+        return of_chains(given, Limits(tolerance, max_nodes, max_work))[0]
     members = members_of(given) if len(given) >= FEWEST else []
     left = [] if members else list(range(len(given)))
     total = 0.0

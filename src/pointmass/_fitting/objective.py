@@ -60,6 +60,8 @@ class FitProblem:
     max_nodes: int | None
     workers: int
     max_work: float | None = None
+    has_chains: bool = False
+    """Whether the dynamics are Markov chains."""
 
     def named(self, point: Array) -> dict[str, float]:
         """The entries of `point` by the parameters' names."""

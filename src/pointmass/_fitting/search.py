@@ -8,7 +8,8 @@ import numpy as np
 
 from pointmass._engine.goal import LOOSEST
 from pointmass._fitting.curvature import Quadratic
-from pointmass._fitting.objective import FitObjective, FitProblem
+from pointmass._fitting.objective import FitProblem
+from pointmass._fitting.of_chains import objective_for
 from pointmass._fitting.optimiser import Minimiser, Optimum
 from pointmass._fitting.parameters import Parameter
 from pointmass._runtime.compute import Array
@@ -34,7 +35,7 @@ def search(problem: FitProblem, start: Array, iterations: int, seen: Seen | None
     It returns None if the model is impossible at the start.
     """
     loose = replace(problem, tolerance=max(problem.tolerance, LOOSEST))
-    likelihood = FitObjective(loose, seen)
+    likelihood = objective_for(loose, seen)
     rough = Minimiser(likelihood, list(problem.parameters.values()), start)
     if rough.cost == math.inf:
         return None
@@ -55,7 +56,7 @@ def finish(
 
     `steps` and `earlier` are the scales and the quadratic that a search has found so far.
     """
-    likelihood = FitObjective(problem, seen)
+    likelihood = objective_for(problem, seen)
     minimiser = Minimiser(likelihood, list(problem.parameters.values()), point, steps, earlier)
     return minimiser.run(iterations)._replace(shared=likelihood.near) if minimiser.cost < math.inf else None
 

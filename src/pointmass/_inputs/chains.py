@@ -18,6 +18,9 @@ from pointmass.dynamics import Dynamics
 # On a line, each interval of a linear diffusion can have an exact operator. The nodes must then resolve the shortest,
 # which pays until the usual one is this many times as long.
 UNEVEN = 10.0
+# Measurements that are whole numbers below this are grouped by their value, if each comes this often on average.
+FEW_VALUES = 10_000
+REPEATS = 3
 
 
 class Alike(NamedTuple):
@@ -91,6 +94,22 @@ class Chain:
         inputs[self.steps > 0] = joined
         return inputs.reshape(len(inputs), -1)
 
+    @lazy
+    def alike_measurements(self) -> Alike | None:
+        """Which rows have the same measurement, if those are small whole numbers that often repeat."""
+        if self.z.size != len(self.z):
+            return None
+        keys = np.where(self.seen, self.z.ravel() + 1, 0.0)
+        if not (keys.min() >= 0 and keys.max() < FEW_VALUES and (self.seen == (keys > 0)).all()):
+            return None
+        whole = keys.astype(int)
+        rows = np.full(whole.max() + 1, -1)
+        rows[whole[::-1]] = np.arange(whole.size)[::-1]
+        occurs = rows >= 0
+        if (whole != keys).any() or REPEATS * occurs.sum() > whole.size:
+            return None
+        return Alike(rows[occurs], (occurs.cumsum() - 1)[whole])
+
     def alike(self, by_input: bool, by_step: bool, unit: str | None) -> Alike:
         """For dynamics that may depend on the input, on the step or the time, and on the duration in `unit`."""
         key = (by_input, by_step, unit)
@@ -141,6 +160,30 @@ class Chained(Steps):
 
     def begins(self, first: int, count: int) -> Array:
         return self.chain.steps[first : first + count] == 0
+
+    def numbers(self, first: int, count: int) -> Array:
+        return self.timeline.first + self.chain.steps[first : first + count]
+
+    def owners(self, first: int, count: int) -> Array:
+        return self.chain.owners[first : first + count]
+
+    def alike_measurements(self, first: int, count: int) -> tuple[Array, Array] | None:
+        alike = self.chain.alike_measurements
+        return None if alike is None or alike.rows.size > count else (alike.rows, alike.numbers[first : first + count])
+
+    def distinct(self, first: int, count: int) -> tuple[list[Step], Array]:
+        if self.end == len(self.chain.series):
+            return [], np.full(count, BEGINS)
+        by_input = self.has_inputs and (not self.same_dynamics or self.timeline.at(0)._reads[0])
+        rows, numbers = self.chain.alike(by_input, self.timeline.reads_step, self.unit)
+        numbers = numbers[first : first + count]
+        if numbers.max() == BEGINS:
+            return [], numbers
+        if rows.size > 1:
+            used, places = np.unique(np.append(BEGINS, numbers), return_inverse=True)
+            rows = rows[used[1:]]
+            numbers = places[1:] - 1
+        return [self[row] for row in rows.tolist()], numbers
 
     @lazy
     def most_demanding(self) -> int:

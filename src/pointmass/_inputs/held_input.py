@@ -25,18 +25,18 @@ class HeldInput:
 
     def __init__(self, u: Any) -> None:
         self._given = u
-        self._copy = u
+        self.copy = u
         self._digest: bytes | None = None
         if u is None or isinstance(u, Number | str):
             return
         if isinstance(u, np.ndarray) and u.dtype != object:
-            self._copy = u.copy()
+            self.copy = u.copy()
             return
         try:
-            self._copy = deepcopy(u)
+            self.copy = deepcopy(u)
             self._digest = _digest_of(u)
         except NOT_COPIED as error:
-            self._copy = _shallow_copy(u)
+            self.copy = _shallow_copy(u)
             warn_user(f"u cannot be copied in full ({error}), so what it holds must not be changed after this step")
 
     @property
@@ -46,7 +46,7 @@ class HeldInput:
             unchanged = self._digest is not None and _digest_of(self._given) == self._digest
         except NOT_COPIED:
             unchanged = False
-        return self._given if unchanged else self._copy
+        return self._given if unchanged else self.copy
 
 
 class _ContentPickler(pickle.Pickler):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pointmass._inputs.labels import dates_of, looks_like_years
+from pointmass._inputs.raster_series import checked_stack, is_stack
 from pointmass._inputs.timeline import Timeline
 from pointmass._runtime.arrays import as_floats, as_inputs
 from pointmass._runtime.clock import as_stamps, first_uneven, require_in_order
@@ -65,6 +66,8 @@ class Series:
         For one of several series, its key and all the keys.
     """
 
+    rasters: Any = None
+    """On a map, the measurements if they are a raster for each step. `values` then only numbers them."""
     earlier_labels: Any = None
     """For a forecast, the last labels of the series that it continues."""
 
@@ -110,7 +113,17 @@ class Series:
 
         This is the one door for all verbs, so that each gives the same errors and warnings.
         """
-        series = cls(measurements, inputs, times, among)
+        raster = timeline.chain and timeline.chain._raster
+        if raster and not isinstance(measurements, Rows) and is_stack(measurements):
+            stack, labels = checked_stack(measurements, raster)
+            if times is None and labels is not None and labels.dtype.kind in "fiu":
+                times = labels.to_numpy()
+            series = cls(
+                Rows(np.arange(len(stack), dtype=float), labels, None, dates_of(labels), False), inputs, times, among
+            )
+            series.rasters = stack
+        else:
+            series = cls(measurements, inputs, times, among)
         series._require_fit(timeline)
         if hasattr(inputs, "iloc") and timeline.is_steady and not callable(timeline.at(timeline.first).f):
             as_floats("inputs that are added to Fx", inputs.iloc[: len(series) - 1])  # a function may take text

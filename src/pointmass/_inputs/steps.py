@@ -18,6 +18,7 @@ from pointmass._runtime.compute import Array, compiled_late
 from pointmass._runtime.lazy import lazy
 from pointmass.dynamics import Dynamics
 from pointmass.errors import InputError
+from pointmass.markov import Markov
 from pointmass.regimes import Regimes
 
 # In place of the number of a step's transition: a series begins at this step, so it has none.
@@ -38,6 +39,12 @@ class Step(NamedTuple):
     span: tuple[float, float] | None = None
     regimes: Regimes | None = None
     """If the state switches. `dynamics` are then those of one regime."""
+
+    @property
+    def chain(self) -> Markov:
+        """The `dynamics`, in a run whose states can be counted."""
+        found: Any = self.dynamics
+        return found
 
     def of_regime(self, regime: int) -> "Step":
         """The same step with the dynamics of that regime."""
@@ -63,13 +70,17 @@ def later_step(
     `stamps` are the times of the step before and of this one. Continuous time counts from `origin`.
     """
     given = timeline.given_at(k - 1)
+    dynamics: Any
     if isinstance(given, Regimes):
         dynamics = given.dynamics[0]
         regimes = given
     else:
         dynamics = given
         regimes = None
-    if given is not timeline.dynamics:
+    if given is not timeline.dynamics and (timeline.chain or isinstance(given, Markov)):
+        if not (timeline.chain and isinstance(given, Markov) and given._has_states_of(timeline.chain)):
+            raise InputError(f"the dynamics of step {k - 1} have other states than the first ones, or another unit")
+    elif given is not timeline.dynamics:
         if len(regimes.names if regimes else ()) != timeline.regime_count:
             raise InputError(f"the dynamics of step {k - 1} have another number of regimes than the first ones")
         step_space = given.space(space.ndim)
@@ -108,6 +119,24 @@ class Steps(ABC):
     def begins(self, first: int, count: int) -> Array:
         """(count,): whether each of these steps starts from a prior, though it is not the run's first."""
         return np.zeros(count, bool)
+
+    def numbers(self, first: int, count: int) -> Array:
+        """(count,): the k that the user's functions get at each of these steps."""
+        return np.arange(first, first + count)
+
+    def owners(self, first: int, count: int) -> Array:
+        """(count,): the number of each step's series."""
+        return np.zeros(count, int)
+
+    def distinct(self, first: int, count: int) -> tuple[list[Step], Array]:
+        """A step for each distinct transition among these; and (count,) the place of each one's there, or `BEGINS`."""
+        every = [self[k] for k in range(first, first + count)]
+        moves = np.array([step.dynamics is not None for step in every])
+        return [step for step in every if step.dynamics is not None], np.where(moves, moves.cumsum() - 1, BEGINS)
+
+    def alike_measurements(self, first: int, count: int) -> tuple[Array, Array] | None:
+        """If few of the measurements differ: a step for each value, and (count,) the place of each one's there."""
+        return None
 
     def can_redo(self, first: int) -> bool:
         """Whether the steps from `first` on would meet the same model again as when they were taken."""

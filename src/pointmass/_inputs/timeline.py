@@ -7,9 +7,10 @@ from typing import Any
 from pointmass._runtime.lazy import lazy
 from pointmass.dynamics import Dynamics
 from pointmass.errors import InputError
+from pointmass.markov import Markov
 from pointmass.regimes import Regimes
 
-OneStep = Dynamics | Regimes
+OneStep = Dynamics | Regimes | Markov
 TimeVaryingDynamics = OneStep | Sequence[OneStep] | Callable[[int], OneStep]
 
 
@@ -49,6 +50,12 @@ class Timeline:
         found = None if self.is_empty else self.given_at(self.first)
         return found if isinstance(found, Regimes) else None
 
+    @lazy
+    def chain(self) -> Markov | None:
+        """The `Markov` of the first step, or None if the state is continuous."""
+        found = None if self.is_empty else self.given_at(self.first)
+        return found if isinstance(found, Markov) else None
+
     @property
     def regime_count(self) -> int:
         return len(self.regimes.names) if self.regimes else 0
@@ -56,13 +63,13 @@ class Timeline:
     def at(self, k: int) -> Dynamics:
         """The dynamics from step `k` to the next.
 
-        With regimes they are the first regime's, whose space and unit of time all share.
+        With regimes they are the first regime's, whose space and unit of time all share. A `Markov` has those too.
         """
-        found = self.given_at(k)
+        found: Any = self.given_at(k)
         return found.dynamics[0] if isinstance(found, Regimes) else found
 
     def given_at(self, k: int) -> OneStep:
-        """The `Dynamics` or `Regimes` that the user gave for the prediction from step `k`."""
+        """What the user gave for the prediction from step `k`."""
         found: Any = self.dynamics
         if isinstance(found, OneStep):
             return found
@@ -74,7 +81,7 @@ class Timeline:
             found = found(k)
         if not isinstance(found, OneStep):
             raise InputError(
-                "dynamics must be a Dynamics or Regimes, a list of them, or a function of k that returns one, "
-                f"not {found!r}"
+                "dynamics must be a Dynamics or Regimes, a Markov, a list of them, or a function of k that returns "
+                f"one, not {found!r}"
             )
         return found

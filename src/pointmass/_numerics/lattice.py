@@ -29,6 +29,9 @@ class Lattice:
     An axis with limits or a period is also that axis of the state: its row of the basis is a unit vector.
     """
 
+    refinable = True
+    """Whether there are states between the nodes."""
+
     def __init__(self, axes: Sequence[Axis], basis: Array | None, space: Space) -> None:
         self.axes = list(axes)
         self.basis = basis

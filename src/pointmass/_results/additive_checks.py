@@ -142,7 +142,7 @@ class AdditivePredictor:
         for index, entry in enumerate(self.entries):
             column = slice(index, index + 1)
             of_entry = images[:, :, index]
-            if _resolves(predicted, of_entry, entry):
+            if not predicted.lattice.refinable or _resolves(predicted, of_entry, entry):
                 pieces.append((slice(None), column, _Sum(*_merged(of_entry, predicted.masses, entry), entry)))
                 continue
             for row in range(count):

@@ -92,7 +92,7 @@ def with_paths(recorder: Recorder, count: int, seed: Any, bar: Any) -> None:
     assert controller.state is not None
     last = controller.state.belief
     paths = Paths(controller.model, last, count, steps.end - steps.first, seed)
-    for first, back, errors, _ in backwards(tape, last, Budget(controller.budget.max_work, steps.first)):
+    for first, back, errors, _, _ in backwards(tape, last, Budget(controller.budget.max_work, steps.first)):
         paths.go_back(first - steps.first, first - steps.first + len(errors), back.draw)
     recorder.estimates.paths, recorder.estimates.path_regimes = paths.finished(skipped=1)
 
@@ -127,7 +127,7 @@ def _backward(
     assert last is not None
     shared_errors, filter_causes = _inherited(estimates.errors, recorder.causes)
     paths = Paths(model, last.belief, options.paths, len(shared_errors), options.seed) if options.paths else None
-    for first, back, errors, causes in backwards(tape, last.belief, budget):
+    for first, back, errors, causes, _ in backwards(tape, last.belief, budget):
         end = first + len(errors)
         errors = np.maximum(errors, shared_errors[first:end])
         causes = np.where(causes == Cause.ROUGH, filter_causes[first:end], causes)

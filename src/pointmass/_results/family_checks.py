@@ -85,6 +85,8 @@ class _AtNodes(_AtPoints):
 
     def resolving(self, values: Sequence[Array]) -> Predictive:
         lattice = self.predicted.lattice
+        if not lattice.refinable:
+            return self
         count, entries = self.means.shape
         steep = np.zeros((count, lattice.ndim))
         for table in values:

@@ -10,7 +10,8 @@ from pointmass._engine.batches.members import groups_of
 from pointmass._engine.goal import for_dimension
 from pointmass._inputs.given import Given, key_of, naming
 from pointmass._results.batched import Batched, Wishes
-from pointmass._results.both_passes import SHARPER
+from pointmass._results.both_passes import MEMORY, SHARPER
+from pointmass._results.chain_setup import Limits
 from pointmass._results.recording import Finished
 from pointmass._results.runs import first_prior, members_of, purpose_for
 from pointmass._results.shortfalls import Miss, warn_of_series
@@ -41,9 +42,10 @@ class Job(NamedTuple):
     """For the progress."""
     alone: Alone
     wishes: Wishes
-    limits: tuple[float, int | None, float | None] | None
-    """The tolerance, `max_nodes` and `max_work`; or None if the options rule batches out."""
+    limits: Limits | None
+    """None if a rule, a grid or nodes were chosen, which rule batches out."""
     smoothed: bool = False
+    memory: float = MEMORY
 
 
 def run_panel(

@@ -18,12 +18,12 @@ class Paths:
     def __init__(self, model: Model, last: Belief, count: int, steps: int, seed: Any) -> None:
         self._model = model
         self._rng = np.random.default_rng(seed)
-        self._drawn = Draws(np.empty((count, steps, model.space.ndim)), np.empty((count, steps), int))
-        self._drawn.states[:, -1], self._drawn.regimes[:, -1] = draw_from_belief(last, count, self._rng)
+        self.drawn = Draws(np.empty((count, steps, model.space.ndim)), np.empty((count, steps), int))
+        self.drawn.states[:, -1], self.drawn.regimes[:, -1] = draw_from_belief(last, count, self._rng)
 
     def go_back(self, first: int, end: int, draw: Callable[[Draws, np.random.Generator], Draws]) -> None:
         """Over the rows from `first` to before `end`, by the `draw` of their stretch. Nothing lies before row 0."""
-        states, regimes = self._drawn
+        states, regimes = self.drawn
         if first:
             earlier = slice(first - 1, end - 1)
             states[:, earlier], regimes[:, earlier] = draw(Draws(states[:, end - 1], regimes[:, end - 1]), self._rng)
@@ -31,5 +31,5 @@ class Paths:
     def finished(self, skipped: int = 0) -> tuple[Array, Array | None]:
         """The states (count, T, d) and the regimes (count, T) if there are any, without the first `skipped` rows."""
         space = self._model.space
-        states = np.clip(space.principal(self._drawn.states[:, skipped:]), *space.bounds.T)
-        return states, self._drawn.regimes[:, skipped:] if self._model.names else None
+        states = np.clip(space.principal(self.drawn.states[:, skipped:]), *space.bounds.T)
+        return states, self.drawn.regimes[:, skipped:] if self._model.names else None

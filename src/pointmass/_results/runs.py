@@ -22,6 +22,7 @@ from pointmass._inputs.known_start import known_axes, with_some_width
 from pointmass._inputs.timeline import Timeline
 from pointmass._numerics.corrected import from_arrays
 from pointmass._numerics.space import Space
+from pointmass._results.chain_setup import LEAST_TOLERANCE, as_sensor
 from pointmass._results.chosen import Chosen
 from pointmass._results.export import exported
 from pointmass._runtime.compute import Array
@@ -32,9 +33,6 @@ from pointmass.grid import Grid
 from pointmass.learned.loading import as_rule
 from pointmass.regimes import Regimes
 from pointmass.rules import Rule
-
-# A smaller tolerance is below the rounding of the sums.
-LEAST_TOLERANCE = 1e-12
 
 
 def controller_for(
@@ -228,7 +226,8 @@ def require_models(given: Sequence[Given]) -> None:
     for prior, timeline, sensor, series in reversed(distinct.values()):
         with naming(series):
             require_likelihood(sensor, timeline)
-            first_prior(prior, timeline.regimes)
+            if timeline.chain is None:
+                first_prior(prior, timeline.regimes)
 
 
 def require_prior(prior: Any) -> None:
@@ -240,7 +239,10 @@ def require_prior(prior: Any) -> None:
 
 
 def require_likelihood(log_likelihood: Any, timeline: Timeline | None = None) -> None:
-    """Refuses a `log_likelihood` that cannot be called. It may be a list only if `timeline` has regimes."""
+    """Refuses a `log_likelihood` that cannot be called. It may be a list only for regimes or a chain's states."""
+    if timeline and timeline.chain:
+        as_sensor(log_likelihood, timeline.chain)
+        return
     regimes = timeline.regimes if timeline and is_listed(log_likelihood) else None
     for function in by_regime("log_likelihood", log_likelihood, regimes) if regimes else [log_likelihood]:
         if not callable(function):

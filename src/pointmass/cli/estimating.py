@@ -20,6 +20,7 @@ from pointmass.files.learned_system import open_system
 from pointmass.files.output import write_results
 from pointmass.files.result_table import ResultTable
 from pointmass.filtering import LEVELS
+from pointmass.likeliest import likeliest_path
 from pointmass.likelihoods import Measurement
 
 
@@ -54,60 +55,67 @@ def estimate(verb: Callable[..., Any], options: argparse.Namespace) -> None:
             f"{', '.join(system.parameters.free)} not fitted yet, so at the start; see pointmass fit", stacklevel=2
         )
     (file,), series = load_series(system, [options.measurements], options)
-    names = system.state_names(system.prior.grid.ndim)
+    names = system.state_names(system.typical_state().size)
     longest = max((one.times for one in series.values() if one.times is not None), key=len, default=None)
     times = {key: _continued(one.times, options.forecast, longest) for key, one in series.items()}
     ahead = np.full((options.forecast, *next(iter(series.values())).measurements.shape[1:]), np.nan)
     model = system.build()
+    z = argument({key: np.concatenate([one.measurements, ahead]) for key, one in series.items()})
+    inputs = argument({key: one.inputs for key, one in series.items()})
+    shared = {"tolerance": tolerance(options, system), "max_nodes": options.max_nodes, "max_work": options.max_work}
+    shared["times"] = argument(times) if system.dynamics.unit else None
+    likeliest = None
+    if getattr(options, "likeliest", False):
+        likeliest = likeliest_path(*model, z, inputs, memory=1e6 * options.memory, **shared)
     results = verb(
         *model,
-        argument({key: np.concatenate([one.measurements, ahead]) for key, one in series.items()}),
-        argument({key: one.inputs for key, one in series.items()}),
+        z,
+        inputs,
         system.rule(options.rule),
-        tolerance=tolerance(options, system),
-        times=argument(times) if system.dynamics.unit else None,
-        max_nodes=options.max_nodes,
-        max_work=options.max_work,
         lookback=options.lookback,
         grid=system.grid,
         levels=options.quantiles,
         check=options.check or bool(options.plot_residuals),
         workers=options.workers,
+        **shared,
         **({} if nodes is None else {"nodes": nodes}),
     )
-    table = ResultTable(results, file, {key: one.rows for key, one in series.items()}, times)
+    table = ResultTable(results, file, {key: one.rows for key, one in series.items()}, times, likeliest)
     write_results(options.output, table.columns(names), table.arrays)
     if options.plot:
         readings = {key: file.measurements[one.rows] for key, one in series.items()}
-        _plot(results, names, times, readings, file.measurement_names, model.log_likelihood, options.plot)
+        track = {"track": likeliest} if isinstance(likeliest, np.ndarray) else {}
+        _save(
+            _figure(results, names, times, readings, file.measurement_names, model.log_likelihood, **track),
+            options.plot,
+        )
     if options.plot_residuals:  # those of several series are shown end to end
         _save(table.joined.plot_residuals(times.get(None)), options.plot_residuals)
     print(_accuracy(float(table.arrays["errors"].max()), fixed=nodes is not None), file=sys.stderr)
     print(f"Log-likelihood: {results.log_likelihood:.6f}", file=sys.stderr)
 
 
-def _plot(
+def _figure(
     results: Any,
     names: list[str],
     times: dict[Any, Any],
     readings: dict[Any, Array],
     columns: list[str],
     sensor: Any,
-    path: Path,
-) -> None:
+    **options: Any,
+) -> Any:
     """The estimates with the `readings` of each series, whose entries are named by `columns`."""
     from pandas import DataFrame
 
     axes = _measured_axes(sensor, len(columns), len(names))
     if None in readings:
         table = DataFrame(readings[None], columns=columns)
-        _save(results.plot(names=names, times=times[None], measurements=table, measured_axes=axes), path)
-        return
+        return results.plot(names=names, times=times[None], measurements=table, measured_axes=axes, **options)
     # A small panel has room for the first axis of the state, and one entry of the measurement.
     entry = axes.index(0) if 0 in axes else 0
     dots = {key: values[:, entry] for key, values in readings.items()}
     second_scale = None if 0 in axes else columns[entry]
-    _save(results.plot(names=names, times=times, measurements=dots, second_scale=second_scale), path)
+    return results.plot(names=names, times=times, measurements=dots, second_scale=second_scale)
 
 
 def _measured_axes(sensor: Any, entries: int, ndim: int) -> list[int | None]:

@@ -21,6 +21,7 @@ from pointmass.errors import InputError, require_integer
 from pointmass.files.densities import BOUND_NAME, read_density
 from pointmass.files.output import Column, write_results
 from pointmass.files.system import SystemFile
+from pointmass.markov import Markov
 from pointmass.prediction import predict
 
 
@@ -52,6 +53,10 @@ def main(arguments: Sequence[str]) -> None:
     check_outputs(options, options.system, options.density)
 
     system = SystemFile(options.system)
+    if isinstance(system.dynamics, Markov):
+        raise InputError(
+            "predict writes a density on a grid; for a Markov chain, use pointmass filter --forecast STEPS"
+        )
     prior = read_density(options.density, read_options(options)) if options.density else system.prior
     if prior is None:
         raise InputError(f"give a density file, or a prior in {options.system}")

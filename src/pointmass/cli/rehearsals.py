@@ -8,7 +8,20 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from pointmass import Density, Dynamics, Measurement, Poisson, Regimes, System, fit, predict, run_filter, smooth
+from pointmass import (
+    Density,
+    Dynamics,
+    Markov,
+    Measurement,
+    Poisson,
+    Regimes,
+    System,
+    fit,
+    likeliest_path,
+    predict,
+    run_filter,
+    smooth,
+)
 from pointmass._fitting.fisher.evaluation import HeldNodes, evaluate
 from pointmass._fitting.fisher.terms import Needs
 from pointmass._inputs.given import Given
@@ -79,6 +92,15 @@ def _regimes() -> Regimes:
 def _switching() -> None:
     _smooth(1, _regimes(), paths=2, seed=0, check=True)
     _smooth(2, _regimes(), steps=3, tolerance=0.02)
+
+
+def _chains() -> None:
+    sensor = Measurement(1, 1)
+    for chain in (Markov([[0.9, 0.1], [0.2, 0.8]]), Markov(np.eye(2)), Markov(np.eye(300))):
+        start = np.eye(len(chain.states))[0]  # type: ignore[arg-type]
+        smooth(start, chain, sensor, _readings(4), paths=2, seed=0, progress=False)
+        likeliest_path(start, chain, sensor, _readings(4), progress=False)
+    smooth(None, Markov.on_map(np.ones((3, 3)), 1), sensor, _readings(4, 2), times=range(4), progress=False)
 
 
 def _panels() -> None:
@@ -156,6 +178,7 @@ REHEARSALS: dict[str, Callable[[], None]] = {
     "in 2-D": _planes,
     "in 3-D": _spaces,
     "regimes": _switching,
+    "Markov chains": _chains,
     "many series": _panels,
     "fits": _fits,
     "gradients": _gradients,

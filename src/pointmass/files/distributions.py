@@ -1,5 +1,6 @@
 """A SciPy distribution from its name and parameters in a config."""
 
+import math
 from collections.abc import Mapping
 from functools import cache
 from typing import Any
@@ -7,26 +8,32 @@ from typing import Any
 from pointmass.errors import InputError, require_number, unknown_name
 
 
-def load_distribution(what: str, settings: Mapping[str, Any]) -> Any:
-    """`{distribution: t, df: 4, scale: 0.5}` gives `scipy.stats.t(df=4, scale=0.5)`; `{mixture: […]}` mixes some."""
+def load_distribution(what: str, settings: Mapping[str, Any], *, discrete: bool = False) -> Any:
+    """`{distribution: t, df: 4, scale: 0.5}` gives `scipy.stats.t(df=4, scale=0.5)`; `{mixture: […]}` mixes some.
+
+    With `discrete`, it may be a distribution of whole numbers too.
+    """
     from scipy import stats
 
     options = {str(key).lower() if len(str(key)) > 1 else key: value for key, value in settings.items()}
     if list(options) == ["mixture"]:
         return _mixture(what, options["mixture"])
     name = options.pop("distribution", None)
-    known = {key: value for key, value in vars(stats).items() if isinstance(value, stats.rv_continuous)}
+    kinds = (stats.rv_continuous, stats.rv_discrete) if discrete else stats.rv_continuous
+    known = {key: value for key, value in vars(stats).items() if isinstance(value, kinds)}
     if not isinstance(name, str) or name not in known:
         raise unknown_name(f"SciPy distribution for {what}:", name, known)
     shapes = (known[name].shapes or "").replace(",", " ").split()
+    is_whole = isinstance(known[name], stats.rv_discrete)
+    allowed = [*shapes, "loc"] if is_whole else [*shapes, "loc", "scale"]
     for key, value in options.items():
-        if key not in (*shapes, "loc", "scale"):
-            raise unknown_name(f"parameter of {what}:", key, [*shapes, "loc", "scale"])
+        if key not in allowed:
+            raise unknown_name(f"parameter of {what}:", key, allowed)
         require_number(f"{what}.{key}", value)
     if missing := [shape for shape in shapes if shape not in options]:
         raise InputError(f"{what}: the distribution {name!r} also needs {', '.join(missing)}")
     distribution = known[name](**options)
-    if not distribution.ppf(0.25) < distribution.ppf(0.75):
+    if not (distribution.support()[0] <= math.inf if is_whole else distribution.ppf(0.25) < distribution.ppf(0.75)):
         raise InputError(f"{what}: {options} are not valid parameters of {name!r}")
     return distribution
 

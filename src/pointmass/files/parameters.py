@@ -10,7 +10,20 @@ from pointmass.files.sections import NUMBER, Section
 
 CONSTANTS = {"pi": math.pi, "-pi": -math.pi, "2pi": 2 * math.pi, "inf": math.inf, "-inf": -math.inf}
 # What stands under these keys is a name, even if it looks like a number.
-NAME_KEYS = ("state", "columns", "column", "inputs", "time", "file", "rule", "unit", "model", "distribution", "name")
+NAME_KEYS: tuple[str, ...] = (
+    "state",
+    "columns",
+    "column",
+    "inputs",
+    "time",
+    "file",
+    "rule",
+    "unit",
+    "model",
+    "distribution",
+    "name",
+)
+NAME_KEYS += ("names", "variable")
 
 
 class Free(NamedTuple):

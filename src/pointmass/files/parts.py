@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -53,11 +53,12 @@ MODELS: dict[str, tuple[Callable[..., LogLikelihood], tuple[str, ...], tuple[str
 }
 # Nodes an axis for 1-D to 4-D and beyond, when the file does not say.
 DEFAULT_NODES = (64, 64, 31, 21)
-# How many arguments each kind of function gets before its named parameters.
-ARGUMENTS = {"pdf": 1, "h": 2, "distribution": 2, "log_density": 4}
 
 
 class Parts:
+    arguments: ClassVar[dict[str, int]] = {"pdf": 1, "h": 2, "distribution": 2, "log_density": 4}
+    """How many each kind of function gets before its named parameters, where that is not three."""
+
     def __init__(self, top: Section, named: Mapping[str, Any], folder: Path, tables: Tables = NO_TABLES) -> None:
         self.top, self.named, self.folder, self.tables = top, named, folder, tables
         self.sections = {
@@ -80,7 +81,7 @@ class Parts:
         loaded = load_function(section[key], self.folder)
         function: Any = loaded.function if isinstance(loaded, per_state) else loaded
         if self.named and (inspect.isfunction(function) or inspect.ismethod(function)):
-            entries = list(inspect.signature(function).parameters.values())[ARGUMENTS.get(key, 3) :]
+            entries = list(inspect.signature(function).parameters.values())[self.arguments.get(key, 3) :]
             every = any(entry.kind is entry.VAR_KEYWORD for entry in entries)
             wanted = self.named if every else [entry.name for entry in entries if entry.name in self.named]
             function = partial(function, **{name: self.named[name] for name in wanted}) if wanted else function

@@ -10,11 +10,12 @@ from pointmass.estimates import Estimates
 from pointmass.files.later_times import written_like
 from pointmass.files.measurements import Series
 from pointmass.files.output import Column, free_name
+from pointmass.markov_estimates import MarkovEstimates
 
 BY_STEP = ("means", "covs", "modes", "quantiles", "log_likelihoods", "errors")
 OPTIONAL = ("predicted", "predicted_quantiles", "residuals", "regimes", "regime_means", "regime_sds")
 # These have the paths on their first axis, and the steps on the second.
-BY_PATH = ("paths", "path_regimes")
+BY_PATH = ("paths", "path_regimes", "path_states")
 
 
 class ResultTable:
@@ -27,6 +28,7 @@ class ResultTable:
         What was read.
     rows, times : dict
         By the key of each series, its rows in the file, and its times with those of its forecast.
+    likeliest : LikeliestPath, or a dict of them, optional
 
     Attributes
     ----------
@@ -37,7 +39,12 @@ class ResultTable:
     """
 
     def __init__(
-        self, results: Any, file: Series, rows: Mapping[Any, Array], times: Mapping[Any, Array | None]
+        self,
+        results: Any,
+        file: Series,
+        rows: Mapping[Any, Array],
+        times: Mapping[Any, Array | None],
+        likeliest: Any = None,
     ) -> None:
         every = [results] if isinstance(results, Estimates) else list(results.values())
         self._file = file
@@ -49,12 +56,16 @@ class ResultTable:
             np.concatenate([part for both in zip(rows.values(), later, strict=True) for part in both])
         )
         self._steps = np.concatenate([np.arange(len(estimates.means)) for estimates in every])
-        present = [name for name in (*BY_STEP, *OPTIONAL, *BY_PATH) if getattr(every[0], name) is not None]
+        present = [name for name in (*BY_STEP, *OPTIONAL, *BY_PATH) if getattr(every[0], name, None) is not None]
         tables = {
             name: np.concatenate([getattr(estimates, name) for estimates in every], axis=int(name in BY_PATH))
             for name in present
         }
-        self.joined = Estimates._deferring({}, **tables, levels=every[0].levels, regime_names=every[0].regime_names)
+        constants = {"levels": every[0].levels, "regime_names": every[0].regime_names}
+        if isinstance(every[0], MarkovEstimates):
+            constants |= {name: getattr(every[0], name) for name in ("states", "state_names", "_raster", "_counts")}
+            tables |= _of_states(every, likeliest)
+        self.joined = type(every[0])._deferring({}, **tables, **constants)
         self.arrays: dict[str, Any] = {
             name: table.take(self._order, int(name in BY_PATH)) for name, table in tables.items()
         }
@@ -68,11 +79,25 @@ class ResultTable:
             found |= {f"{name}_path{number}": values for name, values in zip(names, path.T, strict=True)}
         if joined.path_regimes is not None:
             found |= {f"regime_path{number}": path for number, path in enumerate(joined.path_regimes, start=1)}
+        found |= self._state_columns(names)
         carried: dict[str, list[str]] = {}
         for name, cells in self._file.carried:
             carried[free_name(name, {"step", *found, *carried})] = [*cells, *self._later_cells(name, cells)]
-        in_order = [(name, values[self._order]) for name, values in found.items()]
+        in_order: list[Column] = [(name, values[self._order]) for name, values in found.items()]
+        in_order = [(name, list(values) if np.asarray(values).dtype == object else values) for name, values in in_order]
         return [("step", self._steps[self._order]), *carried.items(), *in_order]
+
+    def _state_columns(self, names: Sequence[str]) -> dict[str, Array]:
+        """The paths of a Markov chain. Where its states have names, those are written too."""
+        joined = vars(self.joined)
+        found = {}
+        numbers = {f"state_path{number}": path for number, path in enumerate(joined.get("path_states", ()), start=1)}
+        if "likeliest" in joined:
+            found |= {f"{name}_likeliest": values for name, values in zip(names, joined["likeliest"].T, strict=True)}
+            numbers["likeliest"] = joined["likeliest_states"]
+        if joined.get("state_names"):
+            found |= {name: np.array(joined["state_names"], object)[path] for name, path in numbers.items()}
+        return found
 
     def _later_cells(self, name: str, cells: list[str]) -> list[str]:
         """A carried column in the rows of the forecasts. They have their key and their time, and nothing else."""
@@ -86,3 +111,17 @@ class ResultTable:
             else:
                 later += [""] * self._ahead
         return later
+
+
+def _of_states(every: Sequence[Any], likeliest: Any) -> dict[str, Array]:
+    """The tables that only a Markov chain has, for all series end to end. A map's probabilities are too many."""
+    tables = {}
+    if every[0]._raster is None:
+        widest = max(estimates.probabilities.shape[1] for estimates in every)  # counts may end at other places
+        parts = [np.pad(one.probabilities, [(0, 0), (0, widest - one.probabilities.shape[1])]) for one in every]
+        tables["probabilities"] = np.concatenate(parts)
+    if likeliest is not None:
+        paths = list(likeliest.values()) if isinstance(likeliest, Mapping) else [likeliest]
+        tables["likeliest"] = np.concatenate([np.asarray(path) for path in paths])
+        tables["likeliest_states"] = np.concatenate([path.numbers for path in paths])
+    return tables

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 
 from pointmass._inputs.by_regime import each_of
@@ -13,6 +14,7 @@ from pointmass._results.runs import mean_of
 from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
 from pointmass.files.by_column import named_columns
+from pointmass.files.chains import ChainSections, has_chain
 from pointmass.files.parameters import Parameters
 from pointmass.files.parts import SECTIONS, Parts
 from pointmass.files.sections import Section, read_yaml
@@ -20,6 +22,7 @@ from pointmass.files.switching import SwitchingParts
 from pointmass.filtering import TOLERANCE, System
 from pointmass.grid import axis_names
 from pointmass.learned.loading import as_rule, is_model_uri, load_rule
+from pointmass.markov import Markov
 from pointmass.rules import Rule
 
 KEYS = ("state", "rule", "nodes", "time", "by", "tolerance", "parameters", "regimes", "switching", *SECTIONS)
@@ -40,9 +43,10 @@ class SystemFile:
             self.parameters = Parameters(content)
             parts = self._parts({})
             # Of several regimes, the first one's prior and measurement show the sizes of all.
-            self.prior, self.grid, self.log_likelihood = (
-                each_of(parts.build(name))[0] for name in ("prior", "grid", "measurement")
-            )
+            self.prior = parts.build("prior")
+            self.prior = self.prior if isinstance(parts, ChainSections) else each_of(self.prior)[0]
+            self.grid = parts.build("grid")
+            self.log_likelihood = next(iter(each_of(parts.build("measurement"))), None)
             self.dynamics: Any = parts.build("dynamics")
         self.input_columns = _names(parts.sections["dynamics"].get("inputs"))
         self.columns = _names(parts.sections["measurement"].get("columns")) if self.log_likelihood else []
@@ -64,9 +68,8 @@ class SystemFile:
     def _parts(self, values: Mapping[str, float]) -> Parts:
         content, named = self.parameters.filled(values)
         top = Section("the system file", content, KEYS)
-        return (SwitchingParts if "regimes" in top or "switching" in top else Parts)(
-            top, named, self.path.parent, self.tables
-        )
+        kind = ChainSections if has_chain(top) else SwitchingParts if "regimes" in top or "switching" in top else Parts
+        return kind(top, named, self.path.parent, self.tables)
 
     def build(self, /, **values: float) -> System:
         """With these values of its free numbers."""
@@ -79,10 +82,18 @@ class SystemFile:
     def measurement_size(self) -> int | None:
         """How many columns a measurement has, where the system shows it."""
         expected = getattr(self.log_likelihood, "expected", None)
-        return expected and expected(mean_of(self.prior)[None], 0).size
+        return expected and expected(self.typical_state()[None], 0).size
+
+    def typical_state(self) -> Array:
+        """(d,)"""
+        if not isinstance(self.dynamics, Markov):
+            return mean_of(self.prior)
+        return np.ones(1) if self.dynamics.states is None else self.dynamics.states[0]
 
     def state_names(self, ndim: int) -> list[str]:
         names = _names(self._top.get("state")) or axis_names(ndim)
+        if "state" not in self._top and isinstance(self.dynamics, Markov) and self.dynamics._raster:
+            names = list(self.dynamics._raster.dims)
         if len(set(names)) != ndim or len(names) != ndim:
             raise InputError(f"{self.path}: state must list {ndim} different name(s), one for each axis, not {names}")
         return names
@@ -107,7 +118,7 @@ class SystemFile:
     def _moved(self, content: Any, folder: Path, key: str = "") -> Any:
         if isinstance(content, dict):
             return {name: self._moved(value, folder, str(name).lower()) for name, value in content.items()}
-        if key == "regimes" and isinstance(content, list):
+        if key in ("regimes", "measurement", "by_state", "drift", "diffusion") and isinstance(content, list):
             return [self._moved(entry, folder) for entry in content]
         if isinstance(content, str):
             source, colon, function = (content, "", "") if key in ("file", "rule") else content.rpartition(":")

@@ -19,20 +19,19 @@ from pointmass._inputs.steps import Recorded
 from pointmass._inputs.timeline import Timeline, TimeVaryingDynamics
 from pointmass._results.batched import Wishes
 from pointmass._results.both_passes import with_paths
-from pointmass._results.panels import run_panel
 from pointmass._results.recording import Finished, Recorder
 from pointmass._results.runs import require_prior
-from pointmass._results.shortfalls import warn_of_miss
 from pointmass._runtime.clock import Clock, as_stamps
 from pointmass._runtime.compute import Array
 from pointmass._runtime.defaults import DefaultInteger
 from pointmass._runtime.progress import progress as progress_bar
 from pointmass._runtime.workers import require_workers
-from pointmass.density import as_levels
+from pointmass.density import Density, as_levels
 from pointmass.errors import InputError, require_integer
 from pointmass.estimates import Estimates
-from pointmass.filtering.whole_series import LEVELS, TOLERANCE, Nodes, Options, Priors
+from pointmass.filtering.whole_series import LEVELS, TOLERANCE, Nodes, Options, Priors, run_each
 from pointmass.grid import Grid
+from pointmass.markov import StateProbabilities
 from pointmass.panel import Panel
 from pointmass.rules import Rule
 
@@ -148,9 +147,8 @@ def forecast(
         if isinstance(dynamics, Mapping):
             raise InputError("dynamics are given by key, so the prior must be too: pass the result for many series")
         given, sensor = _ahead(Start(start, dynamics, inputs, times, measurement), steps, k, {}, None)
-        estimates, miss = job.alone(given, sensor, seed, progress)
-        warn_of_miss(miss)
-        return estimates
+        wishes = job.wishes._replace(checked=None if sensor is None else [sensor], skipped=1)
+        return run_each(job._replace(wishes=wishes), [given], [], workers, progress, seed)
     if not start:
         raise InputError("prior holds no series")
     keys = dict.fromkeys(start)
@@ -165,7 +163,7 @@ def forecast(
     )
     checked = None if measurement is None else [sensor for _, sensor in every]
     job = job._replace(wishes=job.wishes._replace(checked=checked, skipped=1))
-    return run_panel(job, [given for given, _ in every], key_names, workers, progress, seed)
+    return run_each(job, [given for given, _ in every], key_names, workers, progress, seed)
 
 
 class Start(NamedTuple):
@@ -187,7 +185,10 @@ def _ahead(
     for `continued`.
     """
     prior: Any = next(iter(each_of(start.prior)), start.prior)
-    require_prior(prior)
+    if not isinstance(prior, Density | StateProbabilities) and Timeline(start.dynamics, k or 0).chain:
+        prior = StateProbabilities  # which has no past
+    elif not isinstance(prior, StateProbabilities):
+        require_prior(prior)
     times = start.times
     stamps = None if times is None else _from_the_prior(as_stamps(times), prior._clock, steps)
     steps = len(stamps) - 1 if steps is None and stamps is not None else steps

@@ -15,8 +15,9 @@ from pointmass._inputs.labels import RECENT
 from pointmass._inputs.series import as_measurement, warn_if_uneven, warn_of_no_unit
 from pointmass._inputs.steps import Step, later_step
 from pointmass._inputs.timeline import Timeline, TimeVaryingDynamics
+from pointmass._results.chain_setup import Limits, no_choice_of_nodes
 from pointmass._results.export import exported, regime_parts
-from pointmass._results.runs import controller_for, require_likelihood
+from pointmass._results.runs import controller_for, is_default, require_likelihood
 from pointmass._results.shortfalls import warn_of
 from pointmass._results.stored_progress import pair_of, progress_of, restore
 from pointmass._runtime.clock import Clock, as_stamps, require_in_order
@@ -27,6 +28,7 @@ from pointmass._storage.pickles import is_unversioned, migrated_filter, migrated
 from pointmass.density import Density
 from pointmass.errors import GridWarning, InputError
 from pointmass.filtering.history import History
+from pointmass.filtering.online_chain import OnChain
 from pointmass.filtering.whole_series import TOLERANCE, LogLikelihoods, Nodes, Priors, on_fixed_nodes
 from pointmass.grid import Grid
 from pointmass.rules import Rule
@@ -149,8 +151,15 @@ class Filter:
         self._arguments |= {"tolerance": tolerance, "max_nodes": max_nodes, "lookback": lookback, "grid": grid}
         if max_work is not None:
             self._arguments["max_work"] = max_work
-        self._method: _Controlled | Online
-        if nodes is None:
+        self._method: _Controlled | Online | OnChain
+        if self._timeline.chain:
+            if not (nodes is None and grid is None and is_default(rule)):
+                raise no_choice_of_nodes()
+            self._method = OnChain(
+                prior, self._timeline, log_likelihood, Limits(tolerance, max_nodes, max_work), lookback
+            )
+            prior = self._method.prior
+        elif nodes is None:
             controller = controller_for(
                 prior,
                 self._timeline,
@@ -266,6 +275,16 @@ class Filter:
         model = controller.model
         warned = self.error > controller.tolerance
         accepted = method.take(step, self._input)
+        if isinstance(method, OnChain):
+            probabilities = method.probabilities_of(accepted)
+            probabilities._step = step.k
+            probabilities._clock = clock
+            self._move_on(
+                FilterStep(None, accepted.evidence[-1], accepted.errors[-1], probabilities, clock), held_input
+            )
+            if not warned:
+                warn_of(accepted.errors[-1:], accepted.causes[-1:], controller, step.k)
+            return self._latest
         latest = FilterStep(accepted, accepted.evidence[-1], accepted.errors[-1], model.prior, clock, model.names)
         method.history.finish(latest.mean, latest.cov)
         self._move_on(latest, held_input)
@@ -338,6 +357,11 @@ class Filter:
         return self._latest.regimes
 
     @property
+    def probabilities(self) -> Array | None:
+        """(n,): the probability of each state of a `Markov` chain."""
+        return self._latest.probabilities
+
+    @property
     def error(self) -> float:
         """Of the latest mean and sd, in sd."""
         return self._latest.error
@@ -396,16 +420,17 @@ class FilterStep:
         state: Any,
         log_likelihood: float,
         error: float,
-        prior: Density,
+        prior: Any,
         clock: Clock | None,
         regime_names: tuple[str, ...] = (),
     ) -> None:
         """`state` is the accepted stretch that ends with this step, or None if `prior` is the density itself."""
         self.log_likelihood, self.error, self._clock = float(log_likelihood), float(error), clock
-        self._state, self._shape = state and state.state, prior.grid.shape
+        self._state = state and state.state
         if state is None:
             self.density = prior
             return
+        self._shape = prior.grid.shape
         stretch = state.stretch
         self._step = stretch.first + len(stretch) - 1
         self._regime_names = regime_names
@@ -424,6 +449,11 @@ class FilterStep:
         density._step, density._clock = self._step, self._clock
         density._regimes = regime_parts(self._state.belief, self._regime_names)
         return density
+
+    @property
+    def probabilities(self) -> Array | None:
+        """(n,): the probability of each state of a `Markov` chain, whose `density` is a `StateProbabilities`."""
+        return getattr(vars(self).get("density"), "probabilities", None)
 
     @lazy
     def mean(self) -> Array:

@@ -16,6 +16,8 @@ from pointmass._inputs.series import Series
 from pointmass._inputs.steps import Recorded
 from pointmass._inputs.timeline import Timeline, TimeVaryingDynamics
 from pointmass._results.batched import Wishes
+from pointmass._results.chain_runs import run_chains
+from pointmass._results.chain_setup import Limits, are_chains
 from pointmass._results.panels import Job, run_panel
 from pointmass._results.recording import Finished, Recorder
 from pointmass._results.runs import controller_for, is_default, require_likelihood, require_models
@@ -33,8 +35,9 @@ from pointmass.updating import LogLikelihood
 LEVELS = (0.025, 0.5, 0.975)
 TOLERANCE = 1e-3
 # With `Regimes`, a prior or a likelihood may be a list with one for each.
-Priors = Density | Sequence[Density]
-LogLikelihoods = LogLikelihood | Sequence[LogLikelihood]
+# With a `Markov`, the prior may also be probabilities, a name, a distribution or None.
+Priors = Density | Sequence[Density] | Any
+LogLikelihoods = LogLikelihood | Sequence[LogLikelihood] | None
 Nodes = int | Sequence[int] | None
 
 
@@ -220,7 +223,7 @@ class Options(NamedTuple):
         """`alone` takes these options, and then the arguments of `Alone`."""
         require_integer("lookback", self.lookback, 0)
         in_batches = self.nodes is None and self.grid is None and is_default(self.rule)
-        limits = (self.tolerance, self.max_nodes, self.max_work) if in_batches else None
+        limits = Limits(self.tolerance, self.max_nodes, self.max_work) if in_batches else None
         return Job(description, partial(alone, self), wishes, limits, smoothed)
 
 
@@ -229,21 +232,35 @@ def run_job(
 ) -> Any:
     """Runs a filter or a smoother on one series or on a panel. `data` are the measurements, inputs and times."""
     require_workers(workers)
-    prior, dynamics, sensor = system
     begin_run()
-    if not is_panel(data[0]):
-        refuse_keys(*system)
-        require_likelihood(sensor, timeline := Timeline(dynamics))
-        series = Series.checked(timeline, *data)
-        given = Given(prior, timeline, for_series(sensor, series), series)
-        estimates, miss = job.alone(given, given.sensor if check else None, seed, progress)
-        warn_of_miss(miss)
-        return estimates
-    arguments, key_names = split_panel(*data)
-    every = with_models(*system, checked_series(dynamics, arguments))
-    require_models(every)
-    wishes = job.wishes._replace(checked=[one.sensor for one in every] if check else None)
-    return run_panel(job._replace(wishes=wishes), every, key_names, workers, progress, seed)
+    every, key_names = each_given(system, data)
+    job = job._replace(wishes=job.wishes._replace(checked=[one.sensor for one in every] if check else None))
+    return run_each(job, every, key_names, workers, progress, seed)
+
+
+def each_given(system: System, data: tuple[Any, Any, Any]) -> tuple[list[Given], list[Any]]:
+    """Each series in `data`, checked against its model; and the names of the parts of a key."""
+    prior, dynamics, sensor = system
+    if is_panel(data[0]):
+        arguments, key_names = split_panel(*data)
+        every = with_models(*system, checked_series(dynamics, arguments))
+        require_models(every)
+        return every, key_names
+    refuse_keys(*system)
+    require_likelihood(sensor, timeline := Timeline(dynamics))
+    series = Series.checked(timeline, *data)
+    return [Given(prior, timeline, for_series(sensor, series), series)], []
+
+
+def run_each(job: Job, every: list[Given], key_names: list[Any], workers: int, progress: bool, seed: Any) -> Any:
+    """The estimates of the only series if that has no key, or else a `Panel`."""
+    if are_chains(every):
+        return run_chains(job, every, key_names, workers, progress, seed)
+    if every[0].series.among is not None:
+        return run_panel(job, every, key_names, workers, progress, seed)
+    estimates, miss = job.alone(every[0], job.wishes.checked and job.wishes.checked[0], seed, progress)
+    warn_of_miss(miss)
+    return estimates
 
 
 def refuse_keys(*parts: Any) -> None:

@@ -7,17 +7,20 @@ from numpy.typing import ArrayLike
 
 from pointmass._engine.predictions.prior import oriented
 from pointmass._engine.switching.switch import Switch
-from pointmass._inputs.by_regime import by_regime
+from pointmass._inputs.by_regime import by_regime, each_of
 from pointmass._inputs.by_step import for_series
+from pointmass._inputs.given import Given
 from pointmass._inputs.series import Series
 from pointmass._inputs.steps import Recorded, Step
 from pointmass._inputs.timeline import Timeline
 from pointmass._numerics.space import Space
+from pointmass._results.chain_setup import as_sensor
 from pointmass._results.runs import first_prior, mean_of
 from pointmass._runtime.compute import Array
 from pointmass._runtime.progress import progress
 from pointmass.density import Density
 from pointmass.errors import InputError, require_integer
+from pointmass.simulation.chains import draw_chain
 from pointmass.simulation.measurements import draw_measurement, require_drawable
 from pointmass.simulation.states import draw_next, draw_prior
 
@@ -38,6 +41,8 @@ class Simulation(_Drawn):
         As `run_filter` takes them.
     regimes : ndarray (T,) of int, or None
         With `Regimes`, the number of each step's.
+    state_numbers : ndarray (T,) of int, or None
+        With a `Markov` chain, the number of each step's state.
 
     Examples
     --------
@@ -47,6 +52,7 @@ class Simulation(_Drawn):
     """
 
     regimes: Array | None = None
+    state_numbers: Array | None = None
 
 
 def simulate(
@@ -96,37 +102,53 @@ def simulate(
     if not isinstance(system, tuple | list) or len(system) != 3:
         raise InputError(f"system must be a System(prior, dynamics, measurement), not {type(system).__name__}")
     prior, dynamics, sensor = system
-    regimes = Timeline(dynamics).regimes
-    first = first_prior(prior, regimes)
-    for own in by_regime("the measurement", sensor, regimes) if regimes else [sensor]:
-        require_drawable(own)
+    timeline = Timeline(dynamics)
+    regimes = timeline.regimes
+    if timeline.chain:
+        sensor = as_sensor(sensor, timeline.chain)
+    else:
+        first_prior(prior, regimes)
+    for one in (
+        by_regime("the measurement", sensor, regimes) if regimes else each_of(sensor) if timeline.chain else [sensor]
+    ):
+        require_drawable(one)
     if not (seed is None or isinstance(seed, np.random.Generator)):
         require_integer("seed", seed, 0)
     count: Any = np.size(times) if steps is None and times is not None else steps
     require_integer("steps", count, 1)
-    series = Series.checked(Timeline(dynamics), np.zeros(count), inputs, times)
-    plan = planned(first, dynamics, series)
-    sensor = for_series(sensor, series)
-    rng = np.random.default_rng(seed)
-    priors, sensors = (by_regime("prior", own, regimes) if regimes else [own] for own in (prior, sensor))
-    path = [
-        int(rng.choice(len(priors), p=regimes._first_probabilities(mean_of(first), series.first_input(), 0)))
-        if regimes
-        else 0
-    ]
-    states, measurements = [draw_prior(priors[path[0]], plan.space, 1, rng)], []
-    with progress("simulating", count, "step") as bar:
-        for k in range(count):
+    series = Series.checked(timeline, np.zeros(count), inputs, times)
+    draw = draw_chain if timeline.chain else _draw_continuous
+    numbers, states, measurements = draw(
+        Given(prior, timeline, for_series(sensor, series), series), np.random.default_rng(seed)
+    )
+    z = np.array(measurements, float)
+    drawn = Simulation(states, z[:, 0] if z.shape[1] == 1 else z)
+    drawn.regimes = numbers if regimes else None
+    drawn.state_numbers = numbers if timeline.chain else None
+    return drawn
+
+
+def _draw_continuous(given: Given, rng: np.random.Generator) -> tuple[Array, Array, list[Array]]:
+    """The regimes (T,), the states (T, d), and each step's measurement."""
+    prior, timeline, sensor, series = given
+    regimes = timeline.regimes
+    first = first_prior(prior, regimes)
+    plan = planned(first, timeline.dynamics, series)
+    priors, sensors = (by_regime("prior", part, regimes) if regimes else [part] for part in (prior, sensor))
+    path = [0]
+    if regimes:
+        path = [int(rng.choice(len(priors), p=regimes._first_probabilities(mean_of(first), series.first_input(), 0)))]
+    states = [draw_prior(priors[path[0]], plan.space, 1, rng)]
+    measurements = []
+    with progress("simulating", len(series), "step") as bar:
+        for k in range(len(series)):
             if k:
                 step = plan[k]
                 path.append(_next_regime(step, plan.space, path[-1], states[-1], rng))
                 states.append(draw_next(step.of_regime(path[-1]), plan.space, states[-1], rng))
             measurements.append(draw_measurement(sensors[path[-1]], states[-1], k, rng))
             bar.update()
-    z = np.array(measurements, float)
-    drawn = Simulation(np.concatenate(states), z[:, 0] if z.shape[1] == 1 else z)
-    drawn.regimes = np.array(path) if regimes else None
-    return drawn
+    return np.array(path), np.concatenate(states), measurements
 
 
 def _next_regime(step: Step, space: Space, regime: int, state: Array, rng: np.random.Generator) -> int:

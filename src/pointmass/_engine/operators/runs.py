@@ -24,9 +24,9 @@ class Band(NamedTuple):
     """(sources, the longest run)"""
 
     @classmethod
-    def of(cls, dense: Array) -> "Band":
-        """From a matrix (sources, nodes), without the zeros at each row's ends."""
-        held = dense > 0
+    def of(cls, dense: Array, empty: float = 0.0) -> "Band":
+        """From a matrix (sources, nodes), without the entries at each row's ends that are `empty`."""
+        held = dense > empty
         count = dense.shape[1]
         if held.all():
             return cls(np.zeros(len(dense), np.int64), np.full(len(dense), count), dense)

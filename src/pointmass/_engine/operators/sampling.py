@@ -78,6 +78,24 @@ def draw_by_columns(
     return draw_nodes(lattice, nodes, log_of_masses(columns)[chosen], len(after), rng)
 
 
+@compiled
+def draw_along_lines(starts: Array, others: Array, logs: Array, lines: Array, levels: Array, uniforms: Array) -> Array:
+    """For each of some `lines` of a sparse matrix of `logs`, one of the `others` on it, weighted by their `levels`."""
+    drawn = np.empty(lines.size, np.int64)
+    for draw in range(lines.size):
+        first = starts[lines[draw]]
+        weights = np.empty(starts[lines[draw] + 1] - first)
+        for entry in range(weights.size):
+            weights[entry] = logs[first + entry] + levels[others[first + entry]]
+        _accumulate(weights, weights)
+        wanted = (1 - uniforms[draw]) * weights[-1]
+        entry = 0
+        while weights[entry] < wanted:
+            entry += 1
+        drawn[draw] = others[first + entry]
+    return drawn
+
+
 @compiled_inner
 def _accumulate(levels: Array, sums: Array) -> None:
     """Writes the cumulative sums of exp(`levels`), over their largest term, into `sums`."""

@@ -1,0 +1,107 @@
+"""Pictures of the results for a Markov chain."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import ListedColormap, PowerNorm
+from matplotlib.figure import Figure
+
+from pointmass._runtime.arrays import as_floats
+from pointmass._storage.pictures import plain
+from pointmass.errors import InputError
+from pointmass.grid import axis_names
+from pointmass.plotting import _checked_axes, _draw_axis, _draw_bands, _draw_readings, _entries, _time_axis
+
+# With more states than this, their bands could not be told apart, so the coordinates are drawn.
+MOST_BANDS = 20
+LAND = ListedColormap(["0.8"])
+TRACK = {"color": "darkorange", "linewidth": 1.3, "label": "track"}
+
+
+def chain_figure(
+    estimates: Any,
+    names: Sequence[str] | None,
+    times: Any,
+    truth: Any,
+    track: Any,
+    measurements: Any,
+    measured_axes: Any,
+) -> Figure:
+    """Over time: a band for each of a few states, or else each coordinate. The arguments are those of `plot`."""
+    steps, ndim = estimates.means.shape
+    time = _time_axis(estimates, times)
+    labels = estimates._state_labels()
+    is_banded = 0 < len(labels) <= MOST_BANDS
+    truth, track = (_states("truth or track", given, steps, ndim) for given in (truth, track))
+    entries = [] if measurements is None else _entries(measurements, time)
+    shown_axes = 0 if is_banded and truth is None and track is None else ndim
+    axes = _checked_axes(measured_axes, len(entries), ndim) if measured_axes and shown_axes else [None] * len(entries)
+    apart = [entry for entry, axis in zip(entries, axes, strict=True) if axis is None]
+    rows = shown_axes + bool(apart) + is_banded
+    figure = Figure(figsize=(9, 1.4 + 1.7 * rows), layout="constrained")
+    panels = figure.subplots(rows, sharex=True, squeeze=False)[:, 0]
+    for axis, name in enumerate(axis_names(ndim, names or None)[:shown_axes]):
+        readings = [values for (_, values), measured in zip(entries, axes, strict=True) if measured == axis]
+        _draw_axis(panels[axis], estimates, axis, time.spots, None if truth is None else truth[:, axis], readings)
+        if track is not None:
+            panels[axis].step(time.spots, track[:, axis], where="mid", **TRACK)
+        panels[axis].set_ylabel(plain(name))
+    if shown_axes:
+        panels[0].legend(frameon=False, ncols=5, loc="lower left", bbox_to_anchor=(0, 1))
+    if apart:
+        _draw_readings(panels[shown_axes], time.spots, apart)
+    if is_banded:
+        _draw_bands(panels[-1], time.spots, estimates.probabilities, labels)
+    time.mark(panels[0], 8)
+    panels[-1].set_xlabel(time.label)
+    return figure
+
+
+def map_figure(estimates: Any, names: Sequence[str] | None, step: int | None, truth: Any, track: Any) -> Figure:
+    """The time spent in each cell, or the probabilities at one `step`. The arguments are those of `plot`."""
+    raster = estimates._raster
+    steps = len(estimates.means)
+    values, label = (estimates.time_spent, "time spent") if step is None else _at_step(estimates, step)
+    rows, columns = raster.axes
+    height = float(np.clip(6 * len(rows) / len(columns), 2.5, 8))
+    figure = Figure(figsize=(7.6, height + 1), layout="constrained")
+    panel = figure.subplots()
+    panel.pcolormesh(columns, rows, np.ma.masked_array(raster.passable, raster.passable), cmap=LAND, rasterized=True)
+    # On a scale of square roots, a route shows beside the places where the state lingered.
+    shown = np.ma.masked_array(values, ~raster.passable)
+    mesh = panel.pcolormesh(columns, rows, shown, cmap="Blues", norm=PowerNorm(0.5, vmin=0), rasterized=True)
+    figure.colorbar(mesh, label=label, shrink=0.8)
+    if (truth := _states("truth", truth, steps, 2)) is not None:
+        panel.plot(truth[:, 1], truth[:, 0], ".", color="crimson", markersize=3, label="truth")
+    if (track := _states("track", track, steps, 2)) is not None:
+        panel.plot(track[:, 1], track[:, 0], **TRACK)
+        panel.plot(track[0, 1], track[0, 0], "o", color=TRACK["color"], markeredgecolor="black", label="its start")
+    if truth is not None or track is not None:
+        panel.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
+    down, across = axis_names(2, names or raster.dims)
+    panel.set(xlabel=plain(across), ylabel=plain(down))
+    if not raster.labelled:  # a plain array is shown as it is printed
+        panel.invert_yaxis()
+    return figure
+
+
+def _at_step(estimates: Any, step: int) -> tuple[Any, str]:
+    steps = len(estimates.means)
+    if not (isinstance(step, int | np.integer) and -steps <= step < steps):
+        raise InputError(f"step must be a whole number from 0 to {steps - 1}, not {step!r}")
+    label = f"probability at step {step % steps}"
+    if estimates.probabilities is not None:
+        return estimates._raster.painted(estimates.probabilities[step], 0.0), label
+    if step % steps < steps - 1:
+        raise InputError("on so large a map only the last step is kept; run it again with keep_densities=True")
+    return estimates.last.values, label
+
+
+def _states(name: str, given: Any, steps: int, ndim: int) -> Any:
+    if given is None:
+        return None
+    states = as_floats(name, given)
+    if states.size != steps * ndim:
+        raise InputError(f"{name} must have the shape ({steps}, {ndim}), not {states.shape}")
+    return states.reshape(steps, ndim)

@@ -1,0 +1,217 @@
+"""From the chain, input and times of each step to its operator."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import cache, reduce
+from typing import Any
+
+import numpy as np
+
+from pointmass._engine.counted.precision import Precision
+from pointmass._engine.counted.stencil import Canvas, StencilJumps
+from pointmass._engine.counted.transfers import DenseMatrix, SparseMatrix, Transfer
+from pointmass._engine.counted.uniformising import Jumps, Uniformised, log_chances
+from pointmass._inputs.steps import Step
+from pointmass._numerics.given_nodes import GivenNodes
+from pointmass._runtime.clock import duration_of
+from pointmass._runtime.compute import Array
+from pointmass.errors import InputError
+from pointmass.estimates import Work
+from pointmass.markov import Markov
+from pointmass.markov.counts import CountLaw
+from pointmass.markov.maps import MapLaw
+from pointmass.markov.matrices import Matrices, is_sparse, jump_matrix
+from pointmass.regimes.chains import over_time
+
+# The rates of up to this many states become a whole matrix exponential, which then takes at most 5 ms.
+FEW_RATES = 100
+# Operators that may serve again are kept, up to this many of them.
+KEPT_OPERATORS = 16
+# Where rates change in time, the pieces of one interval may err by this share of the tolerance in all.
+SHARE_OF_TOLERANCE = 0.1
+# A piece that is shorter than this share of its interval is allowed that share's error, which ends the halving at a
+# jump of the rates.
+LEAST_SHARE = 1 / 256
+# The rates are read this share of an interval within its ends, since they may jump just there.
+WITHIN = 1e-9
+# Pieces of a large chain are tested on masses at this share of its nodes. Those lie too far apart to blur together.
+TESTED_SHARE = 1 / 64
+
+# Rates that are steady, and how long they last.
+Piece = tuple[Any, float]
+
+
+def is_exact(chain: Markov, size: int) -> bool:
+    """Whether the operators of a chain with `size` states leave nothing out."""
+    return isinstance(chain._law, Matrices) and (not chain._law.rates or size <= FEW_RATES)
+
+
+class Transitions:
+    """Makes the operators of one run, and keeps those that may serve again.
+
+    They are `exact` if they leave nothing out. Time steps may err by `tolerance`. Unless the user's
+    `functions_may_change` between two steps, one that reads neither the input nor the step is called only once.
+    `work` counts the operators.
+    """
+
+    def __init__(self, exact: bool, tolerance: float, functions_may_change: bool, work: Work) -> None:
+        self.exact = exact
+        self.bytes_made = 0
+        """About how much memory all operators so far took."""
+        self._tolerance = tolerance
+        self._functions_may_change = functions_may_change
+        self._work = work
+        self._nodes: GivenNodes | None = None
+        self._precision: Precision | None = None
+        self._kept: dict[Hashable, Any] = {}
+        self._canvas: Canvas | None = None
+
+    def of(self, steps: Sequence[Step], nodes: GivenNodes, precision: Precision) -> list[Transfer]:
+        """The operator into each of these steps."""
+        if nodes is not self._nodes or precision != self._precision:
+            self._kept = {}
+        self._nodes = nodes
+        self._precision = precision
+        if (
+            len(steps) > KEPT_OPERATORS
+            and self.exact
+            and steps[0].span
+            and not any(step.chain._reads[1] for step in steps)
+        ):
+            # The exponentials of many intervals take little longer than that of one.
+            rates = [self._kept_or_made(step, "rates", self._rates) for step in steps]
+            durations = [duration_of(step.span or (0, 0)) for step in steps]
+            matrices = over_time(np.array(rates), np.array(durations))
+            return [self._counted(DenseMatrix.of(matrix, precision.in_logs)) for matrix in matrices]
+        return [
+            self._kept_or_made(step, step.span and duration_of(step.span), lambda step: self._counted(self._made(step)))
+            for step in steps
+        ]
+
+    def _counted(self, transfer: Transfer) -> Transfer:
+        self._work.operators += 1
+        self.bytes_made += transfer.nbytes
+        return transfer
+
+    def _rates(self, step: Step) -> Any:
+        """Those of a step in continuous time, at its start."""
+        assert step.span is not None
+        return self._matrix(step.chain._law, step.u, step.span[0])
+
+    def is_steady(self, step: Step) -> bool:
+        """Whether the step's law is that of any other step with its chain."""
+        by_input, by_step = step.chain._reads
+        if self._functions_may_change and step.chain._has_functions:
+            return False
+        return not (by_step or (by_input and step.u is not None))
+
+    def _kept_or_made(self, step: Step, kind: Hashable, make: Callable[[Step], Any]) -> Any:
+        if not self.is_steady(step):
+            return make(step)
+        key = (step.chain, kind)
+        found = self._kept.pop(key) if key in self._kept else make(step)
+        self._kept[key] = found
+        if len(self._kept) > KEPT_OPERATORS:
+            del self._kept[next(iter(self._kept))]
+        return found
+
+    def _made(self, step: Step) -> Transfer:
+        assert self._nodes is not None and self._precision is not None
+        law = step.chain._law
+        in_logs = self._precision.in_logs
+        if isinstance(law, CountLaw):
+            return CountMatrix(law, self._nodes.numbers, step, in_logs)
+        if step.span is None:
+            return _explicit(self._matrix(law, step.u, step.k - 1), in_logs)
+        duration = duration_of(step.span)
+        if law.reads[1]:
+            return self._over(law, self._pieces(law, step), in_logs)
+        if self.exact:
+            return self._over(law, [(self._rates(step), duration)], in_logs)
+        jumps = self._kept_or_made(step, "jumps", lambda _: self._jumps(law, self._rates(step), in_logs))
+        chances = log_chances(jumps.rate * duration, -self._precision.cut)
+        return Uniformised([(jumps, chances)], 0 if self.is_steady(step) else jumps.nbytes)
+
+    def _matrix(self, law: Any, u: Any, when: float) -> Any:
+        assert self._nodes is not None
+        matrix = law.at(u, when)
+        if matrix.shape[1] != self._nodes.size:
+            raise InputError(
+                f"{law.what} has {matrix.shape[1]} rows at {when:g}, but there are {self._nodes.size} states"
+            )
+        return matrix
+
+    def _jumps(self, law: Any, rates: Any, in_logs: bool) -> Jumps:
+        if isinstance(law, MapLaw) and not in_logs:
+            self._canvas = self._canvas or Canvas(law)
+            return StencilJumps(self._canvas, rates)
+        matrix, rate = jump_matrix(law.as_matrix(rates) if isinstance(law, MapLaw) else rates)
+        return Jumps(_explicit(matrix, in_logs), rate)
+
+    def _over(self, law: Any, pieces: Sequence[Piece], in_logs: bool, depth: float | None = None) -> Transfer:
+        """The operator of some pieces of time in a row. It may leave out e^−`depth`, if that is given."""
+        assert self._nodes is not None and self._precision is not None
+        if self.exact:
+            matrices = over_time(*map(np.array, zip(*pieces, strict=True)))
+            return DenseMatrix.of(reduce(np.matmul, matrices), in_logs)
+        depth = depth or np.log(len(pieces)) - self._precision.cut
+        every = [(self._jumps(law, rates, in_logs), duration) for rates, duration in pieces]
+        with_chances = [(jumps, log_chances(jumps.rate * duration, depth)) for jumps, duration in every]
+        return Uniformised(with_chances, sum(jumps.nbytes for jumps, _ in every))
+
+    def _pieces(self, law: Any, step: Step) -> list[Piece]:
+        """Cuts an interval in which the rates change into pieces, each with its mean rates by Simpson's rule.
+
+        A piece is halved until that no longer changes where it takes some masses.
+        """
+        assert step.span is not None and self._nodes is not None
+        start, end = step.span
+        size = self._nodes.size
+        tested = np.eye(size) if self.exact else 1.0 * (np.random.default_rng(0).random((1, size)) < TESTED_SHARE)
+        allowed = SHARE_OF_TOLERANCE * self._tolerance
+
+        @cache
+        def rates_at(share: float) -> Any:
+            return self._matrix(law, step.u, start + (end - start) * min(max(share, WITHIN), 1 - WITHIN))
+
+        def piece(low: float, high: float) -> Piece:
+            return (rates_at(low) + 4 * rates_at((low + high) / 2) + rates_at(high)) / 6, (high - low) * (end - start)
+
+        def moved(pieces: list[Piece]) -> Array:
+            operator = self._over(law, pieces, False, -np.log(allowed * LEAST_SHARE**2))
+            return np.array([operator.forward(masses) for masses in tested])
+
+        def refined(low: float, high: float) -> list[Piece]:
+            middle = (low + high) / 2
+            halves = [piece(low, middle), piece(middle, high)]
+            whole = piece(low, high)
+            if not abs(halves[0][0] - halves[1][0]).max() + abs(rates_at(low) - rates_at(middle)).max():
+                return [whole]
+            finer = moved(halves)
+            if np.abs(finer - moved([whole])).max() <= allowed * max(high - low, LEAST_SHARE) * finer.max():
+                return halves
+            return refined(low, middle) + refined(middle, high)
+
+        return refined(0.0, 1.0)
+
+
+def _explicit(probabilities: Any, in_logs: bool) -> Transfer:
+    return SparseMatrix(probabilities, in_logs) if is_sparse(probabilities) else DenseMatrix.of(probabilities, in_logs)
+
+
+class CountMatrix(DenseMatrix):
+    """The moves among some `counts` into a `step`.
+
+    Attributes
+    ----------
+    lacking : ndarray (n,)
+        What each count's row lacks of 1. It is NaN where the user's function gave no probability.
+    """
+
+    def __init__(self, law: CountLaw, counts: Array, step: Step, in_logs: bool) -> None:
+        logs = law.table(counts, counts, step.u, step.k - 1)
+        undefined = ~(logs < np.inf)
+        logs[undefined] = -np.inf
+        with np.errstate(over="ignore"):
+            masses = np.exp(logs)
+        self.lacking = np.where(undefined.any(axis=1), np.nan, 1 - masses.sum(axis=1))
+        super().__init__(logs if in_logs else np.minimum(masses, 1.0, out=masses), in_logs)

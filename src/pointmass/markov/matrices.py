@@ -1,0 +1,185 @@
+"""The transition matrices and the rates of a chain with finitely many states, as users give them."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from pointmass._runtime.arrays import as_floats, as_input
+from pointmass._runtime.blame import calling_the_user
+from pointmass._runtime.compute import Array
+from pointmass._runtime.user_functions import RowFunction, count_calls
+from pointmass.errors import InputError
+from pointmass.regimes import chains
+
+# A matrix with up to this many states is held dense, however it was given. A product then takes under 10 µs.
+FEW_STATES = 250
+# A larger one is held sparse if at most this share of its entries is not zero.
+SPARSE_SHARE = 0.15
+# Where a sparse chain settles is found as its mean over about this many steps, taken this many times in a row.
+SETTLING_STEPS = 1e12
+SETTLINGS = 4
+
+
+class Matrices:
+    """Probabilities, or `rates` in continuous time. `given` is one matrix, or a function of (u, k) or (u, t).
+
+    Attributes
+    ----------
+    constant : ndarray (n, n), csr_array or None
+        The matrix, unless it comes from a function. Each row sums to 1; or for rates, the diagonal is zero.
+    reads : (bool, bool)
+        Whether it may depend on the input, and on the step or the time.
+    """
+
+    def __init__(self, given: Any, *, rates: bool, names: tuple[str, ...] | None) -> None:
+        self.rates = rates
+        self.names = names
+        self.what = "rates" if rates else "transition"
+        self.function = RowFunction(given, self.what) if callable(given) else None
+        self.constant = None if self.function else self._checked(given, self.what)
+        self.reads = (False, False)
+        if self.function:
+            self.reads = (not self.function.ignores(0), not self.function.ignores(1))
+
+    def at(self, u: Any, when: float) -> Any:
+        """The matrix under the input `u`, at the step or the time `when`."""
+        if self.function is None:
+            return self.constant
+        count_calls(1)
+        with calling_the_user():
+            try:
+                given = self.function.function(None if u is None else as_input(u), when)
+            except TypeError as error:
+                if u is None and self.reads[0] and "NoneType" in str(error):
+                    raise InputError(f"{self.what} reads an input u, but none was given; give inputs=") from error
+                raise
+        return self._checked(given, f"{self.what} at {'time' if self.rates else 'step'} {when:g}")
+
+    def _checked(self, given: Any, name: str) -> Any:
+        matrix = _as_sparse(name, given) if is_sparse(given) else _as_dense(name, given, self.rates)
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
+            raise InputError(f"{name} must be a square matrix with a row for each state, not of shape {matrix.shape}")
+        if is_sparse(matrix) and matrix.shape[0] <= FEW_STATES:
+            matrix = matrix.toarray()
+        diagonal = matrix.diagonal()
+        others = _without_diagonal(matrix) if self.rates else matrix
+        sums = others @ np.ones(len(diagonal))
+        misses = sums + diagonal if self.rates else sums - 1
+        if not (others.min() >= 0 and (np.abs(misses) <= chains.ROUNDED * sums).all() and sums.max() < np.inf):
+            raise self._fault(name, matrix, others)
+        matrix = others if self.rates else _scaled(matrix, 1 / sums)
+        if not is_sparse(matrix) and len(matrix) > FEW_STATES and np.count_nonzero(matrix) < SPARSE_SHARE * matrix.size:
+            return _as_sparse(name, matrix)
+        return matrix
+
+    def _fault(self, name: str, matrix: Any, others: Any) -> InputError:
+        """The error that names the first entry or row that is wrong."""
+        entries = _as_sparse(name, others).tocoo()
+        rule = (
+            "rates: none negative off the diagonal, and a sum of 0" if self.rates else "probabilities with a sum of 1"
+        )
+        advice = f"A row holds the next state's {rule}"
+        if (wrong := ~((entries.data >= 0) & (entries.data < np.inf))).any():
+            first = int(wrong.argmax())
+            kind = "a negative entry, " if entries.data[first] < 0 else "the entry "
+            place = f"row {self._named(entries.row[first])}, column {self._named(entries.col[first])}"
+            return InputError(f"{name} has {kind}{entries.data[first]:.6g}, in {place}. {advice}")
+        ones = np.ones(matrix.shape[0])
+        allowed = chains.ROUNDED * (others @ ones)
+        row = int((~(np.abs(matrix @ ones - (not self.rates)) <= allowed)).argmax())
+        turned = (np.abs(ones @ matrix - (not self.rates)) <= allowed).all()
+        advice += "; its columns have that sum, so transpose it" * bool(turned)
+        return InputError(f"row {self._named(row)} of {name} sums to {(matrix @ ones)[row]:.6g}. {advice}")
+
+    def _named(self, state: int) -> str:
+        return f"{state} ({self.names[state]})" if self.names and state < len(self.names) else f"{state}"
+
+    def reachable(self, begun: Array) -> Array | None:
+        """(n,): the states to which the chain can get from any that is `begun` (n,). None if that is not known."""
+        if self.constant is None:
+            return None
+        from scipy.sparse.csgraph import dijkstra
+
+        return dijkstra(self.constant > 0, indices=np.flatnonzero(begun), min_only=True) < np.inf
+
+    def settled(self, u: Any, when: float) -> Array:
+        """(n,): where the chain settles. If that depends on its start, it starts from all states alike."""
+        matrix = self.at(u, when)
+        if self.rates:
+            matrix = jump_matrix(matrix)[0]
+        if not is_sparse(matrix):
+            return chains.stationary(matrix)
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
+        others = _without_diagonal(matrix)
+        found = np.ones(matrix.shape[0])
+        factors = splu((sparse.diags_array(others @ found + 1 / SETTLING_STEPS) - others.T).tocsc())
+        for _ in range(SETTLINGS):
+            found = factors.solve(found).clip(0)
+            found /= found.sum()
+        return found
+
+
+def is_sparse(matrix: Any) -> bool:
+    """It spares a user of dense matrices the import of SciPy's sparse ones."""
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(matrix)
+
+
+def jump_matrix(rates: Any) -> tuple[Any, float]:
+    """The same chain as jumps at one steady rate, some of which stay put: their matrix, and that rate.
+
+    `rates` have a diagonal of zeros.
+    """
+    leaving = rates @ np.ones(rates.shape[0])
+    fastest = float(leaving.max())
+    scale = 1 / fastest if fastest else 0.0
+    staying = (1 - scale * leaving).clip(0)
+    if not is_sparse(rates):
+        return scale * rates + np.diag(staying), fastest
+    from scipy import sparse
+
+    return (scale * rates + sparse.diags_array(staying)).tocsr(), fastest
+
+
+def from_odds(odds: Any) -> Any:
+    """Each row divided by its sum."""
+    if not is_sparse(odds):
+        return chains.from_odds(np.atleast_2d(as_floats("odds", odds)))
+    matrix = _as_sparse("odds", odds)
+    sums = matrix @ np.ones(matrix.shape[1])
+    if not (sums > 0).all():
+        raise InputError(f"row {(sums > 0).argmin()} of odds has no entry above zero")
+    return _scaled(matrix, 1 / sums)
+
+
+def _as_dense(name: str, given: Any, rates: bool) -> Array:
+    """One entry of a row may be None, and then gets the rest."""
+    matrix = as_floats(name, given)
+    if isinstance(given, list | tuple) and matrix.ndim == 2 and np.isnan(matrix).any():
+        return chains.completed(name, given, matrix.shape, 0.0 if rates else 1.0)
+    return matrix
+
+
+def _as_sparse(name: str, given: Any) -> Any:
+    from scipy import sparse
+
+    if given.dtype.kind not in "fiub":
+        raise InputError(f"{name} must hold real numbers, not {given.dtype}")
+    matrix = sparse.csr_array(given, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    return matrix
+
+
+def _without_diagonal(matrix: Any) -> Any:
+    if not is_sparse(matrix):
+        return np.where(np.eye(len(matrix), dtype=bool), 0.0, matrix)
+    from scipy import sparse
+
+    return (sparse.triu(matrix, 1) + sparse.tril(matrix, -1)).tocsr()
+
+
+def _scaled(matrix: Any, factors: Array) -> Any:
+    """Each row times its factor."""
+    return matrix.multiply(factors[:, None]).tocsr() if is_sparse(matrix) else matrix * factors[:, None]
