@@ -17,9 +17,9 @@ from pointmass.evaluation.tables import Table
 # Seed 0 served to make it quick.
 REPORTED_SEED = 1
 STATES = (2, 3, 10, 50, 250, 500)
-LENGTHS = (100, 2_000, 100_000)
+LENGTHS = (100, 500, 5_000, 100_000)
 # A case is left out if hmmlearn would take more than a few seconds: beyond this many steps times states squared.
-MOST_WORK = 6e8
+MOST_WORK = 1.3e8
 IMPLEMENTATIONS = ("log", "scaling")
 FITS = 5
 MAP_SIZE = 500

@@ -12,12 +12,18 @@ from typing import NamedTuple
 import numpy as np
 
 from pointmass._engine.operators.base import Operator
-from pointmass._engine.operators.in_logs import gather_logs, later_log_gains, scatter_logs, update_logs
+from pointmass._engine.operators.in_logs import (
+    gather_logs,
+    later_log_gains,
+    scatter_logs,
+    update_logs,
+    write_later_log_gains,
+)
 from pointmass._engine.operators.runs import Band, gather_band, scatter_band, scratch_for
 from pointmass._engine.routes import Route
-from pointmass._engine.switching.mixing import Switching, later_gains, mix, unmix, weigh
+from pointmass._engine.switching.mixing import Switching, later_gains, mix, unmix, weigh, write_later_gains
 from pointmass._inputs.steps import BEGINS
-from pointmass._runtime.compute import TINY, Array, compiled_inner_exact, compiled_reordering
+from pointmass._runtime.compute import TINY, Array, compiled_borrowing, compiled_inner_exact, compiled_reordering
 from pointmass._runtime.vector_math import log_of_mass, of_rank, quick_exp, rank_of
 
 # Likelihoods are scaled so that the highest is e to this power. Their products with the least of masses then stay
@@ -112,7 +118,7 @@ def filter_pass(
     tables = (likelihood, cuts, masses, sources, predicted, evidence, switching and tuple(switching))
     if isinstance(route.operators, Band):
         starts, lengths, weights = route.operators
-        _filter_by_band(starts, lengths, weights, route.numbers, route.in_logs or None, *tables)
+        _filter_by_band(starts, lengths, weights, route.numbers, route.in_logs or None, scratch_for(size), *tables)
     else:
         _filter_by_operators(route, *tables)
     return Filtered(masses, sources, predicted, evidence, switching)
@@ -144,13 +150,14 @@ def _filter_by_operators(
             weigh(step, masses, evidence, switching)
 
 
-@compiled_reordering
+@compiled_borrowing
 def _filter_by_band(
     starts: Array,
     lengths: Array,
     weights: Array,
     numbers: Array,
     in_logs: bool | None,
+    scratch: Array,
     likelihood: Array,
     cuts: Array,
     masses: Array,
@@ -164,7 +171,6 @@ def _filter_by_band(
     `in_logs` is None and not False for plain floats, so that the other branches are never compiled for them.
     """
     size = masses.shape[2]
-    scratch = scratch_for(size)
     for step in range(numbers.shape[1]):
         if switching is not None:
             mix(step, numbers[0, step] == BEGINS, masses, sources, switching)
@@ -184,7 +190,7 @@ def _filter_by_band(
             weigh(step, masses, evidence, switching)
 
 
-@compiled_reordering
+@compiled_borrowing
 def _update(step: int, predicted: Array, likelihood: Array, cuts: Array, masses: Array, evidence: Array) -> None:
     """Bayes' rule at one step, for each regime. If no node is possible, the masses are zero."""
     for regime in range(len(masses)):
@@ -238,7 +244,8 @@ def smoother_pass(route: Route, filtered: Filtered, last: Array, shares: Array) 
     tables = (filtered.masses, filtered.sources, filtered.predicted, switching, sources, masses, all_shares)
     if isinstance(route.operators, Band):
         starts, lengths, weights = route.operators
-        _smooth_by_band(starts, lengths, weights, route.numbers, route.in_logs or None, *tables)
+        room = (np.empty(last.shape[1]), scratch_for(last.shape[1]))
+        _smooth_by_band(starts, lengths, weights, route.numbers, route.in_logs or None, *room, *tables)
     else:
         _smooth_by_operators(route.operators, route.numbers, route.in_logs, *tables)
     if not route.in_logs:
@@ -271,13 +278,15 @@ def _smooth_by_operators(
             unmix(step, filtered_masses, filtered_sources, switching, sources, masses, shares)
 
 
-@compiled_reordering
+@compiled_borrowing
 def _smooth_by_band(
     starts: Array,
     lengths: Array,
     weights: Array,
     numbers: Array,
     in_logs: bool | None,
+    gains: Array,
+    scratch: Array,
     filtered_masses: Array,
     filtered_sources: Array,
     predicted: Array,
@@ -286,21 +295,20 @@ def _smooth_by_band(
     masses: Array,
     shares: Array,
 ) -> None:
-    """The same in one compiled call."""
+    """The same in one compiled call. `gains` (n,) and `scratch` are its room to work in."""
     size = masses.shape[2]
-    scratch = scratch_for(size)
     for step in range(numbers.shape[1] - 1, -1, -1):
         if numbers[0, step] == BEGINS:
             continue
         for regime in range(len(numbers)):
             first = numbers[regime, step] * size
             if in_logs is None:
-                gains = later_gains(masses[regime, step + 1], predicted[regime, step])
+                write_later_gains(masses[regime, step + 1], predicted[regime, step], gains)
                 gather_band(starts, lengths, weights, first, gains, scratch, sources[regime, step])
                 for node in range(size):
                     sources[regime, step, node] *= filtered_sources[regime, step, node]
             else:
-                gains = later_log_gains(masses[regime, step + 1], predicted[regime, step])
+                write_later_log_gains(masses[regime, step + 1], predicted[regime, step], gains)
                 gather_logs(starts, lengths, weights, first, gains, filtered_sources[0, step], sources[0, step])
         if switching is not None:
             unmix(step, filtered_masses, filtered_sources, switching, sources, masses, shares)

@@ -44,6 +44,11 @@ def compiled_reordering(function: KernelFunction) -> KernelFunction:
     return _kernel(kernels.CachedDispatcher, function, fastmath=set(REORDERING))
 
 
+def compiled_borrowing(function: KernelFunction) -> KernelFunction:
+    """As `compiled_reordering`, for a kernel that allocates nothing. It counts no references to its arrays' rows."""
+    return _kernel(kernels.CachedDispatcher, function, _nrt=False, fastmath=set(REORDERING))
+
+
 def compiled_late(function: KernelFunction) -> KernelFunction:
     """As `compiled`, but interpreted for as long as that is cheaper than compiling.
 

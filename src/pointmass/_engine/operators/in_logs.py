@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pointmass._runtime.compute import Array, compiled, compiled_inner
+from pointmass._runtime.compute import Array, compiled, compiled_borrowing, compiled_inner
 
 # A term that is this far below the largest of its sum is lost in rounding, so its exponential is not taken.
 NEGLIGIBLE = -40.0
@@ -62,7 +62,7 @@ def sparse_product_of_logs(starts: Array, others: Array, logs: Array, levels: Ar
     return result
 
 
-@compiled
+@compiled_borrowing
 def update_logs(step: int, predicted: Array, likelihood: Array, cuts: Array, levels: Array, evidence: Array) -> None:
     """Bayes' rule at one step, for one regime. If no node is possible, all levels are −∞."""
     size = levels.shape[2]
@@ -90,9 +90,14 @@ def update_logs(step: int, predicted: Array, likelihood: Array, cuts: Array, lev
 def later_log_gains(smoothed: Array, predicted: Array) -> Array:
     """As `later_gains`."""
     gains = np.empty(smoothed.size)
+    write_later_log_gains(smoothed, predicted, gains)
+    return gains
+
+
+@compiled_inner
+def write_later_log_gains(smoothed: Array, predicted: Array, gains: Array) -> None:
     for node in range(smoothed.size):
         gains[node] = smoothed[node] - predicted[node] if smoothed[node] > -np.inf else -np.inf
-    return gains
 
 
 @compiled_inner

@@ -9,6 +9,7 @@ from pointmass._runtime.compute import (
     TINY,
     Array,
     compiled,
+    compiled_inner_exact,
     compiled_inner_reordering,
     compiled_late,
     compiled_reordering,
@@ -123,9 +124,14 @@ def unmix(
 def later_gains(smoothed: Array, filtered: Array) -> Array:
     """By what factor the later data has raised each node: the ratio of the masses, and zero where there is none."""
     gains = np.empty(smoothed.size)
+    write_later_gains(smoothed, filtered, gains)
+    return gains
+
+
+@compiled_inner_exact
+def write_later_gains(smoothed: Array, filtered: Array, gains: Array) -> None:
     for node in range(smoothed.size):
         gains[node] = smoothed[node] / filtered[node] if filtered[node] > TINY else 0.0
-    return gains
 
 
 @compiled_inner_reordering
