@@ -48,7 +48,7 @@ def _peer(kind: str, start: np.ndarray, matrix: np.ndarray, means: np.ndarray, *
 
 
 def _ratios(rng: np.random.Generator, size: int, steps: int, kind: str, banded: bool) -> list[tuple[float, float]]:
-    """For the filter, the smoother and Viterbi: our time over hmmlearn's by default, and over that of its quicker way."""
+    """For the filter, the smoother and Viterbi: our time over hmmlearn's default, and over its quicker way."""
     matrix = _matrix(rng, size, banded)
     start = np.full(size, 1 / size)
     means = 1.0 + 2 * np.arange(size)
@@ -222,7 +222,8 @@ def large_map(seed: int = REPORTED_SEED, steps: int = MAP_STEPS) -> Table:
     note = (
         f"{MAP_SIZE} × {MAP_SIZE} cells, 15% of them land, smoothed over {steps:,} steps with the default `memory` of "
         "1,000 MB. Each loop holds all steps, in 3,400 MB. The first sums over jumps as we do, but only to 10⁻⁴ of the "
-        "mass; the second takes the fewest explicit steps that are stable. In brackets, how far its means are from ours, in sd."
+        "mass; the second takes the fewest explicit steps that are stable. In brackets, how far its means are "
+        "from ours, in sd."
     )
     header = ["Diffusion (cells²)", "Sd of a fix", "Time", "Memory", "Over the loop's", "Over the explicit loop's"]
     return Table("A large map", header, rows, note, label_columns=2)

@@ -51,7 +51,8 @@ def public_names() -> Iterator[str]:
 def undescribed_fields(result: type) -> list[str]:
     described = {
         name.strip()
-        for entry in NumpyDocString(inspect.getdoc(result))["Attributes"]
+        for kind in result.__mro__[:2]
+        for entry in NumpyDocString(inspect.getdoc(kind))["Attributes"]
         if entry.desc
         for name in entry.name.split(",")
     }

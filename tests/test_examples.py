@@ -16,7 +16,7 @@ from stonesoup.types.track import Track
 from stonesoup.updater.kalman import KalmanUpdater
 from stonesoup.updater.pointmass import PointMassUpdater
 
-from examples import cancers, firms, growth, manoeuvres, nile, robot, terrain
+from examples import cancers, coast, firms, growth, manoeuvres, nile, robot, terrain
 from pointmass.rules.richardson import Richardson
 from pointmass.stonesoup import PointMassPredictor
 from references.dense import kalman
@@ -28,6 +28,12 @@ def test_growth(tmp_path):
     result, states = growth.main(steps=25, picture=tmp_path / "a.png")
     assert np.mean((result.quantiles[:, 0, 0] < states) & (states < result.quantiles[:, 2, 0])) > 0.8
     assert (tmp_path / "a.png").exists()
+
+
+def test_the_coast_is_followed_more_closely_than_the_fixes_give_it(tmp_path):
+    result, track, truth = coast.main(steps=40, picture=tmp_path / "a.png")
+    assert np.sqrt(np.mean((result.means - truth) ** 2)) < coast.FIX_SD_KM
+    assert all(coast.sea_floor().loc[north, east] > 0 for north, east in track)
 
 
 def test_terrain(tmp_path):

@@ -16,7 +16,7 @@ from pointmass.plotting import _checked_axes, _draw_axis, _draw_bands, _draw_rea
 # With more states than this, their bands could not be told apart, so the coordinates are drawn.
 MOST_BANDS = 20
 LAND = ListedColormap(["0.8"])
-TRACK = {"color": "darkorange", "linewidth": 1.3, "label": "track"}
+TRACK: dict[str, Any] = {"color": "darkorange", "linewidth": 1.3, "label": "track"}
 
 
 def chain_figure(

@@ -17,7 +17,7 @@ from pointmass.errors import InputError, require_number
 from pointmass.filtering.whole_series import TOLERANCE, System, each_given
 
 
-class LikeliestPath(np.ndarray):  # type: ignore[type-arg]
+class LikeliestPath(np.ndarray):
     """What `likeliest_path` returns: an array (T, d) of the states' coordinates. What is computed from it is plain.
 
     Attributes
@@ -144,7 +144,9 @@ def likeliest_path(
             found, missed = naming_the_series(partial(best_paths, limits, memory, bar), batch)
             misses |= missed
             for one, best in zip(batch, found, strict=True):
-                paths[key_of(one.series)] = _as_path(best, one.timeline.chain and one.timeline.chain.names)
+                paths[key_of(one.series)] = _as_path(
+                    best, batch[0].timeline.chain.names if batch[0].timeline.chain else None
+                )
     warn_of(misses, given)
     return (
         paths[None]

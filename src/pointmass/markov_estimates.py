@@ -78,6 +78,7 @@ class MarkovEstimates(Estimates):
         Returns
         -------
         dict of ndarray
+            By the name of each column.
 
         Examples
         --------

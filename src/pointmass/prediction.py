@@ -49,7 +49,7 @@ def predict(
     ----------
     prior : Density
         The present state.
-    dynamics : Dynamics
+    dynamics : Dynamics or Markov
         How it moves.
     rule : str or Rule
         "auto", a mathematical rule's name, or a rule object.

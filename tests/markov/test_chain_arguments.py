@@ -129,9 +129,9 @@ def test_a_reading_that_no_state_explains(verb):
     def exact(z, x, k):
         return np.where(x[:, 0] == z, 0.0, -np.inf)
 
-    with pytest.raises(ImpossibleMeasurementError, match="step 2, 7.0, is impossible in every state of the chain"):
+    with pytest.raises(ImpossibleMeasurementError, match=r"step 2, 7.0, is impossible in every state of the chain"):
         verb(None, WEATHER, exact, [0, 1, 7, 1])
-    with pytest.raises(ImpossibleMeasurementError, match="series 'b'.*step 1, 0.0,.*can have reached"):
+    with pytest.raises(ImpossibleMeasurementError, match=r"series 'b'.*step 1, 0.0,.*can have reached"):
         verb([0.5, 0.5], Markov([[0.5, 0.5], [0, 1]]), exact, {"a": [0, 1], "b": [1, 0], "c": [0]})
     lake = with_entry(PASSABLE, (2, 2), 0)
     with pytest.raises(ImpossibleMeasurementError, match="step 1 is impossible"):

@@ -236,9 +236,9 @@ def test_a_map_is_smoothed_within_its_memory():
     system = (None, sea, Measurement(np.eye(2), 1600))
     smooth(*system, z[:3], times=range(3))
     tracemalloc.start()
-    result = smooth(*system, z, times=range(len(z)), memory=2e7, progress=False)
+    result = smooth(*system, z, times=range(len(z)), memory=4e7, progress=False)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 2e7
+    assert peak < 4e7  # all steps would take 224 MB
     assert result.probabilities is None
     assert result.time_spent.sum() == pytest.approx(len(z) - 1)

@@ -244,8 +244,9 @@ def smoother_pass(route: Route, filtered: Filtered, last: Array, shares: Array) 
     tables = (filtered.masses, filtered.sources, filtered.predicted, switching, sources, masses, all_shares)
     if isinstance(route.operators, Band):
         starts, lengths, weights = route.operators
-        room = (np.empty(last.shape[1]), scratch_for(last.shape[1]))
-        _smooth_by_band(starts, lengths, weights, route.numbers, route.in_logs or None, *room, *tables)
+        gains = np.empty(last.shape[1])
+        scratch = scratch_for(gains.size)
+        _smooth_by_band(starts, lengths, weights, route.numbers, route.in_logs or None, gains, scratch, *tables)
     else:
         _smooth_by_operators(route.operators, route.numbers, route.in_logs, *tables)
     if not route.in_logs:

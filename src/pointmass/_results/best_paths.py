@@ -51,8 +51,8 @@ def _among_all(search: MaxProduct, controller: Controller, steps: Chained, bar: 
     while end:
         count = min(count, end)
         passed = ChainPass(parts, None, steps, Leg(end - count, count, parts.nodes, Precision(np.inf, in_logs=True)))
-        if passed.leg.count < count:
-            count = passed.leg.count
+        if passed.leg.length < count:
+            count = passed.leg.length
             continue
         if not passed.likelihood.max() < np.inf:
             return False

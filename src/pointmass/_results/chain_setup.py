@@ -134,7 +134,7 @@ def controller_of(setting: Setting, limits: Limits, lookback: int, table_size: f
     exact = nodes is not None and is_exact(chain, nodes.size)
     sensing = None
     if setting.measured:
-        sensors = _sensors(setting.sensor, chain, nodes and nodes.size, setting.stack)
+        sensors = _sensors(setting.sensor, chain, nodes.size if nodes else None, setting.stack)
         sensing = Sensing(sensors, nodes is not None, setting.online)
     transitions = Transitions(exact, limits.tolerance, setting.online, work)
     parts = ChainParts(chain, setting.timeline.is_steady, nodes, setting.starts, sensing, transitions)

@@ -103,7 +103,7 @@ class ChainSections(Parts):
         names = self.sections["dynamics"].get("names")
         return str(prior) if isinstance(names, list) and prior in names else prior
 
-    def _dynamics(self, section: Section) -> Markov:
+    def _dynamics(self, section: Section) -> Any:
         kind = next((key for key in KINDS if key in section), None)
         if kind is None:
             raise InputError(f"dynamics needs a value for one of {', '.join(KINDS)}")

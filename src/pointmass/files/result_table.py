@@ -90,7 +90,7 @@ class ResultTable:
     def _state_columns(self, names: Sequence[str]) -> dict[str, Array]:
         """The paths of a Markov chain. Where its states have names, those are written too."""
         joined = vars(self.joined)
-        found = {}
+        found: dict[str, Array] = {}
         numbers = {f"state_path{number}": path for number, path in enumerate(joined.get("path_states", ()), start=1)}
         if "likeliest" in joined:
             found |= {f"{name}_likeliest": values for name, values in zip(names, joined["likeliest"].T, strict=True)}

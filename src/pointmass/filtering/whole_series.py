@@ -108,8 +108,9 @@ def run_filter(
     ----------
     prior : Density
         The state at the first measurement.
-    dynamics : Dynamics or Regimes, list of them, or a function of k that returns one
-        With `Regimes`, `prior` and `log_likelihood` may each be a list with one for each regime.
+    dynamics : Dynamics, Regimes or Markov, list of them, or a function of k that returns one
+        With `Regimes`, `prior` and `log_likelihood` may each be a list with one for each regime. `Markov` describes the
+        forms that those two take for a chain, whose results are `MarkovEstimates`.
     log_likelihood : callable
         `log_likelihood(z, x, k)` takes x (n, d) and returns (n,). It is called several times a step.
     measurements : array_like (T,) or (T, m), Series or DataFrame
@@ -142,7 +143,7 @@ def run_filter(
     keep_densities : bool
         Whether `result.densities` holds the density of every step.
     check : bool
-        For a `Measurement`: also predict each measurement, and give its residual.
+        For any built-in measurement: also predict each measurement, and give its residual.
     workers : int
         The processes over which joblib spreads many series, or −1 for all. The result is the same.
     progress : bool

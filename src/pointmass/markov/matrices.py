@@ -57,7 +57,7 @@ class Matrices:
         return self._checked(given, f"{self.what} at {'time' if self.rates else 'step'} {when:g}")
 
     def _checked(self, given: Any, name: str) -> Any:
-        matrix = _as_sparse(name, given) if is_sparse(given) else _as_dense(name, given, self.rates)
+        matrix: Any = _as_sparse(name, given) if is_sparse(given) else _as_dense(name, given, self.rates)
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
             raise InputError(f"{name} must be a square matrix with a row for each state, not of shape {matrix.shape}")
         if is_sparse(matrix) and matrix.shape[0] <= FEW_STATES:

@@ -57,7 +57,7 @@ class StateProbabilities:
         return found
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {"states": self.states, "levels": self.log_probabilities, "names": self.names}
+        state: dict[str, Any] = {"states": self.states, "levels": self.log_probabilities, "names": self.names}
         state |= {"raster": self._raster and self._raster.parts(), "step": self._step, "labels": self._labels}
         return versioned(state | {"clock": self._clock and tuple(self._clock)})
 

@@ -97,7 +97,7 @@ class OnStates(Method):
         shortfall: Shortfall = Shortfall(),  # noqa: B008 (it cannot be changed)
     ) -> Offer:
         """Offers the first `count` steps of a pass, or fewer. With a `limit`, no deeper goal is of any use."""
-        count = count or passed.leg.count
+        count = count or passed.leg.length
         lower = passed.lower
         possible = lower.evidence[:count] > -np.inf
         if not possible[0]:

@@ -103,7 +103,7 @@ class Leg(NamedTuple):
     """What a pass is made of, beside the run's parts and the state before it."""
 
     first: int
-    count: int
+    length: int
     nodes: GivenNodes
     precision: Precision
 
@@ -137,7 +137,7 @@ class ChainPass:
         ):
             count = most
             self.moves, self.numbers = steps.distinct(first, count)
-        self.leg = leg._replace(count=count)
+        self.leg = leg._replace(length=count)
         bytes_before = parts.transitions.bytes_made
         self.transfers = parts.transitions.of(self.moves, nodes, precision)
         self.new_bytes = parts.transitions.bytes_made - bytes_before
@@ -180,7 +180,7 @@ class ChainPass:
     @lazy
     def lower(self) -> Filtered:
         """The pass that has too little. The user gets this one."""
-        return self._run(list(self.transfers), self._start(upper=False), self.priors, self.leg.count)
+        return self._run(list(self.transfers), self._start(upper=False), self.priors, self.leg.length)
 
     def upper(self, count: int) -> Filtered:
         """The pass that has too much, over the first `count` steps."""
@@ -201,7 +201,7 @@ class ChainPass:
         if getattr(self.before, "upper", None) is not None or ((self.priors < low) & (self.priors > -np.inf)).any():
             return True
         is_low = self.lower.predicted[0] < (low if self.leg.precision.in_logs else math.exp(low))
-        return np.count_nonzero(is_low) > np.count_nonzero(is_low[self.begins])
+        return bool(np.count_nonzero(is_low) > np.count_nonzero(is_low[self.begins]))
 
 
 def route_of(operators: list[Operator], numbers: Array, size: int, in_logs: bool) -> Route:

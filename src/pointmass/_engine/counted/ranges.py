@@ -105,7 +105,7 @@ class OnCounts(OnStates):
             span = lack.wanted
             self._steps = FIRST_STEPS
 
-        count = passed.leg.count if lack is None else max(lack.row, 1)
+        count = passed.leg.length if lack is None else max(lack.row, 1)
         self._steps = min(LONGER * self._steps, request.steps.end) if lack is None else FIRST_STEPS
         self._wanted = lack.wanted if lack and lack.row else _predicted_span(passed, count)
         left_out = np.logaddexp(dropped, lack.left_out if lack and not lack.row else -np.inf)
@@ -149,7 +149,7 @@ class OnCounts(OnStates):
             return
         self.model.work.layouts += 1
         self._nodes = GivenNodes.counts(np.arange(span.low, span.high + 1))
-        below = span.low - np.geomspace(1, span.low, PROBES) if span.low else []
+        below = span.low - np.geomspace(1, span.low, PROBES) if span.low else np.zeros(0)
         above = span.high + np.geomspace(1, FARTHEST * span.high, PROBES)
         self._probes = GivenNodes.counts(np.unique(np.rint([*below, *above]).astype(int)))
         self._probe_gains = np.zeros(self._probes.size)
@@ -191,7 +191,7 @@ class OnCounts(OnStates):
 
     def _gains_beyond(self, request: Request, passed: ChainPass) -> tuple[Array, Array]:
         """(T, probes) each: what a count beyond the range gains on the posterior at each step, and Page's sum of it."""
-        count = passed.leg.count
+        count = passed.leg.length
         table = np.zeros((count, self._probes.size))
         if self.parts.sensing:
             table[:] = -np.inf

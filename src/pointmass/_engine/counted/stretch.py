@@ -48,7 +48,7 @@ class ChainStretch(Stretch):
         self.model = model
         self.goal = goal
         self.before = before
-        self.leg = passed.leg._replace(count=count)
+        self.leg = passed.leg._replace(length=count)
         self.first = self.leg.first
         self.substeps = (np.inf,)
         self.transfers = passed.transfers
@@ -60,9 +60,9 @@ class ChainStretch(Stretch):
         masses = filtered.masses[:, : count + 1]
         predicted = filtered.predicted[:, :count]
         self.places = self._held_places(masses[0], predicted[0])
-        is_whole = isinstance(self.places, slice)
-        self.nodes = self.leg.nodes if is_whole else self.leg.nodes.some(self.places)
-        if not is_whole:
+        self.nodes = self.leg.nodes
+        if not isinstance(self.places, slice):
+            self.nodes = self.nodes.some(self.places)
             masses = masses.take(self.places, axis=2)
             predicted = predicted.take(self.places, axis=2)
         self.filtered = Filtered(masses, masses, predicted, filtered.evidence_by_regime[:, :count], None)
@@ -154,7 +154,9 @@ class ChainStretch(Stretch):
             levels[self.places] = self.as_levels(self.filtered.masses[0, row])
             if self.numbers[row] != BEGINS:
                 lines, chosen = self.transfers[self.numbers[row]].lines(places, back=True)
-                places = draw_along_lines(*lines, chosen, levels, rng.random(places.size))
+                places = draw_along_lines(
+                    lines.starts, lines.others, lines.logs, chosen, levels, rng.random(places.size)
+                )
             elif row:
                 places = OnNodes(nodes, levels).draw_places(places.size, rng)
             drawn[:, row] = places
@@ -176,5 +178,5 @@ class ChainStretch(Stretch):
 def _again(model: Model, goal: Goal, parts: ChainParts, leg: Leg, before: State | None, steps: Steps) -> Offer:
     """The bound on what was left out has been judged, so it is not found again."""
     passed = ChainPass(parts, before, steps, leg)
-    stretch = ChainStretch(model, goal, before, passed, passed.lower, leg.count)
+    stretch = ChainStretch(model, goal, before, passed, passed.lower, leg.length)
     return Offer(stretch, stretch.record(None, Shortfall()))
