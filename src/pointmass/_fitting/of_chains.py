@@ -8,6 +8,7 @@ import numpy as np
 
 from pointmass._fitting.held_batches import Shared
 from pointmass._fitting.objective import IMPOSSIBLE, FitObjective, FitProblem
+from pointmass._fitting.optimiser import Optimum
 from pointmass._inputs.chains import Chain
 from pointmass._inputs.given import Given
 from pointmass._results.chain_runs import Misses, log_likelihood_of, naming_the_series, warn_of
@@ -17,6 +18,8 @@ from pointmass._runtime.workers import spread
 
 # With fewer measurements than this, a point takes less time than sending it to a worker.
 WORTH_A_WORKER = 100_000
+# A parameter on its bound keeps this share of the gap that the optimiser left, since on it the model may be impossible.
+GAP_LEFT = 1e-6
 
 
 class ChainObjective:
@@ -58,6 +61,16 @@ class ChainObjective:
 
     def settle(self, point: Array) -> float:
         return float(self.costs(point[None])[0])
+
+    def at_its_bounds(self, optimum: Optimum) -> Optimum:
+        """The optimiser stops just short of a bound, where a continuous filter is slow. A chain can go all the way."""
+        for axis in np.flatnonzero(optimum.on_bound).tolist():
+            parameter = list(self.problem.parameters.values())[axis]
+            point = optimum.point.copy()
+            point[axis] -= parameter.inwards(point[axis]) * parameter.gap(point[axis]) * (1 - GAP_LEFT)
+            if (cost := self.settle(point)) < optimum.cost:
+                optimum = optimum._replace(point=point, cost=cost)
+        return optimum
 
 
 def _cost_at(problem: FitProblem, point: Array) -> float:

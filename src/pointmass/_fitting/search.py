@@ -9,7 +9,7 @@ import numpy as np
 from pointmass._engine.goal import LOOSEST
 from pointmass._fitting.curvature import Quadratic
 from pointmass._fitting.objective import FitProblem
-from pointmass._fitting.of_chains import objective_for
+from pointmass._fitting.of_chains import ChainObjective, objective_for
 from pointmass._fitting.optimiser import Minimiser, Optimum
 from pointmass._fitting.parameters import Parameter
 from pointmass._runtime.compute import Array
@@ -58,7 +58,10 @@ def finish(
     """
     likelihood = objective_for(problem, seen)
     minimiser = Minimiser(likelihood, list(problem.parameters.values()), point, steps, earlier)
-    return minimiser.run(iterations)._replace(shared=likelihood.near) if minimiser.cost < math.inf else None
+    if minimiser.cost == math.inf:
+        return None
+    optimum = minimiser.run(iterations)._replace(shared=likelihood.near)
+    return likelihood.at_its_bounds(optimum) if isinstance(likelihood, ChainObjective) else optimum
 
 
 def search_from_each(

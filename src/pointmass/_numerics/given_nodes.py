@@ -1,5 +1,7 @@
 """States that can be counted, as nodes with nothing between them; and their probabilities at several steps."""
 
+from functools import cache
+
 import numpy as np
 
 from pointmass._numerics.densities import Densities
@@ -12,6 +14,12 @@ from pointmass._runtime.lazy import lazy
 ROUNDING = 1e-12
 
 
+@cache
+def open_space(ndim: int) -> Space:
+    """One without bounds or periods. A fit asks for it at every point."""
+    return Space.of(ndim)
+
+
 class GivenNodes(Lattice):
     """Some of the states of a Markov chain. They have no axes, and so cannot be refined or interpolated.
 
@@ -20,11 +28,11 @@ class GivenNodes(Lattice):
 
     refinable = False
 
-    def __init__(self, points: Array, numbers: Array | None = None, space: Space | None = None) -> None:
+    def __init__(self, points: Array, numbers: Array | None = None) -> None:
         self.size, self.ndim = points.shape
         self.axes = []
         self.basis = None
-        self.space = space or Space(np.full((self.ndim, 2), [-np.inf, np.inf]), np.zeros(self.ndim))
+        self.space = open_space(self.ndim)
         self.shape = (self.size,)
         self.points = points
         self.numbers = np.arange(self.size) if numbers is None else numbers
@@ -38,13 +46,20 @@ class GivenNodes(Lattice):
         return cls(numbers[:, None].astype(float), numbers)
 
     def some(self, places: Array | slice) -> "GivenNodes":
-        return GivenNodes(self.points[places], self.numbers[places], self.space)
+        return GivenNodes(self.points[places], self.numbers[places])
+
+    @lazy
+    def by_axis(self) -> list[tuple[Array, Array]]:
+        """For each axis: its distinct coordinates in ascending order, and (n,) which of them each node has."""
+        return [np.unique(coordinates, return_inverse=True) for coordinates in self.points.T]
 
     def levels_from(self, other: "GivenNodes", levels: Array) -> Array:
         """(n,): the `levels` of `other` nodes at these, and −∞ at a node that the others lack."""
         if other is self:
             return levels
-        places = np.searchsorted(self.numbers, other.numbers).clip(max=self.size - 1)
+        is_range = self.numbers[-1] - self.numbers[0] == self.size - 1
+        places = other.numbers - self.numbers[0] if is_range else np.searchsorted(self.numbers, other.numbers)
+        places = places.clip(0, self.size - 1)
         shared = self.numbers[places] == other.numbers
         found = np.full(self.size, -np.inf)
         found[places[shared]] = levels[shared]
@@ -91,10 +106,13 @@ class NodeMasses(Densities):
     def quantiles(self, levels: Array) -> Array:
         """(T, q, d): on each axis, the least coordinate at which the cumulative probability reaches each level."""
         found = np.empty((len(self), levels.size, self.lattice.ndim))
-        for axis, coordinates in enumerate(self.lattice.points.T):
-            order = np.argsort(coordinates, kind="stable")
-            cumulative = self.masses[:, order].cumsum(axis=1)
+        for axis, (coordinates, places) in enumerate(self.lattice.by_axis):
+            if coordinates.size == places.size:
+                cumulative = self.masses[:, places.argsort()].cumsum(axis=1)
+            else:
+                cells = (places + coordinates.size * np.arange(len(self))[:, None]).ravel()
+                cumulative = np.bincount(cells, self.masses.ravel()).reshape(len(self), -1).cumsum(axis=1)
             for index, level in enumerate(levels.tolist()):
                 reached = (cumulative >= level * (1 - ROUNDING) * cumulative[:, -1:]) & (cumulative > 0)
-                found[:, index, axis] = coordinates[order[reached.argmax(axis=1)]]
+                found[:, index, axis] = coordinates[reached.argmax(axis=1)]
         return found

@@ -8,16 +8,15 @@ import numpy as np
 from pointmass._engine.controller import Controller
 from pointmass._engine.counted.max_product import MaxProduct
 from pointmass._engine.counted.method import FEWEST_ROWS, TABLE_SIZE
-from pointmass._engine.counted.passing import ChainPass, Leg, OnNodes
+from pointmass._engine.counted.passing import ChainParts, ChainPass, Leg, OnNodes
 from pointmass._engine.counted.precision import Precision
 from pointmass._engine.counted.stretch import ChainStretch
 from pointmass._engine.counted.uniformising import Uniformised
 from pointmass._inputs.chains import Chained
 from pointmass._inputs.given import Given
 from pointmass._inputs.steps import BEGINS
-from pointmass._results.both_passes import BYTES_A_NUMBER
 from pointmass._results.chain_runs import Errors, Misses, misses_of, recorded, smoothed_stretches
-from pointmass._results.chain_setup import Limits, for_batch, parts_of
+from pointmass._results.chain_setup import Limits, for_batch, for_whole_series
 from pointmass._runtime.compute import Array
 
 # Where each move must first be worked out, only this many states are tried at a step: the likeliest given all data.
@@ -29,21 +28,20 @@ BestPath = tuple[Array, Array, float]
 
 def best_paths(limits: Limits, memory: float, bar: Any, given: Sequence[Given]) -> tuple[list[BestPath], Misses]:
     """One for each series. `bar` is told of each step twice."""
-    controller, steps = for_batch(given, limits, table_size=memory / BYTES_A_NUMBER)
+    parts, steps = for_batch(given, limits.tolerance)
     search = MaxProduct()
     misses: Misses = {}
-    if not parts_of(controller).transitions.exact:
-        misses = _among_the_likely(search, controller, steps, memory, bar)
-    elif not _among_all(search, controller, steps, bar):
-        controller.run(steps, steps.end, lambda accepted: None)  # the filter says what is wrong
+    if not parts.transitions.exact:
+        misses = _among_the_likely(search, for_whole_series(parts, steps, limits, memory), steps, memory, bar)
+    elif not _among_all(search, parts, steps, bar):
+        for_whole_series(parts, steps, limits).run(steps, steps.end, lambda accepted: None)  # which says what is wrong
     numbers, points = search.path()
     rows = map(steps.chain.rows_of, range(len(given)))
     return [(numbers[some], points[some], total) for some, total in zip(rows, search.totals[::-1], strict=True)], misses
 
 
-def _among_all(search: MaxProduct, controller: Controller, steps: Chained, bar: Any) -> bool:
+def _among_all(search: MaxProduct, parts: ChainParts, steps: Chained, bar: Any) -> bool:
     """Goes over all states, which needs no filter. It returns whether the data is possible and its likelihood valid."""
-    parts = parts_of(controller)
     assert parts.nodes is not None
     every = np.arange(parts.nodes.size)
     count = max(TABLE_SIZE // every.size, FEWEST_ROWS)

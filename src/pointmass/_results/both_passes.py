@@ -17,6 +17,7 @@ from pointmass._engine.tape import Tape
 from pointmass._inputs.steps import Recorded
 from pointmass._numerics.densities import Densities
 from pointmass._numerics.log_density import LogDensity
+from pointmass._results.chain_setup import BYTES_A_NUMBER
 from pointmass._results.chosen import Chosen
 from pointmass._results.paths import Paths
 from pointmass._results.recording import Recorder
@@ -30,8 +31,6 @@ PASSES = 3
 # A smoothed density is narrower than the filtered one, and has the errors of two passes. So the filter's goal is this
 # many times as sharp.
 SHARPER = 2.0
-# A number in a table of a stretch takes about this many bytes, with the other tables and their copies.
-BYTES_A_NUMBER = 200
 
 
 class Smoothing(NamedTuple):

@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from pointmass._engine.controller import Accepted, Controller
-from pointmass._engine.counted.passing import OnNodes
+from pointmass._engine.controller import Accepted
+from pointmass._engine.counted.passing import ChainParts, OnNodes
 from pointmass._engine.counted.stretch import ChainStretch
 from pointmass._inputs.chains import Chained
 from pointmass._inputs.given import Given
 from pointmass._inputs.labels import joined, recent
 from pointmass._numerics.given_nodes import GivenNodes, NodeMasses, logs_of
 from pointmass._results.batched import Wishes
-from pointmass._results.chain_setup import parts_of
 from pointmass._results.checking import Checker
 from pointmass._runtime.clock import Clock
 from pointmass._runtime.compute import Array
@@ -62,8 +61,7 @@ class ChainResults:
         The fields that have the paths on their first axis.
     """
 
-    def __init__(self, controller: Controller, steps: Chained, numbers: Array, wishes: Wishes) -> None:
-        parts = parts_of(controller)
+    def __init__(self, parts: ChainParts, steps: Chained, numbers: Array, wishes: Wishes) -> None:
         chain = steps.chain
         count = steps.end
         self.numbers = numbers
@@ -77,7 +75,7 @@ class ChainResults:
         self._levels = wishes.levels
         self._keep_densities = wishes.keep_densities
         self._states = StateSet(parts.chain, parts.nodes)
-        self._work = controller.model.work
+        self._work = parts.transitions.work
         self._sizes = np.zeros(count, int)
         self._pieces: dict[int, NodeMasses] = {}
         self._endings: dict[int, OnNodes] = {}

@@ -9,13 +9,22 @@ import numpy as np
 
 from pointmass._engine.budget import Budget
 from pointmass._engine.controller import Accepted, Controller
+from pointmass._engine.counted.method import TABLE_SIZE
+from pointmass._engine.counted.passing import ChainParts, ChainPass, Leg
+from pointmass._engine.counted.precision import PLAIN_DEPTH, Precision
 from pointmass._engine.smoother import SmoothedStretch, backwards
 from pointmass._engine.tape import Tape
 from pointmass._inputs.chains import Chain, Chained
 from pointmass._inputs.given import Given, key_of, naming
-from pointmass._results.both_passes import BYTES_A_NUMBER
 from pointmass._results.chain_results import ChainResults
-from pointmass._results.chain_setup import Limits, as_sensor, batches_of, for_batch, no_choice_of_nodes
+from pointmass._results.chain_setup import (
+    Limits,
+    as_sensor,
+    batches_of,
+    for_batch,
+    for_whole_series,
+    no_choice_of_nodes,
+)
 from pointmass._results.checking import Checker
 from pointmass._results.panels import Job
 from pointmass._results.paths import Paths
@@ -89,13 +98,14 @@ def _of_batch(job: Job, given: Sequence[Given], numbers: Array, bar: Any = None)
 def _estimated(job: Job, numbers: Array, bar: Any, given: Sequence[Given]) -> tuple[ChainResults, Misses]:
     assert job.limits is not None
     wishes = job.wishes
-    controller, steps = for_batch(given, job.limits, None, not wishes.skipped, job.memory / BYTES_A_NUMBER)
+    parts, steps = for_batch(given, job.limits.tolerance, measured=not wishes.skipped)
+    controller = for_whole_series(parts, steps, job.limits, job.memory)
     checker = None
     if wishes.checked is not None:
         assert steps.timeline.chain is not None
         checker = Checker(as_sensor(wishes.checked[0], steps.timeline.chain), wishes.levels)
         controller.first_goal = controller.goal = replace(controller.goal, holds_predictions=True)
-    results = ChainResults(controller, steps, numbers, wishes)
+    results = ChainResults(parts, steps, numbers, wishes)
 
     def on_accepted(accepted: Accepted) -> None:
         results.write_forward(accepted, steps, checker)
@@ -184,10 +194,23 @@ def log_likelihood_of(
     given: Sequence[Given], limits: Limits, chain: Chain | None = None
 ) -> tuple[float, float, Misses]:
     """Of the series of one batch, whose data `chain` holds; its error; and the misses."""
-    controller, steps = for_batch(given, limits, chain)
+    parts, steps = for_batch(given, limits.tolerance, chain)
+    if (total := _by_one_pass(parts, steps)) is not None:
+        return total, 0.0, {}
+    controller = for_whole_series(parts, steps, limits)
     noted = Errors(steps.end)
     controller.run(steps, steps.end, noted)
     assert controller.state is not None
     error = float(noted.errors.max())
     misses = misses_of(noted.errors, noted.causes, controller, steps, False) if error > limits.tolerance else {}
     return controller.state.evidence.total, error, misses
+
+
+def _by_one_pass(parts: ChainParts, steps: Chained) -> float | None:
+    """The log-likelihood, if one pass in plain floats is seen to lose nothing, so that there is nothing to judge."""
+    if not (parts.is_small and parts.nodes and parts.nodes.size * steps.end <= TABLE_SIZE):
+        return None
+    passed = ChainPass(parts, None, steps, Leg(0, steps.end, parts.nodes, Precision(PLAIN_DEPTH, in_logs=False)))
+    total = float(passed.lower.evidence.sum())
+    is_sound = passed.leg.length == steps.end and passed.likelihood.max() < np.inf and total > -np.inf
+    return total if is_sound and not passed.may_have_lost else None

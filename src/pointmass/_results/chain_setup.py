@@ -35,6 +35,8 @@ from pointmass.markov import Markov
 
 # A batch has about this many rows at most, so that several workers can share a panel.
 BLOCK_ROWS = 100_000
+# A number in a table of a stretch takes about this many bytes, with the other tables and their copies.
+BYTES_A_NUMBER = 200
 # A smaller tolerance is below the rounding of the sums.
 LEAST_TOLERANCE = 1e-12
 
@@ -121,50 +123,40 @@ class Setting(NamedTuple):
     online: bool = False
 
 
-def controller_of(setting: Setting, limits: Limits, lookback: int, table_size: float = math.inf) -> Controller:
-    """The engine's controller, with the one method that a chain needs."""
+def parts_for(setting: Setting, tolerance: float) -> ChainParts:
+    """What the engine needs of a chain."""
     chain = setting.timeline.chain
     assert chain is not None
     nodes = None
     if not chain._counts:
         numbered = chain.states is None
         nodes = GivenNodes(np.arange(setting.starts[0].levels.size, dtype=float)[:, None] if numbered else chain.states)  # type: ignore[arg-type]
-    space = nodes.space if nodes else chain.space(1)
     work = Work(layouts=int(nodes is not None))
     exact = nodes is not None and is_exact(chain, nodes.size)
     sensing = None
     if setting.measured:
         sensors = _sensors(setting.sensor, chain, nodes.size if nodes else None, setting.stack)
         sensing = Sensing(sensors, nodes is not None, setting.online)
-    transitions = Transitions(exact, limits.tolerance, setting.online, work)
-    parts = ChainParts(chain, setting.timeline.is_steady, nodes, setting.starts, sensing, transitions)
+    transitions = Transitions(exact, tolerance, setting.online, work)
+    return ChainParts(chain, setting.timeline.is_steady, nodes, setting.starts, sensing, transitions)
 
-    prior: Any = setting.starts[0]
-    model = Model(prior, space, None, None, work)
+
+def controller_of(parts: ChainParts, limits: Limits, lookback: int, table_size: float = math.inf) -> Controller:
+    """The engine's controller, with the one method that a chain needs."""
+    space = parts.space
+    prior: Any = parts.starts[0]
+    model = Model(prior, space, None, None, parts.transitions.work)
     goal = Goal.first(limits.tolerance, space.ndim, limits.max_nodes)
-    goal = replace(goal, reach=EXACT_REACH) if exact else goal
-    method = (OnStates if nodes else OnCounts)(model, parts, table_size)
+    goal = replace(goal, reach=EXACT_REACH) if parts.transitions.exact else goal
+    method = (OnStates if parts.nodes else OnCounts)(model, parts, table_size)
     budget = Budget(limits.max_work or default_work(space.ndim, goal.max_nodes))
     return Controller(model, [method], limits.tolerance, goal, lookback, budget)
 
 
-def parts_of(controller: Controller) -> ChainParts:
-    method = controller.methods[0]
-    assert isinstance(method, OnStates)
-    return method.parts
-
-
 def for_batch(
-    given: Sequence[Given],
-    limits: Limits,
-    chain: Chain | None = None,
-    measured: bool = True,
-    table_size: float = math.inf,
-) -> tuple[Controller, Chained]:
-    """The controller and the steps of series that share their model but for the prior. `chain` holds their data.
-
-    The controller can always go back to the first step, since a state that was dropped long ago may come back.
-    """
+    given: Sequence[Given], tolerance: float, chain: Chain | None = None, measured: bool = True
+) -> tuple[ChainParts, Chained]:
+    """The parts and the steps of series that share their model but for the prior. `chain` holds their data."""
     timeline = given[0].timeline
     markov = timeline.chain
     assert markov is not None
@@ -179,8 +171,13 @@ def for_batch(
                 starts[key] = start_of(one.prior, markov, one.series.first_input(), when)
     chain = chain or Chain([one.series for one in given])
     setting = Setting(timeline, [starts[key] for key in keys], given[0].sensor, measured, given[0].series.rasters)
-    controller = controller_of(setting, limits, len(chain.z), table_size)
-    return controller, Chained(chain, timeline, controller.model.space)
+    parts = parts_for(setting, tolerance)
+    return parts, Chained(chain, timeline, parts.space)
+
+
+def for_whole_series(parts: ChainParts, steps: Chained, limits: Limits, memory: float = math.inf) -> Controller:
+    """A controller that can always go back to the first step, since a state that was dropped long ago may come back."""
+    return controller_of(parts, limits, steps.end, memory / BYTES_A_NUMBER)
 
 
 def batches_of(given: Sequence[Given], checked: Sequence[Any] | None = None) -> list[list[int]]:

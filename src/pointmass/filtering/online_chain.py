@@ -17,7 +17,7 @@ from pointmass._inputs.steps import Incoming, Step
 from pointmass._inputs.timeline import Timeline
 from pointmass._numerics.given_nodes import GivenNodes
 from pointmass._results.chain_results import StateSet
-from pointmass._results.chain_setup import Limits, Setting, controller_of, parts_of
+from pointmass._results.chain_setup import Limits, Setting, controller_of, parts_for
 from pointmass.errors import InputError, require_integer
 from pointmass.markov import StateProbabilities
 
@@ -35,11 +35,12 @@ class OnChain:
                 "where this chain settles depends on its input, which a Filter lacks at first; give a prior"
             )
         start = start_of(prior, chain, None, 0)
-        self.controller = controller_of(Setting(timeline, [start], sensor, online=True), limits, lookback)
+        parts = parts_for(Setting(timeline, [start], sensor, online=True), limits.tolerance)
+        self.controller = controller_of(parts, limits, lookback)
         self.space = self.controller.model.space
         self._timeline = timeline
         self._history = Incoming(timeline, self.space)
-        self._states = StateSet(chain, parts_of(self.controller).nodes)
+        self._states = StateSet(chain, parts.nodes)
         nodes = self._states.up_to(start.span(self.controller.goal.depth)[1])
         self.prior = self._states.probabilities_of(OnNodes(nodes, start.on(nodes)))
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pointmass._numerics.given_nodes import open_space
 from pointmass._numerics.space import Space
 from pointmass._runtime.arrays import as_floats
 from pointmass._runtime.clock import unit_length
@@ -266,23 +267,8 @@ class Markov:
         return self.states is None or other.states is None or np.array_equal(self.states, other.states)
 
     def space(self, ndim: int) -> Space:
-        """Where an `ndim`-dimensional state can be. A chain's coordinates have neither bounds nor periods.
-
-        Parameters
-        ----------
-        ndim : int
-            The number of coordinates.
-
-        Returns
-        -------
-        Space
-
-        Examples
-        --------
-        >>> Markov([[1]]).space(1).plain
-        True
-        """
-        return Space.of(ndim)
+        """Where an `ndim`-dimensional state can be. A chain's coordinates have neither bounds nor periods."""
+        return open_space(ndim)
 
 
 def _unit_or_none(unit: str) -> str | None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pointmass._runtime.arrays import as_floats
-from pointmass._runtime.compute import Array
+from pointmass._runtime.compute import EPSILON, Array
 from pointmass.errors import InputError
 
 # A row may miss its sum by this much, as numbers that are rounded to six places do. It is then scaled to fit.
@@ -25,12 +25,13 @@ def completed(name: str, given: Any, shape: tuple[int, ...], total: float) -> Ar
     if cells.shape != shape:
         size = " × ".join(map(str, shape))
         raise InputError(f"{name} must have {size} entries for {shape[0]} regimes, not the shape {cells.shape}")
-    left_out = np.array([cell is None for cell in cells.ravel()]).reshape(shape)
+    flat = cells.ravel().tolist()
+    left_out = np.array([cell is None for cell in flat]).reshape(shape)
     if (left_out.sum(axis=-1) > 1).any():
         raise InputError(f"only one entry of a row of {name} can be left out")
-    values = as_floats(name, np.where(left_out, 0.0, cells).tolist())
+    values = as_floats(name, [0.0 if cell is None else cell for cell in flat]).reshape(shape)
     rest = total - values.sum(axis=-1, keepdims=True)
-    return np.where(left_out, np.where(np.abs(rest) < 4 * np.finfo(float).eps * total, 0.0, rest), values)
+    return np.where(left_out, np.where(np.abs(rest) < 4 * EPSILON * total, 0.0, rest), values)
 
 
 def faults(rows: Array, *, rates: bool) -> Array:

@@ -10,7 +10,7 @@ from pointmass._inputs.by_regime import is_listed
 from pointmass._inputs.given import Given
 from pointmass._inputs.steps import Step
 from pointmass._numerics.given_nodes import GivenNodes
-from pointmass._results.chain_setup import Limits, for_batch, parts_of
+from pointmass._results.chain_setup import for_batch
 from pointmass._runtime.compute import Array
 from pointmass._runtime.progress import progress
 from pointmass.errors import InputError
@@ -24,8 +24,7 @@ DEPTH = 25.0
 
 def draw_chain(given: Given, rng: np.random.Generator) -> tuple[Array, Array, list[Array]]:
     """The numbers (T,) of the states, their coordinates (T, d), and each step's measurement."""
-    controller, steps = for_batch([given], Limits(TOLERANCE, None, None), measured=False)
-    parts = parts_of(controller)
+    parts, steps = for_batch([given], TOLERANCE, measured=False)
     start = parts.starts[0]
     nodes = parts.nodes or GivenNodes.counts(start.first + np.arange(start.levels.size))
     sensors: Any = given.sensor

@@ -21,10 +21,8 @@ from pointmass.errors import InputError
 
 # A stretch's table has at most this many numbers, so that it stays in the processor's cache; but on a large map, this
 # many rows, among which the fixed costs are shared.
-TABLE_SIZE = 2**17
+TABLE_SIZE = 2**16
 FEWEST_ROWS = 8
-# With up to this many states, a pass in logs is cheap enough to take the place of any bound on a plain one.
-FEW_STATES = 1000
 # In logs, a step in continuous time takes about this much work for each node and each nat of depth. It is taken only if
 # the step's allowance would pay for it this many times.
 WORK_IN_LOGS = 0.02
@@ -46,7 +44,7 @@ class OnStates(Method):
         nodes = self.parts.nodes
         assert nodes is not None
         count = self._most_rows(request, nodes.size)
-        if not (self.parts.transitions.exact and nodes.size <= FEW_STATES):
+        if not self.parts.is_small:
             precision, limit = self._precision(request, nodes.size)
             return self._offer(request, self._pass(request, Leg(request.first, count, nodes, precision)), limit)
         leg = Leg(request.first, count, nodes, Precision(PLAIN_DEPTH, in_logs=False))
@@ -151,4 +149,6 @@ def _with_bound(belief: OnNodes, passed: ChainPass, upper: Filtered, count: int,
     levels = nodes.levels_from(belief.nodes, belief.levels)
     above = upper.masses[0, count]
     held = np.flatnonzero((above > (-np.inf if passed.leg.precision.in_logs else 0.0)) | (levels > -np.inf))
+    if 2 * held.size > nodes.size:
+        return OnNodes(nodes, levels, passed.as_levels(above).copy(), excess)
     return OnNodes(nodes.some(held), levels[held], passed.as_levels(above[held]), excess)

@@ -21,14 +21,17 @@ from pointmass._engine.routes import FEW_NODES, Route
 from pointmass._engine.stretch import Draws
 from pointmass._inputs.starts import Start
 from pointmass._inputs.steps import BEGINS, Steps
-from pointmass._numerics.given_nodes import GivenNodes, logs_of
+from pointmass._numerics.given_nodes import GivenNodes, logs_of, open_space
 from pointmass._numerics.log_density import Pair
+from pointmass._numerics.space import Space
 from pointmass._runtime.compute import MULTIPLICATIONS_A_UNIT, Array
 from pointmass._runtime.lazy import lazy
 from pointmass._runtime.tally import count_work
 from pointmass.markov import Markov
 from pointmass.markov.counts import CountLaw
 
+# With more states than this, a pass in logs takes milliseconds a step.
+FEW_STATES = 1000
 # What is added to a mass that is this many nats higher is lost in rounding.
 ROUNDING_DEPTH = 40.0
 # The operators of one pass may have this many entries in all.
@@ -53,6 +56,15 @@ class ChainParts:
     """The prior of each series."""
     sensing: Sensing | None
     transitions: Transitions
+
+    @property
+    def space(self) -> Space:
+        return self.nodes.space if self.nodes else open_space(1)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether its operators leave nothing out, and a pass in logs is cheap enough to serve in place of a bound."""
+        return self.nodes is not None and self.transitions.exact and self.nodes.size <= FEW_STATES
 
     @lazy
     def reachable(self) -> Array | None:

@@ -77,30 +77,29 @@ def _mixed(
     """Σ chances[m] times m products with the five-point `weights`, from `values` in some `cells`.
 
     It returns the states that were reached, and their values. Each row keeps the span of columns that has any.
+    The jumps sweep down the raster together, each a row behind the one before, so that a row is fetched only once.
     """
     height = states.size // width
-    lows = np.full(height, width)
-    highs = np.zeros(height, np.int64)
+    jumps = chances.size - 1
+    # Like the first two rows of `room`, these hold the even jumps and the odd ones.
+    all_lows = np.full((2, height), width)
+    all_highs = np.zeros((2, height), np.int64)
+    top = height
+    bottom = 0
     for index in range(cells.size):
-        row, column = divmod(cells[index], width)
-        lows[row] = min(lows[row], column)
-        highs[row] = max(highs[row], column + 1)
+        row = cells[index] // width
+        column = cells[index] - row * width
+        top = min(top, row)
+        bottom = max(bottom, row)
+        all_lows[0, row] = min(all_lows[0, row], column)
+        all_highs[0, row] = max(all_highs[0, row], column + 1)
         room[0, cells[index]] = values[index]
         room[2, cells[index]] = values[index] * chances[0]
-    for jump in range(1, chances.size):
-        low_above = width
-        high_above = 0
-        for row in range(1, height - 1):
-            low = lows[row]
-            high = highs[row]
-            lows[row] = max(min(low - 1 if low < high else width, low_above, lows[row + 1]), 1)
-            highs[row] = min(max(high + 1 if low < high else 0, high_above, highs[row + 1]), width - 1)
-            low_above = low
-            high_above = high
-            if lows[row] < highs[row]:
-                first = row * width + lows[row]
-                count = highs[row] - lows[row]
-                _jump(weights, chances[jump], first, count, width, room[1 - jump % 2], room[jump % 2], room[2])
+    for sweep in range(top, min(bottom + jumps, height - 2) + jumps + 1):
+        for jump in range(max(sweep - height + 2, 1), min(sweep - 1, jumps) + 1):
+            _jump(weights, chances[jump], sweep - jump, width, jump % 2, all_lows, all_highs, room)
+    lows = all_lows[jumps % 2]
+    highs = all_highs[jumps % 2]
     size = 0
     for row in range(height):
         size += max(highs[row] - lows[row], 0)
@@ -121,17 +120,29 @@ def _mixed(
 
 @compiled_inner_reordering
 def _jump(
-    weights: Array, chance: float, first: int, count: int, width: int, before: Array, after: Array, total: Array
+    weights: Array, chance: float, row: int, width: int, now: int, lows: Array, highs: Array, room: Array
 ) -> None:
-    """One jump into `count` places from `first` on. Unsigned indices let the compiler vectorise the loop."""
+    """One jump into one row, from the buffers that are not those numbered `now`."""
+    last = 1 - now
+    low = min(min(lows[last, row - 1], lows[last, row + 1]), lows[last, row])
+    high = max(max(highs[last, row - 1], highs[last, row + 1]), highs[last, row])
+    if lows[last, row] < highs[last, row]:
+        low = max(min(low, lows[last, row] - 1), 1)
+        high = min(max(high, highs[last, row] + 1), width - 1)
+    lows[now, row] = low
+    highs[now, row] = high
+    before = room[last]
+    after = room[now]
+    # Unsigned indices let the compiler vectorise the loops.
+    first = np.uint64(row * width + low)
+    count = np.uint64(max(high - low, 0))
     one = np.uint64(1)
-    row = np.uint64(width)
-    for offset in range(np.uint64(count)):
-        cell = np.uint64(first) + offset
+    line = np.uint64(width)
+    for offset in range(count):
+        cell = first + offset
         value = weights[4, cell] * before[cell]
-        value += weights[0, cell] * before[cell - row] + weights[1, cell] * before[cell + row]
+        value += weights[0, cell] * before[cell - line] + weights[1, cell] * before[cell + line]
         value += weights[2, cell] * before[cell - one] + weights[3, cell] * before[cell + one]
         after[cell] = value
-    for offset in range(np.uint64(count)):
-        cell = np.uint64(first) + offset
-        total[cell] += chance * after[cell]
+    for offset in range(count):
+        room[2, first + offset] += chance * after[first + offset]

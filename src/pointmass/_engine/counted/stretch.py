@@ -16,6 +16,7 @@ from pointmass._engine.passes import Filtered, smoother_pass
 from pointmass._engine.record import Posteriors, Record
 from pointmass._engine.routes import FEW_NODES
 from pointmass._engine.stretch import Draws, Offer, Recipe, Smoothed, Stretch
+from pointmass._engine.tape import BYTES_A_NODE
 from pointmass._inputs.steps import BEGINS, Steps
 from pointmass._numerics.densities import Densities
 from pointmass._numerics.given_nodes import NodeMasses, logs_of
@@ -172,7 +173,7 @@ class ChainStretch(Stretch):
 
     def size(self) -> int:
         tables = (3 if self._in_logs else 2) * self.filtered.masses.nbytes
-        return tables + self._new_bytes
+        return tables + BYTES_A_NODE * (self.belief.nodes.size + self.nodes.size) + self._new_bytes
 
 
 def _again(model: Model, goal: Goal, parts: ChainParts, leg: Leg, before: State | None, steps: Steps) -> Offer:

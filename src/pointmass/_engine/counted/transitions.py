@@ -59,7 +59,7 @@ class Transitions:
         """About how much memory all operators so far took."""
         self._tolerance = tolerance
         self._functions_may_change = functions_may_change
-        self._work = work
+        self.work = work
         self._nodes: GivenNodes | None = None
         self._precision: Precision | None = None
         self._kept: dict[Hashable, Any] = {}
@@ -88,7 +88,7 @@ class Transitions:
         ]
 
     def _counted(self, transfer: Transfer) -> Transfer:
-        self._work.operators += 1
+        self.work.operators += 1
         self.bytes_made += transfer.nbytes
         return transfer
 
