@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pointmass._engine.counted.transfers import Lines, Transfer
+from pointmass._engine.operators.runs import VECTOR
 from pointmass._inputs.steps import BEGINS
 from pointmass._numerics.given_nodes import GivenNodes
-from pointmass._runtime.compute import Array, compiled
+from pointmass._runtime.compute import Array, compiled, compiled_inner
+from pointmass._runtime.vector_math import of_rank, rank_of
 
 
 class _Choices(NamedTuple):
@@ -99,25 +101,50 @@ def _go_back(
             ahead[node] = scores[node] + likelihood[step, node]
             scores[node] = 0.0 if numbers[step] == BEGINS else -np.inf
         if numbers[step] == BEGINS:
-            first = 0
+            start = 0
             for node in range(ahead.size):
-                first = node if ahead[node] > ahead[first] else first
-            totals[step] = ahead[first]
+                start = node if ahead[node] > ahead[start] else start
+            totals[step] = ahead[start]
             for rank in range(sources.size):
-                following[step, rank] = first
+                following[step, rank] = start
             continue
         for rank in range(sources.size):
             line = lines[numbers[step], rank]
-            best = -np.inf
-            chosen = np.uint32(0)
-            for entry in range(np.uint64(starts[line]), np.uint64(starts[line + 1])):
-                other = np.uint32(others[entry])
-                score = logs[entry] + ahead[other]
-                if score > best:
-                    best = score
-                    chosen = other
+            first = np.uint64(starts[line])
+            end = np.uint64(starts[line + 1])
+            count = starts[line + 1] - starts[line]
+            if count >= VECTOR and others[starts[line + 1] - 1] - others[first] == count - 1:
+                best, chosen = _best_of_run(logs, first, ahead, np.uint64(others[first]), np.uint64(count))
+            else:
+                best, chosen = _best_of_any(logs, others, first, end, ahead)
             scores[sources[rank]] = best
             following[step, rank] = chosen
+
+
+@compiled_inner
+def _best_of_any(logs: Array, others: Array, first: int, end: int, ahead: Array) -> tuple[float, int]:
+    """The highest of logs + ahead[others] among some entries, and the node that has it."""
+    best = -np.inf
+    chosen = 0
+    for entry in range(first, end):
+        score = logs[entry] + ahead[np.uint32(others[entry])]
+        if score > best:
+            best = score
+            chosen = others[entry]
+    return best, chosen
+
+
+@compiled_inner
+def _best_of_run(logs: Array, first: int, ahead: Array, node: int, count: int) -> tuple[float, int]:
+    """The same for entries that lead to neighbouring nodes from `node` on, in two loops that can be vectorised."""
+    highest = rank_of(-np.inf)
+    for offset in range(count):
+        highest = max(highest, rank_of(logs[first + offset] + ahead[node + offset]))
+    best = of_rank(highest)
+    chosen = np.int64(count)
+    for offset in range(count):
+        chosen = min(chosen, np.int64(offset if logs[first + offset] + ahead[node + offset] == best else count))
+    return best, np.int64(node) + chosen
 
 
 @compiled

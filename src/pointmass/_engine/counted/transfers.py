@@ -23,16 +23,18 @@ class Lines(NamedTuple):
     starts: Array
     """(lines + 1,): where each line's entries begin."""
     others: Array
-    """The node at the other end of each entry."""
+    """The node at the other end of each entry. They ascend along a line."""
     logs: Array
 
     @classmethod
     def of_dense(cls, logs: Array) -> "Lines":
-        lines, others = np.nonzero(logs > -np.inf)
-        return cls(np.searchsorted(lines, np.arange(len(logs) + 1)), others.astype(np.int32), logs[lines, others])
+        possible = logs > -np.inf
+        others = np.broadcast_to(np.arange(logs.shape[1], dtype=np.int32), logs.shape)
+        return cls(np.append(0, np.count_nonzero(possible, axis=1).cumsum()), others[possible], logs[possible])
 
     @classmethod
     def of_sparse(cls, matrix: Any) -> "Lines":
+        matrix.sort_indices()
         return cls(matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), logs_of(matrix.data))
 
     @classmethod
