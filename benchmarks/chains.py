@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage, sparse, stats
 from threadpoolctl import threadpool_limits
 
-from benchmarks.timing import duration, race
+from benchmarks.timing import duration, race, take_turns
 from pointmass import Markov, Measurement, Poisson, fit, likeliest_path, run_filter, smooth
 from pointmass.evaluation.tables import Table
 
@@ -128,8 +128,8 @@ def fits(seed: int = REPORTED_SEED) -> Table:
 
             ours = partial(fit, _three_states, z[:, 0], start, bounds, progress=False)
             with warnings.catch_warnings(action="ignore"):
-                mine, theirs = race(ours, by_em, seconds=0, rounds=1, clock=time.process_time)
                 gains.append(ours().log_likelihood - by_em().score(z))
+                mine, theirs = take_turns([ours, by_em], [1, 1], 0, 1, time.process_time)
             ratios.append(mine / theirs)
         rows.append([f"{steps:,}", f"{np.median(ratios):.2g}", _range(ratios), _range(gains)])
         print(" | ".join(rows[-1]), flush=True)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch.distributions import Normal
 
-from benchmarks.timing import duration
+from benchmarks.timing import duration, take_turns
 from pointmass.evaluation.tables import Table
 from pointmass.nn import StateSpaceModel
 
@@ -102,13 +102,8 @@ def _train(model: Wells, log_likelihood: Callable[[Wells], torch.Tensor], update
     return (time.process_time() - began) / updates
 
 
-def _median_times(*rivals: Callable[[], object]) -> np.ndarray:
-    times = np.zeros((9, len(rivals)))
-    for turn in np.ndindex(times.shape):
-        began = time.process_time()
-        rivals[turn[1]]()
-        times[turn] = time.process_time() - began
-    return np.median(times, axis=0)
+def _median_times(*rivals: Callable[[], object]) -> list[float]:
+    return take_turns(rivals, [1] * len(rivals), 0, 9, time.process_time)
 
 
 def _row(widths: tuple[int, ...], seed: int) -> list[str]:

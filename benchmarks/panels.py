@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from benchmarks.timing import duration
+from benchmarks.timing import duration, take_turns
 from pointmass import (
     Binomial,
     Density,
@@ -205,12 +205,8 @@ def score(panel: Drawn, smoothed: bool) -> Scored:
         right = tuple(np.array([getattr(one, name) for one in tight]) for name in ("means", "sds"))
         grid = _best_grid(panel, z[sample], (means[sample], sds[sample]), smoothed)
         rivals = [lambda: verb(*panel.system, series, progress=False), lambda: grid and loop(panel, z, *grid, smoothed)]
-        times = np.zeros((3 if z.size < 30_000 / z.shape[2] ** 3 else 1, 2))
-        for turn in np.ndindex(times.shape):
-            began = time.process_time()
-            rivals[turn[1]]()
-            times[turn] = time.process_time() - began
-    ours, theirs = np.median(times, axis=0)
+        rounds = 3 if z.size < 30_000 / z.shape[2] ** 3 else 1
+        ours, theirs = take_turns(rivals, [1, 1], 0, rounds, time.process_time)
     nodes = (int(np.median([one.work.nodes[-1] for one in results.values()])), grid[1] ** z.shape[2] if grid else 0)
     alone = sum(not one.work.kept[0] for one in results.values())
     error = _error((means[checked], sds[checked]), right)

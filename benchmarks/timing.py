@@ -19,6 +19,11 @@ def race(
         start = time.perf_counter()
         entrant()
         calls.append(max(int(0.005 / (time.perf_counter() - start)), 1))
+    return take_turns(entrants, calls, seconds, rounds, clock)
+
+
+def take_turns(entrants, calls: list[int], seconds: float, rounds: int, clock: Callable[[], float]) -> list[float]:
+    """As `race`, for entrants that are warm. Each makes its number of `calls` in a turn."""
     times: list[list[float]] = [[] for _ in entrants]
     deadline = time.perf_counter() + seconds
     while len(times[0]) < rounds or time.perf_counter() < deadline:

@@ -55,9 +55,9 @@ class Work:
     def __str__(self) -> str:
         sizes = f"{np.median(self.nodes):,.0f} nodes a step (at most {self.nodes.max():,}); " if self.nodes.size else ""
         return (
-            f"{sizes}{self.kept.sum():,} of {self.kept.size:,} steps on {self.layouts:,} kept lattice(s); "
+            f"{sizes}{self.kept.sum():,} of {self.kept.size:,} steps on {self.layouts:,} reused grid(s); "
             f"{self.searches:,} search(es) for others; {self.steps_redone:,} step(s) redone; "
-            f"{self.operators:,} operator(s) built; {self.calls:,} call(s) of your functions"
+            f"{self.operators:,} transition matrices built; {self.calls:,} call(s) of your functions"
         )
 
 
