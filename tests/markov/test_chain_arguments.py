@@ -24,7 +24,7 @@ from pointmass import (
     simulate,
     smooth,
 )
-from references.chains import Chain
+from references.chains import Chain, logs_of
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -161,6 +161,27 @@ def test_a_filter_stays_as_it_was_after_an_error():
 def test_forms_of_one_chain(chain):
     right = Chain(np.log([0.75, 0.25]), [np.log(MATRIX)] * 2, stats.norm.logpdf([[0], [1], [2]], [0, 1], 0.5**0.5))
     np.testing.assert_allclose(smooth(None, chain, SENSOR, [0, 1, 2]).probabilities, right.by_loop().smoothed)
+
+
+@pytest.mark.parametrize("form", [np.array, np.ndarray.tolist, sparse.csr_array])
+@pytest.mark.parametrize("continuous", [False, True])
+def test_many_distinct_matrices_are_made_together(form, continuous):
+    rng = np.random.default_rng(0)
+    inputs, z, times = rng.random(40), rng.random(40), rng.random(40).cumsum()
+    reused = np.empty((2, 2))
+
+    def matrix(u, k):
+        reused[:] = np.array([[1 - u, u], [0, 1]]) - continuous * np.eye(2)
+        return reused if form is np.array else form(reused)
+
+    stay = np.exp(-inputs[:-1] * np.diff(times)) if continuous else 1 - inputs[:-1]
+    moves = [logs_of([[chance, 1 - chance], [0, 1]]) for chance in stay]
+    right = Chain(logs_of([1, 0]), moves, stats.norm.logpdf(z[:, None], [0, 1], 0.5**0.5)).by_loop()
+    model = ([1, 0], Markov.continuous(matrix) if continuous else Markov(matrix), SENSOR, z)
+    times = times if continuous else None
+    np.testing.assert_allclose(smooth(*model, inputs, times=times).probabilities, right.smoothed, atol=1e-8)
+    with pytest.raises(InputError, match="negative entry"):
+        smooth(*model, with_entry(inputs, 30, -0.5), times=times)
 
 
 def test_where_a_large_sparse_chain_settles():

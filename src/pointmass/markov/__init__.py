@@ -16,7 +16,7 @@ from pointmass.dynamics import SECONDS
 from pointmass.errors import InputError
 from pointmass.markov.counts import CountLaw
 from pointmass.markov.maps import MapLaw
-from pointmass.markov.matrices import Matrices, from_odds
+from pointmass.markov.matrices import Matrices, copied, from_odds
 from pointmass.markov.probabilities import StateProbabilities
 from pointmass.markov.rasters import Raster
 
@@ -215,7 +215,7 @@ class Markov:
             self._law = Matrices(arguments["given"], rates=kind == "rates", names=self.names)
             self._count_states(self._law.constant)
             if not callable(arguments["given"]):
-                arguments["given"] = _copied(arguments["given"])
+                arguments["given"] = copied(arguments["given"])  # a pickle must hold it as it is now
 
     def _count_states(self, matrix: Any) -> None:
         """Checks that all that was given is for the same number of states, and numbers them if need be."""
@@ -274,11 +274,6 @@ class Markov:
 def _unit_or_none(unit: str) -> str | None:
     unit_length(unit)
     return None if unit is SECONDS else unit
-
-
-def _copied(matrix: Any) -> Any:
-    """The user may go on to change theirs, and a pickle must still hold this one."""
-    return [list(row) for row in matrix] if isinstance(matrix, list | tuple) else matrix.copy()
 
 
 def _as_states(states: Any) -> Array | None:

@@ -1,6 +1,7 @@
 """The transition matrices and the rates of a chain with finitely many states, as users give them."""
 
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -46,15 +47,35 @@ class Matrices:
         """The matrix under the input `u`, at the step or the time `when`."""
         if self.function is None:
             return self.constant
+        return self._checked(self._given(u, when), self._name_at(when))
+
+    def at_each(self, arguments: Sequence[tuple[Any, float]]) -> Sequence[Any]:
+        """`at` for each pair of arguments. Small plain matrices are checked all at once, which is far quicker."""
+        if self.function is None:
+            return [self.constant] * len(arguments)
+        # The function may fill one array again and again.
+        every = [copied(self._given(*pair)) for pair in arguments]
+        shapes = {given.shape if type(given) is np.ndarray and given.dtype == float else () for given in every}
+        shape = shapes.pop()
+        if not shapes and len(shape) == 2 and 0 < shape[0] == shape[1] <= FEW_STATES:
+            stack = np.array(every)
+            if not chains.faults(stack, rates=self.rates).any() and np.isfinite(stack).all():
+                return stack * (1 - np.eye(shape[0])) if self.rates else stack / stack.sum(axis=2, keepdims=True)
+        return [self._checked(given, self._name_at(when)) for given, (_, when) in zip(every, arguments, strict=True)]
+
+    def _name_at(self, when: float) -> str:
+        return f"{self.what} at {'time' if self.rates else 'step'} {when:g}"
+
+    def _given(self, u: Any, when: float) -> Any:
+        assert self.function is not None
         count_calls(1)
         with calling_the_user():
             try:
-                given = self.function.function(None if u is None else as_input(u), when)
+                return self.function.function(None if u is None else as_input(u), when)
             except TypeError as error:
                 if u is None and self.reads[0] and "NoneType" in str(error):
                     raise InputError(f"{self.what} reads an input u, but none was given; give inputs=") from error
                 raise
-        return self._checked(given, f"{self.what} at {'time' if self.rates else 'step'} {when:g}")
 
     def _checked(self, given: Any, name: str) -> Any:
         matrix: Any = _as_sparse(name, given) if is_sparse(given) else _as_dense(name, given, self.rates)
@@ -120,6 +141,17 @@ class Matrices:
             found = factors.solve(found).clip(0)
             found /= found.sum()
         return found
+
+
+def copied(given: Any) -> Any:
+    """A copy of a user's matrix. A list of plain numbers becomes an array."""
+    if not isinstance(given, list | tuple):
+        return given.copy() if hasattr(given, "copy") else given
+    try:
+        matrix = np.array(given, float)
+    except (TypeError, ValueError):  # the check says what is wrong
+        return given
+    return [list(row) for row in given] if matrix.ndim == 2 and np.isnan(matrix).any() else matrix
 
 
 def is_sparse(matrix: Any) -> bool:

@@ -14,8 +14,10 @@ import numpy as np
 from pointmass._engine.beliefs import Belief, State
 from pointmass._engine.counted.precision import Precision
 from pointmass._engine.counted.sensing import Sensing
+from pointmass._engine.counted.transfers import DenseMatrix
 from pointmass._engine.counted.transitions import Transitions
 from pointmass._engine.operators.base import Operator
+from pointmass._engine.operators.runs import Band
 from pointmass._engine.passes import Filtered, Priors, filter_pass
 from pointmass._engine.routes import FEW_NODES, Route
 from pointmass._engine.stretch import Draws
@@ -218,6 +220,9 @@ class ChainPass:
 
 def route_of(operators: list[Operator], numbers: Array, size: int, in_logs: bool) -> Route:
     """From the distinct `operators`, and which of them leads into each step."""
-    if len(operators) == 1 and size <= FEW_NODES and operators[0].band is not None:
-        return Route(operators[0].band, numbers[None], in_logs)
-    return Route.numbered([operators], numbers[None], size)._replace(in_logs=in_logs)
+    matrices = [operator.matrix for operator in operators if isinstance(operator, DenseMatrix)]
+    if size <= FEW_NODES and 0 < len(matrices) == len(operators):
+        if len(operators) == 1:
+            return Route(operators[0].band, numbers[None], in_logs)
+        return Route(Band.of(np.concatenate(matrices), -np.inf if in_logs else 0.0), numbers[None], in_logs)
+    return Route(operators, numbers[None], in_logs)

@@ -19,7 +19,7 @@ from pointmass.estimates import Work
 from pointmass.markov import Markov
 from pointmass.markov.counts import CountLaw
 from pointmass.markov.maps import MapLaw
-from pointmass.markov.matrices import Matrices, is_sparse, jump_matrix
+from pointmass.markov.matrices import Matrices, jump_matrix
 from pointmass.regimes.chains import over_time
 
 # The rates of up to this many states become a whole matrix exponential, which then takes at most 5 ms.
@@ -71,21 +71,25 @@ class Transitions:
             self._kept = {}
         self._nodes = nodes
         self._precision = precision
-        if (
-            len(steps) > KEPT_OPERATORS
-            and self.exact
-            and steps[0].span
-            and not any(step.chain._reads[1] for step in steps)
-        ):
-            # The exponentials of many intervals take little longer than that of one.
-            rates = [self._kept_or_made(step, "rates", self._rates) for step in steps]
-            durations = [duration_of(step.span or (0, 0)) for step in steps]
-            matrices = over_time(np.array(rates), np.array(durations))
-            return [self._counted(DenseMatrix.of(matrix, precision.in_logs)) for matrix in matrices]
+        if len(steps) > KEPT_OPERATORS and self.exact and len({step.chain for step in steps}) == 1:
+            law = steps[0].chain._law
+            assert isinstance(law, Matrices)
+            if not (law.rates and law.reads[1]) and (law.rates or not self.is_steady(steps[0])):
+                return [self._counted(_explicit(matrix, precision.in_logs)) for matrix in self._together(law, steps)]
         return [
             self._kept_or_made(step, step.span and duration_of(step.span), lambda step: self._counted(self._made(step)))
             for step in steps
         ]
+
+    def _together(self, law: Matrices, steps: Sequence[Step]) -> Sequence[Any]:
+        """The matrices of many steps, which take little longer to check and to exponentiate than one."""
+        arguments = [(step.u, step.span[0] if step.span else step.k - 1) for step in steps]
+        matrices = law.at_each(arguments)
+        for matrix, (_, when) in zip(matrices, arguments, strict=True):
+            self._require_size(law, matrix, when)
+        if not law.rates:
+            return matrices
+        return list(over_time(np.array(matrices), np.array([duration_of(step.span or (0, 0)) for step in steps])))
 
     def _counted(self, transfer: Transfer) -> Transfer:
         self.work.operators += 1
@@ -132,13 +136,15 @@ class Transitions:
         return Uniformised([(jumps, chances)], 0 if self.is_steady(step) else jumps.nbytes)
 
     def _matrix(self, law: Any, u: Any, when: float) -> Any:
-        assert self._nodes is not None
         matrix = law.at(u, when)
-        if matrix.shape[1] != self._nodes.size:
-            raise InputError(
-                f"{law.what} has {matrix.shape[1]} rows at {when:g}, but there are {self._nodes.size} states"
-            )
+        self._require_size(law, matrix, when)
         return matrix
+
+    def _require_size(self, law: Any, matrix: Any, when: float) -> None:
+        assert self._nodes is not None
+        if matrix.shape[1] != self._nodes.size:
+            rows = f"{law.what} has {matrix.shape[1]} rows at {when:g}"
+            raise InputError(f"{rows}, but there are {self._nodes.size} states")
 
     def _jumps(self, law: Any, rates: Any, in_logs: bool) -> Jumps:
         if isinstance(law, MapLaw) and not in_logs:
@@ -195,7 +201,7 @@ class Transitions:
 
 
 def _explicit(probabilities: Any, in_logs: bool) -> Transfer:
-    return SparseMatrix(probabilities, in_logs) if is_sparse(probabilities) else DenseMatrix.of(probabilities, in_logs)
+    return (DenseMatrix.of if isinstance(probabilities, np.ndarray) else SparseMatrix)(probabilities, in_logs)
 
 
 class CountMatrix(DenseMatrix):
