@@ -211,3 +211,14 @@ def test_a_scipy_normal_keeps_its_parameters_through_a_pickle():
     online.step(3.5)
     opened = pickle.loads(pickle.dumps(online))
     assert opened.step(2.0).mean == pytest.approx(online.step(2.0).mean, abs=1e-3)
+
+
+def test_stored_markov_chains_open_and_go_on():
+    stored = pickle.loads((Path(__file__).parent / "stored/format_2/markov.pickle").read_bytes())
+    z = [[0.0, 0], [1, 2], [0, 3]]
+    system = (None, stored["chain"], Measurement(np.eye(2), 1))
+    right = run_filter(*system, z, times=range(3))
+    np.testing.assert_allclose(stored["filter"].step(z[2], time=2).probabilities, right.probabilities[2], atol=1e-9)
+    np.testing.assert_allclose(stored["result"].probabilities, right.probabilities[:2], atol=1e-9)
+    assert stored["result"].last.values[0, 1] == 0
+    assert stored["path"].names == ["dry", "wet"]

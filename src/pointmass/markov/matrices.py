@@ -56,7 +56,7 @@ class Matrices:
         # The function may fill one array again and again.
         every = [copied(self._given(*pair)) for pair in arguments]
         shapes = {given.shape if type(given) is np.ndarray and given.dtype == float else () for given in every}
-        shape = shapes.pop()
+        shape: tuple[int, ...] = shapes.pop()
         if not shapes and len(shape) == 2 and 0 < shape[0] == shape[1] <= FEW_STATES:
             stack = np.array(every)
             if not chains.faults(stack, rates=self.rates).any() and np.isfinite(stack).all():

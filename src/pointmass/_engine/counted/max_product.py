@@ -5,7 +5,7 @@ state the best one to follow it. The path is then read off forwards.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -110,7 +110,7 @@ def _go_back(
             continue
         for rank in range(sources.size):
             line = lines[numbers[step], rank]
-            first = np.uint64(starts[line])
+            first = np.uint64(starts[line])  # an unsigned index needs no test for counting from the end
             end = np.uint64(starts[line + 1])
             count = starts[line + 1] - starts[line]
             if count >= VECTOR and others[starts[line + 1] - 1] - others[first] == count - 1:
@@ -122,7 +122,7 @@ def _go_back(
 
 
 @compiled_inner
-def _best_of_any(logs: Array, others: Array, first: int, end: int, ahead: Array) -> tuple[float, int]:
+def _best_of_any(logs: Array, others: Array, first: Any, end: Any, ahead: Array) -> tuple[float, int]:
     """The highest of logs + ahead[others] among some entries, and the node that has it."""
     best = -np.inf
     chosen = 0
@@ -135,7 +135,7 @@ def _best_of_any(logs: Array, others: Array, first: int, end: int, ahead: Array)
 
 
 @compiled_inner
-def _best_of_run(logs: Array, first: int, ahead: Array, node: int, count: int) -> tuple[float, int]:
+def _best_of_run(logs: Array, first: Any, ahead: Array, node: Any, count: Any) -> tuple[float, Any]:
     """The same for entries that lead to neighbouring nodes from `node` on, in two loops that can be vectorised."""
     highest = rank_of(-np.inf)
     for offset in range(count):
