@@ -214,7 +214,7 @@ def test_a_scipy_normal_keeps_its_parameters_through_a_pickle():
 
 
 def test_stored_markov_chains_open_and_go_on():
-    stored = pickle.loads((Path(__file__).parent / "stored/format_2/markov.pickle").read_bytes())
+    stored = pickle.loads((ROOT / "tests/stored/format_2/markov.pickle").read_bytes())
     z = [[0.0, 0], [1, 2], [0, 3]]
     system = (None, stored["chain"], Measurement(np.eye(2), 1))
     right = run_filter(*system, z, times=range(3))

@@ -51,20 +51,21 @@ class LikeliestPath(np.ndarray):
         return np.asarray(array)[()] if return_scalar else np.asarray(array)
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        return _restored, (np.asarray(self), versioned(vars(self)))
+        return LikeliestPath, (self.shape,), versioned({"points": np.asarray(self), "attributes": vars(self)})
 
-
-def _restored(points: Array, state: dict[str, Any]) -> LikeliestPath:
-    is_unversioned("LikeliestPath", state)
-    path = points.view(LikeliestPath)
-    vars(path).update({name: value for name, value in state.items() if name != "format_version"})
-    return path
+    def __setstate__(self, state: Any) -> None:
+        is_unversioned("LikeliestPath", state)
+        self[...] = state["points"]
+        vars(self).update(state["attributes"])
 
 
 def _as_path(best: BestPath, state_names: tuple[str, ...] | None) -> LikeliestPath:
     numbers, points, total = best
-    names = state_names and np.array(state_names, object)[numbers].tolist()
-    return _restored(points, {"log_probability": total, "numbers": numbers, "names": names})
+    path = points.view(LikeliestPath)
+    path.log_probability = total
+    path.numbers = numbers
+    path.names = np.array(state_names, object)[numbers].tolist() if state_names else None
+    return path
 
 
 def likeliest_path(

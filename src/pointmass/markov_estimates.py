@@ -56,6 +56,12 @@ class MarkovEstimates(Estimates):
     _raster: Raster | None
     _counts: bool
 
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_raster": self._raster and self._raster.parts()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"_raster": state["_raster"] and Raster(*state["_raster"])})
+
     def _axis_names(self, names: Sequence[str] | None) -> Sequence[str] | None:
         return self._raster.dims if names is None and self._raster else names
 

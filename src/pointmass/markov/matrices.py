@@ -49,7 +49,7 @@ class Matrices:
             return self.constant
         return self._checked(self._given(u, when), self._name_at(when))
 
-    def at_each(self, arguments: Sequence[tuple[Any, float]]) -> Sequence[Any]:
+    def at_each(self, arguments: Sequence[tuple[Any, float]]) -> Any:
         """`at` for each pair of arguments. Small plain matrices are checked all at once, which is far quicker."""
         if self.function is None:
             return [self.constant] * len(arguments)
