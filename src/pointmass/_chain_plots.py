@@ -1,6 +1,6 @@
 """Pictures of the results for a Markov chain."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,18 @@ from pointmass._runtime.arrays import as_floats
 from pointmass._storage.pictures import plain
 from pointmass.errors import InputError
 from pointmass.grid import axis_names
-from pointmass.plotting import _checked_axes, _draw_axis, _draw_bands, _draw_readings, _entries, _time_axis
+from pointmass.plotting import (
+    DOTS,
+    MOST_COLUMNS,
+    _as_text,
+    _checked_axes,
+    _draw_axis,
+    _draw_bands,
+    _draw_readings,
+    _entries,
+    _shown_keys,
+    _time_axis,
+)
 
 # With more states than this, their bands could not be told apart, so the coordinates are drawn.
 MOST_BANDS = 20
@@ -67,11 +78,7 @@ def map_figure(estimates: Any, names: Sequence[str] | None, step: int | None, tr
     height = float(np.clip(6 * len(rows) / len(columns), 2.5, 8))
     figure = Figure(figsize=(7.6, height + 1), layout="constrained")
     panel = figure.subplots()
-    panel.pcolormesh(columns, rows, np.ma.masked_array(raster.passable, raster.passable), cmap=LAND, rasterized=True)
-    # On a scale of square roots, a route shows beside the places where the state lingered.
-    shown = np.ma.masked_array(values, ~raster.passable)
-    mesh = panel.pcolormesh(columns, rows, shown, cmap="Blues", norm=PowerNorm(0.5, vmin=0), rasterized=True)
-    figure.colorbar(mesh, label=label, shrink=0.8)
+    figure.colorbar(_draw_map(panel, raster, values), label=label, shrink=0.8)
     if (truth := _states("truth", truth, steps, 2)) is not None:
         panel.plot(truth[:, 1], truth[:, 0], ".", color="crimson", markersize=3, label="truth")
     if (track := _states("track", track, steps, 2)) is not None:
@@ -81,8 +88,65 @@ def map_figure(estimates: Any, names: Sequence[str] | None, step: int | None, tr
         panel.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
     down, across = axis_names(2, names or raster.dims)
     panel.set(xlabel=plain(across), ylabel=plain(down))
+    return figure
+
+
+def _draw_map(panel: Any, raster: Any, values: Any) -> Any:
+    """The `values` in the passable cells. It returns their mesh."""
+    rows, columns = raster.axes
+    panel.pcolormesh(columns, rows, np.ma.masked_array(raster.passable, raster.passable), cmap=LAND, rasterized=True)
     if not raster.labelled:  # a plain array is shown as it is printed
         panel.invert_yaxis()
+    shown = np.ma.masked_array(values, ~raster.passable)
+    # On a scale of square roots, a route shows beside the places where the state lingered.
+    return panel.pcolormesh(columns, rows, shown, cmap="Blues", norm=PowerNorm(0.5, vmin=0), rasterized=True)
+
+
+def has_own_panels(estimates: Any) -> bool:
+    """Whether they are on a map or have a few states, so that a mean over time would say little."""
+    return hasattr(estimates, "_raster") and bool(estimates._raster or 0 < len(estimates._state_labels()) <= MOST_BANDS)
+
+
+def chain_panels(
+    results: Mapping[Any, Any],
+    keys: Sequence[Any] | None,
+    names: Sequence[str] | None = None,
+    times: Any = None,
+    measurements: Any = None,
+    second_scale: str | None = None,
+) -> Figure:
+    """For each series, the bands of its states or the time spent on its map. `panel_figure` has the arguments."""
+    shown = _shown_keys(results, keys)
+    columns = min(len(shown), MOST_COLUMNS)
+    rows = -(-len(shown) // columns)
+    raster = results[shown[0]]._raster
+    figure = Figure(figsize=(1.5 + 2.6 * columns, 1.0 + (2.4 if raster else 1.7) * rows), layout="constrained")
+    for place, key in enumerate(shown):
+        estimates = results[key]
+        panel = figure.add_subplot(rows, columns, place + 1)
+        panel.set_title(_as_text(key), fontsize="medium")
+        if raster:
+            _draw_map(panel, estimates._raster, estimates.time_spent)
+            continue
+        time = _time_axis(estimates, times and times[key])
+        _draw_bands(panel, time.spots, estimates.probabilities, estimates._state_labels())
+        legend: Any = panel.get_legend()
+        legend.remove()
+        panel.set_ylabel("")
+        if measurements is not None:
+            twin = panel.twinx()
+            twin.plot(time.spots, np.transpose([values for _, values in _entries(measurements[key], time)]), **DOTS)
+            twin.set_ylabel(f"{plain(second_scale or 'measured')} (dots)" if place == columns - 1 else "")
+        time.mark(panel, 2.4)
+    if raster:
+        down, across = map(plain, axis_names(2, names or raster.dims))
+        figure.suptitle("time spent, each on a scale of its own", fontsize="medium")
+    else:
+        down, across = "probability", time.label
+        labels = [text.get_text() for text in legend.get_texts()]
+        figure.legend(legend.legend_handles, labels, frameon=False, ncols=6, loc="outside upper center")
+    figure.supylabel(down, fontsize="medium")
+    figure.supxlabel(across, fontsize="medium")
     return figure
 
 

@@ -222,8 +222,11 @@ class Panel(Mapping[Any, Estimates]):
         >>> len(run_filter(*system, {"north": [2.0, 1.0], "south": [-4.0, 0.0]}).plot().axes)
         2
         """
+        from pointmass._chain_plots import chain_panels, has_own_panels
         from pointmass.plotting import panel_figure
 
+        if len(self) and has_own_panels(next(iter(self.values()))) and "axis" not in options:
+            return chain_panels(self, keys, **options)
         return panel_figure(self, keys, **options)
 
     def __repr__(self) -> str:

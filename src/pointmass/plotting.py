@@ -311,11 +311,7 @@ def panel_figure(
     >>> [panel.get_title() for panel in panel_figure(ahead).axes]
     ['low', 'high']
     """
-    shown = list(islice(results, MOST_SERIES) if keys is None else keys)
-    if unknown := [key for key in shown if key not in results]:
-        raise unknown_name("series", unknown[0], map(str, results))
-    if not shown:
-        raise InputError("keys must name at least one series")
+    shown = _shown_keys(results, keys)
     ndim = results[shown[0]].means.shape[1]
     if axis not in range(ndim):
         raise InputError(f"axis must be from 0 to {ndim - 1}, not {axis!r}")
@@ -351,6 +347,15 @@ def panel_figure(
     handles, labels = first.get_legend_handles_labels()
     figure.legend(handles, labels, frameon=False, ncols=3, loc="outside upper center", title=some)
     return figure
+
+
+def _shown_keys(results: Mapping[Any, Any], keys: Sequence[Any] | None) -> list[Any]:
+    shown = list(islice(results, MOST_SERIES) if keys is None else keys)
+    if unknown := [key for key in shown if key not in results]:
+        raise unknown_name("series", unknown[0], map(str, results))
+    if not shown:
+        raise InputError("keys must name at least one series")
+    return shown
 
 
 def _draw_bands(panel: Any, times: Any, probabilities: Any, names: Sequence[str]) -> None:

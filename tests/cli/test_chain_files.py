@@ -40,6 +40,16 @@ def test_fit_and_smooth_with_the_likeliest_path(folder, cli):
     assert set(table["state_path1"]) == {"dry", "'=wet"}
     cli("smooth", "s.fitted.yaml", "z.csv", "--by", "site", "--likeliest", "--forecast", 1, "-o", "o.npz")
     assert np.load("o.npz")["probabilities"].shape == (12, 2)
+    assert np.load("o.npz")["likeliest"].tolist()[-3:] == ["=wet", "", ""]
+
+
+def test_limits_hold_for_the_distributions_of_the_states(folder):
+    (folder / "s.yaml").write_text(
+        "dynamics: {transition: [[1]]}\nmeasurement: {limits: [null, 3], by_state: [{distribution: poisson, mu: 2}]}"
+    )
+    assert run_filter(*SystemFile(folder / "s.yaml").build(), [3]).log_likelihood == pytest.approx(
+        stats.poisson.logsf(2, 2)
+    )
 
 
 def test_counts_from_a_function_with_a_named_parameter(folder, cli):
@@ -81,7 +91,7 @@ def test_a_map_from_files(folder, cli):
         ("dynamics: {transition: [[1]]}\nnodes: 9", "nodes cannot be used with a Markov chain"),
         ("dynamics: {passable: {file: none.npy}, diffusion: 1}", "none.npy does not exist"),
         ("dynamics: {passable: [[1]]}", "diffusion"),
-        ("dynamics: {transition: [[1]], names: [a]}\nprior: b", "unknown state 'b'"),
+        ("dynamics: {transition: [[1]], names: [a]}\nprior: b", "unknown state as the prior: 'b'"),
         ("dynamics: {f: 1, noise: 1}\nprior: {mean: 0, covariance: 1}", "only a Markov chain has a likeliest path"),
     ],
 )

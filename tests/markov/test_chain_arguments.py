@@ -30,6 +30,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 MATRIX = np.array([[0.9, 0.1], [0.3, 0.7]])
 WEATHER = Markov(MATRIX, names=["dry", "wet"])
+FRAME = pd.DataFrame(MATRIX, ["dry", "wet"], ["dry", "wet"])
 SENSOR = Measurement(1, 0.5)
 PASSABLE = np.array([[1, 1, 0, 1], [1, 1, 0, 1], [1, 1, 1, 1]], bool)
 SEA = Markov.on_map(PASSABLE, 0.5)
@@ -116,6 +117,8 @@ def of_counts(log_pmf, prior=5):
         (lambda: on_sea(WATER.assign_coords(lon=[1, 2, 3, 5]), sea=Markov.on_map(WATER, 1)), "index 3 its lon is 5"),
         (lambda: on_sea(WATER[::-1], sea=Markov.on_map(WATER, 1)), "index 0 its lat is 49"),
         (lambda: on_sea(WATER.rename(lat="y"), sea=Markov.on_map(WATER, 1)), "its axes are"),
+        (lambda: Filter(None, Markov.on_map(WATER, 1), None).step(WATER[::-1], time=0), "index 0 its lat is 49"),
+        (lambda: forecast(on_sea(), Markov.on_map(PASSABLE, 1, spacing=2), times=[9]), "prior does not align"),
         (lambda: forecast(None, SEA, times=[0, 1e9]), "check the unit of time"),
     ],
 )
@@ -154,6 +157,9 @@ def test_a_filter_stays_as_it_was_after_an_error():
         Markov(odds=[[9, 1], [3, 7]]),
         Markov(odds=sparse.csr_array([[9, 1], [3, 7]])),
         Markov(pd.DataFrame(MATRIX)),
+        Markov(FRAME[["wet", "dry"]]),
+        Markov(FRAME[::-1], names=["dry", "wet"]),
+        Markov(odds=10 * FRAME[["wet", "dry"]]),
         Markov(lambda u, k: MATRIX),
         lambda k: WEATHER,
     ],
@@ -207,6 +213,16 @@ def test_a_table_of_emissions_values_by_step_and_repeated_counts():
         np.testing.assert_allclose(smooth(None, WEATHER, sensor, z).probabilities, right.smoothed, atol=1e-12)
 
 
+def test_distributions_of_each_state():
+    z = np.array([[0, 1], [2, 0], [1, 1.0]])
+    table = stats.rv_discrete(values=([0, 1, 2], [0.7, 0.2, 0.1]))
+    joint = stats.multivariate_normal([1, 1], [[2, 1], [1, 2]])
+    stay = Markov(np.eye(2))
+    assert log_likelihood([1, 0], stay, [table, stats.poisson(1)], z[:, 0]) == pytest.approx(np.log(0.7 * 0.1 * 0.2))
+    right = np.logaddexp(joint.logpdf(z).sum(), stats.poisson.logpmf(z, [1, 2]).sum()) - np.log(2)
+    assert log_likelihood(None, stay, [joint, stats.poisson([1, 2])], z) == pytest.approx(right)
+
+
 def test_rasters_are_read_a_step_at_a_time_and_give_what_a_function_gives():
     class Archive:
         shape = RASTERS.shape
@@ -252,6 +268,7 @@ def test_plots():
     assert on_sea().plot(step=-2).axes[1].get_ylabel() == "probability at step 3"
     assert len(smooth(None, WEATHER, SENSOR, [0, 1]).plot(measurements=[0, 1]).axes) == 2
     assert len(smooth(None, WEATHER, SENSOR, {"a": [0, 1], "b": [1]}, keep_densities=True).plot().axes) == 2
+    assert len(smooth(None, SEA, None, {"a": RASTERS}, times=range(5)).plot().axes[0].collections) == 2
     assert len(of_counts(lambda y, x, u, k: stats.poisson.logpmf(y, x)).plot().axes) == 1
 
 

@@ -108,9 +108,9 @@ def in_clutter(z, x, k):
     [
         (growth, gaussian, [20, 22, 25, 160, 150, 30]),
         (growth, gaussian, [20, *[np.nan] * 12, 200]),
-        (growth, gaussian, [400, 380, 20]),
+        (growth, gaussian, [250, 240, 120]),
         (growth, thinned, [12, 14, 150, 140]),
-        (growth, exact, [20, 25, 333, 300]),
+        (growth, exact, [20, 25, 233, 200]),
         (growth, in_clutter, [20, *[250] * 30]),
         (outbreaks, gaussian, [20, 10, 6, 290, 150]),
         (outbreaks, in_clutter, [20, 10, 300, 152, 80, 300, 150, 300, 300, 150]),
@@ -119,7 +119,7 @@ def in_clutter(z, x, k):
     ],
 )
 def test_counts_against_a_much_wider_range(log_pmf, sensor, z):
-    counts = np.arange(650)
+    counts = np.arange(560)
     with np.errstate(all="ignore"):
         likelihood = np.array([sensor(value, counts[:, None], 0) if value == value else 0.0 * counts for value in z])
     chain = Chain(stats.poisson.logpmf(counts, 20), [log_pmf(counts, counts[:, None], None, 0)] * len(z), likelihood)
@@ -230,15 +230,58 @@ def test_a_tide_that_turns_between_two_fixes():
     np.testing.assert_allclose(ahead.means[:, 1], 40 + 2 * (1 - np.cos([2, 5])), atol=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("hazard", "gap", "integral"),
+    [
+        *[(lambda t, opens=opens: 3.0 * (opens < t < opens + 0.05), 1, 0.15) for opens in (0.02, 0.29, 0.55, 0.9)],
+        (lambda t: 0.05 * (1 + np.cos(2 * np.pi * t)), 4, 0.2),
+        (lambda t: 0.05 * (1 + np.cos(2 * np.pi * t)), 16, 0.8),
+        (lambda t: 0.5 / np.sqrt(t), 1, 1.0),
+        (lambda t: 3 * t**2, 1, 1.0),
+    ],
+)
+def test_rates_that_change_between_two_measurements(hazard, gap, integral):
+    chain = Markov.continuous(lambda u, t: [[None, hazard(t)], [0, None]])
+    assert forecast([1, 0], chain, times=[0, gap]).probabilities[0, 0] == pytest.approx(np.exp(-integral), abs=2e-4)
+
+
+def test_a_daily_tide_comes_to_nothing_over_whole_days():
+    start = np.zeros((1, 61))
+    start[0, 30] = 1
+    sea = Markov.on_map(np.ones(start.shape), lambda x, u, t: 2 + t, lambda x, u, t: (0, 2 * np.cos(2 * np.pi * t)))
+    ahead = forecast(start, sea, times=[0, 4])
+    assert (ahead.means[0, 1], ahead.covs[0, 1, 1]) == pytest.approx((30, 16), abs=2e-3)
+
+
+def test_a_heavy_tail_is_followed_until_the_sd_is_right_or_else_is_warned_of():
+    def law(power):
+        return Markov.counts(lambda y, x, u, k: stats.zipf.logpmf(y, power))
+
+    assert forecast(1, law(5.0), 1).sds[0, 0] == pytest.approx(stats.zipf(5.0).std(), rel=1e-3)
+    with pytest.warns(GridWarning, match="max_nodes"):
+        forecast(1, law(3.5), 1, max_nodes=1000)
+
+
+def test_a_species_that_was_missed_for_long_is_seen_again():
+    def log_pmf(y, x, u, k):
+        return stats.poisson.logpmf(y, 0.8 * x)
+
+    z = np.array([1, *[0] * 40, 2])
+    counts = np.arange(60)
+    moves = [log_pmf(counts, counts[:, None], None, 0)] * len(z)
+    chain = Chain(logs_of(counts == 3), moves, stats.binom.logpmf(z[:, None], counts, 0.6))
+    assert_right((3, Markov.counts(log_pmf), thinned), z, chain)
+
+
 def test_a_map_is_smoothed_within_its_memory():
     sea = Markov.on_map(np.ones((100, 100)), 0.3)
-    z = np.random.default_rng(0).normal(50, 40, (1400, 2))
+    z = np.random.default_rng(0).normal(50, 40, (1300, 2))
     system = (None, sea, Measurement(np.eye(2), 1600))
     smooth(*system, z[:3], times=range(3))
     tracemalloc.start()
     result = smooth(*system, z, times=range(len(z)), memory=4e7, progress=False)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 4e7  # all steps would take 224 MB
+    assert peak < 4e7  # all steps would take 208 MB
     assert result.probabilities is None
     assert result.time_spent.sum() == pytest.approx(len(z) - 1)

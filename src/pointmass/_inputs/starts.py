@@ -78,7 +78,7 @@ def start_of(prior: Any, chain: Markov, u: Any, when: float) -> Start:
         return Start(logs_of(chain._law.settled(u, when)))
     if isinstance(prior, str):
         if prior not in (chain.names or ()):
-            raise unknown_name("state", prior, chain.names or ())
+            raise unknown_name("state as the prior:", prior, chain.names or ())
         return Start(np.where(np.array(chain.names) == prior, 0.0, -np.inf))
     if chain.names and hasattr(prior, "iloc") and set(prior.index) == set(chain.names):
         prior = prior[list(chain.names)]
@@ -88,6 +88,7 @@ def start_of(prior: Any, chain: Markov, u: Any, when: float) -> Start:
 def _continued(last: StateProbabilities, chain: Markov) -> Start:
     """From the result of another run."""
     if last._raster and chain._raster and not last._raster.is_like(chain._raster):
+        chain._raster.require_axes("the prior", last._raster.axes)
         return _on_map(last.values, chain._raster)
     levels = last.log_probabilities
     if last.names and chain.names and set(last.names) == set(chain.names):

@@ -25,18 +25,21 @@ from pointmass._inputs.starts import Start, start_of
 from pointmass._inputs.timeline import Timeline
 from pointmass._numerics.distributions import is_univariate
 from pointmass._numerics.given_nodes import GivenNodes
-from pointmass._runtime.compute import Array
+from pointmass._runtime.tally import UNITS_A_SECOND
 from pointmass._runtime.user_functions import per_state
 from pointmass.errors import InputError, require_integer, require_number
 from pointmass.estimates import Work
-from pointmass.likelihoods import FromDistribution
 from pointmass.likelihoods._base import Sensor
+from pointmass.likelihoods._of_states import of_one_state
 from pointmass.markov import Markov
+from pointmass.markov.counts import WORK_A_PAIR
 
 # A batch has about this many rows at most, so that several workers can share a panel.
 BLOCK_ROWS = 100_000
 # A number in a table of a stretch takes about this many bytes, with the other tables and their copies.
 BYTES_A_NUMBER = 200
+# A step with counts may by default do the work of evaluating its law on the widest range so many times.
+WIDEST_RANGES = 4
 # A smaller tolerance is below the rounding of the sums.
 LEAST_TOLERANCE = 1e-12
 
@@ -68,24 +71,12 @@ def are_chains(given: Sequence[Given]) -> bool:
     return kinds.pop()
 
 
-class _Steady:
-    """A distribution that is the same whatever the state."""
-
-    def __init__(self, distribution: Any) -> None:
-        self.distribution = distribution
-
-    def at(self, x: Array, k: int) -> Any:
-        return self.distribution
-
-
 def as_sensor(sensor: Any, chain: Markov) -> Any:
     """A user's `log_likelihood`, with a built-in measurement in place of each SciPy distribution in its list."""
     if is_listed(sensor):
         if chain._counts or chain._raster:
             raise InputError("only a chain with a few states takes a list of measurements; give one that reads x")
-        sensor = [
-            FromDistribution(_Steady(one).at) if is_univariate(one) and not callable(one) else one for one in sensor
-        ]
+        sensor = [of_one_state(one) for one in sensor]
     for one in each_of(sensor):
         if not (callable(one) or (one is None and chain._raster)) or is_univariate(one):
             raise InputError(
@@ -149,7 +140,10 @@ def controller_of(parts: ChainParts, limits: Limits, lookback: int, table_size: 
     goal = Goal.first(limits.tolerance, space.ndim, limits.max_nodes)
     goal = replace(goal, reach=EXACT_REACH) if parts.transitions.exact else goal
     method = (OnStates if parts.nodes else OnCounts)(model, parts, table_size)
-    budget = Budget(limits.max_work or default_work(space.ndim, goal.max_nodes))
+    allowance = default_work(space.ndim, goal.max_nodes)
+    if parts.nodes is None:
+        allowance = max(allowance, WIDEST_RANGES * WORK_A_PAIR * goal.max_nodes**2 / UNITS_A_SECOND)
+    budget = Budget(limits.max_work or allowance)
     return Controller(model, [method], limits.tolerance, goal, lookback, budget)
 
 

@@ -31,6 +31,7 @@ def predicted(prior: Any, chain: Markov, u: Any, k: int, times: Any, limits: Lim
 def updated(prior: StateProbabilities, sensor: Any, z: Any, k: int, limits: Limits) -> tuple[StateProbabilities, float]:
     """The posterior and the log-likelihood. The arguments are those of `update`."""
     if prior._raster:
+        z = prior._raster.as_reading(z, k)
         chain = Markov._made(kind="map", raster=prior._raster.parts(), diffusion=0.0, drift=None)
     else:
         from scipy import sparse

@@ -66,7 +66,10 @@ def estimate(verb: Callable[..., Any], options: argparse.Namespace) -> None:
     shared["times"] = argument(times) if system.dynamics.unit else None
     likeliest = None
     if getattr(options, "likeliest", False):
-        likeliest = likeliest_path(*model, z, inputs, memory=1e6 * options.memory, **shared)
+        # Steps that are only forecast would change the likeliest path through the measured ones.
+        measured = argument({key: one.measurements for key, one in series.items()})
+        until = {"times": argument({key: one.times for key, one in series.items()})} if system.dynamics.unit else {}
+        likeliest = likeliest_path(*model, measured, inputs, memory=1e6 * options.memory, **shared | until)
     results = verb(
         *model,
         z,
@@ -84,7 +87,7 @@ def estimate(verb: Callable[..., Any], options: argparse.Namespace) -> None:
     write_results(options.output, table.columns(names), table.arrays)
     if options.plot:
         readings = {key: file.measurements[one.rows] for key, one in series.items()}
-        track = {"track": likeliest} if isinstance(likeliest, np.ndarray) else {}
+        track = {"track": table.arrays["likeliest_path"]} if isinstance(likeliest, np.ndarray) else {}
         _save(
             _figure(results, names, times, readings, file.measurement_names, model.log_likelihood, **track),
             options.plot,

@@ -8,12 +8,13 @@ import numpy as np
 
 from pointmass.dynamics import SECONDS
 from pointmass.errors import InputError
-from pointmass.files.by_column import NO_TABLES, Tables
+from pointmass.files.by_column import NO_TABLES, Tables, with_columns
 from pointmass.files.distributions import load_distribution
 from pointmass.files.parts import SECTIONS, Parts
 from pointmass.files.sections import Section
 from pointmass.files.stored import Variable
 from pointmass.files.variables import read_variables
+from pointmass.likelihoods._of_states import of_one_state
 from pointmass.markov import Markov
 
 # The key that tells each kind of chain, and the others that may go with it.
@@ -57,10 +58,10 @@ class ChainSections(Parts):
         sections = super().all_sections(name)
         if not (sections and "by_state" in sections[0]):
             return sections
-        return [entry for entry in self._by_state(sections[0]) if isinstance(entry, Section)]
+        return [*sections, *(entry for entry in self._by_state(sections[0]) if isinstance(entry, Section))]
 
     def _by_state(self, section: Section) -> list[Any]:
-        """For each state, a section with the keys that all share; or a SciPy distribution."""
+        """For each state, a section with the keys that all share; or the measurement of a SciPy distribution."""
         entries = section["by_state"]
         if not (isinstance(entries, list) and all(isinstance(entry, dict) for entry in entries)):
             raise InputError("measurement.by_state must list an entry such as {distribution: poisson, mu: 3} for each")
@@ -70,7 +71,8 @@ class ChainSections(Parts):
             name = f"measurement.by_state[{number}]"
             lowered = {str(key).lower(): value for key, value in entry.items()}
             if "mixture" in lowered or ":" not in str(lowered.get("distribution", ":")):
-                found.append(load_distribution(name, entry, discrete=True))
+                limits = with_columns("limits", section.get("limits"), self.tables)
+                found.append(of_one_state(load_distribution(name, entry, discrete=True), limits))
             else:
                 found.append(Section(name, shared | lowered, SECTIONS["measurement"]))
         return found

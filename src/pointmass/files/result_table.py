@@ -64,7 +64,7 @@ class ResultTable:
         constants = {"levels": every[0].levels, "regime_names": every[0].regime_names}
         if isinstance(every[0], MarkovEstimates):
             constants |= {name: getattr(every[0], name) for name in ("states", "state_names", "_raster", "_counts")}
-            tables |= _of_states(every, likeliest)
+            tables |= _of_states(every, likeliest, self._ahead)
         self.joined = type(every[0])._deferring({}, **tables, **constants)
         self.arrays: dict[str, Any] = {
             name: table.take(self._order, int(name in BY_PATH)) for name, table in tables.items()
@@ -92,11 +92,13 @@ class ResultTable:
         joined = vars(self.joined)
         found: dict[str, Array] = {}
         numbers = {f"state_path{number}": path for number, path in enumerate(joined.get("path_states", ()), start=1)}
-        if "likeliest" in joined:
-            found |= {f"{name}_likeliest": values for name, values in zip(names, joined["likeliest"].T, strict=True)}
+        if "likeliest_path" in joined:
+            found |= {
+                f"{name}_likeliest": values for name, values in zip(names, joined["likeliest_path"].T, strict=True)
+            }
             numbers["likeliest"] = joined["likeliest_states"]
         if joined.get("state_names"):
-            found |= {name: np.array(joined["state_names"], object)[path] for name, path in numbers.items()}
+            found |= {name: np.array([*joined["state_names"], ""], object)[path] for name, path in numbers.items()}
         return found
 
     def _later_cells(self, name: str, cells: list[str]) -> list[str]:
@@ -113,8 +115,11 @@ class ResultTable:
         return later
 
 
-def _of_states(every: Sequence[Any], likeliest: Any) -> dict[str, Array]:
-    """The tables that only a Markov chain has, for all series end to end. A map's probabilities are too many."""
+def _of_states(every: Sequence[Any], likeliest: Any, ahead: int) -> dict[str, Array]:
+    """The tables that only a Markov chain has, for all series end to end. A map's probabilities are too many.
+
+    The likeliest path has NaN, and the state −1, in the last rows of each series that are `ahead` of its data.
+    """
     tables = {}
     if every[0]._raster is None:
         widest = max(estimates.probabilities.shape[1] for estimates in every)  # counts may end at other places
@@ -122,6 +127,7 @@ def _of_states(every: Sequence[Any], likeliest: Any) -> dict[str, Array]:
         tables["probabilities"] = np.concatenate(parts)
     if likeliest is not None:
         paths = list(likeliest.values()) if isinstance(likeliest, Mapping) else [likeliest]
-        tables["likeliest"] = np.concatenate([np.asarray(path) for path in paths])
-        tables["likeliest_states"] = np.concatenate([path.numbers for path in paths])
+        unknown = np.full((ahead, paths[0].shape[1]), np.nan)
+        tables["likeliest_path"] = np.concatenate([part for path in paths for part in (np.asarray(path), unknown)])
+        tables["likeliest_states"] = np.concatenate([np.append(path.numbers, np.full(ahead, -1)) for path in paths])
     return tables

@@ -252,6 +252,8 @@ class Filter:
         (array([0.]), array([5.]))
         """
         method = self._method
+        if (chain := self._timeline.chain) and chain._raster:
+            z = chain._raster.as_reading(z, self.steps)
         step, clock = self._timed(as_measurement(z), time)
         if values or self._has_values_by_step:
             oldest = step.k - 2 * self._arguments["lookback"] - 1

@@ -16,7 +16,7 @@ from pointmass.dynamics import SECONDS
 from pointmass.errors import InputError
 from pointmass.markov.counts import CountLaw
 from pointmass.markov.maps import MapLaw
-from pointmass.markov.matrices import Matrices, copied, from_odds
+from pointmass.markov.matrices import Matrices, by_labels, copied, from_odds, names_in
 from pointmass.markov.probabilities import StateProbabilities
 from pointmass.markov.rasters import Raster
 
@@ -38,7 +38,7 @@ class Markov:
     states : array_like (n,) or (n, d), optional
         Their coordinates. By default 0 to n − 1.
     names : sequence of str, optional
-        For tables, plots and errors.
+        For tables, plots and errors. A DataFrame's labels serve by default, and its entries are matched by them.
     odds : array_like or sparse (n, n), optional
         In place of `transition`: any numbers that are not negative. Each row is divided by its sum.
 
@@ -84,7 +84,10 @@ class Markov:
     ) -> None:
         if (transition is None) == (odds is None):
             raise InputError("Markov needs either a transition or odds")
-        self._build(kind="steps", given=transition if odds is None else from_odds(odds), states=states, names=names)
+        if odds is not None:
+            names = names_in(odds) if names is None else names
+            transition = from_odds(by_labels(odds, _as_names(names)))
+        self._build(kind="steps", given=transition, states=states, names=names)
 
     @classmethod
     def continuous(
@@ -201,7 +204,7 @@ class Markov:
     def _build(self, **arguments: Any) -> None:
         self._arguments = arguments
         kind = arguments["kind"]
-        self.names = _as_names(arguments.get("names"))
+        self.names = _as_names(arguments.get("names")) or _as_names(names_in(arguments.get("given")))
         self.states = _as_states(arguments.get("states"))
         if "unit" in arguments:
             self._unit_given = arguments["unit"] is not None

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from pointmass._runtime.arrays import as_floats, as_input
+from pointmass._runtime.blame import calling_the_user
 from pointmass._runtime.compute import Array
 from pointmass._runtime.lazy import lazy
-from pointmass._runtime.user_functions import RowFunction
+from pointmass._runtime.user_functions import RowFunction, count_calls, per_state
 from pointmass.errors import InputError
 from pointmass.markov.rasters import Raster, is_labelled
 
@@ -32,7 +33,9 @@ class _Field:
 
     def _from_parts(self, given: Any) -> Array:
         """One number or raster serves both axes of a diffusion. Otherwise there is one for each axis."""
-        is_pair = isinstance(given, list | tuple) and len(given) == 2 and np.ndim(given[0]) != 1
+        is_pair = (
+            isinstance(given, list | tuple) and len(given) == 2 and np.shape(given[0]) != self.raster.passable.shape[1:]
+        )
         if not is_pair and np.ndim(given) in (1, 3) and len(given) == 2:
             is_pair = True
         if not is_pair and self.name == "drift" and np.any(given):
@@ -40,7 +43,7 @@ class _Field:
         return np.column_stack([self._at_states(part) for part in (given if is_pair else [given, given])])
 
     def _at_states(self, part: Any) -> Array:
-        if not (is_labelled(part) and part.ndim) and np.ndim(part) == 0:
+        if np.shape(part) in ((), self.raster.cells.shape):
             return np.full(self.raster.cells.size, as_floats(self.name, part))
         return self.raster.aligned(self.name, part).ravel()[self.raster.cells]
 
@@ -50,10 +53,23 @@ class _Field:
             assert self.constant is not None
             return self.constant
         points = self.raster.points
-        self.function.checked = True  # it always gets the same states, so it may look them up by their order
-        values = self.function([points], [None if u is None else as_input(u), time]).reshape(len(points), -1)
-        if values.shape[1] != 2 and (self.name == "drift" or values.shape[1] != 1):
-            raise InputError(f"{self.name} must return the shape {points.shape}, not {values.shape}")
+        arguments = [None if u is None else as_input(u), time]
+        if isinstance(self.function.function, per_state):
+            found = self.function([points], arguments)
+        else:
+            count_calls(1)
+            with calling_the_user():
+                found = self.function.function(points.copy(), *arguments)
+        is_by_state = not isinstance(found, tuple | list) and np.shape(found) in (
+            points.shape,
+            (len(points), 1),
+            (len(points),),
+        )
+        if not is_by_state or is_labelled(found):
+            return self._checked(self._from_parts(found), f" at time {time:g}")
+        values = as_floats(self.name, found).reshape(len(points), -1)
+        if values.shape[1] == 1 and self.name == "drift":
+            raise InputError(f"drift must return the shape {points.shape}, not {np.shape(found)}")
         return self._checked(np.broadcast_to(values, points.shape), f" at time {time:g}")
 
     def _checked(self, values: Array, when: str) -> Array:

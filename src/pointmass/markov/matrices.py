@@ -78,6 +78,7 @@ class Matrices:
                 raise
 
     def _checked(self, given: Any, name: str) -> Any:
+        given = by_labels(given, self.names)
         matrix: Any = _as_sparse(name, given) if is_sparse(given) else _as_dense(name, given, self.rates)
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
             raise InputError(f"{name} must be a square matrix with a row for each state, not of shape {matrix.shape}")
@@ -141,6 +142,22 @@ class Matrices:
             found = factors.solve(found).clip(0)
             found /= found.sum()
         return found
+
+
+def names_in(given: Any) -> list[str] | None:
+    """The words that label the rows of a pandas DataFrame."""
+    is_worded = hasattr(given, "columns") and all(isinstance(label, str) for label in given.index)
+    return list(given.index) if is_worded else None
+
+
+def by_labels(given: Any, names: Sequence[str] | None) -> Any:
+    """A DataFrame with its rows in the order of the `names`, and its columns in that of its rows, where they match."""
+    if not hasattr(given, "columns"):
+        return given
+    rows = dict(zip(map(str, given.index), given.index, strict=True))
+    if names and set(names) == set(rows):
+        given = given.loc[[rows[name] for name in names]]
+    return given[given.index] if set(given.columns) == set(given.index) else given
 
 
 def copied(given: Any) -> Any:

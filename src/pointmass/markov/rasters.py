@@ -1,5 +1,6 @@
 """A raster of cells, some of which are passable; and other rasters that must align with it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -135,8 +136,17 @@ class Raster:
             raise InputError(f"{name} does not align with the map: its axes are {given.dims}, not {self.dims}")
         given = given.transpose(..., *self.dims)
         self.require_shape(name, given.shape[-2:])
-        for dim, axis in zip(self.dims, self.axes, strict=True):
-            coordinates = as_floats(f"{dim} of {name}", given[dim]) if dim in given.coords else axis
+        axes = [
+            as_floats(f"{dim} of {name}", given[dim]) if dim in given.coords else axis
+            for dim, axis in zip(self.dims, self.axes, strict=True)
+        ]
+        self.require_axes(name, axes)
+        return given
+
+    def require_axes(self, name: str, axes: Sequence[Array]) -> None:
+        """Refuses the coordinates of another raster unless they are the map's."""
+        self.require_shape(name, tuple(map(len, axes)))
+        for dim, axis, coordinates in zip(self.dims, self.axes, axes, strict=True):
             apart = ~(np.abs(coordinates - axis) <= ALIGNED * np.abs(np.diff(axis)).min(initial=np.inf))
             if apart.any():
                 index = int(apart.argmax())
@@ -144,7 +154,10 @@ class Raster:
                     f"{name} does not align with the map: at index {index} its {dim} is {coordinates[index]:g}, and "
                     f"that of passable is {axis[index]:g}; reindex or interpolate it"
                 )
-        return given
+
+    def as_reading(self, z: Any, k: int) -> Any:
+        """One step's measurement, aligned if it is a raster."""
+        return self.aligned(f"the raster of step {k}", z) if np.ndim(z) == 2 else z
 
 
 def _axis(name: str, given: Any) -> Array:

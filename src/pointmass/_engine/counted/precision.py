@@ -19,6 +19,8 @@ class Precision(NamedTuple):
     depth: float
     """A step may leave out a probability of e^−depth at each node. It is infinite if nothing is left out."""
     in_logs: bool
+    below: float = 1.0
+    """A posterior mass is dropped only if it is this many nats lower still."""
 
     @classmethod
     def of(cls, goal: Goal, size: int, exact: bool) -> "Precision":
@@ -30,4 +32,4 @@ class Precision(NamedTuple):
     @property
     def cut(self) -> float:
         """The level below which a posterior mass is dropped. The operator may leave out as much again."""
-        return -self.depth - 1
+        return -self.depth - self.below if self.in_logs else max(-self.depth - self.below, -PLAIN_DEPTH - 1)

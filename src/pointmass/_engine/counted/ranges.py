@@ -9,7 +9,7 @@ from pointmass._engine.attempt import Cause, Shortfall
 from pointmass._engine.counted.method import OnStates
 from pointmass._engine.counted.passing import ChainParts, ChainPass, Leg, OnNodes
 from pointmass._engine.counted.transitions import CountMatrix
-from pointmass._engine.errors.left_out import errors_of
+from pointmass._engine.errors.left_out import LEVER, errors_of
 from pointmass._engine.goal import NEEDED_DEPTH, SPARE_REACH
 from pointmass._engine.method import Request
 from pointmass._engine.model import Model
@@ -37,6 +37,12 @@ PROBES = 40
 FARTHEST = 1000
 # A count stays in the range while the pass that has too much holds it this far above the depth.
 RISEN = 10.0
+# A power law whose variance only just exists has this many times as much of it beyond a count as a plain guess gives.
+TAIL_FACTOR = 10.0
+# A count with less variance than this is as good as known.
+LEAST_VARIANCE = 1e-6
+# A heavy tail may show in the variance from this far below the depth, so its masses are held there too.
+HEAVY_TAIL_DEPTH = 40.0
 # A larger gain of one step is taken as this, so that sums of gains stay finite.
 HUGE_GAIN = 1e4
 
@@ -89,6 +95,7 @@ class OnCounts(OnStates):
     def offer(self, request: Request) -> Offer:
         max_nodes = request.goal.max_nodes
         precision, limit = self._precision(request, max_nodes)
+        precision = precision._replace(below=HEAVY_TAIL_DEPTH)
         begins = request.steps.distinct(request.first, 1)[1][0] == BEGINS
         held = self._held(request, begins, precision.depth)
         # A first step needs no operator, so it can have a far wider range.
@@ -119,7 +126,8 @@ class OnCounts(OnStates):
         assert request.before is not None and isinstance(request.before.belief, OnNodes)
         belief = request.before.belief
         levels = belief.levels if belief.upper is None else np.maximum(belief.levels, belief.upper - RISEN)
-        counts = belief.nodes.numbers[levels > -depth]
+        shows = _tail_shares(belief.levels[None], belief.nodes.numbers)[0] > math.log(request.goal.first_accuracy)
+        counts = belief.nodes.numbers[(levels > -depth) | shows]
         return Span(int(counts[0]), int(counts[-1]))
 
     def _first_span(self, held: Span) -> Span:
@@ -168,23 +176,26 @@ class OnCounts(OnStates):
         posterior = passed.as_levels(lower.masses[0, 1:])
         highest = np.maximum(predicted, posterior)
         depth = passed.leg.precision.depth
-        too_high = highest[:, -END:].max(axis=1) > -depth
+        shares = _tail_shares(posterior, passed.leg.nodes.numbers, slice(-END, None)).max(axis=1)
+        too_high = (highest[:, -END:].max(axis=1) > -depth) | (shares > math.log(request.goal.first_accuracy))
         too_low = (highest[:, :END].max(axis=1) > -depth) & (span.low > 0)
         leaks = 1 - np.exp(predicted).sum(axis=1)
         gains, sums = self._gains_beyond(request, passed)
         favoured = sums.max(axis=1) > SPARE_REACH
         impossible = lower.evidence == -np.inf
+        # If a count in the range explains a reading that seems impossible, then only the depth is lacking.
+        favoured[impossible] = ~(passed.likelihood[impossible] > -np.inf).any(axis=1)
         for row in np.flatnonzero(too_high | too_low | favoured | impossible | (abs(leaks) > self._rounding)).tolist():
             wanted = span.widened(WIDENING * too_low[row], WIDENING * too_high[row])
             if (leaks[row] > self._rounding and wanted == span) or leaks[row] < -ROUNDED:
                 wanted = wanted.joined(self._leaked_to(passed, row, span, float(leaks[row])))
-            if wanted == span and (favoured[row] or impossible[row]):
+            if wanted == span and favoured[row]:
                 wanted = span.joined(self._favoured(request, row, sums[row], span))
             if wanted != span or impossible[row]:
                 at_ends = max(posterior[row, -END:].max(), posterior[row, :END].max() if span.low else -np.inf)
                 leaked = logs_of(np.maximum(leaks[row], 0.0)) + gains[row].max()
                 self._probe_gains = sums[max(row - 1, 0)]
-                lost = max(at_ends, leaked, sums[row].max() - depth)
+                lost = max(at_ends, leaked, sums[row].max() - depth, shares[row] - math.log(LEVER))
                 return None if wanted == span else Lack(row, wanted, lost)
         self._probe_gains = sums[-1]
         return None
@@ -237,6 +248,17 @@ class OnCounts(OnStates):
         if span.joined((low, high)) == span:
             self._rounding = 2 * abs(leak)
         return low, high
+
+
+def _tail_shares(levels: Array, counts: Array, places: slice = slice(None)) -> Array:
+    """(T, places): the log of the share of the variance that may lie beyond some counts, for `levels` (T, n).
+
+    A tail is taken to go on for as far as it has come from the mean. For a light one that is still next to nothing.
+    """
+    masses = np.exp(levels)
+    offsets = counts - (masses @ counts)[:, None]
+    variances = (masses * offsets**2).sum(axis=1, keepdims=True)
+    return levels[:, places] + logs_of(TAIL_FACTOR * np.abs(offsets[:, places]) ** 3 / (variances + LEAST_VARIANCE))
 
 
 def _predicted_span(passed: ChainPass, count: int) -> Span | None:

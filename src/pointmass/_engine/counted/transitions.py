@@ -1,13 +1,14 @@
 """From the chain, input and times of each step to its operator."""
 
 from collections.abc import Callable, Hashable, Sequence
-from functools import cache, reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from pointmass._engine.counted.precision import Precision
 from pointmass._engine.counted.stencil import Canvas, StencilJumps
+from pointmass._engine.counted.time_pieces import Interval, Piece
 from pointmass._engine.counted.transfers import DenseMatrix, SparseMatrix, Transfer
 from pointmass._engine.counted.uniformising import Jumps, Uniformised, log_chances
 from pointmass._inputs.steps import Step
@@ -26,18 +27,10 @@ from pointmass.regimes.chains import over_time
 FEW_RATES = 100
 # Operators that may serve again are kept, up to this many of them.
 KEPT_OPERATORS = 16
-# Where rates change in time, the pieces of one interval may err by this share of the tolerance in all.
-SHARE_OF_TOLERANCE = 0.1
-# A piece that is shorter than this share of its interval is allowed that share's error, which ends the halving at a
-# jump of the rates.
-LEAST_SHARE = 1 / 256
-# The rates are read this share of an interval within its ends, since they may jump just there.
-WITHIN = 1e-9
-# Pieces of a large chain are tested on masses at this share of its nodes. Those lie too far apart to blur together.
+# Pieces of time for a large chain are tested on masses at this share of its nodes, too far apart to blur together.
 TESTED_SHARE = 1 / 64
-
-# Rates that are steady, and how long they last.
-Piece = tuple[Any, float]
+# That test leaves out a mass of e to minus this.
+TESTED_DEPTH = 30.0
 
 
 def is_exact(chain: Markov, size: int) -> bool:
@@ -64,6 +57,8 @@ class Transitions:
         self._precision: Precision | None = None
         self._kept: dict[Hashable, Any] = {}
         self._canvas: Canvas | None = None
+        self._known_counts: tuple[CountLaw | None, int, Array] = (None, 0, np.zeros((0, 0)))
+        """A law, the first count of a range, and the table of the one on the other."""
 
     def of(self, steps: Sequence[Step], nodes: GivenNodes, precision: Precision) -> list[Transfer]:
         """The operator into each of these steps."""
@@ -123,7 +118,7 @@ class Transitions:
         law = step.chain._law
         in_logs = self._precision.in_logs
         if isinstance(law, CountLaw):
-            return CountMatrix(law, self._nodes.numbers, step, in_logs)
+            return CountMatrix(self._count_logs(law, step), in_logs)
         if step.span is None:
             return _explicit(self._matrix(law, step.u, step.k - 1), in_logs)
         duration = duration_of(step.span)
@@ -165,39 +160,38 @@ class Transitions:
         return Uniformised(with_chances, sum(jumps.nbytes for jumps, _ in every))
 
     def _pieces(self, law: Any, step: Step) -> list[Piece]:
-        """Cuts an interval in which the rates change into pieces, each with its mean rates by Simpson's rule.
-
-        A piece is halved until that no longer changes where it takes some masses.
-        """
+        """Those of a step in which the rates may change."""
         assert step.span is not None and self._nodes is not None
-        start, end = step.span
         size = self._nodes.size
         tested = np.eye(size) if self.exact else 1.0 * (np.random.default_rng(0).random((1, size)) < TESTED_SHARE)
-        allowed = SHARE_OF_TOLERANCE * self._tolerance
-
-        @cache
-        def rates_at(share: float) -> Any:
-            return self._matrix(law, step.u, start + (end - start) * min(max(share, WITHIN), 1 - WITHIN))
-
-        def piece(low: float, high: float) -> Piece:
-            return (rates_at(low) + 4 * rates_at((low + high) / 2) + rates_at(high)) / 6, (high - low) * (end - start)
+        tested[0, 0] = 1.0
 
         def moved(pieces: list[Piece]) -> Array:
-            operator = self._over(law, pieces, False, -np.log(allowed * LEAST_SHARE**2))
+            operator = self._over(law, pieces, False, TESTED_DEPTH)
             return np.array([operator.forward(masses) for masses in tested])
 
-        def refined(low: float, high: float) -> list[Piece]:
-            middle = (low + high) / 2
-            halves = [piece(low, middle), piece(middle, high)]
-            whole = piece(low, high)
-            if not abs(halves[0][0] - halves[1][0]).max() + abs(rates_at(low) - rates_at(middle)).max():
-                return [whole]
-            finer = moved(halves)
-            if np.abs(finer - moved([whole])).max() <= allowed * max(high - low, LEAST_SHARE) * finer.max():
-                return halves
-            return refined(low, middle) + refined(middle, high)
+        return Interval(partial(self._matrix, law, step.u), step.span, size, moved, self._tolerance).pieces()
 
-        return refined(0.0, 1.0)
+    def _count_logs(self, law: CountLaw, step: Step) -> Array:
+        """(n, n). If the law is steady, only the part that the last range lacked is evaluated."""
+        assert self._nodes is not None
+        counts = self._nodes.numbers
+        table = partial(law.table, u=step.u, k=step.k - 1)
+        if not self.is_steady(step):
+            return table(counts, counts)
+        known_law, first, known = self._known_counts
+        low = max(first, int(counts[0]))
+        end = max(min(first + len(known), int(counts[-1]) + 1) if known_law is law else low, low)
+        here = slice(low - counts[0], end - counts[0])
+        there = slice(low - first, end - first)
+        is_new = (counts < low) | (counts >= end)
+        logs = np.empty((counts.size, counts.size))
+        logs[here, here] = known[there, there]
+        logs[here, is_new] = table(counts[here], counts[is_new])
+        logs[is_new] = table(counts[is_new], counts)
+        if is_new.any():
+            self._known_counts = (law, int(counts[0]), logs)
+        return logs
 
 
 def _explicit(probabilities: Any, in_logs: bool) -> Transfer:
@@ -205,7 +199,7 @@ def _explicit(probabilities: Any, in_logs: bool) -> Transfer:
 
 
 class CountMatrix(DenseMatrix):
-    """The moves among some `counts` into a `step`.
+    """The moves among a range of counts, from the `logs` (n, n) that the user's function gave.
 
     Attributes
     ----------
@@ -213,10 +207,10 @@ class CountMatrix(DenseMatrix):
         What each count's row lacks of 1. It is NaN where the user's function gave no probability.
     """
 
-    def __init__(self, law: CountLaw, counts: Array, step: Step, in_logs: bool) -> None:
-        logs = law.table(counts, counts, step.u, step.k - 1)
+    def __init__(self, logs: Array, in_logs: bool) -> None:
         undefined = ~(logs < np.inf)
-        logs[undefined] = -np.inf
+        if undefined.any():
+            logs = np.where(undefined, -np.inf, logs)
         with np.errstate(over="ignore"):
             masses = np.exp(logs)
         self.lacking = np.where(undefined.any(axis=1), np.nan, 1 - masses.sum(axis=1))
