@@ -19,7 +19,7 @@ from scipy import stats
 
 import pointmass
 from pointmass import Density, Dynamics, Measurement, Regimes, System, Volatility, fit, predict, run_filter, smooth
-from pointmass._runtime import kernels, warm_up
+from pointmass._runtime import interpreter, kernels, warm_up
 from pointmass._runtime.compute import peak
 from pointmass._runtime.interpreter import as_python
 from pointmass._runtime.kernels import CachedDispatcher, LateKernel, with_helpers
@@ -76,6 +76,7 @@ def ahead():
 
     with pytest.MonkeyPatch.context() as patch:
         watch(patch, look)
+        patch.setattr(interpreter, "FIRST_TURNS", 1)  # so that the short loops of rehearsals watch the clock too
         assert main(["compile"]) == 0
     return called, set(compared), differing
 
@@ -155,17 +156,19 @@ def test_a_large_call_or_one_that_python_refuses_is_compiled(new_process, values
     assert kernel.signatures
 
 
-def sum_below(count):
+def sum_twice(count):
     total = 0
-    for number in range(count):
-        total += number
+    numbers = range(count)
+    for _ in range(2):
+        for number in numbers:
+            total += number
     return total
 
 
 def test_a_long_loop_is_handed_to_the_compiler_and_a_short_one_is_not(new_process):
-    kernel = new_process(sum_below)
-    assert (kernel(100), kernel.signatures) == (4950, [])
-    assert kernel(10**9) == 10**9 * (10**9 - 1) // 2
+    kernel = new_process(sum_twice)
+    assert (kernel(100), kernel.signatures) == (9900, [])
+    assert kernel(10**9) == 10**9 * (10**9 - 1)
     assert kernel.signatures
 
 

@@ -50,7 +50,17 @@ def as_python(kernel: CPUDispatcher) -> Callable[..., Any]:
 
 def _timed_range(*limits: int) -> Iterable[int]:
     turns = range(*limits)
-    return turns if len(turns) <= FIRST_TURNS else itertools.chain.from_iterable(_timed_parts(turns))
+    return turns if len(turns) <= FIRST_TURNS else _TimedTurns(turns)
+
+
+class _TimedTurns:
+    """Like a range, it can be gone through many times."""
+
+    def __init__(self, turns: range) -> None:
+        self._turns = turns
+
+    def __iter__(self) -> Iterator[int]:
+        return itertools.chain.from_iterable(_timed_parts(self._turns))
 
 
 def _timed_parts(turns: range) -> Iterator[range]:
