@@ -21,9 +21,9 @@ from pointmass.evaluation.tables import Table
 from references.catalogue.models import Model, kinds, make
 
 # The compiler and the kernels were tuned on the models of seed 0.
-SEED, STEPS, TARGET = 38, 20, 10
-# Some of the models take minutes even when compiled, and those say nothing about a first call.
-MOST_SECONDS = 40
+SEED, STEPS, TARGET = 39, 20, 10
+# Some of the models take minutes even when compiled. They count as misses.
+MOST_SECONDS = 30
 # One model in so many has two regimes.
 SWITCHING_EVERY = 5
 
@@ -123,31 +123,34 @@ def _range(ratios: list[float]) -> str:
 
 
 def table(seed: int = SEED) -> Table:
-    """Each model's process takes its turn with two of `import scipy.stats`, and is compared with their mean."""
-    found: dict[Case, tuple[float, float]] = {}
+    """Each model's process is compared with the mean of an `import scipy.stats` before it and one after it.
+
+    A model that misses the target runs again on the kernels that it has left, which shows how much is its own work.
+    """
+    first: dict[Case, float] = {}
+    second: dict[Case, float] = {}
     with tempfile.TemporaryDirectory() as folder:
         seconds = partial(_seconds, bytecode=f"{folder}/bytecode")
-        compiled = f"{folder}/compiled"
-        subprocess.run(
-            [sys.executable, "-m", "pointmass", "compile"], env=os.environ | {"NUMBA_CACHE_DIR": compiled}, check=True
-        )
+        import_scipy = partial(seconds, "-c", "import scipy.stats", cache=folder)
+        seconds("-m", "benchmarks.first_call", seed, 0, cache=f"{folder}/unused")  # writes the bytecode
+        after = import_scipy()
         for index, case in enumerate(cases(seed)):
-            command = ("-m", "benchmarks.first_call", seed, index)
-            warm = seconds(*command, cache=compiled)
-            before = seconds("-c", "import scipy.stats", cache=compiled)
-            cold = seconds(*command, cache=f"{folder}/{index}") if np.isfinite(warm) else warm
-            scipy = (before + seconds("-c", "import scipy.stats", cache=compiled)) / 2
-            found[case] = (cold / scipy, warm / scipy)
-            print(f"{case.name}: {cold / scipy:.1f}× {scipy:.2f} s; compiled ahead, {warm / scipy:.1f}×", flush=True)
+            run = partial(seconds, "-m", "benchmarks.first_call", seed, index, cache=f"{folder}/{index}")
+            before, taken, after = after, run(), import_scipy()
+            unit = (before + after) / 2
+            first[case] = taken / unit
+            if TARGET < first[case] < np.inf:
+                second[case] = run() / unit
+            again = f", then {second[case]:.1f}×" if case in second else ""
+            print(f"{case.name}: {first[case]:.1f}×{again} {unit:.2f} s", flush=True)
     rows = []
     for ndim in (1, 2):
-        for label, fitting in (("one run", False), ("`fit`", True)):
-            group = [found[case] for case in found if case.ndim == ndim and (case.verb == "fit") == fitting]
-            cold_ratios, warm_ratios = map(list, zip(*group, strict=True))
-            within = f"{sum(ratio <= TARGET for ratio in cold_ratios)} of {len(group)}"
-            rows.append([f"{ndim}-D, {label}", _range(cold_ratios), within, _range(warm_ratios)])
-    header = ["Models", "Empty cache", f"Within {TARGET}×", "After `pointmass compile`"]
-    note = f'Whole processes of {STEPS} steps, in units of `python -c "import scipy.stats"`.'
+        ratios = [ratio for case, ratio in first.items() if case.ndim == ndim]
+        later = [ratio for case, ratio in second.items() if case.ndim == ndim]
+        within = f"{sum(ratio <= TARGET for ratio in ratios)} of {len(ratios)}"
+        rows.append([f"{ndim}-D", _range(ratios), within, _range(later) if later else "–"])
+    header = ["Models", "Empty cache", f"Within {TARGET}×", "Second process of the others that ended"]
+    note = f"Whole processes on {STEPS} steps, in units of a process that only imports `scipy.stats`."
     return Table("The first call", header, rows, note)
 
 
