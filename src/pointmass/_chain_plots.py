@@ -8,6 +8,7 @@ from matplotlib.colors import ListedColormap, PowerNorm
 from matplotlib.figure import Figure
 
 from pointmass._runtime.arrays import as_floats
+from pointmass._runtime.compute import TINY
 from pointmass._storage.pictures import plain
 from pointmass.errors import InputError
 from pointmass.grid import axis_names
@@ -26,7 +27,10 @@ from pointmass.plotting import (
 
 # With more states than this, their bands could not be told apart, so the coordinates are drawn.
 MOST_BANDS = 20
+# A map is drawn to scale unless one side is this many times as long as the other.
+LOPSIDED = 5.0
 LAND = ListedColormap(["0.8"])
+TRUTH: dict[str, Any] = {"color": "crimson", "linestyle": "", "marker": ".", "markersize": 3, "label": "truth"}
 TRACK: dict[str, Any] = {"color": "darkorange", "linewidth": 1.3, "label": "track"}
 
 
@@ -54,10 +58,17 @@ def chain_figure(
     panels = figure.subplots(rows, sharex=True, squeeze=False)[:, 0]
     for axis, name in enumerate(axis_names(ndim, names or None)[:shown_axes]):
         readings = [values for (_, values), measured in zip(entries, axes, strict=True) if measured == axis]
-        _draw_axis(panels[axis], estimates, axis, time.spots, None if truth is None else truth[:, axis], readings)
+        if is_banded:
+            _label_states(panels[axis], estimates, axis)
+            for values in readings:
+                panels[axis].plot(time.spots, values, **DOTS)
+        else:
+            _draw_axis(panels[axis], estimates, axis, time.spots, readings=readings)
+        if truth is not None:
+            panels[axis].plot(time.spots, truth[:, axis], **TRUTH)
         if track is not None:
             panels[axis].step(time.spots, track[:, axis], where="mid", **TRACK)
-        panels[axis].set_ylabel(plain(name))
+        panels[axis].set_ylabel("state" if estimates.state_names and ndim == 1 else plain(name))
     if shown_axes:
         panels[0].legend(frameon=False, ncols=5, loc="lower left", bbox_to_anchor=(0, 1))
     if apart:
@@ -67,6 +78,13 @@ def chain_figure(
     time.mark(panels[0], 8)
     panels[-1].set_xlabel(time.label)
     return figure
+
+
+def _label_states(panel: Any, estimates: Any, axis: int) -> None:
+    """Puts the states' names at their coordinates, if those all differ."""
+    coordinates = estimates.states[:, axis]
+    if estimates.state_names and np.unique(coordinates).size == coordinates.size:
+        panel.set_yticks(coordinates, [plain(name) for name in estimates.state_names])
 
 
 def map_figure(estimates: Any, names: Sequence[str] | None, step: int | None, truth: Any, track: Any) -> Figure:
@@ -80,7 +98,7 @@ def map_figure(estimates: Any, names: Sequence[str] | None, step: int | None, tr
     panel = figure.subplots()
     figure.colorbar(_draw_map(panel, raster, values), label=label, shrink=0.8)
     if (truth := _states("truth", truth, steps, 2)) is not None:
-        panel.plot(truth[:, 1], truth[:, 0], ".", color="crimson", markersize=3, label="truth")
+        panel.plot(truth[:, 1], truth[:, 0], **TRUTH)
     if (track := _states("track", track, steps, 2)) is not None:
         panel.plot(track[:, 1], track[:, 0], **TRACK)
         panel.plot(track[0, 1], track[0, 0], "o", color=TRACK["color"], markeredgecolor="black", label="its start")
@@ -95,6 +113,7 @@ def _draw_map(panel: Any, raster: Any, values: Any) -> Any:
     """The `values` in the passable cells. It returns their mesh."""
     rows, columns = raster.axes
     panel.pcolormesh(columns, rows, np.ma.masked_array(raster.passable, raster.passable), cmap=LAND, rasterized=True)
+    panel.set_aspect("equal" if 1 / LOPSIDED < np.ptp(rows) / max(np.ptp(columns), TINY) < LOPSIDED else "auto")
     if not raster.labelled:  # a plain array is shown as it is printed
         panel.invert_yaxis()
     shown = np.ma.masked_array(values, ~raster.passable)

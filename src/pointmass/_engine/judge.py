@@ -31,7 +31,7 @@ from pointmass._engine.likelihood import Likelihood
 from pointmass._engine.method import Request
 from pointmass._engine.model import Model
 from pointmass._engine.record import Posteriors, Readings, Record
-from pointmass._engine.rivals import latest_rivals, seen_rivals
+from pointmass._engine.rivals import latest_rivals, seen_rivals, with_rivals_as_best
 from pointmass._numerics.densities import Densities
 from pointmass._numerics.space import Space
 from pointmass._runtime.compute import Array
@@ -143,12 +143,7 @@ def _missed(model: Model, request: Request, record: Record, regime: int) -> _Mis
     gains = tails.gains.max(axis=1)
     last = tails.at(count - 1)
     if (rivals := latest_rivals(seen, before.rival, from_prior)) is not None:
-        rows = np.flatnonzero(~np.isnan(rivals[:, 0]) & (entries > 0))
-        at_rivals = np.full(count, -np.inf)
-        if rows.size:
-            at_rivals[rows] = read(rows, np.zeros((1, space.ndim)), rivals[rows])[:, 0]
-        # What the rival wins is the misfit that there would be if it were the best state.
-        beside_rivals = readings._replace(best=at_rivals, concave=np.zeros(count, bool))
+        beside_rivals = with_rivals_as_best(readings, rivals, entries > 0, read)
         won = tails_after(before._replace(misfit=before.rival_gain), fits=_fits(entries, beside_rivals)).misfits
         # A rough tail would lose the mode as it narrows, so this counts as a gain and not as a far gain.
         gains = np.maximum(gains, won)

@@ -57,3 +57,12 @@ def latest_rivals(seen: Array, before: Array | None, from_prior: Array) -> Array
         return None
     table = np.vstack([np.full(seen.shape[1], np.nan) if before is None else before, seen])
     return table[np.maximum.accumulate((is_new | from_prior) * np.arange(1, len(table)))]
+
+
+def with_rivals_as_best(readings: Readings, rivals: Array, measured: Array, read: Read) -> Readings:
+    """The `readings` as if the `rivals` (T, d) were the best states. The misfit that follows is what those win."""
+    rows = np.flatnonzero(~np.isnan(rivals[:, 0]) & measured)
+    at_rivals = np.full(len(rivals), -np.inf)
+    if rows.size:
+        at_rivals[rows] = read(rows, np.zeros((1, rivals.shape[1])), rivals[rows])[:, 0]
+    return readings._replace(best=at_rivals, concave=np.zeros(len(rivals), bool))

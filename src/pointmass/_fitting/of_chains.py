@@ -55,8 +55,9 @@ class ChainObjective:
         else:
             costs = [self._latest.get(point.tobytes()) or self._cost(point) for point in points]
         self._latest = {points[-1].tobytes(): costs[-1]}
-        for point, cost in zip(points, costs, strict=True) if self.seen else ():
-            self.seen(point, cost)  # type: ignore[misc]
+        if self.seen:
+            for point, cost in zip(points, costs, strict=True):
+                self.seen(point, cost)
         return np.array(costs)
 
     def settle(self, point: Array) -> float:

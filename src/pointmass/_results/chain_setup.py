@@ -119,9 +119,10 @@ def parts_for(setting: Setting, tolerance: float) -> ChainParts:
     chain = setting.timeline.chain
     assert chain is not None
     nodes = None
-    if not chain._counts:
-        numbered = chain.states is None
-        nodes = GivenNodes(np.arange(setting.starts[0].levels.size, dtype=float)[:, None] if numbered else chain.states)  # type: ignore[arg-type]
+    if chain.states is not None:
+        nodes = GivenNodes(chain.states)
+    elif not chain._counts:  # a function gives the matrix, so only the prior tells how many states there are
+        nodes = GivenNodes.counts(np.arange(setting.starts[0].levels.size))
     work = Work(layouts=int(nodes is not None))
     exact = nodes is not None and is_exact(chain, nodes.size)
     sensing = None

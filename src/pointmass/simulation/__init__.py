@@ -106,11 +106,11 @@ def simulate(
     regimes = timeline.regimes
     if timeline.chain:
         sensor = as_sensor(sensor, timeline.chain)
+        sensors = each_of(sensor)
     else:
         first_prior(prior, regimes)
-    for one in (
-        by_regime("the measurement", sensor, regimes) if regimes else each_of(sensor) if timeline.chain else [sensor]
-    ):
+        sensors = by_regime("the measurement", sensor, regimes) if regimes else [sensor]
+    for one in sensors:
         require_drawable(one)
     if not (seed is None or isinstance(seed, np.random.Generator)):
         require_integer("seed", seed, 0)
@@ -118,9 +118,8 @@ def simulate(
     require_integer("steps", count, 1)
     series = Series.checked(timeline, np.zeros(count), inputs, times)
     draw = draw_chain if timeline.chain else _draw_continuous
-    numbers, states, measurements = draw(
-        Given(prior, timeline, for_series(sensor, series), series), np.random.default_rng(seed)
-    )
+    given = Given(prior, timeline, for_series(sensor, series), series)
+    numbers, states, measurements = draw(given, np.random.default_rng(seed))
     z = np.array(measurements, float)
     drawn = Simulation(states, z[:, 0] if z.shape[1] == 1 else z)
     drawn.regimes = numbers if regimes else None

@@ -29,6 +29,7 @@ WORK_IN_LOGS = 0.02
 TRIES_IN_LOGS = 10
 # Beyond this, the exponential of an excess is its own bound.
 LARGE_EXCESS = 30.0
+NO_SHORTFALL = Shortfall()
 
 
 class OnStates(Method):
@@ -92,7 +93,7 @@ class OnStates(Method):
         passed: ChainPass,
         limit: Cause | None,
         count: int | None = None,
-        shortfall: Shortfall = Shortfall(),  # noqa: B008 (it cannot be changed)
+        shortfall: Shortfall = NO_SHORTFALL,
     ) -> Offer:
         """Offers the first `count` steps of a pass, or fewer. With a `limit`, no deeper goal is of any use."""
         count = count or passed.leg.length
@@ -101,11 +102,17 @@ class OnStates(Method):
         if not possible[0]:
             return self._for_the_impossible(request, passed, limit)
         count = count if possible.all() else int(possible.argmin())
-        if not passed.may_have_lost:
-            stretch = ChainStretch(self.model, request.goal, request.before, passed, lower, count)
-            stretch.belief.excess = _excess_before(request)
-            return Offer(stretch, stretch.record(None, shortfall))
+        if passed.may_have_lost:
+            return self._with_its_bound(request, passed, limit, count, shortfall)
+        stretch = ChainStretch(self.model, request.goal, request.before, passed, lower, count)
+        stretch.belief.excess = _excess_before(request)
+        return Offer(stretch, stretch.record(None, shortfall))
 
+    def _with_its_bound(
+        self, request: Request, passed: ChainPass, limit: Cause | None, count: int, shortfall: Shortfall
+    ) -> Offer:
+        """As `_offer`, with the bound on what was left out. At a `limit` that is a shortfall, and else the judge's."""
+        lower = passed.lower
         upper = passed.upper(count)
         excess = (_excess_before(request) + (upper.evidence - lower.evidence[:count]).cumsum()).clip(0)
         with np.errstate(divide="ignore"):
@@ -117,7 +124,7 @@ class OnStates(Method):
         if limit is not None and missed.any():
             count = int(missed.argmax())
         stretch = ChainStretch(self.model, request.goal, request.before, passed, lower, count)
-        stretch.belief = _with_bound(stretch.belief, passed, upper, count, float(excess[count - 1]))
+        stretch.belief = _with_upper(stretch.belief, passed, upper, count, float(excess[count - 1]))
         if limit is not None:
             shortfall = shortfall._replace(error=max(shortfall.error, float(errors_of(left_out[:count]).max())))
         return Offer(stretch, stretch.record(None if limit else left_out, shortfall))
@@ -128,7 +135,7 @@ class OnStates(Method):
         could_be = upper.evidence[0] > -np.inf
         if could_be and limit is None:
             stretch = ChainStretch(self.model, request.goal, request.before, passed, upper, 1)
-            return Offer(stretch, stretch.record(np.array([np.inf]), Shortfall()))
+            return Offer(stretch, stretch.record(np.array([np.inf]), NO_SHORTFALL))
         step = request.steps[request.first]
         value = "" if self.parts.chain._raster else f", {np.asarray(step.z).tolist()},"
         states = "that the chain can have reached" if (passed.likelihood[0] > -np.inf).any() else "of the chain"
@@ -143,7 +150,7 @@ def _excess_before(request: Request) -> float:
     return getattr(request.before.belief, "excess", 0.0) if request.before else 0.0
 
 
-def _with_bound(belief: OnNodes, passed: ChainPass, upper: Filtered, count: int, excess: float) -> OnNodes:
+def _with_upper(belief: OnNodes, passed: ChainPass, upper: Filtered, count: int, excess: float) -> OnNodes:
     """`belief` with the row of the `upper` pass after `count` steps, on the nodes at which either has mass."""
     nodes = passed.leg.nodes
     levels = nodes.levels_from(belief.nodes, belief.levels)

@@ -136,6 +136,8 @@ class ChainPass:
     new_bytes : int
         The memory of those that were made for this pass.
     likelihood : ndarray (T, n)
+    begins : ndarray (s,)
+        The rows at which a series begins. `starts` has the `Start` of each.
     priors : ndarray (s or 1, n)
         The levels at each step that begins a series.
     """
@@ -145,10 +147,7 @@ class ChainPass:
         self.parts = parts
         self.before = None if before is None else before.belief
         self.moves, self.numbers = steps.distinct(first, count)
-        most = max(OPERATOR_ENTRIES // (nodes.size * min(nodes.size, WIDEST_ROW)), 1)
-        if len(self.moves) > most and (
-            nodes.size <= WIDEST_ROW or not all(map(parts.transitions.is_steady, self.moves))
-        ):
+        if len(self.moves) > (most := self._most_operators(nodes.size)):
             count = most
             self.moves, self.numbers = steps.distinct(first, count)
         self.leg = leg._replace(length=count)
@@ -163,6 +162,12 @@ class ChainPass:
         levels = {start: start.on(nodes) for start in dict.fromkeys(self.starts)}
         rows = list(levels.values()) if len(levels) == 1 else [levels[start] for start in self.starts]
         self.priors = np.array(rows).reshape(-1, nodes.size)
+
+    def _most_operators(self, size: int) -> int:
+        """How many of the `moves` fit into memory. A large chain's share their jumps, if only the time differs."""
+        if size > WIDEST_ROW and all(map(self.parts.transitions.is_steady, self.moves)):
+            return len(self.moves)
+        return max(OPERATOR_ENTRIES // (size * min(size, WIDEST_ROW)), 1)
 
     def _held(self, levels: Array) -> Array:
         """As the pass holds them."""
@@ -188,8 +193,9 @@ class ChainPass:
         if self.before is None:
             return np.full(nodes.size, -math.log(nodes.size))  # nothing steps from it
         assert isinstance(self.before, OnNodes)
-        has_upper = upper and self.before.upper is not None
-        return nodes.levels_from(self.before.nodes, self.before.upper if has_upper else self.before.levels)  # type: ignore[arg-type]
+        if upper and self.before.upper is not None:
+            return nodes.levels_from(self.before.nodes, self.before.upper)
+        return nodes.levels_from(self.before.nodes, self.before.levels)
 
     @lazy
     def lower(self) -> Filtered:
@@ -202,9 +208,8 @@ class ChainPass:
         reachable = self.parts.reachable
         floor = np.full(self.leg.nodes.size, -depth) if reachable is None else np.where(reachable, -depth, -np.inf)
         priors = np.where(self.priors > -np.inf, np.logaddexp(self.priors, -depth), -np.inf)
-        return self._run(
-            [transfer.raised(floor) for transfer in self.transfers], self._start(upper=True), priors, count
-        )
+        raised = [transfer.raised(floor) for transfer in self.transfers]
+        return self._run(raised, self._start(upper=True), priors, count)
 
     @lazy
     def may_have_lost(self) -> bool:
