@@ -97,7 +97,7 @@ class Chain:
     @lazy
     def alike_measurements(self) -> Alike | None:
         """Which rows have the same measurement, if those are small whole numbers that often repeat."""
-        if self.z.size != len(self.z):
+        if self.z.size != len(self.z) or (self.z[:REPEATS] % 1 > 0).any():
             return None
         keys = np.where(self.seen, self.z.ravel() + 1, 0.0)
         if not (keys.min() >= 0 and keys.max() < FEW_VALUES and (self.seen == (keys > 0)).all()):
@@ -126,11 +126,12 @@ class Chain:
 
     def _grouped(self, columns: list[Array]) -> Alike:
         """Groups the rows that agree in all of the `columns`."""
+        if not columns:
+            numbers = np.zeros(len(self.z), int)
+            numbers[self.firsts] = BEGINS
+            return Alike(self.firsts[self.lengths > 1][:1] + 1, numbers)
         moving = np.flatnonzero(self.steps)
         numbers = np.full(len(self.z), BEGINS)
-        if not columns:
-            numbers[moving] = 0
-            return Alike(moving[:1], numbers)
         table = np.column_stack(columns)[moving].astype(float)
         # Each row as one run of bytes is sorted far more quickly than by its entries.
         keys = table.view(f"V{table.itemsize * table.shape[1]}") if table.shape[1] > 1 else table
