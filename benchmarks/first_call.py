@@ -119,7 +119,7 @@ def _seconds(*words: object, cache: str, bytecode: str) -> float:
 def _range(ratios: list[float]) -> str:
     low, middle, high = np.quantile(ratios, [0, 0.5, 1], method="nearest")
     highest = f"{high:.1f}×" if np.isfinite(high) else f"over {MOST_SECONDS} s"
-    return f"{low:.1f}× to {highest}, median {middle:.1f}×"
+    return highest if len(ratios) == 1 else f"{low:.1f}× to {highest}, median {middle:.1f}×"
 
 
 def table(seed: int = SEED) -> Table:
@@ -149,7 +149,7 @@ def table(seed: int = SEED) -> Table:
         later = [ratio for case, ratio in second.items() if case.ndim == ndim]
         within = f"{sum(ratio <= TARGET for ratio in ratios)} of {len(ratios)}"
         rows.append([f"{ndim}-D", _range(ratios), within, _range(later) if later else "–"])
-    header = ["Models", "Empty cache", f"Within {TARGET}×", "Second process of the others that ended"]
+    header = ["Models", "Empty cache", f"Within {TARGET}×", "The misses that ended, run again with their cache"]
     note = f"Whole processes on {STEPS} steps, in units of a process that only imports `scipy.stats`."
     return Table("The first call", header, rows, note)
 

@@ -85,7 +85,7 @@ def likeliest_path(
     """The sequence of states that is likeliest as a whole, by Viterbi's method.
 
     Unlike the smoother's `modes`, it never makes a move that is impossible. For counts, on a map, and for rates among
-    more than 100 states, it is sought among the 4,000 states at each step that are likeliest given all of the data.
+    more than 100 states, it is sought among up to 4,000 states a step: the likeliest, given all of the data.
 
     Parameters
     ----------

@@ -190,12 +190,23 @@ def test_many_distinct_matrices_are_made_together(form, continuous):
         smooth(*model, with_entry(inputs, 30, -0.5), times=times)
 
 
-def test_where_a_large_sparse_chain_settles():
-    up, down = np.full(599, 0.3), np.full(599, 0.31)
-    rates = sparse.diags_array([up, down, -np.append(up, 0) - np.append(0, down)], offsets=[1, -1, 0])
-    right = (30 / 31) ** np.arange(600)
-    for chain in (Markov(rates + sparse.eye_array(600)), Markov.continuous(rates)):
-        np.testing.assert_allclose(Filter(None, chain, SENSOR).probabilities, right / right.sum(), rtol=1e-4)
+@pytest.mark.parametrize("size", [40, 600])
+@pytest.mark.parametrize("shape", ["queue", "two wells", "slow"])
+def test_where_a_walk_settles_by_detailed_balance(size, shape):
+    places = np.linspace(-1.4, 1.3, size)
+    right = {"queue": -3.0 * np.arange(size), "two wells": -25 * (places**2 - 1) ** 2 + places, "slow": places}[shape]
+    up, down = (np.exp(np.minimum(way * np.diff(right), 0)) * (1e-12 if shape == "slow" else 0.4) for way in (1, -1))
+    rates = sparse.diags_array([up, down, -np.append(up, 0) - np.append(0, down)], offsets=[1, -1, 0]).tocsr()
+    order = np.random.default_rng(0).permutation(size)
+    for chain in (Markov(rates[order][:, order] + sparse.eye_array(size)), Markov.continuous(rates[order][:, order])):
+        found = Filter(None, chain, SENSOR).density.log_probabilities
+        np.testing.assert_allclose(found, (right - np.logaddexp.reduce(right))[order], atol=1e-9)
+
+
+def test_a_chain_with_parts_that_cannot_be_left_settles_from_all_states_alike():
+    matrix = np.array([[1, 0, 0, 0], [0.1, 0.6, 0.3, 0], [0, 0, 0.5, 0.5], [0, 0, 1, 0]])
+    right = np.linalg.matrix_power(matrix, 200).mean(axis=0)
+    np.testing.assert_allclose(Filter(None, Markov(matrix), SENSOR).probabilities, right, atol=1e-9)
 
 
 def test_a_table_of_emissions_values_by_step_and_repeated_counts():

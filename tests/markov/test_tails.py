@@ -273,6 +273,32 @@ def test_a_species_that_was_missed_for_long_is_seen_again():
     assert_right((3, Markov.counts(log_pmf), thinned), z, chain)
 
 
+def test_a_jump_too_rare_to_be_missed_in_a_sum_shows_after_it_has_decayed():
+    def log_pmf(y, x, u, k):
+        return np.logaddexp(stats.poisson.logpmf(y, 0.2 * x + 3), stats.poisson.logpmf(y, 400) - 24)
+
+    z = np.array([5, np.nan, 83, 20])
+    counts = np.arange(650)
+    likelihood = np.nan_to_num(stats.norm.logpdf(z[:, None], counts, 3))
+    chain = Chain(logs_of(counts == 5), [log_pmf(counts, counts[:, None], None, 0)] * 3, likelihood)
+    assert assert_right((5, Markov.counts(log_pmf), gaussian), z, chain).smoothed[1] @ counts > 300
+
+
+def test_rates_whose_exponential_is_below_all_floats():
+    assert run_filter([1, 0], Markov.continuous([[-1, 1], [0, 0]]), exact, [0, 0], times=[0, 800]).log_likelihood == (
+        pytest.approx(-800)
+    )
+    births = Markov.continuous(np.eye(100, k=1) - np.diag(np.arange(100) < 99))
+    result = run_filter(np.eye(100)[0], births, exact, [0, 90], times=[0, 1e-3])
+    assert result.log_likelihood == pytest.approx(stats.poisson.logpmf(90, 1e-3))
+
+
+def test_cells_that_cannot_be_reached_give_no_warning():
+    start = np.eye(1, 3000)
+    result = run_filter(start, Markov.on_map(start > -1, 0), Measurement([[0, 1]], 1), [0, 2999], times=[0, 1])
+    assert result.means[1].tolist() == [0, 0]
+
+
 def test_a_map_is_smoothed_within_its_memory():
     sea = Markov.on_map(np.ones((100, 100)), 0.3)
     z = np.random.default_rng(0).normal(50, 40, (1300, 2))

@@ -75,7 +75,7 @@ def start_of(prior: Any, chain: Markov, u: Any, when: float) -> Start:
         return _on_map(prior, chain._raster)
     assert isinstance(chain._law, Matrices)
     if prior is None:
-        return Start(logs_of(chain._law.settled(u, when)))
+        return Start(chain._law.settled(u, when))
     if isinstance(prior, str):
         if prior not in (chain.names or ()):
             raise unknown_name("state as the prior:", prior, chain.names or ())

@@ -21,6 +21,8 @@ from pointmass._runtime.compute import Array
 
 # Where each move must first be worked out, only this many states are tried at a step: the likeliest given all data.
 CANDIDATES = 4000
+# Nor is a state tried whose level is below minus this. A path through it would be less probable still.
+CANDIDATE_DEPTH = 40.0
 
 # The numbers (T,) and the coordinates (T, d) of its states, and its log-probability.
 BestPath = tuple[Array, Array, float]
@@ -88,8 +90,8 @@ def _among_the_likely(search: MaxProduct, controller: Controller, steps: Chained
 
 
 def _likeliest(levels: Array) -> Array:
-    """The places of the highest `CANDIDATES` that are possible."""
-    possible = np.flatnonzero(levels > -np.inf)
+    """The places of the highest `CANDIDATES` that are not too deep."""
+    possible = np.flatnonzero(levels > -CANDIDATE_DEPTH)
     if possible.size <= CANDIDATES:
         return possible
     return possible[np.argpartition(levels[possible], -CANDIDATES)[-CANDIDATES:]]

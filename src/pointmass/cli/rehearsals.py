@@ -100,6 +100,7 @@ def _chains() -> None:
         start = np.eye(len(chain.states))[0]  # type: ignore[arg-type]
         smooth(start, chain, sensor, _readings(4), paths=2, seed=0, progress=False)
         likeliest_path(start, chain, sensor, _readings(4), progress=False)
+    smooth(None, Markov.continuous([[-1, 1], [0, 0]]), sensor, _readings(2), times=[0, 1000], progress=False)
     smooth(None, Markov.on_map(np.ones((3, 3)), 1), sensor, _readings(4, 2), times=range(4), progress=False)
 
 

@@ -1,6 +1,6 @@
 """The law of a count that has no upper limit."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,19 @@ FARTHEST_FACTOR = 64
 FARTHEST_COUNT = 2**20
 # All of a law has been found once less than this is lacking.
 LACKING = 1e-8
+# Rare jumps are sought from this many counts of a range, at this many counts above it, out to this many times its end;
+# and at as many below it.
+SCANNED_SOURCES = 6
+SCANNED_TARGETS = 500
+SCANNED_FACTOR = 500
+
+
+class FarMode(NamedTuple):
+    """A jump from some of the counts of a range, in these `places`, to about the `count` beyond it."""
+
+    places: slice
+    count: int
+    level: float
 
 
 class CountLaw:
@@ -60,6 +73,21 @@ class CountLaw:
                 f"log_pmf must return one number for each of the {y.size} pairs in y and x, not the shape {logs.shape}"
             )
         return logs.ravel()
+
+    def far_modes(self, counts: Array, u: Any, k: int) -> list[FarMode]:
+        """The peaks of the law beyond a range of `counts`. A rare one is too little to be missed in a row's sum."""
+        ends = np.linspace(0, counts.size, SCANNED_SOURCES + 1).astype(int)
+        sources = counts[(ends[:-1] + ends[1:]) // 2]
+        above = np.geomspace(counts[-1] + 1, SCANNED_FACTOR * (counts[-1] + 1), SCANNED_TARGETS)
+        below = np.linspace(0, counts[0] - 1, SCANNED_TARGETS if counts[0] else 0)
+        found = []
+        for outwards in (np.unique(above.astype(int)), np.unique(below.astype(int))[::-1]):
+            logs = np.nan_to_num(self.table(sources, outwards, u, k), nan=-np.inf, neginf=-np.inf)
+            rises = np.where(logs > np.minimum.accumulate(logs, axis=1), logs, -np.inf)
+            for row in np.flatnonzero((rises > -np.inf).any(axis=1)).tolist():
+                peak = int(rises[row].argmax())
+                found.append(FarMode(slice(ends[row], ends[row + 1]), int(outwards[peak]), float(logs[row, peak])))
+        return found
 
     def row(self, source: int, u: Any, k: int) -> Array:
         """The probabilities of the next counts 0, 1, 2, …, for as far as any is left.

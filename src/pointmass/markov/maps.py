@@ -13,6 +13,7 @@ from pointmass._runtime.compute import Array
 from pointmass._runtime.lazy import lazy
 from pointmass._runtime.user_functions import RowFunction, count_calls, per_state
 from pointmass.errors import InputError
+from pointmass.markov.matrices import reachable_by
 from pointmass.markov.rasters import Raster, is_labelled
 
 # The axis of each move, and which way it goes along the index.
@@ -121,7 +122,10 @@ class MapLaw:
         return rates * (self.neighbours >= 0)
 
     def reachable(self, begun: Array) -> Array:
-        """(n,): the states that are connected to any that is `begun` (n,)."""
+        """(n,): the states to which the chain can get from any that is `begun` (n,)."""
+        is_constant = self.diffusion.function is None and self.drift.function is None
+        if is_constant and ((rates := self.at(None, 0.0)) == 0)[self.neighbours >= 0].any():
+            return reachable_by(self.as_matrix(rates), begun)
         basins = self.raster.basins
         return np.bincount(basins, begun)[basins] > 0
 

@@ -11,15 +11,13 @@ from pointmass._runtime.blame import calling_the_user
 from pointmass._runtime.compute import Array
 from pointmass._runtime.user_functions import RowFunction, count_calls
 from pointmass.errors import InputError
+from pointmass.markov.settling import settled
 from pointmass.regimes import chains
 
 # A matrix with up to this many states is held dense, however it was given. A product then takes under 10 µs.
 FEW_STATES = 250
 # A larger one is held sparse if at most this share of its entries is not zero.
 SPARSE_SHARE = 0.15
-# Where a sparse chain settles is found as its mean over about this many steps, taken this many times in a row.
-SETTLING_STEPS = 1e12
-SETTLINGS = 4
 
 
 class Matrices:
@@ -119,29 +117,18 @@ class Matrices:
 
     def reachable(self, begun: Array) -> Array | None:
         """(n,): the states to which the chain can get from any that is `begun` (n,). None if that is not known."""
-        if self.constant is None:
-            return None
-        from scipy.sparse.csgraph import dijkstra
-
-        return dijkstra(self.constant > 0, indices=np.flatnonzero(begun), min_only=True) < np.inf
+        return None if self.constant is None else reachable_by(self.constant, begun)
 
     def settled(self, u: Any, when: float) -> Array:
-        """(n,): where the chain settles. If that depends on its start, it starts from all states alike."""
-        matrix = self.at(u, when)
-        if self.rates:
-            matrix = jump_matrix(matrix)[0]
-        if not is_sparse(matrix):
-            return chains.stationary(matrix)
-        from scipy import sparse
-        from scipy.sparse.linalg import splu
+        """(n,): the log-probabilities at which the chain settles."""
+        return settled(_without_diagonal(self.at(u, when)))
 
-        others = _without_diagonal(matrix)
-        found = np.ones(matrix.shape[0])
-        factors = splu((sparse.diags_array(others @ found + 1 / SETTLING_STEPS) - others.T).tocsc())
-        for _ in range(SETTLINGS):
-            found = factors.solve(found).clip(0)
-            found /= found.sum()
-        return found
+
+def reachable_by(moves: Any, begun: Array) -> Array:
+    """(n,): the states to which the `moves` (n, n) lead from any that is `begun` (n,)."""
+    from scipy.sparse.csgraph import dijkstra
+
+    return dijkstra(moves > 0, indices=np.flatnonzero(begun), min_only=True) < np.inf
 
 
 def names_in(given: Any) -> list[str] | None:

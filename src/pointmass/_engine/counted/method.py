@@ -16,6 +16,7 @@ from pointmass._engine.method import Method, Request
 from pointmass._engine.model import Model
 from pointmass._engine.passes import Filtered
 from pointmass._engine.stretch import Offer
+from pointmass._inputs.steps import Incoming
 from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
 
@@ -140,6 +141,8 @@ class OnStates(Method):
         value = "" if self.parts.chain._raster else f", {np.asarray(step.z).tolist()},"
         states = "that the chain can have reached" if (passed.likelihood[0] > -np.inf).any() else "of the chain"
         reason = f" with a probability above e^−{passed.leg.precision.depth:.0f}" * bool(could_be)
+        if could_be and request.steps.end == Incoming.end:
+            reason += ", going back as far as lookback allows"
         raise UnexplainedError(
             f"the measurement at step {step.k}{value} is impossible in every state {states}{reason}; check the model, "
             "or mark the measurement as missing with NaN"

@@ -185,15 +185,20 @@ class OnCounts(OnStates):
         impossible = lower.evidence == -np.inf
         # If a count in the range explains a reading that seems impossible, then only the depth is lacking.
         favoured[impossible] = ~(passed.likelihood[impossible] > -np.inf).any(axis=1)
-        for row in np.flatnonzero(too_high | too_low | favoured | impossible | (abs(leaks) > self._rounding)).tolist():
+        jump_levels, jump_counts = _likeliest_jumps(passed)
+        jumps = jump_levels > -depth
+        suspect = too_high | too_low | jumps | favoured | impossible | (abs(leaks) > self._rounding)
+        for row in np.flatnonzero(suspect).tolist():
             wanted = span.widened(WIDENING * too_low[row], WIDENING * too_high[row])
+            if jumps[row]:
+                wanted = wanted.joined((int(jump_counts[row]),) * 2)
             if (leaks[row] > self._rounding and wanted == span) or leaks[row] < -ROUNDED:
                 wanted = wanted.joined(self._leaked_to(passed, row, span, float(leaks[row])))
             if wanted == span and favoured[row]:
                 wanted = span.joined(self._favoured(request, row, sums[row], span))
             if wanted != span or impossible[row]:
                 at_ends = max(posterior[row, -END:].max(), posterior[row, :END].max() if span.low else -np.inf)
-                leaked = logs_of(np.maximum(leaks[row], 0.0)) + gains[row].max()
+                leaked = max(logs_of(np.maximum(leaks[row], 0.0)), jump_levels[row]) + gains[row].max()
                 self._probe_gains = sums[max(row - 1, 0)]
                 lost = max(at_ends, leaked, sums[row].max() - depth, shares[row] - math.log(LEVER))
                 return None if wanted == span else Lack(row, wanted, lost)
@@ -248,6 +253,20 @@ class OnCounts(OnStates):
         if span.joined((low, high)) == span:
             self._rounding = 2 * abs(leak)
         return low, high
+
+
+def _likeliest_jumps(passed: ChainPass) -> tuple[Array, Array]:
+    """(T,) each: the level of the likeliest jump past the range into each step, and the count that it leads to."""
+    levels = np.full(passed.leg.length, -np.inf)
+    counts = np.zeros(passed.leg.length, int)
+    for number, matrix in enumerate(passed.transfers):
+        assert isinstance(matrix, CountMatrix)
+        rows = np.flatnonzero(passed.numbers == number)
+        for places, count, level in matrix.far_modes:
+            found = level + passed.as_levels(passed.lower.masses[0, rows, places].max(axis=1))
+            counts[rows] = np.where(found > levels[rows], count, counts[rows])
+            levels[rows] = np.maximum(found, levels[rows])
+    return levels, counts
 
 
 def _tail_shares(levels: Array, counts: Array, places: slice = slice(None)) -> Array:

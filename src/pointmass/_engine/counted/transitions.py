@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pointmass._engine.counted.exponentials import exponentials, product_of_logs
 from pointmass._engine.counted.precision import Precision
 from pointmass._engine.counted.stencil import Canvas, StencilJumps
 from pointmass._engine.counted.time_pieces import Interval, Piece
@@ -18,10 +19,9 @@ from pointmass._runtime.compute import Array
 from pointmass.errors import InputError
 from pointmass.estimates import Work
 from pointmass.markov import Markov
-from pointmass.markov.counts import CountLaw
+from pointmass.markov.counts import CountLaw, FarMode
 from pointmass.markov.maps import MapLaw
 from pointmass.markov.matrices import Matrices, jump_matrix
-from pointmass.regimes.chains import over_time
 
 # The rates of up to this many states become a whole matrix exponential, which then takes at most 5 ms.
 FEW_RATES = 100
@@ -70,21 +70,22 @@ class Transitions:
             law = steps[0].chain._law
             assert isinstance(law, Matrices)
             if not (law.rates and law.reads[1]) and (law.rates or not self.is_steady(steps[0])):
-                return [self._counted(_explicit(matrix, precision.in_logs)) for matrix in self._together(law, steps)]
+                return list(map(self._counted, self._together(law, steps, precision.in_logs)))
         return [
             self._kept_or_made(step, step.span and duration_of(step.span), lambda step: self._counted(self._made(step)))
             for step in steps
         ]
 
-    def _together(self, law: Matrices, steps: Sequence[Step]) -> Sequence[Any]:
-        """The matrices of many steps, which take little longer to check and to exponentiate than one."""
+    def _together(self, law: Matrices, steps: Sequence[Step], in_logs: bool) -> list[Transfer]:
+        """The operators of many steps, whose matrices take little longer to check and to exponentiate than one."""
         arguments = [(step.u, step.span[0] if step.span else step.k - 1) for step in steps]
         matrices = law.at_each(arguments)
         for matrix, (_, when) in zip(matrices, arguments, strict=True):
             self._require_size(law, matrix, when)
         if not law.rates:
-            return matrices
-        return list(over_time(np.array(matrices), np.array([duration_of(step.span or (0, 0)) for step in steps])))
+            return [_explicit(matrix, in_logs) for matrix in matrices]
+        durations = np.array([duration_of(step.span or (0, 0)) for step in steps])
+        return [DenseMatrix(matrix, in_logs) for matrix in exponentials(np.array(matrices), durations, in_logs)]
 
     def _counted(self, transfer: Transfer) -> Transfer:
         self.work.operators += 1
@@ -118,7 +119,9 @@ class Transitions:
         law = step.chain._law
         in_logs = self._precision.in_logs
         if isinstance(law, CountLaw):
-            return CountMatrix(self._count_logs(law, step), in_logs)
+            return CountMatrix(
+                self._count_logs(law, step), in_logs, law.far_modes(self._nodes.numbers, step.u, step.k - 1)
+            )
         if step.span is None:
             return _explicit(self._matrix(law, step.u, step.k - 1), in_logs)
         duration = duration_of(step.span)
@@ -152,8 +155,9 @@ class Transitions:
         """The operator of some pieces of time in a row. It may leave out e^−`depth`, if that is given."""
         assert self._nodes is not None and self._precision is not None
         if self.exact:
-            matrices = over_time(*map(np.array, zip(*pieces, strict=True)))
-            return DenseMatrix.of(reduce(np.matmul, matrices), in_logs)
+            rates, durations = map(np.array, zip(*pieces, strict=True))
+            product: Any = product_of_logs if in_logs else np.matmul
+            return DenseMatrix(reduce(product, exponentials(rates, durations, in_logs)), in_logs)
         depth = depth or np.log(len(pieces)) - self._precision.cut
         every = [(self._jumps(law, rates, in_logs), duration) for rates, duration in pieces]
         with_chances = [(jumps, log_chances(jumps.rate * duration, depth)) for jumps, duration in every]
@@ -205,9 +209,12 @@ class CountMatrix(DenseMatrix):
     ----------
     lacking : ndarray (n,)
         What each count's row lacks of 1. It is NaN where the user's function gave no probability.
+    far_modes : list of FarMode
+        Beyond the range.
     """
 
-    def __init__(self, logs: Array, in_logs: bool) -> None:
+    def __init__(self, logs: Array, in_logs: bool, far_modes: list[FarMode]) -> None:
+        self.far_modes = far_modes
         undefined = ~(logs < np.inf)
         if undefined.any():
             logs = np.where(undefined, -np.inf, logs)
