@@ -50,9 +50,10 @@ def test_page_runs_and_its_links_resolve(page, project, cli, monkeypatch):
         monkeypatch.setattr(registry, "classes", dict(registry.classes))
     text = page.read_text()
     for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
-        if named := re.match(r"# (\S+\.(?:py|yaml|csv))\n", block):
+        if named := re.match(r"(?:# @package .*\n)?# (\S+\.(?:py|yaml|csv))\n", block):
             Path(named[1]).parent.mkdir(parents=True, exist_ok=True)
-            Path(named[1]).write_text(block[named.end() :])
+            assert "\n# @package" not in block  # Hydra reads it only before any other comment
+            Path(named[1]).write_text(block)
         elif language == "python":
             exec(block, {})
         else:

@@ -128,3 +128,18 @@ def test_carried_columns_never_share_a_name(cli, tmp_path):
     (tmp_path / "z.csv").write_text("step,note,note,note,z\n7,a,b,c,1\n8,d,e,f,2\n")
     columns = table(cli("filter", "level.yaml", "z.csv"))
     assert [columns[name][0] for name in ("step", "input_step", "note", "input_note", "input_note_2")] == [*"07abc"]
+
+
+@pytest.mark.parametrize(("name", "cells"), [("site", ["alpha", "beta", "gamma"]), ("year", ["1871", "1872", "1873"])])
+def test_a_plot_is_labelled_by_the_rows_of_the_file(name, cells, tmp_path, cli, monkeypatch):
+    figures = []
+    monkeypatch.setattr("pointmass.cli.estimating._save", lambda figure, path: figures.append(figure))
+    (tmp_path / "s.yaml").write_text(
+        "prior: {mean: 0, covariance: 1}\ndynamics: {f: 1, noise: 1}\nmeasurement: {h: 1, noise: 1}"
+    )
+    (tmp_path / "z.csv").write_text(f"{name},z\n" + "".join(f"{cell},0.5\n" for cell in cells))
+    cli("filter", tmp_path / "s.yaml", tmp_path / "z.csv", "--plot", tmp_path / "a.png")
+    figures[0].draw_without_rendering()
+    panel = figures[0].axes[0]
+    assert panel.get_xlabel() == name
+    assert [text.get_text() for text in panel.get_xticklabels() if 0 <= text.get_position()[0] % 1871 <= 2] == cells

@@ -16,7 +16,9 @@ from pointmass._runtime.compute import Array
 from pointmass.cli.series import argument, load_series, refuse_nodes, series_parser
 from pointmass.cli.user_files import add_output_options, check_outputs, tolerance
 from pointmass.errors import InputError, require_integer
+from pointmass.files.cells import is_number
 from pointmass.files.learned_system import open_system
+from pointmass.files.measurements import Series
 from pointmass.files.output import write_results
 from pointmass.files.result_table import ResultTable
 from pointmass.filtering import LEVELS
@@ -85,17 +87,33 @@ def estimate(verb: Callable[..., Any], options: argparse.Namespace) -> None:
     )
     table = ResultTable(results, file, {key: one.rows for key, one in series.items()}, times, likeliest)
     write_results(options.output, table.columns(names), table.arrays)
+    if options.plot or options.plot_residuals:
+        labels = {key: _labels(file, one.rows, times[key], options.forecast) for key, one in series.items()}
     if options.plot:
         readings = {key: file.measurements[one.rows] for key, one in series.items()}
         track = {"track": table.arrays["likeliest_path"]} if isinstance(likeliest, np.ndarray) else {}
         _save(
-            _figure(results, names, times, readings, file.measurement_names, model.log_likelihood, **track),
+            _figure(results, names, labels, readings, file.measurement_names, model.log_likelihood, **track),
             options.plot,
         )
     if options.plot_residuals:  # those of several series are shown end to end
-        _save(table.joined.plot_residuals(times.get(None)), options.plot_residuals)
+        _save(table.joined.plot_residuals(labels.get(None)), options.plot_residuals)
     print(_accuracy(float(table.arrays["errors"].max()), fixed=nodes is not None), file=sys.stderr)
     print(f"Log-likelihood: {results.log_likelihood:.6f}", file=sys.stderr)
+
+
+def _labels(file: Series, rows: Array, times: Array | None, ahead: int) -> Any:
+    """What a plot puts under some `rows` of a file and their forecast: the `times`, or else a text that names each."""
+    from pandas import Index
+
+    if times is not None:
+        are_whole = times.dtype.kind == "f" and (times % 1 == 0).all() and np.abs(times).max() < 2**53
+        return Index(times.astype(int) if are_whole else times, name=file.time_name)
+    for name, cells in file.carried:
+        texts = [cells[row] for row in rows]
+        if name != file.key_name and len(set(texts)) == len(texts) and not any(map(is_number, texts)):
+            return Index(texts + [""] * ahead, name=name)
+    return None
 
 
 def _figure(

@@ -29,10 +29,10 @@ SCANNED_FACTOR = 500
 
 
 class FarMode(NamedTuple):
-    """A jump from some of the counts of a range, in these `places`, to about the `count` beyond it."""
+    """A jump from some of the counts of a range, in these `places`, to about the count `target` beyond it."""
 
     places: slice
-    count: int
+    target: int
     level: float
 
 

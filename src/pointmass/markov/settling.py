@@ -22,11 +22,10 @@ def settled(moves: Any) -> Array:
 
     If it depends on the start, the chain starts from all states alike.
     """
-    if (
-        isinstance(moves, np.ndarray)
-        and (levels := _of_one_part(*np.nonzero(moves), moves[moves > 0], len(moves))) is not None
-    ):
-        return levels
+    if isinstance(moves, np.ndarray):
+        rows, columns = np.nonzero(moves)
+        if (levels := _of_one_part(rows, columns, moves[rows, columns], len(moves))) is not None:
+            return levels
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 

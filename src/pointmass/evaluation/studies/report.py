@@ -60,7 +60,10 @@ def study_table(title: str, studies: Sequence[Study]) -> Table:
     )
     note += " Calls are the states a step at which f or h is evaluated."
     if rivals:
-        note += " Beats: the added µs a call above which it is quicker than that rule with the nodes to be as near."
+        note += (
+            " Beats: it is quicker than that rule at equal error if a call of your functions takes this many µs more."
+            " 0 means that it already is; < marks an upper bound, and ? that the rule's sizes do not tell."
+        )
     header = ["System", "Estimator", "Size", *COLUMNS, "Calls", *(f"Beats {rival}" for rival in rivals), "Failed runs"]
     return Table(title, header, rows, note, label_columns=2)
 
