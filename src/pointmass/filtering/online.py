@@ -1,6 +1,5 @@
 """The filter, a measurement at a time."""
 
-from collections import deque
 from typing import Any
 
 import numpy as np
@@ -29,6 +28,7 @@ from pointmass.density import Density
 from pointmass.errors import GridWarning, InputError
 from pointmass.filtering.history import History
 from pointmass.filtering.online_chain import OnChain
+from pointmass.filtering.stepwise import Stepwise
 from pointmass.filtering.whole_series import TOLERANCE, LogLikelihoods, Nodes, Priors, on_fixed_nodes
 from pointmass.grid import Grid
 from pointmass.rules import Rule
@@ -37,20 +37,17 @@ STORED_OF_A_STEP = ("log_likelihood", "error", "mean", "cov", "regimes", "regime
 NO_INPUT = HeldInput(None)
 
 
-class _Controlled:
+class _Controlled(Stepwise):
     """What `Online` is to fixed nodes."""
 
     def __init__(self, controller: Controller, timeline: Timeline) -> None:
-        self.controller, self.space = controller, controller.model.space
+        super().__init__(controller)
         likelihoods = [model.likelihood for model in controller.model.regimes]
         self.history = History(timeline, self.space, [found for found in dict.fromkeys(likelihoods) if found])
 
     def take(self, step: Step, held_input: HeldInput) -> Accepted:
-        latest: deque[Accepted] = deque(maxlen=1)
         self.history.begin(step, held_input, self.controller.oldest)
-        self.controller.budget.begin_at(self.controller.oldest)
-        self.controller.run(self.history, step.k + 1, latest.append)
-        return latest[0]
+        return self._run_to(self.history, step.k)
 
     def progress(self) -> dict[str, Any]:
         self.history.restore_inputs()
@@ -59,18 +56,6 @@ class _Controlled:
     def restore(self, progress: dict[str, Any]) -> None:
         restore(self.controller, self.history, progress)
         self.history.restore_readings(progress.get("readings", {}))
-
-    @property
-    def steps(self) -> int:
-        return self.controller.k
-
-    @property
-    def log_likelihood(self) -> float:
-        return self.controller.state.evidence.total if self.controller.state else 0.0
-
-    @property
-    def log_likelihood_error(self) -> float:
-        return self.controller.state.evidence.error if self.controller.state else 0.0
 
 
 class Filter:

@@ -1,6 +1,5 @@
 """What a `Filter` needs to take the steps of a Markov chain."""
 
-from collections import deque
 from dataclasses import asdict
 from typing import Any
 
@@ -19,10 +18,11 @@ from pointmass._numerics.given_nodes import GivenNodes
 from pointmass._results.chain_results import StateSet
 from pointmass._results.chain_setup import Limits, Setting, controller_of, parts_for
 from pointmass.errors import InputError, require_integer
+from pointmass.filtering.stepwise import Stepwise
 from pointmass.markov import StateProbabilities
 
 
-class OnChain:
+class OnChain(Stepwise):
     """The arguments are those of `Filter`. `prior` holds the probabilities before the first step."""
 
     def __init__(self, prior: Any, timeline: Timeline, sensor: Any, limits: Limits, lookback: int) -> None:
@@ -36,8 +36,7 @@ class OnChain:
             )
         start = start_of(prior, chain, None, 0)
         parts = parts_for(Setting(timeline, [start], sensor, online=True), limits.tolerance)
-        self.controller = controller_of(parts, limits, lookback)
-        self.space = self.controller.model.space
+        super().__init__(controller_of(parts, limits, lookback))
         self._timeline = timeline
         self._history = Incoming(timeline, self.space)
         self._states = StateSet(chain, parts.nodes)
@@ -46,11 +45,8 @@ class OnChain:
 
     def take(self, step: Step, held_input: HeldInput) -> Accepted:
         """`held_input` leads into the step. The step keeps a copy of it, in case it is redone."""
-        latest: deque[Accepted] = deque(maxlen=1)
         self._history.add(step._replace(u=held_input.copy), self.controller.oldest)
-        self.controller.budget.begin_at(self.controller.oldest)
-        self.controller.run(self._history, step.k + 1, latest.append)
-        return latest[0]
+        return self._run_to(self._history, step.k)
 
     def probabilities_of(self, accepted: Accepted) -> StateProbabilities:
         assert isinstance(accepted.state.belief, OnNodes)
@@ -85,17 +81,9 @@ class OnChain:
         return State(belief, (TailSums.none(self.space.ndim),), (np.inf,), Evidence(*stored["evidence"]))
 
     @property
-    def steps(self) -> int:
-        return self.controller.k
-
-    @property
-    def log_likelihood(self) -> float:
-        return self.controller.state.evidence.total if self.controller.state else 0.0
-
-    @property
     def log_likelihood_error(self) -> float:
         state = self.controller.state
-        return state.evidence.error + getattr(state.belief, "excess", 0.0) if state else 0.0
+        return super().log_likelihood_error + (getattr(state.belief, "excess", 0.0) if state else 0.0)
 
 
 def _stored(state: State) -> dict[str, Any]:
