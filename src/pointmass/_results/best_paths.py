@@ -12,10 +12,12 @@ from pointmass._engine.counted.passing import ChainParts, ChainPass, Leg, OnNode
 from pointmass._engine.counted.precision import Precision
 from pointmass._engine.counted.stretch import ChainStretch
 from pointmass._engine.counted.uniformising import Uniformised
+from pointmass._engine.tape import Tape
 from pointmass._inputs.chains import Chained
 from pointmass._inputs.given import Given
 from pointmass._inputs.steps import BEGINS
-from pointmass._results.chain_runs import Errors, Misses, misses_of, recorded, smoothed_stretches
+from pointmass._results.both_passes import run_onto
+from pointmass._results.chain_runs import Errors, Misses, misses_of, smoothed_stretches
 from pointmass._results.chain_setup import Limits, for_batch, for_whole_series
 from pointmass._runtime.compute import Array
 
@@ -66,7 +68,8 @@ def _among_all(search: MaxProduct, parts: ChainParts, steps: Chained, bar: Any) 
 def _among_the_likely(search: MaxProduct, controller: Controller, steps: Chained, memory: float, bar: Any) -> Misses:
     """Goes back beside the smoother, over the states that the filter held and that the smoother finds likeliest."""
     noted = Errors(steps.end)
-    tape = recorded(controller, steps, memory, noted, bar)
+    tape = Tape(steps, memory)
+    run_onto(tape, controller, noted, bar)
     earlier: Sequence[Any] = ()
     for _, smoothed, _, _, stretch in smoothed_stretches(controller, tape):
         assert isinstance(stretch, ChainStretch)

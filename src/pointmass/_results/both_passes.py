@@ -1,5 +1,6 @@
 """Running the filter and then the smoother, and both again with a stricter goal if the smoother fell short."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -77,17 +78,22 @@ def smoothed(unused: Controller, steps: Recorded, options: Smoothing) -> Recorde
     return recorder
 
 
+def run_onto(tape: Tape, controller: Controller, on_accepted: Callable[[Accepted], None], bar: Any) -> None:
+    """Runs the filter to the end of the tape's steps, and records each stretch before `on_accepted` gets it."""
+
+    def record(accepted: Accepted) -> None:
+        tape.record(accepted.stretch, accepted.state.tails)
+        on_accepted(accepted)
+
+    controller.run(tape.steps, tape.steps.end, record, bar)
+
+
 def with_paths(recorder: Recorder, count: int, seed: Any, bar: Any) -> None:
     """Runs a forecast into `recorder`, and then draws `count` paths backwards over it."""
     controller = recorder.controller
     steps = recorder.steps
     tape = Tape(steps, MEMORY, steps.first)
-
-    def on_accepted(accepted: Accepted) -> None:
-        tape.record(accepted.stretch, accepted.state.tails)
-        recorder(accepted)
-
-    controller.run(steps, steps.end, on_accepted, bar)
+    run_onto(tape, controller, recorder, bar)
     assert controller.state is not None
     last = controller.state.belief
     paths = Paths(controller.model, last, count, steps.end - steps.first, seed)
@@ -106,13 +112,12 @@ def _forward(recorder: Recorder, options: Smoothing, bar: Any) -> tuple[Tape, fl
 
     def on_accepted(accepted: Accepted) -> None:
         stretch = accepted.stretch
-        tape.record(stretch, accepted.state.tails)
         recorder.write_forward(accepted)
         recorder.estimates.errors[stretch.first : stretch.first + len(stretch)] = accepted.shared_error
         reaches.add(stretch.goal.reach)
         _hand_over(options, False, stretch.first, stretch.densities)
 
-    recorder.controller.run(recorder.steps, recorder.steps.end, on_accepted, bar)
+    run_onto(tape, recorder.controller, on_accepted, bar)
     return tape, max(reaches)
 
 

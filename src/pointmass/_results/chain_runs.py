@@ -16,6 +16,7 @@ from pointmass._engine.smoother import SmoothedStretch, backwards
 from pointmass._engine.tape import Tape
 from pointmass._inputs.chains import Chain, Chained
 from pointmass._inputs.given import Given, key_of, naming
+from pointmass._results.both_passes import run_onto
 from pointmass._results.chain_results import ChainResults
 from pointmass._results.chain_setup import (
     Limits,
@@ -113,25 +114,12 @@ def _estimated(job: Job, numbers: Array, bar: Any, given: Sequence[Given]) -> tu
             results.write(accepted.stretch.first, accepted.stretch.densities)
 
     if job.smoothed or wishes.paths:
-        tape = recorded(controller, steps, job.memory, on_accepted, bar)
+        tape = Tape(steps, job.memory)
+        run_onto(tape, controller, on_accepted, bar)
         _go_back(job, controller, tape, results, bar)
     else:
         controller.run(steps, steps.end, on_accepted, bar)
     return results, misses_of(results.tables["errors"], results.causes, controller, steps, job.smoothed)
-
-
-def recorded(
-    controller: Controller, steps: Chained, memory: float, on_accepted: Callable[[Accepted], None], bar: Any
-) -> Tape:
-    """Runs the filter, and returns the tape of its stretches."""
-    tape = Tape(steps, memory)
-
-    def record(accepted: Accepted) -> None:
-        tape.record(accepted.stretch, accepted.state.tails)
-        on_accepted(accepted)
-
-    controller.run(steps, steps.end, record, bar)
-    return tape
 
 
 def smoothed_stretches(controller: Controller, tape: Tape) -> Iterator[SmoothedStretch]:

@@ -52,11 +52,16 @@ class Limits(NamedTuple):
     max_work: float | None
 
     def require_valid(self) -> None:
-        require_number("tolerance", self.tolerance, above=LEAST_TOLERANCE)
-        if self.max_work is not None:
-            require_number("max_work", self.max_work, above=0)
+        require_tolerance_and_work(self.tolerance, self.max_work)
         if self.max_nodes is not None:
             require_integer("max_nodes", self.max_nodes, 4 * END)
+
+
+def require_tolerance_and_work(tolerance: float, max_work: float | None) -> None:
+    """Refuses a `tolerance` or a `max_work` that no kind of state can run with."""
+    require_number("tolerance", tolerance, above=LEAST_TOLERANCE)
+    if max_work is not None:
+        require_number("max_work", max_work, above=0)
 
 
 def no_choice_of_nodes() -> InputError:

@@ -22,12 +22,12 @@ from pointmass._inputs.known_start import known_axes, with_some_width
 from pointmass._inputs.timeline import Timeline
 from pointmass._numerics.corrected import from_arrays
 from pointmass._numerics.space import Space
-from pointmass._results.chain_setup import LEAST_TOLERANCE, as_sensor
+from pointmass._results.chain_setup import as_sensor, require_tolerance_and_work
 from pointmass._results.chosen import Chosen
 from pointmass._results.export import exported
 from pointmass._runtime.compute import Array
 from pointmass.density import Density, GaussianFormula, RegimeParts
-from pointmass.errors import InputError, require_integer, require_number
+from pointmass.errors import InputError, require_integer
 from pointmass.estimates import Work
 from pointmass.grid import Grid
 from pointmass.learned.loading import as_rule
@@ -209,9 +209,7 @@ def first_prior(prior: Any, regimes: Regimes | None) -> Density:
 
 def require_budget(tolerance: float, max_nodes: int | None, max_work: float | None, ndim: int) -> None:
     """Refuses a tolerance or a budget with which no `ndim`-dimensional state can be filtered."""
-    require_number("tolerance", tolerance, above=LEAST_TOLERANCE)
-    if max_work is not None:
-        require_number("max_work", max_work, above=0)
+    require_tolerance_and_work(tolerance, max_work)
     if max_nodes is not None:
         require_integer("max_nodes", max_nodes, 1)
         if max_nodes < least_nodes(ndim):
