@@ -301,3 +301,12 @@ def test_a_fit_of_several_series_finds_the_maximum_of_the_plain_loop():
     assert found.log_likelihood == pytest.approx(-cost(point), abs=1e-9)
     assert np.abs(optimize.approx_fprime(point, cost, 1e-6) * np.sqrt(found.cov.diagonal())).max() < 0.01
     assert found.profile("high").interval()[0] < point[2]
+
+
+@pytest.mark.parametrize("verb", [run_filter, smooth, likeliest_path, log_likelihood])
+def test_a_bad_prior_in_a_panel_names_its_series_once(verb):
+    chain = Markov([[0.9, 0.1], [0.2, 0.8]])
+    priors = {"a": [0.5, 0.5], "b": [0.2, 0.3, 0.5]}
+    series = {"a": np.zeros(4), "b": np.ones(4)}
+    with pytest.raises(InputError, match=r"^in series 'b': the prior must list"):
+        verb(priors, chain, [stats.norm(0, 1), stats.norm(2, 1)], series)

@@ -44,11 +44,16 @@ def naming(series: Series) -> Iterator[None]:
 
 
 def _named(error: Exception, key: Hashable) -> Exception:
-    """Ours gets the key into its message. Any other, such as one from the user's function, gets it as a note."""
+    """Ours gets the key into its message. Any other, such as one from the user's function, gets it as a note.
+
+    An error may pass through several `naming`, and names its series once.
+    """
+    name = f"in series {key!r}"
     if isinstance(error, InputError):
-        error.args = (f"in series {key!r}: {error}",)
-    else:
-        error.add_note(f"in series {key!r}")
+        message = str(error).removeprefix(f"{name}: ")
+        error.args = (f"{name}: {message}",)
+    elif name not in getattr(error, "__notes__", ()):
+        error.add_note(name)
     return error
 
 
